@@ -1,0 +1,1 @@
+"""Parameter estimation with guaranteed error bounds."""

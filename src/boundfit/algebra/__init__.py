@@ -1,0 +1,1 @@
+"""Polynomials, the expression parser, intervals and the program type."""

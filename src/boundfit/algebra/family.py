@@ -1,0 +1,97 @@
+"""A family: one polynomial pattern, repeated over many rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from boundfit.algebra.arrays import Floats, Ints
+from boundfit.algebra.interval import Interval
+from boundfit.algebra.polynomial import Polynomial, Symbol
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """Row r is the sum over terms k of `coefficients[r, k] * prod_s x[variables[r, s]] ** exponents[k, s]`.
+
+    The coefficients enclose the exact ones. The variables of one row are distinct. Arrays may be broadcast
+    views, so never write to them.
+    """
+
+    exponents: Ints  # (terms, slots)
+    coefficients: Interval  # (rows, terms)
+    variables: Ints  # (rows, slots)
+
+    @staticmethod
+    def build(
+        pattern: Polynomial,
+        variables: Mapping[Symbol, int | Ints],
+        data: Mapping[Symbol, Floats | Interval] | None = None,
+        rows: int = 1,
+    ) -> Family:
+        """Bind each symbol of `pattern` to a variable (one index, or one a row) or to a column of data.
+
+        Slots follow the order of `variables`, less the symbols that the pattern does not use.
+        """
+        used = set(pattern.symbols)
+        slots = [symbol for symbol in variables if symbol in used]
+        terms: dict[tuple[int, ...], Interval] = {}
+        for monomial, factor in pattern.terms.items():
+            coefficient = Interval.of(factor)
+            for symbol, power in monomial:
+                if symbol not in variables:
+                    coefficient = coefficient * Interval.of((data or {})[symbol]) ** power
+            powers = dict(monomial)
+            key = tuple(powers.get(symbol, 0) for symbol in slots)
+            terms[key] = terms[key] + coefficient if key in terms else coefficient
+        indices = np.empty((rows, len(slots)), dtype=np.int64)
+        for slot, symbol in enumerate(slots):
+            indices[:, slot] = variables[symbol]
+        return Family.of_terms(terms, indices)
+
+    @staticmethod
+    def of_terms(terms: Mapping[tuple[int, ...], Interval], variables: Ints) -> Family:
+        """From each term's exponents and coefficient (one for all rows, or one a row)."""
+        rows, slots = variables.shape
+        height = rows if any(value.lo.size != 1 for value in terms.values()) else 1
+        lo, hi = np.empty((height, len(terms))), np.empty((height, len(terms)))
+        for column, value in enumerate(terms.values()):
+            lo[:, column], hi[:, column] = value.lo, value.hi
+        exponents = np.array(list(terms), dtype=np.int64).reshape(len(terms), slots)
+        return Family(exponents, Interval(lo, hi).broadcast((rows, len(terms))), variables)
+
+    def __len__(self) -> int:
+        return len(self.variables)
+
+    @property
+    def degree(self) -> int:
+        return int(self.exponents.sum(axis=1).max(initial=0))
+
+    def take(self, rows: Ints | slice) -> Family:
+        return Family(self.exponents, self.coefficients[rows], self.variables[rows])
+
+    def renumber(self, new_index: Ints) -> Family:
+        """The same rows after variable i has become variable `new_index[i]`."""
+        return Family(self.exponents, self.coefficients, new_index[self.variables])
+
+    def evaluate(self, point: Floats) -> Floats:
+        """Each row at `point`, in plain floating point."""
+        total = np.zeros(len(self))
+        for term, powers in enumerate(self.exponents):
+            value = self.coefficients.lo[:, term]
+            for slot in np.flatnonzero(powers):
+                value = value * point[self.variables[:, slot]] ** powers[slot]
+            total += value
+        return total
+
+    def enclose(self, box: Interval) -> Interval:
+        """An interval for each row that holds all its values on `box`."""
+        total = Interval.of(np.zeros(len(self)))
+        for term, powers in enumerate(self.exponents):
+            value = self.coefficients[:, term]
+            for slot in np.flatnonzero(powers):
+                value = value * box[self.variables[:, slot]] ** int(powers[slot])
+            total = total + value
+        return total

@@ -1,0 +1,1 @@
+"""LP and SDP solvers, and the safe bound from a dual solution."""

@@ -1,0 +1,1 @@
+"""Models, noise and estimators. Each estimator only states a program."""

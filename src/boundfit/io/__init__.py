@@ -1,0 +1,1 @@
+"""Data files and problem files, read into plain objects."""

@@ -1,0 +1,1 @@
+"""Solvers for programs. Nothing here knows of samples or sensors."""

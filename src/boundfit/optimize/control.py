@@ -1,0 +1,41 @@
+"""What the caller asks of a run, and the means to watch and stop it."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from threading import Event
+
+
+@dataclass(frozen=True)
+class Progress:
+    """A report from a running computation."""
+
+    stage: str
+    gap: float = math.inf  # relative, on the scale of `Control.gap`
+    steps: int = 0
+
+
+@dataclass(frozen=True)
+class Control:
+    """Options of one run. Copies made with `dataclasses.replace` share the deadline and the stop signal."""
+
+    gap: float = 1e-3
+    deadline: float = math.inf  # on the clock of `time.monotonic`
+    jobs: int = 1
+    sdp_solver: str = "clique"
+    executor: Executor | None = None
+    progress: Callable[[Progress], None] | None = None
+    stop: Event = field(default_factory=Event)
+
+    @property
+    def expired(self) -> bool:
+        """Whether to stop now and return the bounds reached."""
+        return self.stop.is_set() or time.monotonic() >= self.deadline
+
+    def report(self, stage: str, gap: float = math.inf, steps: int = 0) -> None:
+        if self.progress is not None:
+            self.progress(Progress(stage, gap, steps))

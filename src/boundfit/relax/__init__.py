@@ -1,0 +1,1 @@
+"""Ways to bound a program on a box."""
