@@ -1,0 +1,25 @@
+"""Problems from problem files."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+from boundfit.api.minmax import MinMaxProblem
+from boundfit.api.problem import Problem
+from boundfit.estimation.values import Place
+from boundfit.io import read_problem
+
+
+def load(path: str | os.PathLike[str], *, data: Any = None) -> Problem | MinMaxProblem:
+    """The problem in a TOML file. `data`, in any form that `Problem` takes, replaces the file's own."""
+    file = read_problem(path)
+    content, place = dict(file.content), Place(locator=file.place)
+    if "model" not in content and content.keys() & {"objective", "minimize", "maximize"}:
+        if data is not None:
+            raise place.error("a min-max problem takes no data")
+        return MinMaxProblem._from_content(content, place)
+    stated = content.get("data", [])
+    if not all(isinstance(item, str) for item in (stated if isinstance(stated, list) else [stated])):
+        raise (place / "data").error("expected a file's name in quotes, or a list of them")
+    return Problem._from_content(content if data is None else {**content, "data": data}, place)

@@ -1,0 +1,54 @@
+"""A general min-max problem."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Self, Unpack
+
+from boundfit.api.problem import Orders, Ranges, Texts
+from boundfit.estimation import estimators
+from boundfit.estimation.game import GAME_KEYS, Game, read_game
+from boundfit.estimation.results import Estimate
+from boundfit.estimation.run import Options, running
+from boundfit.estimation.values import Place, check_keys
+
+
+class MinMaxProblem:
+    """The least value over the `minimize` variables of the greatest `objective` over the `maximize` ones.
+
+    `constraints` bind the first, and `inner_constraints` may name both. Without `maximize` this is plain
+    global minimisation.
+
+    >>> MinMaxProblem("(x - y)^2", minimize={"x": (-1, 1)}, maximize={"y": (0, 1)})
+    <MinMaxProblem: min over x, max over y of (x - y)^2>
+    """
+
+    _game: Game
+
+    def __init__(
+        self,
+        objective: str,
+        *,
+        minimize: Ranges,
+        maximize: Ranges | None = None,
+        constraints: Texts = (),
+        inner_constraints: Texts = (),
+    ) -> None:
+        stated = (objective, constraints, inner_constraints, minimize, maximize)
+        self._game = read_game(dict(zip(GAME_KEYS, stated, strict=True)), Place())
+
+    @classmethod
+    def _from_content(cls, content: Mapping[str, Any], place: Place) -> Self:
+        check_keys(content, GAME_KEYS, place)
+        problem = cls.__new__(cls)
+        problem._game = read_game(content, place)
+        return problem
+
+    def __repr__(self) -> str:
+        inner = f", max over {', '.join(self._game.maximize)}" if self._game.maximize else ""
+        return f"<MinMaxProblem: min over {', '.join(self._game.minimize)}{inner} of {self._game.span}>"
+
+    def solve(self, *, method: str = "auto", order: Orders = None, **options: Unpack[Options]) -> Estimate:
+        """The minimisers and bounds on the value. The keywords are those of `Problem.center`."""
+        with running(options) as control:
+            return estimators.solve(self._game, control, method=method, order=order)

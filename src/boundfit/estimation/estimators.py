@@ -1,0 +1,191 @@
+"""The estimators. Each states a program, hands it to a solver, and puts the outcome in the user's words."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from boundfit.algebra.arrays import Floats
+from boundfit.algebra.limits import MAX_DEGREE
+from boundfit.algebra.program import MinMax
+from boundfit.estimation.game import Game, game_problem, plain_program
+from boundfit.estimation.outliers import certain_outliers
+from boundfit.estimation.points import FeasiblePoint, Layout
+from boundfit.estimation.programs import WITHIN, feasible_set, noise_program
+from boundfit.estimation.results import Bounds, Estimate, ParameterRange, Point, Value
+from boundfit.estimation.statement import Statement, read_constraints
+from boundfit.estimation.value_polynomial import ValuePolynomial
+from boundfit.estimation.values import Place, is_list, read_choice, read_count, shown
+from boundfit.optimize.control import Control
+from boundfit.optimize.outcomes import Optimum, Ranges, Status
+
+METHODS = ("auto", "two-stage")
+DEFAULT_ORDER = 2
+NOISE_FLOOR = 1e-3
+"""As a share of the gap: the absolute gap on the noise factor that counts as closed."""
+
+
+def bounds(statement: Statement, control: Control) -> Bounds:
+    """Each parameter's range over the feasible set."""
+    from boundfit.optimize.ranges import ranges
+
+    start, names = time.perf_counter(), list(statement.parameters)
+    feasible = feasible_set(statement, control)
+    found = ranges(feasible.program, control, range(len(names)))
+    layout, status, outliers, notes = Layout.of(statement, feasible), found.status, None, statement.notes
+    if statement.outliers and status is not Status.EMPTY:
+        witnesses = [witness for witness in (*found.lowest, *found.highest) if witness is not None]
+        times, complete = certain_outliers(feasible.program, witnesses, control)
+        outliers = tuple(map(statement.record.sample, times))
+        if not complete:
+            notes = (*notes, "More samples than those named may have to be outliers: not all were decided.")
+            status = Status.LIMIT if status is Status.SOLVED else status
+    return Bounds(
+        status=status,
+        parameters={name: _range(found, index, statement, layout) for index, name in enumerate(names)},
+        outliers=outliers,
+        direction=_direction(names, found.direction),
+        notes=notes,
+        seconds=time.perf_counter() - start,
+    )
+
+
+def _range(found: Ranges, index: int, statement: Statement, layout: Layout) -> ParameterRange:
+    if found.status is Status.EMPTY:
+        return ParameterRange((math.nan, math.nan), (math.nan, math.nan))
+    witnesses = found.lowest[index], found.highest[index]
+    low, high = (math.nan if witness is None else float(witness.point[index]) for witness in witnesses)
+    points = (witness and FeasiblePoint.of(witness, statement, layout) for witness in witnesses)
+    return ParameterRange((float(found.outer.lo[index]), float(found.outer.hi[index])), (low, high), *points)
+
+
+def noise(statement: Statement, control: Control) -> Estimate:
+    """The smallest factor on all error bounds at which some model fits."""
+    from boundfit.optimize.minimize import minimize
+
+    start = time.perf_counter()
+    optimum = minimize(*noise_program(statement, control), control, floor=NOISE_FLOOR * control.gap)
+    optimum = replace(optimum, lower=max(optimum.lower, 0.0), upper=max(optimum.upper, 0.0))
+    return replace(_estimate(list(statement.parameters), optimum, start), notes=statement.notes)
+
+
+def robust_estimate(
+    state: Callable[..., MinMax],
+    statement: Statement,
+    control: Control,
+    *,
+    norm: object,
+    within: object,
+    subject_to: object,
+    method: object,
+    order: object,
+) -> Estimate:
+    """The solution of the min-max problem that `state` makes of the statement: a centre or a fit."""
+    start, orders = time.perf_counter(), _read_orders(method, order)
+    restrictions = read_constraints(subject_to, statement.vocabulary, Place("subject_to"))
+    for item in restrictions:
+        if statement.vocabulary.signals(*item.parts):
+            raise item.span.error("this restricts the estimate, so it may name parameters only")
+    region = read_choice(within, WITHIN, Place("within"))
+    problem = state(statement, control, norm=_read_norm(norm), within=region, subject_to=restrictions)
+    return replace(_solve(problem, control, orders, start), notes=statement.notes)
+
+
+def solve(game: Game, control: Control, *, method: object, order: object) -> Estimate:
+    """A general min-max problem, with all the minimisers found."""
+    start, orders = time.perf_counter(), _read_orders(method, order)
+    if game.maximize or orders:
+        return _solve(game_problem(game, control), control, orders, start, all_minimizers=True)
+    from boundfit.optimize.minimize import minimize
+
+    optimum = minimize(*plain_program(game, control), control, all_minimizers=True)
+    return _estimate(list(game.minimize), optimum, start, all_minimizers=True)
+
+
+def _solve(
+    problem: MinMax, control: Control, orders: Sequence[int], start: float, *, all_minimizers: bool = False
+) -> Estimate:
+    names = problem.outer.names[: problem.size]
+    if not orders:
+        from boundfit.optimize.minmax import solve_minmax
+
+        optimum = solve_minmax(problem, control, all_minimizers=all_minimizers)
+        return _estimate(names, optimum, start, all_minimizers=all_minimizers)
+    from boundfit.optimize.two_stage import two_stage
+
+    found = two_stage(problem, control, orders=orders)
+    result = _estimate(names, found.optimum, start, all_minimizers=all_minimizers)
+    if found.polynomial is None or found.box is None:
+        return result
+    box = {name: (float(found.box.lo[i]), float(found.box.hi[i])) for i, name in enumerate(names)}
+    return replace(result, value_polynomial=ValuePolynomial(found.polynomial, box, found.power, found.order))
+
+
+def _estimate(
+    names: Sequence[str], optimum: Optimum, start: float, *, all_minimizers: bool = False
+) -> Estimate:
+    best = None if optimum.status is Status.EMPTY else optimum.best
+    points = () if best is None else optimum.minimizers or (best,)
+    return Estimate(
+        status=optimum.status,
+        estimate=None if best is None else _named(names, best.point),
+        value=Value(float(optimum.lower), float(optimum.upper), float(optimum.floor)),
+        minimizers=tuple(_named(names, point.point) for point in points) if all_minimizers else None,
+        empty_at=None if optimum.empty_at is None else _named(names, optimum.empty_at),
+        direction=_direction(names, optimum.direction),
+        seconds=time.perf_counter() - start,
+    )
+
+
+def _named(names: Iterable[str], values: Floats) -> Point:
+    return dict(zip(names, map(float, values), strict=False))
+
+
+def _direction(names: Sequence[str], direction: Floats | None) -> Point | None:
+    """The named part of a direction, with 1 as its largest step and without rounding residue."""
+    if direction is None or not (size := np.abs(direction[: len(names)]).max()) > 0:
+        return None
+    steps = direction[: len(names)] / size
+    return _named(names, np.where(np.abs(steps) < 1e-14, 0.0, steps))
+
+
+def _read_norm(norm: Any) -> float:
+    if isinstance(norm, str):
+        word = norm.strip().lower()
+        norm = (
+            math.inf
+            if word in ("inf", "infinity")
+            else int(word)
+            if word.isdecimal() and len(word) < 9
+            else norm
+        )
+    whole = (
+        isinstance(norm, Real)
+        and not isinstance(norm, bool)
+        and norm in (*range(1, MAX_DEGREE + 1), math.inf)
+    )
+    if not whole:
+        raise Place("norm").error(
+            f"expected a whole number from 1 to {MAX_DEGREE}, or inf, not {shown(norm)}"
+        )
+    return math.inf if norm == math.inf else int(norm)
+
+
+def _read_orders(method: object, order: Any) -> tuple[int, ...]:
+    """The orders of the two-stage method; none for `auto`."""
+    place = Place("order")
+    if read_choice(method, METHODS, Place("method")) == "auto":
+        if order is not None:
+            raise place.error("only the method two-stage takes an order")
+        return ()
+    given = order if is_list(order) else [DEFAULT_ORDER if order is None else order]
+    orders = sorted({read_count(value, place, least=1) for value in given})
+    if not orders or 2 * orders[-1] > MAX_DEGREE:
+        raise place.error(f"expected one or more orders from 1 to {MAX_DEGREE // 2}")
+    return tuple(orders)

@@ -1,0 +1,161 @@
+"""The program that each estimator states, after section II of Cerone, Lasserre, Piga and Regruto."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from boundfit.algebra.family import Family
+from boundfit.algebra.interval import Interval
+from boundfit.algebra.polynomial import Polynomial, Symbol
+from boundfit.algebra.program import MinMax, Program
+from boundfit.algebra.syntax import Relation, Stable
+from boundfit.errors import InputError
+from boundfit.estimation.assembly import Assembly, assemble
+from boundfit.estimation.domains import prove_denominators, root_conditions
+from boundfit.estimation.scope import Condition, Scope
+from boundfit.estimation.statement import Statement
+from boundfit.estimation.translation import FACTOR, Translation
+from boundfit.optimize.control import Control
+
+WITHIN = ("feasible", "prior", "anywhere")
+"""The sets that an estimate can be asked to lie in."""
+
+Restrictions = Sequence[Relation | Stable]
+
+
+@dataclass(frozen=True, eq=False)
+class FeasibleSet:
+    """The parameters and true signals that agree with the model, the priors and the data."""
+
+    assembly: Assembly
+    equations: tuple[Condition, ...]
+
+    @property
+    def program(self) -> Program:
+        """Its first variables are the parameters."""
+        return self.assembly.program
+
+
+def feasible_set(statement: Statement, control: Control, *, scaled: bool = False) -> FeasibleSet:
+    """The paper's set D. With `scaled`, the variable after the parameters scales all error bounds."""
+    translation = Translation(statement, scaled=scaled)
+    model, constraints = translation.model(), translation.constraints(statement.constraints)
+    names = [*statement.parameters, *([FACTOR] if scaled else [])]
+    return FeasibleSet(close(translation.scope, names, model, constraints, control), tuple(model))
+
+
+def noise_program(statement: Statement, control: Control) -> tuple[Program, tuple[Family, ...]]:
+    """The feasible set with a factor on all error bounds, and that factor as the objective."""
+    program = feasible_set(statement, control, scaled=True).program
+    factor = len(statement.parameters)
+    if not any((constraint.family.variables[0] == factor).any() for constraint in program.constraints):
+        raise InputError(
+            "there is no error bound to scale. Give one under [noise] or as equation_error: "
+            "with a bound of 1, the factor is the least bound that fits"
+        )
+    return program, (Family.build(Polynomial.variable(FACTOR), {Symbol(FACTOR): factor}),)
+
+
+def center_problem(
+    statement: Statement, control: Control, *, norm: float, within: str, subject_to: Restrictions = ()
+) -> MinMax:
+    """The conditional Chebyshev centre: the least worst-case distance to a feasible point."""
+    outer = feasible = feasible_set(statement, control).program
+    if within != "feasible" or subject_to:
+        translation = Translation(statement, anywhere=within == "anywhere")
+        model, constraints = _allowed(translation, within, subject_to)
+        outer = close(translation.scope, list(statement.parameters), model, constraints, control).program
+    size, far, near = len(statement.parameters), Symbol("feasible"), Symbol("decision")
+    distance = Polynomial.variable(far) - Polynomial.variable(near)
+    objective = tuple(Family.build(distance, {near: i, far: size + i}) for i in range(size))
+    return MinMax(outer, _behind(outer.names[:size], outer.box[:size], feasible), size, objective, norm)
+
+
+def fit_problem(
+    statement: Statement, control: Control, *, norm: float, within: str, subject_to: Restrictions = ()
+) -> MinMax:
+    """The robust projection estimate: the least worst-case norm of the regression error."""
+    translation = Translation(statement, anywhere=within == "anywhere")
+    scope, errors = translation.scope, translation.regression_errors()
+    used = scope.lifting.reach(error.polynomial for error in errors)
+    if statement.outliers and (noisy := [name for name in statement.noise if name in used]):
+        raise InputError(
+            f"with outliers, '{noisy[0]}' on the right side of the model may take any value, so every "
+            "estimate has an infinite worst case. Use `center`, or mark the outliers as missing values"
+        )
+    model, constraints = _allowed(translation, within, subject_to)
+    inner = translation.constraints(item for item in statement.constraints if not translation.is_prior(item))
+    problem = minmax_problem(
+        scope, list(statement.parameters), [], constraints, inner, errors, control, model=model
+    )
+    return replace(problem, norm=norm)
+
+
+def minmax_problem(
+    scope: Scope,
+    decision: Sequence[str],
+    adversary: Sequence[str],
+    constraints: Sequence[Condition],
+    inner: Sequence[Condition],
+    objective: Sequence[Condition],
+    control: Control,
+    *,
+    model: Sequence[Condition] = (),
+) -> MinMax:
+    """Problem P1. The decision obeys `model` and `constraints`, and the adversary `inner`."""
+    roots = root_conditions(scope, [*inner, *objective])
+    own = [root for root in roots if scope.unknowns(root.polynomial) <= set(decision)]
+    constraints, inner = [*constraints, *own], [*inner, *(root for root in roots if root not in own)]
+    outer = close(scope, decision, model, constraints, control).program
+    prove_denominators(scope, [*inner, *objective], control, constraints=[*constraints, *inner], model=model)
+    assembly = assemble(scope, [*decision, *adversary], inner, objective)
+    return MinMax(
+        outer, assembly.program, len(decision), tuple(assembly.families[term] for term in objective)
+    )
+
+
+def _allowed(
+    translation: Translation, within: str, subject_to: Restrictions
+) -> tuple[list[Condition], list[Condition]]:
+    """The model's conditions and the constraints on an estimate."""
+    stated = translation.statement.constraints
+    if within == "feasible":
+        return translation.model(), translation.constraints([*stated, *subject_to])
+    prior = [item for item in stated if within == "prior" and translation.is_prior(item)]
+    return [], translation.constraints([*prior, *subject_to])
+
+
+def close(
+    scope: Scope,
+    names: Sequence[str],
+    model: Sequence[Condition],
+    constraints: Sequence[Condition],
+    control: Control,
+    *,
+    objective: Sequence[Condition] = (),
+) -> Assembly:
+    """The program of the conditions, with every expression in them and in the objective defined."""
+    users = [*model, *constraints, *objective]
+    roots = root_conditions(scope, users)
+    prove_denominators(scope, users, control, constraints=constraints, model=model)
+    return assemble(scope, names, [*model, *constraints, *roots], objective)
+
+
+def _behind(names: Sequence[str], box: Interval, program: Program) -> Program:
+    """The program behind some new first variables, which its rows do not use."""
+    count, waivers = len(names), program.waivers
+    moved = np.arange(count, count + program.size, dtype=np.int64)
+    if waivers is not None:
+        waivers = replace(
+            waivers, groups=np.concatenate([np.full(count, -1, dtype=np.int64), waivers.groups])
+        )
+    return Program(
+        (*names, *(f"{name}'" for name in program.names)),
+        Interval.concatenate([box, program.box]),
+        tuple(replace(each, family=each.family.renumber(moved)) for each in program.constraints),
+        tuple(replace(ball, variables=ball.variables + count) for ball in program.balls),
+        waivers,
+    )
