@@ -154,7 +154,7 @@ def _skip(key: str, value: object) -> int:
 
 
 def _missing(key: str, value: object) -> tuple[str | float, ...]:
-    markers = list(value) if _is_list(value) else [value]
+    markers: list[Any] = list(value) if _is_list(value) else [value]
     if any(isinstance(marker, bool) or not isinstance(marker, str | Real) for marker in markers):
         raise InputError(f'format.missing must list numbers or texts, such as [-999, "bad"], not {value!r}.')
     try:

@@ -1,0 +1,88 @@
+"""Warnings about a time column."""
+
+import contextlib
+import math
+import re
+from collections.abc import Callable, Iterator, Sequence
+from datetime import UTC, datetime
+
+import numpy as np
+
+from boundfit.algebra.arrays import Bools, Floats
+from boundfit.io.cells import Cell, Kind, kind_of
+
+_TOLERANCE = 0.05
+"""The share by which a step may differ from the usual one."""
+_STAMP = re.compile(
+    r"(?:(?P<date>\d+[-/.](?:\d+|[a-z]{3})[-/.]\d+)[ t,]*)?"
+    r"(?:(?P<hours>\d{1,6}):(?P<minutes>\d\d)(?::(?P<seconds>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap]m)?)?",
+    re.IGNORECASE | re.ASCII,
+)
+_DATE_ORDERS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%d %m %y", "%m %d %y", "%d %b %y")
+
+
+def seconds_of(cells: Sequence[Cell]) -> Floats | None:
+    """Dates or clock times in seconds. None if they cannot be read.
+
+    Where day and month could be either way round, the steadier reading is taken: the result serves
+    for warnings only.
+    """
+    return min(_readings(cells), key=lambda times: np.count_nonzero(_odd_steps(times)[2]), default=None)
+
+
+def _readings(cells: Sequence[Cell]) -> Iterator[Floats]:
+    texts = ["" if kind_of(cell) is Kind.MISSING else str(cell) for cell in cells]
+    with contextlib.suppress(ValueError, OverflowError):
+        yield np.array([_epoch(datetime.fromisoformat(text)) if text else math.nan for text in texts])
+        return
+    stamps = [stamp for text in texts if (stamp := _STAMP.fullmatch(text))]
+    if len(stamps) < len(texts):
+        return
+    clocks = np.array([_clock(stamp) for stamp in stamps])
+    dates = {stamp["date"] for stamp in stamps if stamp["date"]}
+    for order in _DATE_ORDERS:
+        with contextlib.suppress(ValueError):
+            days = {date: _epoch(datetime.strptime(re.sub("[-/.]", " ", date), order)) for date in dates}
+            yield clocks + np.array([days.get(stamp["date"], 0.0) for stamp in stamps])
+
+
+def _epoch(moment: datetime) -> float:
+    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+
+
+def _clock(stamp: re.Match[str]) -> float:
+    if not stamp[0]:
+        return math.nan
+    hours = int(stamp["hours"] or 0)
+    if stamp["half"]:
+        hours = hours % 12 + 12 * (stamp["half"].lower() == "pm")
+    return 3600 * hours + 60 * int(stamp["minutes"] or 0) + float((stamp["seconds"] or "0").replace(",", "."))
+
+
+def _odd_steps(times: Floats) -> tuple[Floats, float, Bools]:
+    """Each row's step from the last known time, the usual step, and which steps differ from it."""
+    known = np.flatnonzero(~np.isnan(times))
+    steps = np.full(len(times), math.nan)
+    with np.errstate(all="ignore"):
+        steps[known[1:]] = np.diff(times[known]) / np.diff(known)
+        forward = np.sort(steps[steps > 0])
+        usual = float(forward[(len(forward) - 1) // 2]) if len(forward) else math.nan
+        return steps, usual, np.abs(steps - usual) > _TOLERANCE * usual
+
+
+def time_notes(times: Floats, place: Callable[[int], str]) -> list[str]:
+    """One warning each for repeated times, backward steps and uneven steps."""
+    steps, usual, odd = _odd_steps(times)
+    notes = []
+    for rows, complaint in (
+        (steps == 0, "a duplicate time"),
+        (steps < 0, "the time goes backward"),
+        ((steps > 0) & odd, "an uneven time step, {step:g} where {usual:g} is usual"),
+    ):
+        if len(found := np.flatnonzero(rows)):
+            more = f" (and {len(found) - 1} more)" if len(found) > 1 else ""
+            notes.append(
+                f"{place(int(found[0]))}{more}: {complaint.format(step=steps[found[0]], usual=usual)}. "
+                "Lags count rows, so each sampling instant needs one row, in order, with NaN if it was lost."
+            )
+    return notes
