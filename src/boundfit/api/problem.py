@@ -81,7 +81,8 @@ class Problem:
 
     def __repr__(self) -> str:
         model = ", ".join(str(equation.span) for equation in self._statement.equations)
-        return f"<Problem: {model}; parameters {', '.join(self.parameters)}; {len(self._statement.record)} samples>"
+        samples = len(self._statement.record)
+        return f"<Problem: {model}; parameters {', '.join(self.parameters)}; {samples} samples>"
 
     def bounds(self, **options: Unpack[Options]) -> Bounds:
         """Each parameter's range over the feasible set: proved outer bounds, and attained inner ones."""

@@ -61,7 +61,7 @@ def _range(found: Ranges, index: int, statement: Statement, layout: Layout) -> P
         return ParameterRange((math.nan, math.nan), (math.nan, math.nan))
     witnesses = found.lowest[index], found.highest[index]
     low, high = (math.nan if witness is None else float(witness.point[index]) for witness in witnesses)
-    points = (witness and FeasiblePoint.of(witness, statement, layout) for witness in witnesses)
+    points = (None if each is None else FeasiblePoint.of(each, statement, layout) for each in witnesses)
     return ParameterRange((float(found.outer.lo[index]), float(found.outer.hi[index])), (low, high), *points)
 
 

@@ -61,8 +61,8 @@ class Vocabulary:
 
         parts = tuple(replace_names(part, delay) for part in item.parts)
         if isinstance(item, Relation):
-            return replace(item, left=parts[0], right=parts[1])  # type: ignore[return-value]
-        return replace(item, parts=parts)  # type: ignore[type-var]
+            return replace(item, left=parts[0], right=parts[1])
+        return replace(item, parts=parts)
 
     def _unknown(self, name: Name) -> InputError:
         text = name.symbol.name

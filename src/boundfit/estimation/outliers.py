@@ -24,7 +24,8 @@ def certain_outliers(
     waived = [set(witness.waived) for witness in witnesses]
     if not waived:
         return [], False
-    suspects, certain, decided = sorted(set.intersection(*waived)), [], True
+    suspects, decided = sorted(set.intersection(*waived)), True
+    certain: list[int] = []
     while suspects and not control.expired:
         group = suspects.pop(0)
         control.report("naming the outliers", steps=len(certain))

@@ -200,7 +200,8 @@ def _data_notes(statement: Statement) -> Iterator[str]:
             )
             raise item.span.error(f"this holds at no sample: {cause}")
         if len(times) < possible:
-            yield f"Missing values: {possible - len(times):,} of {possible:,} rows of '{item.span}' were dropped."
+            dropped = possible - len(times)
+            yield f"Missing values: dropped {dropped:,} of the {possible:,} rows of '{item.span}'."
 
 
 def _name_notes(statement: Statement) -> Iterator[str]:
