@@ -10,7 +10,7 @@ from operator import add, mul
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.limits import MAX_BITS, MAX_DEGREE, MAX_EXPONENT, MAX_PRODUCTS, MAX_TERMS
 from boundfit.algebra.polynomial import Monomial, Polynomial, Symbol
-from boundfit.algebra.syntax import Call, Name, Node, Number, Power, Span, Sum, names_in
+from boundfit.algebra.syntax import Call, Name, Node, Number, Power, Span, Sum
 
 Lookup = Callable[[Symbol], Interval]
 
@@ -35,23 +35,29 @@ class Expansion:
 
     def expand(self, node: Node) -> Polynomial:
         """Multiply out a tree whose only calls are divisions by constants."""
+        polynomial = self._expand(node)
+        if any(abs(value) >= _LARGEST for value in polynomial.terms.values()):
+            raise self.span.error(f"a coefficient is out of range: the limit is 1e{MAX_EXPONENT}")
+        return polynomial
+
+    def _expand(self, node: Node) -> Polynomial:
         if isinstance(node, Number):
             return Polynomial.of(node.value)
         if isinstance(node, Name):
             return Polynomial.variable(node.symbol)
         if isinstance(node, Power):
-            return reduce(self.multiply, [self.expand(node.base)] * node.exponent, Polynomial.of(1))
+            return reduce(self._multiply, [self._expand(node.base)] * node.exponent, Polynomial.of(1))
         if isinstance(node, Sum):
             return self._add(node)
         if isinstance(node, Call):
-            above, below = map(self.expand, node.parts)
+            above, below = map(self._expand, node.parts)
             if not below.terms:
                 raise node.span.error("division by zero")
-            return self.multiply(above, Polynomial.of(1 / below.constant_term))
-        return reduce(self.multiply, map(self.expand, node.parts))
+            return self._multiply(above, Polynomial.of(1 / below.constant_term))
+        return reduce(self._multiply, map(self._expand, node.parts))
 
-    def multiply(self, left: Polynomial, right: Polynomial) -> Polynomial:
-        self._charge(len(left.terms) * len(right.terms) * (1 + _weight(left) + _weight(right)))
+    def _multiply(self, left: Polynomial, right: Polynomial) -> Polynomial:
+        self._charge(2 + len(left.terms) * len(right.terms) * (1 + _weight(left) + _weight(right)))
         if left.degree + right.degree > MAX_DEGREE:
             raise self.span.error(f"the degree is above {MAX_DEGREE}, which is the limit")
         product = left * right
@@ -63,7 +69,7 @@ class Expansion:
     def _add(self, node: Sum) -> Polynomial:
         total: dict[Monomial, Fraction] = {}
         for part in node.parts:
-            for term, value in self.expand(part).terms.items():
+            for term, value in self._expand(part).terms.items():
                 if term in total:
                     self._charge(_bits(total[term]) // 400)
                     value += total[term]
@@ -85,25 +91,20 @@ class Expansion:
             )
 
     def _check_number(self, value: Fraction) -> None:
-        bits = _bits(value)
-        if bits > MAX_BITS or (bits > 1000 and abs(value) >= _LARGEST):
-            cause = f"a coefficient is out of range: the limits are 1e{MAX_EXPONENT} and {MAX_BITS:,} bits"
-            raise self.span.error(cause)
+        if _bits(value) > MAX_BITS:
+            raise self.span.error(f"a coefficient takes more than {MAX_BITS:,} bits, which is the limit")
+
+    def constant(self, node: Node) -> Fraction | None:
+        """The value of a tree made of numbers and arithmetic alone; otherwise None."""
+        return self.expand(node).constant_term if _is_rational(node) else None
 
 
 def _is_rational(node: Node) -> bool:
     if isinstance(node, Number | Name):
-        return True
+        return isinstance(node, Number)
     if isinstance(node, Power):
         return _is_rational(node.base)
     return (not isinstance(node, Call) or node.function == "/") and all(map(_is_rational, node.parts))
-
-
-def constant_value(node: Node, span: Span) -> Fraction | None:
-    """The value of a tree made of numbers and arithmetic alone; otherwise None."""
-    if next(names_in(node), None) is not None or not _is_rational(node):
-        return None
-    return Expansion(span).expand(node).constant_term
 
 
 def enclose_tree(node: Node, lookup: Lookup) -> Interval:

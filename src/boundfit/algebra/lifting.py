@@ -132,6 +132,8 @@ class Lifting:
 
     def _simple(self, tree: Node, expansion: Expansion) -> Node:
         """A number or a name for a tree without calls."""
+        if isinstance(tree, Number | Name):
+            return tree
         polynomial = expansion.expand(tree)
         symbols = polynomial.symbols
         if not symbols:

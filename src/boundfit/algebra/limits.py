@@ -15,7 +15,7 @@ MAX_LAG = 100_000
 MAX_DIGITS = 1_200
 """Digits of a literal. The exact decimal form of any float fits."""
 MAX_EXPONENT = 308
-"""Every number is below 10 to this power."""
+"""Every coefficient is below 10 to this power."""
 MAX_BITS = 8_000
 """Bits in the numerator or the denominator of a coefficient."""
 MAX_AUXILIARIES = 2_000

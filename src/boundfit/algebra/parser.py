@@ -12,7 +12,7 @@ from __future__ import annotations
 from dataclasses import replace
 from fractions import Fraction
 
-from boundfit.algebra.expansion import constant_value
+from boundfit.algebra.expansion import Expansion
 from boundfit.algebra.limits import MAX_DEGREE, MAX_EXPONENT, MAX_LAG, MAX_NESTING, MAX_STABLE_DEGREE
 from boundfit.algebra.polynomial import Symbol
 from boundfit.algebra.syntax import (
@@ -73,6 +73,7 @@ class _Parser:
     def __init__(self, text: str, place: str) -> None:
         self.tokens = tokenize(text, place)
         self.whole = Span(text, 0, len(text), place)
+        self.exponents = Expansion(self.whole)
         self.position = 0
         self.depth = 0
 
@@ -171,7 +172,7 @@ class _Parser:
         self.take()
         first = self.next
         exponent, span = self.signed(), self.since(first)
-        value = constant_value(exponent, span)
+        value = self.exponents.constant(exponent)
         if value is None or value.denominator > 2:
             raise span.error("not a polynomial: an exponent must be a whole number, or half of one")
         limit = MAX_EXPONENT if isinstance(base, Number) else MAX_DEGREE

@@ -23,8 +23,12 @@ class Span:
     place: str = ""  # where the text comes from
 
     def __str__(self) -> str:
-        words = " ".join(self.text[self.start : self.end].split())
-        return words if len(words) <= 2 * _CONTEXT else f"{words[:_CONTEXT]} ... {words[-_CONTEXT:]}"
+        text, start, end = self.text, self.start, self.end
+        long = end - start > 2 * _CONTEXT
+        words = (
+            f"{text[start : start + _CONTEXT]} ... {text[end - _CONTEXT : end]}" if long else text[start:end]
+        )
+        return " ".join(words.split())
 
     def through(self, last: Span) -> Span:
         return Span(self.text, self.start, last.end, self.place)

@@ -80,8 +80,6 @@ def literal(token: Token) -> Fraction:
     digits, _, exponent = re.sub(f"[{_MINUSES}]", "-", token.text).lower().partition("e")
     if len(digits) > MAX_DIGITS:
         raise token.span.error(f"this number has more than {MAX_DIGITS:,} digits, which is the limit")
-    if len(exponent) <= 6 and abs(int(exponent or 0)) <= MAX_DIGITS:
-        value = Fraction(digits) * Fraction(10) ** int(exponent or 0)
-        if abs(value) < 10**MAX_EXPONENT:
-            return value
-    raise token.span.error(f"this number is out of range: the limit is 1e{MAX_EXPONENT}")
+    if len(exponent) > 6 or abs(int(exponent or 0)) > MAX_DIGITS:
+        raise token.span.error(f"this number is out of range: the limit is 1e{MAX_EXPONENT}")
+    return Fraction(digits) * Fraction(10) ** int(exponent or 0)

@@ -40,8 +40,7 @@ def bounds(statement: Statement, control: Control) -> Bounds:
     found = ranges(feasible.program, control, range(len(names)))
     layout, status, outliers, notes = Layout.of(statement, feasible), found.status, None, statement.notes
     if statement.outliers and status is not Status.EMPTY:
-        witnesses = [witness for witness in (*found.lowest, *found.highest) if witness is not None]
-        times, complete = certain_outliers(feasible.program, witnesses, control)
+        times, complete = certain_outliers(feasible.program, found, control)
         outliers = tuple(map(statement.record.sample, times))
         if not complete:
             notes = (*notes, "More samples than those named may have to be outliers: not all were decided.")

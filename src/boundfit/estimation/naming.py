@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from boundfit.algebra.polynomial import Symbol
 from boundfit.algebra.syntax import Name, Node, Relation, Stable, names_in, nearest, replace_names
+from boundfit.algebra.tokens import is_name
 from boundfit.errors import InputError
 from boundfit.estimation.record import Table
 
@@ -67,10 +68,10 @@ class Vocabulary:
     def _unknown(self, name: Name) -> InputError:
         text = name.symbol.name
         lacking = next((table for table in self.tables if text not in table), None)
-        columns = list(lacking.names) if lacking else []
+        columns = [] if lacking is None else list(filter(is_name, lacking.names))
+        match = nearest(text, [*(() if name.indexed else self.variables), *self.unmeasured, *columns])
         cause = f"unknown name '{text}': it is not a {self.noun}"
         if lacking is not None:
-            listed = ", ".join(map(repr, columns[:12])) + (", ..." if len(columns) > 12 else "")
-            cause += f", and {lacking.source} has no such column (it has {listed})"
-        match = nearest(text, [*(() if name.indexed else self.variables), *self.unmeasured, *columns])
+            cause += f" or a column of {lacking.source}."
+            cause += "" if match and columns else lacking.hint(text)
         return name.span.error(cause, replacement=match)

@@ -2,42 +2,46 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import Constraint, Program
 from boundfit.optimize.control import Control
-from boundfit.optimize.outcomes import Status, Witness
+from boundfit.optimize.outcomes import Ranges, Status
 
 
-def certain_outliers(
-    program: Program, witnesses: Iterable[Witness], control: Control
-) -> tuple[list[int], bool]:
+def certain_outliers(program: Program, known: Ranges, control: Control) -> tuple[list[int], bool]:
     """The groups whose trust is proved to leave the set empty, and whether every group was decided.
 
-    A group that some feasible point does not waive is cleared by that point.
+    `known` has the ranges of the first variables. A feasible point clears every group that it does not waive.
     """
     from boundfit.optimize.ranges import ranges
 
-    waived = [set(witness.waived) for witness in witnesses]
-    if not waived:
+    if not (waived := _waived(known)):
         return [], False
+    count = len(known.outer)
+    box = Interval.concatenate([program.box[:count].intersect(known.outer), program.box[count:]])
+    program = replace(program, box=box)
     suspects, decided = sorted(set.intersection(*waived)), True
     certain: list[int] = []
     while suspects and not control.expired:
         group = suspects.pop(0)
-        control.report("naming the outliers", steps=len(certain))
+        control.report("naming the outliers")
         found = ranges(trusting(program, group), replace(control, gap=0.5, progress=None), [0])
-        points = [point for point in (*found.lowest, *found.highest) if point is not None]
         if found.status is Status.EMPTY:
             certain.append(group)
-        elif points:
-            suspects = [suspect for suspect in suspects if all(suspect in point.waived for point in points)]
+        elif waived := _waived(found):
+            suspects = sorted(set(suspects).intersection(*waived))
         else:
             decided = False
     return certain, decided and not suspects
+
+
+def _waived(found: Ranges) -> list[set[int]]:
+    return [set(witness.waived) for witness in (*found.lowest, *found.highest) if witness is not None]
 
 
 def trusting(program: Program, group: int) -> Program:

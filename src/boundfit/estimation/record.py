@@ -13,7 +13,7 @@ from boundfit.algebra.polynomial import Symbol
 
 
 class Table(Protocol):
-    """One experiment's named columns. NaN stands for a missing value."""
+    """One experiment's named columns. `columns` gives new arrays, with NaN for a missing value."""
 
     @property
     def source(self) -> str: ...
@@ -23,6 +23,7 @@ class Table(Protocol):
     def notes(self) -> Sequence[str]: ...
     def __contains__(self, name: str, /) -> bool: ...
     def columns(self, names: Iterable[str], /) -> Mapping[str, Floats]: ...
+    def hint(self, name: str, /) -> str: ...
     def place(self, row: int, /) -> str: ...
 
 
@@ -46,7 +47,9 @@ class Record:
     @staticmethod
     def read(tables: Sequence[Table], names: Sequence[str]) -> Record:
         parts = [table.columns(names) for table in tables]
-        columns = {name: np.concatenate([part[name] for part in parts], dtype=np.float64) for name in names}
+        columns = dict(parts[0])
+        if len(parts) > 1:
+            columns = {name: np.concatenate([part[name] for part in parts]) for name in names}
         starts = np.cumsum([0, *(len(part[names[0]]) for part in parts)], dtype=np.int64)
         return Record(tuple(tables), columns, starts)
 

@@ -104,6 +104,11 @@ class Scope:
     def needs(self, conditions: Iterable[Condition]) -> dict[str, Ints | None]:
         """Each quantity that the conditions depend on, with the times at which they do (None if shared)."""
         masks: dict[str, Bools | None] = {}
+        always = np.arange(self.length, dtype=np.int64)
+
+        def marked(name: str) -> Ints | None:
+            mask = masks[name]
+            return None if mask is None else always if mask.all() else always[mask]
 
         def mark(symbols: Iterable[Symbol], times: Ints | None) -> None:
             for name, lag in symbols:
@@ -116,9 +121,9 @@ class Scope:
             mark(condition.polynomial.symbols, condition.times)
         for name, definition in reversed(self.lifting.definitions.items()):
             if name in masks:
-                mark(definition.symbols, _times(masks[name]))
+                mark(definition.symbols, marked(name))
         order = (*self.shared, *self.signals, *self.lifting.definitions)
-        return {name: _times(masks[name]) for name in order if name in masks}
+        return {name: marked(name) for name in order if name in masks}
 
 
 def at(bounds: Interval, times: Ints | None, lag: int = 0) -> Interval:
@@ -126,10 +131,6 @@ def at(bounds: Interval, times: Ints | None, lag: int = 0) -> Interval:
     if times is None or not bounds.shape:
         return bounds
     return Interval.of(bounds.lo[times - lag]) if bounds.lo is bounds.hi else bounds[times - lag]
-
-
-def _times(mask: Bools | None) -> Ints | None:
-    return None if mask is None else np.flatnonzero(mask).astype(np.int64, copy=False)
 
 
 def _narrowed(bounds: Interval, learned: Interval) -> Interval:

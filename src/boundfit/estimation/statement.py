@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +14,7 @@ from boundfit.algebra.interval import Interval
 from boundfit.algebra.lifting import Lifting
 from boundfit.algebra.parser import parse_constraint, parse_equation
 from boundfit.algebra.polynomial import Symbol
-from boundfit.algebra.syntax import Relation, Stable, names_in, nearest
+from boundfit.algebra.syntax import Relation, Stable, names_in
 from boundfit.estimation.naming import Vocabulary
 from boundfit.estimation.noise import (
     NO_NOISE,
@@ -141,10 +142,9 @@ def _check_noisy_names(vocabulary: Vocabulary, place: Place) -> None:
 def _check_column(name: str, tables: Sequence[Table], place: Place) -> None:
     for table in tables:
         if name not in table:
-            match = nearest(name, [*table.names, *KEYS])
-            advice = f" Did you mean '{match}'?" if match else ""
-            if match in KEYS:
-                advice += " That key goes above the first [table]."
+            advice = (
+                " That key goes above the first [table]." if name in ("data", *KEYS) else table.hint(name)
+            )
             raise place.error(f"{table.source} has no column '{name}'.{advice}")
 
 
@@ -152,7 +152,7 @@ def _check_spellings(names: Sequence[str], tables: Sequence[Table], place: Place
     """Two spellings of one column would be two signals, and a noise bound would miss one of them."""
     seen: dict[str, str] = {}
     for name in dict.fromkeys(names):
-        other = seen.setdefault(name.casefold().replace("_", ""), name)
+        other = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().replace("_", ""), name)
         if other != name and not all({name, other} <= set(table.names) for table in tables):
             raise place.error(f"'{other}' and '{name}' name the same column: use one spelling throughout")
 

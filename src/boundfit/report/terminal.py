@@ -114,7 +114,9 @@ def _escape(result: Result) -> Iterator[str]:
 
 def table(headers: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
     """A table in which every cell is plain text."""
-    made = Table(*map(_text, headers), box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)  # type: ignore[arg-type]
+    made = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for header in headers:
+        made.add_column(_text(header))
     for row in rows:
         made.add_row(*map(_text, row))
     return made
