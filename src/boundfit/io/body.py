@@ -1,6 +1,7 @@
 """Telling the samples of a table from its comments, gaps, footer and faults."""
 
 import enum
+import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -10,10 +11,12 @@ import numpy as np
 from boundfit.algebra.arrays import Bools, Floats, Ints
 from boundfit.errors import InputError
 from boundfit.io.cells import Kind, kind_of
+from boundfit.io.layout import Layout
 from boundfit.io.names import quote
 from boundfit.io.rows import COMMENT_MARKS, SHEET, WHITESPACE, Row
 from boundfit.io.shape import Shape
 
+_TOTAL = re.compile(r"\W*(sub|grand )?total", re.IGNORECASE)
 _ROW_COUNT = re.compile(r"\W*\d+ (rows?|records?|samples?|lines?|points?)\b", re.IGNORECASE)
 
 
@@ -23,7 +26,7 @@ class Grid:
 
     rows: Sequence[Row]
     suspects: Iterable[int]
-    """The rows that may be something other than a plain sample, in order."""
+    """The rows that may be something other than a plain sample."""
     scanned: Floats | None = None
     """Values by position and row, if known already. Infinity stands for a cell still to be read."""
 
@@ -45,23 +48,26 @@ class _Role(enum.Enum):
     DISABLED = "counted as a missing sample, being commented out"
 
 
-def find_body(grid: Grid, shape: Shape, width: int, chosen: range, where: str) -> Body:
+def find_body(grid: Grid, layout: Layout, width: int, chosen: range, where: str) -> Body:
     """Keep the samples. A faulty row is refused if it is among the `chosen` ones.
 
     `where` goes before a row's number, as in "record.csv, line".
     """
+    shape = layout.shape
     stop, notes = _without_footer(grid.rows, shape, where)
     keep, gaps = np.ones(stop, dtype=np.bool_), np.zeros(stop, dtype=np.bool_)
     met: dict[_Role, list[int]] = {}
     dropped = 0
-    for index in grid.suspects:
+    for index in sorted({0, stop - 1, *grid.suspects}):
         if index >= stop:
             break
         row = grid.rows[index]
         role = _role(row, shape)
+        if row.is_empty:
+            role = _role_between(grid.rows, index, layout, role)
         is_chosen = index - dropped in chosen
         if role is _Role.SAMPLE:
-            if is_chosen and (fault := _fault(row, shape, width)):
+            if is_chosen and (fault := _fault(row, shape, width, is_edge=index in (0, stop - 1))):
                 raise InputError(f"{where} {row.number}: {fault}")
             continue
         if is_chosen and role is not _Role.COMMENT:
@@ -95,15 +101,20 @@ def _is_footer(row: Row, shape: Shape, *, is_last: bool) -> bool:
     if row.is_empty or shape.is_comment(row) or shape.is_summary(row) or _ROW_COUNT.match(row.text):
         return True
     if shape.is_labelled(row):
-        # "ERR, 2.5" may as well be a sample, and is then refused by name.
-        return shape.kinds[shape.lead] is Kind.DATE or not _is_whole_sample_but_one(row, shape)
+        return not shape.is_doubtful(row)
     if shape.delimiter != SHEET and len(row.cells) < shape.needed:
         return is_last or not shape.has_number(row)  # A logger that is stopped leaves half a line.
     return not shape.has_number(row) and not re.search(r"\d|nan", row.text, re.IGNORECASE)
 
 
-def _is_whole_sample_but_one(row: Row, shape: Shape) -> bool:
-    return len(row.cells) == len(shape.kinds) and 0 < shape.numbers_in(row) == len(shape.numeric) - 1
+def _role_between(rows: Sequence[Row], index: int, layout: Layout, usual: _Role) -> _Role:
+    """An empty row between two samples, judged by the first column if that counts."""
+    if layout.step is None or index == 0:
+        return usual
+    steps = layout.rise(rows[index - 1], rows[index + 1]) / layout.step
+    if math.isclose(steps, 1, rel_tol=0.01):
+        return _Role.COMMENT
+    return _Role.EMPTY if math.isclose(steps, 2, rel_tol=0.01) else usual
 
 
 def _role(row: Row, shape: Shape) -> _Role:
@@ -118,14 +129,22 @@ def _role(row: Row, shape: Shape) -> _Role:
     return _Role.DISABLED if shape.is_typical(uncommented) else _Role.COMMENT
 
 
-def _fault(row: Row, shape: Shape, width: int) -> str | None:
+def _fault(row: Row, shape: Shape, width: int, *, is_edge: bool) -> str | None:
+    if is_edge and shape.is_doubtful(row):
+        return (
+            f"{quote(str(row.cells[shape.lead]))} is not a number, in {quote(row.text.strip())}. If this "
+            "is a sample, correct it or list the word in format.missing. If not, start it with # or leave it "
+            "out with rows."
+        )
     if len(shape.numeric) > 1 and not shape.has_number(row) and shape.has_words(row):
         return (
             f"{quote(row.text.strip())} is not a row of numbers. Start it with # if it is a comment, or list "
             "its words in format.missing if it is a lost sample. If another table starts here, choose one "
             "with rows or format.skip."
         )
-    if shape.is_summary(row) and shape.has_number(row) and shape.kinds[shape.lead] is not Kind.TEXT:
+    # Among labelled samples, "max" may be a label like any other.
+    may_be_label = shape.kinds[shape.lead] is Kind.TEXT and not _TOTAL.match(row.text)
+    if shape.is_summary(row) and shape.has_number(row) and not may_be_label:
         return f"{quote(row.text.strip())} is a summary amid the samples. Delete it, or start it with #."
     if shape.delimiter != SHEET and not _is_aligned(row, shape, width):
         return (

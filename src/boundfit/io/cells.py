@@ -27,7 +27,9 @@ _NUMBER = re.compile(
 # Fortran leaves out the letter when an exponent has three digits.
 _BARE_EXPONENT = re.compile(r"([+-]?\d?\.\d{3,})([+-][1-3]\d\d)", re.ASCII)
 _TWO_READINGS = re.compile(r"[+-]? ?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
-_TRUTH = {"true": 1.0, "false": 0.0}
+_WORDS = {"true": 1.0, "false": 0.0} | {
+    sign + word: float(f"{sign}inf") for sign in ("", "+", "-") for word in ("inf", "infinity", "\u221e")
+}
 _MISSING = re.compile(
     r"|[+-]?nan(\(\w*\))?|n/?a|n\.a\.?|<na>|nat|null|none|missing|[-\u2013\u2014]+|[?.]|\\n"
     r"|-?1[.,]#(qnan|ind)0*|#(n/a|nv|div/0!|value!|ref!|num!|null!|name\?|wert!|zahl!)",
@@ -64,8 +66,8 @@ def spell(text: str) -> Spelling | None:
         text = text.translate(_TYPOGRAPHY)
     if wrapped := _WRAPPED.fullmatch(text):
         text = wrapped[wrapped.lastindex or 0]
-    if text.lower() in _TRUTH:
-        return Spelling(_TRUTH[text.lower()])
+    if text.lower() in _WORDS:
+        return Spelling(_WORDS[text.lower()])
     if bare := _BARE_EXPONENT.fullmatch(text):
         text = f"{bare[1]}e{bare[2]}"
     if not (parts := _NUMBER.fullmatch(text)):

@@ -134,8 +134,8 @@ class Converter:
             return f'{quote(cell)} is not a number with the decimal mark "{self.stated_mark}" of [format].'
         if kind is Kind.DATE:
             return f"{quote(cell)} is a date or a time, not a number."
-        if re.fullmatch(r"[+-]?[\d.,]+ ?[^\d.,]+", cell):
-            return f"{quote(cell)} is not a plain number. Save the column without its unit or sign."
+        if re.fullmatch(r"[+-]?[\d.,]+ ?[^\d.,]+|\([\d.,]+\)", cell):
+            return f"{quote(cell)} is not a plain number. Save the column as in -2.5, without a unit."
         return (
             f"{quote(cell)} is not a number. "
             f"If it marks a missing value, set missing = [{quote(cell)}] under [format]."

@@ -18,6 +18,8 @@ MAX_COLUMNS = 2**14
 
 def read_bytes(path: Path, limit: int) -> bytes:
     """The content of a file or a pipe of at most `limit` bytes."""
+    if "\0" in str(path):
+        raise InputError(f"{str(path)!r} cannot be read: the path holds a zero byte.")
     try:
         status = path.stat()
         if stat.S_ISDIR(status.st_mode):

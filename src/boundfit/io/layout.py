@@ -1,14 +1,17 @@
 """Where a table starts and what its columns are called, judged from its first rows."""
 
+import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from boundfit.io.cells import Kind, kind_of, text_of
+from boundfit.io.cells import Kind, kind_of, spell, text_of
 from boundfit.io.header import Header, find_headers, is_unit
 from boundfit.io.options import ReadOptions
 from boundfit.io.rows import SHEET, WHITESPACE, Row
 from boundfit.io.shape import Shape
+from boundfit.io.times import seconds_of
 
 HEAD_ROWS = 1000
 """How many rows the layout is judged from."""
@@ -34,16 +37,35 @@ class Layout:
         used = {i for row in self.typical for i, cell in enumerate(row.cells) if cell != ""}
         return sorted(used)
 
+    @cached_property
+    def step(self) -> float | None:
+        """The step of the first column, if it counts samples or time."""
+        steps = [self.rise(earlier, later) for earlier, later in itertools.pairwise(self.typical[:50])]
+        known = sorted(step for step in steps if step > 0)
+        if len(known) < 3:
+            return None
+        usual = known[(len(known) - 1) // 2]
+        return (
+            usual
+            if sum(math.isclose(step, usual, rel_tol=0.01) for step in known) >= 0.75 * len(steps)
+            else None
+        )
+
+    def rise(self, earlier: Row, later: Row) -> float:
+        """By how much the first column grows between two rows. NaN if that is unknown."""
+        lead = self.shape.lead
+        cells = [text_of(row.cells[lead]) if lead < len(row.cells) else "" for row in (earlier, later)]
+        before, after = map(spell, cells)
+        if before and after:
+            return after.value - before.value
+        seconds = seconds_of(cells) if self.shape.kinds[lead] is Kind.DATE else None
+        return math.nan if seconds is None else float(seconds[1] - seconds[0])
+
     def positions_for(self, count: int) -> Sequence[int] | None:
         """The positions that `count` given names belong to. None if that is not clear."""
-        kinds = self.shape.kinds
-        if count == len(kinds):
-            return range(count)
-        start = self.filled[0] if self.shape.delimiter == SHEET else 0
-        stop = max(i for i, kind in enumerate(kinds) if kind is not Kind.MISSING) + 1
-        if stop <= start + count <= len(kinds) and start + count > self._last_number:
-            return range(start, start + count)
-        return None
+        width = len(self.shape.kinds)
+        start = self.filled[0] if self.shape.delimiter == SHEET and count < width else 0
+        return range(start, start + count) if self._last_number < start + count <= width else None
 
     @property
     def _last_number(self) -> int:
@@ -93,10 +115,20 @@ def _first_sample(head: Sequence[Row], anchor: int, shape: Shape) -> int:
         row = head[i]
         if row.is_empty or (shape.is_comment(row) and shape.has_words(row) and not shape.has_number(row)):
             continue
-        if not _may_be_sample(row, shape):
+        is_under_header = shape.is_doubtful(row) and _is_under_names(head, i, shape)
+        if not (is_under_header or _may_be_sample(row, shape)):
             break
         start = i
     return start
+
+
+def _is_under_names(head: Sequence[Row], index: int, shape: Shape) -> bool:
+    """Whether a full header stands above a row, with no empty row between them."""
+    headers = find_headers(head[:index], head[index:], shape)
+    if not headers or not all(headers[0].labels[i] for i in shape.numeric[1:]):
+        return False
+    named = next(i for i, row in enumerate(head) if row.number == headers[0].number)
+    return not shape.has_number(head[named]) and not any(row.is_empty for row in head[named:index])
 
 
 def _may_be_sample(row: Row, shape: Shape) -> bool:

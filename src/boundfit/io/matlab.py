@@ -2,9 +2,7 @@
 
 import io
 import math
-import struct
 import warnings
-import zlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +10,8 @@ import numpy as np
 
 from boundfit.io import files
 from boundfit.io.containers import reporting_damage
+from boundfit.io.matlab_tags import single_variable_files
+from boundfit.io.names import quote
 from boundfit.io.variables import Opaque, Variable, Variables
 
 MAX_DEPTH = 8
@@ -22,8 +22,6 @@ TEXT = Opaque("is text, not numbers.")
 SPARSE = Opaque("is sparse. Save full(...) of it.")
 NESTED = Opaque("is nested too deeply or has too many parts. Save its signals as vectors.")
 
-_HEADER_BYTES = 128
-_COMPRESSED = 15
 _RECIPES = {
     "iddata": "u = X.InputData; y = X.OutputData; save('record.mat', 'u', 'y')",
     "timeseries": "t = X.Time; y = X.Data; save('record.mat', 't', 'y')",
@@ -47,54 +45,25 @@ def read_matlab(data: bytes, source: str) -> Variables:
 
     with reporting_damage(source, "a MATLAB file"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        parts = [data]
-        if 0 not in data[:4]:  # Version 5 or later.
-            _check_unpacked_size(data, source)
-            # One variable at a time, since SciPy gives all the objects in a file the same name.
-            parts = [data[:_HEADER_BYTES] + element for _, element in _elements(data)]
+        # One variable at a time, since SciPy gives all the objects in a file the same name.
+        parts = [_checked_version_4(data, source)] if 0 in data[:4] else single_variable_files(data, source)
         variables: Variables = {}
         for part in parts:
             stream: Any = io.BytesIO(part)
-            _check_shapes(stream, source)
             for name, value in scipy.io.loadmat(stream).items():
                 if not name.startswith("__"):
                     variables.update(_flattened(name, value, 0))
     return variables
 
 
-def _elements(data: bytes) -> Iterator[tuple[int, bytes]]:
-    """Each top-level element's type and bytes (MathWorks, "MAT-File Format", data element format)."""
-    order = "<" if data[126:128] == b"IM" else ">"
-    at = _HEADER_BYTES
-    while at + 8 <= len(data):
-        kind, size = struct.unpack_from(f"{order}II", data, at)
-        yield kind, data[at : at + 8 + size]
-        at += 8 + size
-
-
-def _check_unpacked_size(data: bytes, source: str) -> None:
-    order = "<" if data[126:128] == b"IM" else ">"
-    total, what = 0, f"{source}, unpacked,"
-    for kind, element in _elements(data):
-        if kind == _COMPRESSED:
-            stream = zlib.decompressobj()
-            tag = stream.decompress(element[8:], 8)
-            files.check_size(total + struct.unpack(f"{order}II", tag)[1], files.MAX_FILE_BYTES, what)
-            while chunk := stream.decompress(stream.unconsumed_tail, 2**24):
-                total += len(chunk)
-                files.check_size(total, files.MAX_FILE_BYTES, what)
-
-
-def _check_shapes(stream: Any, source: str) -> None:
+def _checked_version_4(data: bytes, source: str) -> bytes:
     import scipy.io
 
-    try:
-        listed = scipy.io.whosmat(stream)
-    except TypeError:  # An object has no shape.
-        return
-    for name, shape, kind in listed:
+    stream: Any = io.BytesIO(data)
+    for name, shape, kind in scipy.io.whosmat(stream):
         if kind != "sparse":
-            files.check_cells(math.prod(map(int, shape)), f"{source}: {name}")
+            files.check_cells(math.prod(map(int, shape)), f"{source}: {quote(name)}")
+    return data
 
 
 def _flattened(name: str, value: Any, depth: int) -> Iterator[tuple[str, Variable]]:

@@ -112,20 +112,21 @@ def _nearest(digits: np.uint64, is_cut: bool, leading: np.uint64, weight: float)
     second step. With `is_cut`, further digits followed the 19 in `digits`.
     """
     one, half_word, low_half = np.uint64(1), np.uint64(32), np.uint64(0xFFFFFFFF)
-    slack = one if is_cut else np.uint64(0)
-    while digits >> np.uint64(63) == 0:
-        digits, slack, weight = digits << one, slack << one, weight * 0.5
+    slack, scale = one if is_cut else np.uint64(0), one
+    for step in (32, 16, 8, 4, 2, 1):
+        shift = np.uint64(step if digits >> np.uint64(64 - step) == 0 else 0)
+        digits, slack, scale = digits << shift, slack << shift, scale << shift
+    weight /= float(scale)
     a, b, c, d = digits >> half_word, digits & low_half, leading >> half_word, leading & low_half
     carry = ((b * d >> half_word) + (a * d & low_half) + (b * c & low_half)) >> half_word
     high = a * c + (a * d >> half_word) + (b * c >> half_word) + carry
     # The true product lies in [high, high + 2 + slack), and `unit` is the last place of its float.
     unit = np.uint64(2048) if high >> np.uint64(63) else np.uint64(1024)
-    rest = high & (unit - one)
-    if rest > unit >> one:
-        return (float(high - rest) + float(unit)) * weight
-    if rest + np.uint64(2) + slack <= unit >> one:
-        return float(high - rest) * weight
-    return math.inf
+    if ((unit >> one) + unit - (high & (unit - one))) & (unit - one) < np.uint64(
+        2
+    ) + slack:  # A midpoint is within reach.
+        return math.inf
+    return float(high) * weight
 
 
 @kernel

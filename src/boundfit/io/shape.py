@@ -103,6 +103,11 @@ class Shape:
             for i in {0, self.lead}
         )
 
+    def is_doubtful(self, row: Row) -> bool:
+        """Labelled, but otherwise a whole sample: `ERR, 2.5` cannot be told from `Gain, 2.5`."""
+        is_whole = len(row.cells) == len(self.kinds) and 0 < self.numbers_in(row) >= len(self.numeric) - 1
+        return is_whole and self.is_labelled(row) and not str(row.cells[self.lead]).endswith(":")
+
     def is_summary(self, row: Row) -> bool:
         """Starts with a word such as `Total` or `Mean`."""
         first = next((cell for cell in row.cells if cell != ""), "")

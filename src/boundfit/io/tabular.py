@@ -92,7 +92,7 @@ def to_contents(grid: Grid, layout: Layout, heading: Heading, converter: Convert
     where = _where(layout, source)
     first, last = converter.options.rows or (1, None)
     chosen = range(first - 1, last or sys.maxsize)
-    body = find_body(grid, layout.shape, len(heading.labels), chosen, where)
+    body = find_body(grid, layout, len(heading.labels), chosen, where)
     samples = _Samples(grid, body, converter, where)
     columns = [
         Column(

@@ -47,7 +47,8 @@ def from_variables(variables: Mapping[str, Variable], options: ReadOptions, sour
         f"{quote(name)} {v.reason}" for name, v in arrays.items() if isinstance(v, Opaque) and v.is_notable
     ]
     if not any(column.length for column in columns):
-        raise InputError(f"{source} holds no numbers that can be read. {' '.join(opaque[:1])}".strip())
+        cause = opaque[0] if opaque else f"It has {listing(arrays) or 'nothing'}."
+        raise InputError(f"{source} holds no numbers in a vector or a full matrix. {cause}")
     matrices = [name for name, value in arrays.items() if not isinstance(value, Opaque) and value.ndim == 2]
     advice = opaque[:1] + [f"Name the columns of {quote(name)} with columns." for name in matrices[:1]]
     return Contents(source, columns, lambda row: f"{source}, sample {row + 1}", advice=" ".join(advice))

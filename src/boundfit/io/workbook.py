@@ -52,8 +52,8 @@ def read_workbook(
     sheets = [_Sheet(name, grids[name], layout) for name, layout in layouts.items() if layout]
     if not sheets:
         raise InputError(
-            f"{source} holds no table of numbers on {listing(names)}. If its cells are formulas, open it in a "
-            "spreadsheet and save it, which stores their values. If a row is all in one cell, split it."
+            f"{source} holds no table of numbers on {listing(names)}. If its cells are formulas, open it "
+            "in a spreadsheet and save it, which stores their values. If a row is all in one cell, split it."
         )
     sheet = _main_sheet(sheets, options, source)
     place = f"{source}, sheet {quote(sheet.name)}" if len(book.sheet_names) > 1 else source
