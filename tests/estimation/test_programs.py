@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import boundfit as bf
+from boundfit.algebra.limits import MAX_NESTING
 from boundfit.estimation.game import game_problem, plain_program
 from boundfit.estimation.outliers import trusting
 from boundfit.estimation.programs import center_problem, feasible_set, fit_problem, noise_program
@@ -229,6 +230,11 @@ def test_undefined_data_is_refused_with_its_place():
             assemble({"x": [1.0, 0.0], "y": [1.0, 1.0]}, model)
 
 
+def test_a_zero_in_the_data_is_named_before_a_doubtful_denominator():
+    with pytest.raises(bf.InputError, match="is zero at"):
+        assemble({"x": [1.0, 0.0], "y": [1.0, 1.0]}, "y = b/a + 1/x", constraints="b <= -1")
+
+
 def test_the_centre_problem(satisfies):
     u, y, unit = simulate()
     keys = {"parameters": PRIOR, "noise": {"y": {"l2": 1}}, "constraints": "a <= b", "outliers": 1}
@@ -273,3 +279,12 @@ def test_plain_minimisation_has_its_auxiliaries_in_one_program(satisfies):
     )
     assert satisfies(program, [-2, 2])
     assert objective.evaluate(np.array([-2.0, 2.0])) == [6]
+
+
+@pytest.mark.parametrize(
+    ("opening", "closing"), [("2 - -1*-abs(", ")^-0.5/2"), ("2 - -1*-(", ")^1/2"), ("1 + a*(", ")")]
+)
+def test_the_deepest_allowed_nesting_fits_the_stack(opening, closing):
+    deep = opening * (MAX_NESTING - 1) + "u[t+1]" + closing * (MAX_NESTING - 1)
+    data = {"u": [40.0, 50.0], "y": [1.0, 2.0]}
+    assert len(assemble(data, f"y = b*abs({deep})", equation_error=1).program.constraints[0].family) == 1

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from fractions import Fraction
 from functools import reduce
+from itertools import repeat
 from operator import add, mul
 
 from boundfit.algebra.interval import Interval
@@ -115,7 +116,7 @@ def enclose_tree(node: Node, lookup: Lookup) -> Interval:
         return lookup(node.symbol)
     if isinstance(node, Power):
         return enclose_tree(node.base, lookup) ** node.exponent
-    parts = (enclose_tree(part, lookup) for part in node.parts)
+    parts = map(enclose_tree, node.parts, repeat(lookup))
     return reduce(add if isinstance(node, Sum) else mul, parts)
 
 

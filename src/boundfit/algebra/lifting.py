@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from itertools import repeat
 
 import numpy as np
 
@@ -119,7 +120,7 @@ class Lifting:
             return node
         if isinstance(node, Power):
             return Power(self._flatten(node.base, expansion), node.exponent)
-        parts = [self._flatten(part, expansion) for part in node.parts]
+        parts = list(map(self._flatten, node.parts, repeat(expansion)))
         if not isinstance(node, Call):
             return type(node)(tuple(parts))
         if node.function == "/":

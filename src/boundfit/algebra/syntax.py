@@ -6,6 +6,7 @@ import difflib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
+from itertools import repeat
 
 from boundfit.algebra.polynomial import Symbol
 from boundfit.errors import InputError
@@ -151,5 +152,5 @@ def replace_names(node: Node, replacement: Callable[[Name], Node]) -> Node:
         return replacement(node)
     if isinstance(node, Power):
         return Power(replace_names(node.base, replacement), node.exponent)
-    parts = tuple(replace_names(part, replacement) for part in node.parts)
+    parts = tuple(map(replace_names, node.parts, repeat(replacement)))  # map spares a stack frame a level
     return Call(node.function, parts, node.span) if isinstance(node, Call) else type(node)(parts)

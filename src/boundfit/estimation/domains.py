@@ -87,7 +87,9 @@ def prove_denominators(
 
 
 def _doubts(scope: Scope, users: Sequence[Condition]) -> list[tuple[Definition, Ints | None, Interval]]:
-    return [use for use in _arguments(scope, users, "/") if use[2].contains(0.0).any()]
+    """The quotients whose denominators may be zero. Those of data alone, which no proof helps, come first."""
+    doubts = [use for use in _arguments(scope, users, "/") if use[2].contains(0.0).any()]
+    return sorted(doubts, key=lambda use: use[0].name not in scope.lifting.known)
 
 
 def _refusal(scope: Scope, definition: Definition, where: str) -> InputError:
