@@ -17,16 +17,21 @@ REPEATS = 5
 TARGET = 2.0
 
 
-def records() -> Iterator[tuple[str, pd.DataFrame, dict[str, Any], str | None]]:
-    """Each file's description, content, pandas's settings for writing and reading it, and number format."""
+def records() -> Iterator[tuple[str, pd.DataFrame, dict[str, Any], dict[str, Any]]]:
+    """Each file's description, content, pandas's settings for reading it, and further ones for writing it."""
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.normal(size=(ROWS, 2)), columns=["u", "y"])
-    yield "6 decimals", frame, {}, "%.6f"
-    yield "17 digits", frame, {}, None
-    yield "semicolons, decimal commas", frame, {"sep": ";", "decimal": ","}, "%.6f"
+    yield "6 decimals", frame, {}, {"float_format": "%.6f"}
+    yield "17 digits", frame, {}, {}
+    yield (
+        "decimal commas, CRLF",
+        frame,
+        {"sep": ";", "decimal": ","},
+        {"float_format": "%.6f", "lineterminator": "\r\n"},
+    )
     logged = frame.assign(y=frame["y"].mask(rng.random(ROWS) < 0.01))
     logged.insert(0, "time", pd.date_range("2024-01-01", periods=ROWS, freq="s"))
-    yield "dates, 1% gaps", logged, {}, "%.6f"
+    yield "dates, 1% gaps", logged, {}, {"float_format": "%.6f"}
 
 
 def load(path: Path) -> dict[str, Any]:
@@ -44,8 +49,8 @@ def main() -> None:
     print(f"{'File':<28}{'boundfit':>10}{'pandas':>10}{'ratio':>8}")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "record.csv"
-        for name, frame, settings, number_format in records():
-            frame.to_csv(path, index=False, float_format=number_format, **settings)
+        for name, frame, settings, style in records():
+            frame.to_csv(path, index=False, **settings, **style)
             peer = pd.read_csv(path, **settings)
             for column, values in load(path).items():
                 np.testing.assert_allclose(values, peer[column], rtol=1e-12)

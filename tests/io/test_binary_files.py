@@ -231,6 +231,13 @@ def test_empty_cells_and_rows_of_a_sheet_are_gaps(read):
     assert_array_equal(table.column("y"), [nan, nan, nan, 1.234])
 
 
+def test_charts_and_hidden_sheets_are_passed_over(read):
+    book = openpyxl.load_workbook(io.BytesIO(workbook(old=[["u", "y"], [0, 0]], data=TABLE)))
+    book["old"].sheet_state, book.active = "hidden", 1
+    book.create_chartsheet("plot").add_chart(openpyxl.chart.LineChart())
+    assert_array_equal(read(saved(book.save)).column("u"), U)
+
+
 def test_pickles_are_never_loaded(read, tmp_path):
     class MakesFolder:
         def __reduce__(self):

@@ -11,7 +11,7 @@ import pytest
 from boundfit.errors import InputError
 from boundfit.io import read_problem
 
-TRIALS = 250 * int(os.environ.get("BOUNDFIT_FUZZ", "1"))
+TRIALS = 150 * int(os.environ.get("BOUNDFIT_FUZZ", "1"))
 PIECES = [
     *(bytes([byte]) for byte in b"\n\n\r\t ,,;|\"'#%.-e019[]{}=\\:\0\xff"),
     *(

@@ -21,6 +21,8 @@ DAYS = [datetime.datetime(2024, 1, day) for day in (1, 2, 4)]
     [
         ({"y": [1, None, 3], "note": "text", "ragged": [[1], [2, 3]]}, {}),
         ({"y": ["1", "n/a", Decimal(3)]}, {}),
+        ({"u": [0, 0, 0], "y": [1, None, 3]}, {"columns": ["u", "y"]}),
+        ({"y": [1, None, 3]}, {"aliases": {"T": "absent and unused"}}),
         ({"run": {"y": np.array([[1], [nan], [3]])}}, {}),
         ({"y": np.ma.array([1, 2, 3], mask=[0, 1, 0])}, {}),
         ({"y": np.array([1, -999.9, 3], dtype=np.float32)}, {"missing": [-999.9]}),
@@ -53,6 +55,10 @@ def test_caller_and_table_share_nothing(wrap):
     table.column("y")[2] = 8
     assert_array_equal(table.column("y"), [1, nan, 3])
     assert y.tolist() == [7, -999, 3]
+
+
+def test_array_of_one_row():
+    assert read_table(np.array([[1, 2]]), ReadOptions(columns=["u", "y"])).column("y").tolist() == [2]
 
 
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, dict])

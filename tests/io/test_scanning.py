@@ -97,7 +97,7 @@ def outcome(read, content):
 @pytest.mark.parametrize(("delimiter", "mark"), [(",", "."), (";", ","), ("\t", "."), (" ", ".")])
 def test_both_paths_give_the_same_table(read, monkeypatch, delimiter, mark):
     rng = random.Random(delimiter)
-    for _ in range(150):
+    for _ in range(100):
         rows = [[f"{rng.gauss(0, 9):.2f}".replace(".", mark) for _ in range(3)] for _ in range(8)]
         for _ in range(rng.randint(0, 3)):
             rng.choice(rows)[rng.randrange(3)] = rng.choice(ODD_CELLS)

@@ -55,6 +55,10 @@ ORDINARY = {
     '"2024-01-01 00:00:00",1.5,10\n"2024-01-01 00:00:01",-2,20.5\n"2024-01-01 00:00:02",0.25,30\n',
     "oscilloscope": "X,u,y,Start,Step,\nSequence,Volt,Volt,-6e-3,1e-5\n0,1.5,10,\n1,-2,20.5,\n2,0.25,30,\n",
     "comments": "# rig 4, 1 2\nu,y\n% warm\n1.5,10\n# valve 2 opened, 3 s\n-2,20.5 # noisy\n0.25,30\n# end\n",
+    "LabVIEW": "LabVIEW Measurement\t\nChannels\t2\t\t\nSamples\t3\t3\t\nX0\t0\t0\nDelta_X\t0.1\t0.1\n"
+    "***End_of_Header***\t\t\t\nX_Value\tu\ty\tComment\n\t1.5\t10\n\t-2\t20.5\n\t0.25\t30\n",
+    "event labels": "event,u,y\n,1.5,10\n,-2,20.5\nstop,0.25,30\n,0,0\n,0,0\n,0,0\n",
+    "name on two lines": '"Time\n(s)",u,y\n0,1.5,10\n1,-2,20.5\n2,0.25,30\n',
     "commented header": "# made by savetxt\n# u y\n" + SPACED,
     "commented header, commas": "# u,y\n" + ROWS,
     "index named #": "#,u,y\n1,1.5,10\n2,-2,20.5\n3,0.25,30\n",
@@ -85,7 +89,7 @@ ORDINARY = {
 
 @pytest.mark.parametrize("name", ORDINARY)
 def test_ordinary_file_reads_as_the_clean_one(read, name):
-    table = read(ORDINARY[name], rows=(1, 3) if "spacer" in name else None)
+    table = read(ORDINARY[name], rows=(1, 3) if name.startswith(("spacer", "event")) else None)
     assert table.column("u").tolist() == U
     assert table.column("y").tolist() == Y
 
@@ -116,6 +120,7 @@ def test_columns_names_a_table(read, content):
         ("y,u\n#N/A,1\n5,2\n#DIV/0!,3\n6,4\n", {}, [nan, 5, nan, 6]),
         ("u,y\nNA,NA\n7,5\n,\n1,6\nNaN,NaN\n", {}, [nan, 5, nan, 6, nan]),
         ("u\tx\ty\n1\t\t5\n2\t3\t\n4\t5\t6\n", {}, [5, nan, 6]),
+        ("event,y\nstart,1\n,2\n,3\n,4\n,5\nstop,6\n", {}, [1, 2, 3, 4, 5, 6]),
         ("y\n5\n\n6\n\n", {}, [5, nan, 6]),
         ("u,y\n7,5\n#2,9\n3,6\n", {}, [5, nan, 6]),
         ("t,y\n0,1\n1,2\n2,3\n3,4\n\n5,6\n", {}, [1, 2, 3, 4, nan, 6]),
@@ -198,6 +203,7 @@ def test_doubt_is_refused_with_its_place_and_remedy(read, content, options, mess
         ("u,y\n1,2\n2,-999\n3,4\n", {}, "missing = [-999]"),
         ("y\n1\n2\n3\n4\n5\n15\n", {}, "line 7, column 'y': the last value is the sum"),
         ("0,1\n" + ROWS, {"columns": ("u", "y")}, "numbers the columns"),
+        ("Temp, C,y,u\n1,2,3\n", {}, "more names than values"),
         ("a,b\n" + ROWS, {"columns": ("u", "y")}, "replaces the names"),
         ("t,y\n0,1\n1,1\n1,1\n2,1\n", {"time": "t"}, "line 4: a duplicate time"),
         ("t,y\n0,1\n1,1\n3,1\n4,1\n", {"time": "t"}, "line 4: an uneven time step, 2 where 1"),
@@ -245,7 +251,7 @@ def test_unknown_name_gets_the_nearest_match_or_the_alias_line(read):
     assert 'Temp = "Temp (°C)" under [aliases]' in read(content).hint("Temp")
     assert read(content, aliases={"T": "temp(°C)"}).columns(["T"])["T"].tolist() == [1]
     with pytest.raises(InputError, match=r"aliases\.T"):
-        read(content, aliases={"T": "Pressure"})
+        read(content, aliases={"T": "Pressure"}).column("T")
 
 
 def test_other_code_page_is_named_by_the_user(read):

@@ -13,7 +13,7 @@ from boundfit.io.rows import SHEET, WHITESPACE, Row
 from boundfit.io.shape import Shape
 from boundfit.io.times import seconds_of
 
-HEAD_ROWS = 1000
+HEAD_ROWS = 500
 """How many rows the layout is judged from."""
 
 
@@ -97,7 +97,9 @@ def _anchor(head: Sequence[Row], shape: Shape) -> int | None:
     counts = [shape.numbers_in(row) if shape.is_typical(row) else 0 for row in head]
     if not (most := max(counts)):
         return None
-    first = counts.index(most)
+    # Where data rows start with empty cells, a row that fills them may be a setting.
+    full = [i for i, count in enumerate(counts) if count == most]
+    first = next((i for i in full if not any(head[i].cells[: shape.lead])), full[0])
     if shape.kinds[shape.lead] is Kind.TEXT:
         # Settings such as "Rate, 100" look like labelled samples, but an empty row and a header follow.
         for i in range(first + 1, min(first + 50, len(head) - 1)):

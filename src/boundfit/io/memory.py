@@ -45,9 +45,11 @@ def read_array(array: NDArray[Any], options: ReadOptions, source: str) -> Conten
             f"{source} is an array of shape {array.shape} without names. Name its columns with columns, "
             'such as ["u", "y"].'
         )
-    return from_variables(
-        {"array": np.asarray(array) if isinstance(array, np.matrix) else array}, options, source
-    )
+    if isinstance(array, np.matrix):
+        array = np.asarray(array)
+    if array.shape[1:] == (len(options.columns),):
+        return _from_pairs(list(zip(options.columns, array.T, strict=True)), options, source)
+    return from_variables({"array": array}, options, source)
 
 
 def _flattened(data: Mapping[Any, Any], prefix: str, depth: int) -> Variables:

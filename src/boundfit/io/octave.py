@@ -29,7 +29,7 @@ class _Entry:
 
 def is_octave(text: str) -> bool:
     """Whether a variable starts among the comments at the top."""
-    start = _START.search(text, 0, 2000)
+    start = _START.search(text)
     return start is not None and all(line[:1] in "#%" for line in text[: start.start()].split("\n"))
 
 

@@ -39,7 +39,7 @@ def read_problem(path: str | os.PathLike[str]) -> ProblemFile:
     path = Path(path)
     if path.suffix.lower() in (".csv", ".dat", ".tsv", ".mat", ".xlsx", ".xls", ".npy", ".npz"):
         raise InputError(f'{path.name} is data, not a problem file. Name it in one: data = "{path.name}".')
-    text = decode(read_bytes(path, MAX_PROBLEM_BYTES), path.name).content
+    text = decode(read_bytes(path, MAX_PROBLEM_BYTES), path.name).utf8.decode()
     pieces: list[str] = []
     lines: dict[Keys, int] = {}
     for token in tokens(text):

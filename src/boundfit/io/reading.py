@@ -68,10 +68,10 @@ def _read_file(data: bytes, options: ReadOptions, source: str) -> Contents:
         is_hdf5 = data[512:516] == b"\x89HDF"
         return from_variables((read_matlab_hdf5 if is_hdf5 else read_matlab)(data, source), options, source)
     text = decode(data, source, options.encoding)
-    if is_octave(text.content):
+    if is_octave(text.opening):
         _check_settings(options, source, ("variable",))
-        return from_variables(read_octave(text.content, source), options, source)
-    if text.content[:100].lstrip().lower().startswith(_MARKUP):
+        return from_variables(read_octave(text.utf8.decode(), source), options, source)
+    if text.opening.lstrip().lower().startswith(_MARKUP):
         raise InputError(f"{source} is HTML, XML or JSON, not a table. {_AS_FRAME}")
     _check_settings(options, source, ("skip",))
     return read_text(text, options, source)

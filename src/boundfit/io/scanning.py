@@ -31,13 +31,12 @@ _REACH = 280
 _EXACT_TENS = np.array([float(10**k) for k in range(23)])
 
 
-def scan(text: str, start: int, first: int, shape: Shape, width: int, converter: Converter) -> Grid | None:
-    """Scan from the character `start`, which is on line `first`. None if the general reader must do it."""
+def scan(text: bytes, start: int, first: int, shape: Shape, width: int, converter: Converter) -> Grid | None:
+    """Scan from the byte `start`, which is on line `first`. None if the general reader must do it."""
     mark = converter.settled_mark
     if mark in (None, shape.delimiter) or not shape.delimiter.isascii() or any(map(spell, converter.markers)):
         return None
-    encoded = (text if text.endswith("\n") else text + "\n").encode()
-    data = np.frombuffer(encoded, np.uint8)[len(text[:start].encode()) :]
+    data = np.frombuffer(text if text.endswith(b"\n") else text + b"\n", np.uint8)[start:]
     count = int(np.count_nonzero(data == _NEWLINE))
     if count * len(shape.kinds) > MAX_CELLS:
         return None

@@ -96,12 +96,9 @@ class Shape:
 
     def is_labelled(self, row: Row) -> bool:
         """Starts with a word where data rows have none, as `Sample rate, 100` does."""
-        if self.kinds[self.lead] is Kind.TEXT or self.kinds[0] is Kind.TEXT:
+        if self.kinds[self.lead] is Kind.TEXT or self.kind_at(row.cells, self.lead) is not Kind.TEXT:
             return False
-        return any(
-            self.kind_at(row.cells, i) is Kind.TEXT and _WORDS.match(str(row.cells[i]))
-            for i in {0, self.lead}
-        )
+        return bool(_WORDS.match(str(row.cells[self.lead])))
 
     def is_doubtful(self, row: Row) -> bool:
         """Labelled, but otherwise a whole sample: `ERR, 2.5` cannot be told from `Gain, 2.5`."""

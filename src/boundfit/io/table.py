@@ -29,9 +29,7 @@ class Table:
         self._first = options.rows[0] - 1 if options.rows else 0
         for alias, label in options.aliases.items():
             if not self._labelled(label):
-                raise InputError(
-                    f"aliases.{alias}: {self.source} has no column {quote(label)}.{self._near(label)}"
-                )
+                self._notes[self._absent(alias)] = None
         if options.time is not None:
             self._notes |= dict.fromkeys(time_notes(self._times(options.time), self.place))
 
@@ -48,7 +46,7 @@ class Table:
     @cached_property
     def names(self) -> tuple[str, ...]:
         """The columns that hold numbers, each under its alias if it has one."""
-        aliases = {self._labelled(label)[0].label: alias for alias, label in self._options.aliases.items()}
+        aliases = {each.label: alias for alias in self._options.aliases for each in self._candidates(alias)}
         shortest = min(2, max((column.length for column in self._contents.columns), default=0))
         names = []
         for column in self._contents.columns:
@@ -85,6 +83,8 @@ class Table:
 
     def hint(self, name: str) -> str:
         """Sentences to append to a message about a name that is no column. They start with a space."""
+        if (target := self._options.aliases.get(name)) is not None:
+            return f" aliases.{name} names {quote(target)}, which is no column.{self._near(target)}"
         label = nearest(name, [*self._labels, *self._options.aliases])
         if label is None or label.isidentifier():
             return self._near(name)
@@ -92,8 +92,11 @@ class Table:
             f" To use {quote(label)}, add {name} = {json.dumps(label, ensure_ascii=False)} under [aliases]."
         )
 
+    def _absent(self, name: str) -> str:
+        return f"{self.source} has no column {quote(name)}.{self.hint(name)}"
+
     def _near(self, name: str) -> str:
-        labels = [*self._labels, *self._options.aliases]
+        labels = [*self._labels, *(alias for alias in self._options.aliases if alias in self)]
         guess = suggestion(name, labels)
         advice = f" {self._contents.advice}" if self._contents.advice and not guess else ""
         return f"{guess} The columns are {listing(labels) or 'unnamed'}.{advice}"
@@ -113,7 +116,7 @@ class Table:
     def _find(self, name: str) -> Column:
         found = self._candidates(name)
         if not found:
-            raise InputError(f"{self.source} has no column {quote(name)}.{self.hint(name)}")
+            raise InputError(self._absent(name))
         if len(found) > 1:
             labels = [column.label for column in found]
             remedy = "Name them with columns" if len(set(labels)) == 1 else "Choose one under [aliases]"

@@ -48,7 +48,12 @@ def find_heading(layout: Layout, options: ReadOptions, source: str) -> Heading:
         raise InputError(_no_header(layout, where))
     header, *others = layout.headers
     advice = f"The names are those of {where} {header.number}; format.skip or columns can change that."
-    return Heading(header.labels, tuple(other.labels for other in others), advice=advice)
+    notes: tuple[str, ...] = ()
+    if any(header.labels[max(len(row.cells) for row in layout.typical) :]):
+        notes = (
+            f"{where} {header.number}: more names than values. Put quotes around a name with a delimiter.",
+        )
+    return Heading(header.labels, tuple(other.labels for other in others), notes, advice)
 
 
 def _given_heading(layout: Layout, names: tuple[str, ...], where: str) -> Heading:

@@ -17,11 +17,11 @@ from boundfit.io.rows import WHITESPACE, split_rows
 from boundfit.io.tabular import converter_for, find_heading, to_contents
 
 SCAN_FROM = 2**20
-"""Texts of this many characters are split by compiled code."""
+"""Texts of this many bytes are split by compiled code."""
 MAX_LINE = 2**20
 
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
-_HEAD_CHARACTERS = 2**17
+_HEAD_BYTES = 2**17
 _DECLARATION = re.compile(r'"?sep=([^\w"])"?[,;\t]*')
 _UNSPLIT_NUMBERS = re.compile(r"[-+.\deE]+(?:[\s,;|]+[-+.\deE]+)+")
 
@@ -29,7 +29,7 @@ _UNSPLIT_NUMBERS = re.compile(r"[-+.\deE]+(?:[\s,;|]+[-+.\deE]+)+")
 def read_text(text: Text, options: ReadOptions, source: str) -> Contents:
     """Read a table whose cells are set apart by one character or by whitespace."""
     skip = options.skip or 0
-    head = _head(text.content, skip, source)
+    head = _head(text.utf8, skip, source)
     delimiters: Sequence[str] = [options.delimiter] if options.delimiter else _DELIMITERS
     if head and (declared := _DECLARATION.fullmatch(head[0])):
         head[0], delimiters = "", [options.delimiter or declared[1]]
@@ -40,36 +40,36 @@ def read_text(text: Text, options: ReadOptions, source: str) -> Contents:
         heading = replace(heading, notes=(*heading.notes, doubt), advice=doubt)
     converter = converter_for(layout, options)
     first, width = layout.sample[0].number, len(heading.labels)
-    start = _offset(text.content, first - 1)
+    start = _offset(text.utf8, first - 1)
     grid = None
-    if len(text.content) >= SCAN_FROM:
+    if len(text.utf8) >= SCAN_FROM:
         from boundfit.io.scanning import scan
 
-        grid = scan(text.content, start, first, layout.shape, width, converter)
+        grid = scan(text.utf8, start, first, layout.shape, width, converter)
     if grid is None:
-        rows = list(split_rows(text.content[start:].split("\n"), layout.shape.delimiter, first, width))
+        rows = list(split_rows(text.utf8[start:].decode().split("\n"), layout.shape.delimiter, first, width))
         grid = Grid(rows, range(len(rows)))
     return to_contents(grid, layout, heading, converter, source)
 
 
-def _offset(content: str, lines: int) -> int:
+def _offset(content: bytes, lines: int) -> int:
     offset = 0
     for _ in range(lines):
-        offset = content.find("\n", offset) + 1
+        offset = content.find(b"\n", offset) + 1
         if not offset:
             return len(content)
     return offset
 
 
-def _head(content: str, skip: int, source: str) -> list[str]:
+def _head(content: bytes, skip: int, source: str) -> list[str]:
     start = at = _offset(content, skip)
     lines: list[str] = []
-    while at < len(content) and len(lines) < HEAD_ROWS and (at - start < _HEAD_CHARACTERS or len(lines) < 4):
-        end = content.find("\n", at)
+    while at < len(content) and len(lines) < HEAD_ROWS and (at - start < _HEAD_BYTES or len(lines) < 4):
+        end = content.find(b"\n", at)
         end = len(content) if end < 0 else end
         if end - at > MAX_LINE:
-            raise InputError(f"{source}, line {skip + len(lines) + 1}: longer than {MAX_LINE:,} characters.")
-        lines.append(content[at:end])
+            raise InputError(f"{source}, line {skip + len(lines) + 1}: longer than {MAX_LINE:,} bytes.")
+        lines.append(content[at:end].decode())
         at = end + 1
     return lines
 

@@ -40,7 +40,7 @@ def from_variables(variables: Mapping[str, Variable], options: ReadOptions, sour
     """Vectors keep their names. A matrix's columns are named by `columns`, or as in `M(:,2)`."""
     chosen = _chosen(variables, options.variable, source)
     arrays = {name: _squeezed(value) for name, value in chosen.items()}
-    if options.columns:
+    if options.columns and not _has_vectors(arrays, options.columns):
         return _named_matrix(arrays, options, source)
     columns = [column for name, value in arrays.items() for column in _columns(name, value, options, source)]
     opaque = [
@@ -66,6 +66,12 @@ def _chosen(variables: Mapping[str, Variable], wanted: str | None, source: str) 
     raise InputError(
         f"{source} has no variable {quote(wanted)}.{suggestion(wanted, known)} It has {listing(known)}."
     )
+
+
+def _has_vectors(arrays: Mapping[str, Variable], names: tuple[str, ...]) -> bool:
+    """Whether the names are all there already, and no matrix could be meant."""
+    ranks = {name: value.ndim for name, value in arrays.items() if not isinstance(value, Opaque)}
+    return all(ranks.get(name) == 1 for name in names if name != "_") and 2 not in ranks.values()
 
 
 def _squeezed(value: Variable) -> Variable:

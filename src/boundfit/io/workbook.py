@@ -43,9 +43,8 @@ def read_workbook(
         if archive:
             _check_extents(archive, source)
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
-        visible = [
-            each.name for each in book.sheets_metadata if each.visible == calamine.SheetVisibleEnum.Visible
-        ]
+        wanted = calamine.SheetTypeEnum.WorkSheet, calamine.SheetVisibleEnum.Visible
+        visible = [each.name for each in book.sheets_metadata if (each.typ, each.visible) == wanted]
         names = visible if options.sheet is None else [_named(book.sheet_names, options.sheet, source)]
         grids = {name: _rows(book.get_sheet_by_name(name), options.skip or 0) for name in names}
     layouts = {name: find_layout(rows[:HEAD_ROWS], SHEET, options) for name, rows in grids.items()}
