@@ -1,0 +1,228 @@
+"""The exchange method (Blankenship and Falk, 1976): minimise the worst of the cases known, and learn more.
+
+The known cases give the lower bound, through one search over the decisions. The adversary's proof at the best
+decision gives the upper bound.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from boundfit.algebra.arrays import Floats
+from boundfit.algebra.program import Program
+from boundfit.optimize.adversary import Adversary, Certain
+from boundfit.optimize.control import Control
+from boundfit.optimize.local import Candidate
+from boundfit.optimize.minimizers import other_minimizers
+from boundfit.optimize.outcomes import Optimum, Status
+from boundfit.optimize.root import Root
+from boundfit.optimize.search import Search
+from boundfit.optimize.stalls import MomentRescue
+from boundfit.relax.model import Model
+from boundfit.relax.objective import Minorants
+
+_SEARCH_SHARE, _PROOF_SHARE = 0.7, 0.25  # of the gap
+_LOCAL_ROUNDS, _PASSES = 40, 200
+_VISITS = 16  # between two reports
+# Near 0 the gap counts as closed below a floor: a share of the size of the objective's terms at the estimate, plus
+# a share of its swing over the box. The second pair applies once a search has taken many visits.
+_FLOOR, _WIDE_FLOOR, _MANY_VISITS = (1e-10, 1e-18), (1e-6, 1e-12), 1500
+_RUNAWAY = (
+    1e9  # a descent that goes this many natural lengths, and keeps falling, shows that there is no minimum
+)
+
+
+def exchange(
+    outer: Program,
+    size: int,
+    adversary: Adversary,
+    control: Control,
+    *,
+    floor: float | None = None,
+    all_minimizers: bool = False,
+) -> Optimum:
+    """The least worst case over the first `size` variables of `outer`. `floor` replaces the usual one."""
+    with np.errstate(all="ignore"):
+        return _Exchange(outer, size, adversary, control, floor).solve(all_minimizers)
+
+
+class _Exchange:
+    def __init__(
+        self, outer: Program, size: int, adversary: Adversary, control: Control, floor: float | None
+    ) -> None:
+        self.size, self.adversary, self.control, self.given_floor = size, adversary, control, floor
+        monomials = np.pad(adversary.monomials, ((0, 0), (0, outer.shared - size)))
+        self.model = Model(outer, monomials)
+        self.root = Root.of(self.model)
+        self.objective = Minorants(self.model.width, self.model.lifting.columns(monomials), adversary.respond)
+        self.objective.refine(self.model.columns(self.root.box.mid), 0.0)
+        if isinstance(adversary, Certain):
+            self.objective.close()
+        self.lower, self.upper, self.floor, self.visits = adversary.least, math.inf, floor or 0.0, 0
+        self.best: Candidate | None = None
+        self.proved: Candidate | None = None  # the latest decision that was given to the adversary
+
+    def solve(self, all_minimizers: bool) -> Optimum:
+        control = self.control
+        control.report("narrowing the box")
+        if not self.root.enclose(control):
+            return Optimum(Status.EMPTY, math.inf, math.inf, None)
+        start = self.root.find(control, attempts=1 if self.root.bounded else 6)
+        if start is not None:
+            start = self._settle(self._search(start))
+            if not self.root.bounded and (direction := self._confine(start)) is not None:
+                return Optimum(
+                    Status.UNBOUNDED, -math.inf, self.upper, start.witness(self.model), direction=direction
+                )
+        for _ in range(_PASSES):
+            if self._closed():
+                break
+            before, search = (self.lower, self.upper, len(self.objective)), self._search(start)
+            self._run(search)
+            if search.best is None:
+                if search.lower == math.inf:
+                    return Optimum(Status.EMPTY, math.inf, math.inf, None)
+                break
+            start, value = search.best, search.upper
+            if start is not self.proved:
+                self._prove(start)
+            learnt = self._search(start).upper > value + 0.01 * self._tolerance(value)
+            if control.expired or not learnt or before == (self.lower, self.upper, len(self.objective)):
+                break
+            start = self._settle(self._search(start))
+        return self._outcome(all_minimizers)
+
+    def _tolerance(self, value: float) -> float:
+        return max(self.control.gap * abs(value), self.floor)
+
+    def _closed(self) -> bool:
+        return self.upper < math.inf and self.upper - self.lower <= self._tolerance(self.upper)
+
+    def _search(self, start: Candidate | None) -> Search:
+        search = Search(
+            self.model,
+            self.root.node,
+            self.objective,
+            self.root.active,
+            relative=_SEARCH_SHARE * self.control.gap,
+        )
+        search.raise_open(self.lower)
+        search.offer(start)
+        search.offer(self.best)
+        self._set_floor(search)
+        return search
+
+    def _set_floor(self, search: Search) -> None:
+        if search.best is not None and self.given_floor is None:
+            columns = self.model.columns(search.best.point)
+            row = np.abs(self.objective.rows[(self.objective.rows @ columns).argmax()])
+            shares = _WIDE_FLOOR if self.visits + search.visits > _MANY_VISITS else _FLOOR
+            self.floor = (
+                float(shares[0] * (row @ np.abs(columns)) + shares[1] * (row[:-1] @ search.scale)) + 1e-280
+            )
+        search.absolute = _SEARCH_SHARE * self.floor
+
+    def _settle(self, search: Search) -> Candidate:
+        """Alternate descent and the adversary's cheap replies until neither gains, then prove the worst case."""
+        for _ in range(_LOCAL_ROUNDS):
+            assert search.best is not None
+            search.descend(search.best.point, self.root.node, self.control)
+            self.root.active, found = search.linear.active, search.best
+            self._set_floor(search)
+            tolerance = _PROOF_SHARE * self._tolerance(search.upper)
+            if self.control.expired or not self.adversary.explore(
+                found.point[: self.size], tolerance, self.control
+            ):
+                break
+            search = self._search(found)
+        if found is not self.proved:
+            self._prove(found)
+        return found
+
+    def _prove(self, candidate: Candidate) -> float:
+        value = self.objective.value(self.model.columns(candidate.point))
+        upper = self.adversary.prove(
+            candidate.point[: self.size], _PROOF_SHARE * self._tolerance(value), self.control
+        )
+        if upper < self.upper or self.best is None:
+            self.upper, self.best = upper, candidate
+        self.proved = candidate
+        self._report(0)
+        return upper
+
+    def _confine(self, found: Candidate) -> Floats | None:
+        """Bound the decisions that do as well as the best. Returns a direction if the objective has no minimum."""
+        if self.upper < math.inf:
+            level = self.upper + self._tolerance(self.upper) + 1e-3 * abs(self.upper)
+            root = self.root.copy()
+            if root.enclose(self.control, self.adversary.confine(level)):
+                self.root = root
+        if self.root.bounded or not self.objective.exact:
+            return None
+        origin = self.root.find(self.control)
+        if origin is None:
+            return None
+        search = self._search(origin)
+        scale, move = (
+            search.local.scales(origin)[: self.model.shared],
+            (found.point - origin.point)[: self.model.shared],
+        )
+        first = np.abs(self.objective.rows[0]) @ np.append(
+            np.abs(self.model.columns(np.abs(origin.point[: self.model.shared]) + scale)[:-1]), 1.0
+        )
+        if not (np.abs(move) > _RUNAWAY * scale).any() or self.upper > -1e3 * first:
+            return None
+        move[np.abs(move) < math.sqrt(_RUNAWAY) * scale] = 0.0
+        return np.asarray(move / np.abs(move).max())
+
+    def _run(self, search: Search) -> None:
+        rescue = (
+            MomentRescue(self.model.program, self.adversary.family)
+            if isinstance(self.adversary, Certain)
+            else None
+        )
+        while not (search.finished or self.control.expired):
+            search.advance(_VISITS, self.control)
+            self._set_floor(search)
+            if rescue is not None:
+                rescue.help(search, self.root, self.control)
+            self.lower = max(self.lower, min(search.lower, search.upper))
+            self._report(search.visits)
+        if search.best is not None:
+            self.lower = max(self.lower, min(search.lower, search.upper))
+        self.root.active, self.visits = search.linear.active, self.visits + search.visits
+
+    def _report(self, visits: int) -> None:
+        size = max(abs(self.upper), self.floor / self.control.gap, 1e-300)
+        gap = (self.upper - self.lower) / size if self.upper < math.inf else math.inf
+        self.control.report("closing the gap", max(gap, 0.0), self.visits + visits)
+
+    def _outcome(self, all_minimizers: bool) -> Optimum:
+        status, best, upper = Status.SOLVED if self._closed() else Status.LIMIT, self.best, self.upper
+        if best is None:
+            return Optimum(status, self.lower, upper, None)
+        found = [best]
+        if all_minimizers and status is Status.SOLVED and self.root.bounded:
+            self.control.report("looking for other minimisers")
+            slack = max(
+                self._tolerance(upper),
+                self.floor * _WIDE_FLOOR[0] / _FLOOR[0] if self.visits <= _MANY_VISITS else 0.0,
+            )
+            quiet = replace(self.control, progress=None)
+            found += other_minimizers(
+                self._search(best),
+                self.root,
+                self.size,
+                upper + slack,
+                slack,
+                self.control,
+                lambda point: (
+                    self.adversary.prove(point.point[: self.size], _PROOF_SHARE * slack, quiet)
+                    <= upper + slack
+                ),
+            )
+        witnesses = tuple(candidate.witness(self.model) for candidate in found)
+        return Optimum(status, min(self.lower, upper), upper, witnesses[0], witnesses, self.floor)

@@ -1,0 +1,250 @@
+"""Proofs that nothing feasible lies far out, for programs with no box.
+
+Write the unbounded variables as z = v / s with s > 0 and the largest |v_i| equal to 1, and clear the
+denominators. Each choice of that i and its sign gives a program on a bounded box. If s >= 1 / R on all of
+them, then |z| <= R. The variables z are either the unbounded ones themselves or, so that the rows are linear in
+them, their monomials in the coordinates of a least-squares fit.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from boundfit.algebra.arrays import Bools, Floats, Ints
+from boundfit.algebra.family import Family
+from boundfit.algebra.interval import Interval
+from boundfit.algebra.program import Constraint, Program
+from boundfit.algebra.reshape import compact, insert_variables, take_rows
+from boundfit.optimize.control import Control
+from boundfit.optimize.search import Search
+from boundfit.relax.active import ActiveSet
+from boundfit.relax.lifting import shared_powers, shared_slots
+from boundfit.relax.model import Model
+from boundfit.relax.node import Node
+from boundfit.relax.objective import Minorants
+
+_ROWS = (300, 20_000)  # rows of each family that are used: first few, then many
+_VISITS = 400  # for each chart, and for each waiver
+_AT_INFINITY = 1e-13
+_FAR_ENOUGH = 1e-3
+
+
+def bound_far_field(program: Program, control: Control) -> Iterator[tuple[Ints, Interval]]:
+    """Monomials of the shared variables with proved ranges, from one method after another."""
+    unbounded = ~program.box.finite[: program.shared]
+    program = replace(
+        program, constraints=(*(c for c in program.constraints if len(c.family)), *_half_lines(program))
+    )
+    tried: list[bytes] = []
+    for lifted in (unbounded, np.ones_like(unbounded)):
+        monomials = _monomials(program, unbounded, lifted)
+        if len(monomials) and monomials.tobytes() not in tried:
+            tried.append(monomials.tobytes())
+            ranges = _bound_monomials(program, monomials, unbounded, lifted, control)
+            if ranges is not None:
+                yield monomials, ranges
+    used = _monomials(program, unbounded, unbounded)
+    if used.sum(axis=1).max(initial=0) > 1:
+        variables = np.flatnonzero(used.any(axis=0))
+        radius = _radius(
+            compact(take_rows(program, [_spaced(len(c.family), _ROWS[0]) for c in program.constraints])),
+            variables,
+            control,
+        )
+        if radius < np.inf:
+            yield (
+                np.eye(program.shared, dtype=np.int64)[variables],
+                Interval.between(-radius, radius).broadcast(variables.shape),
+            )
+
+
+def _half_lines(program: Program) -> Iterator[Constraint]:
+    """The one finite end of an unbounded variable, as a row."""
+    box = program.box
+    for index in np.flatnonzero(
+        np.isfinite(box.lo[: program.shared]) != np.isfinite(box.hi[: program.shared])
+    ):
+        yield Constraint(
+            Family.of_terms({(1,): Interval.of(1.0)}, np.array([[index]])), box[index : index + 1]
+        )
+
+
+def _term_monomials(family: Family, unbounded: Bools, lifted: Bools) -> Ints:
+    """For each term with an unbounded variable, its powers of the lifted ones; zeros for the other terms."""
+    powers = shared_powers(family, len(lifted))
+    return np.asarray(powers * lifted * powers[:, unbounded].any(axis=1)[:, None])
+
+
+def _monomials(program: Program, unbounded: Bools, lifted: Bools) -> Ints:
+    parts = [_term_monomials(constraint.family, unbounded, lifted) for constraint in program.constraints]
+    found = np.unique(np.concatenate([np.zeros((0, program.shared), dtype=np.int64), *parts]), axis=0)
+    return np.asarray(found[found.any(axis=1)])
+
+
+def _spaced(count: int, most: int) -> Ints:
+    """A run of rows from the start, and evenly spaced ones."""
+    if count <= most:
+        return np.arange(count)
+    return np.union1d(np.arange(most // 3), np.linspace(0, count - 1, most // 3).astype(np.int64))
+
+
+def _bound_monomials(
+    program: Program, monomials: Ints, unbounded: Bools, lifted: Bools, control: Control
+) -> Interval | None:
+    splits = [
+        _split_terms(constraint.family, monomials, unbounded, lifted) for constraint in program.constraints
+    ]
+    middle = program.box.mid
+    designs = [
+        _design(c, *split, len(monomials), middle)
+        for c, split in zip(program.constraints, splits, strict=True)
+    ]
+    frame = _frame(np.concatenate(designs))
+    if frame is None:
+        return None
+    leverages = [((design[:, :-2] @ frame[:, :-1]) ** 2).sum(axis=1) for design in designs]
+    for most in _ROWS:
+        rows = [np.union1d(_spaced(len(each), most), np.argsort(-each)[: most // 3]) for each in leverages]
+        thin = insert_variables(
+            compact(take_rows(program, rows)), Interval.between(-np.inf, np.full(len(monomials), np.inf))
+        )
+        variables = np.arange(program.shared, thin.shared)
+        constraints = (
+            replace(c, family=_substituted(c.family, *split, frame, variables), defines=None)
+            for c, split in zip(thin.constraints, splits, strict=True)
+        )
+        radius = _radius(replace(thin, constraints=tuple(constraints)), variables, control)
+        if radius < np.inf:
+            return (Interval.between(-radius, radius) * frame[:, :-1]).sum(axis=1) + frame[:, -1]
+        if max(map(len, leverages)) <= most:
+            break
+    return None
+
+
+def _split_terms(family: Family, monomials: Ints, unbounded: Bools, lifted: Bools) -> tuple[Ints, Ints]:
+    """Each term as one of the monomials (-1 for none) times the remaining exponents."""
+    powers, rest = _term_monomials(family, unbounded, lifted), family.exponents.copy()
+    slots = shared_slots(family, len(lifted))
+    rest[:, slots] -= powers[:, family.variables[0, slots]]
+    matches = (powers[:, None, :] == monomials).all(axis=2)
+    return np.where(matches.any(axis=1), matches.argmax(axis=1), -1), rest
+
+
+def _design(constraint: Constraint, which: Ints, rest: Ints, count: int, middle: Floats) -> Floats:
+    """Rows (slopes, offset, play) of the constraint with its bounded variables in mid-range, of size about 1."""
+    family, sides = constraint.family, constraint.range
+    design = np.zeros((len(family), count + 2))
+    for term, monomial in enumerate(which):
+        one = Family(rest[term : term + 1], family.coefficients[:, term : term + 1], family.variables)
+        design[:, monomial if monomial >= 0 else count] += one.evaluate(middle)
+    design[:, count] -= sides.mid
+    design[:, -1] = np.where(sides.finite, 0.5 * (sides.hi - sides.lo), 0.0)
+    size = np.abs(design[:, count:]).max() or np.abs(design).max() or 1.0
+    return np.asarray(design / size * np.where(sides.finite, 1.0, 1e-9)[:, None])
+
+
+def _frame(design: Floats) -> Floats | None:
+    """An invertible T and a centre c, as [T, c], such that the rows hold the monomials near c + T [-1, 1]^n."""
+    count = design.shape[1] - 2
+    if not np.isfinite(design).all():
+        return None
+    units = np.linalg.norm(design[:, :count], axis=0)
+    units[units == 0] = 1.0
+    triangle = np.linalg.qr(
+        np.vstack([design[:, :-1] / np.append(units, 1.0), np.zeros((count + 1, count + 1))]), mode="r"
+    )
+    left, values, turn = np.linalg.svd(triangle[:count, :count])
+    if not np.abs(turn @ turn.T - np.eye(count)).sum() < 0.1:  # near orthogonal, and so invertible
+        return None
+    values = np.where(values > 1e-13 * values[0], values, values[0] or 1.0)
+    centre = -turn.T @ (left.T @ triangle[:count, count] / values)
+    residual = abs(triangle[count, count]) + np.linalg.norm(design[:, -1])
+    size = 4 * max(residual, 1e-6 * np.linalg.norm(design[:, count])) or 1.0
+    frame = np.column_stack([turn.T * (size / values), centre]) / units[:, None]
+    return frame if np.isfinite(frame).all() and 1e-200 < size / units.max() else None
+
+
+def _substituted(family: Family, which: Ints, rest: Ints, frame: Floats, variables: Ints) -> Family:
+    """The family with its monomials replaced by `frame @ (variables, 1)`."""
+    count = len(variables)
+    images, terms = np.vstack([frame, np.eye(count + 1)[-1]]), {}
+    for pattern in np.unique(rest, axis=0):
+        alike = np.flatnonzero((rest == pattern).all(axis=1))
+        mixed = (family.coefficients[:, alike, None] * images[which[alike]]).sum(axis=1)
+        for column in np.flatnonzero(mixed.mag.any(axis=0)):
+            terms[(*np.eye(count + 1, dtype=np.int64)[column, :count].tolist(), *pattern.tolist())] = mixed[
+                :, column
+            ]
+    return Family.of_terms(terms, np.hstack([np.tile(variables, (len(family), 1)), family.variables]))
+
+
+def _homogeneous(program: Program, variables: Ints) -> Program:
+    """The rows times the power of a new last shared variable s that makes them homogeneous in (variables, s).
+
+    A two-sided row becomes an equation with a new local variable for its value, so it stays one row.
+    """
+    scale = program.shared
+    program = insert_variables(program, Interval.between(np.zeros(1), np.ones(1)))
+    constraints, values = [], []
+    size = program.size
+    for constraint in program.constraints:
+        family, sides = constraint.family, constraint.range
+        degrees = family.exponents[:, np.isin(family.variables[0], variables)].sum(axis=1)
+        top = int(degrees.max(initial=0))
+        exponents = np.column_stack([top - degrees, family.exponents, np.zeros_like(degrees)])
+        terms = {
+            tuple(powers): family.coefficients[:, term] for term, powers in enumerate(exponents.tolist())
+        }
+        lone = (top, *[0] * family.variables.shape[1])
+        shift = np.where(
+            sides.finite, 0.0, np.where(np.isfinite(sides.lo), sides.lo, np.nan_to_num(sides.hi, posinf=0.0))
+        )
+        terms[(*lone, 0)] = terms.get((*lone, 0), Interval.of(0.0)) - shift
+        terms[(*lone, 1)] = Interval.of(-1.0)
+        values.append(Interval(np.where(sides.finite, sides.lo, 0.0), np.where(sides.finite, sides.hi, 0.0)))
+        slots = np.column_stack(
+            [np.full(len(family), scale), family.variables, size + np.arange(len(family))]
+        )
+        size += len(family)
+        sign = Interval(
+            np.where(np.isfinite(sides.lo), 0.0, -np.inf), np.where(np.isfinite(sides.hi), 0.0, np.inf)
+        )
+        constraints.append(
+            Constraint(Family.of_terms(terms, slots), sign, constraint.label, constraint.groups)
+        )
+    box = Interval.concatenate([program.box, *values])
+    box.lo[variables], box.hi[variables] = -1.0, 1.0
+    waivers = program.waivers and replace(
+        program.waivers, groups=np.append(program.waivers.groups, np.full(size - program.size, -1))
+    )
+    return replace(program, box=box, constraints=tuple(constraints), waivers=waivers)
+
+
+def _radius(program: Program, variables: Ints, control: Control) -> float:
+    """A proved bound on the size of these variables, or inf."""
+    charts = _homogeneous(program, variables)
+    used = np.zeros(charts.shared, dtype=bool)
+    for constraint in charts.constraints:
+        used |= shared_powers(constraint.family, charts.shared).any(axis=0)
+    charts.box.lo[: charts.shared][~used] = charts.box.hi[: charts.shared][~used] = 0.0
+    model = Model(charts)
+    active, least = ActiveSet.first(model.blocks, model.width), 1.0
+    visits = _VISITS * (1 + (program.waivers.budget**2 if program.waivers else 0))
+    for variable in variables:
+        for sign in (1.0, -1.0):
+            root = Node.root(model)
+            root.lo[variable] = root.hi[variable] = sign
+            search = Search(
+                model, root, Minorants.of_column(model.width, program.shared, 1.0), active, relative=0.9
+            )
+            while not (search.finished or control.expired or search.visits > visits):
+                search.advance(1, control)
+                if search.upper < _AT_INFINITY or search.lower > _FAR_ENOUGH:
+                    break
+            least, active = min(least, search.lower), search.linear.active
+            if not least > 0:
+                return np.inf
+    return float((Interval.of(1.0) / least).hi)

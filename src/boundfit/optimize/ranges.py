@@ -1,0 +1,170 @@
+"""The range of each variable over a program: one search for each end, all from one narrowed box."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from boundfit.algebra.arrays import Floats
+from boundfit.algebra.interval import Interval
+from boundfit.algebra.program import Program
+from boundfit.optimize.control import Control
+from boundfit.optimize.local import Candidate
+from boundfit.optimize.outcomes import Ranges, Status
+from boundfit.optimize.root import Root
+from boundfit.optimize.search import Search
+from boundfit.optimize.workers import Workers
+from boundfit.relax.model import Model
+from boundfit.relax.objective import Minorants
+
+POINT_FLOOR = 1e-11
+"""A gap below this share of a variable's size counts as closed, so that a single point can be `solved`."""
+_MARGIN = 0.9  # of the gap asked for
+_FIRST_ROUND, _LONGEST_ROUND = 4, 128  # visits for each search between two exchanges of what they know
+
+
+def ranges(program: Program, control: Control, variables: Sequence[int] | None = None) -> Ranges:
+    """Proved outer and attained inner ranges of some shared variables (by default, of all)."""
+    chosen = list(range(program.shared) if variables is None else variables)
+    ends = Ends(Root.of(Model(program)), chosen)
+    status = ends.solve(control)
+    found = {id(point): point for point in ends.extremes if point is not None}
+    witnesses = {key: point.witness(ends.root.model) for key, point in found.items()}
+    extremes = tuple(witnesses.get(id(point)) for point in ends.extremes)
+    return Ranges(status, ends.outer, extremes[::2], extremes[1::2], ends.direction)
+
+
+class Ends:
+    """The least and the greatest value of some shared variables. Solving narrows the root, and may rotate it."""
+
+    def __init__(self, root: Root, variables: list[int]) -> None:
+        self.root, self.variables = root, variables
+        self.direction: Floats | None = None
+        self.extremes: list[Candidate | None] = [None] * (2 * len(variables))
+        """For each variable, the feasible points with its least and its greatest known value."""
+        self._aims = [(variable, sign) for variable in variables for sign in (1.0, -1.0)]
+        self._values = np.full(len(self._aims), np.inf)
+
+    @property
+    def outer(self) -> Interval:
+        """A checked point may miss a row by its tolerance, so the proved box is widened to hold the points."""
+        return self.root.box[self.variables].hull(Interval(self._values[::2], -self._values[1::2]))
+
+    @property
+    def points(self) -> list[Candidate]:
+        return list({id(point): point for point in self.extremes if point is not None}.values())
+
+    def solve(self, control: Control) -> Status:
+        control.report("narrowing the box")
+        if not self.root.enclose(control):
+            return Status.EMPTY
+        self._offer(self.root.find(control, attempts=2 if self.root.bounded else 6))
+        if not self.points:
+            search = self._search(0)
+            while not (search.best or search.finished or control.expired):
+                search.advance(_FIRST_ROUND, control)
+                control.report("looking for a feasible point", steps=search.visits)
+            if search.best is None:
+                return Status.EMPTY if search.lower == np.inf else Status.LIMIT
+            self._offer(search.best)
+        if self._escapes(control):
+            return Status.UNBOUNDED
+        self._descend(control)
+        model = self.root.model.rotated([point.point for point in self.points])
+        if model is not self.root.model:
+            self.root.model, forms = model, slice(model.axes.start, model.level)
+            cover = (
+                Interval(self.root.node.lo, self.root.node.hi)[model.axes.columns] * model.axes.forms
+            ).sum(axis=1)
+            self.root.node.lo[forms], self.root.node.hi[forms] = cover.lo, cover.hi
+            if not self.root.narrow(control):
+                return Status.EMPTY
+        self._close(control)
+        return Status.SOLVED if self._gap() <= control.gap else Status.LIMIT
+
+    def _offer(self, candidate: Candidate | None) -> None:
+        if candidate is not None:
+            for aim, (variable, sign) in enumerate(self._aims):
+                if sign * candidate.point[variable] < self._values[aim]:
+                    self._values[aim], self.extremes[aim] = sign * candidate.point[variable], candidate
+
+    def _search(self, aim: int) -> Search:
+        model = self.root.model
+        search = Search(
+            model, self.root.node, Minorants.of_column(model.width, *self._aims[aim]), self.root.active
+        )
+        search.offer(self.extremes[aim])
+        return search
+
+    def _escapes(self, control: Control) -> bool:
+        """Whether checked points lead out to infinity in some variable."""
+        origin = self.points[0]
+        for variable, sign in self._aims:
+            end = self.root.box[variable].lo if sign > 0 else self.root.box[variable].hi
+            if np.isinf(end) and (self.direction is None or not self.direction[variable]):
+                found = self.root.escape(origin, variable, -sign, control)
+                if found is not None:
+                    self.direction = (
+                        found[0]
+                        if self.direction is None
+                        else np.where(self.direction, self.direction, found[0])
+                    )
+        return self.direction is not None
+
+    def _descend(self, control: Control) -> None:
+        """Local search toward each end, unless the relaxation's own solutions can be expected to be feasible."""
+        model = self.root.model
+        if len(model.locals):
+            with np.errstate(all="ignore"):
+                for aim in range(len(self._aims)):
+                    search = self._search(aim)
+                    assert search.best is not None
+                    search.descend(search.best.point, self.root.node, control)
+                    self._offer(search.best)
+
+    def _floors(self) -> Floats:
+        return POINT_FLOOR * np.maximum(np.abs(self._values[::2]), np.abs(self._values[1::2])) + 1e-280
+
+    def _gap(self) -> float:
+        """The largest distance between an outer and an inner end, as a share of the outer width."""
+        outer = self.outer
+        gaps = np.maximum(self._values[::2] - outer.lo, outer.hi + self._values[1::2])
+        if not np.isfinite(gaps).all():
+            return np.inf
+        return float(
+            np.where(gaps <= self._floors(), 0.0, gaps / np.maximum(outer.hi - outer.lo, 1e-300)).max(
+                initial=0.0
+            )
+        )
+
+    def _close(self, control: Control) -> None:
+        """Advance all searches in rounds. They meet only between rounds, so the answer is the same for any `jobs`."""
+        node, level = self.root.node, self.root.model.level
+        searches = {aim: self._search(aim) for aim in range(len(self._aims))}
+        visits, total = 1, 0
+        with Workers(self.root.model, control) as workers:
+            while not control.expired:
+                widths = -self._values[1::2] - self._values[::2]
+                tolerances = _MARGIN * np.maximum(control.gap * widths, self._floors())
+                for aim, search in searches.items():
+                    search.absolute, search.box = (
+                        tolerances[aim // 2],
+                        Interval(node.lo[:level].copy(), node.hi[:level].copy()),
+                    )
+                    search.offer(self.extremes[aim])
+                busy = {aim: search for aim, search in searches.items() if not search.finished}
+                searches.update(zip(busy, workers.advance(list(busy.values()), visits), strict=True))
+                for aim, search in searches.items():
+                    self._offer(search.best)
+                    variable, sign = self._aims[aim]
+                    if sign > 0:
+                        node.lo[variable] = max(node.lo[variable], min(search.lower, search.upper))
+                    else:
+                        node.hi[variable] = min(node.hi[variable], -min(search.lower, search.upper))
+                total = sum(search.visits for search in searches.values())
+                control.report("closing the gap", self._gap(), total)
+                if not busy:
+                    break
+                visits = min(max(2 * visits, _FIRST_ROUND), _LONGEST_ROUND)
+        self.visits, self.splits = total, sum(search.splits for search in searches.values())

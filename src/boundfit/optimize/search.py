@@ -1,0 +1,181 @@
+"""Branch and bound over boxes, best bound first."""
+
+from __future__ import annotations
+
+import heapq
+import math
+
+import numpy as np
+
+from boundfit.algebra.arrays import Floats
+from boundfit.algebra.interval import Interval
+from boundfit.optimize.branching import choose_group, choose_variable, split_group, split_variable
+from boundfit.optimize.control import Control
+from boundfit.optimize.local import Candidate, LocalSearch
+from boundfit.relax.active import ActiveSet
+from boundfit.relax.linear import LinearRelaxation
+from boundfit.relax.model import Model
+from boundfit.relax.node import Contractor, Node, Propagation
+from boundfit.relax.objective import Minorants
+
+_WORTH_REPEATING = 0.7  # a node is bounded again, not split, if its gap or its worst width fell to this share
+_MOST_OPEN = 1e8  # the search gives up when its open nodes hold this many numbers ...
+_MOST_VISITS = 300_000  # ... or after this many visits,
+_MOST_VISITS_UNBOUNDED = 1500  # or this many if the box is not bounded
+
+
+def column_scale(model: Model, root: Node) -> Floats:
+    """The width of each column at the root; 1 where that is zero or infinite."""
+    width = (root.hi - root.lo)[: model.width]
+    return np.where((width > 0) & (width < np.inf), width, 1.0)
+
+
+class Search:
+    """Minimises one objective. It can be paused, and its bounds hold at every moment."""
+
+    def __init__(
+        self,
+        model: Model,
+        root: Node,
+        objective: Minorants,
+        active: ActiveSet,
+        *,
+        relative: float = 0.0,
+        absolute: float = 0.0,
+    ) -> None:
+        """The search ends when its bounds are within `absolute`, or `relative` times the upper one's size."""
+        self.model, self.objective = model, objective
+        self.relative, self.absolute = relative, absolute
+        self.best: Candidate | None = None
+        self.upper = math.inf
+        self.visits = self.splits = 0
+        self.scale = column_scale(model, root)
+        self.box = Interval(root.lo[: model.level].copy(), root.hi[: model.level].copy())
+        """Known to hold every point that matters."""
+        self.local = LocalSearch(model, root, objective, active)
+        self.linear = LinearRelaxation(model, objective, active, self.scale)
+        self.contractors: list[Contractor] = [Propagation(model, objective), self.linear]
+        self._open: list[tuple[float, int, Node]] = []
+        self._pushed = 0
+        self._closed = math.inf  # the least bound of all that was set aside
+        self._floor = -math.inf  # a bound on the whole problem that was proved elsewhere
+        self._next_descent, self._pause = 1, 1
+        self._most_visits = _MOST_VISITS if self.box.finite[: model.shared].all() else _MOST_VISITS_UNBOUNDED
+        self._push(root.copy())
+
+    @property
+    def tolerance(self) -> float:
+        return max(self.absolute, self.relative * abs(self.upper) if self.best is not None else 0.0)
+
+    @property
+    def lower(self) -> float:
+        """Proved. It is +inf when there is no feasible point."""
+        return max(min(self._closed, self._open[0][0] if self._open else math.inf), self._floor)
+
+    @property
+    def finished(self) -> bool:
+        """Whether the gap is closed, or nothing more can be done."""
+        return (
+            not self._open
+            or max(self._open[0][0], self._floor) >= self.upper - self.tolerance
+            or self.visits >= self._most_visits
+            or len(self._open) * self.model.size > _MOST_OPEN
+        )
+
+    def open_hull(self) -> Interval:
+        """The least box of shared variables that holds the open nodes."""
+        lows, highs = zip(*((node.lo, node.hi) for _, _, node in self._open), strict=True)
+        return Interval(np.min(lows, axis=0), np.max(highs, axis=0))[: self.model.shared]
+
+    def raise_open(self, bound: float) -> None:
+        """Take note that the objective is at least `bound` on all open nodes."""
+        self._floor = max(self._floor, min(bound, self._closed))
+
+    def offer(self, candidate: Candidate | None) -> bool:
+        """Keep the point if it is the best so far."""
+        if candidate is None:
+            return False
+        columns = self.model.columns(candidate.point)
+        self.objective.refine(columns, 0.01 * self.tolerance)
+        value = self.objective.value(columns)
+        if not value < self.upper:
+            return False
+        self.best, self.upper, self.linear.best = candidate, value, columns[:-1]
+        return True
+
+    def descend(self, start: Floats, node: Node, control: Control) -> bool:
+        """Search locally from a point of the model, with first moves the size of the node."""
+        reach = np.maximum((node.hi - node.lo)[: self.model.shared], 1e-4 * self.scale[: self.model.shared])
+        spread = float(np.abs(self.objective.rows[-1:, :-1] @ self.scale).sum())
+        precision = min(0.02 * self.tolerance, 1e-5 * spread) or 1e-7 * spread
+        self.local.active = self.linear.active
+        found = self.local.descend(start, reach, node.verdicts, precision, control)
+        self.linear.active = self.local.active
+        return self.offer(found)
+
+    def advance(self, visits: int, control: Control) -> None:
+        """Bound at most this many nodes."""
+        with np.errstate(all="ignore"):
+            for _ in range(visits):
+                if self.finished or control.expired:
+                    return
+                self.visits += 1
+                self._visit(heapq.heappop(self._open)[2], control)
+
+    def _push(self, node: Node) -> None:
+        self._pushed += 1
+        heapq.heappush(self._open, (node.bound, -self._pushed, node))
+
+    def _visit(self, node: Node, control: Control) -> None:
+        level = self.model.level
+        node.lo[:level], node.hi[:level] = (
+            np.maximum(node.lo[:level], self.box.lo),
+            np.minimum(node.hi[:level], self.box.hi),
+        )
+        widths, before = node.hi - node.lo, node.bound
+        # The first visit keeps all that beats the best point, so that an exact relaxation gives an exact bound.
+        cutoff = self.upper - (self.tolerance if self.visits > 1 else 0.0)
+        self._closed, self.linear.tolerance = min(self._closed, cutoff), 0.1 * self.tolerance
+        if not all(contractor.contract(node, cutoff) for contractor in self.contractors):
+            return
+        improved = node.bound < self.upper - self.tolerance and self._look_for_points(node, control)
+        if node.bound >= self.upper - self.tolerance:
+            self._closed = min(self._closed, node.bound)
+            return
+        group = choose_group(self.model, node, self.objective, self.linear.best)
+        variable = choose_variable(self.model, node, self.scale)
+        if group is not None:
+            children = split_group(self.model, node, group)
+        elif (
+            improved
+            or self.upper - node.bound < _WORTH_REPEATING * (self.upper - before)
+            or (
+                variable is not None
+                and node.hi[variable] - node.lo[variable] < _WORTH_REPEATING * widths[variable]
+            )
+        ):
+            children = [node]
+        elif variable is not None:
+            children = split_variable(self.model, node, variable)
+        else:
+            children, self._closed = [], min(self._closed, node.bound)
+        self.splits += len(children) > 1
+        for child in children:
+            self._push(child)
+
+    def _look_for_points(self, node: Node, control: Control) -> bool:
+        """Try the relaxation's solution, and now and then a descent from it. True if the gap fell much."""
+        assert node.point is not None
+        assert node.blame is not None
+        before, start = self.upper, Interval(node.lo, node.hi).mid
+        start[: self.model.width] = node.point
+        gap = self.upper - self.tolerance - node.bound
+        promising = node.blame.sum() < 0.3 * gap < math.inf  # the bound is low because better points exist
+        if not len(self.model.locals) and (promising or self.best is None):
+            self.offer(self.local.check(start, node.verdicts))
+        due = self.visits >= self._next_descent - (0.75 * self._pause if promising else 0)
+        if due and node.bound < self.upper - self.tolerance:
+            self.descend(start, node, control)
+            self._pause = 1 if self.upper < before - 0.1 * self.tolerance else min(2 * self._pause + 1, 200)
+            self._next_descent = self.visits + self._pause
+        return self.upper - node.bound < _WORTH_REPEATING * (before - node.bound)

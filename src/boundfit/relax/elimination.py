@@ -1,0 +1,213 @@
+"""Exact elimination of local variables that enter one row only, and enter it affinely.
+
+With each such variable scaled to [-1, 1], a row reads lower <= b(m) + sum_j c_j(m) x_j <= upper, where b and
+c_j are linear in the columns m. It can be met exactly when b(m) is within sum_j |c_j(m)| of its range
+(Oettli and Prager, 1964). Vectors over the columns here end in an extra entry, for the constant 1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from boundfit.algebra.arrays import Bools, Floats, Ints
+from boundfit.algebra.interval import EPSILON
+from boundfit.algebra.program import Constraint, Program
+from boundfit.relax.lifting import Lifting, shared_powers
+from boundfit.relax.rounding import TINY
+from boundfit.relax.tolerance import allowance, half_width
+
+_CHUNK = 8192  # rows scanned at a time, so that the temporaries stay in the cache
+
+
+def _local_slots(constraint: Constraint, program: Program) -> Ints:
+    return np.flatnonzero(constraint.family.variables[0] >= program.shared)
+
+
+def _freed_term(constraint: Constraint, program: Program) -> int | None:
+    """A term that is a local variable alone, which a waiver frees in every row."""
+    family = constraint.family
+    assert program.waivers is not None
+    for term in np.flatnonzero(family.exponents.sum(axis=1) == 1):
+        variables = family.variables[:, family.exponents[term].argmax()]
+        if (program.waivers.groups[variables] >= 0).all() and not family.coefficients[:, term].contains(
+            0
+        ).any():
+            return int(term)
+    return None
+
+
+def _row_groups(constraint: Constraint, program: Program) -> Ints | None:
+    """Each row's group, or -1; None unless one waiver makes the whole row vacuous."""
+    count = len(constraint.family)
+    if program.waivers is None:
+        return np.broadcast_to(np.int64(-1), (count,))
+    own = program.waivers.groups[constraint.family.variables]
+    groups = own.max(axis=1, initial=-1) if constraint.groups is None else constraint.groups
+    if ((own >= 0) & (own != groups[:, None])).any():
+        return None
+    if constraint.groups is None and (groups >= 0).any() and _freed_term(constraint, program) is None:
+        return None
+    return groups
+
+
+def can_eliminate(constraint: Constraint, program: Program, private: Bools) -> bool:
+    """Whether the rows are isolated and affine. `private` marks bounded variables that one row alone uses."""
+    family, slots = constraint.family, _local_slots(constraint, program)
+    return (
+        (len(slots) > 0 or len(family) > 1)
+        and constraint.defines is None
+        and family.exponents[:, slots].sum(axis=1).max(initial=0) <= 1
+        and all(private[family.variables[:, slot]].all() for slot in slots)
+        and _row_groups(constraint, program) is not None
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class DenseRows:
+    """Some eliminated rows, written out over all columns."""
+
+    base: Floats  # (rows, columns + 1)
+    slopes: Floats  # (rows, slots, columns + 1)
+    error: Floats  # times the columns' sizes, bounds all rounding in a row and in its relaxation
+    lower: Floats
+    upper: Floats
+    groups: Ints
+
+    @staticmethod
+    def join(parts: Sequence[DenseRows]) -> DenseRows:
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        return DenseRows(*map(np.concatenate, fields))
+
+    def _sides(self, tilt: Floats, offset: Floats, kept: Bools) -> tuple[Floats, Floats]:
+        """The upper sides' rows and then the lower sides', with each |c_j| replaced by a line."""
+        play = np.einsum("rs,rsk->rk", tilt, self.slopes)
+        rows = np.concatenate((self.base - play, -self.base - play))
+        offset = np.where(kept, offset, np.inf)
+        sides = np.concatenate((self.upper + offset, offset - self.lower)) - rows[:, -1]
+        return rows[:, :-1], sides
+
+    def _secants(self, centre: Floats, radius: Floats) -> tuple[Floats, Floats]:
+        middle, reach = self.slopes @ centre, np.abs(self.slopes) @ radius
+        tilt = middle / np.maximum(np.maximum(reach, np.abs(middle)), TINY)
+        low, high = middle - reach, middle + reach
+        return tilt, np.maximum(np.abs(low) - tilt * low, np.abs(high) - tilt * high)
+
+    def relax(self, centre: Floats, radius: Floats, unbounded: Bools, kept: Bools) -> tuple[Floats, Floats]:
+        """Linear rows that hold on the box, by the secant of each |c_j|. Exact where c_j keeps its sign."""
+        tilt, offsets = self._secants(centre, radius)
+        if unbounded.any():
+            kept = kept & ~self.error[:, unbounded].any(axis=1)
+        return self._sides(tilt, offsets.sum(axis=1) + self.error @ (np.abs(centre) + radius), kept)
+
+    def tangent(self, point: Floats, kept: Bools) -> tuple[Floats, Floats]:
+        """Linear rows that are exact at `point` and imply the true ones."""
+        return self._sides(np.sign(self.slopes @ point), np.zeros(len(kept)), kept)
+
+    def blame(self, duals: Floats, point: Floats, centre: Floats, radius: Floats) -> Floats:
+        """How much of a bound with these multipliers is lost to each column's width."""
+        tilt, offsets = self._secants(centre, radius)
+        values = self.slopes @ point
+        loss = (tilt * values + offsets - np.abs(values)) * duals.reshape(2, -1).sum(axis=0)[:, None]
+        shares = np.abs(self.slopes) * radius
+        return np.asarray(np.einsum("rs,rsk->k", loss / (shares.sum(axis=2) + TINY), shares)[:-1])
+
+
+class Block:
+    """One constraint with its local variables eliminated."""
+
+    def __init__(self, constraint: Constraint, program: Program, lifting: Lifting) -> None:
+        family, self._slots = constraint.family, _local_slots(constraint, program)
+        groups = _row_groups(constraint, program)
+        assert groups is not None
+        self.groups, self._constraint, self._box = groups, constraint, program.box
+        self._freed = (
+            _freed_term(constraint, program) if program.waivers and constraint.groups is None else None
+        )
+        self.columns = lifting.columns(shared_powers(family, program.shared))
+        self._incidence = family.exponents[:, self._slots].astype(np.float64)  # (terms, local slots)
+        self._noisy = np.flatnonzero(self._incidence.any(axis=1))
+        self._base = np.array(family.coefficients.lo, order="F")
+        self._reach = np.empty((len(family), len(self._noisy)), order="F")
+        for position, term in enumerate(self._noisy):
+            box = program.box[family.variables[:, self._slots[self._incidence[term].argmax()]]]
+            self._reach[:, position] = self._base[:, term] * (0.5 * box.hi - 0.5 * box.lo)
+            self._base[:, term] *= 0.5 * box.hi + 0.5 * box.lo
+        self._lower, self._upper = constraint.range.lo, constraint.range.hi
+
+    def __len__(self) -> int:
+        return len(self._base)
+
+    @property
+    def slots(self) -> int:
+        return len(self._slots)
+
+    @property
+    def noisy_columns(self) -> Ints:
+        """The columns that multiply an eliminated variable."""
+        return self.columns[self._noisy]
+
+    def _slopes(self, rows: slice | Ints, values: Floats) -> Floats:
+        return self._reach[rows] @ (self._incidence * values[:, None])[self._noisy]
+
+    def misses(self, point: Floats) -> tuple[Ints, Floats]:
+        """The rows that no values of their variables can meet at `point`, and by what share of their size."""
+        values, found = point[self.columns], []
+        for start in range(0, len(self), _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            base = self._base[rows] @ values
+            excess = np.maximum(base - self._upper[rows], self._lower[rows] - base)
+            if self.slots:
+                excess -= np.abs(self._slopes(rows, values)) @ np.ones(self.slots)
+            found.append(excess)
+        excess = np.concatenate(found)
+        missed = np.flatnonzero(~(excess <= 0))
+        play = half_width(self._lower[missed], self._upper[missed])
+        play += np.abs(self._slopes(missed, values)).sum(axis=1)
+        size = np.abs(self._base[missed]) @ np.abs(values) + play
+        real = ~(excess[missed] <= allowance(play, size))
+        return missed[real], (excess[missed] / (np.where(play > 0, play, size) + TINY))[real]
+
+    def dense(self, rows: Ints, width: int, slots: int) -> DenseRows:
+        family = self._constraint.family
+        spread = np.zeros((len(self.columns), width + 1))
+        spread[np.arange(len(self.columns)), self.columns] = 1.0
+        slopes = np.zeros((len(rows), slots, width + 1))
+        slopes[:, : self.slots] = (self._reach[rows, None, :] * self._incidence[self._noisy].T) @ spread[
+            self._noisy
+        ]
+        sizes = np.ones((len(rows), len(self.columns)))
+        sizes[:, self._noisy] = (
+            self._box[family.variables[rows][:, self._slots]].mag @ self._incidence[self._noisy].T
+        )
+        coefficients, lower, upper = family.coefficients[rows], self._lower[rows], self._upper[rows]
+        share = 4 * (len(self.columns) + slots + 6) * EPSILON
+        error = (2 * (coefficients.hi - coefficients.lo) + share * coefficients.mag) * sizes
+        error = np.where(coefficients.mag > 0, error + TINY, 0.0) @ spread
+        error[:, -1] += (
+            4 * EPSILON * sum(np.where(np.isfinite(side), np.abs(side), 0.0) for side in (lower, upper))
+        )
+        return DenseRows(self._base[rows] @ spread, slopes, error, lower, upper, self.groups[rows])
+
+    def restore(self, point: Floats, waived: Bools, into: Floats) -> None:
+        """Write values of the eliminated variables that meet the rows at `point` into the full vector."""
+        family, values = self._constraint.family, point[self.columns]
+        base, slopes = self._base @ values, self._slopes(slice(None), values)
+        wanted = np.clip(base, self._lower, self._upper) - base
+        share = np.clip(wanted / np.maximum(np.abs(slopes).sum(axis=1), TINY), -1.0, 1.0)
+        for position, slot in enumerate(self._slots):
+            box = self._box[family.variables[:, slot]]
+            moved = (
+                0.5 * box.lo
+                + 0.5 * box.hi
+                + share * np.sign(slopes[:, position]) * (0.5 * box.hi - 0.5 * box.lo)
+            )
+            into[family.variables[:, slot]] = np.clip(moved, box.lo, box.hi)
+        if self._freed is not None and waived.any():
+            rows = np.flatnonzero(waived[self.groups])
+            value = family.take(rows).evaluate(into)
+            shortfall = np.clip(value, self._lower[rows], self._upper[rows]) - value
+            freed = family.variables[rows, family.exponents[self._freed].argmax()]
+            into[freed] += shortfall / family.coefficients.lo[rows, self._freed]

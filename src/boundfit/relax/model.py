@@ -1,0 +1,236 @@
+"""A program prepared for bounding: products lifted, isolated rows eliminated, the rest laid out in a band.
+
+A model's variables are its *columns* (the shared variables, their products, the rotated forms and last the
+objective's level), followed by the local variables that remain. The rows that remain are its *chain*.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+
+import numpy as np
+
+from boundfit.algebra.arrays import Bools, Floats, Ints
+from boundfit.algebra.family import Family
+from boundfit.algebra.interval import Interval
+from boundfit.algebra.program import Constraint, Program
+from boundfit.relax.axes import Axes
+from boundfit.relax.cuts import Limits
+from boundfit.relax.elimination import Block, can_eliminate
+from boundfit.relax.lifting import Lifting, shared_powers, shared_slots
+from boundfit.relax.rows import Rows, banded_order, factor_rows, flatten, reorder
+from boundfit.relax.waivers import KEPT, Verdicts
+
+_MOST_FORMS = 16
+
+
+def _private(program: Program) -> Bools:
+    """The bounded variables that occur in one row at most, and in no ball."""
+    uses = np.zeros(program.size, dtype=np.int64)
+    for constraint in program.constraints:
+        uses += np.bincount(constraint.family.variables.ravel(), minlength=program.size)
+    for ball in program.balls:
+        uses[ball.variables] += 2
+    return (uses <= 1) & program.box.finite
+
+
+def _definitions(lifting: Lifting) -> list[Family]:
+    """Rows `column - product = 0`. A power of one variable is tied to that variable directly."""
+    patterns: dict[tuple[int, ...], list[list[int]]] = {}
+    for column, (left, right) in enumerate(lifting.factors.tolist(), start=lifting.shared):
+        used = np.flatnonzero(lifting.powers[column]).tolist()
+        if len(used) == 1:
+            patterns.setdefault((int(lifting.powers[column].sum()),), []).append([column, used[0]])
+        elif left == right:
+            patterns.setdefault((2,), []).append([column, left])
+        else:
+            patterns.setdefault((1, 1), []).append([column, left, right])
+    return [
+        Family.of_terms(
+            {(1, *(0 for _ in powers)): Interval.of(1.0), (0, *powers): Interval.of(-1.0)},
+            np.array(variables),
+        )
+        for powers, variables in patterns.items()
+    ]
+
+
+class Model:
+    """What all searches on one program share. Never changed once built, so threads may share it."""
+
+    def __init__(self, program: Program, monomials: Ints | None = None) -> None:
+        """`monomials` lists powers of the shared variables that need a column though no row has them."""
+        self.program, self.shared = program, program.shared
+        constraints = [constraint for constraint in program.constraints if len(constraint.family)]
+        wanted = [shared_powers(constraint.family, self.shared) for constraint in constraints]
+        self.lifting = Lifting(self.shared, wanted if monomials is None else [*wanted, monomials])
+        private = _private(program)
+        isolated = [can_eliminate(constraint, program, private) for constraint in constraints]
+        self.blocks = [
+            Block(c, program, self.lifting) for c, alone in zip(constraints, isolated, strict=True) if alone
+        ]
+        chain = [c for c, alone in zip(constraints, isolated, strict=True) if not alone]
+        self._choose_variables(chain)
+        self._lay_out(chain)
+        self._declare()
+
+    def _choose_variables(self, chain: list[Constraint]) -> None:
+        used = [constraint.family.variables.ravel() for constraint in chain]
+        every = np.unique(
+            np.concatenate([np.zeros(0, np.int64), *used, *(b.variables for b in self.program.balls)])
+        )
+        self.locals: Ints = every[every >= self.shared]
+        noisy: set[int] = set()
+        for constraint in chain:
+            family = constraint.family
+            powers = shared_powers(family, self.shared)
+            noisy.update(
+                self.lifting.columns(powers)[family.exponents.sum(axis=1) > powers.sum(axis=1)].tolist()
+            )
+        columns = np.array(sorted(noisy - {-1}), dtype=np.int64)
+        self.width = self.lifting.size + (len(columns) if 2 <= len(columns) <= _MOST_FORMS else 0) + 1
+        self.axes = Axes.upright(columns, self.lifting.size, self.width)
+        self.size = self.width + len(self.locals)
+        kinks = np.concatenate([columns, *(block.noisy_columns for block in self.blocks)])
+        self.kinks: Ints = np.unique(kinks[kinks >= 0])
+        """The columns that multiply a local variable."""
+
+    def index(self, variables: Ints) -> Ints:
+        """The model's index of some of the program's variables, none of them eliminated."""
+        return np.where(
+            variables < self.shared, variables, self.width + np.searchsorted(self.locals, variables)
+        )
+
+    def _lifted(self, family: Family) -> Family:
+        """The family with one column, in a leading slot, for each term's shared factors."""
+        columns = self.lifting.columns(shared_powers(family, self.shared))
+        used = np.unique(columns[columns >= 0])
+        local = np.delete(np.arange(family.variables.shape[1]), shared_slots(family, self.shared))
+        exponents = np.hstack([columns[:, None] == used, family.exponents[:, local]])
+        variables = np.hstack([np.tile(used, (len(family), 1)), self.index(family.variables[:, local])])
+        return Family(exponents, family.coefficients, variables)
+
+    def _lay_out(self, chain: list[Constraint]) -> None:
+        """Order the rows, and index the entries of their Jacobian in the local variables."""
+        definitions = _definitions(self.lifting)
+        rows = flatten([self._lifted(constraint.family) for constraint in chain] + definitions)
+        self.count = sum(len(constraint.family) for constraint in chain)
+        order = np.arange(len(rows.terms) - 1)
+        if len(self.locals):
+            order[: self.count] = self._band(rows)
+        self.rows = reorder(rows, order)
+        ties = len(order) - self.count
+        sides = Interval.concatenate(
+            [*(constraint.range for constraint in chain), Interval.of(np.zeros(ties))]
+        )
+        groups = [np.full(len(c.family), -1) if c.groups is None else c.groups for c in chain]
+        defining = [np.full(len(c.family), c.defines is not None) for c in chain]
+        self.sides = sides[order]
+        self.row_groups: Ints = np.concatenate([*groups, np.full(ties, -1)])[order]
+        self.defining: Bools = np.concatenate([*defining, np.ones(ties, dtype=bool)])[order]
+        self.defined: Bools = np.zeros(self.size, dtype=bool)
+        for constraint in chain:
+            if constraint.defines is not None:
+                self.defined[self.index(constraint.family.variables[:, constraint.defines])] = True
+
+        local = self.rows.variable >= self.width
+        height = self.count + len(self.program.balls) + 1
+        keys = [self.rows.variable[local] * height + factor_rows(self.rows)[local]]
+        keys += [
+            self.index(ball.variables) * height + row
+            for row, ball in enumerate(self.program.balls, self.count)
+        ]
+        entries, position = np.unique(np.concatenate(keys), return_inverse=True)
+        self.entry: Ints = np.zeros(len(local), dtype=np.int64)
+        self.entry[local] = position[: len(keys[0])]
+        self.entry_variables, self.entry_rows = np.divmod(entries, height)
+        self.entry_starts: Ints = np.searchsorted(self.entry_variables, np.arange(self.width, self.size + 1))
+        term = np.repeat(np.arange(len(self.rows.least)), np.diff(self.rows.factors))
+        degrees = np.bincount(term, self.rows.exponent * local)
+        self.curved: Bools = np.zeros(self.size, dtype=bool)
+        """The local variables in which some row is not affine."""
+        self.curved[self.rows.variable[local & (degrees[term] > 1)]] = True
+        self.coupled = bool((np.diff(self.entry_starts) > 1).any())
+        """Whether some local variable ties rows together."""
+
+    def _band(self, rows: Rows) -> Ints:
+        local = rows.variable >= self.width
+        row, variable = factor_rows(rows)[local], rows.variable[local] - self.width
+        by_variable = np.argsort(variable, kind="stable")
+        column_starts = np.searchsorted(variable[by_variable], np.arange(len(self.locals) + 1))
+        return banded_order(
+            np.searchsorted(row, np.arange(self.count + 1)), variable, column_starts, row[by_variable]
+        )
+
+    def _declare(self) -> None:
+        program = self.program
+        own = np.concatenate([np.arange(self.shared), self.locals])
+        self.declared = Interval(np.full(self.size, -np.inf), np.full(self.size, np.inf))
+        lo, hi = self.declared.lo, self.declared.hi
+        lo[self.index(own)], hi[self.index(own)] = program.box.lo[own], program.box.hi[own]
+        lo[self.lifting.size : self.width] = hi[self.lifting.size : self.width] = 0.0
+        self.groups: Ints = np.full(self.size, -1)
+        if program.waivers is not None:
+            self.groups[self.width :] = program.waivers.groups[self.locals]
+        ball_of, centre = np.full(self.size, -1), np.zeros(self.size)
+        for number, ball in enumerate(program.balls):
+            members = self.index(ball.variables)
+            reach = self.declared[members].intersect(
+                Interval.between(-ball.radius, ball.radius) + ball.centre
+            )
+            ball_of[members], centre[members], lo[members], hi[members] = (
+                number,
+                ball.centre,
+                reach.lo,
+                reach.hi,
+            )
+        radii = np.array([ball.radius for ball in program.balls], dtype=np.float64)
+        self._limits = Limits(self.sides.lo, self.sides.hi, ball_of, centre, radii)
+
+    @property
+    def level(self) -> int:
+        """The column of the objective's value."""
+        return self.width - 1
+
+    def limits(self, verdicts: Verdicts) -> Limits:
+        """The rows and balls that hold if only the kept groups are relied on."""
+        if len(verdicts) == 1:
+            return self._limits
+        kept = verdicts == KEPT
+        return self._limits._replace(
+            lower=np.where(kept[self.row_groups], self.sides.lo, -np.inf),
+            upper=np.where(kept[self.row_groups], self.sides.hi, np.inf),
+            ball=np.where(kept[self.groups], self._limits.ball, -1),
+        )
+
+    def box(self, verdicts: Verdicts) -> Interval:
+        """The declared box, relying only on the kept groups."""
+        kept = (verdicts == KEPT)[self.groups]
+        return Interval(np.where(kept, self.declared.lo, -np.inf), np.where(kept, self.declared.hi, np.inf))
+
+    def columns(self, point: Floats) -> Floats:
+        """All columns at the shared variables that `point` starts with, and then the constant 1."""
+        columns = np.zeros(self.width + 1)
+        columns[: self.lifting.size], columns[-1] = self.lifting.lift(point), 1.0
+        axes = self.axes
+        columns[axes.start : axes.start + len(axes.forms)] = axes.forms @ columns[axes.columns]
+        return columns
+
+    def expand(self, point: Floats, waived: Bools) -> Floats:
+        """All of the program's variables, from a point of the model."""
+        full = self.program.box.mid
+        full[: self.shared], full[self.locals] = point[: self.shared], point[self.width :]
+        for block in self.blocks:
+            block.restore(self.columns(point), waived, full)
+        return full
+
+    def rotated(self, points: Sequence[Floats]) -> Model:
+        """A model with forms along the principal axes of these feasible points, if that helps."""
+        if not (self.coupled and self.axes.start < self.level):
+            return self
+        axes = self.axes.rotated(np.array([self.columns(point)[self.axes.columns] for point in points]))
+        if axes is None:
+            return self
+        model = copy.copy(self)
+        model.axes = axes
+        return model

@@ -1,0 +1,73 @@
+"""A part of the search space, and the protocol of the methods that bound it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from boundfit.algebra.arrays import Floats, Ints
+from boundfit.relax.model import Model
+from boundfit.relax.objective import Minorants
+from boundfit.relax.propagation import propagate
+from boundfit.relax.waivers import Verdicts, no_verdicts
+
+
+@dataclass(eq=False)
+class Node:
+    """A box in a model's variables, with what was learnt on it."""
+
+    lo: Floats
+    hi: Floats
+    verdicts: Verdicts
+    bound: float = -np.inf  # proved, for the points of the box that are not above the cutoff
+    weights: tuple[tuple[Ints, Floats], ...] = ()  # weighted rows of the chain that gave useful cuts
+    tangents: tuple[Floats, Floats] | None = None  # useful cuts from convexity
+    point: Floats | None = None  # the columns where the relaxation was least
+    guess: Floats | None = None  # the local variables where the linearised chain was least
+    blame: Floats | None = None  # the part of the bound lost to each column's width, and last to curvature
+    culprit: int = 0  # the local variable whose curvature costs most
+    depth: int = 0
+
+    @staticmethod
+    def root(model: Model) -> Node:
+        verdicts = no_verdicts(model.program)
+        box = model.box(verdicts)
+        return Node(box.lo, box.hi, verdicts)
+
+    def copy(self) -> Node:
+        return replace(self, lo=self.lo.copy(), hi=self.hi.copy())
+
+
+class Contractor(Protocol):
+    """A way to bound a node."""
+
+    def contract(self, node: Node, cutoff: float) -> bool:
+        """Narrow the node and raise its bound, keeping every feasible point whose objective is at most `cutoff`.
+
+        False proves that the node has no such point.
+        """
+
+
+@dataclass(frozen=True)
+class Propagation:
+    """Interval propagation along the chain: the cheapest contractor."""
+
+    model: Model
+    objective: Minorants
+
+    def contract(self, node: Node, cutoff: float) -> bool:
+        column, sign = self.objective.as_bound() or (0, 0.0)
+        if sign > 0:
+            node.hi[column] = min(node.hi[column], cutoff)
+        elif sign < 0:
+            node.lo[column] = max(node.lo[column], -cutoff)
+        limits = self.model.limits(node.verdicts)
+        if (node.lo > node.hi).any() or not propagate(
+            self.model.rows, limits.lower, limits.upper, node.lo, node.hi, 4
+        ):
+            return False
+        if sign:
+            node.bound = max(node.bound, node.lo[column] if sign > 0 else -node.hi[column])
+        return True

@@ -1,0 +1,142 @@
+"""A polytope in the columns that holds a node's feasible points, with the origin of each of its rows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from boundfit.algebra.arrays import Floats, Ints
+from boundfit.algebra.interval import EPSILON
+from boundfit.conic.lp import LinearProgram
+from boundfit.relax.active import ActiveSet
+from boundfit.relax.cuts import Weights, make_cuts
+from boundfit.relax.envelopes import mccormick
+from boundfit.relax.model import Model
+from boundfit.relax.node import Node
+from boundfit.relax.objective import Minorants
+from boundfit.relax.waivers import KEPT
+
+Block = tuple[Floats, Floats]
+
+
+def single_rows(model: Model) -> Weights:
+    """One cut for each finite side of each row of the chain."""
+    sides = model.sides[: model.count]
+    upper, lower = np.flatnonzero(np.isfinite(sides.hi)), np.flatnonzero(np.isfinite(sides.lo))
+    values = np.concatenate([np.ones(len(upper)), -np.ones(len(lower))])
+    return Weights(np.arange(len(values) + 1), np.concatenate([upper, lower]), values[:, None])
+
+
+class Polytope:
+    """Rows in named blocks, each of which can be renewed by itself."""
+
+    def __init__(self, model: Model, node: Node) -> None:
+        self.model, self.node, width = model, node, model.width
+        self.limits = model.limits(node.verdicts)
+        self.lo, self.hi = node.lo[:width].copy(), node.hi[:width].copy()
+        bounded = np.isfinite(self.hi - self.lo)
+        left, right = np.where(bounded, self.lo, 0.0), np.where(bounded, self.hi, 0.0)
+        self.centre = np.append(0.5 * left + 0.5 * right, 1.0)
+        self.radius = np.append((0.5 * right - 0.5 * left) + 2 * EPSILON * np.maximum(-left, right), 0.0)
+        self.unbounded = np.append(~bounded, False)
+        self.size = np.maximum(-self.lo, self.hi)
+        self.frame = model.axes.frame(self.centre, self.radius, self.unbounded)
+        empty = np.zeros((0, width)), np.zeros(0)
+        self.blocks: dict[str, Block] = {
+            "products": mccormick(model.lifting.factors, model.shared, self.lo, self.hi, width),
+            "forms": self._forms() if len(model.axes.forms) else empty,
+            "objective": empty,
+            "eliminated": empty,
+            "tangents": node.tangents or empty,
+            "chain": empty,
+        }
+        self._weights: list[tuple[Ints, Floats] | None] = []
+        self._blame, self._culprits = np.zeros((0, width + 1)), np.zeros(0, dtype=np.int64)
+        self._active: ActiveSet | None = None
+
+    def _forms(self) -> Block:
+        model, count = self.model, len(self.model.axes.forms)
+        rows = np.zeros((count, model.width))
+        rows[:, model.axes.columns] = model.axes.forms
+        rows[np.arange(count), model.axes.start + np.arange(count)] = -1.0
+        return np.concatenate([rows, -rows]), np.zeros(2 * count)
+
+    def set_objective(self, objective: Minorants, cutoff: float) -> None:
+        matrix, sides, least, most = objective.relax(
+            self.centre, self.radius, self.unbounded.astype(np.float64)
+        )
+        self.blocks["objective"] = matrix, sides
+        self.lo[-1], self.hi[-1] = least, min(most, cutoff)
+
+    def set_eliminated(self, active: ActiveSet) -> None:
+        self._active = active
+        if active.rows is not None:
+            kept = self.node.verdicts[active.rows.groups] == KEPT
+            self.blocks["eliminated"] = active.rows.relax(self.centre, self.radius, self.unbounded, kept)
+
+    def extend(self, name: str, matrix: Floats, sides: Floats) -> None:
+        known = self.blocks[name]
+        self.blocks[name] = np.concatenate([known[0], matrix]), np.concatenate([known[1], sides])
+
+    def add_singles(self, singles: Weights) -> None:
+        self._cut(singles)
+        self._weights += [None] * len(singles.values)
+
+    def add_weights(self, weights: list[tuple[Ints, Floats]]) -> None:
+        if weights:
+            starts = np.cumsum([0, *(len(rows) for rows, _ in weights)])
+            rows, values = zip(*weights, strict=True)
+            self._cut(Weights(starts, np.concatenate(rows), np.concatenate(values) @ self.frame.matrix))
+            self._weights += weights
+
+    def _cut(self, weights: Weights) -> None:
+        model, node = self.model, self.node
+        matrix, sides, blame, culprits = make_cuts(
+            model.rows, weights, self.limits, self.frame, node.lo, node.hi
+        )
+        self.extend("chain", matrix, sides)
+        self._blame, self._culprits = (
+            np.concatenate([self._blame, blame]),
+            np.append(self._culprits, culprits),
+        )
+
+    def rows(self, *, chain: bool = True) -> Block:
+        matrices, sides = zip(*list(self.blocks.values())[: None if chain else -1], strict=True)
+        return np.concatenate(matrices), np.concatenate(sides)
+
+    def program(self) -> LinearProgram:
+        return LinearProgram(*self.rows(), self.lo, self.hi)
+
+    def _split(self, duals: Floats) -> dict[str, Floats]:
+        parts, start = {}, 0
+        for name, (_, sides) in self.blocks.items():
+            parts[name], start = duals[start : start + len(sides)], start + len(sides)
+        return parts
+
+    def blame(self, duals: Floats, point: Floats, widths: Floats) -> tuple[Floats, int]:
+        """What a bound with these multipliers loses to each column, and the local variable most at fault.
+
+        A product's loss goes to its variables, in proportion to their `widths`.
+        """
+        model, lifting, parts = self.model, self.model.lifting, self._split(duals)
+        (used,) = np.nonzero(parts["chain"])
+        losses = parts["chain"][used, None] * self._blame[used]
+        blame = losses.sum(axis=0)
+        culprit = int(self._culprits[used[losses[:, -1].argmax()]]) if len(used) else 0
+        if len(lifting.factors):
+            misses = np.abs(point[model.shared : lifting.size] - point[lifting.factors].prod(axis=1))
+            shares = lifting.powers[model.shared :] * widths[: model.shared]
+            lost = parts["products"].reshape(-1, 4).sum(axis=1) * misses
+            blame[: model.shared] += (lost / (shares.sum(axis=1) + 1e-300)) @ shares
+        if self._active and self._active.rows and len(model.kinks) and parts["eliminated"].any():
+            blame[:-1] += self._active.rows.blame(
+                parts["eliminated"], np.append(point, 1.0), self.centre, self.radius
+            )
+        return np.nan_to_num(blame, posinf=1e300), culprit
+
+    def remember(self, duals: Floats) -> None:
+        """Leave on the node the cuts that these multipliers use."""
+        parts = self._split(duals)
+        used = (self._weights[index] for index in np.flatnonzero(parts["chain"]))
+        self.node.weights = tuple(weights for weights in used if weights is not None)
+        matrix, sides = self.blocks["tangents"]
+        self.node.tangents = matrix[parts["tangents"] > 0], sides[parts["tangents"] > 0]
