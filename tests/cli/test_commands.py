@@ -82,6 +82,7 @@ def test_version_and_public_names():
         (["noise", "--gap", "nan"], PROBLEM, ["gap"]),
         (["noise", "--jobs", "many"], PROBLEM, ["--jobs"]),
     ],
+    ids=lambda value: " ".join(value) if isinstance(value, list) else "",
 )
 def test_bad_input_exits_2_with_cause_and_place(run, arguments, text, words):
     result = run(*arguments, "--json", text=text)
@@ -131,6 +132,7 @@ def test_no_time_gives_valid_bounds(run):
         (["noise", "--data", "conflict.csv"], PROBLEM, {"gain": 2}, 2),
         (["solve"], GAME, {"x": 1}, 1),
     ],
+    ids=["center", "restricted center", "fit", "noise", "solve"],
 )
 def test_estimates(run, arguments, text, estimate, value):
     content = answer(run(*arguments, "--json", "--jobs", "1", text=text))

@@ -6,6 +6,7 @@ from decimal import Decimal
 
 import numpy as np
 import pytest
+from numba.core import event
 
 from boundfit import Bounds, Estimate, Status
 from boundfit.algebra.polynomial import Polynomial
@@ -80,16 +81,20 @@ def test_an_estimate_as_text_and_as_strict_json(capsys):
     assert polynomial(x=1e9 + np.array([0, 1, 2])) == pytest.approx([1, 2, 17])
 
 
-def test_progress_shows_the_latest_gap(monkeypatch):
+def test_progress_shows_the_latest_gap_and_says_when_it_compiles(monkeypatch):
     monkeypatch.setattr(terminal_progress, "LOG_PERIOD", 0.01)
-    seen = threading.Event()
+    seen = {"gap 0.02": threading.Event(), "compiling": threading.Event()}
 
     class Log(io.StringIO):
         def write(self, text):
-            if "bounding" in text and "gap 0.02" in text:
-                seen.set()
+            for words, flag in seen.items():
+                if words in text:
+                    flag.set()
             return len(text)
 
     with terminal_progress.showing_progress(1e-3, Log()) as report:
         report(Progress("bounding", 0.02, 7))
-        assert seen.wait(10)
+        assert seen["gap 0.02"].wait(10)
+        assert not seen["compiling"].is_set()
+        with event.trigger_event("numba:compile"):
+            assert seen["compiling"].wait(10)

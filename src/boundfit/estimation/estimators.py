@@ -130,7 +130,8 @@ def _estimate(
     names: Sequence[str], optimum: Optimum, start: float, *, all_minimizers: bool = False
 ) -> Estimate:
     best = None if optimum.status is Status.EMPTY else optimum.best
-    points = () if best is None else optimum.minimizers or (best,)
+    proved = (best,) if best is not None and optimum.status is Status.SOLVED else ()
+    points = () if best is None else optimum.minimizers or proved
     return Estimate(
         status=optimum.status,
         estimate=None if best is None else _named(names, best.point),

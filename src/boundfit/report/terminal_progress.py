@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
+from numba.core import event
+
 from boundfit.optimize.control import Progress
 
 TERMINAL_PERIOD = 0.25
@@ -33,14 +35,28 @@ def progress_line(progress: Progress, target: float, seconds: float) -> str:
     return "  ".join(parts)
 
 
+class _Compilation(event.Listener):  # type: ignore[misc]
+    """Knows whether a kernel is being compiled, as opposed to loaded from the cache."""
+
+    depth = 0
+
+    def on_start(self, _: object) -> None:
+        self.depth += 1
+
+    def on_end(self, _: object) -> None:
+        self.depth -= 1
+
+
 @contextmanager
 def showing_progress(target: float, stream: TextIO | None = None) -> Iterator[Callable[[Progress], None]]:
     """A function that takes reports, from any thread. A thread of its own shows the latest."""
     output = stream or sys.stderr
     latest, done, start = [Progress("working")], threading.Event(), time.monotonic()
+    compilation = _Compilation()
 
     def line() -> str:
-        return progress_line(latest[0], target, time.monotonic() - start)
+        progress = Progress("compiling, which only the first run needs") if compilation.depth else latest[0]
+        return progress_line(progress, target, time.monotonic() - start)
 
     def take(progress: Progress) -> None:
         latest[0] = progress
@@ -50,7 +66,8 @@ def showing_progress(target: float, stream: TextIO | None = None) -> Iterator[Ca
     )
     painter.start()
     try:
-        yield take
+        with event.install_listener("numba:compile", compilation):
+            yield take
     finally:
         done.set()
         painter.join()
@@ -66,7 +83,7 @@ def _redraw(line: Callable[[], str], done: threading.Event, output: TextIO) -> N
     console = Console(file=output)
     with Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False) as live:
         while not done.is_set():
-            live.update(Text(f"{line()}  (Ctrl-C stops with valid bounds)", no_wrap=True), refresh=True)
+            live.update(Text(f"{line()}  (Ctrl-C stops)", no_wrap=True, overflow="crop"), refresh=True)
             done.wait(TERMINAL_PERIOD)
 
 
