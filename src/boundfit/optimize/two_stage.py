@@ -1,0 +1,142 @@
+"""The two-stage method of Cerone, Lasserre, Piga and Regruto, "A unified framework for solving a general
+class of conditional and robust set-membership estimation problems".
+
+The first stage proves a polynomial to lie above the worst case on a box. The second minimises it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from boundfit.algebra.interval import Interval
+from boundfit.algebra.polynomial import Polynomial, Symbol
+from boundfit.algebra.program import MinMax
+from boundfit.errors import InputError
+from boundfit.optimize.control import Control
+from boundfit.optimize.outcomes import Optimum, Status, TwoStage, Witness
+from boundfit.optimize.two_stage_adversary import empty_at, lower_bound
+from boundfit.optimize.two_stage_box import Setting, enclose
+from boundfit.optimize.two_stage_first import first_stage
+from boundfit.optimize.two_stage_second import SecondStage
+from boundfit.relax.moment.plan import Plan, System
+from boundfit.relax.moment.scaling import refuse_waivers
+from boundfit.relax.moment.value import ValueProof, objective_polynomial, power_of
+
+_FLOOR, _LARGEST_FLOOR = 1e-6, 1e-4  # near 0 the gap counts as closed at this share of the polynomial's size
+_DISTINCT = 0.02  # on the unit box, nearer minimisers count as one
+
+
+@dataclass(frozen=True, eq=False)
+class ProvedTwoStage(TwoStage):
+    """An outcome with the proof of its polynomial. There is none where the polynomial is the objective."""
+
+    proof: ValueProof | None = None
+
+
+def two_stage(problem: MinMax, control: Control, *, orders: Sequence[int]) -> ProvedTwoStage:
+    """Run both stages at each order in turn, and keep the best estimate (Theorem 2 of the paper)."""
+    if not orders or min(orders) < 1:
+        raise InputError(f"the order must be at least 1, not {min(orders, default='missing')}")
+    refuse_waivers(problem.outer)
+    refuse_waivers(problem.inner)
+    if not _is_plain(problem):
+        decision = tuple(np.flatnonzero(problem.outer.box.rad[: problem.size] > 0).tolist())
+        Plan.of(System([], [], problem.size, problem.size, decision), max(orders)).size.check("clique")
+    control.report("outer box")
+    setting = enclose(problem, control)
+    if isinstance(setting, Optimum):
+        return ProvedTwoStage(setting, None, power_of(problem), None, orders[0])
+    with threadpool_limits(1, user_api="blas"):
+        second = SecondStage(problem.outer, setting, control)
+        best = _at_order(problem, setting, second, orders[0], control)
+        for order in orders[1:]:
+            if best.optimum.status != Status.LIMIT or control.expired:
+                break
+            best = _better(best, _at_order(problem, setting, second, order, control), control.gap)
+    return best
+
+
+def _is_plain(problem: MinMax) -> bool:
+    return problem.norm is None and problem.inner.size == problem.size and not problem.inner.constraints
+
+
+def _at_order(
+    problem: MinMax, setting: Setting, second: SecondStage, order: int, control: Control
+) -> ProvedTwoStage:
+    size, power, box = problem.size, power_of(problem), setting.problem.outer.box[: problem.size]
+    proof, lower = None, -math.inf
+    if _is_plain(problem):
+        polynomial, cost = objective_polynomial(setting.problem), second.scaling.rows(problem.objective)
+        scale = sum(float(rows.norm.sum()) for rows in cost)
+    else:
+        moves = np.array([move.point[: problem.inner.shared] for move in setting.moves])
+        proof = first_stage(setting.problem, order, moves.reshape(-1, problem.inner.shared), control)
+        polynomial, cost = proof.polynomial, [proof.rows]
+        scale = math.ldexp(float(proof.rows.norm[0]) ** (1 / power), -proof.game.shift)
+    control.report(f"second stage, order {order}")
+    minimum = second.minimize(cost, order)
+    values = [_upper(problem, polynomial, point) for point in minimum.points]
+    ranked = sorted(zip(values, minimum.points, strict=True), key=lambda pair: pair[0])
+    where = empty_at(problem, [point for _, point in ranked], control)
+    if where is not None or (minimum.lower == math.inf and not ranked):
+        return ProvedTwoStage(
+            Optimum(Status.EMPTY, math.inf, math.inf, None, empty_at=where), None, power, None, order
+        )
+    if proof is None:
+        lower = minimum.lower
+    elif ranked:
+        lower = lower_bound(problem, setting, second, ranked[0][1], control)
+    floor = min(_FLOOR * scale, _LARGEST_FLOOR)
+    upper, best = ranked[0] if ranked else (math.inf, None)
+    near = [point for value, point in ranked if value - upper <= max(control.gap * abs(upper), floor)]
+    optimum = Optimum(Status.LIMIT, lower, upper, best, _distinct(near, second, size), floor)
+    return ProvedTwoStage(_judged(optimum, control.gap), polynomial, power, box, order, proof)
+
+
+def _upper(problem: MinMax, polynomial: Polynomial, point: Witness) -> float:
+    """The bound on the worst case at a point: the polynomial's exact value, or its root, rounded up."""
+    at = {
+        Symbol(name): Fraction(value)
+        for name, value in zip(problem.inner.names[: problem.size], point.point.tolist(), strict=False)
+    }
+    value = sum(
+        (c * math.prod(at[s] ** k for s, k in term) for term, c in polynomial.terms.items()), Fraction(0)
+    )
+    if problem.norm is None:
+        return float(Interval.of(value).hi)
+    power, value = power_of(problem), max(value, Fraction(0))
+    shift = (
+        value.numerator.bit_length() - value.denominator.bit_length()
+    ) // power  # keeps the power in range
+    return float((Interval.of(value / Fraction(2) ** (shift * power)).root(power) * Fraction(2) ** shift).hi)
+
+
+def _distinct(points: list[Witness], second: SecondStage, size: int) -> tuple[Witness, ...]:
+    kept: list[Witness] = []
+    for point in points:
+        here = second.scaling.scaled(point.point[:size])
+        if all(np.abs(here - second.scaling.scaled(other.point[:size])).max() > _DISTINCT for other in kept):
+            kept.append(point)
+    return tuple(kept)
+
+
+def _judged(optimum: Optimum, gap: float) -> Optimum:
+    """With its status. A checked point may miss a row by its tolerance, and so pass the lower bound."""
+    lower, upper = min(optimum.lower, optimum.upper), optimum.upper
+    met = upper < math.inf and upper - lower <= max(gap * abs(upper), optimum.floor)
+    return replace(optimum, status=Status.SOLVED if met else Status.LIMIT, lower=lower)
+
+
+def _better(old: ProvedTwoStage, new: ProvedTwoStage, gap: float) -> ProvedTwoStage:
+    if new.optimum.status == Status.EMPTY:
+        return new
+    best = new if new.optimum.upper < old.optimum.upper else old
+    return replace(
+        best, optimum=_judged(replace(best.optimum, lower=max(old.optimum.lower, new.optimum.lower)), gap)
+    )

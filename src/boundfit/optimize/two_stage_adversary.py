@@ -1,0 +1,84 @@
+"""What single moves of the adversary add: a lower bound, and a test that the inner set is not empty."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from boundfit.algebra.arrays import Floats
+from boundfit.algebra.family import Family
+from boundfit.algebra.interval import Interval
+from boundfit.algebra.program import MinMax
+from boundfit.optimize.control import Control
+from boundfit.optimize.feasible import descend, find_point
+from boundfit.optimize.outcomes import Status, Witness
+from boundfit.optimize.ranges import ranges
+from boundfit.optimize.two_stage_box import Setting, against, centre_targets, moves_with_decision, with_box
+from boundfit.optimize.two_stage_second import SecondStage
+
+_PATIENCE = 10.0  # seconds for proving one inner set empty
+
+
+def empty_at(problem: MinMax, decisions: Sequence[Witness], control: Control) -> Floats | None:
+    """One of these decisions at which the inner set is proved empty, against Assumption 1 of the paper."""
+    size = problem.size
+    if problem.norm is not None or not problem.inner.constraints:
+        return None
+    for decision in decisions if moves_with_decision(problem) else decisions[:1]:
+        point = decision.point[:size]
+        if not control.expired and find_point(problem.inner, control, start=point, fixed=size) is None:
+            patient = replace(
+                control, deadline=min(control.deadline, time.monotonic() + _PATIENCE), progress=None
+            )
+            if (
+                ranges(with_box(problem.inner, range(size), Interval.of(point)), patient, [0]).status
+                == Status.EMPTY
+            ):
+                return point
+    return None
+
+
+def lower_bound(
+    problem: MinMax, setting: Setting, second: SecondStage, best: Witness, control: Control
+) -> float:
+    """A bound that no decision beats, from moves that are open to the adversary at every decision."""
+    trivial = -math.inf if problem.norm is None else 0.0
+    if moves_with_decision(problem):
+        return trivial
+    targets = centre_targets(problem)
+    if targets is not None and problem.norm is not None and setting.moves:
+        return _half_diameter(np.array([move.point[targets] for move in setting.moves]), problem.norm)
+    shared = all((family.variables < problem.inner.shared).all() for family in problem.objective)
+    move = _worst_move(problem, setting, best, control) if problem.norm is None and shared else None
+    if move is None:
+        return trivial
+    return second.lower(second.scaling.rows(against(problem, move.point)))
+
+
+def _half_diameter(points: Floats, norm: float) -> float:
+    """By the triangle inequality, every centre is at least this far from one of the points."""
+    sides = abs(Interval.of(points[:, None]) - points)
+    longest = float(sides.lo.max())
+    if norm == math.inf or longest == 0:
+        return longest / 2
+    return max(
+        float((((sides / longest) ** int(norm)).sum(axis=2).root(int(norm)) * longest * 0.5).lo.max()), 0.0
+    )
+
+
+def _worst_move(problem: MinMax, setting: Setting, best: Witness, control: Control) -> Witness | None:
+    """The best of the adversary's local maxima at this decision."""
+    decision, size = best.point[: problem.size], problem.size
+    inner = with_box(problem.inner, range(size), Interval.of(decision))
+    gain = [Family(f.exponents, -f.coefficients, f.variables) for f in problem.objective]
+    starts = [setting.problem.inner.box.mid, *(move.point for move in setting.moves[:4])]
+    found = [
+        descend(inner, gain, control, start=np.concatenate([decision, start[size:]]))
+        for start in starts
+        if not control.expired
+    ]
+    return min(filter(None, found), key=lambda m: sum(f.evaluate(m.point).sum() for f in gain), default=None)

@@ -1,0 +1,217 @@
+"""What comes before the two stages: a box around the decision, and the adversary's narrowed ranges."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from boundfit.algebra.arrays import Floats, Ints
+from boundfit.algebra.family import Family
+from boundfit.algebra.interval import Interval
+from boundfit.algebra.program import Constraint, MinMax, Program
+from boundfit.errors import InputError
+from boundfit.optimize.control import Control
+from boundfit.optimize.feasible import descend, find_point
+from boundfit.optimize.outcomes import Optimum, Ranges, Status, Witness
+from boundfit.optimize.ranges import ranges
+from boundfit.relax.propagation import narrow
+
+_LOOSE_GAP = 0.02  # a box this much too wide costs the polynomial little
+_PATIENCE = 60.0  # seconds for bounding a set that may have no bound
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """The problem on finite boxes, with the points found on the way."""
+
+    problem: MinMax  # rows with a variable that stays unbounded are left out, so the sets may be larger
+    decisions: list[Witness]  # of the original outer program
+    moves: list[Witness]  # of the original inner program
+
+
+def enclose(problem: MinMax, control: Control) -> Setting | Optimum:
+    """The setting, or the final answer if a set is empty or unbounded or the time ran out."""
+    size, control = problem.size, replace(control, gap=max(control.gap, _LOOSE_GAP), progress=None)
+    found = ranges(problem.outer, _share(control), range(size))
+    if found.status == Status.EMPTY:
+        return Optimum(Status.EMPTY, math.inf, math.inf, None)
+    decisions, box = _witnesses(found), found.outer
+    inner = with_box(problem.inner, range(size), box)
+    chosen = sorted(
+        {v for f in problem.objective for v in f.variables[:1].ravel().tolist() if size <= v < inner.shared}
+    )
+    adversary = ranges(inner, _share(control), chosen) if chosen else None
+    if adversary is not None and adversary.status == Status.UNBOUNDED and problem.norm is not None:
+        direction = None if adversary.direction is None else adversary.direction[size : 2 * size]
+        return Optimum(Status.UNBOUNDED, math.inf, math.inf, None, direction=direction)
+    narrowed = None
+    if adversary is None or adversary.status != Status.EMPTY:
+        narrowed = narrow(inner if adversary is None else with_box(inner, chosen, adversary.outer))
+    if narrowed is None:
+        where = decisions[0].point[:size] if decisions and problem.norm is None else None
+        return Optimum(Status.EMPTY, math.inf, math.inf, None, empty_at=where)
+    inner, moves = with_box(replace(inner, box=narrowed), range(size), box), _witnesses(adversary)
+    loose = [
+        v
+        for f in problem.objective
+        for v in np.unique(f.variables[~inner.box.finite[f.variables]])
+        if v >= size
+    ]
+    if not loose and not box.finite.all() and decisions:
+        box, decisions = _confine(replace(problem, inner=inner), decisions[0], control)
+    if loose or not box.finite.all():
+        if control.expired:
+            return Optimum(Status.LIMIT, -math.inf, math.inf, None)
+        raise _unbounded(inner, loose or np.flatnonzero(~box.finite).tolist())
+    outer = with_box(problem.outer, range(size), box)
+    outer = replace(outer, box=narrow(outer) or outer.box)
+    outer, inner = (_finite(with_box(program, range(size), box)) for program in (outer, inner))
+    return Setting(replace(problem, outer=outer, inner=inner), decisions, moves)
+
+
+def with_box(program: Program, variables: Sequence[int], limits: Interval) -> Program:
+    """The program with these ranges in place of those variables' own."""
+    box = program.box.copy()
+    box.lo[list(variables)], box.hi[list(variables)] = limits.lo, limits.hi
+    return replace(program, box=box)
+
+
+def moves_with_decision(problem: MinMax) -> bool:
+    """Whether the inner set depends on the decision."""
+    return any((c.family.variables[:1] < problem.size).any() for c in problem.inner.constraints)
+
+
+def centre_targets(problem: MinMax) -> Ints | None:
+    """If the objective is the decision's distance from a point of the adversary: that point's variables."""
+    targets = np.full(problem.size, -1)
+    for family in problem.objective:
+        if family.variables.shape != (1, 2) or sorted(family.exponents.tolist()) != [[0, 1], [1, 0]]:
+            return None
+        (decision, target), values = np.sort(family.variables[0]), family.coefficients
+        if not decision < problem.size <= target or sorted([*values.lo[0], *values.hi[0]]) != [-1, -1, 1, 1]:
+            return None
+        targets[decision] = target
+    return (
+        targets
+        if problem.norm is not None and len(problem.objective) == problem.size and targets.min() >= 0
+        else None
+    )
+
+
+def against(problem: MinMax, move: Floats) -> list[Family]:
+    """The objective's rows in the decision alone, when the adversary plays `move`."""
+    found = []
+    for family in problem.objective:
+        ours = (family.variables[:1] < problem.size).all(axis=0)
+        terms: dict[tuple[int, ...], Interval] = {}
+        for term, powers in enumerate(family.exponents):
+            value, key = family.coefficients[:, term], tuple(powers[ours].tolist())
+            for slot in np.flatnonzero(powers * ~ours):
+                value = value * Interval.of(move[family.variables[:, slot]]) ** int(powers[slot])
+            terms[key] = terms[key] + value if key in terms else value
+        found.append(Family.of_terms(terms, family.variables[:, ours]))
+    return found
+
+
+def _share(control: Control) -> Control:
+    """Under a time limit, a search for ranges gets a third of what is left."""
+    return replace(control, deadline=min(control.deadline, (2 * time.monotonic() + control.deadline) / 3))
+
+
+def _witnesses(found: Ranges | None) -> list[Witness]:
+    points = (*found.lowest, *found.highest) if found else ()
+    return list({id(point): point for point in points if point is not None}.values())
+
+
+def _finite(program: Program) -> Program:
+    """Without the rows that name an unbounded variable, which is then set to 0."""
+    finite = program.box.finite
+    if finite.all():
+        return program
+    kept = [(c, np.flatnonzero(finite[c.family.variables].all(axis=1))) for c in program.constraints]
+    constraints = tuple(
+        Constraint(c.family.take(rows), c.range[rows], c.label) for c, rows in kept if len(rows)
+    )
+    finite = finite.copy()
+    for ball in program.balls:
+        finite[ball.variables] = True  # the ball bounds them
+    box = Interval(np.where(finite, program.box.lo, 0.0), np.where(finite, program.box.hi, 0.0))
+    return replace(program, box=box, constraints=constraints)
+
+
+def _unbounded(inner: Program, variables: Sequence[int]) -> InputError:
+    names = ", ".join(dict.fromkeys(inner.names[v] if v < inner.shared else "a signal" for v in variables))
+    return InputError(
+        f"the two-stage method needs bounded sets, and found no bound on {names}: "
+        "state a finite range, or use --method auto"
+    )
+
+
+def _confine(problem: MinMax, start: Witness, control: Control) -> tuple[Interval, list[Witness]]:
+    """For an unbounded outer set, a box that holds a best decision, and points in it. It may be infinite."""
+    outer, size, targets = problem.outer, problem.size, centre_targets(problem)
+    if targets is not None and not outer.constraints and not moves_with_decision(problem):
+        # Moving a coordinate towards the range of its target shortens every distance.
+        reach, prior = problem.inner.box[targets], outer.box[:size]
+        box = Interval(np.clip(reach.lo, prior.lo, prior.hi), np.clip(reach.hi, prior.lo, prior.hi))
+        return box, [Witness(np.concatenate([box.mid, start.point[size:]]))]
+    move = (
+        None
+        if moves_with_decision(problem)
+        else find_point(problem.inner, control, start=start.point[:size], fixed=size)
+    )
+    if move is None:
+        return problem.inner.box[:size], [start]
+    level, start = _level_set(problem, move.point, start, control)
+    patient = replace(control, deadline=min(control.deadline, time.monotonic() + _PATIENCE))
+    found = ranges(replace(outer, constraints=(*outer.constraints, *level)), patient, range(size))
+    if found.status == Status.EMPTY:
+        return problem.inner.box[:size], [start]
+    return found.outer, [start, *_witnesses(found)]
+
+
+def _level_set(
+    problem: MinMax, move: Floats, start: Witness, control: Control
+) -> tuple[list[Constraint], Witness]:
+    """Constraints on the decisions that do no worse against `move` than a good one does in its worst case."""
+    rows, norm = against(problem, move), problem.norm
+    total = _total(rows if norm is None else [_squared(family) for family in rows], problem.size)
+    good = descend(problem.outer, [total], control, start=start.point) or start
+    box = with_box(problem.inner, range(problem.size), Interval.of(good.point[: problem.size])).box
+    values = Interval.concatenate([family.enclose(box) for family in problem.objective])
+    if norm is None:
+        # Room above a minimum keeps the box from shrinking to a point.
+        level = float(values.sum().hi)
+        level += 0.05 * max(abs(level), float(total.coefficients.mag.min()))
+        return [Constraint(total, Interval.between([-math.inf], [level]))], good
+    level = 1.05 * float(np.linalg.norm(values.mag, norm))
+    squares = level**2 * len(values) ** max(1 - 2 / norm, 0.0)  # by Hoelder's inequality
+    each = [Constraint(family, Interval.between(-level, level).broadcast((len(family),))) for family in rows]
+    return [*each, Constraint(total, Interval.between([-math.inf], [squares]))], good
+
+
+def _squared(family: Family) -> Family:
+    """Each row's square, with a term for each pair of terms."""
+    first, second = np.triu_indices(len(family.exponents))
+    values = (
+        family.coefficients[:, first] * family.coefficients[:, second] * np.where(first == second, 1.0, 2.0)
+    )
+    return Family(family.exponents[first] + family.exponents[second], values, family.variables)
+
+
+def _total(families: Sequence[Family], size: int) -> Family:
+    """The sum of all rows, which are in the decision alone, as one row."""
+    terms: dict[tuple[int, ...], Interval] = {}
+    for family in families:
+        exponents, sums = (
+            np.zeros((len(family.exponents), size), dtype=np.int64),
+            family.coefficients.sum(axis=0),
+        )
+        exponents[:, family.variables[0]] = family.exponents
+        for term, key in enumerate(map(tuple, exponents.tolist())):
+            terms[key] = terms[key] + sums[term] if key in terms else sums[term]
+    return Family.of_terms(terms, np.arange(size)[None])
