@@ -109,3 +109,12 @@ def test_both_paths_give_the_same_table(read, monkeypatch, delimiter, mark):
         expected = outcome(read, content)
         monkeypatch.setattr(text, "SCAN_FROM", 0)
         assert outcome(read, content) == expected, content
+
+
+@pytest.mark.parametrize("late", ["1.000", "1,000"])
+def test_mark_that_first_appears_far_down_is_not_guessed(read, monkeypatch, late):
+    monkeypatch.setattr(text, "SCAN_FROM", 0)
+    table = read("u\ty\n" + "1\t987\n" * 600 + f"2\t{late}\n")
+    assert table.column("u").tolist() == [1] * 600 + [2]
+    with pytest.raises(InputError, match=r"line 602.*may be 1 or 1000"):
+        table.column("y")

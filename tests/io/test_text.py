@@ -181,6 +181,7 @@ def test_values_and_gaps_stay_in_their_rows(read, content, options, expected):
         (CLEAN, {"columns": ("y", "u")}, "puts 'y' elsewhere"),
         (CLEAN, {"rows": (2, 9)}, "row 9.*has 3"),
         (CLEAN, {"sheet": "a"}, "does not apply"),
+        pytest.param("1," * 20_000, {}, "more than 16,384 columns", id="wide"),
         ("", {}, "is empty"),
         ("u,y\n", {}, "no rows of numbers"),
         ("u,y\n1,2\n\0\0\0\n3,4\n", {}, "line 3: a zero byte"),

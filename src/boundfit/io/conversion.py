@@ -62,8 +62,7 @@ class Converter:
     @property
     def settled_mark(self) -> str | None:
         """The decimal mark, where the options or the first rows leave no doubt."""
-        shown = next((mark for mark in _OTHER if self.evidence.is_decimal(mark)), None)
-        return self.stated_mark or shown or ("." if self._point_is_usual else None)
+        return self.stated_mark or next((mark for mark in _OTHER if self.evidence.is_decimal(mark)), None)
 
     @property
     def _point_is_usual(self) -> bool:
@@ -95,9 +94,7 @@ class Converter:
 
     def _plain(self, cells: Sequence[Cell]) -> Floats | None:
         """The quick way, for a column that holds nothing but numbers with decimal points."""
-        if self.markers or (self.stated_mark != "." and not self.evidence.is_decimal(".")):
-            return None
-        if self.stated_mark == "," or not all(isinstance(cell, str) for cell in cells):
+        if self.markers or self.settled_mark != "." or not all(isinstance(cell, str) for cell in cells):
             return None
         if _NOT_PLAIN.search("".join(map(str, cells))):
             return None

@@ -33,8 +33,8 @@ _EXACT_TENS = np.array([float(10**k) for k in range(23)])
 
 def scan(text: bytes, start: int, first: int, shape: Shape, width: int, converter: Converter) -> Grid | None:
     """Scan from the byte `start`, which is on line `first`. None if the general reader must do it."""
-    mark = converter.settled_mark
-    if mark in (None, shape.delimiter) or not shape.delimiter.isascii() or any(map(spell, converter.markers)):
+    mark = converter.settled_mark or "\0"  # If it is not known, only whole numbers are plain.
+    if mark == shape.delimiter or not shape.delimiter.isascii() or any(map(spell, converter.markers)):
         return None
     data = np.frombuffer(text if text.endswith(b"\n") else text + b"\n", np.uint8)[start:]
     count = int(np.count_nonzero(data == _NEWLINE))
@@ -42,7 +42,7 @@ def scan(text: bytes, start: int, first: int, shape: Shape, width: int, converte
         return None
     values = np.empty((len(shape.kinds), count))
     starts, irregular = np.empty(count + 1, np.int64), np.empty(count, np.bool_)
-    _scan(data, ord(shape.delimiter), ord(mark or "."), *_powers_of_ten(), values, starts, irregular)
+    _scan(data, ord(shape.delimiter), ord(mark), *_powers_of_ten(), values, starts, irregular)
     rows = _Lines(data, starts, first, shape.delimiter)
     if any(split_line(rows.text(i), shape.delimiter) is None for i in np.flatnonzero(irregular).tolist()):
         return None  # A quoted cell spans lines.

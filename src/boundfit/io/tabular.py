@@ -13,7 +13,6 @@ from boundfit.io.body import Body, Grid, find_body
 from boundfit.io.cells import Cell, spell, text_of
 from boundfit.io.contents import Column, Contents, check_renaming
 from boundfit.io.conversion import Converter, Evidence
-from boundfit.io.files import MAX_COLUMNS
 from boundfit.io.layout import Layout
 from boundfit.io.names import quote
 from boundfit.io.options import ReadOptions
@@ -40,8 +39,6 @@ def converter_for(layout: Layout, options: ReadOptions) -> Converter:
 def find_heading(layout: Layout, options: ReadOptions, source: str) -> Heading:
     """The names from `columns`, or else from the header."""
     where = _where(layout, source)
-    if len(layout.shape.kinds) > MAX_COLUMNS:
-        raise InputError(f"{source} has more than {MAX_COLUMNS:,} columns. Save each signal as a column.")
     if options.columns:
         return _given_heading(layout, options.columns, where)
     if not layout.headers:
@@ -152,13 +149,16 @@ class _Samples:
         values: Floats = self.grid.scanned[position][self.body.samples[rows.start : rows.stop]]
         left = np.flatnonzero(np.isinf(values))
         self._convert(position, label, left[:100] + rows.start)  # A column of text fails here, and soon.
-        mark = self.converter.settled_mark
-        spellings = (spell(str(cell)) for cell in self.cells(position, left + rows.start))
-        if any(each and (each.decimal not in ("", mark) or each.group == mark) for each in spellings):
-            # The column contradicts the decimal mark that the scan assumed.
+        if not self._bears_out_mark(self.cells(position, left + rows.start)):
             return self._convert(position, label, np.arange(rows.start, rows.stop))
         values[left] = self._convert(position, label, left + rows.start)
         return values
+
+    def _bears_out_mark(self, left: Sequence[Cell]) -> bool:
+        """Whether the cells that the scan left agree with the decimal mark of the first rows."""
+        mark = self.converter.settled_mark
+        spellings = (spell(str(cell)) for cell in left)
+        return not any(each and (each.decimal not in ("", mark) or each.group == mark) for each in spellings)
 
     def _convert(self, position: int, label: str, samples: Ints) -> Floats:
         return self.converter.floats(

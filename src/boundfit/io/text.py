@@ -9,6 +9,7 @@ from boundfit.io.body import Grid
 from boundfit.io.cells import Kind
 from boundfit.io.contents import Contents
 from boundfit.io.decoding import ASSUMED_CODE_PAGE, Text
+from boundfit.io.files import MAX_COLUMNS
 from boundfit.io.header import is_unit
 from boundfit.io.layout import HEAD_ROWS, Layout, find_layout
 from boundfit.io.names import quote
@@ -77,13 +78,19 @@ def _head(content: bytes, skip: int, source: str) -> list[str]:
 def _best_layout(
     head: list[str], first: int, delimiters: Sequence[str], options: ReadOptions, source: str
 ) -> Layout:
-    layouts = []
+    layouts, is_too_wide = [], False
     for delimiter in delimiters:
         is_forced = len(delimiters) == 1 or delimiter == WHITESPACE
         if is_forced or any(delimiter in line for line in head):
-            layout = find_layout(list(split_rows(head, delimiter, first)), delimiter, options)
+            rows = list(split_rows(head, delimiter, first))
+            if any(len(row.cells) > MAX_COLUMNS for row in rows):
+                is_too_wide = True
+                continue
+            layout = find_layout(rows, delimiter, options)
             if layout and (is_forced or len(layout.shape.kinds) > 1):
                 layouts.append(layout)
+    if not layouts and is_too_wide:
+        raise InputError(f"{source} has more than {MAX_COLUMNS:,} columns. Save each signal as a column.")
     if not layouts:
         raise InputError(_no_table(head, first, source))
     most = max(len(layout.typical) for layout in layouts)
