@@ -1,11 +1,17 @@
 """LDL' factorisation of a symmetric matrix that is stored by the envelope of its lower triangle.
 
 Row i holds columns `first[i]..i`, and its entry in column j is at `offset[i] + j`. A banded matrix with a few
-full rows at the end takes time and memory in proportion to its order.
+full rows at the end takes time and memory in proportion to its order. Indices are cast to unsigned, which
+spares Numba's test for negative ones and lets long sums be vectorised.
 """
+
+import numpy as np
 
 from boundfit.algebra.arrays import Floats, Ints
 from boundfit.compiled import fast_kernel
+
+_SHORT = 8  # a sum of at most this many terms is not worth vectorising
+_at = np.uint64
 
 
 @fast_kernel
@@ -18,27 +24,23 @@ def factor(values: Floats, first: Ints, offset: Ints, positive: int, inverse: Fl
     for i in range(len(first)):
         row, start = offset[i], first[i]
         for j in range(start + 1, i):
-            low, total = max(start, first[j]), 0.0
-            if j - low > 8:
-                mine, theirs = values[row + low : row + j], values[offset[j] + low : offset[j] + j]
-                for k in range(j - low):
-                    total += mine[k] * theirs[k]
+            low, other, total = max(start, first[_at(j)]), offset[_at(j)], 0.0
+            if j - low > _SHORT:
+                for k in range(low, j):
+                    total += values[_at(row + k)] * values[_at(other + k)]
             else:
-                while low < j:
-                    total += values[row + low] * values[offset[j] + low]
-                    low += 1
-            values[row + j] -= total
-        entries, scales = values[row + start : row + i], inverse[start:i]
+                for k in range(_SHORT):
+                    if low + k >= j:
+                        break
+                    total += values[_at(row + low + k)] * values[_at(other + low + k)]
+            values[_at(row + j)] -= total
         pivot = values[row + i]
         floor = 1e-15 * abs(pivot) + 1e-100
-        for k in range(i - start):
-            scaled = entries[k] * scales[k]
-            pivot -= entries[k] * scaled
-            entries[k] = scaled
-        if i < positive:
-            inverse[i] = 1 / max(pivot, floor)
-        else:
-            inverse[i] = 1 / min(pivot, -floor - 1e-15 * abs(pivot))
+        for k in range(start, i):
+            scaled = values[_at(row + k)] * inverse[_at(k)]
+            pivot -= values[_at(row + k)] * scaled
+            values[_at(row + k)] = scaled
+        inverse[i] = 1 / (max(pivot, floor) if i < positive else min(pivot, -floor - 1e-15 * abs(pivot)))
 
 
 @fast_kernel
@@ -46,15 +48,13 @@ def substitute(values: Floats, first: Ints, offset: Ints, inverse: Floats, vecto
     """Overwrite `vector` with the solution of the factored system."""
     size = len(first)
     for i in range(size):
-        entries, known = values[offset[i] + first[i] : offset[i] + i], vector[first[i] : i]
-        total = 0.0
-        for k in range(len(entries)):
-            total += entries[k] * known[k]
+        total, row = 0.0, offset[i]
+        for k in range(first[i], i):
+            total += values[_at(row + k)] * vector[_at(k)]
         vector[i] -= total
     for i in range(size):
         vector[i] *= inverse[i]
     for i in range(size - 1, -1, -1):
-        entries, known = values[offset[i] + first[i] : offset[i] + i], vector[first[i] : i]
-        value = vector[i]
-        for k in range(len(entries)):
-            known[k] -= entries[k] * value
+        value, row = vector[_at(i)], offset[_at(i)]
+        for k in range(first[_at(i)], i):
+            vector[_at(k)] -= values[_at(row + k)] * value

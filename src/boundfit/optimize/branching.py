@@ -11,10 +11,10 @@ from boundfit.relax.model import Model
 from boundfit.relax.node import Node
 from boundfit.relax.objective import Minorants
 from boundfit.relax.polytope import Polytope
-from boundfit.relax.propagation import propagate
 from boundfit.relax.waivers import KEPT, OPEN, WAIVED, spare_waivers
 
 _RESOLUTION = 1e-13  # a range narrower than this share of its size, or of its first width, is not split
+_STARVED = 1e-4  # once the blamed variable is this much narrower than the widest, they take turns
 _FAR = 1e30  # nor is an unbounded range that starts beyond this
 
 
@@ -23,38 +23,31 @@ def choose_variable(model: Model, node: Node, scale: Floats) -> int | None:
     lo, hi = node.lo[: model.level], node.hi[: model.level]
     nearest = np.maximum(np.maximum(lo, -hi), 0.0)
     usable = np.where(
-        np.isfinite(hi - lo), hi - lo > _RESOLUTION * np.maximum(nearest, scale[:-1]), nearest < _FAR
+        np.isfinite(hi - lo),
+        hi - lo > _RESOLUTION * np.maximum(nearest, scale[: model.level]),
+        nearest < _FAR,
     )
-    widths = np.where(usable, (hi - lo) / scale[:-1], 0.0)[: model.shared]
+    widths = np.where(usable, (hi - lo) / scale[: model.level], 0.0)[: model.shared]
     widths[model.defined[: model.shared]] *= 1e-3
     widest = int(widths.argmax()) if widths.any() else None
     if node.blame is None or widths.max(initial=0.0) == np.inf:
         return widest
     blame = node.blame[: model.level] * usable
     if node.blame[-1] > blame.max(initial=0.0) and node.culprit:
-        if widest is None or not _follows_the_shared(model, node, widths[widest]):
-            j = node.culprit
-            return j if node.hi[j] - node.lo[j] > _RESOLUTION * max(-node.lo[j], node.hi[j]) else widest
-        return widest
-    if blame.any():
-        return int(blame.argmax())
+        # Narrowing the shared variables narrows most local ones too. Split one that has not kept pace.
+        j, width = node.culprit, node.hi[node.culprit] - node.lo[node.culprit]
+        lags = widest is None or width / scale[j] > widths[widest]
+        return j if lags and width > _RESOLUTION * max(-node.lo[j], node.hi[j], scale[j]) else widest
     nonlinear = model.lifting.powers[np.append(model.kinks, np.arange(model.shared, model.lifting.size))].any(
         axis=0
     )
     favoured = widths * np.where(nonlinear, 1.0, 0.01)
+    if blame.any():
+        worst = int(blame.argmax())
+        starved = (hi - lo)[worst] / scale[worst] < _STARVED * (widths * nonlinear).max(initial=0.0)
+        if not (starved and node.depth % 3 == 0):
+            return worst
     return int(favoured.argmax()) if widths.any() else None
-
-
-def _follows_the_shared(model: Model, node: Node, width: float) -> bool:
-    """Whether narrowing the shared variables would narrow the local culprit too."""
-    j, lo, hi = node.culprit, node.lo.copy(), node.hi.copy()
-    if width < 1e-3 * (hi[j] - lo[j]) / (model.declared.hi[j] - model.declared.lo[j] + 1e-300):
-        return False
-    lo[: model.shared] = hi[: model.shared] = Interval(lo, hi)[: model.shared].mid
-    limits = model.limits(node.verdicts)
-    return not propagate(model.rows, limits.lower, limits.upper, lo, hi, 2) or hi[j] - lo[j] < 0.6 * (
-        node.hi[j] - node.lo[j]
-    )
 
 
 def split_variable(model: Model, node: Node, variable: int) -> list[Node]:
@@ -106,7 +99,7 @@ def _chain_strain(model: Model, node: Node, objective: Minorants, near: Floats |
         point[: model.level] = near[: model.level].clip(box.lo[: model.level], box.hi[: model.level])
     jacobian = Jacobian(model, polytope.limits, point)
     linearised = Linearised(jacobian, box.lo, box.hi, *polytope.rows(chain=False))
-    duals = np.append(linearised.solve(model.level, 1.0, 1e-6)[1][0], np.zeros(len(model.program.balls)))
+    duals = np.append(linearised.solve(model.level, 1.0, 1e-6).duals[0], np.zeros(len(model.program.balls)))
     pulls = jacobian.sparse * duals[model.entry_rows] * linearised.radius[model.entry_variables]
     net = np.abs(np.bincount(model.entry_variables, pulls, model.size))
     np.add.at(strain, model.groups, net + 0.3 * np.bincount(model.entry_variables, np.abs(pulls), model.size))

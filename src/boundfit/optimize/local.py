@@ -57,7 +57,7 @@ class LocalSearch:
 
     def __init__(self, model: Model, root: Node, objective: Minorants, active: ActiveSet) -> None:
         self.model, self.objective, self.active = model, objective, active
-        self._root = Interval(root.lo, root.hi)
+        self._root = Interval(root.lo.copy(), root.hi.copy())
         self._free = np.zeros(model.size, dtype=bool)
         self._free[: model.shared] = self._free[model.width :] = True
 
@@ -219,9 +219,11 @@ class LocalSearch:
             lo[model.level], hi[model.level] = value - 1.5 * swing, value + 1.5 * swing
             shares = reach / np.maximum(scale, 1e-300)
             weight = max(shares[: model.shared].max(initial=0.0) / max(shares.max(), 1e-300), 1e-3)
-        found = Linearised(state.jacobian, lo, hi, state.matrix, state.sides).solve(
-            model.level, weight, _ACCURACY
-        )[0]
+        found = (
+            Linearised(state.jacobian, lo, hi, state.matrix, state.sides)
+            .solve(model.level, weight, _ACCURACY)
+            .point
+        )
         ends: Bools = np.abs(found - np.where(found > point, box.hi, box.lo)) <= 1e-7 * (hi - lo)
         ends[model.shared :] = False
         return self._complete(

@@ -20,6 +20,8 @@ from boundfit.relax.objective import Minorants
 
 POINT_FLOOR = 1e-11
 """A gap below this share of a variable's size counts as closed, so that a single point can be `solved`."""
+_WORTH_PARING, _PARED = 8.0, 0.5  # a range this many times the known one is cut to within that share of it
+_ROWS_FOR_THREADS = 150  # with fewer, the interpreter's lock makes threads slower than none
 _MARGIN = 0.9  # of the gap asked for
 _FIRST_ROUND, _LONGEST_ROUND = 4, 128  # visits for each search between two exchanges of what they know
 
@@ -35,6 +37,12 @@ def ranges(program: Program, control: Control, variables: Sequence[int] | None =
     return Ranges(status, ends.outer, extremes[::2], extremes[1::2], ends.direction)
 
 
+def _advance(model: Model, work: tuple[Search, int], control: Control) -> Search:
+    search, visits = work
+    search.advance(visits, control)
+    return search
+
+
 class Ends:
     """The least and the greatest value of some shared variables. Solving narrows the root, and may rotate it."""
 
@@ -44,6 +52,7 @@ class Ends:
         self.extremes: list[Candidate | None] = [None] * (2 * len(variables))
         """For each variable, the feasible points with its least and its greatest known value."""
         self._aims = [(variable, sign) for variable in variables for sign in (1.0, -1.0)]
+        self.visits = self.splits = 0
         self._values = np.full(len(self._aims), np.inf)
 
     @property
@@ -61,7 +70,7 @@ class Ends:
             return Status.EMPTY
         self._offer(self.root.find(control, attempts=2 if self.root.bounded else 6))
         if not self.points:
-            search = self._search(0)
+            search = self._search(*self._aims[0])
             while not (search.best or search.finished or control.expired):
                 search.advance(_FIRST_ROUND, control)
                 control.report("looking for a feasible point", steps=search.visits)
@@ -80,6 +89,8 @@ class Ends:
             self.root.node.lo[forms], self.root.node.hi[forms] = cover.lo, cover.hi
             if not self.root.narrow(control):
                 return Status.EMPTY
+        if len(model.locals) and not self._pare(control):
+            return Status.EMPTY
         self._close(control)
         return Status.SOLVED if self._gap() <= control.gap else Status.LIMIT
 
@@ -89,12 +100,15 @@ class Ends:
                 if sign * candidate.point[variable] < self._values[aim]:
                     self._values[aim], self.extremes[aim] = sign * candidate.point[variable], candidate
 
-    def _search(self, aim: int) -> Search:
+    def _search(self, column: int, sign: float) -> Search:
         model = self.root.model
         search = Search(
-            model, self.root.node, Minorants.of_column(model.width, *self._aims[aim]), self.root.active
+            model, self.root.node, Minorants.of_column(model.width, column, sign), self.root.active
         )
-        search.offer(self.extremes[aim])
+        for point in self.points:
+            search.offer(point)
+        if self.points and len(model.locals):
+            search.rest(_FIRST_ROUND)
         return search
 
     def _escapes(self, control: Control) -> bool:
@@ -118,10 +132,60 @@ class Ends:
         if len(model.locals):
             with np.errstate(all="ignore"):
                 for aim in range(len(self._aims)):
-                    search = self._search(aim)
+                    search = self._search(*self._aims[aim])
                     assert search.best is not None
                     search.descend(search.best.point, self.root.node, control)
                     self._offer(search.best)
+
+    def _pare(self, control: Control) -> bool:
+        """Cut the box down toward the known points, one column after another.
+
+        Each search then covers ground that no other does, whereas the later ones would all repeat this work.
+        """
+        model, node = self.root.model, self.root.node
+        forms = range(model.axes.start, model.axes.start + len(model.axes.forms))
+        waiting = list(forms or model.axes.columns)
+        with self._workers(control) as workers:
+            while waiting and not control.expired:
+                cloud = np.array([model.columns(point.point) for point in self.points])
+                inner = np.ptp(cloud, axis=0)
+                excess = (node.hi - node.lo)[waiting] / np.maximum(
+                    inner[waiting], 1e-3 * (node.hi - node.lo)[waiting] + 1e-300
+                )
+                if not excess.max() > _WORTH_PARING:
+                    break
+                column = waiting.pop(int(excess.argmax()))
+                searches = [self._search(column, sign) for sign in (1.0, -1.0)]
+                while not (all(search.finished for search in searches) or control.expired):
+                    for search in searches:
+                        search.absolute = _PARED * max(
+                            -sum(each.upper for each in searches), 1e-3 * (node.hi[column] - node.lo[column])
+                        )
+                    searches = workers.map(_advance, [(search, _FIRST_ROUND) for search in searches])
+                    control.report(
+                        "paring the box", self._gap(), self.visits + sum(search.visits for search in searches)
+                    )
+                for search, sign in zip(searches, (1.0, -1.0), strict=True):
+                    self._take(search, column, sign)
+                    self.visits += search.visits
+                if not self.root.narrow(control):
+                    return False
+        return True
+
+    def _workers(self, control: Control) -> Workers[Model]:
+        model = self.root.model
+        return Workers(
+            model, control, threads=model.count + sum(map(len, model.blocks)) / 100 >= _ROWS_FOR_THREADS
+        )
+
+    def _take(self, search: Search, column: int, sign: float) -> None:
+        """Keep what a search has found and proved."""
+        node, bound = self.root.node, min(search.lower, search.upper)
+        self._offer(search.best)
+        if sign > 0:
+            node.lo[column] = max(node.lo[column], bound)
+        else:
+            node.hi[column] = min(node.hi[column], -bound)
 
     def _floors(self) -> Floats:
         return POINT_FLOOR * np.maximum(np.abs(self._values[::2]), np.abs(self._values[1::2])) + 1e-280
@@ -141,9 +205,9 @@ class Ends:
     def _close(self, control: Control) -> None:
         """Advance all searches in rounds. They meet only between rounds, so the answer is the same for any `jobs`."""
         node, level = self.root.node, self.root.model.level
-        searches = {aim: self._search(aim) for aim in range(len(self._aims))}
+        searches = {aim: self._search(*self._aims[aim]) for aim in range(len(self._aims))}
         visits, total = 1, 0
-        with Workers(self.root.model, control) as workers:
+        with self._workers(control) as workers:
             while not control.expired:
                 widths = -self._values[1::2] - self._values[::2]
                 tolerances = _MARGIN * np.maximum(control.gap * widths, self._floors())
@@ -154,17 +218,18 @@ class Ends:
                     )
                     search.offer(self.extremes[aim])
                 busy = {aim: search for aim, search in searches.items() if not search.finished}
-                searches.update(zip(busy, workers.advance(list(busy.values()), visits), strict=True))
+                searches.update(
+                    zip(
+                        busy,
+                        workers.map(_advance, [(search, visits) for search in busy.values()]),
+                        strict=True,
+                    )
+                )
                 for aim, search in searches.items():
-                    self._offer(search.best)
-                    variable, sign = self._aims[aim]
-                    if sign > 0:
-                        node.lo[variable] = max(node.lo[variable], min(search.lower, search.upper))
-                    else:
-                        node.hi[variable] = min(node.hi[variable], -min(search.lower, search.upper))
+                    self._take(search, *self._aims[aim])
                 total = sum(search.visits for search in searches.values())
                 control.report("closing the gap", self._gap(), total)
                 if not busy:
                     break
                 visits = min(max(2 * visits, _FIRST_ROUND), _LONGEST_ROUND)
-        self.visits, self.splits = total, sum(search.splits for search in searches.values())
+        self.visits, self.splits = self.visits + total, sum(search.splits for search in searches.values())

@@ -26,7 +26,11 @@ _MOST_VISITS_UNBOUNDED = 1500  # or this many if the box is not bounded
 
 def column_scale(model: Model, root: Node) -> Floats:
     """The width of each column at the root; 1 where that is zero or infinite."""
-    width = (root.hi - root.lo)[: model.width]
+    return _scale(root)[: model.width]
+
+
+def _scale(root: Node) -> Floats:
+    width = root.hi - root.lo
     return np.where((width > 0) & (width < np.inf), width, 1.0)
 
 
@@ -49,7 +53,8 @@ class Search:
         self.best: Candidate | None = None
         self.upper = math.inf
         self.visits = self.splits = 0
-        self.scale = column_scale(model, root)
+        self._widths = _scale(root)
+        self.scale = self._widths[: model.width]
         self.box = Interval(root.lo[: model.level].copy(), root.hi[: model.level].copy())
         """Known to hold every point that matters."""
         self.local = LocalSearch(model, root, objective, active)
@@ -103,6 +108,11 @@ class Search:
         self.best, self.upper, self.linear.best = candidate, value, columns[:-1]
         return True
 
+    def rest(self, visits: int) -> None:
+        """Leave local search for later, since the best point came from it."""
+        self._pause = visits
+        self._next_descent = self.visits + visits
+
     def descend(self, start: Floats, node: Node, control: Control) -> bool:
         """Search locally from a point of the model, with first moves the size of the node."""
         reach = np.maximum((node.hi - node.lo)[: self.model.shared], 1e-4 * self.scale[: self.model.shared])
@@ -121,6 +131,10 @@ class Search:
                     return
                 self.visits += 1
                 self._visit(heapq.heappop(self._open)[2], control)
+
+    def choose_variable(self, node: Node) -> int | None:
+        """The variable at which to split a node that has been bounded."""
+        return choose_variable(self.model, node, self._widths)
 
     def _push(self, node: Node) -> None:
         self._pushed += 1
@@ -143,7 +157,7 @@ class Search:
             self._closed = min(self._closed, node.bound)
             return
         group = choose_group(self.model, node, self.objective, self.linear.best)
-        variable = choose_variable(self.model, node, self.scale)
+        variable = self.choose_variable(node)
         if group is not None:
             children = split_group(self.model, node, group)
         elif (
@@ -173,8 +187,10 @@ class Search:
         promising = node.blame.sum() < 0.3 * gap < math.inf  # the bound is low because better points exist
         if not len(self.model.locals) and (promising or self.best is None):
             self.offer(self.local.check(start, node.verdicts))
+        if self.model.coupled:
+            promising = node.hopeful and (promising or self.best is None)
         due = self.visits >= self._next_descent - (0.75 * self._pause if promising else 0)
-        if due and node.bound < self.upper - self.tolerance:
+        if due and (node.hopeful or self.best is None) and node.bound < self.upper - self.tolerance:
             self.descend(start, node, control)
             self._pause = 1 if self.upper < before - 0.1 * self.tolerance else min(2 * self._pause + 1, 200)
             self._next_descent = self.visits + self._pause

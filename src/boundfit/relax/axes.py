@@ -12,7 +12,7 @@ import numpy as np
 
 from boundfit.algebra.arrays import Floats, Ints
 from boundfit.algebra.interval import EPSILON
-from boundfit.relax.cuts import Frame
+from boundfit.relax.slopes import Frame
 
 _WORTH_ROTATING = 1.5  # by how much the rotated box must be smaller in volume
 

@@ -1,9 +1,9 @@
 """Linear cuts in the columns alone, from any weighted sum of rows.
 
 At a feasible point each row g_r equals some v_r in its range, so L = sum_r w_r (g_r(m, x) - v_r) is zero for any
-weights w. The local variables x and the values v are removed by the mean-value form about Baumann's centre
-("Optimal centered forms", 1988): a variable is fixed at an end if the slope of L has one sign on the box, and
-otherwise at the point that makes the charge for moving it least. Slopes are summed over the rows before they
+weights w. The local variables x and the values v are removed by expanding L about an anchor, which is Baumann's
+centre ("Optimal centered forms", 1988): a variable is fixed at an end if the slope of L has one sign on the box,
+and otherwise at the point that makes the charge for moving it least. Slopes are summed over the rows before they
 are bounded, so what cancels between rows costs nothing. A ball joins the sum with a multiplier of its own.
 
 The weights may vary across the box, as affine functions of its coordinates u. Weights that follow the optimal
@@ -17,8 +17,9 @@ import numpy as np
 from boundfit.algebra.arrays import Floats, Ints
 from boundfit.algebra.interval import EPSILON
 from boundfit.compiled import kernel
-from boundfit.relax.rounding import TINY, multiply, power
+from boundfit.relax.rounding import TINY, below
 from boundfit.relax.rows import Rows
+from boundfit.relax.slopes import Frame, curvatures, slope_ranges
 
 
 class Weights(NamedTuple):
@@ -39,161 +40,101 @@ class Limits(NamedTuple):
     radius: Floats  # of each ball
 
 
-class Frame(NamedTuple):
-    """Coordinates u in [-1, 1] for the columns that multiply local variables.
-
-    Coordinate k is `(column[sources[k]] - centres[k]) / radii[k]`. The constant 1 and then those columns equal
-    `matrix @ (1, u)` to within `stray`, which also covers the rounding of sums over a row of `matrix`.
-    """
-
-    position: Ints  # for each column, its row of `matrix`; 0 if it has none
-    matrix: Floats
-    stray: Floats
-    sources: Ints
-    centres: Floats
-    radii: Floats
-
-
 @kernel
 def _charge(slope: float, distance: float, stiffness: float) -> float:
-    """The most of `slope * d - stiffness * d^2` for d from 0 to `distance`."""
-    if slope <= 0 or distance == 0:
+    """At least the most of `slope * d - stiffness * d^2` for d from 0 to `distance`, but for one rounding."""
+    if distance == 0 or (slope <= 0 <= stiffness):
         return 0.0
+    if stiffness < 0:
+        return max(slope - stiffness * distance * (1 + 4 * EPSILON), 0.0) * distance
     return min(slope * distance, slope * (slope / (4 * stiffness))) if stiffness > 0 else slope * distance
 
 
 @kernel
-def _baumann(least: float, most: float, lo: float, hi: float) -> float:
-    """The point of [lo, hi] from which a slope in [least, most] can gain least."""
-    if least >= 0 or most <= 0:
+def _best_anchor(least: float, most: float, stiffness: float, middle: float, lo: float, hi: float) -> float:
+    """The point of [lo, hi] from which a function can fall least, given its slope at `middle`."""
+    if lo == hi:
+        return lo
+    spread = (most - least) / (hi - lo) + 2 * max(stiffness, 0.0)
+    if not spread > 0:
         return lo if least >= 0 else hi
-    return min(max(lo + (hi - lo) * (-least / (most - least)), lo), hi)
+    return min(max(middle - (least + most) / (2 * spread), lo), hi)
 
 
 @kernel
-def _slope_ranges(
-    rows: Rows,
-    chosen: Ints,
-    values: Floats,
-    frame: Frame,
+def _choose_anchors(
+    touched: Ints,
+    ranges: Floats,
+    stiffness: Floats,
+    limits: Limits,
     lo: Floats,
     hi: Floats,
-    slot: Ints,
-    touched: Ints,
-    slopes: Floats,
-    ranges: Floats,
-) -> int:
-    """Bound the slope of L in each local variable, and return how many there are.
-
-    Row s of `ranges` is for variable `touched[s]`: the slope's two ends, the part of its radius that curvature
-    and rounding cause, and the part of each coordinate. `slot` and `slopes` are work space; `slot` stays zero.
-    """
-    terms, least, most, factors, variable, exponent = rows
-    position, matrix, stray = frame.position, frame.matrix, frame.stray
-    orders, size, width, used = values.shape[1], len(stray), len(position), 0
-    for w in range(len(chosen)):
-        for k in range(terms[chosen[w]], terms[chosen[w] + 1]):
-            start, stop, i, reach = factors[k], factors[k + 1], 0, 1.0
-            if start < stop and variable[start] < width:
-                i, reach = position[variable[start]], max(-lo[variable[start]], hi[variable[start]])
-                start += 1
-            for f in range(start, stop):
-                if not slot[variable[f]]:
-                    touched[used], ranges[used, 2] = variable[f], TINY
-                    for q in range(orders):
-                        for other in range(size):
-                            slopes[used, q, other] = 0.0
-                    used += 1
-                    slot[variable[f]] = used
-                a, b, s = least[k], most[k], slot[variable[f]] - 1
-                for g in range(start, stop):
-                    if exponent[g] > (g == f):
-                        c, d = power(lo[variable[g]], hi[variable[g]], exponent[g] - (g == f))
-                        a, b = multiply(a, b, c, d)
-                middle = exponent[f] * (0.5 * a + 0.5 * b)
-                unsure, spread = exponent[f] * (0.5 * b - 0.5 * a + 3 * EPSILON * max(-a, b)), TINY
-                for q in range(orders):
-                    slopes[s, q, i] += values[w, q] * middle
-                    spread += abs(values[w, q]) * unsure + EPSILON * abs(slopes[s, q, i])
-                ranges[s, 2] += spread * reach
-    for s in range(used):
-        slot[touched[s]], spread = 0, ranges[s, 2]
-        for q in range(orders):  # to the coordinates, in place: the slope is (1, u)' slopes[s] (1, u)
-            for k in range(size):
-                ranges[s, 2 + k] = 0.0
-            for i in range(size):
-                if slopes[s, q, i] != 0.0:
-                    spread += abs(slopes[s, q, i]) * stray[i]
-                    for k in range(size):
-                        ranges[s, 2 + k] += slopes[s, q, i] * matrix[i, k]
-            for k in range(size):
-                slopes[s, q, k] = ranges[s, 2 + k]
-        spread *= 1 + 1e-6  # covers the rounding of the sum that made it
-        a, b = slopes[s, 0, 0] - spread, slopes[s, 0, 0] + spread
-        ranges[s, 2] = spread
-        for k in range(1, size):
-            ranges[s, 2 + k] = 0.0
-            for q in range(min(k + 1, orders)):
-                value = slopes[s, q, k] + (slopes[s, k, q] if q < k < orders else 0.0)
-                a += min(value, 0.0) if q == k else -abs(value)
-                b += max(value, 0.0) if q == k else abs(value)
-                ranges[s, 2 + k] += abs(value) * (0.5 if q else 1.0)
-                if 0 < q < k:
-                    ranges[s, 2 + q] += 0.5 * abs(value)
-        ranges[s, 0], ranges[s, 1] = a, b
-    return used
+    anchor: Floats,
+    tension: Floats,
+) -> None:
+    """Move each anchor from the middle of its range, and give each ball a multiplier in `tension`."""
+    ball, centre, radius = limits.ball, limits.centre, limits.radius
+    for number in range(len(tension)):
+        tension[number] = 0.0
+    for s in range(len(touched)):
+        if ball[touched[s]] >= 0:
+            tension[ball[touched[s]]] += 0.5 * (ranges[s, 0] ** 2 + ranges[s, 1] ** 2)
+    for number in range(len(radius)):
+        tension[number] = np.sqrt(tension[number]) / (2 * radius[number]) if radius[number] > 0 else 0.0
+    for s in range(len(touched)):
+        j, pull = touched[s], tension[ball[touched[s]]]
+        shift = 2 * pull * (anchor[j] - centre[j])
+        anchor[j] = _best_anchor(
+            ranges[s, 0] + shift, ranges[s, 1] + shift, stiffness[s] + pull, anchor[j], lo[j], hi[j]
+        )
 
 
 @kernel
-def _anchor_locals(
+def _charge_locals(
     touched: Ints,
     ranges: Floats,
+    stiffness: Floats,
     limits: Limits,
     sources: Ints,
     lo: Floats,
     hi: Floats,
     anchor: Floats,
+    tension: Floats,
     blame: Floats,
 ) -> tuple[float, int]:
-    """Fix each local variable. Returns how far L can fall below its value there, and the worst for curvature."""
+    """How far L can fall below its value at the anchors, and the variable whose curvature costs most."""
     ball, centre, radius = limits.ball, limits.centre, limits.radius
     total, size, worst, culprit = 0.0, 0.0, 0.0, 0
-    for number in range(-1, len(radius)):
-        stiffness = 0.0
-        if number >= 0 and radius[number] > 0:  # L + stiffness * (|x - centre|^2 - radius^2) is at most 0
-            for s in range(len(touched)):
-                if ball[touched[s]] == number:
-                    stiffness += 0.5 * (ranges[s, 0] ** 2 + ranges[s, 1] ** 2)
-            stiffness = np.sqrt(stiffness) / (2 * radius[number])
-            total += stiffness * radius[number] * radius[number]
-            size += abs(total) + 2 * stiffness * radius[number] * radius[number]
-        for s in range(len(touched)):
-            j, a, b = touched[s], ranges[s, 0], ranges[s, 1]
-            if ball[j] != number:
-                continue
-            anchor[j] = _baumann(a, b, lo[j], hi[j])
-            if stiffness > 0:
-                anchor[j] = min(max(centre[j] - (a + b) / (4 * stiffness), lo[j]), hi[j])
-                away = anchor[j] - centre[j]
-                extra = 4 * EPSILON * (max(-a, b) + 2 * stiffness * abs(away))
-                a, b = a + 2 * stiffness * away - extra, b + 2 * stiffness * away + extra
-                total -= stiffness * away * away
-                size += abs(total) + 4 * stiffness * away * away
-            if not (b - a < np.inf and abs(anchor[j]) < np.inf):
-                return np.inf, 0
-            charge = max(_charge(b, anchor[j] - lo[j], stiffness), _charge(-a, hi[j] - anchor[j], stiffness))
-            if charge > 0:
-                total += charge
-                size += abs(total) + 4 * charge
-                share = 0.0
-                for k in range(len(sources) + 1):
-                    share += ranges[s, 2 + k]
-                share = charge / share
-                for k in range(len(sources)):
-                    blame[sources[k]] += share * ranges[s, 3 + k]
-                blame[-1] += share * ranges[s, 2]
-                if share * ranges[s, 2] > worst:
-                    worst, culprit = share * ranges[s, 2], j
+    for number in range(len(radius)):  # L + tension * (|x - centre|^2 - radius^2) is at most 0
+        total += tension[number] * radius[number] * radius[number]
+        size += 3 * total
+    for s in range(len(touched)):
+        j, a, b, stiff = touched[s], ranges[s, 0], ranges[s, 1], stiffness[s]
+        if not (b - a < np.inf and abs(anchor[j]) < np.inf and stiff > -np.inf):
+            return np.inf, 0
+        if ball[j] >= 0:
+            pull, away = tension[ball[j]], anchor[j] - centre[j]
+            extra = 4 * EPSILON * (max(-a, b) + 2 * pull * abs(away))
+            a, b, stiff = a + 2 * pull * away - extra, b + 2 * pull * away + extra, below(stiff + pull)
+            total -= pull * away * away
+            size += abs(total) + 4 * pull * away * away
+        charge = max(_charge(b, anchor[j] - lo[j], stiff), _charge(-a, hi[j] - anchor[j], stiff))
+        total += charge
+        size += abs(total) + 4 * charge
+        bent = 0.0
+        if stiff < 0 and min(abs(a), abs(b)) < -2 * stiff * (hi[j] - lo[j]):  # the slope may change sign
+            bent = -0.25 * stiff * (hi[j] - lo[j]) ** 2
+        elif stiffness[s] > 0 and lo[j] < anchor[j] < hi[j]:
+            bent = charge * abs(a + b) / (abs(a + b) + b - a)
+        blame[-1] += bent
+        if bent > worst:
+            worst, culprit = bent, j
+        if charge > bent:
+            share = TINY
+            for k in range(len(sources) + 1):
+                share += ranges[s, 2 + k]
+            for k in range(len(sources)):
+                blame[sources[k]] += (charge - bent) * ranges[s, 3 + k] / share
     return total + EPSILON * (size + abs(total)), culprit
 
 
@@ -225,7 +166,11 @@ def _sum_rows(
         if weight == 0:
             continue
         a, b = -values[w, 0] - swing, swing - values[w, 0]  # the slope in the row's value
-        target = _baumann(a, b, limits.lower[r], limits.upper[r])
+        target = _best_anchor(
+            a, b, 0.0, 0.5 * limits.lower[r] + 0.5 * limits.upper[r], limits.lower[r], limits.upper[r]
+        )
+        if a >= 0 or b <= 0:
+            target = limits.lower[r] if a >= 0 else limits.upper[r]
         if not abs(target) < np.inf:
             return np.inf
         charge = max(_charge(b, target - limits.lower[r], 0.0), _charge(-a, limits.upper[r] - target, 0.0))
@@ -320,13 +265,26 @@ def make_cuts(
         np.empty((len(lo), size + 2)),
         np.empty((orders, width + 1)),
     )
+    stiffness, tension, sizes = np.empty(len(lo)), np.empty(len(limits.radius) + 1), np.empty(width)
+    for j in range(width):
+        sizes[j] = max(-lo[j], hi[j])
     for c in range(cuts):
         start, stop = weights.starts[c], weights.starts[c + 1]
         chosen, values, sides[c] = weights.rows[start:stop], weights.values[start:stop], np.inf
-        used = _slope_ranges(rows, chosen, values, frame, lo, hi, slot, touched, slopes, ranges)
-        moved, culprits[c] = _anchor_locals(
-            touched[:used], ranges, limits, frame.sources, lo, hi, anchor, blame[c]
+        used, curved = curvatures(rows, chosen, values, width, lo, hi, slot, touched, stiffness)
+        listed, found = touched[:used], ranges[:used]
+        for j in listed:
+            middle = 0.5 * lo[j] + 0.5 * hi[j]
+            anchor[j] = middle if abs(middle) < np.inf else min(max(0.0, lo[j]), hi[j])
+        slope_ranges(rows, chosen, values, frame, sizes, slot, anchor, slopes, found)
+        _choose_anchors(listed, found, stiffness, limits, lo, hi, anchor, tension)
+        if curved:
+            slope_ranges(rows, chosen, values, frame, sizes, slot, anchor, slopes, found)
+        moved, culprits[c] = _charge_locals(
+            listed, found, stiffness, limits, frame.sources, lo, hi, anchor, tension, blame[c]
         )
+        for j in listed:
+            slot[j] = 0
         if moved < np.inf:
             summed = _sum_rows(rows, chosen, values, limits, frame.sources, lo, hi, anchor, sums, blame[c])
             side = _linear_part(sums, frame, lo, hi, matrix[c], blame[c])

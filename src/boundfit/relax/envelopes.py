@@ -12,6 +12,8 @@ from boundfit.compiled import kernel
 from boundfit.relax.lifting import Lifting
 from boundfit.relax.rounding import TINY
 
+_MOST_FORMS = 32
+
 
 @kernel
 def mccormick(factors: Ints, start: int, lo: Floats, hi: Floats, width: int) -> tuple[Floats, Floats]:
@@ -74,11 +76,18 @@ class Tangents:
     def __bool__(self) -> bool:
         return bool(len(self._squares))
 
-    def recognise(self, row: Floats) -> None:
-        """Remember the quadratic part of a row over the columns if it is convex and not a sum of squares."""
-        weights = row[self._quadratics]
-        if not weights[self._pairs[:, 0] != self._pairs[:, 1]].any() or not np.isfinite(weights).all():
-            return
+    def recognise(self, rows: Floats) -> None:
+        """Remember the quadratic parts of these rows over the columns that are convex and not sums of squares."""
+        weights, mixed = rows[:, self._quadratics], self._pairs[:, 0] != self._pairs[:, 1]
+        plausible = (
+            weights[:, mixed].any(axis=1)
+            & (weights[:, ~mixed] >= 0).all(axis=1)
+            & np.isfinite(weights).all(axis=1)
+        )
+        for row in weights[plausible][: max(_MOST_FORMS - len(self._forms), 0)]:
+            self._remember(row)
+
+    def _remember(self, weights: Floats) -> None:
         half = np.zeros((self._shared, self._shared))
         half[self._pairs[:, 0], self._pairs[:, 1]] = weights
         hessian = half + half.T

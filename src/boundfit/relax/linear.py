@@ -6,29 +6,27 @@ enters through cuts, whose weights are the multipliers of its linearisation.
 
 from __future__ import annotations
 
-import os
 import numpy as np
 
 from boundfit.algebra.arrays import Floats, Ints
 from boundfit.conic.lp import LinearSolution, solve_lp
 from boundfit.relax.active import ActiveSet
+from boundfit.relax.coupling import Coupling
 from boundfit.relax.envelopes import Tangents
-from boundfit.relax.linearised import Jacobian, Linearised
 from boundfit.relax.model import Model
 from boundfit.relax.node import Node
 from boundfit.relax.objective import Minorants
 from boundfit.relax.polytope import Polytope, single_rows
 from boundfit.relax.waivers import KEPT
 
-_ROUNDS_AT_ROOT, _ROUNDS = 40, 3
-_ACCURACY = 1e-6
-_SLACK = float(os.environ.get("SLACK", 0))
-_GUESS = int(os.environ.get("GUESS", 1))
-_FIRST = int(os.environ.get("FIRST", 1))
-_DROP = float(os.environ.get("DROP", 1e-5))
-_SLACK2 = float(os.environ.get("SLACK2", 0.3))
-_TOP = int(os.environ.get("TOP", 1))
+_ROUNDS_AT_ROOT, _ROUNDS = 40, 3  # of adding broken rows
+_DEPTH_AT_ROOT, _DEPTH = 1e-7, 1e-3  # how deep a tangent must cut, as a share of its swing over the box
 _ROWS_PER_SKIP = 4000  # after a scan that finds nothing, up to one node is left unscanned for this many rows
+_WIDE = 1.0  # a box is wide if the multipliers change across it by more than this share of their size
+_CAUTION = (
+    0.3  # the share of the linearisation's error that is allowed for when a narrow box is narrowed further
+)
+_EXPLAINS = 0.02  # the losses guide the branching if they come to this share of the node's gap
 
 
 class LinearRelaxation:
@@ -41,30 +39,26 @@ class LinearRelaxation:
         self.best: Floats | None = None  # the columns of the best point known
         self._singles = single_rows(model)
         self._tangents = Tangents(model.lifting, model.width)
-        self._recognised = 0
+        self._examined = -1  # how many minorants have been tested for convexity
         self._skips = self._patience = 0
         columns = np.arange(model.lifting.size + len(model.axes.forms))
-        self._every = (
-            np.append(model.level, np.repeat(columns, 2)),
-            np.append(1.0, np.tile([1.0, -1.0], len(columns))),
-        )
+        self._columns = np.append(model.level, np.repeat(columns, 2))
+        self._signs = np.append(1.0, np.tile([1.0, -1.0], len(columns)))
 
     def contract(self, node: Node, cutoff: float) -> bool:
         polytope = self._polytope(node, cutoff)
-        columns, signs = self._every
-        aims = 1 if len(self.objective) else 1 + 2 * self.model.shared
-        solution = self._solve(polytope, columns[:aims], signs[:aims], cutoff)
-        if solution is not None and self.model.coupled:
-            solution = self._couple(polytope, solution, columns[:aims], signs[:aims])
-        if solution is None:
+        if not self._add_broken_rows(polytope, cutoff) or (
+            self.model.coupled and not self._add_couplings(polytope)
+        ):
             return False
-        solution = solve_lp(polytope.program(), columns, signs)
+        solution = solve_lp(polytope.program(), self._columns, self._signs)
         if solution.infeasible or solution.bounds[0] > cutoff:
             return False
         node.bound, node.point = max(node.bound, polytope.lo[-1], solution.bounds[0]), solution.points[0]
-        self._accuse(polytope, solution, columns)
+        if len(self.objective):
+            self._accuse(polytope, solution)
         polytope.remember(solution.duals.sum(axis=0))
-        narrowed = columns[1::2]
+        narrowed = self._columns[1::2]
         node.lo[narrowed] = np.maximum(node.lo[narrowed], solution.bounds[1::2])
         node.hi[narrowed] = np.minimum(node.hi[narrowed], -solution.bounds[2::2])
         return bool((node.lo[narrowed] <= node.hi[narrowed]).all())
@@ -77,40 +71,47 @@ class LinearRelaxation:
             polytope.add_singles(self._singles)
             polytope.add_weights(list(node.weights))
         if self._tangents:
-            if not self._recognised:
-                for row in polytope.blocks["chain"][0][: 8 * self.model.width]:
-                    self._tangents.recognise(row)
-            for row in self.objective.rows[max(self._recognised - 1, 0) : 8]:
-                self._tangents.recognise(row)
-            self._recognised = len(self.objective) + 1
+            if self._examined < 0:
+                self._tangents.recognise(polytope.blocks["chain"][0])
+            self._tangents.recognise(self.objective.rows[max(self._examined, 0) :])
+            self._examined = len(self.objective)
             if self.best is not None:
                 polytope.extend("tangents", *self._tangents.at(self.best, polytope.size))
         return polytope
 
-    def _solve(
-        self, polytope: Polytope, columns: Ints, signs: Floats, cutoff: float
-    ) -> LinearSolution | None:
-        """Solve, adding the rows that the solutions break, until they break none. None proves infeasibility."""
-        rounds = _ROUNDS if polytope.node.depth else _ROUNDS_AT_ROOT
-        while polytope.lo[-1] <= polytope.hi[-1]:
-            solution = solve_lp(polytope.program(), columns, signs)
-            if solution.infeasible or solution.bounds[0] > cutoff:
-                break
-            rounds -= 1
-            if rounds < 0 or not self._separate(polytope, solution, cutoff):
-                return solution
-        return None
+    def _solve(self, polytope: Polytope, aims: int) -> LinearSolution:
+        """For the objective, and for the first ends of the columns."""
+        return solve_lp(polytope.program(), self._columns[:aims], self._signs[:aims])
 
-    def _separate(self, polytope: Polytope, solution: LinearSolution, cutoff: float) -> bool:
-        points = solution.points if len(self.objective) else np.unique(solution.points[1:], axis=0)
-        extended = np.hstack([points, np.ones((len(points), 1))])
-        found = self._add_eliminated(polytope, extended)
-        if len(self.objective) and self.objective.refine(extended[0], self.tolerance):
-            polytope.set_objective(self.objective, cutoff)
-            found = True
+    def _add_broken_rows(self, polytope: Polytope, cutoff: float) -> bool:
+        """Solve and add the rows that the solutions break, until they break none. False proves infeasibility."""
+        aims = 1 if len(self.objective) else 1 + 2 * self.model.shared
+        for _ in range(_ROUNDS if polytope.node.depth else _ROUNDS_AT_ROOT):
+            if polytope.lo[-1] > polytope.hi[-1]:
+                return False
+            solution = self._solve(polytope, aims)
+            if solution.infeasible or solution.bounds[0] > cutoff:
+                return False
+            points = (
+                solution.points
+                if aims == 1
+                else np.array(list({p.tobytes(): p for p in solution.points[1:]}.values()))
+            )
+            extended = np.hstack([points, np.ones((len(points), 1))])
+            refined = self.objective.refine(extended[0], self.tolerance)
+            if refined:
+                polytope.set_objective(self.objective, cutoff)
+            if not any(
+                [refined, self._add_eliminated(polytope, extended), self._add_tangents(polytope, points)]
+            ):
+                break
+        return bool(polytope.lo[-1] <= polytope.hi[-1])
+
+    def _add_tangents(self, polytope: Polytope, points: Floats) -> bool:
+        found, depth = False, _DEPTH if polytope.node.depth else _DEPTH_AT_ROOT
         for point in points if self._tangents else ():
             matrix, sides = self._tangents.at(point, polytope.size)
-            broken = matrix @ point - sides > (1e-3 if polytope.node.depth else 1e-7) * (
+            broken = matrix @ point - sides > (depth if len(points) == 1 else _DEPTH) * (
                 np.abs(matrix) @ polytope.radius[:-1]
             )
             if broken.any():
@@ -119,16 +120,16 @@ class LinearRelaxation:
         return found
 
     def _add_eliminated(self, polytope: Polytope, points: Floats) -> bool:
-        model = self.model
+        model, before = self.model, self.active
         if not model.blocks:
             return False
         if self._skips and polytope.node.depth:
             self._skips -= 1
             return False
-        wanted = self.active.worst(model.blocks, points, polytope.node.verdicts == KEPT)
-        grown = self.active.extended(model.blocks, wanted, model.width)
-        if grown is not self.active:
-            before = self.active
+        grown = before.extended(
+            model.blocks, before.worst(model.blocks, points, polytope.node.verdicts == KEPT), model.width
+        )
+        if grown is not before:
             polytope.set_eliminated(grown)
             matrix, sides = polytope.blocks["eliminated"]
             broken = (points[:, :-1] @ matrix.T > sides).any(axis=0).reshape(2, -1)
@@ -140,73 +141,46 @@ class LinearRelaxation:
         self._patience = min(2 * self._patience + 1, sum(map(len, model.blocks)) // _ROWS_PER_SKIP)
         return False
 
-    def _couple(
-        self, polytope: Polytope, solution: LinearSolution, columns: Ints, signs: Floats
-    ) -> LinearSolution | None:
-        """Add cuts across the chain: for the aims, and then for the columns whose width costs most."""
-        model, node = self.model, polytope.node
-        lo, hi = node.lo.copy(), node.hi.copy()
-        lo[: model.width], hi[: model.width] = polytope.lo, polytope.hi
-        with np.errstate(invalid="ignore"):
-            point = np.nan_to_num(0.5 * lo + 0.5 * hi, posinf=0.0, neginf=0.0).clip(lo, hi)
-        point[model.axes.columns] = polytope.frame.matrix[1:, 0]
-        if node.guess is not None and _GUESS:
-            point[model.width :] = node.guess
-        jacobian = Jacobian(model, polytope.limits, point)
+    def _add_couplings(self, polytope: Polytope) -> bool:
+        """Add cuts across the chain: for the objective, and then for the column whose width costs most.
 
-        def cut(aims: list[tuple[int, float]], slack=_SLACK) -> LinearSolution | None:
-            weights = []
-            linearised = Linearised(jacobian, lo, hi, *polytope.rows(chain=False), slack=slack)
-            for column, sign in aims:
-                solved, duals = linearised.solve(column, sign, _ACCURACY)
-                if column == model.level or not len(self.objective):
-                    node.guess = solved[model.width :]
-                duals /= np.abs(duals[0]).max() + 1e-300
-                duals[0] *= np.abs(duals[0]) + polytope.radius[model.axes.columns] @ np.abs(duals[1:]) > _DROP
-                (rows,) = np.nonzero(
-                    ((duals[0] > 0) & (polytope.limits.upper[: model.count] < np.inf))
-                    | ((duals[0] < 0) & (polytope.limits.lower[: model.count] > -np.inf))
-                )
-                if len(rows):
-                    values = duals.T[rows]
-                    if _FIRST:
-                        constant = np.zeros_like(values)
-                        constant[:, 0] = values[:, 0]
-                        weights.append((rows, constant))
-                    values[:, 0] -= values[:, 1:] @ point[model.axes.columns]
-                    weights.append((rows, values))
-            polytope.add_weights(weights)
-            found = solve_lp(polytope.program(), columns, signs)
-            return None if found.infeasible else found
-
+        Without an objective, for every shared variable and form. False proves infeasibility.
+        """
+        model, node, coupling = self.model, polytope.node, Coupling(polytope)
         if not len(self.objective):
-            return cut(
-                [
-                    (int(c), s)
-                    for c in self._every[0][1::2]
-                    if c < model.shared or c >= model.axes.start
-                    for s in (1.0, -1.0)
-                ]
-            )
-        found = cut([(model.level, 1.0)])
-        if found is None:
-            return None
-        self._accuse(polytope, found, columns)
-        assert node.blame is not None
-        ranked = np.argsort(-node.blame[:-1])[:_TOP]
-        return cut(
-            [(int(column), sign) for column in ranked if node.blame[column] > 0 for sign in (1.0, -1.0)],
-            _SLACK2,
-        )
+            forms = range(model.axes.start, model.axes.start + len(model.axes.forms))
+            coupling.narrow([*range(model.shared), *forms], 1.0)
+            return True
+        step = coupling.cut(model.level, 1.0, 0.0)
+        node.guess, node.hopeful = step.point[model.width :], step.feasible
+        wide = coupling.bend(step) > _WIDE
+        if wide:
+            coupling.cut(model.level, 1.0, 1.0)
+        solution = self._solve(polytope, 1)
+        if solution.infeasible:
+            return False
+        blame = polytope.blame(solution.duals[0], solution.points[0], self._widths(polytope))[0][:-1]
+        if blame.any():
+            coupling.narrow([int(blame.argmax())], 1.0 if wide else _CAUTION)
+        return True
 
-    def _accuse(self, polytope: Polytope, solution: LinearSolution, columns: Ints) -> None:
-        """Leave on the node what the objective's bound loses, or failing that what the columns' bounds lose."""
-        node = polytope.node
-        widths = np.nan_to_num(2 * polytope.radius[:-1] / self.scale)
-        node.blame, node.culprit = polytope.blame(solution.duals[0], solution.points[0], widths)
-        node.blame[:-1] += self.objective.blame(solution.points[0], polytope.centre, polytope.radius)
-        if not node.blame.any() and len(columns) > 1:
-            shares = (
-                1e-9 / np.maximum(polytope.radius[columns[1:]], 1e-290) * (polytope.radius[columns[1:]] > 0)
-            )
-            node.blame, node.culprit = polytope.blame(shares @ solution.duals[1:], solution.points[0], widths)
+    def _widths(self, polytope: Polytope) -> Floats:
+        return 2 * polytope.radius[:-1] / self.scale
+
+    def _accuse(self, polytope: Polytope, solution: LinearSolution) -> None:
+        """Leave on the node what the objective's bound loses to each column.
+
+        If that is too little to explain the gap, the same total is shared out as the columns' own bounds lose.
+        """
+        node, point, widths = polytope.node, solution.points[0], self._widths(polytope)
+        node.blame, node.culprit = polytope.blame(solution.duals[0], point, widths)
+        node.blame[:-1] += self.objective.blame(point, polytope.centre, polytope.radius)
+        loss = node.blame.sum()
+        if not loss > _EXPLAINS * (polytope.hi[-1] - node.bound):
+            radii = polytope.radius[self._columns[1:]]
+            shares = np.where(radii > 0, 1 / radii, 0.0)
+            blame, culprit = polytope.blame(shares @ solution.duals[1:], point, widths)
+            if blame.sum() > _EXPLAINS:
+                node.blame, node.culprit = blame * ((loss + 1e-300) / blame.sum()), culprit
+            elif not loss > _EXPLAINS**3 * (polytope.hi[-1] - node.bound):
+                node.blame[:] = 0.0

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from boundfit.algebra.arrays import Floats
@@ -9,7 +11,7 @@ from boundfit.conic.barrier import Banded, solve_banded
 from boundfit.relax.cuts import Limits
 from boundfit.relax.model import Model
 from boundfit.relax.rows import linearise
-from boundfit.relax.tolerance import allowance, half_width
+from boundfit.relax.tolerance import allowance
 
 _REACH = 1.5  # a row of unit 1-norm cannot get this far, so sides are cut off here
 _PRICE = 1e4
@@ -22,8 +24,10 @@ class Jacobian:
         self.model, self.limits, self.point = model, limits, point
         self.dense = np.zeros((model.width, model.count))
         parts = np.zeros((1 + len(model.axes.columns), len(model.entry_rows)))
+        self.bows = np.zeros(len(model.entry_rows))
+        """Half the second derivative that goes with each entry of `sparse`."""
         self.values, self.sizes = linearise(
-            model.rows, point, model.entry, model.axes.position, self.dense, parts
+            model.rows, point, model.entry, model.axes.position, self.dense, parts, self.bows
         )
         self.bends = parts[1:]
         """The derivative of `sparse` by each column that multiplies a local variable."""
@@ -33,17 +37,21 @@ class Jacobian:
         """Sums over each row's local entries, the balls' rows last."""
         model = self.model
         return np.bincount(model.entry_rows, entries, model.count + len(self.limits.radius)).astype(
-            np.float64
+            np.float64, copy=False
         )
 
     def excess(self) -> Floats:
         """How far each row is above its range, or below it (negative)."""
         count = self.model.count
-        return self.values - np.clip(self.values, self.limits.lower[:count], self.limits.upper[:count])
+        return self.values - np.minimum(
+            np.maximum(self.values, self.limits.lower[:count]), self.limits.upper[:count]
+        )
 
     def ball_excess(self) -> Floats:
         """By what share of its radius the point is outside each ball, beyond rounding."""
         limits = self.limits
+        if not len(limits.radius):
+            return limits.radius
         inside = np.flatnonzero(limits.ball >= 0)
         away = np.maximum(np.abs(self.point - limits.centre) - 2 * np.spacing(np.abs(limits.centre)), 0.0)[
             inside
@@ -54,71 +62,77 @@ class Jacobian:
     def allowance(self) -> Floats:
         """By how much each row may be missed."""
         model = self.model
-        play = half_width(model.declared.lo, model.declared.hi)[model.entry_variables]
-        play = self.by_row(np.abs(self.sparse) * play)[: model.count]
-        return allowance(play + half_width(model.sides.lo, model.sides.hi)[: model.count], self.sizes)
+        play = self.by_row(np.abs(self.sparse) * model.play[model.entry_variables])[: model.count]
+        return allowance(play + model.row_play, self.sizes)
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A solution of the linearised chain."""
+
+    point: Floats
+    duals: Floats  # the rows' multipliers, and then their derivatives by each column in `Model.axes`
+    feasible: bool  # whether it meets the linearised rows
 
 
 class Linearised:
     """The linearised chain on a box, with further rows `matrix @ columns <= sides`.
 
-    Rows that touch an unbounded variable are left out.
+    A one-sided row keeps the squares that make it convex. Rows that touch an unbounded variable are left out.
     """
 
-    def __init__(
-        self, jacobian: Jacobian, lo: Floats, hi: Floats, matrix: Floats, sides: Floats, *, slack: float = 0.0
-    ) -> None:
-        """`slack` widens each row by that share of the error that linearising makes on the box."""
+    def __init__(self, jacobian: Jacobian, lo: Floats, hi: Floats, matrix: Floats, sides: Floats) -> None:
         model, limits, width = jacobian.model, jacobian.limits, jacobian.model.width
+        self._jacobian, count, chain = jacobian, model.count, model.count + len(limits.radius)
         bounded = np.isfinite(hi - lo)
-        left, right = np.where(bounded, lo, jacobian.point), np.where(bounded, hi, jacobian.point)
-        self.centre, self.radius = 0.5 * left + 0.5 * right, 0.5 * right - 0.5 * left
-        self._count, balls = model.count, len(limits.radius)
-        shift, variables = self.centre - jacobian.point, model.entry_variables
+        if not bounded.all():
+            lo, hi = np.where(bounded, lo, jacobian.point), np.where(bounded, hi, jacobian.point)
+        self.centre, self.radius = 0.5 * lo + 0.5 * hi, 0.5 * hi - 0.5 * lo
+        shift, reach = self.centre - jacobian.point, self.radius[model.entry_variables]
+        (self._columns,) = self.radius[:width].nonzero()
 
-        columns = np.flatnonzero(self.radius[:width] > 0)
-        self._variables = np.concatenate([columns, np.arange(width, model.size)])
-        dense = np.hstack([jacobian.dense, np.zeros((width, balls)), matrix.T])
-        sparse, curvature = jacobian.sparse * self.radius[variables], np.zeros(len(variables))
-        values = jacobian.by_row(jacobian.sparse * shift[variables])
-        values[: model.count] += jacobian.values + shift[:width] @ jacobian.dense
-        if balls:
-            inside = np.flatnonzero((model.entry_rows >= model.count) & (limits.ball[variables] >= 0))
-            members = variables[inside]
-            unit = np.maximum(limits.radius[limits.ball[members]], 1e-300)
-            away, reach = (self.centre - limits.centre)[members] / unit, self.radius[members] / unit
-            sparse[inside], curvature[inside] = 2 * away * reach, reach**2
-            values[model.count :] = np.bincount(limits.ball[members], away**2, balls)
-        values = np.concatenate([values, matrix @ self.centre[:width]])
-        lower = np.concatenate([limits.lower[: model.count], np.full(balls + len(sides), -np.inf)]) - values
-        upper = np.concatenate([limits.upper[: model.count], np.ones(balls), sides]) - values
-        if slack:
-            error = slack * jacobian.by_row(
-                self.radius[model.axes.columns] @ np.abs(jacobian.bends) * self.radius[variables]
+        dense, values = np.zeros((width, chain + len(sides))), np.empty(chain + len(sides))
+        dense[:, :count], dense[:, chain:] = jacobian.dense, matrix.T
+        sparse, curvature = jacobian.sparse * reach, np.zeros(len(reach))
+        values[:chain] = jacobian.by_row(jacobian.sparse * shift[model.entry_variables])
+        values[:count] += jacobian.values + shift[:width] @ jacobian.dense
+        values[chain:] = matrix @ self.centre[:width]
+        if jacobian.bows.any():
+            rows, away = np.minimum(model.entry_rows, count - 1), shift[model.entry_variables]
+            bows = jacobian.bows * np.where(
+                jacobian.bows > 0, limits.lower[rows] == -np.inf, limits.upper[rows] == np.inf
             )
-            lower[: len(error)] -= error
-            upper[: len(error)] += error
+            values[:chain] += jacobian.by_row(bows * away**2)
+            sparse, curvature = sparse + 2 * bows * away * reach, bows * reach**2
+        if count < chain:
+            values[count:chain] = self._balls(sparse, curvature)
+        lower, upper = np.full(len(values), -np.inf), np.ones(len(values))
+        lower[:count], upper[:count], upper[chain:] = limits.lower[:count], limits.upper[:count], sides
         if not bounded.all():
             loose = dense[~bounded[:width]].any(axis=0)
-            loose[model.entry_rows[~bounded[variables]]] = True
+            loose[model.entry_rows[~bounded[model.entry_variables]]] = True
             lower[loose], upper[loose] = -np.inf, np.inf
 
-        dense = dense[columns] * self.radius[columns, None]
+        dense = dense[self._columns] * self.radius[self._columns, None]
         norms = np.abs(dense).sum(axis=0)
-        norms[: model.count + balls] += jacobian.by_row(np.abs(sparse) + curvature)
-        norms[model.count : model.count + balls] = np.minimum(norms[model.count : model.count + balls], 1.0)
-        idle = ~((norms > 0) & (norms < np.inf)) | ((lower == -np.inf) & (upper == np.inf))
-        self._scale = np.where(idle, 0.0, 1 / np.where(idle, 1.0, norms))
-        lower = np.clip(np.where(idle, -_REACH, lower / np.where(idle, 1.0, norms)), -_REACH, _REACH)
-        upper = np.clip(np.where(idle, _REACH, upper / np.where(idle, 1.0, norms)), -_REACH, _REACH)
-        lower[model.count : model.count + balls] = -2 * _REACH - values[
-            model.count : model.count + balls
-        ].clip(0, 1e3)
+        norms[:chain] += jacobian.by_row(np.abs(sparse) + np.abs(curvature))
+        norms[count:chain] = np.minimum(norms[count:chain], 1.0)
+        lower, upper = (lower - values) / norms, (upper - values) / norms
+        binding = (norms > 0) & ((lower > -1) | (upper < 1))
+        binding[count:chain] = norms[count:chain] > 0
+        lower[count:chain] = -2 * _REACH - np.minimum(values[count:chain], 1e3)
+        kept = binding.copy()
+        kept[:chain] = True
+        self._scale = np.where(binding, 1 / norms, 0.0)[kept]
+        self._lower, self._upper = (
+            np.where(binding, lower, -np.inf)[kept],
+            np.where(binding, upper, np.inf)[kept],
+        )
         scale = self._scale[model.entry_rows]
-        self._bends = jacobian.bends * (self.radius[variables] * scale)
+        self._bends = jacobian.bends * (reach * scale)
         self._problem = Banded(
-            np.ascontiguousarray(dense * self._scale),
-            model.entry_starts,
+            np.ascontiguousarray(dense[:, kept] * self._scale),
+            model.entry_variables - width,
             model.entry_rows,
             sparse * scale,
             curvature * scale,
@@ -126,13 +140,46 @@ class Linearised:
             upper,
         )
 
-    def solve(self, column: int, weight: float, accuracy: float) -> tuple[Floats, Floats]:
-        """Minimise `weight` times a column scaled to [-1, 1]: the point, and the chain's multipliers.
+    def _balls(self, sparse: Floats, curvature: Floats) -> Floats:
+        """Fill in the entries of the balls' rows, and return their values at the centre."""
+        model, limits = self._jacobian.model, self._jacobian.limits
+        inside = np.flatnonzero((model.entry_rows >= model.count) & (limits.ball[model.entry_variables] >= 0))
+        members = model.entry_variables[inside]
+        unit = np.maximum(limits.radius[limits.ball[members]], 1e-300)
+        away, reach = (self.centre - limits.centre)[members] / unit, self.radius[members] / unit
+        sparse[inside], curvature[inside] = 2 * away * reach, reach**2
+        return np.bincount(limits.ball[members], away**2, len(limits.radius)).astype(np.float64)
 
-        The multipliers are the first row. The others are their derivatives by the columns in `Model.axes`.
+    def solve(self, column: int, weight: float, accuracy: float, swings: Floats | None = None) -> Step:
+        """Minimise `weight` times a column scaled to [-1, 1].
+
+        Each column of `swings` is a move of the columns in `Model.axes`. The change that it can make in the
+        rows, through each local variable, is allowed as an error. The multipliers then suit the whole box.
         """
-        cost = np.where(self._variables[: len(self._problem.dense)] == column, weight, 0.0)
-        unit, duals = solve_banded(self._problem, cost, _PRICE, accuracy, self._bends)
+        model, lower, upper = self._jacobian.model, self._lower, self._upper
+        count, balls = model.count, len(self._jacobian.limits.radius)
+        lower, upper = (
+            np.minimum(np.maximum(lower, -_REACH), _REACH),
+            np.minimum(np.maximum(upper, -_REACH), _REACH),
+        )
+        lower[count : count + balls] = np.minimum(
+            np.maximum(self._lower[count : count + balls], -2e3), -_REACH
+        )
+        problem = self._problem._replace(lower=lower, upper=upper)
+        variables = len(model.locals)
+        if swings is not None and swings.size:
+            copies = 1 + swings.shape[1]
+            problem = problem._replace(
+                columns=(problem.columns + variables * np.arange(copies)[:, None]).ravel(),
+                rows=np.tile(problem.rows, copies),
+                sparse=np.append(problem.sparse, swings.T @ self._bends),
+                curvature=np.append(problem.curvature, np.zeros((copies - 1) * len(problem.rows))),
+            )
+            variables *= copies
+        unit, duals, missed = solve_banded(
+            problem, variables, weight * (self._columns == column), _PRICE, accuracy, self._bends
+        )
         point = self.centre.copy()
-        point[self._variables] += unit * self.radius[self._variables]
-        return point, (duals * self._scale)[:, : self._count]
+        point[self._columns] += unit[: len(self._columns)] * self.radius[self._columns]
+        point[model.width :] += unit[len(self._columns) :][: len(model.locals)] * self.radius[model.width :]
+        return Step(point, duals[:, :count] * self._scale[:count], missed < accuracy)

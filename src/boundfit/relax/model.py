@@ -20,6 +20,7 @@ from boundfit.relax.cuts import Limits
 from boundfit.relax.elimination import Block, can_eliminate
 from boundfit.relax.lifting import Lifting, shared_powers, shared_slots
 from boundfit.relax.rows import Rows, banded_order, factor_rows, flatten, reorder
+from boundfit.relax.tolerance import half_width
 from boundfit.relax.waivers import KEPT, Verdicts
 
 _MOST_FORMS = 16
@@ -144,13 +145,12 @@ class Model:
         self.entry: Ints = np.zeros(len(local), dtype=np.int64)
         self.entry[local] = position[: len(keys[0])]
         self.entry_variables, self.entry_rows = np.divmod(entries, height)
-        self.entry_starts: Ints = np.searchsorted(self.entry_variables, np.arange(self.width, self.size + 1))
         term = np.repeat(np.arange(len(self.rows.least)), np.diff(self.rows.factors))
         degrees = np.bincount(term, self.rows.exponent * local)
         self.curved: Bools = np.zeros(self.size, dtype=bool)
         """The local variables in which some row is not affine."""
         self.curved[self.rows.variable[local & (degrees[term] > 1)]] = True
-        self.coupled = bool((np.diff(self.entry_starts) > 1).any())
+        self.coupled = bool((np.diff(self.entry_variables) == 0).any())
         """Whether some local variable ties rows together."""
 
     def _band(self, rows: Rows) -> Ints:
@@ -169,6 +169,7 @@ class Model:
         lo, hi = self.declared.lo, self.declared.hi
         lo[self.index(own)], hi[self.index(own)] = program.box.lo[own], program.box.hi[own]
         lo[self.lifting.size : self.width] = hi[self.lifting.size : self.width] = 0.0
+        self.play, self.row_play = half_width(lo, hi), half_width(self.sides.lo, self.sides.hi)[: self.count]
         self.groups: Ints = np.full(self.size, -1)
         if program.waivers is not None:
             self.groups[self.width :] = program.waivers.groups[self.locals]

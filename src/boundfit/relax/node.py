@@ -26,6 +26,7 @@ class Node:
     tangents: tuple[Floats, Floats] | None = None  # useful cuts from convexity
     point: Floats | None = None  # the columns where the relaxation was least
     guess: Floats | None = None  # the local variables where the linearised chain was least
+    hopeful: bool = True  # whether the linearised chain had a point below the cutoff
     blame: Floats | None = None  # the part of the bound lost to each column's width, and last to curvature
     culprit: int = 0  # the local variable whose curvature costs most
     depth: int = 0

@@ -91,13 +91,14 @@ def banded_order(starts: Ints, variable: Ints, column_starts: Ints, column_rows:
 
 @kernel
 def linearise(
-    rows: Rows, point: Floats, entry: Ints, position: Ints, dense: Floats, sparse: Floats
+    rows: Rows, point: Floats, entry: Ints, position: Ints, dense: Floats, sparse: Floats, bows: Floats
 ) -> tuple[Floats, Floats]:
     """The value of each of the first rows at `point`, and the sum of its terms' sizes. Plain floating point.
 
     A term has at most one column, as its first factor. The derivatives by the columns are added to `dense`
     (column, row). Those by the other variables, less that factor, are added to
-    `sparse[position[column], entry[factor]]`, where position 0 stands for no column.
+    `sparse[position[column], entry[factor]]`, where position 0 stands for no column. Half the second
+    derivative by each of those variables is added to `bows[entry[factor]]`.
     """
     width, count = dense.shape
     values, sizes = np.zeros(count), np.zeros(count)
@@ -107,12 +108,17 @@ def linearise(
             column = rows.variable[start] if start < stop and rows.variable[start] < width else -1
             start += column >= 0
             for f in range(start - 1, stop):  # first the term itself, then its derivative by each factor
-                value = 0.5 * rows.least[k] + 0.5 * rows.most[k]
+                value = bow = 0.5 * rows.least[k] + 0.5 * rows.most[k]
                 for g in range(start, stop):
-                    for _ in range(rows.exponent[g] - (g == f)):
+                    for step in range(rows.exponent[g] - (g == f)):
                         value *= point[rows.variable[g]]
+                        bow *= point[rows.variable[g]] if step or g != f else 1.0
                 if f >= start:
-                    sparse[position[column] if column >= 0 else 0, entry[f]] += value * rows.exponent[f]
+                    degree = rows.exponent[f]
+                    sparse[position[column] if column >= 0 else 0, entry[f]] += value * degree
+                    bows[entry[f]] += (
+                        bow * (point[column] if column >= 0 else 1.0) * 0.5 * degree * (degree - 1)
+                    )
                     continue
                 if column >= 0:
                     dense[column, r] += value
