@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from boundfit.optimize.outcomes import Optimum, Status
 from boundfit.optimize.root import Root
 from boundfit.optimize.search import Search
 from boundfit.optimize.stalls import MomentRescue
+from boundfit.optimize.sublevel import confined, runaway
 from boundfit.relax.model import Model
 from boundfit.relax.objective import Minorants
 
@@ -30,9 +32,23 @@ _VISITS = 16  # between two reports
 # Near 0 the gap counts as closed below a floor: a share of the size of the objective's terms at the estimate, plus
 # a share of its swing over the box. The second pair applies once a search has taken many visits.
 _FLOOR, _WIDE_FLOOR, _MANY_VISITS = (1e-10, 1e-18), (1e-6, 1e-12), 1500
-_RUNAWAY = (
-    1e9  # a descent that goes this many natural lengths, and keeps falling, shows that there is no minimum
-)
+_MOST_BOXWISE_VISITS = 20_000  # each takes some local searches
+_OUTPOSTS = (1.0, 1e3)  # in natural lengths
+
+
+@runtime_checkable
+class Searching(Protocol):
+    """An adversary whose proofs are searches, which have a floor of their own."""
+
+    floor: float
+    """The absolute gap that the latest proof counted as closed."""
+
+
+@runtime_checkable
+class Boxwise(Protocol):
+    """An adversary whose minorants hold on one box of decisions each, so that it has no use for `respond`."""
+
+    def minorants(self, model: Model) -> Minorants: ...
 
 
 def exchange(
@@ -42,22 +58,37 @@ def exchange(
     control: Control,
     *,
     floor: float | None = None,
+    enough: float = 0.0,
     all_minimizers: bool = False,
 ) -> Optimum:
-    """The least worst case over the first `size` variables of `outer`. `floor` replaces the usual one."""
+    """The least worst case over the first `size` variables of `outer`.
+
+    `floor` replaces the usual one. An absolute gap of `enough` counts as closed too.
+    """
     with np.errstate(all="ignore"):
-        return _Exchange(outer, size, adversary, control, floor).solve(all_minimizers)
+        return _Exchange(outer, size, adversary, control, floor, enough).solve(all_minimizers)
 
 
 class _Exchange:
     def __init__(
-        self, outer: Program, size: int, adversary: Adversary, control: Control, floor: float | None
+        self,
+        outer: Program,
+        size: int,
+        adversary: Adversary,
+        control: Control,
+        floor: float | None,
+        enough: float,
     ) -> None:
         self.size, self.adversary, self.control, self.given_floor = size, adversary, control, floor
         monomials = np.pad(adversary.monomials, ((0, 0), (0, outer.shared - size)))
         self.model = Model(outer, monomials)
         self.root = Root.of(self.model)
-        self.objective = Minorants(self.model.width, self.model.lifting.columns(monomials), adversary.respond)
+        self.enough, self.proof_floor = enough, 0.0
+        self.objective = (
+            adversary.minorants(self.model)
+            if isinstance(adversary, Boxwise)
+            else Minorants(self.model.width, self.model.lifting.columns(monomials), adversary.respond)
+        )
         self.objective.refine(self.model.columns(self.root.box.mid), 0.0)
         if isinstance(adversary, Certain):
             self.objective.close()
@@ -72,15 +103,19 @@ class _Exchange:
             return Optimum(Status.EMPTY, math.inf, math.inf, None)
         start = self.root.find(control, attempts=1 if self.root.bounded else 6)
         if start is not None:
+            if not (self.root.bounded or isinstance(self.adversary, Certain | Boxwise)):
+                self._survey(start)
             start = self._settle(self._search(start))
-            if not self.root.bounded and (direction := self._confine(start)) is not None:
+            if not self.root.bounded:
+                self._confine()
+            if (direction := self._escape(start)) is not None:
                 return Optimum(
                     Status.UNBOUNDED, -math.inf, self.upper, start.witness(self.model), direction=direction
                 )
         for _ in range(_PASSES):
             if self._closed():
                 break
-            before, search = (self.lower, self.upper, len(self.objective)), self._search(start)
+            search = self._search(start)
             self._run(search)
             if search.best is None:
                 if search.lower == math.inf:
@@ -90,13 +125,13 @@ class _Exchange:
             if start is not self.proved:
                 self._prove(start)
             learnt = self._search(start).upper > value + 0.01 * self._tolerance(value)
-            if control.expired or not learnt or before == (self.lower, self.upper, len(self.objective)):
+            if control.expired or not learnt:
                 break
             start = self._settle(self._search(start))
         return self._outcome(all_minimizers)
 
     def _tolerance(self, value: float) -> float:
-        return max(self.control.gap * abs(value), self.floor)
+        return max(self.control.gap * abs(value), self.floor, self.enough)
 
     def _closed(self) -> bool:
         return self.upper < math.inf and self.upper - self.lower <= self._tolerance(self.upper)
@@ -123,7 +158,8 @@ class _Exchange:
             self.floor = (
                 float(shares[0] * (row @ np.abs(columns)) + shares[1] * (row[:-1] @ search.scale)) + 1e-280
             )
-        search.absolute = _SEARCH_SHARE * self.floor
+            self.floor = max(self.floor, self.proof_floor)
+        search.absolute = _SEARCH_SHARE * max(self.floor, self.enough)
 
     def _settle(self, search: Search) -> Candidate:
         """Alternate descent and the adversary's cheap replies until neither gains, then prove the worst case."""
@@ -149,48 +185,57 @@ class _Exchange:
         )
         if upper < self.upper or self.best is None:
             self.upper, self.best = upper, candidate
+            if isinstance(self.adversary, Searching) and upper < math.inf:
+                self.proof_floor = self.adversary.floor / _PROOF_SHARE
         self.proved = candidate
         self._report(0)
         return upper
 
-    def _confine(self, found: Candidate) -> Floats | None:
-        """Bound the decisions that do as well as the best. Returns a direction if the objective has no minimum."""
+    def _survey(self, start: Candidate) -> None:
+        """Learn the adversary's replies far out along each open axis, so that no descent runs off for want of them."""
+        box, scale = self.root.box, self._search(start).local.scales(start)
+        for variable in np.flatnonzero(~box.finite[: self.size]):
+            for step in (sign * length for length in _OUTPOSTS for sign in (1, -1)):
+                point = start.point[: self.model.shared].copy()
+                point[variable] += step * scale[variable]
+                point = point.clip(box.lo, box.hi)
+                self.adversary.explore(point[: self.size], 0.0, self.control)
+                self.objective.refine(self.model.columns(point), 0.0)
+
+    def _confine(self) -> None:
         if self.upper < math.inf:
             level = self.upper + self._tolerance(self.upper) + 1e-3 * abs(self.upper)
-            root = self.root.copy()
-            if root.enclose(self.control, self.adversary.confine(level)):
-                self.root = root
-        if self.root.bounded or not self.objective.exact:
+            self.root = confined(self.root, self.adversary, self.objective, level, self.control)
+
+    def _escape(self, found: Candidate) -> Floats | None:
+        """A direction in which the objective has no minimum."""
+        if self.root.bounded or self.lower > -math.inf or (origin := self.root.find(self.control)) is None:
             return None
-        origin = self.root.find(self.control)
-        if origin is None:
+        shared = self.model.shared
+        scale = self._search(origin).local.scales(origin)[:shared]
+        near = np.abs(self.model.columns(np.abs(origin.point[:shared]) + scale))
+        if self.upper > -1e3 * (np.abs(self.objective.rows[0]) @ near):
             return None
-        search = self._search(origin)
-        scale, move = (
-            search.local.scales(origin)[: self.model.shared],
-            (found.point - origin.point)[: self.model.shared],
-        )
-        first = np.abs(self.objective.rows[0]) @ np.append(
-            np.abs(self.model.columns(np.abs(origin.point[: self.model.shared]) + scale)[:-1]), 1.0
-        )
-        if not (np.abs(move) > _RUNAWAY * scale).any() or self.upper > -1e3 * first:
-            return None
-        move[np.abs(move) < math.sqrt(_RUNAWAY) * scale] = 0.0
-        return np.asarray(move / np.abs(move).max())
+        return runaway((found.point - origin.point)[:shared], scale)
 
     def _run(self, search: Search) -> None:
+        """Search until the gap of the known cases is closed, or the adversary refutes the best decision."""
+        adversary, explored = self.adversary, self.proved
         rescue = (
-            MomentRescue(self.model.program, self.adversary.family)
-            if isinstance(self.adversary, Certain)
-            else None
+            MomentRescue(self.model.program, adversary.family) if isinstance(adversary, Certain) else None
         )
-        while not (search.finished or self.control.expired):
+        most = _MOST_BOXWISE_VISITS if isinstance(adversary, Boxwise) else math.inf
+        while not (search.finished or self.control.expired or self.visits + search.visits > most):
             search.advance(_VISITS, self.control)
             self._set_floor(search)
             if rescue is not None:
                 rescue.help(search, self.root, self.control)
             self.lower = max(self.lower, min(search.lower, search.upper))
             self._report(search.visits)
+            if search.best is not None and search.best is not explored and not search.finished:
+                explored, tolerance = search.best, self._tolerance(search.upper)
+                if adversary.explore(explored.point[: self.size], 3 * tolerance, self.control):
+                    break
         if search.best is not None:
             self.lower = max(self.lower, min(search.lower, search.upper))
         self.root.active, self.visits = search.linear.active, self.visits + search.visits

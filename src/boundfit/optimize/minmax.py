@@ -1,13 +1,25 @@
 """Min-max problems with both bounds: chooses the adversary that fits the problem's structure."""
 
 import math
+from dataclasses import replace
 
-from boundfit.algebra.arrays import Ints
+import numpy as np
+
+from boundfit.algebra.arrays import Floats, Ints
+from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import MinMax
+from boundfit.algebra.reshape import insert_variables, rearranged
+from boundfit.optimize.adversaries.definitions import Completion, Promotion
+from boundfit.optimize.adversaries.fit import WorstNoise
+from boundfit.optimize.adversaries.monomials import Monomials
+from boundfit.optimize.adversaries.noise import NoNoiseError
+from boundfit.optimize.adversaries.parts import split_noise
+from boundfit.optimize.adversaries.scenarios import Scenarios, any_point
 from boundfit.optimize.control import Control
 from boundfit.optimize.exchange import exchange
 from boundfit.optimize.farthest import Farthest, distance_variables
-from boundfit.optimize.outcomes import Optimum, Status
+from boundfit.optimize.outcomes import Optimum, Status, Witness
+from boundfit.relax.propagation import narrow
 
 
 def solve_minmax(problem: MinMax, control: Control, *, all_minimizers: bool = False) -> Optimum:
@@ -15,7 +27,21 @@ def solve_minmax(problem: MinMax, control: Control, *, all_minimizers: bool = Fa
     variables = distance_variables(problem)
     if variables is not None:
         return _centre(problem, variables, control)
-    raise NotImplementedError
+    promotion = Promotion.of(problem)
+    with np.errstate(all="ignore"):
+        if _moves(promotion.problem):
+            from boundfit.optimize.moving import solve_moving
+
+            return solve_moving(problem, control, all_minimizers=all_minimizers)
+        solve = _game if problem.norm is None else _fit
+        return _without(
+            promotion.added, solve(promotion.problem, promotion.completion, control, all_minimizers)
+        )
+
+
+def _moves(problem: MinMax) -> bool:
+    """Whether some row of the inner set uses the decision."""
+    return any((c.family.variables[:1] < problem.size).any() for c in problem.inner.constraints)
 
 
 def _centre(problem: MinMax, variables: Ints, control: Control) -> Optimum:
@@ -28,3 +54,63 @@ def _centre(problem: MinMax, variables: Ints, control: Control) -> Optimum:
     if not adversary.ready:
         return Optimum(Status.LIMIT, 0.0, math.inf, None)
     return exchange(problem.outer, problem.size, adversary, control)
+
+
+def _fit(problem: MinMax, completion: Completion, control: Control, all_minimizers: bool) -> Optimum:
+    assert problem.norm is not None
+    inner = problem.inner
+    if inner.constraints or inner.balls:
+        box = narrow(inner)
+        if box is None:
+            return _empty_throughout(problem, control)
+        inner = replace(inner, box=box if inner.waivers is None else box.intersect(inner.box))
+    monomials = Monomials(problem.objective, problem.size)
+    parts = split_noise(problem.objective, inner, monomials, problem.norm, control)
+    adversary = WorstNoise(monomials, parts, problem.norm, completion)
+    try:
+        return exchange(problem.outer, problem.size, adversary, control, all_minimizers=all_minimizers)
+    except NoNoiseError as error:
+        return (
+            _empty_throughout(problem, control)
+            if error.proved
+            else Optimum(Status.LIMIT, 0.0, math.inf, None)
+        )
+
+
+def _game(problem: MinMax, completion: Completion, control: Control, all_minimizers: bool) -> Optimum:
+    size, inner = problem.size, problem.inner
+    if inner.shared == size:  # nobody to move: a variable that is always 0 stands in
+        inner = insert_variables(inner, Interval.of(np.zeros(1)))
+    inner = rearranged(inner, inner.names[size:], np.arange(size, inner.size))
+    first = any_point(inner, control)
+    if first.status is Status.EMPTY:
+        return _empty_throughout(problem, control)
+    if first.best is None:
+        return Optimum(Status.LIMIT, -math.inf, math.inf, None)
+    adversary = Scenarios(problem, inner, first.best.point, completion)
+    return exchange(problem.outer, size, adversary, control, all_minimizers=all_minimizers)
+
+
+def _empty_throughout(problem: MinMax, control: Control) -> Optimum:
+    """The inner set is empty at every decision. Any allowed one shows it."""
+    allowed = any_point(problem.outer, control).best
+    where = None if allowed is None else allowed.point[: problem.size]
+    return Optimum(Status.EMPTY, math.inf, math.inf, None, empty_at=where)
+
+
+def _without(added: Ints, optimum: Optimum) -> Optimum:
+    """The outcome in the variables of the outer program as it was given."""
+
+    def shorter(values: Floats | None) -> Floats | None:
+        return None if values is None else np.delete(values, added)
+
+    def witness(found: Witness) -> Witness:
+        return replace(found, point=np.delete(found.point, added))
+
+    return replace(
+        optimum,
+        best=optimum.best and witness(optimum.best),
+        minimizers=tuple(map(witness, optimum.minimizers)),
+        direction=shorter(optimum.direction),
+        empty_at=shorter(optimum.empty_at),
+    )

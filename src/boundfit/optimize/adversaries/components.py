@@ -1,0 +1,36 @@
+"""The independent parts of a program."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from boundfit.algebra.arrays import Bools, Ints
+from boundfit.algebra.program import Program
+from boundfit.algebra.reshape import rearranged, take_rows
+
+
+def components(program: Program, scopes: Sequence[Ints]) -> Ints:
+    """A label for each variable. Constraints, balls and the rows of `scopes` give their variables one label."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    rows = [*scopes, *(c.family.variables for c in program.constraints)]
+    rows = [each for each in (*rows, *(ball.variables[None] for ball in program.balls)) if each.size]
+    tails = np.concatenate([np.zeros(0, np.int64), *(np.repeat(each[:, 0], each.shape[1]) for each in rows)])
+    heads = np.concatenate([np.zeros(0, np.int64), *(each.ravel() for each in rows)])
+    graph = coo_array((np.ones(len(tails), dtype=bool), (tails, heads)), shape=(program.size,) * 2)
+    return np.asarray(connected_components(graph, directed=False)[1], dtype=np.int64)
+
+
+def restricted(program: Program, kept: Bools) -> Program:
+    """The program in some whole components, whose variables are all local."""
+    rows = [np.flatnonzero(kept[c.family.variables].any(axis=1)) for c in program.constraints]
+    part = rearranged(take_rows(program, rows), (), np.flatnonzero(kept))
+    return replace(
+        part,
+        constraints=tuple(c for c in part.constraints if len(c.family)),
+        balls=tuple(ball for ball in part.balls if len(ball.variables)),
+    )

@@ -1,0 +1,162 @@
+"""The auxiliary variables of a program, read back as functions of the others."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from boundfit.algebra.arrays import Bools, Floats, Ints
+from boundfit.algebra.family import Family
+from boundfit.algebra.interval import Interval
+from boundfit.algebra.program import Constraint, MinMax, Program
+from boundfit.algebra.reshape import insert_variables, rearranged
+from boundfit.optimize.adversaries.forms import Form
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """Row r gives `variables[r]` its value. The arguments have the same slots."""
+
+    function: Literal["value", "quotient", "sqrt", "min", "max"]
+    variables: Ints
+    arguments: tuple[Family, ...]
+    constraints: tuple[Constraint, ...]
+
+    @property
+    def inputs(self) -> Ints:
+        return self.arguments[0].variables
+
+    def apply(self, arguments: Sequence[Form]) -> Form:
+        first, last = arguments[0], arguments[-1]
+        if self.function == "value":
+            return first
+        if self.function == "quotient":
+            return first * last.reciprocal()
+        if self.function == "sqrt":
+            return first.root()
+        apart = abs(first - last)
+        return (first + last + (apart if self.function == "max" else -apart)).affine(np.array(0.5))
+
+    def enclose(self, box: Interval) -> Interval:
+        first, last = self.arguments[0].enclose(box), self.arguments[-1].enclose(box)
+        if self.function in ("min", "max"):
+            pick = np.maximum if self.function == "max" else np.minimum
+            return Interval(pick(first.lo, last.lo), pick(first.hi, last.hi))
+        return (
+            first if self.function == "value" else first.root(2) if self.function == "sqrt" else first / last
+        )
+
+
+def _factor(constraint: Constraint, power: int, inputs: Ints) -> Family:
+    """What multiplies this power of the defined variable, in the slots of `inputs`."""
+    family = constraint.family
+    (terms,) = np.nonzero(family.exponents[:, constraint.defines] == power)
+    if not len(terms):
+        return Family.of_terms({(0,) * inputs.shape[1]: Interval.of(0.0)}, inputs)
+    exponents = family.exponents[terms] @ (family.variables[0][:, None] == inputs[0]).astype(np.int64)
+    coefficients = family.coefficients[:, terms]
+    return Family(exponents, coefficients if power else -coefficients, inputs)
+
+
+def _read(rows: tuple[Constraint, ...]) -> Definition:
+    own = rows[0].family.variables[:, rows[0].defines]
+    every = np.hstack([np.delete(row.family.variables, row.defines or 0, axis=1) for row in rows])
+    inputs = every[:, np.unique(every[0], return_index=True)[1]]
+    if len(rows) == 3:
+        sides = tuple(_factor(row, 0, inputs) for row in rows[:2])
+        return Definition("max" if rows[0].range.hi[0] == np.inf else "min", own, sides, rows)
+    above, below = _factor(rows[0], 0, inputs), _factor(rows[0], 1, inputs)
+    if rows[0].family.exponents[:, rows[0].defines].max() == 2:
+        return Definition("sqrt", own, (above,), rows)
+    if (
+        not below.exponents.any()
+        and (below.coefficients.lo == 1).all()
+        and (below.coefficients.hi == 1).all()
+    ):
+        return Definition("value", own, (above,), rows)
+    return Definition("quotient", own, (above, below), rows)
+
+
+def definitions(program: Program) -> list[Definition]:
+    """Each after those that it uses. The rows must have the shapes that `algebra.lifting` gives them."""
+    groups: dict[int, list[Constraint]] = {}
+    for constraint in program.constraints:
+        if constraint.defines is not None:
+            groups.setdefault(int(constraint.family.variables[0, constraint.defines]), []).append(constraint)
+    return [_read(tuple(rows)) for rows in groups.values()]
+
+
+def defined(functions: Sequence[Definition], size: int) -> Bools:
+    marks = np.zeros(size, dtype=bool)
+    for definition in functions:
+        marks[definition.variables] = True
+    return marks
+
+
+def determined(functions: Sequence[Definition], known: Bools) -> list[Definition]:
+    """Those whose values follow from the `known` variables."""
+    known, found = known.copy(), []
+    for definition in functions:
+        if known[definition.inputs[0]].all():
+            known[definition.variables] = True
+            found.append(definition)
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Completion:
+    """Some functions, to be worked out at a point."""
+
+    functions: Sequence[Definition] = ()
+
+    def enclose(self, point: Floats) -> Interval:
+        """The point, with an enclosure in place of each function's value."""
+        box = Interval.of(point).copy()
+        for definition in self.functions:
+            values = definition.enclose(box)
+            box.lo[definition.variables], box.hi[definition.variables] = values.lo, values.hi
+        return box
+
+
+@dataclass(frozen=True, eq=False)
+class Promotion:
+    """A problem whose decision includes the shared functions of the decision, since no adversary moves them."""
+
+    problem: MinMax
+    completion: Completion
+    added: Ints  # their places in the new outer program
+
+    @staticmethod
+    def of(problem: MinMax) -> Promotion:
+        size, inner, outer = problem.size, problem.inner, problem.outer
+        shared = [each for each in definitions(inner) if each.variables[0] < inner.shared]
+        own = determined(shared, np.arange(inner.size) < size)
+        moved = np.array([each.variables[0] for each in own], dtype=np.int64)
+        added = np.arange(size, size + len(moved))
+        if not own:
+            return Promotion(problem, Completion(), added)
+        inner, index = _behind_decision(inner, size, moved)
+        old = [row for each in own for row in each.constraints]
+        taken = [any(c is row for row in old) for c in problem.inner.constraints]
+        rows = tuple(c for c, take in zip(inner.constraints, taken, strict=True) if take)
+        rest = tuple(c for c, take in zip(inner.constraints, taken, strict=True) if not take)
+        longer = insert_variables(outer, inner.box[added])
+        outer = _behind_decision(longer, size, np.arange(outer.shared, longer.shared))[0]
+        promoted = MinMax(
+            replace(outer, constraints=outer.constraints + rows),
+            replace(inner, constraints=rest),
+            size + len(moved),
+            tuple(family.renumber(index) for family in problem.objective),
+            problem.norm,
+        )
+        return Promotion(promoted, Completion(definitions(replace(inner, constraints=rows))), added)
+
+
+def _behind_decision(program: Program, size: int, moved: Ints) -> tuple[Program, Ints]:
+    """The program with these shared variables next after the first `size`, and each variable's new index."""
+    order = np.insert(np.delete(np.arange(program.size), moved), size, moved)
+    names = tuple(program.names[old] for old in order[: program.shared])
+    return rearranged(program, names, order), np.argsort(order)

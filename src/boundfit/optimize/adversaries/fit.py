@@ -1,0 +1,96 @@
+"""The adversary of a robust fit: the noise that makes the norm of the regression error largest.
+
+For any allowed noise x, and weights w of dual norm at most 1, sum_t w_t e_t(decision, x) is a minorant (Hölder).
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from boundfit.algebra.arrays import Floats
+from boundfit.algebra.interval import EPSILON, Interval
+from boundfit.algebra.program import Constraint
+from boundfit.optimize.adversaries.definitions import Completion
+from boundfit.optimize.adversaries.monomials import Monomials, polynomial_rows
+from boundfit.optimize.adversaries.noise import safe_norm
+from boundfit.optimize.adversaries.parts import Part
+from boundfit.optimize.control import Control
+from boundfit.optimize.norms import dual_vector, norm
+
+_CONFINING_ROWS = 2000  # of each family
+
+
+class WorstNoise:
+    """Solves each independent part of the noise by its own method."""
+
+    least = 0.0
+
+    def __init__(self, monomials: Monomials, parts: list[Part], order: float, completion: Completion) -> None:
+        self._basis, self._parts, self._order, self._completion = monomials, parts, order, completion
+        self.monomials = monomials.powers
+        families = [rows for part in parts for rows in part.families]
+        self._sizes = sum((rows.sizes for rows in families), np.zeros(len(monomials)))
+        self._doubts = sum((rows.doubts for rows in families), np.zeros(len(monomials)))
+        self._count = sum(rows.rows for rows in families)
+        self._latest = monomials.values(np.zeros(monomials.size))
+
+    def respond(self, values: Floats) -> Interval:
+        cases, sizes = [], []
+        for part in self._parts:
+            errors = part.at(values)
+            point = part.noise.worst(errors)
+            for rows, each in zip(part.families, errors, strict=True):
+                centre = each.at(point)
+                cases.append((rows, point, centre))
+                sizes.append(np.abs(centre) + each.spread)
+        weights = dual_vector(sizes[0] if len(sizes) == 1 else np.concatenate(sizes), self._order)
+        total, start = np.zeros(len(values)), 0
+        for rows, point, centre in cases:
+            total += rows.weighted(values, point, np.copysign(weights[start : start + rows.rows], centre))
+            start += rows.rows
+        doubts = self._doubts + (np.count_nonzero(weights) + 4) * EPSILON * self._sizes
+        if not np.isfinite(total + doubts).all():
+            return Interval.of(np.zeros(len(values)))
+        return Interval(total - doubts, total + doubts)
+
+    def explore(self, decision: Floats, tolerance: float, control: Control) -> bool:
+        return False
+
+    def prove(self, decision: Floats, tolerance: float, control: Control) -> float:
+        exact = self._basis.enclose(self._completion.enclose(decision))
+        self._latest = values = exact.mid
+        share = tolerance / len(self._parts)
+        bounds = np.array([part.noise.bound(part.at(values), share, control) for part in self._parts])
+        # The doubts count for the true worst case, for the point chosen in its place, and for its value.
+        rounding = 1.001 * (3 * self._doubts @ exact.mag + self._sizes @ exact.rad)
+        upper = (safe_norm(bounds, self._order) + float(rounding)) * (1 + 4 * EPSILON)
+        return upper if upper >= 0 else math.inf
+
+    def confine(self, level: float) -> tuple[Constraint, ...]:
+        """At one allowed noise, each row is within the level; and so are the sums that single out a monomial."""
+        blocks = []
+        for part in self._parts:
+            point = part.noise.worst(part.at(self._latest))
+            for rows in part.families:
+                chosen = np.unique(
+                    np.linspace(0, rows.rows - 1, min(rows.rows, _CONFINING_ROWS)).astype(np.int64)
+                )
+                blocks.append(rows.matrix(point, chosen))
+        matrix = np.concatenate(blocks)
+        scale = np.where(self._sizes > 0, self._sizes, 1.0)
+        weights = np.linalg.pinv((matrix / scale)[:, 1:])
+        dual = (
+            math.inf
+            if self._order == 1
+            else 1.0
+            if self._order == math.inf
+            else self._order / (self._order - 1)
+        )
+        weights = weights[weights.any(axis=1)]
+        sums = (weights / (1.000001 * norm(weights, dual)[:, None])) @ matrix
+        doubts = self._doubts + (len(matrix) + 4) * EPSILON * self._sizes
+        every = np.concatenate([sums, matrix])
+        family = polynomial_rows(self.monomials, Interval(every - doubts, every + doubts))
+        return (Constraint(family, Interval.between(-level, level).broadcast((len(every),))),)

@@ -1,0 +1,43 @@
+"""Min-max problems in which the inner program uses the decision."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from boundfit.algebra.interval import Interval
+from boundfit.algebra.program import MinMax
+from boundfit.optimize.adversaries.scenarios import any_point
+from boundfit.optimize.control import Control
+from boundfit.optimize.exchange import exchange
+from boundfit.optimize.moving_adversary import Fixed, Moving, restricts_with_decision
+from boundfit.optimize.moving_cover import is_covered
+from boundfit.optimize.outcomes import Optimum, Status
+from boundfit.optimize.root import Root
+from boundfit.relax.model import Model
+
+_EMPTY = Optimum(Status.EMPTY, math.inf, math.inf, None)
+_UNKNOWN = Optimum(Status.LIMIT, -math.inf, math.inf, None)
+
+
+def solve_moving(problem: MinMax, control: Control, *, all_minimizers: bool = False) -> Optimum:
+    """The bounds hold over the decisions whose inner set is not empty. `solved` says that these are all."""
+    size, root = problem.size, Root.of(Model(problem.outer))
+    allowed = any_point(problem.outer, control) if root.enclose(control) else _EMPTY
+    if allowed.best is None:
+        return _EMPTY if allowed.status is Status.EMPTY else _UNKNOWN
+    decision = allowed.best.point[:size]
+    fixed = Fixed.of(problem, decision)
+    first = fixed.worst(0.0, control, any_case=True)
+    if first.best is None:
+        return replace(_EMPTY, empty_at=decision) if first.status is Status.EMPTY else _UNKNOWN
+    adversary = Moving(problem, root.box[:size], fixed.full(first.best.point))
+    adversary.probe(decision, 0.0, control)
+    outer = replace(problem.outer, box=Interval.concatenate([root.box, problem.outer.box[len(root.box) :]]))
+    covered = not restricts_with_decision(problem) or is_covered(adversary, outer, control)
+    found = _UNKNOWN
+    if adversary.empty_at is None:
+        found = exchange(outer, size, adversary, control, all_minimizers=all_minimizers)
+    if adversary.empty_at is not None:
+        return replace(_EMPTY, empty_at=adversary.empty_at)
+    return replace(found, status=Status.LIMIT) if found.status is Status.SOLVED and not covered else found

@@ -1,0 +1,242 @@
+"""The adversary whose set, or whose function values, depend on the decision."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from boundfit.algebra.arrays import Floats
+from boundfit.algebra.family import Family
+from boundfit.algebra.interval import Interval
+from boundfit.algebra.program import Constraint, MinMax, Program
+from boundfit.algebra.reshape import insert_variables, rearranged
+from boundfit.optimize.adversaries.definitions import Completion, defined, definitions, determined
+from boundfit.optimize.adversaries.forms import Form
+from boundfit.optimize.adversaries.monomials import bind, polynomial_rows
+from boundfit.optimize.adversaries.scenarios import any_point, minimize_within
+from boundfit.optimize.adversary import Certain
+from boundfit.optimize.control import Control
+from boundfit.optimize.moving_game import linear_minorants
+from boundfit.optimize.moving_objective import BoxMinorants
+from boundfit.optimize.moving_policy import Case, Policies
+from boundfit.optimize.outcomes import Optimum, Status
+from boundfit.optimize.root import Root
+from boundfit.relax.model import Model
+from boundfit.relax.objective import Minorants
+from boundfit.relax.propagation import narrow
+
+_SAME = 1e-4  # points closer than this share of their scale are one
+_RESOLUTION = 1e-9  # the floor is what the objective changes by, over this share of each variable's scale
+
+
+@dataclass(frozen=True, eq=False)
+class Fixed:
+    """A problem's inner program and objective at one decision, in the variables that are then left."""
+
+    program: Program
+    objective: tuple[Family, ...]
+    known: Interval  # every variable of the inner program
+    left: np.ndarray  # the variables that are left
+
+    @staticmethod
+    def of(problem: MinMax, decision: Floats) -> Fixed:
+        inner, every = problem.inner, definitions(problem.inner)
+        functions = determined(every, np.arange(inner.size) < problem.size)
+        known = defined(functions, inner.size) | (np.arange(inner.size) < problem.size)
+        values = Completion(functions).enclose(np.append(decision, np.zeros(inner.size - problem.size)))
+        box = Interval(np.where(known, values.lo, inner.box.lo), np.where(known, values.hi, inner.box.hi))
+        for definition in every:
+            inside = box[definition.variables].intersect(definition.enclose(box))
+            kept = inside.lo <= inside.hi
+            box.lo[definition.variables[kept]], box.hi[definition.variables[kept]] = (
+                inside.lo[kept],
+                inside.hi[kept],
+            )
+        rows = tuple(
+            replace(
+                c,
+                family=bind(c.family, known, box),
+                defines=None
+                if c.defines is None
+                else int((~known[c.family.variables[0, : c.defines]]).sum()),
+            )
+            for c in inner.constraints
+            if c.defines is None or not known[c.family.variables[0, c.defines]]
+        )
+        left, index = np.flatnonzero(~known), np.cumsum(~known) - 1
+        names = tuple(inner.names[variable] for variable in left[left < inner.shared])
+        program = rearranged(replace(inner, box=box, constraints=rows), names, left)
+        return Fixed(
+            program, tuple(bind(f, known, box).renumber(index) for f in problem.objective), box, left
+        )
+
+    def full(self, point: Floats) -> Floats:
+        """A point of the inner program, from one of this program."""
+        full = self.known.mid
+        full[self.left] = point[: len(self.left)]
+        return full
+
+    def worst(self, tolerance: float, control: Control, *, any_case: bool = False) -> Optimum:
+        """The least of minus the objective."""
+        program = (
+            self.program if self.program.shared else insert_variables(self.program, Interval.of(np.zeros(1)))
+        )
+        families = (*self.objective, *(c.family for c in program.constraints))
+        if not all(family.coefficients.finite.all() for family in families):
+            return Optimum(Status.LIMIT, -math.inf, math.inf, None)
+        if any_case:
+            return any_point(program, control)
+        loss = [replace(family, coefficients=-family.coefficients) for family in self.objective]
+        return minimize_within(program, loss, tolerance, control)
+
+
+class Boxed:
+    """What the adversaries with `BoxMinorants` have in common."""
+
+    def __init__(self, problem: MinMax) -> None:
+        self.problem, self.floor = problem, 0.0
+        self.monomials = np.eye(problem.size + 1, problem.size, dtype=np.int64)
+
+    def respond(self, values: Floats) -> Interval:
+        raise TypeError("no polynomial is known to be a minorant everywhere")
+
+    def explore(self, decision: Floats, tolerance: float, control: Control) -> bool:
+        return False
+
+    def confined(self, inner: Program, more: tuple[Constraint, ...]) -> tuple[Constraint, ...]:
+        """The decision's box in `inner` with some more rows."""
+        size, root = self.problem.size, Root.of(Model(replace(inner, constraints=inner.constraints + more)))
+        if not root.enclose(Control()):
+            return ()
+        return (
+            Constraint(polynomial_rows(self.monomials[:size], Interval.of(np.eye(size))), root.box[:size]),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Site:
+    """The local worst cases at one decision, the worst first."""
+
+    cases: list[Case]
+    proofs: int  # how many proofs' points have been tried on the way here
+
+
+class Moving(Boxed):
+    """Follows local worst cases from one decision to the next. Each proof adds a global one."""
+
+    least = -math.inf
+
+    def __init__(self, problem: MinMax, decisions: Interval, first: Floats) -> None:
+        """`first` is a point of the inner program, and `decisions` holds the allowed ones."""
+        super().__init__(problem)
+        self.policies = Policies(problem, decisions, first)
+        self.empty_at: Floats | None = None
+        self._proofs = [first[self.policies.evaluate.free]]
+        self._sites: list[_Site] = []
+        self._places = np.zeros((64, problem.size))  # the sites' decisions
+        self._scale = np.maximum(self.policies.scale[: problem.size], 1e-300)
+
+    def minorants(self, model: Model) -> Minorants:
+        return BoxMinorants(model.width, self._scale, self)
+
+    def _nearest(self, decision: Floats) -> int:
+        """The latest of the nearest sites."""
+        distances = (np.abs(self._places[: len(self._sites)] - decision) / self._scale).sum(axis=1)
+        return len(distances) - 1 - int(distances[::-1].argmin())
+
+    def cases(self, decision: Floats) -> list[Case]:
+        """Distinct local worst cases, found from those at the nearest decision and from newer proofs."""
+        near = self._sites[self._nearest(decision)] if self._sites else _Site([], 0)
+        same = bool(near.cases) and (near.cases[0].decision == decision).all()
+        starts = [*([] if same else (case.point for case in near.cases)), *self._proofs[near.proofs :]]
+        if not starts:
+            return near.cases
+        ascents = (self.policies.ascend(decision.copy(), start) for start in starts)
+        found = [*(near.cases if same else ()), *(case for case in ascents if case is not None)]
+        kept: list[Case] = []
+        for case in sorted(found, key=lambda case: -case.value):
+            apart = (np.abs(case.point - other.point) > _SAME * self.policies.own_scale for other in kept)
+            if len(kept) < self.problem.size + 2 and all(each.any() for each in apart):
+                kept.append(case)
+        if kept:
+            if len(self._sites) == len(self._places):
+                self._places = np.concatenate([self._places, self._places])
+            self._places[len(self._sites)] = decision
+            self._sites.append(_Site(kept, len(self._proofs)))
+        return kept
+
+    def tangents(self, decision: Floats) -> Floats:
+        cases = self.cases(decision)
+        if cases:
+            return np.array([self.policies.tangent(case) for case in cases])
+        guess = self._sites[self._nearest(decision)].cases[0].value if self._sites else 0.0
+        return np.append(np.zeros(len(decision)), guess)[None]
+
+    def below(self, centre: Floats, radius: Floats) -> Floats | None:
+        cases = self.cases(centre)
+        proofs = [list(self.policies.proved(case, radius)) for case in cases]
+        rows = [linear_minorants(form, centre, radius) for forms in proofs for form in forms]
+        if proofs and proofs[0] and all(map(len, rows)):
+            return np.concatenate(rows)
+        least = self._best_case(Interval.between(-radius, radius) + centre)
+        if least is None:
+            return None
+        return np.concatenate(
+            [*rows, np.append(np.zeros(len(centre)), least)[None][: int(least > -math.inf)]]
+        )
+
+    def _best_case(self, decisions: Interval) -> float | None:
+        """A bound below the objective on the whole inner set; None if that is empty throughout."""
+        inner = self.problem.inner
+        box = narrow(replace(inner, box=Interval.concatenate([decisions, inner.box[len(decisions) :]])))
+        if box is None:
+            return None
+        return float(Interval.concatenate([f.enclose(box) for f in self.problem.objective]).sum().lo)
+
+    def probe(
+        self, decision: Floats, tolerance: float, control: Control, *, any_case: bool = False
+    ) -> Optimum:
+        """Search the inner set at an allowed decision globally, and learn from it."""
+        fixed = Fixed.of(self.problem, decision)
+        found = fixed.worst(tolerance, control, any_case=any_case)
+        if found.status is Status.EMPTY:
+            self.empty_at = decision.copy()
+        elif found.best is not None:
+            self._proofs.append(fixed.full(found.best.point)[self.policies.evaluate.free])
+        return found
+
+    def prove(self, decision: Floats, tolerance: float, control: Control) -> float:
+        found = self.probe(decision, tolerance, control)
+        if found.best is None or found.status is Status.EMPTY:
+            return math.inf
+        scale, size = self.policies.scale, len(decision)
+        near = Form(np.append(decision, self._proofs[-1]), np.diag(_RESOLUTION * scale), np.zeros(len(scale)))
+        objective = self.policies.evaluate(near[:size], near[size:]).objective
+        self.floor = max(
+            found.floor, float(np.nan_to_num(objective.swing + 10 * objective.error, posinf=0.0).sum())
+        )
+        return -found.lower
+
+    def confine(self, level: float) -> tuple[Constraint, ...]:
+        """Some point of the inner set is at most the level: a known one, if the set stands still."""
+        inner, free = self.problem.inner, self.policies.evaluate.free
+        below = Certain(self.problem.objective, inner.shared).confine(level)
+        if restricts_with_decision(self.problem):
+            return self.confined(inner, below)
+        rows: tuple[Constraint, ...] = ()
+        for point in self._proofs[-8:]:
+            box = inner.box.copy()
+            box.lo[free] = box.hi[free] = point
+            defining = tuple(c for c in inner.constraints if c.defines is not None)
+            rows += self.confined(replace(inner, box=box, constraints=defining), below)
+        return rows
+
+
+def restricts_with_decision(problem: MinMax) -> bool:
+    """Whether the adversary's own variables are restricted by anything that depends on the decision."""
+    moves = np.arange(problem.inner.size) < problem.size
+    for definition in definitions(problem.inner):
+        moves[definition.variables] = moves[definition.inputs[0]].any()
+    return any(c.defines is None and moves[c.family.variables].any() for c in problem.inner.constraints)

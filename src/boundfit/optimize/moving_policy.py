@@ -1,0 +1,237 @@
+"""Replies of the adversary that are proved feasible on a whole box of decisions.
+
+A policy is affine in the decision. It follows the constraints that are active at the box's centre, from just inside
+them, so it loses the square of the box's width. Equalities are met by a correction whose existence the theorem of
+Poincaré and Miranda proves, for every decision in the box.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.optimize import minimize, nnls
+
+from boundfit.algebra.arrays import Floats
+from boundfit.algebra.interval import EPSILON, Interval
+from boundfit.algebra.program import MinMax, Program
+from boundfit.optimize.adversaries.forms import Form
+from boundfit.optimize.moving_game import Evaluator, Values, box_form
+
+_ACTIVE = 1e-7  # a row is active, or met, within this share of its play
+_REPAIRS, _MARGIN = 5, 1.25
+_ASCENT_STEPS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A point of the inner set at one decision, to a tolerance."""
+
+    decision: Floats
+    point: Floats  # the adversary's own variables
+    at: Values  # linearised there
+
+    @property
+    def value(self) -> float:
+        return float(self.at.objective.centre.sum())
+
+
+def _lengths(box: Interval, near: Floats) -> Floats:
+    return np.where(box.finite, box.hi - box.lo, 1 + np.abs(near))
+
+
+def _shortest(matrix: Floats, limits: Floats) -> Floats | None:
+    """The shortest d with `matrix @ d <= limits` (Lawson and Hanson, Solving Least Squares Problems, ch. 23)."""
+    lengths = np.linalg.norm(matrix, axis=1)
+    moving = lengths > 0
+    if not np.isfinite(lengths + limits).all() or (limits[~moving] < 0).any():
+        return None
+    matrix, limits = matrix[moving] / lengths[moving, None], limits[moving] / lengths[moving]
+    unit = -limits.min(initial=0.0)
+    if unit == 0:
+        return np.zeros(matrix.shape[1])
+    system, target = -np.vstack([matrix.T, np.minimum(limits / unit, 1e6)]), np.eye(matrix.shape[1] + 1)[-1]
+    try:
+        residual = system @ nnls(system, target)[0] - target
+    except RuntimeError:  # out of iterations
+        return None
+    return None if abs(residual[-1]) < 1e-10 else np.asarray(-unit * residual[:-1] / residual[-1])
+
+
+class Policies:
+    """Finds worst cases by local ascent, and extends them to boxes."""
+
+    def __init__(self, problem: MinMax, decisions: Interval, near: Floats) -> None:
+        """`decisions` holds the allowed ones, and `near` is a point of the inner program."""
+        self.size = size = problem.size
+        self.evaluate = Evaluator(problem.inner, problem.objective, size)
+        self.box = problem.inner.box[self.evaluate.free]
+        self.own_scale = _lengths(self.box, near[self.evaluate.free])
+        self.scale = np.append(_lengths(decisions, near[:size]), self.own_scale)
+        outer = problem.outer
+        plain = tuple(c for c in outer.constraints if (c.family.variables < size).all() and c.groups is None)
+        self._given = Evaluator(Program(outer.names[:size], decisions, plain), (), size) if plain else None
+
+    def case(self, decision: Floats, point: Floats) -> Case:
+        return Case(decision, point, self.evaluate.linearised(decision, point, self.scale))
+
+    def is_met(self, case: Case) -> bool:
+        lower, equal = case.at.inequalities, case.at.equalities
+        return bool(
+            np.isfinite(case.value)
+            and (lower.centre <= _ACTIVE * lower.swing + 4 * lower.error).all()
+            and (np.abs(equal.centre) <= _ACTIVE * equal.swing + 4 * equal.error).all()
+        )
+
+    def ascend(self, decision: Floats, start: Floats) -> Case | None:
+        """A local worst case, by sequential quadratic programming. None if it ends outside the inner set."""
+        first, scale = self.case(decision, start), np.maximum(self.own_scale, 1e-300)
+        if not self.own_scale.any():
+            return first if self.is_met(first) else None
+        cases = {np.zeros(len(start)).tobytes(): first}
+
+        def at(step: Floats) -> Case:
+            if step.tobytes() not in cases:
+                cases[step.tobytes()] = self.case(
+                    decision, (start + scale * step).clip(self.box.lo, self.box.hi)
+                )
+            return cases[step.tobytes()]
+
+        def rows(kind: str, pick: Callable[[Values], Form]) -> dict[str, Any]:
+            unit = -1 / np.maximum(pick(first.at).swing + np.abs(pick(first.at).centre), 1e-290)
+            return {
+                "type": kind,
+                "fun": lambda step: unit * pick(at(step).at).centre,
+                "jac": lambda step: unit[:, None] * pick(at(step).at).slopes[:, self.size :],
+            }
+
+        unit = -1 / max(float(first.at.objective.swing.sum()), 1e-3 * abs(first.value), 1e-290)
+        limits: list[Any] = [rows("ineq", lambda v: v.inequalities), rows("eq", lambda v: v.equalities)]
+        minimize(
+            lambda step: unit * (at(step).value - first.value),
+            np.zeros(len(start)),
+            jac=lambda step: unit * at(step).at.objective.slopes[:, self.size :].sum(axis=0),
+            method="SLSQP",
+            bounds=list(zip((self.box.lo - start) / scale, (self.box.hi - start) / scale, strict=True)),
+            constraints=[each for each in limits if len(each["fun"](np.zeros(len(start))))],
+            options={"maxiter": _ASCENT_STEPS, "ftol": 1e-11},
+        )
+        met = [case for case in cases.values() if self.is_met(case)]
+        return max(met, key=lambda case: case.value) if met else None
+
+    def _gain(self, case: Case, more: Floats | None = None) -> Floats:
+        """How the point must move with the decision, both in their scales, to keep active rows and `more` still."""
+        size, rows = self.size, case.at.inequalities
+        ends = np.minimum(case.point - self.box.lo, self.box.hi - case.point) <= _ACTIVE * self.own_scale
+        active = [rows.slopes[rows.centre >= -10 * _ACTIVE * rows.swing], case.at.equalities.slopes]
+        slopes = np.concatenate(active if more is None else [*active, more])
+        slopes = np.nan_to_num(slopes / np.abs(slopes).sum(axis=1, keepdims=True))
+        gain = np.zeros((len(ends), size))
+        gain[~ends] = -np.linalg.pinv(slopes[:, size:][:, ~ends], 1e-9) @ slopes[:, :size]
+        if len(equal := case.at.equalities.slopes):  # these come first, if not all can be kept
+            equal = np.nan_to_num(equal / np.abs(equal).sum(axis=1, keepdims=True))
+            missed = equal[:, :size] + equal[:, size:] @ gain
+            gain -= np.linalg.pinv(equal[:, size:], 1e-9) @ np.where(np.abs(missed) > 1e-12, missed, 0.0)
+        return gain
+
+    def tangent(self, case: Case) -> Floats:
+        """The slopes and the constant of the local worst case as a function of the decision. Not a bound."""
+        slopes, scale = case.at.objective.slopes.sum(axis=0), self.scale[: self.size]
+        slopes = np.nan_to_num((slopes[: self.size] + slopes[self.size :] @ self._gain(case)) / scale)
+        return np.append(slopes, case.value - slopes @ case.decision)
+
+    def proved(self, case: Case, radius: Floats, *, waived: float = 0.0) -> Iterator[Form]:
+        """The objective under policies that are feasible on the box of this radius about the case's decision.
+
+        A row may be missed by the share `waived` of its play.
+        """
+        shares = np.nan_to_num(radius / self.scale[: self.size], posinf=0.0)
+        kinks, gain = case.at.kinks, self._gain(case)
+        near = np.abs(kinks.centre) < 0.1 * np.abs(kinks.slopes[:, : self.size]) @ shares
+        gains = [self._gain(case, kinks.slopes[near]), gain] if near.any() else [gain]
+        found = False
+        for each in [*gains, np.zeros_like(gain)] if gain.any() else gains:
+            if each.any() or each is gain or not found:
+                objective = self._repair(case, radius, self.own_scale[:, None] * each * shares, waived)
+                if objective is not None:
+                    found = True
+                    yield objective
+
+    def _repair(self, case: Case, radius: Floats, slopes: Floats, waived: float) -> Form | None:
+        """Move the policy's middle inward, and widen the equalities' correction, until the proof goes through."""
+        size, count = self.size, len(case.at.equalities.centre)
+        decision = box_form(case.decision, radius, size + count)
+        allowed = waived * case.at.inequalities.swing, waived * case.at.equalities.swing
+        reach = np.zeros(count)
+        for _ in range(_REPAIRS + bool(count)):
+            across = case.at.equalities.slopes[:, size:]
+            if not (np.isfinite(across).all() and np.isfinite(slopes).all()):
+                return None
+            inverse = self._corrections(case.point, across)
+            policy = Form(
+                case.point,
+                np.hstack([slopes, self.own_scale[:, None] * inverse * reach]),
+                np.zeros(len(slopes)),
+            )
+            at = self.evaluate(decision, policy)
+            ends = policy.range
+            excess = np.concatenate(
+                [
+                    self._highest(at.inequalities, decision) - allowed[0],
+                    ends.hi - self.box.hi,
+                    self.box.lo - ends.lo,
+                ]
+            )
+            own = np.diagonal(at.equalities.slopes[:, size:])
+            others = at.equalities.slopes * (1 - np.eye(count, size + count, size))
+            missed = Form(at.equalities.centre, others, at.equalities.error).range.mag
+            if (excess <= 0).all() and (missed <= np.abs(own) + allowed[1]).all():
+                return at.objective.sums(np.zeros(1, dtype=np.int64))
+            reach = 2 * np.maximum(missed - np.abs(at.equalities.centre), 0.0) + 0.1 * np.abs(
+                at.equalities.centre
+            )
+            point = self._inward(case, excess, inverse)
+            if point is None:
+                return None
+            case = self.case(case.decision, point)
+        return None
+
+    def _corrections(self, point: Floats, across: Floats) -> Floats:
+        """For each equality, a move that changes it alone, by 1. Variables far from their ends move most."""
+        room = np.minimum(point - self.box.lo, self.box.hi - point) / np.maximum(self.own_scale, 1e-300)
+        weights = np.clip(room, 1e-4, 1.0)
+        lengths = np.maximum(np.linalg.norm(across * weights, axis=1), 1e-300)
+        return np.asarray(weights[:, None] * np.linalg.pinv(across * weights / lengths[:, None]) / lengths)
+
+    def _highest(self, rows: Form, decision: Form) -> Floats:
+        """A bound on each row at the allowed decisions of the box: any one outer row may be subtracted."""
+        highest = rows.range.hi
+        if self._given is None or (highest <= 0).all():
+            return highest
+        at = self._given(decision, decision[:0])
+        given = Form.concatenate([at.inequalities, at.equalities, -at.equalities])
+        weights = np.nan_to_num(rows.slopes @ given.slopes.T / (given.slopes**2).sum(axis=1)).clip(0.0)
+        return np.minimum(
+            highest, (rows[:, None] - given[None].affine(weights)).range.hi.min(axis=1, initial=np.inf)
+        )
+
+    def _inward(self, case: Case, excess: Floats, inverse: Floats) -> Floats | None:
+        """The nearest point at which, to first order, the equalities hold and no row is in excess."""
+        unit = np.diag(self.own_scale)
+        matrix = np.concatenate([case.at.inequalities.slopes[:, self.size :], unit, -unit])
+        least = 4 * EPSILON * np.abs(matrix) @ np.nan_to_num(np.abs(case.point) / self.own_scale, posinf=0.0)
+        limits = np.where(excess > 0, -_MARGIN * excess - least, -excess)
+        kept = limits < np.inf
+        step, basis = -inverse @ case.at.equalities.centre, np.eye(len(unit))
+        if len(equal := case.at.equalities.slopes[:, self.size :]):
+            basis = null_space(equal / np.maximum(np.abs(equal).sum(axis=1, keepdims=True), 1e-300))
+        if np.isnan(limits).any():
+            return None
+        free = _shortest(matrix[kept] @ basis, limits[kept] - matrix[kept] @ step)
+        if free is None and not len(equal):
+            return None
+        step = step if free is None else step + basis @ free
+        return np.asarray((case.point + self.own_scale * step).clip(self.box.lo, self.box.hi))

@@ -1,0 +1,62 @@
+"""Bounds the decisions that do as well as a known one, where the outer set itself has no finite box."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from boundfit.algebra.arrays import Floats
+from boundfit.conic.lp import LinearProgram, solve_lp
+from boundfit.optimize.adversary import Adversary
+from boundfit.optimize.control import Control
+from boundfit.optimize.root import Root
+from boundfit.relax.objective import Minorants
+from boundfit.relax.polytope import Polytope
+
+_ROUNDS, _WORTH_A_ROUND = 40, 0.95
+_RUNAWAY = (
+    1e9  # a descent that goes this many natural lengths, and keeps falling, shows that there is no minimum
+)
+
+
+def confined(root: Root, adversary: Adversary, objective: Minorants, level: float, control: Control) -> Root:
+    """A root that holds the decisions whose worst case is at most `level`. One such must be known."""
+    narrower = root.copy()
+    if not narrower.enclose(control, adversary.confine(level)):
+        return root
+    if narrower.bounded or objective.exact or not _tighten(narrower, objective, level, control):
+        return narrower
+    final = narrower.copy()
+    return final if final.narrow(control) else narrower
+
+
+def _tighten(root: Root, objective: Minorants, level: float, control: Control) -> bool:
+    """Narrow the minorants' columns by cutting planes. A product kept away from 0 then bounds its factors."""
+    node, (used,) = root.node, np.nonzero(objective.rows[:, : root.model.level].any(axis=0))
+    if not len(used) or not np.isfinite(node.hi[used] - node.lo[used]).all():
+        return False
+    for done in range(_ROUNDS):
+        polytope, widths = Polytope(root.model, node), node.hi[used] - node.lo[used]
+        polytope.set_objective(objective, level)
+        if control.expired or not polytope.lo[-1] <= polytope.hi[-1]:
+            break
+        program = LinearProgram(*polytope.blocks["objective"], polytope.lo, polytope.hi)
+        solution = solve_lp(program, np.repeat(used, 2), np.tile([1.0, -1.0], len(used)))
+        if solution.infeasible:
+            break
+        node.lo[used] = np.maximum(node.lo[used], solution.bounds[::2])
+        node.hi[used] = np.minimum(node.hi[used], -solution.bounds[1::2])
+        for point in solution.points:
+            objective.refine(np.append(np.nan_to_num(point, posinf=0.0, neginf=0.0), 1.0), 1e-5 * abs(level))
+        if done and not (node.hi[used] - node.lo[used] < _WORTH_A_ROUND * widths).any():
+            break
+    return True
+
+
+def runaway(move: Floats, scale: Floats) -> Floats | None:
+    """The direction of a move that is too long to end at a minimum."""
+    if not (np.abs(move) > _RUNAWAY * scale).any():
+        return None
+    move = np.where(np.abs(move) < math.sqrt(_RUNAWAY) * scale, 0.0, move)
+    return np.asarray(move / np.abs(move).max())
