@@ -11,6 +11,7 @@ import resource
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -21,19 +22,21 @@ from boundfit.algebra.arrays import Floats
 from boundfit.algebra.family import Family
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.polynomial import Polynomial, Symbol
-from boundfit.algebra.program import Constraint, Program
+from boundfit.algebra.program import Constraint, MinMax, Program
 from boundfit.conic.sdp import Sdp
 from boundfit.conic.sdp_proof import safe_bound
 from boundfit.conic.sdp_solve import solve_sdp
+from boundfit.optimize.control import Control
+from boundfit.optimize.two_stage_box import Setting, enclose
 from boundfit.relax.moment.bound import scale_program
+from boundfit.relax.moment.losses import batches, scale_game
 from boundfit.relax.moment.plan import Plan
 from boundfit.relax.moment.relaxation import build
 
 SAMPLES = 200
 TOLERANCE = 1e-6
-SCS_SECONDS = 60.0
+SCS_SECONDS = 30.0
 PEERS = {"clarabel": "clarabel", "sdpa": "sdpap", "scs": "scs"}
-BOXES = {"prior box": ((0.0, 0.85), (0.2, 1.0)), "narrow box": ((0.45, 0.8), (0.4, 0.8))}
 
 
 class Run(NamedTuple):
@@ -44,8 +47,8 @@ class Run(NamedTuple):
     bound: float
 
 
-def relaxation(samples: int, box: str) -> Sdp:
-    """The least b for y[t] = a*y[t-1] + b*u[t] + d[t], |d| <= 0.1, seen through a threshold at 1."""
+def feasible_set(samples: int) -> Program:
+    """y[t] = a*y[t-1] + b*u[t] + d[t] with |d| <= 0.1, seen through a threshold at 1."""
     rng, state, above = np.random.default_rng(0), 0.0, np.empty(samples, dtype=bool)
     inputs = rng.uniform(-2.5, 2.5, samples)
     for t in range(samples):
@@ -56,11 +59,33 @@ def relaxation(samples: int, box: str) -> Sdp:
     slots = {Symbol("a"): 0, Symbol("b"): 1, Symbol("last"): 2 + rows, Symbol("now"): 3 + rows}
     model = Family.build(now - a * last - b * u, slots, {Symbol("u"): inputs[1:]}, len(rows))
     signals = Interval(np.where(above, 1.0, -10.0), np.where(above, 10.0, 1.0))
-    limits = Interval.concatenate([Interval.between(*np.transpose(BOXES[box])), signals])
-    error = Constraint(model, Interval.between(-0.1, 0.1).broadcast((len(rows),)))
-    scaled = scale_program(Program(("a", "b"), limits, (error,)), [Family.build(b, {Symbol("b"): 1})], 2)
+    box = Interval.concatenate([Interval.between([0.0, 0.2], [0.85, 1.0]), signals])
+    return Program(("a", "b"), box, (Constraint(model, Interval.between(-0.1, 0.1).broadcast((len(rows),))),))
+
+
+def first_stage(samples: int) -> Sdp:
+    """The program for the value polynomial of the Chebyshev centre, as the two-stage method builds it."""
+    outer = feasible_set(samples)
+    moved = [Constraint(c.family.renumber(2 + np.arange(outer.size)), c.range) for c in outer.constraints]
+    inner = Program(("a", "b", "a'", "b'"), Interval.concatenate([outer.box[:2], outer.box]), tuple(moved))
+    difference = Polynomial.variable("far") - Polynomial.variable("centre")
+    objective = tuple(Family.build(difference, {Symbol("centre"): i, Symbol("far"): 2 + i}) for i in range(2))
+    setting = enclose(MinMax(outer, inner, 2, objective, 2), Control())
+    assert isinstance(setting, Setting)
+    game = scale_game(setting.problem, 2)
+    return build(Plan.of(game.part(*batches(game)[0]), 2), "clique").sdp
+
+
+def prior_bound(samples: int) -> Sdp:
+    """The least b, on the prior box. The set fills little of that box, which costs iterations."""
+    scaled = scale_program(
+        feasible_set(samples), [Family.build(Polynomial.variable("b"), {Symbol("b"): 1})], 2
+    )
     assert scaled is not None
     return build(Plan.of(scaled[0], 2), "clique").sdp
+
+
+PROBLEMS = {"first stage": first_stage, "bound on the prior box": prior_bound}
 
 
 def ours(solver: str) -> Callable[[Sdp, int], tuple[Floats, int]]:
@@ -72,7 +97,7 @@ def ours(solver: str) -> Callable[[Sdp, int], tuple[Floats, int]]:
 
 
 def sdpa(problem: Sdp, threads: int) -> tuple[Floats, int]:
-    """SDPA takes whole square blocks. Its wrapper's conversions and checks are left out of the time."""
+    """SDPA takes whole square blocks. Its Python wrapper's conversions and checks are bypassed."""
     from sdpap import SymCone, param
     from sdpap.sdpacall.sdpacall import solve_sdpa
 
@@ -82,10 +107,13 @@ def sdpa(problem: Sdp, threads: int) -> tuple[Floats, int]:
         square[upper] = square.T[upper] = start + np.arange(len(upper[0]))
         squares.append(square.ravel())
     rows = np.concatenate(squares)
-    matrix, cost = sparse.csc_matrix(problem.matrix[rows]), sparse.csc_matrix(problem.cost[1:, None])
+    count, matrix = len(problem.fixed), sparse.csc_matrix(problem.matrix[rows])
+    cost, offset = problem.cost[count:, None], matrix[:, :count] @ problem.fixed[:, None]
     options = {"print": "no", "numThreads": threads, "epsilonStar": TOLERANCE, "epsilonDash": TOLERANCE}
     cone = SymCone(s=tuple(problem.sizes.tolist()))
-    gram, _, _, info = solve_sdpa(matrix[:, 1:].T, cost, matrix[:, :1], cone, param(options))
+    gram, _, _, info = solve_sdpa(
+        matrix[:, count:].T, *map(sparse.csc_matrix, (cost, offset)), cone, param(options)
+    )
     dual = np.empty(problem.matrix.shape[0])
     dual[rows] = gram.toarray().ravel()
     return dual, info["iteration"]
@@ -95,38 +123,45 @@ def scs(problem: Sdp, threads: int) -> tuple[Floats, int]:
     """SCS takes the same triangles, scaled by sqrt(2) off the diagonal. It runs on one thread."""
     import scs
 
-    root = np.sqrt(problem.weights)
+    root, count = np.sqrt(problem.weights), len(problem.fixed)
     matrix = sparse.csc_matrix(sparse.diags_array(root) @ problem.matrix)
-    data = {"A": -matrix[:, 1:], "b": matrix[:, 0].toarray().ravel(), "c": problem.cost[1:]}
+    data = {"A": -matrix[:, count:], "b": matrix[:, :count] @ problem.fixed, "c": problem.cost[count:]}
     options = {"eps_abs": TOLERANCE, "eps_rel": TOLERANCE, "time_limit_secs": SCS_SECONDS, "verbose": False}
     answer = scs.solve(data, {"s": problem.sizes.tolist()}, **options)
     return answer["y"] / root, answer["info"]["iter"]
 
 
-def measure(solver: str, samples: int, box: str, threads: int) -> Run:
+def measure(solver: str, problem: Sdp, threads: int) -> Run:
     solve = {"clique": ours("clique"), "clarabel": ours("clarabel"), "sdpa": sdpa, "scs": scs}[solver]
-    solve_sdp(relaxation(5, box))  # loads the compiled code
-    problem, runs = relaxation(samples, box), []
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    for _ in range(3 if solver == "clique" else 1):
+    solve_sdp(prior_bound(5))  # loads the compiled code
+    runs, before = list[tuple[float, float]](), peak_megabytes()
+    while not runs or (len(runs) < 3 and runs[0][0] < 5):
         with threadpool_limits(threads):
             wall, processor = time.perf_counter(), time.process_time()
             dual, iterations = solve(problem, threads)
             runs.append((time.perf_counter() - wall, time.process_time() - processor))
-    grown = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
-    return Run(*min(runs), grown, iterations, safe_bound(problem, dual))
+    return Run(*min(runs), peak_megabytes() - before, iterations, safe_bound(problem, dual))
 
 
-def report(solver: str, samples: int, box: str, threads: int, base: Run | None = None) -> Run:
+def peak_megabytes() -> float:
+    """The peak resident set of this process. Linux's `ru_maxrss` would start at the parent's."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return float(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def report(label: str, solver: str, problem: Sdp, threads: int, base: Run | None = None) -> Run:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        run = pool.submit(measure, solver, samples, box, threads).result()
+        run = pool.submit(measure, solver, problem, threads).result()
     line = (
-        f"{solver:9}{samples:6} samples  {threads} thr {run.seconds:7.2f} s ({run.processor_seconds:6.2f} CPU)"
-        f"{run.megabytes:6.0f} MB {run.iterations:6} iterations  bound {run.bound:.7f}"
+        f"  {label:22}{run.seconds:7.2f} s ({run.processor_seconds:6.2f} CPU){run.megabytes:6.0f} MB"
+        f"{run.iterations:7} iterations  bound {run.bound:.7f}"
     )
     if base is not None:
-        line += f"  time x{run.seconds / base.seconds:.1f}"
-        line += f", memory x{run.megabytes / max(base.megabytes, 1):.1f}"
+        line += (
+            f"  time x{run.seconds / base.seconds:.1f}, memory x{run.megabytes / max(base.megabytes, 1):.1f}"
+        )
     print(line, flush=True)
     return run
 
@@ -137,16 +172,17 @@ def main() -> None:
     parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
     options = parser.parse_args()
     print("Targets: peers at least x15 in time; ten times the samples at most x15 in time and x10 in memory.")
-    for box in BOXES:
+    for name, make in PROBLEMS.items():
+        problem, longer = make(SAMPLES), make(10 * SAMPLES)
         for threads in options.threads:
-            print(f"\n{box}")
-            base = report("clique", SAMPLES, box, threads)
-            report("clique", 10 * SAMPLES, box, threads, base)
+            print(f"\n{name}, {SAMPLES} samples, {len(problem.cliques):,} moments, threads: {threads}")
+            base = report("clique", "clique", problem, threads)
+            report(f"clique, {10 * SAMPLES} samples", "clique", longer, threads, base)
             for peer in options.peers:
                 if importlib.util.find_spec(PEERS.get(peer, peer)) is None:
-                    print(f"{peer:9} is not installed")
+                    print(f"  {peer} is not installed")
                 elif peer != "scs" or threads == 1:
-                    report(peer, SAMPLES, box, threads, base)
+                    report(peer, peer, problem, threads, base)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -48,7 +48,7 @@ class Sdp:
         """How often each row occurs in its symmetric block: 2 off the diagonal, else 1."""
         weights = np.ones(self.matrix.shape[0])
         for size, rows in self.rows_by_size.items():
-            first, second = np.triu_indices(size)
+            first, second = triangle(size)
             weights[rows[:, first != second]] = 2.0
         return weights
 
@@ -59,6 +59,21 @@ class Sdp:
             size: self.starts[:-1][self.sizes == size, None] + np.arange(size * (size + 1) // 2)
             for size in np.unique(self.sizes).tolist()
         }
+
+
+@lru_cache(maxsize=64)
+def triangle(size: int) -> tuple[Ints, Ints]:
+    """The row and the column of each entry of an upper triangle. Do not write to them."""
+    first, second = np.triu_indices(size)
+    return first, second
+
+
+def squares(triangles: Floats, size: int) -> Floats:
+    """Symmetric matrices from their upper triangles, which are the rows of an array."""
+    first, second = triangle(size)
+    matrices = np.empty((len(triangles), size, size))
+    matrices[:, first, second] = matrices[:, second, first] = triangles
+    return matrices
 
 
 class SdpStatus(StrEnum):

@@ -1,6 +1,7 @@
 """A primal-dual interior-point method that eliminates along the clique tree.
 
-It takes the direction of Helmberg, Kojima and Monteiro with Mehrotra's corrector, from an infeasible start.
+It takes the direction of Helmberg, Kojima and Monteiro from an infeasible start, with Mehrotra's corrector
+and Gondzio's centrality correctors. Without the latter, a few of many blocks would keep every step short.
 Equalities enter by the proximal method of multipliers, so redundant ones do no harm.
 """
 
@@ -12,11 +13,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from boundfit.algebra.arrays import Floats
-from boundfit.conic.sdp import Sdp, SdpResult, SdpStatus, ShouldStop
+from boundfit.conic.sdp import Sdp, SdpResult, SdpStatus, ShouldStop, squares, triangle
 from boundfit.conic.sdp_newton import Newton
 
 _ITERATIONS = 150
-_PATIENCE = 6  # iterations without progress before giving up
+_PATIENCE = 3  # iterations without progress before giving up, once the rows are met
+_STIFFNESS = 100.0  # the weight of the equalities, over that of the barrier
+_CORRECTORS = 2
+_LONG_ENOUGH = 0.9  # a step that no corrector is spent on
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,16 +32,29 @@ class _Point:
     x: Floats
 
 
+@dataclass(frozen=True, eq=False)
+class _Move:
+    """A direction, and how far the blocks stay definite along it."""
+
+    step: _Point
+    primal: float
+    dual: float
+
+    @property
+    def progress(self) -> float:
+        return min(self.primal, 1.0) * min(self.dual, 1.0)
+
+
 def _dot(a: Floats, b: Floats) -> float:
     return float(np.einsum("i,i", a, b))  # `@` would wake BLAS threads
 
 
 class _Path:
-    """One problem, with its cost scaled to 1-norm 1, and the step along its central path."""
+    """One problem, with its cost scaled to 1-norm 1."""
 
     def __init__(self, problem: Sdp, newton: Newton) -> None:
         count = len(problem.fixed)
-        self.newton, self.weights = newton, problem.weights
+        self.problem, self.newton, self.weights = problem, newton, problem.weights
         self.scale = float(np.abs(problem.cost[count:]).sum()) or 1.0
         self.cost = problem.cost[count:] / self.scale
         self.matrix = problem.matrix[:, count:].tocsr()
@@ -50,64 +67,92 @@ class _Path:
     def start(self) -> _Point:
         identity = (self.weights == 1).astype(np.float64)
         identity[self.equalities] = 0.0
-        return _Point(np.zeros(len(self.cost)), 1.0 * identity, 1.0 * identity / self.degree**0.5)
+        return _Point(np.zeros(len(self.cost)), 2 * identity, identity / self.degree**0.5)
 
     def complementarity(self, x: Floats, s: Floats) -> float:
         return _dot(self.weights * x, s)
 
-    def advance(self, point: _Point, miss: Floats) -> _Point:
-        """One predictor-corrector step. `miss` is the primal residual."""
-        newton, x, s = self.newton, point.x, point.s
-        gap = self.complementarity(x, s)
-        z, stiff = newton.inverse(s), x.copy()
-        z[self.equalities], stiff[self.equalities] = 1.0, 1e2 * self.degree / gap
-        newton.factorize(stiff, z)
-        push = self._response(stiff, miss, z)
-        guess = self._direction(point, np.zeros_like(x), push, miss, stiff, z, np.inf)
-        primal, dual = min(newton.reach(s, guess.s), 1.0), min(newton.reach(x, guess.x), 1.0)
-        ratio = max(self.complementarity(x + dual * guess.x, s + primal * guess.s), 0.0) / gap
-        centring = min(1.0, max(0.0, ratio ** max(1.0, 3 * min(primal, dual) ** 2)))
-        target = centring * gap / self.degree * z - newton.product(guess.x, guess.s, z)
-        step = self._direction(point, target, push, miss, stiff, z, 1e-2 * gap)
-        primal, dual = newton.reach(s, step.s), newton.reach(x, step.x)
-        share = 0.9 + 0.09 * min(primal, dual, 1.0)
-        primal, dual = min(share * primal, 1.0), min(share * dual, 1.0)
-        return _Point(point.y + primal * step.y, s + primal * step.s, x + dual * step.x)
 
-    def _response(self, stiff: Floats, change: Floats, z: Floats) -> Floats:
+class _Iteration:
+    """One factorisation, and the directions that are tried with it. `miss` is the primal residual."""
+
+    def __init__(self, path: _Path, point: _Point, miss: Floats) -> None:
+        self.path, self.newton, self.point, self.miss = path, path.newton, point, miss
+        self.gap = path.complementarity(point.x, point.s)
+        self.z, self.stiff = self.newton.inverse(point.s), point.x.copy()
+        self.z[path.equalities], self.stiff[path.equalities] = 1.0, _STIFFNESS * path.degree / self.gap
+        self.newton.factorize(self.stiff, self.z)
+
+    def advance(self) -> _Point:
+        path, point = self.path, self.point
+        base = -self._response(self.miss)
+        base[path.equalities] += point.x[path.equalities]
+        guess = self._move(base, np.inf)
+        primal, dual = min(guess.primal, 1.0), min(guess.dual, 1.0)
+        left = path.complementarity(point.x + dual * guess.step.x, point.s + primal * guess.step.s)
+        centring = min(max(left / self.gap, 0.0), 1.0) ** max(2.0, 3 * min(primal, dual) ** 2)
+        goal = centring * self.gap / path.degree
+        target = goal * self.z - self.newton.product(guess.step.x, guess.step.s, self.z)
+        target[path.equalities] = 0.0
+        target += base
+        best = self._move(target, 0.01 * self.gap)
+        for _ in range(_CORRECTORS):
+            if min(best.primal, best.dual) >= _LONG_ENOUGH:
+                break
+            target = target + self._recentring(best, goal)
+            other = self._move(target, 0.01 * self.gap)
+            if other.progress <= best.progress:
+                break
+            best = other
+        share = 0.8 + 0.15 * min(best.primal, best.dual, 1.0)
+        primal, dual, step = min(share * best.primal, 1.0), min(share * best.dual, 1.0), best.step
+        return _Point(point.y + primal * step.y, point.s + primal * step.s, point.x + dual * step.x)
+
+    def _response(self, change: Floats) -> Floats:
         """By how much the dual falls when the rows rise by `change`."""
-        response = self.newton.product(stiff, change, z)
-        response[self.equalities] = stiff[self.equalities] * change[self.equalities]
+        response, equalities = self.newton.product(self.stiff, change, self.z), self.path.equalities
+        response[equalities] = self.stiff[equalities] * change[equalities]
         return response
 
-    def _direction(
-        self,
-        point: _Point,
-        target: Floats,
-        push: Floats,
-        miss: Floats,
-        stiff: Floats,
-        z: Floats,
-        error: float,
-    ) -> _Point:
-        """Newton's direction towards the dual `target`, refined while the dual residual exceeds `error`."""
-        dual = target - push
-        dual[self.equalities] = point.x[self.equalities] - push[self.equalities]
-        dy, ds = np.zeros_like(point.y), miss.copy()
-        residual = self.adjoint @ dual - self.cost
-        for _ in range(3):
+    def _move(self, target: Floats, error: float) -> _Move:
+        """Newton's direction, where `target` is the next dual if the free variables stay as they are.
+
+        It is refined while the dual residual exceeds `error`.
+        """
+        path, point, dual = self.path, self.point, target
+        dy, ds = np.zeros_like(point.y), self.miss.copy()
+        for attempt in range(1 if error == np.inf else 3):
+            residual = path.adjoint @ dual - path.cost
+            if attempt and np.abs(residual).sum() <= error:
+                break
             change = self.newton.solve(residual)
-            rows = self.matrix @ change
+            rows = path.matrix @ change
             dy += change
             ds += rows
-            dual -= self._response(stiff, rows, z)
-            if error == np.inf:
-                break
-            residual = self.adjoint @ dual - self.cost
-            if np.abs(residual).sum() <= error:
-                break
-        ds[self.equalities] = 0.0
-        return _Point(dy, ds, dual - point.x)
+            dual = dual - self._response(rows)
+        ds[path.equalities], dx = 0.0, dual - point.x
+        return _Move(_Point(dy, ds, dx), self.newton.reach(point.s, ds), self.newton.reach(point.x, dx))
+
+    def _recentring(self, move: _Move, goal: float) -> Floats:
+        """A change of target that lifts the eigenvalues of X S which a longer step would take below 0."""
+        point, problem = self.point, self.path.problem
+        primal, dual = (min(1.3 * length + 0.2, 1.0) for length in (move.primal, move.dual))
+        ahead = self.newton.product(point.x + dual * move.step.x, point.s + primal * move.step.s, self.z)
+        outliers, change = self.newton.indefinite(ahead), np.zeros_like(ahead)
+        for size, rows in problem.rows_by_size.items():
+            rows = rows[outliers[problem.sizes == size]]
+            if not len(rows):
+                continue
+            try:
+                root = np.linalg.cholesky(squares(point.s[rows], size))
+                values, vectors = np.linalg.eigh(root.transpose(0, 2, 1) @ squares(ahead[rows], size) @ root)
+            except np.linalg.LinAlgError:
+                continue
+            lift = np.maximum(0.5 * goal - values, 0.0) / np.sqrt(primal * dual)
+            vectors = squares(self.z[rows], size) @ root @ vectors
+            first, second = triangle(size)
+            change[rows] = ((vectors * lift[:, None, :]) @ vectors.transpose(0, 2, 1))[:, first, second]
+        return change
 
 
 def solve_clique(problem: Sdp, *, tolerance: float, jobs: int, should_stop: ShouldStop) -> SdpResult:
@@ -138,7 +183,9 @@ def solve_clique(problem: Sdp, *, tolerance: float, jobs: int, should_stop: Shou
                 return replace(best, status=SdpStatus.OPTIMAL)
             if should_stop is not None and should_stop():
                 return replace(best, status=SdpStatus.STOPPED)
-            if idle >= (_PATIENCE if best_error < 1e-3 else 4 * _PATIENCE):
+            if idle >= (_PATIENCE if violation < 1e-6 else 7 * _PATIENCE):
                 break
-            point = path.advance(point, miss)
+            last, point = point, _Iteration(path, point, miss).advance()
+            if np.array_equal(last.y, point.y) and np.array_equal(last.x, point.x):
+                break
     return best

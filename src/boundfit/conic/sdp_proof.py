@@ -13,7 +13,7 @@ import numpy as np
 
 from boundfit.algebra.arrays import Floats
 from boundfit.algebra.interval import EPSILON, Interval
-from boundfit.conic.sdp import Sdp
+from boundfit.conic.sdp import Sdp, squares
 
 _LARGEST = 1e100  # larger dual entries are discarded, so that nothing overflows
 _UNDERFLOW = 1e-150  # exceeds the sum of all errors from underflow
@@ -77,9 +77,7 @@ def _plain_bound(problem: Sdp) -> float:
 
 def _factors(triangles: Floats, size: int) -> Floats:
     """Matrices L with `L @ L.T` near the given ones. Their accuracy affects tightness only."""
-    first, second = np.triu_indices(size)
-    matrices = np.empty((len(triangles), size, size))
-    matrices[:, first, second] = matrices[:, second, first] = triangles
+    matrices = squares(triangles, size)
     try:
         return np.asarray(np.linalg.cholesky(matrices), dtype=np.float64)
     except np.linalg.LinAlgError:

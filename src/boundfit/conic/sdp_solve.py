@@ -12,7 +12,7 @@ from boundfit.errors import InputError
 SOLVERS = ("clique", "clarabel")
 
 _FALLBACK_ENTRIES = 3e6  # Clarabel stores the square of each block's triangle: past this it takes minutes
-_POOR = 1e-3  # a relative error at which a second solver is worth a try
+_POOR = 0.05  # a relative error at which a second solver is worth a try
 
 
 def solve_sdp(

@@ -13,15 +13,16 @@ from boundfit.conic.sdp import Sdp
 
 @dataclass(frozen=True, eq=False)
 class Tree:
-    """The tables that `sdp_kernels` describes. Equalities count as blocks of size 1."""
+    """The tables that `sdp_fronts` and `sdp_blocks` describe. Equalities count as blocks of size 1."""
 
     rank: Ints  # each free variable's turn in the elimination
     nodes: Ints
     parents: Ints  # -1 at a root
     members: Ints  # the turns of each front's variables, rising, front after front
     parent_places: Ints
-    blocks: Ints  # those with a free variable, sorted by front
-    rows: Ints
+    blocks: Ints
+    """Those with a free variable, by front: size, first row, first entry, entries, front's start and size."""
+    pairs: Ints
     places: Ints
     values: Floats
 
@@ -50,9 +51,7 @@ def analyse(problem: Sdp) -> Tree:
     nodes, members = _node_table(fronts, parents, np.bincount(owner)), np.concatenate(fronts)
     node_of = np.repeat(np.arange(len(fronts)), nodes[:, 1])
     known, above = node_of * count + members, parents[node_of]
-    blocks = np.column_stack(
-        [sizes[used], starts[used], first, first + length, nodes[home, 0], nodes[home, 1]]
-    )
+    blocks = np.column_stack([sizes[used], starts[used], first, length, nodes[home, 0], nodes[home, 1]])
     return Tree(
         rank=rank,
         nodes=nodes,
@@ -60,10 +59,19 @@ def analyse(problem: Sdp) -> Tree:
         members=members,
         parent_places=np.searchsorted(known, above * count + members) - nodes[above, 3],
         blocks=np.ascontiguousarray(blocks[np.argsort(home, kind="stable")]),
-        rows=row - starts[block],
+        pairs=_pairs(problem)[row],
         places=np.searchsorted(known, keys) - np.repeat(nodes[home, 3], length),
         values=entries.data[by_block] * problem.weights[row] / 2,
     )
+
+
+def _pairs(problem: Sdp) -> Ints:
+    """Each row's place in its block, taken as a square."""
+    pairs = np.zeros(problem.matrix.shape[0], dtype=np.int64)
+    for size, rows in problem.rows_by_size.items():
+        first, second = np.triu_indices(size)
+        pairs[rows] = first * size + second
+    return pairs
 
 
 def _distinct(values: Ints) -> Ints:
@@ -96,6 +104,28 @@ def _node_table(fronts: list[Ints], parents: Ints, own: Ints) -> Ints:
             sibling[node], child[parent] = child[parent], node
     return np.column_stack(
         [np.cumsum(areas) - areas, widths, own, np.cumsum(widths) - widths, child, sibling]
+    )
+
+
+def patterns(tree: Tree) -> Ints:
+    """A number for each block, the same for those whose entries differ in values and places only."""
+    codes = 2 * tree.pairs + np.concatenate([[False], tree.places[1:] != tree.places[:-1]])
+    codes[tree.blocks[:, 2]] |= 1
+    known: dict[tuple[int, bytes], int] = {}
+    keys = (
+        (size, codes[first : first + count].tobytes())
+        for size, _, first, count in tree.blocks[:, :4].tolist()
+    )
+    return np.array([known.setdefault(key, len(known)) for key in keys], dtype=np.int64)
+
+
+def in_fours(kinds: Ints) -> tuple[Ints, Ints]:
+    """Indices of the same kind in rows of four, with the last repeated to fill up, and how many are real."""
+    order = np.argsort(kinds, kind="stable")
+    ends = np.searchsorted(kinds[order], kinds[order], side="right")
+    firsts = np.flatnonzero((np.arange(len(kinds)) - np.searchsorted(kinds[order], kinds[order])) % 4 == 0)
+    return order[np.minimum(firsts[:, None] + np.arange(4), ends[firsts, None] - 1)], np.minimum(
+        ends[firsts] - firsts, 4
     )
 
 

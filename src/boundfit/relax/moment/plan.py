@@ -21,8 +21,8 @@ from boundfit.relax.moment.rows import Rows, alike
 from boundfit.relax.moment.scaling import Condition
 
 _LARGEST_LISTED = 600  # a larger basis is only counted: its relaxation fits in no memory
-_OPERATIONS_PER_SECOND = 2e9
-_ITERATIONS = 25
+_OPERATIONS_PER_SECOND = 2.5e9
+_ITERATIONS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +171,7 @@ class Plan:
             cliques=len(members),
             largest_clique=int(widths.max()),
             largest_block=largest,
-            memory=8 * fronts + 150 * entries + 32 * float(largest) ** 3,
+            memory=8 * fronts + 150 * entries,
             seconds=_ITERATIONS * operations / _OPERATIONS_PER_SECOND,
             clarabel_memory=16 * fronts + 150 * entries + 80 * squares,
         )
