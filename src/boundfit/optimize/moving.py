@@ -10,8 +10,10 @@ from boundfit.algebra.program import MinMax
 from boundfit.optimize.adversaries.scenarios import any_point
 from boundfit.optimize.control import Control
 from boundfit.optimize.exchange import exchange
-from boundfit.optimize.moving_adversary import Fixed, Moving, restricts_with_decision
+from boundfit.optimize.moving_adversary import Moving
 from boundfit.optimize.moving_cover import is_covered
+from boundfit.optimize.moving_fit import MovingFit
+from boundfit.optimize.moving_inner import Fixed, restricts_with_decision
 from boundfit.optimize.outcomes import Optimum, Status
 from boundfit.optimize.root import Root
 from boundfit.relax.model import Model
@@ -31,10 +33,15 @@ def solve_moving(problem: MinMax, control: Control, *, all_minimizers: bool = Fa
     first = fixed.worst(0.0, control, any_case=True)
     if first.best is None:
         return replace(_EMPTY, empty_at=decision) if first.status is Status.EMPTY else _UNKNOWN
-    adversary = Moving(problem, root.box[:size], fixed.full(first.best.point))
-    adversary.probe(decision, 0.0, control)
     outer = replace(problem.outer, box=Interval.concatenate([root.box, problem.outer.box[len(root.box) :]]))
-    covered = not restricts_with_decision(problem) or is_covered(adversary, outer, control)
+    adversary: Moving | MovingFit
+    if problem.norm is None:
+        adversary = Moving(problem, root.box[:size], fixed.full(first.best.point))
+        adversary.probe(decision, 0.0, control)
+        covered = not restricts_with_decision(problem) or is_covered(adversary, outer, control)
+    else:
+        adversary = MovingFit(problem, root.box[:size], fixed.full(first.best.point), control)
+        covered = adversary.is_covered(root.box[:size])
     found = _UNKNOWN
     if adversary.empty_at is None:
         found = exchange(outer, size, adversary, control, all_minimizers=all_minimizers)

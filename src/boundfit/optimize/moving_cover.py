@@ -11,13 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from boundfit.algebra.arrays import Floats
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import Program
-from boundfit.optimize.adversaries.definitions import definitions
 from boundfit.optimize.control import Control
 from boundfit.optimize.feasible import find_point
 from boundfit.optimize.moving_adversary import Moving
+from boundfit.optimize.moving_inner import stays_feasible
 from boundfit.relax.propagation import narrow
 
 TOLERANCE = 1e-6
@@ -58,20 +57,8 @@ def _within(outer: Program, box: Interval) -> Program:
 def _has_policy(adversary: Moving, box: Interval) -> bool:
     cases = adversary.cases(box.mid)
     if not box.finite.all():
-        return any(_stays_feasible(adversary, box, case.point) for case in cases)
+        return any(stays_feasible(adversary.problem, box, case.point) for case in cases)
     return any(True for case in cases for _ in adversary.policies.proved(case, box.rad, waived=TOLERANCE))
-
-
-def _stays_feasible(adversary: Moving, decisions: Interval, point: Floats) -> bool:
-    """Whether one point is feasible throughout a box, by interval arithmetic, which takes infinite ends."""
-    inner, free = adversary.problem.inner, adversary.policies.evaluate.free
-    box = Interval.concatenate([decisions, inner.box[len(decisions) :]])
-    box.lo[free] = box.hi[free] = point
-    for definition in definitions(inner):
-        values = definition.enclose(box)
-        box.lo[definition.variables], box.hi[definition.variables] = values.lo, values.hi
-    rows = ((c.family.enclose(box), c.range) for c in inner.constraints if c.defines is None)
-    return all((sides.contains(values.lo) & sides.contains(values.hi)).all() for values, sides in rows)
 
 
 def _halves(box: Interval, variable: int) -> list[Interval]:

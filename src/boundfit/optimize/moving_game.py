@@ -14,7 +14,7 @@ from boundfit.algebra.program import Program
 from boundfit.optimize.adversaries.definitions import defined, definitions
 from boundfit.optimize.adversaries.forms import Form
 
-_TINY = 2.0**-100  # a step at which a form's slopes are the derivatives
+TINY = 2.0**-100  # a step at which a form's slopes are the derivatives
 
 
 class Polynomials:
@@ -103,10 +103,10 @@ class Evaluator:
 
     def linearised(self, decision: Floats, own: Floats, scale: Floats) -> Values:
         """The values at a point. The slopes are the derivatives by both players' variables, times `scale`."""
-        point = Form(np.append(decision, own), np.diag(_TINY * scale), np.zeros(len(scale)))
+        point = Form(np.append(decision, own), np.diag(TINY * scale), np.zeros(len(scale)))
         at = self(point[: self._size], point[self._size :])
         parts = at.objective, at.inequalities, at.equalities, at.kinks
-        return Values(*(Form(part.centre, part.slopes / _TINY, part.error) for part in parts))
+        return Values(*(Form(part.centre, part.slopes / TINY, part.error) for part in parts))
 
 
 def box_form(centre: Floats, radius: Floats, symbols: int) -> Form:

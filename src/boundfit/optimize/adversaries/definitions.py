@@ -112,7 +112,7 @@ class Completion:
 
     functions: Sequence[Definition] = ()
 
-    def enclose(self, point: Floats) -> Interval:
+    def enclose(self, point: Floats | Interval) -> Interval:
         """The point, with an enclosure in place of each function's value."""
         box = Interval.of(point).copy()
         for definition in self.functions:

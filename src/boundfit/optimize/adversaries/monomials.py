@@ -18,8 +18,9 @@ class Monomials:
     def __init__(self, families: Sequence[Family], size: int) -> None:
         self.size = size
         blocks = [np.zeros((1, size), dtype=np.int64), *(shared_powers(family, size) for family in families)]
-        self.powers: Ints = np.unique(np.concatenate(blocks), axis=0)
-        self._index = {tuple(row): index for index, row in enumerate(self.powers.tolist())}
+        distinct = sorted({tuple(row) for block in blocks for row in block.tolist()})
+        self.powers: Ints = np.array(distinct, dtype=np.int64).reshape(len(distinct), size)
+        self._index = {row: index for index, row in enumerate(distinct)}
 
     def __len__(self) -> int:
         return len(self.powers)

@@ -1,0 +1,169 @@
+"""The adversary of a fit whose parameters pass through functions with the signals, as in a*u/(b + u).
+
+At one decision this is an ordinary fit's worst case. On a box of decisions the noise is held still, and the rows
+are affine forms.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from boundfit.algebra.arrays import Floats
+from boundfit.algebra.interval import Interval
+from boundfit.algebra.program import Constraint, MinMax
+from boundfit.conic.lp import LinearProgram, solve_lp
+from boundfit.optimize.adversaries.definitions import Completion
+from boundfit.optimize.adversaries.fit import WorstNoise
+from boundfit.optimize.adversaries.forms import Form
+from boundfit.optimize.adversaries.monomials import Monomials
+from boundfit.optimize.adversaries.noise import NoNoiseError
+from boundfit.optimize.adversaries.parts import Part, split_noise
+from boundfit.optimize.control import Control
+from boundfit.optimize.moving_game import TINY, Evaluator, box_form, linear_minorants
+from boundfit.optimize.moving_inner import Boxed, Fixed, restricts_with_decision, stays_feasible
+from boundfit.optimize.moving_objective import BoxMinorants
+from boundfit.optimize.norms import dual_vector, norm
+from boundfit.relax.model import Model
+from boundfit.relax.objective import Minorants
+
+_RETREATS = (0.0, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0)  # toward the anchor
+_ONE = np.ones(1)
+
+
+class MovingFit(Boxed):
+    """`first` is a point of the inner program, and `decisions` holds the allowed ones."""
+
+    least = 0.0
+
+    def __init__(self, problem: MinMax, decisions: Interval, first: Floats, control: Control) -> None:
+        super().__init__(problem)
+        assert problem.norm is not None
+        self.empty_at: Floats | None = None
+        self._order, self._control, self._moves = problem.norm, control, restricts_with_decision(problem)
+        self._evaluate = Evaluator(problem.inner, problem.objective, problem.size)
+        self._anchor = first[self._evaluate.free]
+        widths = np.where(decisions.finite, decisions.hi - decisions.lo, 1 + np.abs(first[: problem.size]))
+        self._scale = np.maximum(widths, 1e-200)
+        self._seen: dict[bytes, Floats] = {}
+        self._proved = [self._anchor]
+
+    def minorants(self, model: Model) -> Minorants:
+        return BoxMinorants(model.width, self._scale, self)
+
+    def is_covered(self, decisions: Interval) -> bool:
+        """Whether some noise is allowed at all these decisions."""
+        return not self._moves or stays_feasible(self.problem, decisions, self._anchor)
+
+    def _split(self, fixed: Fixed) -> list[Part] | None:
+        rows = (*fixed.objective, *(c.family for c in fixed.program.constraints))
+        if not all(f.coefficients.finite.all() for f in rows):
+            return None
+        if not fixed.program.box.finite.all() and self.problem.inner.box[self._evaluate.free].finite.all():
+            return None
+        nothing = Monomials(fixed.objective, 0)
+        return split_noise(
+            fixed.objective, fixed.program, nothing, self._order, self._control, closed_forms=False
+        )
+
+    def _point(self, fixed: Fixed, parts: list[Part]) -> Floats:
+        """The worst values of the adversary's own variables."""
+        full = fixed.known.mid
+        full[self._evaluate.free] = self._anchor
+        for part in parts:
+            full[fixed.left[part.variables]] = part.noise.worst(part.at(_ONE))
+        return full[self._evaluate.free]
+
+    def _rows(self, centre: Floats, radius: Floats, point: Floats) -> Form:
+        size = len(centre)
+        return self._evaluate(box_form(centre, radius, size), Form.of(Interval.of(point), size)).objective
+
+    def _worst(self, decision: Floats) -> Floats:
+        if not len(self._anchor):
+            return self._anchor
+        if decision.tobytes() not in self._seen:
+            fixed, points = Fixed.of(self.problem, decision), [] if self._moves else self._proved[-2:]
+            with suppress(NoNoiseError):
+                if (parts := self._split(fixed)) is not None:
+                    points.append(self._point(fixed, parts))
+            values = [norm(self._rows(decision, 0 * decision, point).centre, self._order) for point in points]
+            self._seen = dict(list(self._seen.items())[-3:])
+            self._seen[decision.tobytes()] = points[int(np.argmax(values))] if points else self._anchor
+        return self._seen[decision.tobytes()]
+
+    def tangents(self, decision: Floats) -> Floats:
+        rows = self._rows(decision, TINY * self._scale, self._worst(decision))
+        errors, slopes = (
+            np.nan_to_num(rows.centre, nan=1e100),
+            np.nan_to_num(rows.slopes) / (TINY * self._scale),
+        )
+        table = np.column_stack([slopes, errors - slopes @ decision])
+        if self._order != math.inf:
+            return np.asarray(dual_vector(errors, self._order)[None] @ table)
+        top = np.argsort(-np.abs(errors), kind="stable")[: 4 * len(decision) + 4]
+        return np.asarray(np.sign(errors[top, None]) * table[top])
+
+    def below(self, centre: Floats, radius: Floats) -> Floats:
+        zero, point = np.zeros((1, len(centre) + 1)), self._worst(centre)
+        if self._moves:
+            box = Interval.between(-radius, radius) + centre
+            retreats = (point + share * (self._anchor - point) for share in _RETREATS)
+            if (allowed := next((p for p in retreats if stays_feasible(self.problem, box, p)), None)) is None:
+                return zero
+            point = allowed
+        rows = self._rows(centre, radius, point)
+        rows = rows[np.isfinite(rows.centre + rows.swing + rows.error)]
+        if not len(rows.centre):
+            return zero
+        sums = [rows.affine(weights).sums(np.zeros(1, dtype=np.int64)) for weights in self._weights(rows)]
+        return np.concatenate([zero, linear_minorants(Form.concatenate(sums), centre, radius)])
+
+    def _weights(self, rows: Form) -> list[Floats]:
+        """Dual vectors from Kelley's cutting planes, for the least norm of what the forms leave of each row."""
+        size, point, found = rows.slopes.shape[1], np.zeros(rows.slopes.shape[1]), []
+        cuts, top = np.zeros((0, size + 1)), float(norm(np.abs(rows.centre) + rows.swing, self._order))
+        level = 0.0
+        for _ in range(6 * size + 4):
+            errors = rows.centre + rows.slopes @ point
+            sure = np.sign(errors) * np.maximum(np.abs(errors) - rows.error, 0.0)
+            weights = dual_vector(sure, self._order)
+            if found and weights @ sure <= level + 0.1 * self._control.gap * level:
+                break
+            found.append(weights)
+            cuts = np.vstack(
+                [cuts, np.append(weights @ rows.slopes, weights @ rows.centre - np.abs(weights) @ rows.error)]
+            )
+            matrix = np.column_stack([cuts[:, :-1], -np.ones(len(cuts))])
+            program = LinearProgram(
+                matrix, -cuts[:, -1], np.append(-np.ones(size), 0.0), np.append(np.ones(size), 2 * top)
+            )
+            *coordinates, level = solve_lp(program, np.array([size]), _ONE).points[0]
+            point = np.array(coordinates)
+        return found
+
+    def prove(self, decision: Floats, tolerance: float, control: Control) -> float:
+        fixed = Fixed.of(self.problem, decision)
+        if (parts := self._split(fixed)) is None:
+            return math.inf
+        try:
+            noise = WorstNoise(Monomials(fixed.objective, 0), parts, self._order, Completion())
+            upper, point = noise.prove(np.zeros(0), tolerance, control), self._point(fixed, parts)
+        except NoNoiseError as error:
+            self.empty_at = decision.copy() if error.proved else self.empty_at
+            return math.inf
+        self._proved, self._seen = [self._proved[-1], point], {decision.tobytes(): point}
+        return upper
+
+    def confine(self, level: float) -> tuple[Constraint, ...]:
+        """Each row is within the level: at a known noise, if that is allowed at every decision."""
+        inner, near = self.problem.inner, Interval.between(-level, level)
+        rows = tuple(Constraint(family, near.broadcast((len(family),))) for family in self.problem.objective)
+        if not self._moves:
+            box, free = inner.box.copy(), self._evaluate.free
+            box.lo[free] = box.hi[free] = self._proved[-1]
+            defining = tuple(c for c in inner.constraints if c.defines is not None)
+            inner = replace(inner, box=box, constraints=defining, balls=())
+        return self.confined(replace(inner, waivers=None), rows)

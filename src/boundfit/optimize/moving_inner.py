@@ -1,0 +1,124 @@
+"""An inner program that uses the decision, and what its adversaries have in common."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from boundfit.algebra.arrays import Floats, Ints
+from boundfit.algebra.family import Family
+from boundfit.algebra.interval import Interval
+from boundfit.algebra.program import Constraint, MinMax, Program
+from boundfit.algebra.reshape import insert_variables, rearranged
+from boundfit.optimize.adversaries.definitions import Completion, defined, definitions, determined
+from boundfit.optimize.adversaries.monomials import bind, polynomial_rows
+from boundfit.optimize.adversaries.scenarios import any_point, minimize_within
+from boundfit.optimize.control import Control
+from boundfit.optimize.outcomes import Optimum, Status
+from boundfit.optimize.root import Root
+from boundfit.relax.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Fixed:
+    """A problem's inner program and objective at one decision, in the variables that are then left."""
+
+    program: Program
+    objective: tuple[Family, ...]
+    known: Interval  # every variable of the inner program
+    left: Ints  # the variables that are left
+
+    @staticmethod
+    def of(problem: MinMax, decision: Floats) -> Fixed:
+        inner, every = problem.inner, definitions(problem.inner)
+        functions = determined(every, np.arange(inner.size) < problem.size)
+        known = defined(functions, inner.size) | (np.arange(inner.size) < problem.size)
+        values = Completion(functions).enclose(np.append(decision, np.zeros(inner.size - problem.size)))
+        box = Interval(np.where(known, values.lo, inner.box.lo), np.where(known, values.hi, inner.box.hi))
+        for definition in every:
+            inside = box[definition.variables].intersect(definition.enclose(box))
+            kept = inside.lo <= inside.hi
+            box.lo[definition.variables[kept]], box.hi[definition.variables[kept]] = (
+                inside.lo[kept],
+                inside.hi[kept],
+            )
+        rows = tuple(
+            replace(
+                c,
+                family=bind(c.family, known, box),
+                defines=None
+                if c.defines is None
+                else int((~known[c.family.variables[0, : c.defines]]).sum()),
+            )
+            for c in inner.constraints
+            if c.defines is None or not known[c.family.variables[0, c.defines]]
+        )
+        left, index = np.flatnonzero(~known), np.cumsum(~known) - 1
+        names = tuple(inner.names[variable] for variable in left[left < inner.shared])
+        program = rearranged(replace(inner, box=box, constraints=rows), names, left)
+        return Fixed(
+            program, tuple(bind(f, known, box).renumber(index) for f in problem.objective), box, left
+        )
+
+    def full(self, point: Floats) -> Floats:
+        """A point of the inner program, from one of this program."""
+        full = self.known.mid
+        full[self.left] = point[: len(self.left)]
+        return full
+
+    def worst(self, tolerance: float, control: Control, *, any_case: bool = False) -> Optimum:
+        """The least of minus the objective."""
+        program = (
+            self.program if self.program.shared else insert_variables(self.program, Interval.of(np.zeros(1)))
+        )
+        families = (*self.objective, *(c.family for c in program.constraints))
+        if not all(family.coefficients.finite.all() for family in families):
+            return Optimum(Status.LIMIT, -math.inf, math.inf, None)
+        if any_case:
+            return any_point(program, control)
+        loss = [replace(family, coefficients=-family.coefficients) for family in self.objective]
+        return minimize_within(program, loss, tolerance, control)
+
+
+class Boxed:
+    """What the adversaries with `BoxMinorants` have in common."""
+
+    def __init__(self, problem: MinMax) -> None:
+        self.problem, self.floor = problem, 0.0
+        self.monomials = np.eye(problem.size + 1, problem.size, dtype=np.int64)
+
+    def respond(self, values: Floats) -> Interval:
+        raise TypeError("no polynomial is known to be a minorant everywhere")
+
+    def explore(self, decision: Floats, tolerance: float, control: Control) -> bool:
+        return False
+
+    def confined(self, inner: Program, more: tuple[Constraint, ...]) -> tuple[Constraint, ...]:
+        """The decision's box in `inner` with some more rows."""
+        size, root = self.problem.size, Root.of(Model(replace(inner, constraints=inner.constraints + more)))
+        if not root.enclose(Control()):
+            return ()
+        return (
+            Constraint(polynomial_rows(self.monomials[:size], Interval.of(np.eye(size))), root.box[:size]),
+        )
+
+
+def restricts_with_decision(problem: MinMax) -> bool:
+    """Whether the adversary's own variables are restricted by anything that depends on the decision."""
+    moves = np.arange(problem.inner.size) < problem.size
+    for definition in definitions(problem.inner):
+        moves[definition.variables] = moves[definition.inputs[0]].any()
+    return any(c.defines is None and moves[c.family.variables].any() for c in problem.inner.constraints)
+
+
+def stays_feasible(problem: MinMax, decisions: Interval, point: Floats) -> bool:
+    """Whether the adversary's own variables at `point` are feasible throughout a box, which may be infinite."""
+    inner, functions = problem.inner, definitions(problem.inner)
+    box = Interval.concatenate([decisions, inner.box[problem.size :]])
+    free = problem.size + np.flatnonzero(~defined(functions, inner.size)[problem.size :])
+    box.lo[free] = box.hi[free] = point
+    box = Completion(functions).enclose(box)
+    rows = ((c.family.enclose(box), c.range) for c in inner.constraints if c.defines is None)
+    return all((sides.contains(values.lo) & sides.contains(values.hi)).all() for values, sides in rows)
