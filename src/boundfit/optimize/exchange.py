@@ -33,6 +33,7 @@ _VISITS = 16  # between two reports
 # a share of its swing over the box. The second pair applies once a search has taken many visits.
 _FLOOR, _WIDE_FLOOR, _MANY_VISITS = (1e-10, 1e-18), (1e-6, 1e-12), 1500
 _MOST_BOXWISE_VISITS = 20_000  # each takes some local searches
+_LEAPS = (10.0, 100.0, 1000.0)  # multiples of a runaway move
 _OUTPOSTS = (1.0, 1e3)  # in natural lengths
 
 
@@ -105,10 +106,11 @@ class _Exchange:
         if start is not None:
             if not (self.root.bounded or isinstance(self.adversary, Certain | Boxwise)):
                 self._survey(start)
-            start = self._settle(self._search(start))
+            origin, start = start, self._settle(self._search(start))
+            direction = self._escape(origin, start)
             if not self.root.bounded:
                 self._confine()
-            if (direction := self._escape(start)) is not None:
+            if direction is not None and not self.root.bounded:
                 return Optimum(
                     Status.UNBOUNDED, -math.inf, self.upper, start.witness(self.model), direction=direction
                 )
@@ -207,16 +209,24 @@ class _Exchange:
             level = self.upper + self._tolerance(self.upper) + 1e-3 * abs(self.upper)
             self.root = confined(self.root, self.adversary, self.objective, level, self.control)
 
-    def _escape(self, found: Candidate) -> Floats | None:
-        """A direction in which the objective has no minimum."""
-        if self.root.bounded or self.lower > -math.inf or (origin := self.root.find(self.control)) is None:
+    def _escape(self, origin: Candidate, found: Candidate) -> Floats | None:
+        """The direction of a descent that ran away, if the worst case falls ever further along it."""
+        if self.root.bounded or self.lower > -math.inf or not self.upper < 0:
             return None
-        shared = self.model.shared
-        scale = self._search(origin).local.scales(origin)[:shared]
-        near = np.abs(self.model.columns(np.abs(origin.point[:shared]) + scale))
-        if self.upper > -1e3 * (np.abs(self.objective.rows[0]) @ near):
-            return None
-        return runaway((found.point - origin.point)[:shared], scale)
+        shared, value = self.model.shared, self.upper
+        move = (found.point - origin.point)[:shared]
+        direction = runaway(move, self._search(origin).local.scales(origin)[:shared])
+        for leap in _LEAPS if direction is not None else ():
+            further = self.root.find(self.control, origin.point[:shared] + leap * move, attempts=1)
+            if further is None:
+                return None
+            before, value = (
+                value,
+                self.adversary.prove(further.point[: self.size], -0.01 * value, self.control),
+            )
+            if not value < 1.5 * before:
+                return None
+        return direction
 
     def _run(self, search: Search) -> None:
         """Search until the gap of the known cases is closed, or the adversary refutes the best decision."""

@@ -11,13 +11,14 @@ from boundfit.optimize.adversaries.scenarios import any_point
 from boundfit.optimize.control import Control
 from boundfit.optimize.exchange import exchange
 from boundfit.optimize.moving_adversary import Moving
-from boundfit.optimize.moving_cover import is_covered
+from boundfit.optimize.moving_cover import Cover
 from boundfit.optimize.moving_fit import MovingFit
-from boundfit.optimize.moving_inner import Fixed, restricts_with_decision
+from boundfit.optimize.moving_inner import Fixed
 from boundfit.optimize.outcomes import Optimum, Status
 from boundfit.optimize.root import Root
 from boundfit.relax.model import Model
 
+_FIRST_BOXES, _MOST_BOXES = 150, 10_000  # of the cover, before the search and after it
 _EMPTY = Optimum(Status.EMPTY, math.inf, math.inf, None)
 _UNKNOWN = Optimum(Status.LIMIT, -math.inf, math.inf, None)
 
@@ -38,13 +39,18 @@ def solve_moving(problem: MinMax, control: Control, *, all_minimizers: bool = Fa
     if problem.norm is None:
         adversary = Moving(problem, root.box[:size], fixed.full(first.best.point))
         adversary.probe(decision, 0.0, control)
-        covered = not restricts_with_decision(problem) or is_covered(adversary, outer, control)
+        cover = Cover(adversary, outer)
+        cover.advance(_FIRST_BOXES, control)
     else:
         adversary = MovingFit(problem, root.box[:size], fixed.full(first.best.point), control)
-        covered = adversary.is_covered(root.box[:size])
     found = _UNKNOWN
     if adversary.empty_at is None:
         found = exchange(outer, size, adversary, control, all_minimizers=all_minimizers)
+    covered = (
+        cover.advance(_MOST_BOXES, control)
+        if isinstance(adversary, Moving)
+        else adversary.is_covered(root.box[:size])
+    )
     if adversary.empty_at is not None:
         return replace(_EMPTY, empty_at=adversary.empty_at)
     return replace(found, status=Status.LIMIT) if found.status is Status.SOLVED and not covered else found

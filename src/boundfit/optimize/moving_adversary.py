@@ -13,7 +13,7 @@ from boundfit.algebra.program import Constraint, MinMax
 from boundfit.optimize.adversaries.forms import Form
 from boundfit.optimize.adversary import Certain
 from boundfit.optimize.control import Control
-from boundfit.optimize.moving_game import linear_minorants
+from boundfit.optimize.moving_game import box_form, linear_minorants
 from boundfit.optimize.moving_inner import Boxed, Fixed, restricts_with_decision
 from boundfit.optimize.moving_objective import BoxMinorants
 from boundfit.optimize.moving_policy import Case, Policies
@@ -31,6 +31,7 @@ class _Site:
     """The local worst cases at one decision, the worst first."""
 
     cases: list[Case]
+    tangents: Floats
     proofs: int  # how many proofs' points have been tried on the way here
 
 
@@ -59,7 +60,7 @@ class Moving(Boxed):
 
     def cases(self, decision: Floats) -> list[Case]:
         """Distinct local worst cases, found from those at the nearest decision and from newer proofs."""
-        near = self._sites[self._nearest(decision)] if self._sites else _Site([], 0)
+        near = self._sites[self._nearest(decision)] if self._sites else _Site([], np.zeros(0), 0)
         same = bool(near.cases) and (near.cases[0].decision == decision).all()
         starts = [*([] if same else (case.point for case in near.cases)), *self._proofs[near.proofs :]]
         if not starts:
@@ -75,36 +76,47 @@ class Moving(Boxed):
             if len(self._sites) == len(self._places):
                 self._places = np.concatenate([self._places, self._places])
             self._places[len(self._sites)] = decision
-            self._sites.append(_Site(kept, len(self._proofs)))
+            self._sites.append(
+                _Site(kept, np.array([self.policies.tangent(case) for case in kept]), len(self._proofs))
+            )
         return kept
 
     def tangents(self, decision: Floats) -> Floats:
+        """Where no case is found, those of the nearest decision that has one."""
+        self.cases(decision)
+        return (
+            self._sites[self._nearest(decision)].tangents if self._sites else np.zeros((1, len(decision) + 1))
+        )
+
+    def starts(self, decision: Floats) -> list[Case]:
+        """Where policies start from. A decision without cases, perhaps not allowed, borrows the nearest."""
         cases = self.cases(decision)
-        if cases:
-            return np.array([self.policies.tangent(case) for case in cases])
-        guess = self._sites[self._nearest(decision)].cases[0].value if self._sites else 0.0
-        return np.append(np.zeros(len(decision)), guess)[None]
+        if cases or not self._sites:
+            return cases
+        return [
+            self.policies.case(decision, case.point) for case in self._sites[self._nearest(decision)].cases
+        ]
 
     def below(self, centre: Floats, radius: Floats) -> Floats | None:
-        cases = self.cases(centre)
-        proofs = [list(self.policies.proved(case, radius)) for case in cases]
+        proofs = [list(self.policies.proved(case, radius)) for case in self.starts(centre)]
         rows = [linear_minorants(form, centre, radius) for forms in proofs for form in forms]
         if proofs and proofs[0] and all(map(len, rows)):
             return np.concatenate(rows)
-        least = self._best_case(Interval.between(-radius, radius) + centre)
-        if least is None:
-            return None
-        return np.concatenate(
-            [*rows, np.append(np.zeros(len(centre)), least)[None][: int(least > -math.inf)]]
-        )
+        least = self._best_case(centre, radius)
+        return None if least is None else np.concatenate([*rows, least])
 
-    def _best_case(self, decisions: Interval) -> float | None:
-        """A bound below the objective on the whole inner set; None if that is empty throughout."""
-        inner = self.problem.inner
-        box = narrow(replace(inner, box=Interval.concatenate([decisions, inner.box[len(decisions) :]])))
+    def _best_case(self, centre: Floats, radius: Floats) -> Floats | None:
+        """Functions below the objective on the whole inner set; None if that is empty throughout the box."""
+        inner, size, decisions = self.problem.inner, len(centre), Interval.between(-radius, radius) + centre
+        box = narrow(replace(inner, box=Interval.concatenate([decisions, inner.box[size:]])))
         if box is None:
             return None
-        return float(Interval.concatenate([f.enclose(box) for f in self.problem.objective]).sum().lo)
+        own = box[self.policies.evaluate.free]
+        both = box_form(np.append(centre, own.mid), np.append(radius, own.rad), size + len(own))
+        total = self.policies.evaluate(both[:size], both[size:]).objective.sums(np.zeros(1, dtype=np.int64))
+        least = float(Interval.concatenate([f.enclose(box) for f in self.problem.objective]).sum().lo)
+        level = [np.append(np.zeros(size), least)] if least > -math.inf else []
+        return np.vstack([linear_minorants(total, centre, radius), *level])
 
     def probe(
         self, decision: Floats, tolerance: float, control: Control, *, any_case: bool = False

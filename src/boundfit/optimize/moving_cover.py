@@ -16,38 +16,45 @@ from boundfit.algebra.program import Program
 from boundfit.optimize.control import Control
 from boundfit.optimize.feasible import find_point
 from boundfit.optimize.moving_adversary import Moving
-from boundfit.optimize.moving_inner import stays_feasible
+from boundfit.optimize.moving_inner import restricts_with_decision, stays_feasible
 from boundfit.relax.propagation import narrow
 
-TOLERANCE = 1e-6
+TOLERANCE = 1e-5
 """The share by which a row may be missed, of what it changes by over the ranges of its variables."""
-_MOST_BOXES = 4000
 _RESOLUTION = 1e-12
+_FAR = 1e6  # an infinite box that starts this many lengths out is given up
 
 
-def is_covered(adversary: Moving, outer: Program, control: Control) -> bool:
-    """Whether the assumption is shown to hold. If it is proved to fail, the adversary's `empty_at` is set."""
-    size, scale = adversary.problem.size, adversary.policies.scale[: adversary.problem.size]
-    waiting, complete = deque([outer.box[:size]]), True
-    for step in range(_MOST_BOXES):
-        if not waiting:
-            return complete
-        if control.expired or adversary.empty_at is not None:
-            break
-        control.report("checking that the inner set is never empty", steps=step)
-        narrowed = narrow(_within(outer, waiting.popleft()))
-        if narrowed is None or _has_policy(adversary, box := narrowed[:size]):
-            continue
+class Cover:
+    """A check that can be paused. If it proves that the assumption fails, the adversary's `empty_at` is set."""
+
+    def __init__(self, adversary: Moving, outer: Program) -> None:
+        self._adversary, self._outer, self._size = adversary, outer, adversary.problem.size
+        self._waiting = deque([outer.box[: self._size]] if restricts_with_decision(adversary.problem) else [])
+        self._gave_up = False
+
+    def advance(self, boxes: int, control: Control) -> bool:
+        """Look at so many more boxes. True once the assumption is shown to hold."""
+        for step in range(boxes):
+            if not self._waiting or control.expired or self._adversary.empty_at is not None:
+                break
+            control.report("checking that the inner set is never empty", steps=step)
+            narrowed = narrow(_within(self._outer, self._waiting.popleft()))
+            if narrowed is not None and not _has_policy(self._adversary, narrowed[: self._size]):
+                self._divide(narrowed[: self._size], control)
+        return not (self._waiting or self._gave_up)
+
+    def _divide(self, box: Interval, control: Control) -> None:
+        adversary, scale = self._adversary, self._adversary.policies.scale[: self._size]
         if not adversary.cases(box.mid):
-            allowed = find_point(_within(outer, box), control, start=box.mid)
-            if allowed is not None:
-                adversary.probe(allowed.point[:size], 0.0, control, any_case=True)
+            allowed = find_point(_within(self._outer, box), control, start=box.mid)
+            if allowed is not None and not adversary.cases(allowed.point[: self._size]):
+                adversary.probe(allowed.point[: self._size], 0.0, control, any_case=True)
         widths = np.nan_to_num((box.hi - box.lo) / scale)
-        if widths.max() > _RESOLUTION:
-            waiting += _halves(box, int(widths.argmax()))
+        if widths.max() > _RESOLUTION and not (~box.finite & (np.abs(box.mid) > _FAR * scale)).any():
+            self._waiting += _halves(box, int(widths.argmax()))
         else:
-            complete = False
-    return False
+            self._gave_up = True
 
 
 def _within(outer: Program, box: Interval) -> Program:
@@ -55,7 +62,7 @@ def _within(outer: Program, box: Interval) -> Program:
 
 
 def _has_policy(adversary: Moving, box: Interval) -> bool:
-    cases = adversary.cases(box.mid)
+    cases = adversary.starts(box.mid)
     if not box.finite.all():
         return any(stays_feasible(adversary.problem, box, case.point) for case in cases)
     return any(True for case in cases for _ in adversary.policies.proved(case, box.rad, waived=TOLERANCE))

@@ -50,6 +50,7 @@ class MovingFit(Boxed):
         self._scale = np.maximum(widths, 1e-200)
         self._seen: dict[bytes, Floats] = {}
         self._proved = [self._anchor]
+        self._latest = b"", self._anchor  # a decision, and its tangents
 
     def minorants(self, model: Model) -> Minorants:
         return BoxMinorants(model.width, self._scale, self)
@@ -95,6 +96,11 @@ class MovingFit(Boxed):
         return self._seen[decision.tobytes()]
 
     def tangents(self, decision: Floats) -> Floats:
+        if self._latest[0] != decision.tobytes():
+            self._latest = decision.tobytes(), self._tangents(decision)
+        return self._latest[1]
+
+    def _tangents(self, decision: Floats) -> Floats:
         rows = self._rows(decision, TINY * self._scale, self._worst(decision))
         errors, slopes = (
             np.nan_to_num(rows.centre, nan=1e100),
@@ -155,6 +161,7 @@ class MovingFit(Boxed):
             self.empty_at = decision.copy() if error.proved else self.empty_at
             return math.inf
         self._proved, self._seen = [self._proved[-1], point], {decision.tobytes(): point}
+        self._latest = b"", self._anchor
         return upper
 
     def confine(self, level: float) -> tuple[Constraint, ...]:

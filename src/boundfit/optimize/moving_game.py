@@ -11,38 +11,54 @@ from boundfit.algebra.arrays import Floats, Ints
 from boundfit.algebra.family import Family
 from boundfit.algebra.interval import EPSILON, Interval
 from boundfit.algebra.program import Program
+from boundfit.compiled import kernel
 from boundfit.optimize.adversaries.definitions import defined, definitions
 from boundfit.optimize.adversaries.forms import Form
+from boundfit.relax.rows import Rows, flatten
 
 TINY = 2.0**-100  # a step at which a form's slopes are the derivatives
 
 
-class Polynomials:
-    """The rows of some families, with all terms evaluated at once. Variable -1 must be the constant 1."""
+@kernel
+def _row_forms(rows: Rows, values: Floats, forms: Floats) -> None:
+    """Fill in a form for each row from one for each variable, as `Form` would: its centre, error and slopes."""
+    width = values.shape[1]
+    term = np.empty(width)
+    for r in range(len(forms)):
+        total = 0.0
+        for k in range(rows.terms[r], rows.terms[r + 1]):
+            centre, error, swing = rows.least[k], rows.most[k] - rows.least[k], 0.0
+            for i in range(2, width):
+                term[i] = 0.0
+            for f in range(rows.factors[k], rows.factors[k + 1]):
+                j = rows.variable[f]
+                for _ in range(rows.exponent[f]):
+                    right, left, swing = values[j, 1], swing + error, 0.0
+                    for i in range(2, width):
+                        right += abs(values[j, i])
+                        term[i] = centre * values[j, i] + values[j, 0] * term[i]
+                        swing += abs(term[i])
+                    size = (abs(centre) + left) * (abs(values[j, 0]) + right)
+                    error = abs(centre) * values[j, 1] + abs(values[j, 0]) * error + left * right
+                    error += (width + 6) * EPSILON * size + 1e-300
+                    centre *= values[j, 0]
+            forms[r, 0] += centre
+            forms[r, 1] += error
+            for i in range(2, width):
+                forms[r, i] += term[i]
+            total += abs(centre) + swing + error
+        forms[r, 1] += (rows.terms[r + 1] - rows.terms[r] + 2) * EPSILON * total
 
-    def __init__(self, families: Sequence[Family]) -> None:
-        degree = max([1, *(family.degree for family in families)])
-        factors, counts = [np.zeros((0, degree), dtype=np.int64)], [np.zeros(0, dtype=np.int64)]
-        coefficients = []
-        for family in families:
-            if not len(family.exponents):
-                family = Family.of_terms({(): Interval.of(0.0)}, family.variables[:, :0])
-            slots = np.full((len(family.exponents), degree), -1)
-            for term, powers in enumerate(family.exponents):
-                slots[term, : powers.sum()] = np.repeat(np.arange(len(powers)), powers)
-            padded = np.column_stack([family.variables, np.full(len(family), -1)])
-            factors.append(padded[:, slots].reshape(-1, degree))
-            counts.append(np.full(len(family), len(slots)))
-            coefficients.append(Interval(family.coefficients.lo.ravel(), family.coefficients.hi.ravel()))
-        self._factors, lengths = np.concatenate(factors).T, np.concatenate(counts)
-        self._starts = np.cumsum(lengths) - lengths
-        self._coefficients = Form.of(Interval.concatenate(coefficients), 1)
 
-    def __call__(self, values: Form) -> Form:
-        terms = self._coefficients
-        for factor in self._factors:
-            terms = terms * values[factor]
-        return terms.sums(self._starts) if len(self._starts) else terms
+def _unpacked(table: Floats) -> Form:
+    """A view of forms that are stored a row each."""
+    return Form(table[:, 0], table[:, 2:], table[:, 1])
+
+
+def _evaluate(rows: Rows, values: Floats) -> Form:
+    forms = np.zeros((len(rows.terms) - 1, values.shape[1]))
+    _row_forms(rows, values, forms)
+    return _unpacked(forms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +79,9 @@ class Evaluator:
         self.free: Ints = size + np.flatnonzero(~defined(functions, program.size)[size:])
         """The adversary's own variables."""
         self._size, self._total = size, program.size
-        self._functions = [(each, Polynomials(each.arguments)) for each in functions]
+        self._functions = [(each, flatten(each.arguments)) for each in functions]
         rows = [c for c in program.constraints if c.defines is None]
-        self._rows = Polynomials([*objective, *(c.family for c in rows)])
+        self._rows = flatten([*objective, *(c.family for c in rows)])
         self._count = sum(map(len, objective))
         sides = Interval.concatenate([c.range for c in rows])
         equal = sides.lo == sides.hi
@@ -80,25 +96,24 @@ class Evaluator:
 
     def __call__(self, decision: Form, own: Form) -> Values:
         symbols = decision.slopes.shape[-1]
-        values = Form(
-            np.ones(self._total + 1), np.zeros((self._total + 1, symbols)), np.zeros(self._total + 1)
-        )
+        table = np.zeros((self._total, symbols + 2))
+        values = _unpacked(table)
         values.put(slice(self._size), decision)
         values.put(self.free, own)
         kinks = [values[:0]]
         for definition, polynomials in self._functions:
-            both, count = polynomials(values), len(definition.variables)
+            both, count = _evaluate(polynomials, table), len(definition.variables)
             arguments = [both[:count], both[-count:]]
             values.put(definition.variables, definition.apply(arguments))
             if definition.function in ("min", "max"):
                 kinks.append(arguments[0] - arguments[1])
-        rows = self._rows(values)
+        rows = _evaluate(self._rows, table)
         sides = rows[self._chosen].affine(self._signs, self._shifts, self._shifts)
         return Values(
             rows[: self._count],
             sides[: self._inequalities],
             sides[self._inequalities :],
-            Form.concatenate(kinks),
+            Form.concatenate(kinks) if len(kinks) > 1 else kinks[0],
         )
 
     def linearised(self, decision: Floats, own: Floats, scale: Floats) -> Values:

@@ -42,9 +42,12 @@ class BoxMinorants(Minorants):
         return self._estimate(columns[: len(self._scale)])
 
     def refine(self, columns: Floats, tolerance: float) -> bool:
-        tangents = self._source.tangents(columns[: len(self._scale)])
-        self.rows = np.zeros((len(tangents), self._width + 1))
-        self.rows[:, self._places] = tangents
+        """Keep the tangents here, and a few recent ones that lie below them: they stop a descent's zigzag."""
+        size = len(self._scale)
+        tangents = np.zeros((len(here := self._source.tangents(columns[:size])), self._width + 1))
+        tangents[:, self._places] = here
+        recent = self.rows[self.rows @ columns < (tangents @ columns).max() - tolerance][-3 * size - 1 :]
+        self.rows = np.concatenate([recent, tangents])
         return False
 
     def relax(self, centre: Floats, radius: Floats, unbounded: Floats) -> tuple[Floats, Floats, float, float]:

@@ -7,6 +7,7 @@ of width h the error of a smooth function falls as h^2, where that of an interva
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,9 +41,10 @@ class Form:
         return Form(self.centre[index], self.slopes[index], self.error[index])
 
     def put(self, index: Ints | slice, other: Form) -> None:
+        self.__dict__.pop("swing", None)
         self.centre[index], self.slopes[index], self.error[index] = other.centre, other.slopes, other.error
 
-    @property
+    @cached_property
     def swing(self) -> Floats:
         """How far the linear part goes."""
         return np.asarray(np.abs(self.slopes) @ np.ones(self.slopes.shape[-1]))

@@ -200,7 +200,7 @@ class Sets:
             ends = []
             for sign in (1.0, -1.0):
                 program, loss = weighted_sum(restricted(self._program, kept), [one], np.array([sign]))
-                found = minimize_within(program, [loss], 0.5 * tolerance, replace(control, gap=0.0))
+                found = minimize_within(program, [loss], 0.5 * tolerance, replace(control, gap=1e-12))
                 ends.append(float((Interval.of(-found.lower) + sign * constants[row] + spread[row]).hi))
                 if found.best is not None:
                     moved = point.copy()
