@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -130,4 +131,4 @@ class Iterate:
         snapped = np.abs(step.point - ends) <= _SNAP * (hi - lo)
         snapped[model.shared :] = False
         found = np.minimum(np.maximum(np.where(snapped, ends, step.point), box.lo), box.hi)
-        return Step(complete(model, found), step.duals, step.feasible)
+        return replace(step, point=complete(model, found))
