@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from boundfit.algebra.arrays import Floats
 from boundfit.conic.sdp import Sdp, SdpResult, SdpStatus, ShouldStop, squares, triangle
@@ -57,8 +58,8 @@ class _Path:
         self.problem, self.newton, self.weights = problem, newton, problem.weights
         self.scale = float(np.abs(problem.cost[count:]).sum()) or 1.0
         self.cost = problem.cost[count:] / self.scale
-        self.matrix = problem.matrix[:, count:].tocsr()
-        self.adjoint = self.matrix.T.tocsr()
+        self.matrix: csr_array[np.float64] = problem.matrix[:, count:].tocsr()
+        self.adjoint: csr_array[np.float64] = self.matrix.T.tocsr()
         self.adjoint.data *= self.weights[self.adjoint.indices]
         self.offset = problem.matrix[:, :count] @ problem.fixed
         self.equalities = slice(int(problem.starts[-1]), None)

@@ -18,15 +18,15 @@ def mix(problems: Sequence[Sdp]) -> Sdp:
     """
     count, width = len(problems), len(problems[0].fixed)
     totals = np.arange(count * width).reshape(count, width)[::-1]  # the last total is the fixed one
-    start, cliques, maps = count * width, [], []
-    size = start + sum(len(problem.cliques) for problem in problems)
+    start, cliques, maps = count * width, list[Ints](), []
+    identity = sparse.eye_array(start + sum(len(problem.cliques) for problem in problems), format="csr")
     for number, problem in enumerate(problems):
         free = len(problem.cliques)
-        taken = sparse.eye_array(size, format="csr")[
-            np.concatenate([totals[number], start + np.arange(free)])
-        ]
+        taken = identity[np.concatenate([totals[number], start + np.arange(free)])]
         if number:
-            taken -= sparse.csr_array((np.ones(width), (np.arange(width), totals[number - 1])), taken.shape)
+            taken = taken - sparse.csr_array(
+                (np.ones(width), (np.arange(width), totals[number - 1])), taken.shape
+            )
         maps.append(taken)
         cliques.append(problem.cliques + (cliques[-1].max(initial=0) + 1 if cliques else 0))
         start += free
@@ -35,7 +35,7 @@ def mix(problems: Sequence[Sdp]) -> Sdp:
     last = max(int(part.max(initial=0)) for part in cliques)
     matrix = sparse.vstack([p.matrix @ taken for p, taken in zip(problems, maps, strict=True)], format="csr")
     return Sdp(
-        cost=np.sum([taken.T @ p.cost for p, taken in zip(problems, maps, strict=True)], axis=0),
+        cost=np.sum([np.asarray(taken.T @ p.cost) for p, taken in zip(problems, maps, strict=True)], axis=0),
         matrix=sparse.csr_array(matrix[_blocks_first(problems)]),
         sizes=np.concatenate([problem.sizes for problem in problems]),
         tolerances=np.concatenate([problem.tolerances for problem in problems]),

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from boundfit.algebra.arrays import Floats, Ints
+from boundfit.algebra.arrays import Bools, Floats, Ints
 from boundfit.conic.sdp import Sdp
 
 
@@ -77,7 +77,8 @@ def _pairs(problem: Sdp) -> Ints:
 def _distinct(values: Ints) -> Ints:
     """As `np.unique`, but by a merge sort, which is quick on values that are nearly in order."""
     values = np.sort(values, kind="stable")
-    return values[np.concatenate([[True], values[1:] != values[:-1]])]
+    fresh: Bools = np.concatenate([[True], values[1:] != values[:-1]])
+    return values[fresh]
 
 
 def _fronts(keys: Ints, owner: Ints) -> tuple[list[Ints], Ints]:

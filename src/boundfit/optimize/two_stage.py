@@ -21,7 +21,7 @@ from boundfit.errors import InputError
 from boundfit.optimize.control import Control
 from boundfit.optimize.outcomes import Optimum, Status, TwoStage, Witness
 from boundfit.optimize.two_stage_adversary import empty_at, lower_bound
-from boundfit.optimize.two_stage_box import Setting, enclose
+from boundfit.optimize.two_stage_box import Setting, enclose, share
 from boundfit.optimize.two_stage_first import first_stage
 from boundfit.optimize.two_stage_second import SecondStage
 from boundfit.relax.moment.plan import Plan, System
@@ -76,7 +76,9 @@ def _at_order(
         scale = sum(float(rows.norm.sum()) for rows in cost)
     else:
         moves = np.array([move.point[: problem.inner.shared] for move in setting.moves])
-        proof = first_stage(setting.problem, order, moves.reshape(-1, problem.inner.shared), control)
+        proof = first_stage(
+            setting.problem, order, moves.reshape(-1, problem.inner.shared), share(control, 0.8)
+        )
         polynomial, cost = proof.polynomial, [proof.rows]
         scale = math.ldexp(float(proof.rows.norm[0]) ** (1 / power), -proof.game.shift)
     control.report(f"second stage, order {order}")

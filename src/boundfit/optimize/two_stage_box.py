@@ -36,7 +36,7 @@ class Setting:
 def enclose(problem: MinMax, control: Control) -> Setting | Optimum:
     """The setting, or the final answer if a set is empty or unbounded or the time ran out."""
     size, control = problem.size, replace(control, gap=max(control.gap, _LOOSE_GAP), progress=None)
-    found = ranges(problem.outer, _share(control), range(size))
+    found = ranges(problem.outer, share(control, 0.3), range(size))
     if found.status == Status.EMPTY:
         return Optimum(Status.EMPTY, math.inf, math.inf, None)
     decisions, box = _witnesses(found), found.outer
@@ -44,9 +44,10 @@ def enclose(problem: MinMax, control: Control) -> Setting | Optimum:
     chosen = sorted(
         {v for f in problem.objective for v in f.variables[:1].ravel().tolist() if size <= v < inner.shared}
     )
-    adversary = ranges(inner, _share(control), chosen) if chosen else None
+    adversary = ranges(inner, share(control, 0.3), chosen) if chosen else None
     if adversary is not None and adversary.status == Status.UNBOUNDED and problem.norm is not None:
-        direction = None if adversary.direction is None else adversary.direction[size : 2 * size]
+        targets = centre_targets(problem)
+        direction = None if adversary.direction is None or targets is None else adversary.direction[targets]
         return Optimum(Status.UNBOUNDED, math.inf, math.inf, None, direction=direction)
     narrowed = None
     if adversary is None or adversary.status != Status.EMPTY:
@@ -64,7 +65,8 @@ def enclose(problem: MinMax, control: Control) -> Setting | Optimum:
     if not loose and not box.finite.all() and decisions:
         box, decisions = _confine(replace(problem, inner=inner), decisions[0], control)
     if loose or not box.finite.all():
-        if control.expired:
+        cut_short = Status.LIMIT in (found.status, adversary and adversary.status)
+        if control.expired or (cut_short and control.deadline < math.inf):
             return Optimum(Status.LIMIT, -math.inf, math.inf, None)
         raise _unbounded(inner, loose or np.flatnonzero(~box.finite).tolist())
     outer = with_box(problem.outer, range(size), box)
@@ -117,9 +119,10 @@ def against(problem: MinMax, move: Floats) -> list[Family]:
     return found
 
 
-def _share(control: Control) -> Control:
-    """Under a time limit, a search for ranges gets a third of what is left."""
-    return replace(control, deadline=min(control.deadline, (2 * time.monotonic() + control.deadline) / 3))
+def share(control: Control, part: float) -> Control:
+    """Under a time limit, a step gets this part of what is left."""
+    now = time.monotonic()
+    return replace(control, deadline=min(control.deadline, now + part * (control.deadline - now)))
 
 
 def _witnesses(found: Ranges | None) -> list[Witness]:

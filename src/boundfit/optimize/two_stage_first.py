@@ -20,7 +20,7 @@ from boundfit.relax.moment.value import ValueProof
 _Task = partial[Certificate]
 
 _SECONDS = 30.0  # what the first stage may take before its bases are thinned
-_PART_TOLERANCE = 1e-5  # the errors of many parts add up to the same share of their sum
+_PART_TOLERANCE = 1e-4  # the errors of many parts add up to the same share of their sum
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from boundfit.algebra.arrays import Bools, Floats
+from boundfit.algebra.arrays import Bools, Floats, Ints
 from boundfit.conic.sdp import Sdp, SdpResult, SdpStatus, ShouldStop
 from boundfit.conic.sdp_solve import solve_sdp
 from boundfit.relax.moment.bases import Word, words_of
@@ -122,7 +122,7 @@ def peaks(rows: Rows, points: Floats) -> Floats:
     return total
 
 
-def _lowest(scores: Floats, allowed: Bools, count: int) -> np.ndarray[tuple[int], np.dtype[np.intp]]:
+def _lowest(scores: Floats, allowed: Bools, count: int) -> Ints:
     rows = np.flatnonzero(allowed)
     return rows[np.argsort(scores[rows], kind="stable")[:count]]
 

@@ -78,7 +78,7 @@ def localizing_basis(shape: Shape, support: Words) -> Words:
     """A basis whose localising matrix, for a polynomial with these terms, needs no further moments."""
     if not shape.needed and shape.order <= shape.joint:
         return up_to(range(shape.size), shape.joint - (max(map(len, support)) + 1) // 2)
-    known, chosen = moments(shape), []
+    known, chosen = moments(shape), list[Word]()
     for word in basis(shape):
         if all(times(word, other, term) in known for other in (word, *chosen) for term in support):
             chosen.append(word)

@@ -52,19 +52,21 @@ def moment_bound(
 
     The order is raised to the least that the degrees allow. `TooLargeError` comes before anything is built.
     """
-    scaled = scale_program(program, objective, order or 1)
+    order = 1 if order is None else order
+    scaled = scale_program(program, objective, order)
     if scaled is None:
-        return MomentBound(math.inf, (), order or 1)
+        return MomentBound(math.inf, (), order)
     system, scaling = scaled
-    relaxation = build(Plan.of(system, order or 1), solver)
+    relaxation = build(Plan.of(system, order), solver)
     result = solve_sdp(relaxation.sdp, solver=solver, jobs=jobs, should_stop=should_stop)
     return read_bound(relaxation, result, scaling)
 
 
 def moment_size(program: Program, objective: Sequence[Family], *, order: int | None = None) -> MomentSize:
     """What `moment_bound` would cost. This takes a small share of that time, and builds nothing."""
-    scaled = scale_program(program, objective, order or 1)
-    return Plan.of(scaled[0] if scaled else System([], [], 0, 0), order or 1).size
+    order = 1 if order is None else order
+    scaled = scale_program(program, objective, order)
+    return Plan.of(scaled[0] if scaled else System([], [], 0, 0), order).size
 
 
 def scale_program(program: Program, objective: Sequence[Family], order: int) -> tuple[System, Scaling] | None:

@@ -30,7 +30,8 @@ class Cliques:
         """For each row of variables that was given as an edge, one clique that holds it."""
         if not variables.shape[1]:
             return np.full(len(variables), len(self.members) - 1)
-        return self.home[variables[np.arange(len(variables)), self.turn[variables].argmin(axis=1)]]
+        first: Ints = variables[np.arange(len(variables)), self.turn[variables].argmin(axis=1)]
+        return self.home[first]
 
     def all_holding(self, variables: Ints) -> tuple[Ints, Ints]:
         """Every pair of a row and a clique that holds it."""

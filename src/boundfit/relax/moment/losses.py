@@ -156,7 +156,7 @@ def batches(game: Game) -> list[tuple[list[Loss], list[Condition]]]:
     graph = coo_array((np.ones(len(ends[0])), (ends[0], ends[1])), shape=(size + 1, size + 1))
     component = connected_components(graph, directed=False)[1]
     labels = [component[t[:, 0] if t.shape[1] else np.full(len(t), size)] for t in tables]
-    used = np.unique(np.concatenate([empty, *labels[: len(game.losses)]]))
+    used: Ints = np.unique(np.concatenate([empty, *labels[: len(game.losses)]]))
     batch = np.full(size + 1, -1)
     batch[used] = np.arange(len(used)) // _PARTS_PER_BATCH
     batch[component[size]] = batch.max() + 1 if component[size] in used else -1

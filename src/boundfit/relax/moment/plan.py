@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from boundfit.algebra.arrays import Ints
+from boundfit.algebra.arrays import Floats, Ints
 from boundfit.errors import TooLargeError
 from boundfit.relax.moment import bases
 from boundfit.relax.moment.bases import Shape, Word
@@ -23,6 +23,7 @@ from boundfit.relax.moment.scaling import Condition
 _LARGEST_LISTED = 600  # a larger basis is only counted: its relaxation fits in no memory
 _OPERATIONS_PER_SECOND = 2.5e9
 _ITERATIONS = 20
+_MOST_HOURS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +69,18 @@ class MomentSize:
         )
 
     def check(self, solver: str) -> None:
-        """Refuse a relaxation that would take more than half of the memory."""
+        """Refuse a relaxation that would take more than half of the memory, or many hours."""
         need, have = self.clarabel_memory if solver == "clarabel" else self.memory, _memory() / 2
-        if need > have:
-            advice = "use --sdp-solver clique" if self.memory <= have else "lower --order, use fewer samples"
+        if need > have or self.seconds > 3600 * _MOST_HOURS:
+            advice = (
+                "use --sdp-solver clique"
+                if self.memory <= have < need
+                else "lower --order, use fewer samples"
+            )
             raise TooLargeError(
-                f"the moment relaxation of order {self.order} needs about {need / 1e9:,.1f} GB, and the "
-                f"limit here is {have / 1e9:.1f} GB (cliques: {self.cliques:,}, the largest with "
+                f"the moment relaxation of order {self.order} needs about {need / 1e9:,.1f} GB and "
+                f"{self.seconds / 3600:,.1f} hours, and the limits here are {have / 1e9:.1f} GB and "
+                f"{_MOST_HOURS} hours (cliques: {self.cliques:,}, the largest with "
                 f"{self.largest_clique} variables and a block of {self.largest_block:,} rows): "
                 f"{advice}, or use --method auto"
             )
@@ -111,9 +117,14 @@ class Plan:
         return Plan(system, cliques, cost, order, max(order, system.least_order))
 
     def within(self, seconds: float) -> Plan:
-        """The fullest bases that can be solved in about this time, or else the leanest."""
+        """The fullest bases that can be solved in about this time, or else the leanest.
+
+        Full bases above the order asked for gain little, so they get a small share of the time.
+        """
         plan = self
-        while plan.joint > max(1, self.order - 1) and plan.size.seconds > seconds:
+        while plan.joint > max(1, self.order - 1):
+            if plan.size.seconds <= (seconds / 20 if plan.joint > self.order else seconds):
+                break
             plan = replace(plan, joint=plan.joint - 1)
         return plan
 
@@ -194,7 +205,7 @@ def _counts(shape: Shape) -> tuple[float, float]:
     return block, block * (block + 1) / 2 if block > _LARGEST_LISTED else len(bases.moments(shape))
 
 
-def _block_load(size: float, terms: int, moments: float) -> np.ndarray[tuple[int], np.dtype[np.float64]]:
+def _block_load(size: float, terms: int, moments: float) -> Floats:
     triangle = size * (size + 1) / 2
     entries = triangle * terms
     return np.array(

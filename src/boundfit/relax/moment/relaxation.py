@@ -106,7 +106,9 @@ def _box_conditions(plan: Plan) -> Iterator[tuple[Condition, Ints]]:
     ):
         zeros = np.zeros(len(homes), dtype=np.int64)
         coefficients = np.tile(values, (len(homes), 1))
-        rows = Rows(np.array(exponents, dtype=np.int64), coefficients, slots.astype(np.int64), zeros * 0.0)
+        rows = Rows(
+            np.array(exponents, dtype=np.int64), coefficients, slots.astype(np.int64), np.zeros(len(homes))
+        )
         yield Condition(rows, Side.BOX, -1, zeros, zeros, np.zeros((len(homes), 0), dtype=np.int64)), homes
 
 
@@ -199,6 +201,7 @@ def _matrix(
         values.append(np.repeat(multiplier.condition.rows.coefficients, len(table), axis=0).ravel())
         lengths.append(np.full(len(used) * len(table), table.shape[1]))
     starts = np.cumsum(np.concatenate(lengths))
-    matrix = csr_array((np.concatenate(values), np.concatenate(columns), starts), (len(starts) - 1, count))
+    data: Floats = np.concatenate(values)
+    matrix = csr_array((data, np.concatenate(columns), starts), (len(starts) - 1, count))
     matrix.eliminate_zeros()
     return matrix

@@ -110,8 +110,7 @@ class Rows:
 
     def pruned(self, *, slots: bool = True) -> Rows:
         """Without the terms that are 0 in every row, and with `slots` the slots that no term uses."""
-        terms = self.coefficients.any(axis=0)
-        terms[0] = True
+        terms = self.coefficients.any(axis=0) | (np.arange(len(self.exponents)) == 0)
         used = self.exponents[terms].any(axis=0) | (not slots)
         exponents = self.exponents[terms][:, used]
         return Rows(exponents, self.coefficients[:, terms], self.variables[:, used], self.error)
@@ -139,7 +138,7 @@ def compose(family: Family, offsets: Floats, slopes: Floats) -> Rows:
                     key[slot], value = power, value * factor
                 columns[tuple(key)] = columns.get(tuple(key), 0.0) + value
             size, cover = np.ones(len(family)), _TINY * (1 + np.abs(middle[:, term]) + radius[:, term])
-            for slot in np.repeat(np.arange(slots), powers):
+            for slot in np.repeat(np.arange(slots), powers).tolist():
                 size, cover = size * reach[:, slot], cover * (2 + reach[:, slot])
             error += (steps * EPSILON * np.abs(middle[:, term]) + radius[:, term]) * size + steps * cover
         coefficients = np.column_stack(list(columns.values()))

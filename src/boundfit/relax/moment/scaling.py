@@ -117,7 +117,13 @@ def _chain(program: Program, ball: Ball) -> Program:
     total = float((Interval.of(ball.radius) ** 2).hi)
     sums = Interval(np.zeros(count + 1), np.concatenate([[0.0], np.full(count, total)]))
     one, earlier = Interval.of(1), program.size + np.arange(count)
-    terms = {(0, 0, 1): one, (0, 1, 0): -one, (2, 0, 0): -one, (1, 0, 0): centre * 2, (0, 0, 0): -(centre**2)}
+    terms: dict[tuple[int, ...], Interval] = {
+        (0, 0, 1): one,
+        (0, 1, 0): -one,
+        (2, 0, 0): -one,
+        (1, 0, 0): centre * 2,
+        (0, 0, 0): -(centre**2),
+    }
     family = Family.of_terms(terms, np.column_stack([ball.variables, earlier, earlier + 1]))
     link = Constraint(family, Interval.between(0.0, np.inf).broadcast((count,)), "ball")
     return replace(program, box=Interval.concatenate([box, sums]), constraints=(*program.constraints, link))
@@ -141,7 +147,7 @@ def slope_signs(family: Family, box: Interval, private: Bools) -> Ints:
         if powers.max(initial=0) != 1 or not alone.any() or taken[terms].any():
             continue
         taken |= terms
-        exponents = np.where(np.arange(signs.shape[1]) == slot, 0, family.exponents[terms])
+        exponents = np.where(np.arange(len(signs.T)) == slot, 0, family.exponents[terms])
         slope = Family(exponents, family.coefficients[:, terms], family.variables).enclose(box)
         signs[:, slot] = alone * np.where(slope.lo >= 0, 1, np.where(slope.hi <= 0, -1, 0))
     return signs
@@ -176,7 +182,7 @@ def _sides(
     top = scaling.forward(family, signs)
     if not signs.any() and limits.lo[0] == limits.hi[0]:
         rows, powers = _normalised(top.shift(-limits.lo))
-        yield Side.EQUAL, rows, powers, rows.coefficients.any(axis=1)
+        yield Side.EQUAL, rows, powers, rows.norm > 2 * rows.error  # else the row is mere rounding
         return
     bottom = scaling.forward(family, -signs) if signs.any() else top
     with np.errstate(all="ignore"):
