@@ -7,29 +7,49 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from boundfit.api.loading import load
+    from boundfit import models, plot
+    from boundfit.api.loading import load, load_result, save
     from boundfit.api.minmax import MinMaxProblem
     from boundfit.api.problem import Problem
     from boundfit.errors import InputError
-    from boundfit.estimation.results import Bounds, Estimate
+    from boundfit.estimation.results import Bounds, Diagnosis, Estimate, Prediction, Scan, Validation
     from boundfit.optimize.outcomes import Status
 
-__all__ = ["Bounds", "Estimate", "InputError", "MinMaxProblem", "Problem", "Status", "load"]
+__all__ = [
+    "Bounds",
+    "Diagnosis",
+    "Estimate",
+    "InputError",
+    "MinMaxProblem",
+    "Prediction",
+    "Problem",
+    "Scan",
+    "Status",
+    "Validation",
+    "load",
+    "load_result",
+    "models",
+    "plot",
+    "save",
+]
 
 _HOMES = {
-    "Bounds": "estimation.results",
-    "Estimate": "estimation.results",
+    **dict.fromkeys(
+        ("Bounds", "Diagnosis", "Estimate", "Prediction", "Scan", "Validation"), "estimation.results"
+    ),
+    **dict.fromkeys(("load", "load_result", "save"), "api.loading"),
     "InputError": "errors",
     "MinMaxProblem": "api.minmax",
     "Problem": "api.problem",
     "Status": "optimize.outcomes",
-    "load": "api.loading",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version(__name__)
+    if name in ("models", "plot"):
+        return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

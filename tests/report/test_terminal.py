@@ -71,7 +71,7 @@ def test_an_estimate_as_text_and_as_strict_json(capsys):
         value=Value(-math.inf, 1 / 3),
         value_polynomial=polynomial,
     )
-    show(result, "objective")
+    show(result)
     text = capsys.readouterr().out
     assert "at most  0.333334" in text
     assert "1000000000.25" in text

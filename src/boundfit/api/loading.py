@@ -1,14 +1,18 @@
-"""Problems from problem files."""
+"""Problem files, and saved results."""
 
 from __future__ import annotations
 
 import os
+from pathlib import Path
 from typing import Any
 
 from boundfit.api.minmax import MinMaxProblem
 from boundfit.api.problem import Problem
+from boundfit.estimation.results import Result
+from boundfit.estimation.saving import from_json, to_json
 from boundfit.estimation.values import Place
-from boundfit.io import read_problem
+from boundfit.io import read_problem, write_atomically
+from boundfit.io.files import MAX_FILE_BYTES, read_bytes
 
 
 def load(path: str | os.PathLike[str], *, data: Any = None) -> Problem | MinMaxProblem:
@@ -23,3 +27,13 @@ def load(path: str | os.PathLike[str], *, data: Any = None) -> Problem | MinMaxP
     if not all(isinstance(item, str) for item in (stated if isinstance(stated, list) else [stated])):
         raise (place / "data").error("expected a file's name in quotes, or a list of them")
     return Problem._from_content(content if data is None else {**content, "data": data}, place)
+
+
+def save(result: Result, path: str | os.PathLike[str]) -> None:
+    """Write a result as versioned JSON. An interrupted write leaves an earlier file whole."""
+    write_atomically(path, to_json(result))
+
+
+def load_result(path: str | os.PathLike[str]) -> Result:
+    """The result that `save` wrote, with every number as it was."""
+    return from_json(read_bytes(Path(path), MAX_FILE_BYTES), Path(path).name)

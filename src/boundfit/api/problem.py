@@ -3,20 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self, Unpack
+from dataclasses import replace
+from typing import Any, Self, TypeVar, Unpack
 
+from boundfit.api import export
 from boundfit.errors import InputError
 from boundfit.estimation import estimators
+from boundfit.estimation.families import written_out
 from boundfit.estimation.programs import center_problem, fit_problem
-from boundfit.estimation.results import Bounds, Estimate
+from boundfit.estimation.record import Table
+from boundfit.estimation.results import (
+    Bounds,
+    Diagnosis,
+    Estimate,
+    Point,
+    Prediction,
+    Result,
+    Scan,
+    Validation,
+)
 from boundfit.estimation.run import Options, running
 from boundfit.estimation.statement import KEYS, Statement, read_statement
-from boundfit.estimation.values import Place, check_keys
-from boundfit.io import READ_KEYS, ReadOptions, Table, read_table
+from boundfit.estimation.transfer import transfer
+from boundfit.estimation.values import Place, check_keys, is_list
+from boundfit.io import READ_KEYS, ReadOptions, read_table
 
 Texts = str | Sequence[str]
 Ranges = Mapping[str, Sequence[float | None] | None] | Sequence[str]
+Rows = Sequence[float | None] | slice | None
 Orders = int | Sequence[int] | None
+Parameters = Estimate | Point | Sequence[float]
+_Result = TypeVar("_Result", bound=Result)
 
 
 class Problem:
@@ -34,13 +51,14 @@ class Problem:
 
     _statement: Statement
     _reading: ReadOptions
+    _content: Mapping[str, Any]  # as stated, without the data
 
     def __init__(
         self,
         data: Any,
-        model: Texts,
+        model: Texts | Mapping[str, Any],
         *,
-        parameters: Ranges,
+        parameters: Ranges | None = None,
         noise: Mapping[str, Any] | None = None,
         equation_error: Any = None,
         constraints: Texts = (),
@@ -48,7 +66,7 @@ class Problem:
         outliers: int = 0,
         columns: Sequence[str] | None = None,
         aliases: Mapping[str, str] | None = None,
-        rows: Sequence[float | None] | slice | None = None,
+        rows: Rows = None,
         time: str | None = None,
         format: Mapping[str, Any] | None = None,
     ) -> None:
@@ -65,9 +83,32 @@ class Problem:
     def _read(self, content: Mapping[str, Any], place: Place) -> None:
         check_keys(content, ("data", *KEYS, *READ_KEYS), place)
         self._reading = _read_options(content, place)
-        self._statement = read_statement(
-            read_tables(content.get("data"), self._reading, place), content, place
+        self._statement = _statement(
+            read_tables(content.get("data"), self._reading, place / "data"), content, place
         )
+        self._content = {key: _copied(value) for key, value in content.items() if key != "data"}
+
+    def _tables(self, data: Any, rows: Rows) -> list[Table]:
+        """Other data, read as the problem's own is; or, for None, the problem's own."""
+        if data is None:
+            if rows is not None:
+                raise InputError("rows chooses rows of the data in `on`: name that data too")
+            return list(self._statement.record.tables)
+        chosen = _read_options({"rows": rows}, Place()).rows
+        return read_tables(data, replace(self._reading, rows=chosen), Place("on"))
+
+    def _point(self, estimate: Parameters) -> dict[str, float]:
+        from boundfit.estimation.validation import read_point
+
+        return read_point(estimate, self.parameters, Place("estimate"))
+
+    def _labelled(self, result: _Result) -> _Result:
+        return replace(result, model=self.equations)
+
+    @property
+    def equations(self) -> tuple[str, ...]:
+        """The model's equations, with their named parameters."""
+        return tuple(" ".join(equation.span.text.split()) for equation in self._statement.equations)
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -80,14 +121,20 @@ class Problem:
         return self._statement.notes
 
     def __repr__(self) -> str:
-        model = ", ".join(str(equation.span) for equation in self._statement.equations)
+        model = ", ".join(self.equations)
         samples = len(self._statement.record)
         return f"<Problem: {model}; parameters {', '.join(self.parameters)}; {samples} samples>"
 
-    def bounds(self, **options: Unpack[Options]) -> Bounds:
-        """Each parameter's range over the feasible set: proved outer bounds, and attained inner ones."""
+    def bounds(self, *, of: Texts | Mapping[str, str] = (), **options: Unpack[Options]) -> Bounds:
+        """Each parameter's range over the feasible set: proved outer bounds, and attained inner ones.
+
+        `of` adds functions of the parameters: expressions, a mapping from names to expressions, or "gain" for
+        the steady-state gain of a linear model.
+        """
+        from boundfit.estimation.functions import function_bounds
+
         with running(options) as control:
-            return estimators.bounds(self._statement, control)
+            return self._labelled(function_bounds(self._statement, control, of))
 
     def center(
         self,
@@ -107,7 +154,9 @@ class Problem:
         """
         choices = {"norm": norm, "within": within, "subject_to": subject_to, "method": method, "order": order}
         with running(options) as control:
-            return estimators.robust_estimate(center_problem, self._statement, control, **choices)
+            return self._labelled(
+                estimators.robust_estimate(center_problem, self._statement, control, **choices)
+            )
 
     def fit(
         self,
@@ -126,12 +175,118 @@ class Problem:
         """
         choices = {"norm": norm, "within": within, "subject_to": subject_to, "method": method, "order": order}
         with running(options) as control:
-            return estimators.robust_estimate(fit_problem, self._statement, control, **choices)
+            return self._labelled(
+                estimators.robust_estimate(fit_problem, self._statement, control, **choices)
+            )
 
     def noise(self, **options: Unpack[Options]) -> Estimate:
         """The smallest factor on all error bounds at which some model fits, and that model."""
         with running(options) as control:
-            return estimators.noise(self._statement, control)
+            return self._labelled(estimators.noise(self._statement, control))
+
+    def diagnose(self, **options: Unpack[Options]) -> Diagnosis:
+        """For an empty set: the smallest factor that fits, the samples that conflict, and what to try next."""
+        from boundfit.estimation.diagnosis import diagnose
+
+        with running(options) as control:
+            return self._labelled(diagnose(self._statement, control))
+
+    def scan(
+        self,
+        *,
+        na: Orders = None,
+        nb: Orders = None,
+        nk: Orders = None,
+        degree: Orders = None,
+        **options: Unpack[Options],
+    ) -> Scan:
+        """For a named model, the smallest factor on the error bounds at each combination of these orders.
+
+        An order that is left out keeps the model's value. If all are, na and nb run from 1 to 3 and nk from 0
+        to 5, or the degree of a static model from 1 to 3.
+        """
+        from boundfit.estimation.scan import scan
+
+        with running(options) as control:
+            return scan(
+                self._statement, self._content, control, {"na": na, "nb": nb, "nk": nk, "degree": degree}
+            )
+
+    def predict(
+        self,
+        on: Any = None,
+        *,
+        mode: str | None = None,
+        initial: Any = None,
+        output: str | None = None,
+        rows: Rows = None,
+        **options: Unpack[Options],
+    ) -> Prediction:
+        """Bounds on the true output at each row of the data `on`, over all feasible models and allowed noise.
+
+        The `mode` is `one-step`, from the recorded past, or `simulation`, from the inputs alone; by default,
+        the first if the data allow it. `initial` gives the signals' values before the first row: one number
+        or range for all, or a mapping. Without it a simulation starts from the first recorded outputs.
+        """
+        return self._predict(self._tables(on, rows), options, mode=mode, output=output, initial=initial)
+
+    def _predict(self, tables: Sequence[Table], options: Options, **choices: Any) -> Prediction:
+        from boundfit.estimation.prediction.predict import predict
+
+        with running(options) as control:
+            return self._labelled(predict(self._statement, tables, control, **choices))
+
+    def contains(self, estimate: Parameters, **options: Unpack[Options]) -> bool | None:
+        """Whether these parameters are feasible: True by a checked point, False by a proof, None if undecided."""
+        from boundfit.estimation.validation import contains
+
+        with running(options) as control:
+            return contains(self._statement, self._point(estimate), control)
+
+    def validate(
+        self,
+        estimate: Parameters,
+        on: Any = None,
+        *,
+        mode: str = "simulation",
+        initial: Any = None,
+        output: str | None = None,
+        rows: Rows = None,
+        **options: Unpack[Options],
+    ) -> Validation:
+        """One estimate's output on a second record, and whether it explains that record within the bounds."""
+        point, tables = self._point(estimate), self._tables(on, rows)
+        return self._validate(point, tables, options, mode=mode, output=output, initial=initial)
+
+    def _validate(
+        self, point: Point, tables: Sequence[Table], options: Options, **choices: Any
+    ) -> Validation:
+        from boundfit.estimation.validation import validate
+
+        statement = _statement(tables, self._content, Place())
+        with running(options) as control:
+            return self._labelled(validate(statement, point, control, **choices))
+
+    def to_control(self, estimate: Parameters, *, dt: float = 1.0) -> Any:
+        """A linear model at these parameters, less any offset, as a python-control `TransferFunction`."""
+        return export.to_control(transfer(self._statement, self._point(estimate)), dt)
+
+    def to_scipy(self, estimate: Parameters, *, dt: float = 1.0) -> Any:
+        """A linear model at these parameters, less any offset, as a discrete `scipy.signal.StateSpace`."""
+        return export.to_scipy(transfer(self._statement, self._point(estimate)), dt)
+
+
+def _statement(tables: Sequence[Table], content: Mapping[str, Any], place: Place) -> Statement:
+    written, notes = written_out(content, place)
+    statement = read_statement(tables, written, place)
+    return replace(statement, notes=(*notes, *statement.notes))
+
+
+def _copied(value: Any) -> Any:
+    """Plain dicts and lists, which the caller's later changes do not reach."""
+    if isinstance(value, Mapping):
+        return {key: _copied(item) for key, item in value.items()}
+    return [_copied(item) for item in value] if is_list(value) and not isinstance(value, range) else value
 
 
 def _read_options(content: Mapping[str, Any], place: Place) -> ReadOptions:
@@ -148,5 +303,5 @@ def read_tables(data: Any, reading: ReadOptions, place: Place) -> list[Table]:
     """One table for each experiment."""
     sources = list(data) if isinstance(data, list | tuple) else [data]
     if not sources or any(source is None for source in sources):
-        raise (place / "data").error("name a data file, or a list of them")
+        raise place.error("name a data file, or a list of them")
     return [read_table(source, reading) for source in sources]

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import boundfit
-from boundfit.cli import estimators
+from boundfit.cli import estimators, modelling, prediction, reporting
 from boundfit.cli.common import with_common_options
 
 app = typer.Typer(
@@ -16,7 +16,19 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-for command in (estimators.bounds, estimators.center, estimators.fit, estimators.solve, estimators.noise):
+app.command()(modelling.init)
+for command in (
+    modelling.scan,
+    estimators.bounds,
+    estimators.center,
+    estimators.fit,
+    estimators.noise,
+    estimators.diagnose,
+    prediction.predict,
+    prediction.validate,
+    reporting.report,
+    estimators.solve,
+):
     app.command()(with_common_options(command))
 
 

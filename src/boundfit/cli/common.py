@@ -4,9 +4,10 @@ import functools
 import inspect
 import json
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -22,6 +23,9 @@ if TYPE_CHECKING:
 BAD_INPUT = 2
 NO_ANSWER = 3
 """The exit status for `empty` and `unbounded`."""
+DIAGNOSIS_SECONDS = 20.0
+"""The longest that a command spends on explaining an empty set."""
+CONNECTION_SECONDS = 10
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,26 @@ class Common:
     ] = None
     jobs: Annotated[int | None, typer.Option(help="The number of threads. Default: all cores.")] = None
     sdp_solver: Annotated[str, typer.Option(metavar="clique|clarabel", help="The SDP solver.")] = "clique"
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Send independent work to this Dask scheduler.")
+    ] = None
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a table.")] = False
+    save: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save the whole result, for boundfit.load_result.")
+    ] = None
+
+    def __post_init__(self) -> None:
+        self.check_target(self.save)
+
+    def check_target(self, path: Path | None) -> None:
+        """Refuse, before any work is done, to write into a missing folder or over the problem or its data."""
+        if path is None:
+            return
+        from boundfit.io import read_problem
+
+        stated = read_problem(self.file).content.get("data", []) if path.exists() else []
+        names = [each for each in (stated if isinstance(stated, list) else [stated]) if isinstance(each, str)]
+        check_target(path, [self.file, *(self.data or ()), *map(Path, names)])
 
     def problem(self) -> "boundfit.Problem":
         problem = boundfit.load(self.file, data=self.data or None)
@@ -61,25 +84,88 @@ class Common:
         """The keywords for an estimator. Its progress shows on standard error meanwhile."""
         from boundfit.report.terminal_progress import showing_progress
 
-        with showing_progress(self.gap) as progress:
+        with _connected(self.scheduler) as executor, showing_progress(self.gap) as progress:
             yield {
                 "gap": self.gap,
                 "time_limit": self.time_limit,
                 "jobs": self.jobs,
                 "sdp_solver": self.sdp_solver,
+                "executor": executor,
                 "progress": progress,
             }
 
-    def finish(self, result: "Result", quantity: str = "", **json_options: bool) -> None:
-        """Print the result and set the exit status. `quantity` says what an estimate's value is."""
+    def show(self, result: "Result", problem: "boundfit.Problem | None" = None, **json_options: bool) -> None:
+        """Print and save the result. If `problem` has an empty set, a table is followed by the diagnosis."""
         if self.as_json:
             sys.stdout.write(json.dumps(result.to_dict(**json_options), allow_nan=False) + "\n")
         else:
             from boundfit.report.terminal import show
 
-            show(result, quantity)
-        if result.status in ("empty", "unbounded"):
-            raise typer.Exit(NO_ANSWER)
+            show(result)
+        if self.save is not None:
+            boundfit.save(result, self.save)
+        if problem is not None and result.status == "empty" and not self.as_json:
+            self._explain(problem, result.seconds)
+
+    def _explain(self, problem: "boundfit.Problem", spent: float) -> None:
+        from boundfit.report.terminal import show
+
+        seconds = DIAGNOSIS_SECONDS if self.time_limit is None else max(self.time_limit - spent, 0.0)
+        try:
+            with self.options() as options:
+                options["time_limit"] = min(seconds, DIAGNOSIS_SECONDS)
+                diagnosis = problem.diagnose(**options)
+        except InputError as error:
+            complain(str(error), "note")
+        else:
+            show(diagnosis, whole=False)
+
+    def finish(
+        self, result: "Result", problem: "boundfit.Problem | None" = None, **json_options: bool
+    ) -> None:
+        """Show the result and set the exit status."""
+        self.show(result, problem, **json_options)
+        leave(result)
+
+
+def leave(result: "Result") -> None:
+    if result.status in ("empty", "unbounded"):
+        raise typer.Exit(NO_ANSWER)
+
+
+def check_target(path: Path | None, inputs: Iterable[Path]) -> None:
+    if path is None:
+        return
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(
+            f"{path} cannot be written: {'it is a folder' if path.is_dir() else 'its folder does not exist'}."
+        )
+    if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
+        raise InputError(f"{path} is an input of this command: write to another file.")
+
+
+@contextmanager
+def _connected(address: str | None) -> Iterator[Any]:
+    """A Dask client, or None without an address."""
+    if address is None:
+        yield None
+        return
+    try:
+        client = import_module("distributed").Client(
+            address, set_as_default=False, timeout=CONNECTION_SECONDS
+        )
+    except ImportError:
+        raise InputError('--scheduler needs Dask: pip install "dask[distributed]"') from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"--scheduler: no Dask scheduler answers at {address}: {error}") from None
+    with client:
+        yield client
+
+
+def complain(message: str, kind: str = "error") -> None:
+    from boundfit.report.terminal_text import printable
+
+    typer.echo(f"{kind}: {printable(message, sys.stderr)}", err=True)
 
 
 def with_common_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -103,7 +189,5 @@ def refusing_bad_input() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        from boundfit.report.terminal_text import printable
-
-        typer.echo(f"error: {printable(str(error), sys.stderr)}", err=True)
+        complain(str(error))
         raise typer.Exit(BAD_INPUT) from None

@@ -1,10 +1,12 @@
 """The commands that run an estimator."""
 
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
-from boundfit.cli.common import Common
+from boundfit.cli.common import Common, leave
+from boundfit.cli.pictures import Pair, Picture, Plot
 from boundfit.errors import InputError
 
 Norm = Annotated[str, typer.Option(metavar="P", help="A positive integer, or inf.")]
@@ -22,68 +24,65 @@ Order = Annotated[
 Sequences = Annotated[
     bool, typer.Option("--sequences", help="With --json: add the noise sequences of the feasible points.")
 ]
+Of = Annotated[
+    list[str] | None,
+    typer.Option(metavar="EXPR", help="Also bound this function of the parameters, or `gain`. Repeatable."),
+]
 
 
-def bounds(common: Common, sequences: Sequences = False) -> None:
+def bounds(
+    common: Common, of: Of = None, sequences: Sequences = False, plot: Plot = None, pair: Pair = None
+) -> None:
     """Each parameter's range over the feasible set."""
     if sequences and not common.as_json:
         raise InputError("--sequences needs --json")
     problem = common.problem()
+    picture = Picture.asked(common, plot, pair, problem.parameters)
     with common.options() as options:
-        result = problem.bounds(**options)
-    common.finish(result, sequences=sequences)
+        result = problem.bounds(of=of or (), **options)
+    common.show(result, problem, sequences=sequences)
+    picture.draw(problem, result)
+    leave(result)
 
 
-def center(
-    common: Common,
-    norm: Norm = "2",
-    within: Within = "feasible",
-    subject_to: SubjectTo = None,
-    method: Method = "auto",
-    order: Order = None,
-) -> None:
-    """The Chebyshev centre of the feasible set."""
-    problem = common.problem()
-    with common.options() as options:
-        result = problem.center(
-            norm=norm,
-            within=within,
-            subject_to=subject_to or (),
-            method=method,
-            order=order or None,
-            **options,
-        )
-    common.finish(result, f"worst-case distance ({norm}-norm)")
+def _robust(name: str, summary: str) -> Callable[..., None]:
+    def command(
+        common: Common,
+        norm: Norm = "2",
+        within: Within = "feasible",
+        subject_to: SubjectTo = None,
+        method: Method = "auto",
+        order: Order = None,
+        plot: Plot = None,
+        pair: Pair = None,
+    ) -> None:
+        problem = common.problem()
+        picture = Picture.asked(common, plot, pair, problem.parameters)
+        choices = {"norm": norm, "within": within, "subject_to": subject_to or (), "method": method}
+        with common.options() as options:
+            result = getattr(problem, name)(**choices, order=order or None, **options)
+        common.show(result, None if subject_to else problem)
+        picture.draw(problem, result)
+        leave(result)
+
+    command.__name__, command.__doc__ = name, summary
+    return command
 
 
-def fit(
-    common: Common,
-    norm: Norm = "2",
-    within: Within = "feasible",
-    subject_to: SubjectTo = None,
-    method: Method = "auto",
-    order: Order = None,
-) -> None:
-    """The estimate with the least worst-case error."""
-    problem = common.problem()
-    with common.options() as options:
-        result = problem.fit(
-            norm=norm,
-            within=within,
-            subject_to=subject_to or (),
-            method=method,
-            order=order or None,
-            **options,
-        )
-    common.finish(result, f"worst-case regression error ({norm}-norm)")
+center = _robust("center", "The Chebyshev centre of the feasible set.")
+fit = _robust("fit", "The estimate with the least worst-case error.")
 
 
-def solve(common: Common, method: Method = "auto", order: Order = None) -> None:
+def solve(common: Common, method: Method = "auto", order: Order = None, plot: Plot = None) -> None:
     """A general min-max problem."""
-    problem = common.minmax_problem()
+    if plot is not None and method != "two-stage":
+        raise InputError("--plot draws the value polynomial, so it needs --method two-stage")
+    problem, picture = common.minmax_problem(), Picture.asked(common, plot)
     with common.options() as options:
         result = problem.solve(method=method, order=order or None, **options)
-    common.finish(result, "objective")
+    common.show(result)
+    picture.draw(problem, result)
+    leave(result)
 
 
 def noise(common: Common) -> None:
@@ -91,4 +90,12 @@ def noise(common: Common) -> None:
     problem = common.problem()
     with common.options() as options:
         result = problem.noise(**options)
-    common.finish(result, "factor on the error bounds")
+    common.finish(result)
+
+
+def diagnose(common: Common) -> None:
+    """Why no model fits, and what to try next."""
+    problem = common.problem()
+    with common.options() as options:
+        result = problem.diagnose(**options)
+    common.finish(result)

@@ -17,7 +17,7 @@ from boundfit.algebra.program import MinMax
 from boundfit.estimation.game import Game, game_problem, plain_program
 from boundfit.estimation.outliers import certain_outliers
 from boundfit.estimation.points import FeasiblePoint, Layout
-from boundfit.estimation.programs import WITHIN, feasible_set, noise_program
+from boundfit.estimation.programs import WITHIN, center_problem, feasible_set, noise_program
 from boundfit.estimation.results import Bounds, Estimate, ParameterRange, Point, Value
 from boundfit.estimation.statement import Statement, read_constraints
 from boundfit.estimation.value_polynomial import ValuePolynomial
@@ -47,19 +47,24 @@ def bounds(statement: Statement, control: Control) -> Bounds:
             status = Status.LIMIT if status is Status.SOLVED else status
     return Bounds(
         status=status,
-        parameters={name: _range(found, index, statement, layout) for index, name in enumerate(names)},
+        parameters={
+            name: parameter_range(found, index, index, statement, layout) for index, name in enumerate(names)
+        },
         outliers=outliers,
-        direction=_direction(names, found.direction),
+        direction=named_direction(names, found.direction),
         notes=notes,
         seconds=time.perf_counter() - start,
     )
 
 
-def _range(found: Ranges, index: int, statement: Statement, layout: Layout) -> ParameterRange:
+def parameter_range(
+    found: Ranges, index: int, variable: int, statement: Statement, layout: Layout
+) -> ParameterRange:
+    """The range at `index` of those found, which is that of the program's `variable`."""
     if found.status is Status.EMPTY:
         return ParameterRange((math.nan, math.nan), (math.nan, math.nan))
     witnesses = found.lowest[index], found.highest[index]
-    low, high = (math.nan if witness is None else float(witness.point[index]) for witness in witnesses)
+    low, high = (math.nan if witness is None else float(witness.point[variable]) for witness in witnesses)
     points = (None if each is None else FeasiblePoint.of(each, statement, layout) for each in witnesses)
     return ParameterRange((float(found.outer.lo[index]), float(found.outer.hi[index])), (low, high), *points)
 
@@ -71,7 +76,8 @@ def noise(statement: Statement, control: Control) -> Estimate:
     start = time.perf_counter()
     optimum = minimize(*noise_program(statement, control), control, floor=NOISE_FLOOR * control.gap)
     optimum = replace(optimum, lower=max(optimum.lower, 0.0), upper=max(optimum.upper, 0.0))
-    return replace(_estimate(list(statement.parameters), optimum, start), notes=statement.notes)
+    result = _estimate(list(statement.parameters), optimum, start)
+    return replace(result, criterion="noise", notes=statement.notes)
 
 
 def robust_estimate(
@@ -93,7 +99,9 @@ def robust_estimate(
             raise item.span.error("this restricts the estimate, so it may name parameters only")
     region = read_choice(within, WITHIN, Place("within"))
     problem = state(statement, control, norm=_read_norm(norm), within=region, subject_to=restrictions)
-    return replace(_solve(problem, control, orders, start), notes=statement.notes)
+    criterion = "center" if state is center_problem else "fit"
+    result = _solve(problem, control, orders, start)
+    return replace(result, criterion=criterion, norm=problem.norm, notes=statement.notes)
 
 
 def solve(game: Game, control: Control, *, method: object, order: object) -> Estimate:
@@ -138,7 +146,7 @@ def _estimate(
         value=Value(float(optimum.lower), float(optimum.upper), float(optimum.floor)),
         minimizers=tuple(_named(names, point.point) for point in points) if all_minimizers else None,
         empty_at=None if optimum.empty_at is None else _named(names, optimum.empty_at),
-        direction=_direction(names, optimum.direction),
+        direction=named_direction(names, optimum.direction),
         seconds=time.perf_counter() - start,
     )
 
@@ -147,7 +155,7 @@ def _named(names: Iterable[str], values: Floats) -> Point:
     return dict(zip(names, map(float, values), strict=False))
 
 
-def _direction(names: Sequence[str], direction: Floats | None) -> Point | None:
+def named_direction(names: Sequence[str], direction: Floats | None) -> Point | None:
     """The named part of a direction, with 1 as its largest step and without rounding residue."""
     if direction is None or not (size := np.abs(direction[: len(names)]).max()) > 0:
         return None

@@ -45,6 +45,29 @@ class Layout:
 
 
 @dataclass(frozen=True, eq=False)
+class Sequences:
+    """The sequences of a feasible point."""
+
+    signals: Mapping[str, Floats]
+    noise: Mapping[str, Floats]
+    equation_errors: tuple[Floats, ...]
+
+
+def _sequences(point: Floats, layout: Layout) -> Sequences:
+    def sequence(variables: Ints) -> Floats:
+        return np.where(variables >= 0, point[variables], np.nan)
+
+    signals = {name: sequence(variables) for name, variables in layout.variables.items()}
+    errors = []
+    for family, times, variables in layout.equations:
+        error = np.full(layout.length, np.nan)
+        error[times] = family.evaluate(point)
+        errors.append(error if variables is None else error + sequence(variables))
+    noise = {name: values - signals[name] for name, values in layout.recorded.items()}
+    return Sequences(signals, noise, tuple(errors))
+
+
+@dataclass(frozen=True, eq=False)
 class FeasiblePoint:
     """Parameters, with signals that were checked to satisfy the model and the bounds.
 
@@ -53,45 +76,37 @@ class FeasiblePoint:
 
     parameters: Mapping[str, float]
     outliers: tuple[Sample, ...]  # the samples that break their bounds here
-    _point: Floats = field(repr=False)
-    _layout: Layout = field(repr=False)
+    _source: Sequences | tuple[Floats, Layout] = field(repr=False)
 
     @staticmethod
     def of(witness: Witness, statement: Statement, layout: Layout) -> FeasiblePoint:
         parameters = dict(zip(statement.parameters, map(float, witness.point), strict=False))
         outliers = tuple(statement.record.sample(time) for time in sorted(witness.waived))
-        return FeasiblePoint(parameters, outliers, witness.point, layout)
+        return FeasiblePoint(parameters, outliers, (witness.point, layout))
 
-    def _sequence(self, variables: Ints) -> Floats:
-        return np.where(variables >= 0, self._point[variables], np.nan)
+    @property
+    def sequences(self) -> Sequences:
+        return self._source if isinstance(self._source, Sequences) else _sequences(*self._source)
 
     @property
     def signals(self) -> dict[str, Floats]:
         """The true values of the noisy and the unmeasured signals."""
-        return {name: self._sequence(variables) for name, variables in self._layout.variables.items()}
+        return dict(self.sequences.signals)
 
     @property
     def noise(self) -> dict[str, Floats]:
         """Recorded less true values, for each noisy column."""
-        layout = self._layout
-        return {
-            name: values - self._sequence(layout.variables[name]) for name, values in layout.recorded.items()
-        }
+        return dict(self.sequences.noise)
 
     @property
     def equation_errors(self) -> list[Floats]:
         """Left side less right side, for each equation."""
-        errors = []
-        for family, times, variables in self._layout.equations:
-            error = np.full(self._layout.length, np.nan)
-            error[times] = family.evaluate(self._point)
-            errors.append(error if variables is None else error + self._sequence(variables))
-        return errors
+        return list(self.sequences.equation_errors)
 
     def to_dict(self, *, sequences: bool = False) -> dict[str, Any]:
         content: dict[str, Any] = {"parameters": self.parameters}
         if self.outliers:
             content["outliers"] = self.outliers
         if sequences:
-            content |= {"signals": self.signals, "noise": self.noise, "equation_errors": self.equation_errors}
+            content |= vars(self.sequences)
         return plain(content)

@@ -9,6 +9,7 @@ import numpy as np
 
 from boundfit.algebra.family import Family
 from boundfit.algebra.interval import Interval
+from boundfit.algebra.lifting import Lifting
 from boundfit.algebra.polynomial import Polynomial, Symbol
 from boundfit.algebra.program import MinMax, Program
 from boundfit.algebra.syntax import Relation, Stable
@@ -32,6 +33,7 @@ class FeasibleSet:
 
     assembly: Assembly
     equations: tuple[Condition, ...]
+    lifting: Lifting
 
     @property
     def program(self) -> Program:
@@ -44,19 +46,24 @@ def feasible_set(statement: Statement, control: Control, *, scaled: bool = False
     translation = Translation(statement, scaled=scaled)
     model, constraints = translation.model(), translation.constraints(statement.constraints)
     names = [*statement.parameters, *([FACTOR] if scaled else [])]
-    return FeasibleSet(close(translation.scope, names, model, constraints, control), tuple(model))
+    assembly = close(translation.scope, names, model, constraints, control)
+    return FeasibleSet(assembly, tuple(model), translation.scope.lifting)
 
 
 def noise_program(statement: Statement, control: Control) -> tuple[Program, tuple[Family, ...]]:
     """The feasible set with a factor on all error bounds, and that factor as the objective."""
     program = feasible_set(statement, control, scaled=True).program
+    return program, factor_objective(statement, program)
+
+
+def factor_objective(statement: Statement, program: Program) -> tuple[Family, ...]:
     factor = len(statement.parameters)
     if not any((constraint.family.variables[0] == factor).any() for constraint in program.constraints):
         raise InputError(
             "there is no error bound to scale. Give one under [noise] or as equation_error: "
             "with a bound of 1, the factor is the least bound that fits"
         )
-    return program, (Family.build(Polynomial.variable(FACTOR), {Symbol(FACTOR): factor}),)
+    return (Family.build(Polynomial.variable(FACTOR), {Symbol(FACTOR): factor}),)
 
 
 def center_problem(

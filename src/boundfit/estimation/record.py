@@ -76,3 +76,36 @@ class Record:
         experiment = int(np.searchsorted(self.starts, time, side="right")) - 1
         row = int(time - self.starts[experiment])
         return Sample(experiment, row, self.tables[experiment].place(row))
+
+    def experiments(self) -> list[ArrayTable]:
+        """The columns that were read, as tables that can be sent to another process."""
+        spans = zip(self.tables, self.starts, self.starts[1:], strict=False)
+        return [
+            ArrayTable(table.source, {name: values[start:end] for name, values in self.columns.items()})
+            for table, start, end in spans
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayTable:
+    """A `Table` of plain arrays."""
+
+    source: str
+    arrays: Mapping[str, Floats]
+    notes: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.arrays)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.arrays
+
+    def columns(self, names: Iterable[str]) -> dict[str, Floats]:
+        return {name: self.arrays[name].copy() for name in names}
+
+    def hint(self, name: str) -> str:
+        return ""
+
+    def place(self, row: int) -> str:
+        return f"{self.source}, row {row + 1}"

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any
 
+import numpy as np
+
+from boundfit.algebra.arrays import Floats
 from boundfit.estimation.plain import plain
 from boundfit.estimation.points import FeasiblePoint
 from boundfit.estimation.record import Sample
@@ -23,6 +27,7 @@ class Result:
     seconds: float
     notes: tuple[str, ...] = ()  # what the user should know of how the problem was read
     direction: Point | None = None  # if unbounded: feasible points go on without end this way
+    model: tuple[str, ...] = ()  # the equations
 
     @property
     def undetermined(self) -> tuple[str, ...]:
@@ -32,7 +37,26 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """The answer as the plain values of its JSON form."""
         content = {"status": self.status.value, "seconds": self.seconds, "notes": self.notes}
-        return plain(content if self.direction is None else {**content, "direction": self.direction})
+        further = {"model": self.model or None, "direction": self.direction}
+        return plain(content | {key: value for key, value in further.items() if value is not None})
+
+    def to_frame(self) -> Any:
+        """The answer's main table as a pandas data frame."""
+        try:
+            pandas = import_module("pandas")
+        except ImportError:
+            raise ImportError("a data frame needs pandas: pip install pandas") from None
+        columns = self._columns()
+        frame = pandas.DataFrame(columns)
+        return frame.set_index("name") if "name" in columns else frame
+
+    def _columns(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _repr_html_(self) -> str:
+        from boundfit.report.markup import result_html
+
+        return result_html(self)
 
 
 @dataclass(frozen=True)
@@ -56,16 +80,23 @@ class Bounds(Result):
 
     parameters: Mapping[str, ParameterRange]
     outliers: tuple[Sample, ...] | None = None  # if any are allowed: the samples proved to be outliers
+    functions: Mapping[str, ParameterRange] = field(default_factory=dict)  # of the parameters, if asked for
 
     def __getitem__(self, name: str) -> ParameterRange:
-        return self.parameters[name]
+        return self.functions[name] if name in self.functions else self.parameters[name]
+
+    def _columns(self) -> dict[str, Any]:
+        ranges = {**self.parameters, **self.functions}
+        ends = zip(*((*each.outer, *each.inner) for each in ranges.values()), strict=True)
+        labels = ("outer_low", "outer_high", "inner_low", "inner_high")
+        return {"name": list(ranges), **dict(zip(labels, ends, strict=True))}
 
     def to_dict(self, *, sequences: bool = False) -> dict[str, Any]:
         """The JSON form. With `sequences`, each feasible point comes with its signals and noise."""
         content = super().to_dict()
-        content["parameters"] = {
-            name: each.to_dict(sequences=sequences) for name, each in self.parameters.items()
-        }
+        for key, ranges in (("parameters", self.parameters), ("functions", self.functions)):
+            if ranges:
+                content[key] = {name: each.to_dict(sequences=sequences) for name, each in ranges.items()}
         return content if self.outliers is None else {**content, **plain({"outliers": self.outliers})}
 
 
@@ -87,6 +118,12 @@ class Estimate(Result):
     minimizers: tuple[Point, ...] | None = None  # from `solve`: the distinct global minimisers found
     value_polynomial: ValuePolynomial | None = None  # from the two-stage method
     empty_at: Point | None = None  # if the inner set is empty at an allowed point: that point
+    criterion: str = "solve"  # the method that gave it: center, fit, noise or solve
+    norm: float | None = None  # of a centre or a fit
+
+    def _columns(self) -> dict[str, Any]:
+        point = self.estimate or {}
+        return {"name": list(point), "estimate": list(point.values())}
 
     def to_dict(self) -> dict[str, Any]:
         content: dict[str, Any] = {"estimate": self.estimate, "value": self.value}
@@ -102,3 +139,124 @@ class Estimate(Result):
         if self.empty_at is not None:
             content["empty_at"] = self.empty_at
         return {**super().to_dict(), **plain(content)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prediction(Result):
+    """Bounds on the true output at each row of new data. They are NaN at a row that lacks its lags."""
+
+    output: str
+    mode: str  # "one-step" or "simulation"
+    lower: Floats
+    upper: Floats
+    gap: float  # no end is further from an attained value than this share of its row's width
+    recorded: Floats | None = None  # the output's column, if the new data have one
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {key: getattr(self, key) for key in ("output", "mode", "lower", "upper", "gap")}
+        return {**super().to_dict(), **plain(own)}
+
+    def _columns(self) -> dict[str, Any]:
+        recorded = {} if self.recorded is None else {"recorded": self.recorded}
+        return {"lower": self.lower, "upper": self.upper, **recorded}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Validation(Result):
+    """One estimate's output on a second record. Only `consistent` is a guarantee."""
+
+    estimate: Point
+    output: str
+    mode: str
+    predicted: Floats
+    recorded: Floats | None  # None for a quantised sensor
+    consistent: bool | None  # whether the estimate explains the record within the bounds; None: not decided
+
+    @property
+    def errors(self) -> Floats:
+        """Recorded less predicted output, with NaN where either is missing."""
+        return (np.nan if self.recorded is None else self.recorded) - self.predicted
+
+    def _summary(self, function: Callable[[Floats], Any]) -> float:
+        errors = self.errors[~np.isnan(self.errors)]
+        with np.errstate(all="ignore"):
+            return float(function(errors)) if len(errors) else np.nan
+
+    @property
+    def max_error(self) -> float:
+        return self._summary(lambda errors: np.abs(errors).max())
+
+    @property
+    def rms_error(self) -> float:
+        return self._summary(lambda errors: np.sqrt(np.mean(errors**2)))
+
+    def to_dict(self) -> dict[str, Any]:
+        keys = ("estimate", "output", "mode", "predicted", "max_error", "rms_error", "consistent")
+        return {**super().to_dict(), **plain({key: getattr(self, key) for key in keys})}
+
+    def _columns(self) -> dict[str, Any]:
+        recorded = {} if self.recorded is None else {"recorded": self.recorded, "error": self.errors}
+        return {"predicted": self.predicted, **recorded}
+
+
+@dataclass(frozen=True)
+class Conflict:
+    """A sample whose error, at the model that needs the least noise, is as large as the factor allows."""
+
+    sample: Sample
+    factor_without: float  # some model fits at this factor if the sample is left out
+
+
+@dataclass(frozen=True, kw_only=True)
+class Diagnosis(Result):
+    """How far the error bounds are from admitting a model, which samples are why, and what to do."""
+
+    factor: Value  # bounds on the least factor on all error bounds at which some model fits
+    estimate: Point | None  # a model that fits at `factor.upper`
+    conflicts: tuple[Conflict, ...]  # those whose removal helps most come first
+    advice: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {key: getattr(self, key) for key in ("factor", "estimate", "conflicts", "advice")}
+        return {**super().to_dict(), **plain(own)}
+
+    def _columns(self) -> dict[str, Any]:
+        keys = ("experiment", "row", "place")
+        samples = {key: [getattr(each.sample, key) for each in self.conflicts] for key in keys}
+        return {**samples, "factor_without": [each.factor_without for each in self.conflicts]}
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The least factor on the error bounds that one model structure needs."""
+
+    orders: Mapping[str, int]
+    parameters: int
+    status: Status
+    factor: Value
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scan(Result):
+    """The least noise that each of some model structures needs."""
+
+    trials: tuple[Trial, ...]  # by rising factor
+    suggested: (
+        Trial | None
+    )  # the one with the fewest parameters among those that need little more than the best
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**super().to_dict(), **plain({"trials": self.trials, "suggested": self.suggested})}
+
+    def _columns(self) -> dict[str, Any]:
+        rows = [
+            {
+                **each.orders,
+                "parameters": each.parameters,
+                "lower": each.factor.lower,
+                "upper": each.factor.upper,
+                "status": each.status.value,
+            }
+            for each in self.trials
+        ]
+        return {key: [row[key] for row in rows] for key in rows[0]}

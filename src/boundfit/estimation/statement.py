@@ -88,7 +88,7 @@ def read_statement(tables: Sequence[Table], content: Mapping[str, Any], place: P
     error = _read_equation_error(content.get("equation_error"), place / "equation_error")
     outliers = content.get("outliers")
     statement = Statement(
-        record=_read_record(tables, columns, used, error, place),
+        record=read_record(tables, columns, used, error, place),
         equations=equations,
         constraints=constraints,
         parameters=parameters,
@@ -157,7 +157,7 @@ def _check_spellings(names: Sequence[str], tables: Sequence[Table], place: Place
             raise place.error(f"'{other}' and '{name}' name the same column: use one spelling throughout")
 
 
-def _read_record(
+def read_record(
     tables: Sequence[Table], columns: list[str], noise: Mapping[str, Noise], error: Bound, place: Place
 ) -> Record:
     """The record, in which a value whose bound is missing is missing too."""

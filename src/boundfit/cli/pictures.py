@@ -1,0 +1,82 @@
+"""The option --plot: the picture that suits a result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import boundfit
+from boundfit.cli.common import Common, complain
+from boundfit.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from boundfit.estimation.results import Result
+
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Save a picture: .png, .svg or .pdf.")]
+Pair = Annotated[
+    str | None,
+    typer.Option(metavar="X,Y", help="With --plot: draw the feasible set in these two parameters."),
+]
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A picture that was asked for; with no `path`, none."""
+
+    common: Common
+    path: Path | None
+    pair: Sequence[str]
+
+    @staticmethod
+    def asked(
+        common: Common, path: Path | None, pair: str | None = None, names: Sequence[str] = ()
+    ) -> "Picture":
+        """Check the request before any work is done."""
+        chosen = [] if pair is None else [name.strip() for name in pair.split(",")]
+        if chosen and (path is None or len(chosen) != 2 or len(set(chosen) & set(names)) != 2):
+            raise InputError(f"--pair needs --plot, and two of {', '.join(names)} with a comma between them")
+        if path is not None and path.suffix.lower() not in (".png", ".svg", ".pdf"):
+            raise InputError(f"--plot: {path.name} must end in .png, .svg or .pdf")
+        common.check_target(path)
+        return Picture(common, path, chosen)
+
+    def draw(self, problem: Any, result: "Result") -> None:
+        if self.path is None:
+            return
+        from boundfit.io import write_atomically
+        from boundfit.report.drawing import rendered
+
+        try:
+            axes = self._axes(problem, result)
+        except InputError as error:  # the answer stands without its picture
+            complain(f"{self.path} was not written: {error}", "note")
+        else:
+            write_atomically(self.path, rendered(axes, self.path.suffix[1:].lower()))
+
+    def _axes(self, problem: Any, result: "Result") -> "Axes":
+        from boundfit.report.drawing import SQUARE, WIDE, new_axes, ranges_size
+
+        plot = boundfit.plot
+        if isinstance(result, boundfit.Prediction):
+            return plot.band(result, ax=new_axes(WIDE))
+        if isinstance(result, boundfit.Validation):
+            return plot.validation(result, ax=new_axes(WIDE))
+        if isinstance(result, boundfit.Scan):
+            return plot.scan(result, ax=new_axes(WIDE))
+        if isinstance(result, boundfit.Bounds) and not self.pair:
+            return plot.ranges(result, ax=new_axes(ranges_size(result)))
+        estimate = result if isinstance(result, boundfit.Estimate) and result.estimate else None
+        with self.common.options() as options:
+            del options["gap"]
+            if estimate and estimate.value_polynomial and not self.pair:
+                first = next(iter(estimate.value_polynomial.box))
+                return plot.value_polynomial(problem, estimate, first, ax=new_axes(SQUARE), **options)
+            if not isinstance(problem, boundfit.Problem) or len(problem.parameters) < 2:
+                raise InputError("there is no value polynomial, and no pair of parameters, to draw")
+            x, y = self.pair or problem.parameters[:2]
+            marked = {estimate.criterion: estimate} if estimate else None
+            return plot.feasible_set(problem, x, y, estimates=marked, ax=new_axes(SQUARE), **options)

@@ -1,0 +1,149 @@
+"""Why no model fits: the least noise that would do, the samples that demand it, and the next step."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from boundfit.algebra.arrays import Floats, Ints
+from boundfit.errors import InputError
+from boundfit.estimation.estimators import NOISE_FLOOR
+from boundfit.estimation.noise import Band, Energy, is_zero
+from boundfit.estimation.programs import FeasibleSet, factor_objective, feasible_set, noise_program
+from boundfit.estimation.results import Conflict, Diagnosis, Value
+from boundfit.estimation.statement import Statement
+from boundfit.estimation.translation import error_name
+from boundfit.optimize.control import Control
+from boundfit.optimize.feasible import descend
+from boundfit.optimize.minimize import minimize
+from boundfit.optimize.outcomes import Status, Witness
+
+MARGIN = 1.25
+"""At the least factor the set is about one point, so a suggested bound is this much larger."""
+_TIGHT = 0.99  # of the largest error, each relative to its bound
+_MOST_CONFLICTS = 16
+_CULPRIT = 0.8  # a sample is singled out if leaving it out brings the factor down to this share
+
+
+def rounded_up(value: float) -> float:
+    """The least number of three significant digits that is at least `value`.
+
+    >>> rounded_up(0.12301), rounded_up(250.0)
+    (0.124, 250.0)
+    """
+    near = float(f"{value:.2e}")
+    return near if near >= value else float(f"{near + 10.0 ** (math.floor(math.log10(near)) - 2):.2e}")
+
+
+def diagnose(statement: Statement, control: Control) -> Diagnosis:
+    start, feasible = time.perf_counter(), feasible_set(statement, control, scaled=True)
+    objective = factor_objective(statement, feasible.program)
+    optimum = minimize(feasible.program, objective, control, floor=NOISE_FLOOR * control.gap)
+    factor = Value(max(float(optimum.lower), 0.0), max(float(optimum.upper), 0.0), float(optimum.floor))
+    best = None if optimum.status is Status.EMPTY else optimum.best
+    conflicts = []
+    if best is not None and factor.upper > 1:
+        for sample in _tight_samples(statement, feasible, best):
+            control.report("leaving out one sample at a time", steps=len(conflicts))
+            without = min(_factor_without(statement, sample, best.point, control), factor.upper)
+            conflicts.append(Conflict(statement.record.sample(sample), without))
+    conflicts.sort(key=lambda conflict: conflict.factor_without)
+    return Diagnosis(
+        status=optimum.status,
+        factor=factor,
+        estimate=best and dict(zip(statement.parameters, map(float, best.point), strict=False)),
+        conflicts=tuple(conflicts),
+        advice=tuple(_advice(statement, optimum.status, factor, conflicts, best)),
+        notes=statement.notes,
+        seconds=time.perf_counter() - start,
+    )
+
+
+def _tight_samples(statement: Statement, feasible: FeasibleSet, best: Witness) -> Ints:
+    """The times whose errors come nearest to their scaled bounds. Under an l2 bound, the largest errors."""
+    errors = [error_name(number) for number in range(len(statement.equations))]
+    forms = {f"{name}:unit": form for name, form in statement.noise.items()}
+    shares, box = np.zeros(len(statement.record)), feasible.program.box
+    for name, form in (forms | dict.fromkeys(errors, statement.equation_error)).items():
+        if (variables := feasible.assembly.local.get(name)) is not None:
+            with np.errstate(all="ignore"):
+                own = np.abs(best.point[variables] - box.mid[variables]) / box.rad[variables]
+            own = np.where(variables >= 0, np.nan_to_num(own), 0.0)
+            shares = np.maximum(
+                shares, own / (np.sort(own)[-3:][0] or 1.0) if isinstance(form, Energy) else own
+            )
+    shares[list(best.waived)] = 0.0
+    order = np.argsort(-shares, kind="stable")[:_MOST_CONFLICTS]
+    return order[shares[order] >= _TIGHT * min(shares.max(), 1.0)] if shares.any() else order[:0]
+
+
+def _factor_without(statement: Statement, sample: int, point: Floats, control: Control) -> float:
+    """A factor that is attained when the sample's values are missing. It comes from a local search."""
+    if control.expired:
+        return math.inf
+    columns = {name: values.copy() for name, values in statement.record.columns.items()}
+    for values in columns.values():
+        values[sample] = np.nan
+    rest, count = (
+        replace(statement, record=replace(statement.record, columns=columns)),
+        len(statement.parameters),
+    )
+    if any(not len(times) for times in map(rest.times, rest.equations) if times is not None):
+        return math.inf
+    try:
+        found = descend(*noise_program(rest, control), control, start=point[: count + 1])
+    except InputError:  # without the sample, a denominator is no longer known not to be zero
+        return math.inf
+    return math.inf if found is None else max(float(found.point[count]), 0.0)
+
+
+def _larger_bounds(statement: Statement, factor: float) -> str:
+    """What to write, if all bounds are plain numbers; otherwise the factor."""
+    forms = {f"{name} = {{:g}} under [noise]": form for name, form in statement.noise.items()}
+    if not is_zero(statement.equation_error, statement.record):
+        forms["equation_error = {:g}"] = statement.equation_error
+    sizes = {
+        text: float(form.range.hi)
+        for text, form in forms.items()
+        if isinstance(form, Band) and form.range.lo == -form.range.hi
+    }
+    if len(sizes) < len(forms) or not all(map(math.isfinite, sizes.values())):
+        return f"multiply them by {rounded_up(factor):g}"
+    return "write " + " and ".join(
+        text.format(rounded_up(size * factor)) for text, size in sizes.items() if size
+    )
+
+
+def _advice(
+    statement: Statement, status: Status, factor: Value, conflicts: list[Conflict], best: Witness | None
+) -> Iterator[str]:
+    if status is Status.EMPTY:
+        yield "No factor on the error bounds helps. Look for priors or constraints that contradict each other."
+        yield "An equation without an error bound must hold exactly: give it an equation_error."
+        return
+    if best is None:
+        yield "No model was found in the time allowed. Try a longer time limit, or narrower priors."
+        return
+    if factor.upper <= 1:
+        yield "The stated bounds admit a model. Bounds that are larger than the true noise only widen the ranges."
+        return
+    if conflicts and (first := conflicts[0]).factor_without <= max(_CULPRIT * factor.upper, 1.0):
+        yield (
+            f"Check {first.sample.place}. If it is a faulty reading, blank it or write "
+            f"outliers = {statement.outliers + 1}."
+        )
+    yield f"If the bounds were a guess, {_larger_bounds(statement, MARGIN * factor.upper)}, which leaves a margin."
+    values = dict(zip(statement.parameters, best.point, strict=False))
+    held = [
+        name
+        for name, box in statement.parameters.items()
+        if box.rad > 1e-12 * abs(values[name])
+        and min(values[name] - box.lo, box.hi - values[name]) <= 1e-6 * min(box.rad, 1 + abs(values[name]))
+    ]
+    if held:
+        yield f"The best model has {', '.join(held)} at an end of the prior range. Widen that range."
+    yield "If the bounds are right, the model lacks something: try an offset, another delay or a higher order (`scan`)."

@@ -1,0 +1,1 @@
+"""Bands on the output at new data, over all feasible models."""

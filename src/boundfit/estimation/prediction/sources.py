@@ -1,0 +1,169 @@
+"""What new data and the stated bounds say of the signals that a recursion starts from."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from boundfit.algebra.arrays import Bools, Ints
+from boundfit.algebra.expansion import enclose_polynomial
+from boundfit.algebra.interval import EPSILON, Interval
+from boundfit.algebra.lifting import ZERO
+from boundfit.algebra.polynomial import Symbol
+from boundfit.algebra.syntax import Name
+from boundfit.errors import InputError
+from boundfit.estimation.noise import NO_NOISE, PerSample, Quantiser, Relative, is_zero
+from boundfit.estimation.prediction.recursion import Recursion
+from boundfit.estimation.record import Record, Table
+from boundfit.estimation.statement import Statement, read_record
+from boundfit.estimation.translation import error_name
+from boundfit.estimation.values import Place
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The values that a signal may take at each time."""
+
+    box: Interval
+    present: Bools
+    exact: bool = False  # the box only encloses one value
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """The sources of a recursion, and what stands in for a computed signal where it lacks its lags."""
+
+    record: Record  # each experiment may start with times before its first row
+    signals: Mapping[str, Source]
+    rows: Ints  # the row at each time; -1 before the first
+    initial: frozenset[str] = frozenset()  # the signals that are given before the first row
+
+    def usable(self, symbols: Sequence[Symbol]) -> Bools:
+        """For each time, whether all these values exist."""
+        usable = self.record.reaching(max((symbol.lag for symbol in symbols), default=0))
+        for name, lag in symbols:
+            usable &= np.roll(self.signals[name].present, lag)
+        return usable
+
+    def at(self, symbol: Symbol, times: Ints) -> Interval:
+        return self.signals[symbol.name].box[np.maximum(times - symbol.lag, 0)]
+
+
+def apply(function: str, argument: Interval) -> Interval:
+    """Bounds on a step's function. A root of what is surely negative is unknown."""
+    if function == "sqrt":
+        root, undefined = argument.root(2), argument.hi < 0
+        return Interval.between(np.where(undefined, -np.inf, root.lo), np.where(undefined, np.inf, root.hi))
+    if function == "inverse":
+        return Interval.of(1.0) / argument
+    return abs(argument) if function == "abs" else argument
+
+
+def has_values(table: Table, name: str) -> bool:
+    """Whether the table has that column, and it is not blank, as an output that is asked for may be."""
+    try:
+        return name in table and bool(table.columns([name]))
+    except InputError as error:
+        if "holds no values" in str(error):
+            return False
+        raise
+
+
+def read_sources(
+    statement: Statement, recursion: Recursion, tables: Sequence[Table], initial: Mapping[str, Interval]
+) -> Sources:
+    """Read the columns that the recursion needs, and those that can start it."""
+    names = list(dict.fromkeys(symbol.name for symbol in recursion.symbols))
+    errors = {error_name(number): each for number, each in enumerate(statement.equations)}
+    errors = {name: equation for name, equation in errors.items() if name in names}
+    known = [name for name in names if name in statement.record.columns]
+    needed = [name for name in known if name not in recursion.steps]
+    starting = [
+        name for name in known if name in recursion.steps and all(has_values(table, name) for table in tables)
+    ]
+    bound = statement.equation_error if errors else NO_NOISE
+    left = {
+        name: _left_column(statement, each.left)
+        for name, each in errors.items()
+        if isinstance(bound, Relative)
+    }
+    noise = {name: statement.noise[name] for name in (*needed, *starting) if name in statement.noise}
+    columns = list(dict.fromkeys([*needed, *starting, *left.values()]))
+    for table in tables:
+        for name in columns:
+            if name not in table:
+                raise InputError(
+                    f"{table.source} has no column '{name}', which the model needs.{table.hint(name)}"
+                )
+    record = read_record(tables, columns or _any_column(tables), noise, bound, Place())
+    size, always = (len(record),), np.ones(len(record), dtype=np.bool_)
+    signals = {name: _column(statement, record, name) for name in (*needed, *starting)}
+    signals |= {name: Source(box.broadcast(size), always) for name, box in statement.unmeasured.items()}
+    for name in errors:
+        scale = record.columns[left[name]] if name in left else np.zeros(size)
+        present = ~np.isnan(record.columns[bound.column] if isinstance(bound, PerSample) else scale)
+        signals[name] = Source(
+            bound.allowed(Interval.of(np.nan_to_num(scale)), record).broadcast(size), present
+        )
+    sources = Sources(record, signals, np.arange(len(record)))
+    return _started(sources, recursion, initial) if initial else sources
+
+
+def _started(sources: Sources, recursion: Recursion, initial: Mapping[str, Interval]) -> Sources:
+    """The sources with enough times before each experiment, at which the signals in `initial` are given."""
+    lags = (max((s.lag for s in recursion.signals(step)), default=0) for step in recursion.steps.values())
+    lead, starts = sum(lags), sources.record.starts
+    rows = np.insert(sources.rows, np.repeat(starts[:-1], lead), -1)
+    before, signals = rows < 0, {}
+    for name in dict.fromkeys([*sources.signals, *initial]):
+        own = sources.signals.get(name)
+        box = ZERO.broadcast(rows.shape) if own is None else own.box[rows]
+        present = ~before & (own is not None and own.present[rows])
+        exact = own is not None and own.exact
+        if (given := initial.get(name)) is not None:
+            box = Interval(np.where(before, given.lo, box.lo), np.where(before, given.hi, box.hi))
+            present, exact = present | before, exact and bool(given.rad <= 2 * EPSILON * given.mag)
+        elif own is not None and not any(own.box.lo.strides) and name not in sources.record.columns:
+            present |= before  # its range is the same at all times
+        signals[name] = Source(box, present, exact)
+    record = Record(sources.record.tables, {}, starts + lead * np.arange(len(starts)))
+    return Sources(record, signals, rows, frozenset(initial))
+
+
+def _any_column(tables: Sequence[Table]) -> list[str]:
+    """A column that tells the number of rows, where the model needs none."""
+    if not tables[0].names:
+        raise InputError(f"{tables[0].source} has no column of numbers")
+    return [tables[0].names[0]]
+
+
+def _left_column(statement: Statement, left: object) -> str:
+    if not isinstance(left, Name) or left.symbol.lag or left.symbol.name not in statement.record.columns:
+        raise InputError("to predict with a relative equation error, the left side must be a single column")
+    return left.symbol.name
+
+
+def _column(statement: Statement, record: Record, name: str) -> Source:
+    values, noise = record.columns[name], statement.noise.get(name, NO_NOISE)
+    recorded, present = Interval.of(np.nan_to_num(values)), ~np.isnan(values)
+    if isinstance(noise, Quantiser):
+        return Source(noise.truth(recorded.lo), present)
+    exact = is_zero(noise, record)
+    return Source(recorded - (ZERO if exact else noise.allowed(recorded, record)), present, exact)
+
+
+def fold_data(recursion: Recursion, sources: Sources) -> tuple[Recursion, Sources]:
+    """Turn the steps that use exact data alone, such as abs(u), into sources."""
+    steps, signals = dict(recursion.steps), dict(sources.signals)
+    folded, times = replace(sources, signals=signals), np.arange(len(sources.record))
+    for name, step in recursion.steps.items():
+        symbols = step.argument.symbols
+        is_data = all(s.name not in steps and s.name in signals and signals[s.name].exact for s in symbols)
+        if is_data and name != recursion.output and name not in signals:
+            value = enclose_polynomial(step.argument, lambda symbol: folded.at(symbol, times))
+            box = apply(step.function, value.broadcast(times.shape))
+            signals[name] = Source(box, folded.usable(symbols) & box.finite, exact=True)
+            del steps[name]
+    return replace(recursion, steps=steps), folded

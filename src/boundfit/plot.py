@@ -1,0 +1,144 @@
+"""Pictures. Each function draws on the Matplotlib axes `ax`, or on new ones, and returns them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from boundfit.algebra.program import MinMax
+from boundfit.api.minmax import MinMaxProblem
+from boundfit.api.problem import Parameters, Problem
+from boundfit.errors import InputError
+from boundfit.estimation import pictures
+from boundfit.estimation.game import game_problem
+from boundfit.estimation.programs import center_problem, fit_problem
+from boundfit.estimation.results import Bounds, Estimate, Prediction, Result, Scan, Validation
+from boundfit.estimation.run import Options, running
+from boundfit.estimation.values import Place, read_choice, read_count
+from boundfit.optimize.control import Control
+from boundfit.report import drawing
+
+__all__ = ["band", "errors", "feasible_set", "ranges", "scan", "validation", "value_polynomial"]
+
+_PICTURE_GAP = 0.01
+
+
+def _axes(ax: Axes | None, size: tuple[float, float], *, surface: bool = False) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=size, layout="constrained").add_subplot(projection="3d" if surface else None)
+
+
+def _check(result: Result, kind: type[Result]) -> None:
+    if not isinstance(result, kind):
+        raise InputError(f"expected a {kind.__name__} result, not a {type(result).__name__}")
+    if result.status == "empty":
+        raise InputError("the status is empty, so there is nothing to draw")
+
+
+def ranges(bounds: Bounds, *, ax: Axes | None = None) -> Axes:
+    """Each range on a scale of its own that holds 0, which shows its sign and its relative width."""
+    _check(bounds, Bounds)
+    drawing.ranges(ax := _axes(ax, drawing.ranges_size(bounds)), bounds)
+    return ax
+
+
+def feasible_set(
+    problem: Problem,
+    x: str,
+    y: str,
+    *,
+    estimates: Mapping[str, Parameters] | None = None,
+    ax: Axes | None = None,
+    **options: Unpack[Options],
+) -> Axes:
+    """The feasible set's projection on two parameters, with its box and labelled estimates.
+
+    The region is a proved outer cover, so every feasible point is in it.
+    """
+    points = {label: problem._point(estimate) for label, estimate in (estimates or {}).items()}
+    with running(options) as control:
+        shadow = pictures.projection(problem._statement, x, y, control)
+    drawing.feasible_set(ax := _axes(ax, drawing.SQUARE), shadow, (x, y), points)
+    return ax
+
+
+def _minmax(problem: Problem | MinMaxProblem, estimate: Estimate, control: Control) -> MinMax:
+    if isinstance(problem, MinMaxProblem):
+        return game_problem(problem._game, control)
+    state = center_problem if estimate.criterion == "center" else fit_problem
+    return state(problem._statement, control, norm=estimate.norm or 2, within="prior")
+
+
+def value_polynomial(
+    problem: Problem | MinMaxProblem,
+    estimate: Estimate,
+    x: str,
+    y: str | None = None,
+    *,
+    points: int = 9,
+    ax: Axes | None = None,
+    **options: Unpack[Options],
+) -> Axes:
+    """The two-stage method's bound against the true worst case, with all other names at the estimate.
+
+    One name gives curves, and two give surfaces on 3-D axes. The worst case is solved at `points` values of
+    each name, by default to a gap of 0.01.
+    """
+    _check(estimate, Estimate)
+    polynomial, at = estimate.value_polynomial, estimate.estimate
+    if polynomial is None or at is None:
+        raise InputError('this estimate has no value polynomial: use method="two-stage"')
+    names = [read_choice(name, at, Place("name")) for name in ([x] if y is None else [x, y])]
+    if x == y or (ax is not None and (ax.name == "3d") != (y is not None)):
+        raise InputError("give one name and plain axes, or two different names and 3-D axes")
+    count = read_count(points, Place("points"), least=2)
+    grid = np.meshgrid(*(np.linspace(*polynomial.box[name], count) for name in names))
+    values: dict[str, Any] = {**at, **dict(zip(names, grid, strict=True))}
+    decisions = np.column_stack([each.ravel() for each in np.broadcast_arrays(*values.values())])
+    with running({"gap": _PICTURE_GAP, **options}) as control:
+        worst = pictures.worst_cases(_minmax(problem, estimate, control), decisions, control)
+    if y is None:
+        values[x] = np.linspace(*polynomial.box[x], 200)
+    bound = np.asarray(polynomial(values))
+    bound = bound if polynomial.power == 1 else np.maximum(bound, 0.0) ** (1 / polynomial.power)
+    ax = _axes(ax, drawing.SQUARE, surface=y is not None)
+    if y is None:
+        drawing.value_curve(ax, x, (values[x], grid[0]), bound, worst, at[x])
+    else:
+        drawing.value_surface(ax, names, grid, bound, worst.reshape(bound.shape))
+    return ax
+
+
+def band(prediction: Prediction, *, x: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
+    """The prediction band and any recorded output, against the row or against `x`."""
+    _check(prediction, Prediction)
+    drawing.band(ax := _axes(ax, drawing.WIDE), prediction, x)
+    return ax
+
+
+def validation(result: Validation, *, x: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
+    """The recorded and the predicted output."""
+    _check(result, Validation)
+    drawing.validation(ax := _axes(ax, drawing.WIDE), result, x, errors=False)
+    return ax
+
+
+def errors(result: Validation, *, x: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
+    """The recorded less the predicted output."""
+    _check(result, Validation)
+    drawing.validation(ax := _axes(ax, drawing.WIDE), result, x, errors=True)
+    return ax
+
+
+def scan(result: Scan, *, ax: Axes | None = None) -> Axes:
+    """The least factor on the error bounds against the number of parameters, for each delay."""
+    _check(result, Scan)
+    drawing.scan(ax := _axes(ax, drawing.WIDE), result)
+    return ax

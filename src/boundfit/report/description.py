@@ -1,0 +1,217 @@
+"""Results in words and tables, for a terminal or a page."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import singledispatch
+
+import numpy as np
+
+from boundfit.estimation.results import (
+    Bounds,
+    Diagnosis,
+    Estimate,
+    ParameterRange,
+    Point,
+    Prediction,
+    Result,
+    Scan,
+    Validation,
+    Value,
+)
+from boundfit.optimize.outcomes import Status
+from boundfit.report.terminal_text import digits_for, inward, number, outward
+
+MEANINGS = {
+    Status.SOLVED: "the gap is met",
+    Status.LIMIT: "the bounds hold, but the gap is not met",
+    Status.EMPTY: "proved infeasible",
+    Status.UNBOUNDED: "feasible points go on without end",
+}
+MODES = {"one-step": "one step ahead", "simulation": "in free simulation"}
+_QUANTITIES = {
+    "center": "worst-case distance",
+    "fit": "worst-case regression error",
+    "noise": "factor on the error bounds",
+    "solve": "objective",
+}
+_EMPTY = "No parameters agree with the model, the priors and the error bounds."
+_MOST_MINIMIZERS = 8
+_MOST_ROWS = 24
+_MOST_TRIALS = 12
+_LONGEST_POLYNOMIAL = 400
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table of plain text."""
+
+    headers: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+Part = str | Grid
+
+
+def parts(result: Result, *, whole: bool = True) -> Iterator[Part]:
+    """A result's description; if `whole`, between its model and its notes."""
+    if whole:
+        yield from (f"Model: {equation}" for equation in result.model)
+    yield from describe(result)
+    if whole:
+        yield from (f"Note: {note}" for note in result.notes)
+
+
+@singledispatch
+def describe(result: Result) -> Iterator[Part]:
+    """The tables and lines that show a result. Each type of result registers its own."""
+    raise TypeError(f"no description of a {type(result).__name__}")
+
+
+@describe.register(Bounds)
+def _describe_bounds(result: Bounds) -> Iterator[Part]:
+    if result.status is Status.EMPTY:
+        yield _EMPTY
+        return
+    yield _ranges("parameter", result.parameters)
+    if result.functions:
+        yield _ranges("function", result.functions)
+    yield from _escape(result)
+    if result.outliers is not None:
+        yield f"Samples that must be outliers: {len(result.outliers) or 'none proved'}"
+        yield from (f"  {sample.place}" for sample in result.outliers)
+
+
+def _ranges(header: str, ranges: Mapping[str, ParameterRange]) -> Grid:
+    rows = []
+    for name, each in ranges.items():
+        low, high = each.outer
+        digits = digits_for(max(abs(low), abs(high)), high - low)
+        rows.append((name, outward(low, high, digits), inward(*each.inner, digits)))
+    return Grid((header, "outer (proved)", "inner (attained)"), rows)
+
+
+@describe.register(Estimate)
+def _describe_estimate(result: Estimate) -> Iterator[Part]:
+    if result.status is Status.EMPTY:
+        if result.empty_at is None:
+            yield "No point satisfies all the conditions."
+        else:
+            place = ", ".join(f"{name} = {value!r}" for name, value in result.empty_at.items())
+            yield f"The inner set is empty at the allowed point {place}, so there is no worst case there."
+        return
+    lower, upper = result.value.lower, result.value.upper
+    if result.estimate is not None:
+        yield from _points(result.minimizers or (result.estimate,), abs(upper))
+    elif result.status is Status.LIMIT:
+        yield "No allowed point was found."
+    yield from _escape(result)
+    digits = min(digits_for(upper, 100 * (upper - lower)), 10)
+    norm = "" if result.norm is None else f" ({result.norm:g}-norm)"
+    yield f"{_QUANTITIES.get(result.criterion, 'value').capitalize()}{norm}:"
+    if result.estimate is not None:
+        yield f"  at most  {number(upper, digits, 1)} at this estimate"
+    yield f"  at least {number(lower, digits, -1)} at any allowed one"
+    if result.status is Status.SOLVED and result.value.floor > 1e-3 * abs(upper):
+        yield f"  near 0, a gap of {number(result.value.floor, 2, 1)} counts as closed"
+    if (polynomial := result.value_polynomial) is not None:
+        text = str(polynomial)
+        short = (
+            text
+            if len(text) <= _LONGEST_POLYNOMIAL
+            else f"{len(polynomial.polynomial.terms)} terms; see --json"
+        )
+        yield f"Value polynomial of order {polynomial.order}: {short}"
+
+
+def _points(points: Sequence[Point], scale: float) -> Iterator[Part]:
+    shown = points[:_MOST_MINIMIZERS]
+    headers = ["estimate"] if len(points) == 1 else [f"minimiser {count + 1}" for count in range(len(shown))]
+    rows = [
+        (name, *(number(point[name], digits_for(point[name], max(scale, 1e-6), 8)) for point in shown))
+        for name in points[0]
+    ]
+    yield Grid(("name", *headers), rows)
+    if len(points) > len(shown):
+        yield f"and {len(points) - len(shown)} more minimisers; see --json"
+
+
+def _escape(result: Result) -> Iterator[str]:
+    if result.status is Status.UNBOUNDED and result.direction is not None:
+        steps = ", ".join(f"{name} {result.direction[name]:+.6g}" for name in result.undetermined)
+        yield f"Not determined: {', '.join(result.undetermined)}. Direction of escape: {steps}."
+        yield "Give a finite range or a constraint, or data that excites this direction."
+
+
+@describe.register(Prediction)
+def _describe_prediction(result: Prediction) -> Iterator[Part]:
+    if result.status is Status.EMPTY:
+        yield _EMPTY
+        return
+    if result.status is Status.UNBOUNDED:
+        yield from _escape(result)
+        return
+    yield f"Bounds on the true {result.output}, {MODES[result.mode]}:"
+    known = np.flatnonzero(~np.isnan(result.lower))
+    shown = (
+        known if len(known) <= _MOST_ROWS else np.append(known[: _MOST_ROWS // 2], known[-_MOST_ROWS // 2 :])
+    )
+    rows = []
+    for row in shown:
+        low, high = float(result.lower[row]), float(result.upper[row])
+        digits = digits_for(max(abs(low), abs(high)), high - low)
+        rows.append((str(row + 1), number(low, digits, -1), number(high, digits, 1)))
+    if len(shown) < len(known):
+        rows.insert(_MOST_ROWS // 2, ("...", "...", "..."))
+    yield Grid(("row", "lower", "upper"), rows)
+    if len(shown) < len(known):
+        yield f"The widest of the {len(known):,} bands is {number(float(np.max((result.upper - result.lower)[known])), 4, 1)} wide. --json has them all."
+    if len(known) < len(result.lower):
+        yield f"Rows without a band, since they lack earlier values: {len(result.lower) - len(known):,}."
+    if result.status is Status.LIMIT and result.gap < math.inf:
+        yield f"Each end is within {number(100 * result.gap, 2, 1)}% of its band's width of a value that is attained."
+
+
+@describe.register(Validation)
+def _describe_validation(result: Validation) -> Iterator[Part]:
+    yield from _points((result.estimate,), 1.0)
+    if not math.isnan(result.max_error):
+        yield f"Recorded less predicted {result.output}, {MODES[result.mode]}:"
+        yield f"  largest {number(result.max_error, 4)}, root mean square {number(result.rms_error, 4)}"
+    yield {
+        True: "This estimate explains the record within the error bounds.",
+        False: "This estimate is proved not to explain the record within the error bounds.",
+        None: "Whether this estimate explains the record within the error bounds was not decided.",
+    }[result.consistent]
+
+
+def _factor(value: Value) -> str:
+    return outward(value.lower, value.upper, 4)
+
+
+@describe.register(Diagnosis)
+def _describe_diagnosis(result: Diagnosis) -> Iterator[Part]:
+    if result.status is not Status.EMPTY:
+        yield f"The smallest factor on the error bounds at which some model fits lies in {_factor(result.factor)}."
+    if result.conflicts:
+        rows = [(each.sample.place, number(each.factor_without, 4, 1)) for each in result.conflicts]
+        yield Grid(("samples in conflict", "factor without it"), rows)
+    yield from (f"Next: {advice}" for advice in result.advice)
+
+
+@describe.register(Scan)
+def _describe_scan(result: Scan) -> Iterator[Part]:
+    shown = [each for k, each in enumerate(result.trials) if k < _MOST_TRIALS or each == result.suggested]
+    rows = [
+        (
+            *map(str, (*each.orders.values(), each.parameters)),
+            "none fits" if each.status is Status.EMPTY else _factor(each.factor),
+            "suggested" if each == result.suggested else "",
+        )
+        for each in shown
+    ]
+    yield Grid((*shown[0].orders, "parameters", "least factor on the error bounds", ""), rows)
+    if len(shown) < len(result.trials):
+        yield f"and {len(result.trials) - len(shown)} structures that need more; see --json"

@@ -1,0 +1,189 @@
+"""Draws results on Matplotlib axes. Nothing here computes a bound."""
+
+from __future__ import annotations
+
+import io
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import PathPatch, Polygon, Rectangle
+from matplotlib.path import Path
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+
+from boundfit.algebra.arrays import Floats
+from boundfit.errors import InputError
+from boundfit.estimation.results import Bounds, Point, Prediction, Scan, Validation
+from boundfit.optimize.shadow import Shadow
+from boundfit.report.description import MODES
+from boundfit.report.terminal_text import digits_for, outward
+
+FORMATS = ("png", "svg", "pdf")
+WIDE, SQUARE = (9.0, 3.6), (4.9, 4.3)
+_INK, _FILL, _BLUE, _RED = "#1c2430", "#a9c6e8", "#1f5fa8", "#c8401e"
+_MARKERS = (("x", _RED), ("o", _INK), ("s", "#19733a"), ("^", "#7a3fa0"), ("D", "#946200"))
+_DPI = 150
+
+
+def new_axes(size: tuple[float, float], *, surface: bool = False) -> Axes:
+    """Axes on a figure that pyplot does not know, so that it needs no screen."""
+    return Figure(figsize=size, layout="constrained").add_subplot(projection="3d" if surface else None)
+
+
+def rendered(axes: Axes, kind: str) -> bytes:
+    buffer = io.BytesIO()
+    cast(Figure, axes.figure).savefig(buffer, format=kind, dpi=_DPI)
+    return buffer.getvalue()
+
+
+def _legend(axes: Axes, columns: int = 3) -> None:
+    axes.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1.01),
+        ncols=columns,
+        frameon=False,
+        borderaxespad=0,
+        fontsize="small",
+    )
+
+
+def ranges_size(bounds: Bounds) -> tuple[float, float]:
+    return 7.5, min(1.2 + 0.32 * (len(bounds.parameters) + len(bounds.functions)), 40.0)
+
+
+def ranges(axes: Axes, bounds: Bounds) -> None:
+    every = {**bounds.parameters, **bounds.functions}
+    labels = []
+    for row, each in enumerate(every.values()):
+        outer, inner = np.array(each.outer), np.array(each.inner)
+        size = float(np.abs(outer[np.isfinite(outer)]).max(initial=0.0)) or 1.0
+        for ends, colour, label in ((outer, _FILL, "outer (proved)"), (inner, _BLUE, "inner (attained)")):
+            style: dict[str, Any] = (
+                {"lw": 11, "solid_capstyle": "butt"}
+                if colour == _FILL
+                else {"lw": 2, "marker": "|", "ms": 11}
+            )
+            axes.plot(
+                np.clip(ends / size, -2, 2), [row, row], color=colour, label=None if row else label, **style
+            )
+        labels.append(outward(*each.outer, digits_for(size, 100 * (each.outer[1] - each.outer[0]), 3)))
+    axes.axvline(0, color=_INK, lw=0.8)
+    axes.set(
+        xlim=(-1.08, 1.08), ylim=(len(every) - 0.4, -0.6), xlabel="range, as a share of its largest size"
+    )
+    axes.set_yticks(range(len(every)), list(every), parse_math=False)
+    values = axes.secondary_yaxis("right")
+    values.set_ticks(range(len(every)), labels=labels)
+    _legend(axes)
+
+
+def feasible_set(axes: Axes, shadow: Shadow, names: Sequence[str], estimates: Mapping[str, Point]) -> None:
+    corners = shadow.boxes[:, [0, 2, 1, 2, 1, 3, 0, 3, 0, 2]].reshape(-1, 5, 2)
+    region = PathPatch(
+        Path.make_compound_path_from_polys(corners[:, :4]), color=_FILL, lw=0.3, label="feasible set"
+    )
+    axes.add_patch(region)
+    region.set_clip_path(Polygon(shadow.polygon, transform=axes.transData))
+    low, high = shadow.polygon.min(axis=0), shadow.polygon.max(axis=0)
+    axes.add_patch(Rectangle(tuple(low), *(high - low), fill=False, color=_BLUE, lw=1, label="outer box"))
+    for (label, point), (marker, colour) in zip(estimates.items(), itertools.cycle(_MARKERS)):
+        place = (point[names[0]], point[names[1]])
+        axes.plot(*place, marker=marker, color=colour, mfc="none", mew=1.6, ms=8, ls="", label=label)
+    axes.use_sticky_edges = False
+    axes.margins(0.06)
+    axes.autoscale_view()
+    axes.locator_params(nbins=5)
+    axes.set(xlabel=names[0], ylabel=names[1])
+    _legend(axes, 2 if len(estimates) > 1 else 3)
+
+
+def value_curve(
+    axes: Axes, name: str, values: tuple[Floats, Floats], bound: Floats, worst: Floats, at: float
+) -> None:
+    axes.plot(values[0], bound, color=_INK, label="from the value polynomial")
+    axes.plot(values[1], worst, color=_BLUE, marker=".", label="true worst case")
+    axes.axvline(at, color=_RED, lw=1, ls=":", label="estimate")
+    axes.set(xlabel=name, ylabel="worst case")
+    _legend(axes, 2)
+
+
+def value_surface(
+    axes: Any, names: Sequence[str], grid: Sequence[Floats], bound: Floats, worst: Floats
+) -> None:
+    axes.plot_surface(*grid, worst, color=_FILL, alpha=0.9, lw=0, label="true worst case")
+    axes.plot_wireframe(*grid, bound, color=_INK, lw=0.7, label="from the value polynomial")
+    axes.locator_params(nbins=4)
+    axes.set(xlabel=names[0], ylabel=names[1], zlabel="worst case")
+    axes.view_init(elev=18, azim=-125)
+    axes.set_box_aspect(None, zoom=0.88)
+    _legend(axes)
+
+
+def _abscissa(axes: Axes, x: ArrayLike | None, count: int) -> Floats:
+    if x is None:
+        axes.set_xlabel("row")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        return np.arange(1.0, count + 1)
+    if np.shape(x) != (count,):
+        raise InputError(f"x needs one value for each of the {count} rows")
+    return np.asarray(x)
+
+
+def band(axes: Axes, prediction: Prediction, x: ArrayLike | None) -> None:
+    places = _abscissa(axes, x, len(prediction.lower))
+    order, label = (
+        np.argsort(places, kind="stable"),
+        f"bounds on the true {prediction.output}, {MODES[prediction.mode]}",
+    )
+    lower, upper = prediction.lower[order], prediction.upper[order]
+    axes.fill_between(places[order], lower, upper, facecolor=_FILL, edgecolor=_BLUE, lw=0.5, label=label)
+    if len(places) <= 30:
+        axes.vlines(places[order], lower, upper, color=_BLUE, lw=1.5)
+    if prediction.recorded is not None:
+        axes.plot(
+            places, prediction.recorded, ".", color=_INK, ms=3 if len(places) > 100 else 6, label="recorded"
+        )
+    axes.set_ylabel(prediction.output)
+    _legend(axes)
+
+
+def validation(axes: Axes, result: Validation, x: ArrayLike | None, *, errors: bool) -> None:
+    places = _abscissa(axes, x, len(result.predicted))
+    order, mode = np.argsort(places, kind="stable"), MODES[result.mode]
+    if errors:
+        axes.axhline(0, color=_INK, lw=0.8)
+        axes.plot(
+            places[order], result.errors[order], color=_RED, lw=1, label=f"recorded less predicted, {mode}"
+        )
+    else:
+        if result.recorded is not None:
+            axes.plot(places[order], result.recorded[order], color=_FILL, lw=3, label="recorded")
+        axes.plot(places[order], result.predicted[order], color=_INK, lw=0.9, label=f"predicted, {mode}")
+    axes.set_ylabel(f"error in {result.output}" if errors else result.output)
+    _legend(axes)
+
+
+def scan(axes: Axes, result: Scan) -> None:
+    """One line for each delay, if the delay was varied: the best structure with each number of parameters."""
+    delays = sorted({trial.orders.get("nk", -1) for trial in result.trials})
+    for delay in delays:
+        best: dict[int, float] = {}
+        for trial in result.trials:
+            if trial.orders.get("nk", -1) == delay:
+                best.setdefault(trial.parameters, trial.factor.upper)
+        axes.plot(
+            sorted(best),
+            [best[count] for count in sorted(best)],
+            marker=".",
+            label=f"nk = {delay}" if delay >= 0 else None,
+        )
+    if (chosen := result.suggested) is not None:
+        label = "suggested: " + ", ".join(f"{key} = {value}" for key, value in chosen.orders.items())
+        axes.plot(chosen.parameters, chosen.factor.upper, "o", color=_INK, mfc="none", ms=12, label=label)
+        _legend(axes, 4)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel="parameters", ylabel="least factor on the error bounds", ylim=(0, None))
