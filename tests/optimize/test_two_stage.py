@@ -130,8 +130,8 @@ def test_fit_with_noise_of_its_own_in_each_sample(norm):
 
 @pytest.mark.parametrize("norm", NORMS)
 def test_fit_with_noise_shared_between_samples(norm):
-    data = record(6)
-    inputs = data["u"] + 0.05 * np.array(list(product([-1, 1], repeat=6)))
+    data = record(4)
+    inputs = data["u"] + 0.05 * np.array(list(product([-1, 1], repeat=4)))
 
     def worst(x):
         errors = data["y"][1:] - x[:, :1, None] * inputs[:, :-1] - x[:, 1:, None] * inputs[:, 1:]

@@ -61,7 +61,7 @@ class _Path:
         self.matrix: csr_array[np.float64] = problem.matrix[:, count:].tocsr()
         self.adjoint: csr_array[np.float64] = self.matrix.T.tocsr()
         self.adjoint.data *= self.weights[self.adjoint.indices]
-        self.offset = problem.matrix[:, :count] @ problem.fixed
+        self.offset = np.asarray(problem.matrix[:, :count] @ problem.fixed)
         self.equalities = slice(int(problem.starts[-1]), None)
         self.degree = max(int(problem.sizes.sum()), 1)
 
@@ -127,7 +127,7 @@ class _Iteration:
             if attempt and np.abs(residual).sum() <= error:
                 break
             change = self.newton.solve(residual)
-            rows = path.matrix @ change
+            rows = np.asarray(path.matrix @ change)
             dy += change
             ds += rows
             dual = dual - self._response(rows)
@@ -163,8 +163,8 @@ def solve_clique(problem: Sdp, *, tolerance: float, jobs: int, should_stop: Shou
         point, best = path.start(), SdpResult.blank(problem, SdpStatus.FAILED)
         best_bound, best_error, idle = -np.inf, np.inf, 0
         for iteration in range(_ITERATIONS):
-            miss = path.matrix @ point.y + path.offset - point.s
-            pull, value = path.adjoint @ point.x, -path.complementarity(point.x, path.offset)
+            miss = np.asarray(path.matrix @ point.y) + path.offset - point.s
+            pull, value = np.asarray(path.adjoint @ point.x), -path.complementarity(point.x, path.offset)
             residual, violation = float(np.abs(path.cost - pull).sum()), float(np.abs(miss).max(initial=0))
             gap = _dot(path.cost, point.y) - value
             error = max(abs(gap) + residual, path.complementarity(point.x, point.s), violation)

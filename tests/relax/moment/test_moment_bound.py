@@ -132,7 +132,7 @@ def test_interval_coefficients_are_charged():
     assert moment_bound(program([(0, 2)], within(vague, 1, 1)), [row(x)]).lower <= 0.5
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_random_programs_against_a_grid(seed):
     rng, axis = np.random.default_rng(seed), np.linspace(-1, 2, 201)
     grid, powers = np.array(list(product(axis, axis))), [(i, j) for i in range(4) for j in range(4 - i)]

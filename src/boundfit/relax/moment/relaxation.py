@@ -54,11 +54,6 @@ class Relaxation:
         """The moments in the shared variables alone."""
         return dict(zip(self._shared_index, primal[list(self._shared_index.values())].tolist(), strict=True))
 
-    @property
-    def fixed_words(self) -> Words:
-        """The monomials whose moments are fixed, 1 first."""
-        return bases.up_to(self.plan.system.decision, 2 * self.plan.order)
-
 
 def build(plan: Plan, solver: str) -> Relaxation:
     """Build the relaxation, unless it is too large for this solver."""
@@ -201,7 +196,7 @@ def _matrix(
         values.append(np.repeat(multiplier.condition.rows.coefficients, len(table), axis=0).ravel())
         lengths.append(np.full(len(used) * len(table), table.shape[1]))
     starts = np.cumsum(np.concatenate(lengths))
-    data: Floats = np.concatenate(values)
-    matrix = csr_array((data, np.concatenate(columns), starts), (len(starts) - 1, count))
+    parts = np.concatenate(values), np.concatenate(columns), starts
+    matrix = csr_array(parts, shape=(len(starts) - 1, count), dtype=np.float64)
     matrix.eliminate_zeros()
     return matrix
