@@ -15,6 +15,7 @@ from boundfit.optimize.adversaries.monomials import Monomials
 from boundfit.optimize.adversaries.noise import NoNoiseError
 from boundfit.optimize.adversaries.parts import split_noise
 from boundfit.optimize.adversaries.scenarios import Scenarios, any_point
+from boundfit.optimize.adversaries.slack import explained
 from boundfit.optimize.control import Control
 from boundfit.optimize.exchange import exchange
 from boundfit.optimize.farthest import Farthest, distance_variables
@@ -66,7 +67,7 @@ def _fit(problem: MinMax, completion: Completion, control: Control, all_minimize
         inner = replace(inner, box=box if inner.waivers is None else box.intersect(inner.box))
     monomials = Monomials(problem.objective, problem.size)
     parts = split_noise(problem.objective, inner, monomials, problem.norm, control)
-    adversary = WorstNoise(monomials, parts, problem.norm, completion)
+    adversary = WorstNoise(monomials, parts, problem.norm, completion, explained(problem.outer, monomials))
     try:
         return exchange(problem.outer, problem.size, adversary, control, all_minimizers=all_minimizers)
     except NoNoiseError as error:

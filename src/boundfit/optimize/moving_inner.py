@@ -71,7 +71,7 @@ class Fixed:
     def worst(self, tolerance: float, control: Control, *, any_case: bool = False) -> Optimum:
         """The least of minus the objective."""
         program = (
-            self.program if self.program.shared else insert_variables(self.program, Interval.of(np.zeros(1)))
+            self.program if self.program.size else insert_variables(self.program, Interval.of(np.zeros(1)))
         )
         families = (*self.objective, *(c.family for c in program.constraints))
         if not all(family.coefficients.finite.all() for family in families):

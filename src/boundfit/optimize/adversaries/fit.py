@@ -6,6 +6,7 @@ For any allowed noise x, and weights w of dual norm at most 1, sum_t w_t e_t(dec
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from boundfit.optimize.adversaries.definitions import Completion
 from boundfit.optimize.adversaries.monomials import Monomials, polynomial_rows
 from boundfit.optimize.adversaries.noise import safe_norm
 from boundfit.optimize.adversaries.parts import Part
+from boundfit.optimize.adversaries.slack import Explained
 from boundfit.optimize.control import Control
 from boundfit.optimize.norms import dual_vector, norm
 
@@ -27,8 +29,17 @@ class WorstNoise:
 
     least = 0.0
 
-    def __init__(self, monomials: Monomials, parts: list[Part], order: float, completion: Completion) -> None:
+    def __init__(
+        self,
+        monomials: Monomials,
+        parts: list[Part],
+        order: float,
+        completion: Completion,
+        outer: Sequence[Explained] = (),
+    ) -> None:
+        """The minorants hold where the rows of `outer` do."""
         self._basis, self._parts, self._order, self._completion = monomials, parts, order, completion
+        self._outer = outer
         self.monomials = monomials.powers
         families = [rows for part in parts for rows in part.families]
         self._sizes = sum((rows.sizes for rows in families), np.zeros(len(monomials)))
@@ -46,11 +57,15 @@ class WorstNoise:
                 cases.append((rows, point, centre))
                 sizes.append(np.abs(centre) + each.spread)
         weights = dual_vector(sizes[0] if len(sizes) == 1 else np.concatenate(sizes), self._order)
-        total, start = np.zeros(len(values)), 0
+        sums, start = np.zeros((2, len(values))), 0
         for rows, point, centre in cases:
-            total += rows.weighted(values, point, np.copysign(weights[start : start + rows.rows], centre))
+            sums += rows.weighted(values, point, np.copysign(weights[start : start + rows.rows], centre))
             start += rows.rows
-        doubts = self._doubts + (np.count_nonzero(weights) + 4) * EPSILON * self._sizes
+        total, doubts = sums[0], self._doubts + (np.count_nonzero(weights) + 8) * EPSILON * self._sizes
+        trades = [trade for each in self._outer if (trade := each.trade(values, sums[1])) is not None]
+        if trades:
+            gain, doubt = max(trades, key=lambda trade: float(trade[0] @ values))
+            total, doubts = total + gain, doubts + doubt
         if not np.isfinite(total + doubts).all():
             return Interval.of(np.zeros(len(values)))
         return Interval(total - doubts, total + doubts)

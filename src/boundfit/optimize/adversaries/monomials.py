@@ -25,6 +25,9 @@ class Monomials:
     def __len__(self) -> int:
         return len(self.powers)
 
+    def cover(self, family: Family) -> bool:
+        return all(tuple(row) in self._index for row in shared_powers(family, self.size).tolist())
+
     def of_terms(self, family: Family) -> Ints:
         """The monomial in each term."""
         rows = shared_powers(family, self.size).tolist()

@@ -149,16 +149,27 @@ class Residuals:
             spread += np.abs(slope.at(values))
         return Errors(self.exponents, tuple(term.at(values) for term in self._terms), self.variables, spread)
 
-    def weighted(self, values: Floats, point: Floats, weights: Floats) -> Floats:
-        """The coefficients of sum_t weights[t] e_t, at `point` and the owned noise that is worst at `values`."""
-        total, slots, sizes = np.zeros(self._count), list(point[self.variables.T]), np.abs(weights)
-        self._simple.add_to(total, sizes)
-        total *= np.sign(values)
+    @property
+    def is_simple(self) -> bool:
+        """Whether the spread is a sum of multiples of the monomials' sizes."""
+        return not self._mixed
+
+    def reach(self, weights: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        """Those multiples, in a weighted sum of some rows."""
+        total = np.zeros(self._count)
+        total[self._simple.monomials] = self._simple.matrix[:, rows] @ weights
+        return total
+
+    def weighted(self, values: Floats, point: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """The coefficients of sum_t weights[t] e_t at `point` and the owned noise that is worst, and their `reach`."""
+        slots, sizes = list(point[self.variables.T]), np.abs(weights)
+        reach = self.reach(sizes)
+        total = reach * np.sign(values)
         for slope in self._mixed:
             slope.add_to(total, sizes * np.sign(slope.at(values)))
         for powers, term in zip(self.exponents, self._terms, strict=True):
             term.add_to(total, weights * noise_product(powers, slots) if powers.any() else weights)
-        return total
+        return total, reach
 
     def matrix(self, point: Floats, rows: Ints) -> Floats:
         """The coefficients of some rows, at `point` and with the owned noise in mid-range."""

@@ -38,7 +38,7 @@ class Sets:
         self._restricted = bool(program.balls) or any(c.defines is None for c in program.constraints)
         self._labels = components(program, [rows.variables for rows in families])
         self._known: list[Floats] = []
-        self._control = control
+        self._control, self._cells_suffice = control, True
 
     def _first(self) -> Floats:
         if not self._known:
@@ -80,7 +80,9 @@ class Sets:
     def _bounds(
         self, errors: Sequence[Errors], sizes: Floats, tolerance: float, control: Control
     ) -> Iterator[float]:
-        yield self._by_cells(errors, tolerance, control)
+        if self._cells_suffice or self._order == math.inf:
+            yield self._by_cells(errors, tolerance, control)
+            self._cells_suffice = not self._restricted or self._order > 2
         self._ascend(errors, control)
         yield math.inf
         if self._order == math.inf:
