@@ -1,0 +1,1 @@
+"""Soundness campaigns: random problems whose true parameters are known exactly."""
