@@ -1,0 +1,128 @@
+"""Steps that give a box to a set that has none."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from boundfit.algebra.arrays import Bools, Floats, Ints
+from boundfit.algebra.program import Program
+from boundfit.certify.mirror import Mirror, TracedModel
+from boundfit.certify.programs import interval_of, program_of
+from boundfit.certify.prover import Prover
+from boundfit.optimize import far_field
+from boundfit.optimize.control import Control
+from boundfit.optimize.search import Search
+from boundfit.relax.active import ActiveSet
+from boundfit.relax.objective import Minorants
+from boundfit.verify.exact import Rejected
+from boundfit.verify.far_field import FarField
+from boundfit.verify.proof import chart, conclude
+from boundfit.verify.space import Part
+
+_ROWS = (300, 20_000)  # rows of each family that are used: first few, then many
+_VISITS = 400  # for each chart, and for each outlier
+_AT_INFINITY, _FAR_ENOUGH = 1e-13, 1e-3
+
+Frame = dict[str, Any]
+
+
+def far_steps(part: Part, control: Control) -> Iterator[list[Any]]:
+    """Narrow the part by one method after another, and give the step of each that succeeds."""
+    program, sources = program_of(part.space.system)
+    box = program.box.copy()
+    shared = interval_of(part.box[: program.shared])
+    box.lo[: program.shared], box.hi[: program.shared] = shared.lo, shared.hi
+    for attempts in _methods(replace(program, box=box), sources):
+        steps = (_prove(part, frame, control) for frame in attempts if not control.expired)
+        if (step := next(filter(None, steps), None)) is not None:
+            yield step
+
+
+def _methods(program: Program, sources: list[Ints]) -> Iterator[Iterator[Frame]]:
+    """As in `optimize.far_field`: fitted coordinates for two sets of monomials, and then the plain variables."""
+    unbounded, tried = ~program.box.finite[: program.shared], set()
+    for lifted in (unbounded, np.ones_like(unbounded)):
+        monomials = far_field._monomials(program, unbounded, lifted)
+        if len(monomials) and monomials.tobytes() not in tried:
+            tried.add(monomials.tobytes())
+            monomials = monomials[np.argsort(-monomials.sum(axis=1), kind="stable")]
+            yield _fitted(program, sources, monomials, unbounded, lifted)
+    used = far_field._monomials(program, unbounded, unbounded)
+    if used.sum(axis=1).max(initial=0) > 1:
+        variables = np.eye(program.shared, dtype=np.int64)[used.any(axis=0)]
+        rows = [numbers[far_field._spaced(len(numbers), _ROWS[0])] for numbers in sources]
+        yield iter([_frame(variables, np.eye(len(variables), len(variables) + 1), rows)])
+
+
+def _fitted(
+    program: Program, sources: list[Ints], monomials: Ints, unbounded: Bools, lifted: Bools
+) -> Iterator[Frame]:
+    middle = program.box.mid
+    designs = [
+        far_field._design(
+            c, *far_field._split_terms(c.family, monomials, unbounded, lifted), len(monomials), middle
+        )
+        for c in program.constraints
+    ]
+    axes = far_field._frame(np.concatenate(designs))
+    if axes is None:
+        return
+    leverages = [((design[:, :-2] @ axes[:, :-1]) ** 2).sum(axis=1) for design in designs]
+    for most in _ROWS:
+        rows = [
+            numbers[np.union1d(far_field._spaced(len(each), most), np.argsort(-each)[: most // 3])]
+            for numbers, each in zip(sources, leverages, strict=True)
+        ]
+        yield _frame(monomials, axes, rows)
+        if max(map(len, sources)) <= most:
+            break
+
+
+def _frame(monomials: Ints, axes: Floats, rows: list[Ints]) -> Frame:
+    return {
+        "monomials": [np.repeat(np.arange(len(powers)), powers).tolist() for powers in monomials],
+        "matrix": axes[:, :-1].tolist(),
+        "centre": axes[:, -1].tolist(),
+        "rows": np.sort(np.concatenate(rows)).tolist(),
+    }
+
+
+def _prove(part: Part, frame: Frame, control: Control) -> list[Any] | None:
+    try:
+        nearness = 0.5 * _least_scale(FarField(part, nearness=1, **frame), control)
+        far = FarField(part, nearness=nearness, **frame)
+    except Rejected:
+        return None
+    prover, charts = Prover(Mirror(TracedModel(far.system)), control), []
+    space, model = prover.mirror.space, prover.mirror.model
+    for variable, side in far.faces:
+        start = chart(space, variable, side)
+        charts.append(prover.refute(start, model, far.scale, 1.0, prover.scale(start, model)))
+        if charts[-1] is None:
+            return None
+    conclude(part, far)
+    return ["far", {**frame, "nearness": nearness, **prover.mirror.header, "charts": charts}]
+
+
+def _least_scale(far: FarField, control: Control) -> float:
+    """A floating-point bound on s over all charts, or 0."""
+    prover = Prover(Mirror(TracedModel(far.system)), control)
+    space, model = prover.mirror.space, prover.mirror.model
+    active, least = ActiveSet.first(model.blocks, model.width), 1.0
+    for variable, side in far.faces:
+        root = prover.node(chart(space, variable, side), model)
+        search = Search(model, root, Minorants.of_column(model.width, far.scale, 1.0), active, relative=0.9)
+        while not (
+            search.finished or control.expired or search.visits > _VISITS * (1 + far.system.outliers**2)
+        ):
+            search.advance(1, control)
+            if search.upper < _AT_INFINITY or search.lower > _FAR_ENOUGH:
+                break
+        least, active = min(least, search.lower), search.linear.active
+        if not least > 0:
+            return 0.0
+    return float(least)

@@ -1,0 +1,74 @@
+"""The solver's model beside the checker's space, and the way from each to the other."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from boundfit.algebra.arrays import Floats, Ints
+from boundfit.algebra.program import Constraint
+from boundfit.certify.programs import program_of, variables_of
+from boundfit.relax.model import Model
+from boundfit.relax.node import Node
+from boundfit.relax.rows import Rows
+from boundfit.verify.space import Part, Space
+from boundfit.verify.system import System
+
+
+class TracedModel(Model):
+    """A model of an exact system, which knows where its rows came from."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        program, sources = program_of(system)
+        self._sources = dict(zip(program.constraints, sources, strict=True))
+        super().__init__(program)
+        self.block_rows = [self._sources[block._constraint] for block in self.blocks]
+        """For each block, its rows' numbers in the system."""
+
+    def _lay_out(self, chain: list[Constraint]) -> None:
+        self.chain_rows: Ints = np.concatenate([np.zeros(0, np.int64), *(self._sources[c] for c in chain)])
+        super()._lay_out(chain)
+
+    def _band(self, rows: Rows) -> Ints:
+        order = super()._band(rows)
+        self.chain_rows = self.chain_rows[order]
+        return order
+
+
+class Mirror:
+    """The model's columns are the space's, in the same order."""
+
+    def __init__(self, model: TracedModel) -> None:
+        self.model, axes = model, model.axes
+        self.header: dict[str, Any] = {"products": model.lifting.factors.tolist()}
+        """The further variables, as the certificate names them."""
+        if len(axes.forms):
+            self.header["forms"] = {"columns": axes.columns.tolist(), "matrix": axes.inverse.tolist()}
+        self.space = space = Space(model.system, **self.header)
+        self.variables: Ints = np.full(model.size, -1)
+        """For each of the model's variables, the space's; -1 if it has none."""
+        self.variables[: len(space.columns)], self.variables[model.width :] = space.columns, model.locals
+        first_form = len(model.system.rows) + 2 * len(model.lifting.factors)
+        self.form_rows = range(first_form, len(space.rows))
+        used = {j for row in model.system.rows for j in variables_of(row.polynomial)}
+        self._idle = [j for j in range(model.shared) if j not in used]
+
+    def product_row(self, product: int) -> int:
+        """The row that ties a product to its two factors. The next one ties it to the shared variables."""
+        return len(self.model.system.rows) + 2 * product
+
+    def update(self, node: Node, part: Part, model: Model | None = None) -> None:
+        """Give the node the part's box. With `model`, that is the same model without its forms."""
+        ends = np.append(float_box(part), np.zeros((2, 1)), axis=1)
+        node.lo, node.hi = ends[0, self.variables], ends[1, self.variables]
+        if model is not None and model is not self.model:
+            node.lo[model.axes.start : model.width] = node.hi[model.axes.start : model.width] = 0.0
+        for j in self._idle:  # there is nothing to learn by splitting it
+            node.lo[j] = node.hi[j] = min(max(0.0, node.lo[j]), node.hi[j])
+
+
+def float_box(part: Part) -> Floats:
+    """The lower ends and the upper ends, which are floats."""
+    return np.array([[float(ends[side]) for ends in part.box] for side in (0, 1)])

@@ -1,0 +1,126 @@
+"""The rows of the solver's polytope, said as the checker's cuts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from boundfit.algebra.arrays import Floats, Ints
+from boundfit.certify.mirror import Mirror
+from boundfit.certify.shaving import short
+from boundfit.relax.cuts import Weights, make_cuts
+from boundfit.relax.polytope import Polytope, single_rows
+from boundfit.verify.cuts import Frame
+from boundfit.verify.exact import approximate, enclose_on_unit_box
+
+Cut = dict[str, Any]
+
+_DIGITS = 9  # decimals of a weight, of which the largest is about 1
+
+
+class Recipes:
+    """For one polytope, and the checker's frame on the same box."""
+
+    def __init__(self, mirror: Mirror, polytope: Polytope, frame: Frame, eliminated: list[int]) -> None:
+        """`eliminated` has the numbers in the system of the active rows."""
+        self._mirror, self._polytope, self._frame, self._eliminated = mirror, polytope, frame, eliminated
+        self._model, self._factors = polytope.model, polytope.model.lifting.factors
+
+    def cuts(self, block: str, row: int, values: Floats) -> Iterator[Cut]:
+        """Cuts that together say as much as this row of this block, whose coefficients are `values`."""
+        if block == "products":
+            yield self._corner(*divmod(row, 4))
+        elif block == "eliminated":
+            side, position = divmod(row, len(self._eliminated))
+            yield {"rows": [self._eliminated[position]], "weights": [1 - 2 * side]}
+        elif block == "tangents":
+            yield self._tangent(values)
+        elif block == "chain":
+            yield self._chain(row)
+
+    def forms(self) -> Iterator[Cut]:
+        for number in self._mirror.form_rows if len(self._model.axes.forms) else ():
+            yield from ({"rows": [number], "weights": [sign]} for sign in (1, -1))
+
+    def _corner(self, product: int, corner: int) -> Cut:
+        """McCormick's inequality: (1 + a u)(1 + b v) is not negative for signs a and b."""
+        (left, right), radius = self._factors[product].tolist(), self._polytope.radius
+        a, b = -1 if corner % 2 else 1, -1 if corner in (1, 2) else 1
+        if left == right and corner != 2:  # a tangent: at an end, or in the middle
+            line = [0.0 if corner == 3 else float(radius[left]), a * float(radius[left])]
+            columns, pair, sign = [left], [line, line], 1
+        else:
+            size, sign = float(radius[left] * radius[right]), a * b
+            columns = list(dict.fromkeys((left, right)))
+            pair = [[size, a * size], [1, b]] if left == right else [[size, a * size, 0], [1, 0, b]]
+        rows = [self._mirror.product_row(product)]
+        return {"rows": rows, "weights": [-sign], "columns": columns, "products": [pair]}
+
+    def _tangent(self, values: Floats) -> Cut:
+        """The row says (z - a)' Q (z - a) >= 0, which is a sum of squares."""
+        model, centre, radius = self._model, self._polytope.centre, self._polytope.radius
+        products = np.flatnonzero(values[model.shared : model.lifting.size])
+        products = products[~np.isin(products + model.shared, self._factors[products])]
+        columns, places = np.unique(self._factors[products], return_inverse=True)
+        half = np.zeros((len(columns), len(columns)))
+        half[tuple(places.reshape(-1, 2).T)] = -0.5 * values[products + model.shared]
+        form, scale = half + half.T, radius[columns]
+        slope = scale * (form @ centre[columns] - 0.5 * values[columns])
+        sizes, axes = np.linalg.eigh(form * scale * scale[:, None])
+        lines = [
+            [float(axis @ slope) / math.sqrt(size), *(math.sqrt(size) * axis).tolist()]
+            for size, axis in zip(sizes.tolist(), axes.T, strict=True)
+            if size > 1e-15 * sizes[-1]
+        ]
+        return {
+            "rows": [self._mirror.product_row(product) for product in products.tolist()],
+            "weights": values[products + model.shared].tolist(),
+            "columns": columns.tolist(),
+            "products": [[line, line] for line in lines],
+        }
+
+    def _chain(self, row: int) -> Cut:
+        model, polytope, origin = self._model, self._polytope, self._polytope._weights[row]
+        if origin is None:
+            singles = single_rows(model)
+            rows, values = singles.rows[row : row + 1], singles.values[row : row + 1]
+        else:
+            rows, values = origin[0], np.round(origin[1] @ polytope.frame.matrix, _DIGITS)
+        cut: Cut = {"rows": self._mirror.model.chain_rows[rows].tolist(), "weights": values[:, 0].tolist()}
+        if values[:, 1:].any():
+            cut.update(weights=values.tolist(), columns=polytope.frame.sources.tolist())
+        if len(model.axes.forms):
+            cut["turned"] = True
+        if model.curved.any():
+            cut["anchors"] = self._anchors(rows, values, model.curved)
+        if model.program.balls:
+            self._add_balls(cut, rows, values)
+        return cut
+
+    def _anchors(self, rows: Ints, values: Floats, wanted: Any) -> list[list[float]]:
+        """Where the solver expands the sum, for the wanted variables."""
+        model, polytope, node = self._model, self._polytope, self._polytope.node
+        anchor, weights = np.full(model.size, np.nan), Weights(np.array([0, len(rows)]), rows, values)
+        make_cuts(model.rows, weights, polytope.limits, polytope.frame, node.lo, node.hi, anchor)
+        return [
+            [self._mirror.variables.item(j), short(anchor.item(j), 1e-8 * float(node.hi[j] - node.lo[j]))]
+            for j in np.flatnonzero(np.isfinite(anchor) & wanted).tolist()
+        ]
+
+    def _add_balls(self, cut: Cut, rows: Ints, values: Floats) -> None:
+        """Give each ball the weight at which it just holds the variables back against their slopes."""
+        space, limits = self._mirror.space, self._polytope.limits
+        basis = [space.columns[column] for column in cut.get("columns", ())]
+        weights = [Frame.affine(each, basis) for each in cut["weights"]]
+        terms = self._frame.weighted_sum(cut["rows"], weights, "turned" in cut)
+        for number, radius in enumerate(limits.radius.tolist()):
+            members = self._mirror.variables[limits.ball == number].tolist()
+            ends = [approximate(end) for j in members for end in enclose_on_unit_box(terms.get((j,), {}))]
+            weight = math.hypot(*ends) / (math.sqrt(8) * radius)
+            if 0 < weight < math.inf:
+                cut["rows"].append(len(space.rows) + number)
+                cut["weights"].append(weight)
+        cut["anchors"] = self._anchors(rows, values, self._model.curved | (limits.ball >= 0))

@@ -1,0 +1,40 @@
+"""The file of a certificate: one JSON object, which holds numbers and text and nothing that can run."""
+
+from __future__ import annotations
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from boundfit.errors import InputError
+from boundfit.io.files import read_bytes
+
+FORMAT, VERSION = "boundfit certificate", 1
+MOST_BYTES = 2**28
+
+
+def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The object, less its format and version."""
+    content = read_bytes(Path(path), MOST_BYTES)
+    try:
+        document = json.loads(content.decode(), object_pairs_hook=_without_repeats)
+    except RecursionError:
+        raise InputError(f"{path} is not a certificate: it is nested too deeply.") from None
+    except ValueError as error:
+        raise InputError(f"{path} is not a certificate, or is damaged: {error}.") from None
+    if not isinstance(document, dict) or document.pop("format", None) != FORMAT:
+        raise InputError(f'{path} is not a certificate: it lacks "format": "{FORMAT}".')
+    version = document.pop("version", None)
+    if type(version) is not int or version != VERSION:
+        raise InputError(
+            f"{path} has the version {str(version)[:20]}, and this boundfit reads certificates of version {VERSION}."
+        )
+    return document
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found = dict(pairs)
+    if len(found) < len(pairs):
+        raise ValueError("an object has a key twice")
+    return found
