@@ -2,8 +2,8 @@
 
 The orders follow MATLAB: A = 1 + a1 q^-1 + ... has `na` coefficients after the 1, B has `nb`, and `nk` is the
 delay, which may be 0. `nb` and `nk` may have one number for each input. Every constructor also takes
-`output="y"`, `inputs="u"`, `offset`, `fixed` and the keywords of `Problem`. Those with a linear block take the
-priors `stable`, `minimum_phase` and `gain`.
+`output="y"`, `inputs="u"`, `offset`, `fixed` and the keywords of `Problem`. Those with a linear block take
+the priors `stable`, `minimum_phase` and `gain`.
 
 >>> data = {"u": [1.0, 0.0, 1.0, -1.0], "y": [0.0, 1.0, 0.5, 1.2]}
 >>> arx(data, na=1, nb=2, nk=0, equation_error=0.1).equations
@@ -61,7 +61,7 @@ def hammerstein(data: Any, *, na: int, nb: Counts, nk: Counts = 1, degree: int, 
 def wiener(
     data: Any, *, na: int, nb: Counts, nk: Counts = 1, degree: int, internal: Sequence[float], **keywords: Any
 ) -> Problem:
-    """A x = B u and y = x + g2 x^2 + ..., with x in the range `internal`. The coefficient 1 fixes the scale."""
+    """A x = B u and y = x + g2 x^2 + ..., with x in the range `internal`. Its 1 fixes the scale."""
     return _problem("wiener", data, na=na, nb=nb, nk=nk, degree=degree, internal=internal, **keywords)
 
 

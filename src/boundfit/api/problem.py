@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self, TypeVar, Unpack
@@ -97,6 +98,12 @@ class Problem:
         chosen = _read_options({"rows": rows}, Place()).rows
         return read_tables(data, replace(self._reading, rows=chosen), Place("on"))
 
+    def _narrowed(self, bounds: Bounds) -> Self:
+        """The same feasible set with its proved ranges as the prior, which spares later work finding them."""
+        narrowed, statement = copy.copy(self), self._statement
+        narrowed._statement = statement.within({name: bounds[name].outer for name in self.parameters})
+        return narrowed
+
     def _point(self, estimate: Parameters) -> dict[str, float]:
         from boundfit.estimation.validation import read_point
 
@@ -185,7 +192,7 @@ class Problem:
             return self._labelled(estimators.noise(self._statement, control))
 
     def diagnose(self, **options: Unpack[Options]) -> Diagnosis:
-        """For an empty set: the smallest factor that fits, the samples that conflict, and what to try next."""
+        """For an empty set: the smallest factor that fits, the samples that conflict, and the next step."""
         from boundfit.estimation.diagnosis import diagnose
 
         with running(options) as control:
@@ -237,7 +244,7 @@ class Problem:
             return self._labelled(predict(self._statement, tables, control, **choices))
 
     def contains(self, estimate: Parameters, **options: Unpack[Options]) -> bool | None:
-        """Whether these parameters are feasible: True by a checked point, False by a proof, None if undecided."""
+        """Whether the parameters are feasible: True by a checked point, False by a proof, or else None."""
         from boundfit.estimation.validation import contains
 
         with running(options) as control:
@@ -254,7 +261,7 @@ class Problem:
         rows: Rows = None,
         **options: Unpack[Options],
     ) -> Validation:
-        """One estimate's output on a second record, and whether it explains that record within the bounds."""
+        """One estimate's output on a second record, and whether it explains that within the bounds."""
         point, tables = self._point(estimate), self._tables(on, rows)
         return self._validate(point, tables, options, mode=mode, output=output, initial=initial)
 

@@ -112,7 +112,11 @@ def starting_file(
 ) -> tuple[str, Problem]:
     """The text of a problem file in `folder`, and the problem that it states."""
     kind = FAMILIES[read_choice(family, FAMILIES, Place("family"))]
-    table = read_table(data[0], ReadOptions.from_mapping({"columns": columns}))
+    try:
+        table = read_table(data[0], ReadOptions.from_mapping({"columns": columns}))
+    except InputError as error:
+        advice = " For `init`, write that as an option: --columns u,y" if "columns =" in str(error) else ""
+        raise InputError(f"{error}{advice}") from None
     names, output, used, time = _roles(table, output, inputs)
     size = _toml(1 if bound is None else bound)
     lines = [f"# The columns are {', '.join(names.values())}.", f"data = {_toml(_paths(list(data), folder))}"]
@@ -162,7 +166,7 @@ def _model_lines(family: str, output: str, inputs: list[str], reach: float) -> I
         yield f"degree = {1 if family in ('static', 'lpv') else 2}   # of the polynomial"
     if "internal" in keys:
         limit = rounded_up(2 * reach)
-        yield f"internal = {_toml([-limit, limit])}   # the signal between the blocks: a guess, twice the output's size"
+        yield f"internal = {_toml([-limit, limit])}   # the signal between the blocks: a guess"
     yield "offset = true   # a constant term, for data that are not centred"
     yield from (f"# {line}" for key, line in _PRIORS.items() if key in keys)
     yield "# fixed = { c = 0 }      # coefficients that you know"
@@ -187,7 +191,7 @@ def _scaled(bound: Any, factor: float, place: Place) -> Any:
 
 
 def suggested_file(content: Mapping[str, Any], trial: Trial, folder: Path) -> tuple[str, str]:
-    """The problem with the trial's orders and with bounds a margin above the least that fit, and a summary."""
+    """The problem with the trial's orders and bounds a margin above the least that fit, and a summary."""
     factor = MARGIN * max(trial.factor.upper, trial.factor.floor)
     if "noise(" in str(content.get("constraints")).replace(" ", ""):
         raise InputError(

@@ -25,8 +25,8 @@ PART_SECONDS = 15.0
 _PICTURE_GAP = 0.02
 _PAIRS, _ROWS = 2, 300
 _GUARANTEE = (
-    "If the model's structure is right and every error obeys its stated bound, the true parameters lie in the "
-    "outer ranges and the true output lies in the bands. These are proofs, with rounding accounted for.",
+    "If the model's structure is right and every error obeys its stated bound, the true parameters lie in "
+    "the outer ranges and the true output lies in the bands. These are proofs, rounding included.",
     "Nothing here tests those two assumptions, beyond that the record does not contradict them. A bound that "
     "was chosen just large enough to fit may be smaller than the true one, and the ranges then too narrow.",
 )
@@ -39,6 +39,7 @@ class Report:
         self.problem, self.options, self.start = problem, options, time.monotonic()
         self.tables, self.own = problem._tables(on, rows), on is None
         self.bounds = problem.bounds(**options)
+        self.narrowed = problem if self.bounds.status == "empty" else problem._narrowed(self.bounds)
         self.centre: Estimate | None = None
 
     def _options(self, gap: float = 0.0) -> Options:
@@ -90,7 +91,7 @@ class Report:
         yield result_html(self.problem.diagnose(**self._options()), whole=False)
 
     def _estimate(self) -> Iterator[str]:
-        centre = self.problem.center(**self._options())
+        centre = self.narrowed.center(**self._options())
         self.centre = centre if centre.estimate else None
         yield parts_html(["The feasible model whose largest distance to any other feasible model is least."])
         yield result_html(centre, whole=False)
@@ -108,11 +109,11 @@ class Report:
         marked = {"estimate": self.centre} if self.centre else None
         for x, y in pairs:
             axes = drawing.new_axes(drawing.SQUARE)
-            plot.feasible_set(self.problem, x, y, estimates=marked, ax=axes, **self._options())
+            plot.feasible_set(self.narrowed, x, y, estimates=marked, ax=axes, **self._options())
             yield image(axes, f"The feasible set in {x} and {y}")
 
     def _bands(self) -> Iterator[str]:
-        problem, tables = self.problem, self.tables
+        problem, tables = self.narrowed, self.tables
         where = ", ".join(table.source for table in tables)
         if self.own:
             first = problem._statement.record.experiments()[0]

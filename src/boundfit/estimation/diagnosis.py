@@ -45,7 +45,7 @@ def diagnose(statement: Statement, control: Control) -> Diagnosis:
     optimum = minimize(feasible.program, objective, control, floor=NOISE_FLOOR * control.gap)
     factor = Value(max(float(optimum.lower), 0.0), max(float(optimum.upper), 0.0), float(optimum.floor))
     best = None if optimum.status is Status.EMPTY else optimum.best
-    conflicts = []
+    conflicts: list[Conflict] = []
     if best is not None and factor.upper > 1:
         for sample in _tight_samples(statement, feasible, best):
             control.report("leaving out one sample at a time", steps=len(conflicts))
@@ -55,7 +55,9 @@ def diagnose(statement: Statement, control: Control) -> Diagnosis:
     return Diagnosis(
         status=optimum.status,
         factor=factor,
-        estimate=best and dict(zip(statement.parameters, map(float, best.point), strict=False)),
+        estimate=None
+        if best is None
+        else dict(zip(statement.parameters, map(float, best.point), strict=False)),
         conflicts=tuple(conflicts),
         advice=tuple(_advice(statement, optimum.status, factor, conflicts, best)),
         notes=statement.notes,
@@ -122,21 +124,21 @@ def _advice(
     statement: Statement, status: Status, factor: Value, conflicts: list[Conflict], best: Witness | None
 ) -> Iterator[str]:
     if status is Status.EMPTY:
-        yield "No factor on the error bounds helps. Look for priors or constraints that contradict each other."
+        yield "No factor on the error bounds helps. Look for priors that contradict each other."
         yield "An equation without an error bound must hold exactly: give it an equation_error."
         return
     if best is None:
         yield "No model was found in the time allowed. Try a longer time limit, or narrower priors."
         return
     if factor.upper <= 1:
-        yield "The stated bounds admit a model. Bounds that are larger than the true noise only widen the ranges."
+        yield "The stated bounds admit a model. Bounds above the true noise only widen the ranges."
         return
     if conflicts and (first := conflicts[0]).factor_without <= max(_CULPRIT * factor.upper, 1.0):
         yield (
             f"Check {first.sample.place}. If it is a faulty reading, blank it or write "
             f"outliers = {statement.outliers + 1}."
         )
-    yield f"If the bounds were a guess, {_larger_bounds(statement, MARGIN * factor.upper)}, which leaves a margin."
+    yield f"If the bounds were a guess, {_larger_bounds(statement, MARGIN * factor.upper)}."
     values = dict(zip(statement.parameters, best.point, strict=False))
     held = [
         name
@@ -146,4 +148,4 @@ def _advice(
     ]
     if held:
         yield f"The best model has {', '.join(held)} at an end of the prior range. Widen that range."
-    yield "If the bounds are right, the model lacks something: try an offset, another delay or a higher order (`scan`)."
+    yield "If the bounds are right, the model lacks something: try an offset, or `scan` orders and delays."

@@ -163,9 +163,10 @@ def _read_orders(name: str, given: Mapping[str, Any], place: Place) -> Orders:
         scheduling=scheduling,
         offset=_read_flag(given, "offset", place, default=name == "static"),
     )
-    factors = {structures.polynomial: orders.na + sum(orders.nb), structures.static: len(inputs)}
-    size = math.comb(factors.get(family.write, len(scheduling)) + orders.degree, orders.degree)
-    if size * (1 if family.write in factors else orders.na + sum(orders.nb)) > MAX_PARAMETERS:
+    lags = orders.na + sum(orders.nb)
+    factors = {"narx": lags, "noe": lags, "static": len(inputs)}
+    size = math.comb(factors.get(name, len(scheduling)) + orders.degree, orders.degree)
+    if size * (1 if name in factors else lags) > MAX_PARAMETERS:
         raise place.error(f"this model has more than {MAX_PARAMETERS:,} parameters, which is the limit")
     return orders
 

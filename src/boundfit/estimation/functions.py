@@ -7,7 +7,6 @@ import time
 from collections.abc import Mapping
 from dataclasses import replace
 
-from boundfit.algebra.interval import Interval
 from boundfit.algebra.lifting import ZERO
 from boundfit.algebra.parser import parse_expression
 from boundfit.algebra.syntax import Node, Span
@@ -55,11 +54,7 @@ def function_bounds(statement: Statement, control: Control, of: object) -> Bound
     if result.status is Status.EMPTY:
         nothing = ParameterRange((math.nan, math.nan), (math.nan, math.nan))
         return replace(result, functions=dict.fromkeys(functions, nothing))
-    boxes = {
-        name: box.intersect(Interval.between(*result[name].outer))
-        for name, box in statement.parameters.items()
-    }
-    narrowed, found = replace(statement, parameters=boxes), {}
+    narrowed, found = statement.within({name: result[name].outer for name in statement.parameters}), {}
     for label, (node, span) in functions.items():
         status, found[label], notes = _range(narrowed, node, span, control)
         result = replace(

@@ -50,6 +50,13 @@ class Statement:
     def vocabulary(self) -> Vocabulary:
         return Vocabulary(self.parameters, self.unmeasured, self.record.tables, self.noise)
 
+    def within(self, ranges: Mapping[str, tuple[float, float]]) -> Statement:
+        """The statement with each parameter's prior cut down to its range."""
+        boxes = {
+            name: box.intersect(Interval.between(*ranges[name])) for name, box in self.parameters.items()
+        }
+        return replace(self, parameters=boxes)
+
     def times(self, item: Relation | Stable) -> Ints | None:
         """The times at which an equation or constraint holds. None if it names no signal."""
         symbols = self.vocabulary.signals(*item.parts)

@@ -18,7 +18,7 @@ def _axes(points: Floats, box: Interval) -> Floats:
     """A lower triangular factor of the points' covariance, so the first axes span the first monomials."""
     scale = np.maximum(box.rad, 1e-12 * box.mag + 1e-150)
     spread = (points - points.mean(axis=0)) / scale / np.sqrt(len(points))
-    factor = np.linalg.qr(np.vstack([spread, _THINNEST * np.eye(len(box))]), mode="r")
+    factor = np.linalg.qr(np.vstack([spread, _THINNEST * np.eye(len(box))]))[1]
     return np.asarray(scale[:, None] * np.tril(factor.T))
 
 
@@ -75,7 +75,7 @@ class Frame:
         self._source, self._rows = own, (matrix, np.where(np.isnan(limits), np.inf, limits))
 
     def maximise(self, cell: Interval, costs: Floats) -> tuple[Floats, Floats]:
-        """Proved bounds on `costs @ w` over the cell's feasible part, and the model's columns at maximisers."""
+        """Proved bounds on `costs @ w` over the cell's feasible part, and the maximisers as columns."""
         own, columns = self.support.polytope, self.support.columns
         lo, hi, wide = own.lo.copy(), own.hi.copy(), np.zeros((len(costs), len(own.lo)))
         lo[columns], hi[columns], wide[:, columns] = cell.lo, cell.hi, costs

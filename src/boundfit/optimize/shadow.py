@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -49,7 +50,7 @@ def shadow(program: Program, x: int, y: int, control: Control) -> Shadow:
         edges = np.linspace(box.lo[0], box.hi[0], _STRIPS + 1)
         control.report("drawing the set")
         with Workers((support.root, x, y), control, threads=False) as workers:
-            strips = workers.map(_strip, list(zip(edges, edges[1:], strict=False)))
+            strips = workers.map(_strip, list(pairwise(edges)))
     return Shadow(status, polygon, np.array([each for each in strips if each[2] <= each[3]]).reshape(-1, 4))
 
 

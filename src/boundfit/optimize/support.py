@@ -30,15 +30,16 @@ from boundfit.relax.waivers import KEPT
 _BOX_GAP = 0.02  # the box only has to be tight enough for the relaxations
 _CHUNK = 256  # functions that are bounded between two updates of the polytope and the cloud
 _SEPARATIONS = 30
-_MOST_VISITS = 300  # of one search
+_REST, _MOST_VISITS = 4, 300  # of one search
 
 
 def maximise(problem: LinearProgram, costs: Floats) -> tuple[Floats, Floats]:
-    """For each row of `costs`, a proved upper bound over the polytope (-inf: it is empty), and a maximiser."""
+    """For each row of `costs`, a proved upper bound (-inf if the polytope is empty) and a maximiser."""
     matrix, limits, lo, hi = problem.matrix, problem.limits, problem.lo, problem.hi
     rows, sides, origin, norms = simplex.normalise(matrix, limits, lo, hi)
-    box = Interval(lo, hi)
-    radius, falling = np.where(box.finite, box.rad, 0.0), -costs
+    finite, falling = np.isfinite(hi - lo), -costs
+    centre = np.where(finite, 0.5 * lo + 0.5 * hi, 0.0).clip(lo, hi)
+    radius = np.where(finite, 0.5 * hi - 0.5 * lo, 0.0)
     sizes = np.maximum(np.abs(costs * radius).max(axis=1, initial=0.0), 1e-300)
     scaled, units, bounds = falling * radius / sizes[:, None], np.zeros(costs.shape), np.empty(len(costs))
     weights, duals = np.empty(len(sides)), np.zeros(len(limits))
@@ -47,14 +48,18 @@ def maximise(problem: LinearProgram, costs: Floats) -> tuple[Floats, Floats]:
         if status == simplex.INFEASIBLE:
             duals[origin] = weights / norms
             if simplex.safe_bound(matrix, limits, lo, hi, np.zeros(len(lo)), duals) > 0:
-                return np.full(len(costs), -np.inf), np.tile(box.mid, (len(costs), 1))
+                return np.full(len(costs), -np.inf), np.tile(centre, (len(costs), 1))
             weights[:] = 0.0
         duals[origin] = weights / norms * sizes[k]
         bounds[k] = -simplex.safe_bound(matrix, limits, lo, hi, falling[k], duals)
-    return bounds, np.clip(box.mid + radius * np.nan_to_num(units), lo, hi)
+    return bounds, np.fmin(np.fmax(centre + radius * units, lo), hi)
 
 
 def _finish(model: Model, search: Search, control: Control) -> Search:
+    if search.best is not None and len(model.locals):
+        with np.errstate(all="ignore"):
+            search.descend(search.best.point, None, control)
+        search.rest(_REST)
     search.advance(_MOST_VISITS, control)
     return search
 
@@ -147,7 +152,7 @@ class Support:
         return bounds, points
 
     def separate(self, points: Floats) -> bool:
-        """Add to the polytope the samples that these values of the columns miss most. False if none is new."""
+        """Add to the polytope the samples that these columns miss most. False if none is new."""
         root = self.root
         if not root.model.blocks or not len(points):
             return False
@@ -183,7 +188,7 @@ class Support:
         with Workers(model, control, threads=False) as workers:
             searches = workers.map(_finish, searches)
         bounds = np.array([-min(search.lower, search.upper) for search in searches])
-        self.visits += sum(max(search.visits, 1) for search in searches)
+        self.visits += sum(search.visits + 1 for search in searches)
         self._keep([search.best for search in searches if search.best is not None])
         finite = np.isfinite(bounds)
         faces = np.vstack([self._faces[0], self._widened(directions[finite])])

@@ -167,11 +167,12 @@ def _describe_prediction(result: Prediction) -> Iterator[Part]:
         rows.insert(_MOST_ROWS // 2, ("...", "...", "..."))
     yield Grid(("row", "lower", "upper"), rows)
     if len(shown) < len(known):
-        yield f"The widest of the {len(known):,} bands is {number(float(np.max((result.upper - result.lower)[known])), 4, 1)} wide. --json has them all."
+        widest = number(float(np.max((result.upper - result.lower)[known])), 4, 1)
+        yield f"The widest of the {len(known):,} bands is {widest} wide. --json has them all."
     if len(known) < len(result.lower):
         yield f"Rows without a band, since they lack earlier values: {len(result.lower) - len(known):,}."
     if result.status is Status.LIMIT and result.gap < math.inf:
-        yield f"Each end is within {number(100 * result.gap, 2, 1)}% of its band's width of a value that is attained."
+        yield f"The gap reached is {number(result.gap, 2, 1)} of a band's width. --time-limit allows more work."
 
 
 @describe.register(Validation)
@@ -194,7 +195,7 @@ def _factor(value: Value) -> str:
 @describe.register(Diagnosis)
 def _describe_diagnosis(result: Diagnosis) -> Iterator[Part]:
     if result.status is not Status.EMPTY:
-        yield f"The smallest factor on the error bounds at which some model fits lies in {_factor(result.factor)}."
+        yield f"The least factor on the error bounds that admits a model lies in {_factor(result.factor)}."
     if result.conflicts:
         rows = [(each.sample.place, number(each.factor_without, 4, 1)) for each in result.conflicts]
         yield Grid(("samples in conflict", "factor without it"), rows)

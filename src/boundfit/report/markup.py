@@ -20,12 +20,13 @@ def _part_html(part: Part) -> str:
         return f'<p style="margin:.3em 0;white-space:pre-wrap">{escape(part)}</p>'
     head = "".join(f"<th {_LEFT}>{escape(cell)}</th>" for cell in part.headers)
     rows = ("".join(f"<td {_LEFT}>{escape(cell)}</td>" for cell in row) for row in part.rows)
-    return f"<table><thead><tr>{head}</tr></thead><tbody>{''.join(f'<tr>{row}</tr>' for row in rows)}</tbody></table>"
+    body = "".join(f"<tr>{row}</tr>" for row in rows)
+    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
 
 
 def status_html(result: Result) -> str:
-    status = result.status.value
-    return f'<p class="status {status}"><strong>{status}</strong>: {MEANINGS[result.status]} ({result.seconds:.2f} s)</p>'
+    status, meaning = result.status.value, f"{MEANINGS[result.status]} ({result.seconds:.2f} s)"
+    return f'<p class="status {status}"><strong>{status}</strong>: {meaning}</p>'
 
 
 def result_html(result: Result, *, whole: bool = True) -> str:

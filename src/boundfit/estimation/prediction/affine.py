@@ -3,7 +3,8 @@
 A value is `centre + weights @ units`, give or take `loose`, where each unit lies in [-1, 1] (de Figueiredo
 and Stolfi, "Affine arithmetic: concepts and applications", 2004). The first units are the coordinates of the
 parameters. Each noise sample has a unit, and so has each step's remainder, which holds the terms of second
-and higher order and all rounding. A remainder thus dies away as a disturbance does, where intervals would grow.
+and higher order and all rounding. A remainder thus dies away as a disturbance does, where
+intervals would grow.
 """
 
 from __future__ import annotations
@@ -72,9 +73,8 @@ class _Terms:
     def pressure(self, centre: Floats, radius: Floats) -> Floats:
         """How fast the remainder grows with each slot's radius."""
         size = np.abs(centre)
-        return np.abs(self.scatter) @ (
-            (size + radius)[self.others].prod(axis=0) - size[self.others].prod(axis=0)
-        )
+        growth = (size + radius)[self.others].prod(axis=0) - size[self.others].prod(axis=0)
+        return np.asarray(np.abs(self.scatter) @ growth)
 
 
 class Simulator:
@@ -157,7 +157,8 @@ class _State:
         count, (boxes, self.size) = len(axes), radii.shape
         names = sorted(self.depths, key=self.exact.__contains__)
         starts = np.cumsum([count + 1, *(self.depths[name] for name in names)])
-        self.starts, self.lead = dict(zip(names, starts.tolist(), strict=False)), list(range(count + 1))
+        self.starts = dict(zip(names, map(int, starts), strict=False))
+        self.lead = list(range(count + 1))
         self.centre, self.radius, self.loose = np.zeros((3, starts[-1], boxes))
         reach = np.abs(axes) @ radii.T
         self.centre[:count], self.centre[count] = monomials.mid.T, 1.0

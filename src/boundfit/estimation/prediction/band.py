@@ -56,4 +56,4 @@ def is_patient(control: Control) -> bool:
 
 
 def may_search(support: Support, control: Control, share: float = 1.0) -> bool:
-    return not control.expired and (support.visits < share * _VISITS or (share == 1 and is_patient(control)))
+    return not control.expired and (support.visits < share * _VISITS or is_patient(control))

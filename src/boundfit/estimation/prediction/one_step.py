@@ -24,7 +24,8 @@ from boundfit.optimize.control import Control
 from boundfit.optimize.support import Support
 
 _BATCH = 8  # searches in the first round; it doubles as the rounds go on
-_LARGEST_BATCH = 64
+_LARGEST_BATCH = 32
+_STAGE, _LAST_STAGE = 0.05, 3.0  # a search aims at this share of the worst gap, until that is near the goal
 _PIECES_AN_END, _PIECES = 16, 20_000
 
 
@@ -122,14 +123,18 @@ class _Refinement:
             searching = np.flatnonzero(waiting & (~splitting | (slack < 0.1 * excess)))
             if self.control.expired:
                 return
-            chosen = searching[np.argsort(-(excess / tolerances)[searching], kind="stable")[:batch]]
-            if len(chosen):
-                aims = np.maximum(0.7 * tolerances[chosen], slack[chosen])
-                found = self.support.tighten(directions[chosen], aims, self.control)
-                pieces.bounds[chosen] = np.fmin(
-                    pieces.bounds[chosen], (Interval.of(found) + offsets[chosen]).hi
-                )
-                pieces.searched[chosen], batch = True, min(2 * batch, _LARGEST_BATCH)
+            if len(searching):
+                # Coarse searches come first, so that all rows gain alike if the effort runs out.
+                shares = (excess / tolerances)[searching]
+                chosen = searching[np.argsort(-shares, kind="stable")[:batch]]
+                coarse = _STAGE * min(shares.max(), 1 / self.control.gap)
+                final = coarse < _LAST_STAGE or len(searching) <= _LARGEST_BATCH
+                aims = np.maximum((0.7 if final else coarse) * tolerances[chosen], slack[chosen])
+                found = Interval.of(self.support.tighten(directions[chosen], aims, self.control))
+                attained = self.support.attained(directions[chosen])
+                bounds = np.fmin(pieces.bounds[chosen], (found + offsets[chosen]).hi)
+                pieces.searched[chosen] = final | ~(bounds - offsets[chosen] - attained <= 2 * aims)
+                pieces.bounds[chosen], batch = bounds, min(2 * batch, _LARGEST_BATCH)
             splitting[searching] = False
             done = ~(splitting | waiting)
             np.maximum.at(self.closed, pieces.ends[done], pieces.bounds[done])

@@ -18,22 +18,25 @@ from boundfit.optimize.control import Control
 from boundfit.optimize.cover import Frame
 from boundfit.optimize.support import Support
 
-_SAMPLE = 96  # ends that guide a round
+_SAMPLE = 48  # ends that guide a round
 _SPLITS = 32  # cells that are split in a round
-_POINTS = 128  # checked points that are simulated at once
-_ROUNDS, _CELL_ROWS = 24, 1_000_000  # the effort, if no time limit is given
+_POINTS = 192  # checked points that are simulated at once
+_ROUNDS, _CELL_ROWS, _SEARCH_SHARE = 24, 1_000_000, 0.5  # the effort, if no time limit is given
 _MOST_NUMBERS = 5e7  # that the cells may hold
-_SEARCHES, _SEARCH_SHARE = 16, 0.3
+_SEARCHES = 8  # between two updates of the polytope
+_FIRST_GOAL, _GOAL_STEP = 0.2, 0.4  # the gap is approached in stages, so that all rows gain alike
 
 
 @dataclass(eq=False)
 class _Cell:
     box: Interval
+    centre: Floats
+    radius: Floats
     slopes: Floats  # (times, coordinates), for units in [-1, 1]
     rest: Floats  # bounds each end, less its linear part
     error: Floats  # the part of `rest` that splitting removes
     bounds: Floats
-    refined: Bools  # whether the polytope was used for the bound
+    refined: Bools  # whether the present polytope was used for the bound
     axis: int
 
 
@@ -50,53 +53,86 @@ class _Cover:
         control.report("shaping the feasible set")
         self.frame = Frame(support, control)
         self.simulated = np.zeros(0, dtype=np.int64)  # the points of the cloud that were run
+        self.cells: list[_Cell] = []
+        self.rounds = self.work = 0
+        self.random = np.random.default_rng(0)
 
     def run(self) -> None:
-        band, control, frame = self.band, self.control, self.frame
-        self._aim()
-        frame.refresh()
-        cells, random = self._cells([frame.whole()], [band.outer]), np.random.default_rng(0)
-        rounds = work = 0
-        while not control.expired and ((rounds < _ROUNDS and work < _CELL_ROWS) or is_patient(control)):
-            unmet = np.flatnonzero(band.gaps > control.gap)
-            worst = unmet[np.argsort(-band.gaps[unmet], kind="stable")]
-            ends = np.union1d(worst[: _SAMPLE // 3], random.permutation(unmet)[: 2 * _SAMPLE // 3])
-            self._refine(cells, ends)
-            control.report("covering the feasible set", float(band.gaps.max()), len(cells))
-            chosen = self._choose(cells, ends)
-            if not chosen or len(cells) * (cells[0].slopes.size + 3 * len(band.outer)) > _MOST_NUMBERS:
+        band, control, directions = self.band, self.control, self._directions()
+        goal = _FIRST_GOAL
+        while not control.expired:
+            goal = max(goal, control.gap)
+            searched = self._shape(directions, 0.4 * goal)
+            self.frame.refresh()
+            self.cells = self.cells or self._cells([self.frame.whole()], [band.outer])
+            for cell in self.cells if searched else ():
+                cell.refined = ~np.isfinite(cell.error)
+            while self._split(goal):
+                pass
+            if goal == control.gap or not (searched or self._may_split()):
                 break
-            halves = [(half, cell.bounds) for cell in chosen for half in frame.halves(cell.box, cell.axis)]
-            fresh = self._cells([box for box, _ in halves], [bounds for _, bounds in halves])
-            cells = [cell for cell in cells if cell not in chosen] + fresh or cells
-            rounds, work = rounds + 1, work + max(len(fresh), _SPLITS) * len(band.times)
-        self._refine(cells, np.arange(len(band.outer)))
+            goal *= _GOAL_STEP
+        if self.cells:
+            self._refine(np.arange(len(band.outer)))
+            while self._split(control.gap):
+                self._refine(np.flatnonzero(band.gaps > control.gap))
 
-    def _aim(self) -> None:
-        """Make the polytope and the cloud good in the directions in which the output moves."""
-        band, support, control, size = self.band, self.support, self.control, len(self.frame.axes)
+    def _directions(self) -> Floats:
+        """The directions in which the output moves with the monomials, near the middle of the set."""
+        support, size = self.support, len(self.frame.axes)
         if not len(support.cloud):
-            return
+            return np.zeros((0, size))
         radius = 1e-9 * np.maximum(support.box.rad, 1e-100)[None]
         centre = Interval.of(support.cloud.mean(axis=0)[None])
-        slopes = self.simulator.run(centre, np.eye(size), radius, control).slopes[:, 0] / radius
+        slopes = self.simulator.run(centre, np.eye(size), radius, self.control).slopes[:, 0] / radius
         slopes = slopes[np.abs(slopes).max(axis=1, initial=0.0) < 1e100]
-        directions = np.vstack([slopes, -slopes])[:: len(slopes) // 1000 + 1]
+        return np.vstack([slopes, -slopes])[:: len(slopes) // 1000 + 1]
+
+    def _shape(self, directions: Floats, gap: float) -> bool:
+        """Bring the polytope and the cloud this close in these directions. True if that took searches."""
+        support, control = self.support, self.control
         bounds, waiting = support.bound(directions, control), np.ones(len(directions), dtype=np.bool_)
         while may_search(support, control, _SEARCH_SHARE):
             attained = support.attained(directions)
-            tolerances = max(0.3 * control.gap, 0.003) * (attained + support.attained(-directions)) + 1e-280
+            tolerances = gap * (attained + support.attained(-directions)) + 1e-280
             excess = np.where(waiting, (bounds - attained) / tolerances, 0.0)
-            chosen = np.argsort(-excess, kind="stable")[: min(_SEARCHES, (excess > 1).sum())]
-            if not len(chosen):
+            loose = np.flatnonzero(excess > 1)
+            if not len(loose):
                 break
-            support.tighten(directions[chosen], tolerances[chosen], control)
-            bounds, waiting[chosen] = support.bound(directions, control), False
+            chosen = self.random.permutation(loose)[:_SEARCHES]
+            support.tighten(directions[chosen], 0.5 * tolerances[chosen], control)
+            bounds[loose], waiting[chosen] = support.bound(directions[loose], control), False
             control.report("shaping the feasible set", steps=support.visits)
-        best, counts = np.unique((directions @ support.cloud.T).argmax(axis=1), return_counts=True)
-        self._attain(
-            best[np.argsort(-counts, kind="stable")] if len(best) and band.times.size else np.arange(1)
-        )
+        if len(support.cloud):
+            best, counts = np.unique(
+                np.append((directions @ support.cloud.T).argmax(axis=1), 0), return_counts=True
+            )
+            self._attain(best[np.argsort(-counts, kind="stable")])
+        return not waiting.all()
+
+    def _may_split(self) -> bool:
+        held = len(self.cells) * (self.cells[0].slopes.size + 3 * len(self.band.outer))
+        allowed = (self.rounds < _ROUNDS and self.work < _CELL_ROWS) or is_patient(self.control)
+        return allowed and held < _MOST_NUMBERS and not self.control.expired
+
+    def _split(self, goal: float) -> bool:
+        """One round, guided by some ends whose gap is above the goal. False if no cell was split."""
+        band, cells = self.band, self.cells
+        unmet = np.flatnonzero(band.gaps > goal)
+        if not len(unmet) or not self._may_split():
+            return False
+        worst = unmet[np.argsort(-band.gaps[unmet], kind="stable")]
+        ends = np.union1d(worst[: _SAMPLE // 3], self.random.permutation(unmet)[: 2 * _SAMPLE // 3])
+        self._refine(ends)
+        self.control.report("covering the feasible set", float(band.gaps.max()), len(cells))
+        if not (chosen := self._choose(ends, goal)):
+            return False
+        halves = [(half, cell.bounds) for cell in chosen for half in self.frame.halves(cell.box, cell.axis)]
+        fresh = self._cells([box for box, _ in halves], [bounds for _, bounds in halves])
+        self.cells = [cell for cell in cells if cell not in chosen] + fresh or cells
+        self.rounds += 1
+        self.work += max(len(fresh), _SPLITS) * len(band.times)
+        return True
 
     def _attain(self, points: Ints) -> None:
         points = points[~np.isin(points, self.simulated)][:_POINTS]
@@ -112,7 +148,8 @@ class _Cover:
         if not boxes:
             return []
         frame, cells = self.frame, []
-        centres, radii = np.array([box.mid for box in boxes]), np.array([_radius(box) for box in boxes])
+        every = Interval(np.array([box.lo for box in boxes]), np.array([box.hi for box in boxes]))
+        centres, radii = every.mid, np.maximum(every.rad, 1e-30)
         monomials = (Interval.of(centres[:, None, :]) * frame.axes).sum(axis=2) + frame.origin
         found = self.simulator.run(monomials, frame.axes, radii, self.control)
         for k, box in enumerate(boxes):
@@ -125,12 +162,12 @@ class _Cover:
             bounds[unknown] = known[k][unknown]
             error = np.where(unknown, np.inf, np.tile(found.error[:, k], 2))
             axis = int(found.blame[k].argmax()) if found.blame[k].any() else -1
-            cells.append(_Cell(box, slopes.copy(), rest, error, bounds, unknown, axis))
+            cells.append(_Cell(box, centres[k], radii[k], slopes.copy(), rest, error, bounds, unknown, axis))
         return cells
 
-    def _refine(self, cells: list[_Cell], ends: Ints) -> None:
+    def _refine(self, ends: Ints) -> None:
         """Use the polytope on whichever cell has an end's greatest bound, until that bound stays greatest."""
-        band, support, before = self.band, self.support, len(self.support.cloud)
+        band, support, cells, before = self.band, self.support, self.cells, len(self.support.cloud)
         bounds, done = (np.array([getattr(c, key)[ends] for c in cells]) for key in ("bounds", "refined"))
         points, waiting = np.full((len(ends), len(support.polytope.lo)), np.nan), np.arange(len(ends))
         while len(waiting) and not self.control.expired:
@@ -149,27 +186,26 @@ class _Cover:
         self._attain(np.arange(before, len(support.cloud)))
 
     def _use_polytope(self, cell: _Cell, ends: Ints) -> Floats:
-        slopes = cell.slopes[ends % len(cell.slopes)] * self.band.signs[ends, None]
-        costs = slopes / _radius(cell.box)
+        count = len(cell.slopes)
+        costs = cell.slopes[ends % count] * np.where(ends < count, 1.0, -1.0)[:, None] / cell.radius
         found, points = self.frame.maximise(cell.box, costs)
-        rounding = 4 * EPSILON * np.abs(slopes).sum(axis=1) + 1e-290
-        bounds = (
-            Interval.of(found) - (Interval.of(costs) * cell.box.mid).sum(axis=1) + rounding + cell.rest[ends]
-        )
-        cell.bounds[ends], cell.refined[ends] = np.fmin(cell.bounds[ends], bounds.hi), True
+        rest, size = cell.rest[ends], np.abs(costs) @ (np.abs(cell.centre) + cell.radius)
+        rounding = (len(cell.centre) + 6) * EPSILON * (2 * size + np.abs(rest) + np.abs(found)) + 1e-290
+        bounds = np.where(found == -np.inf, found, found - costs @ cell.centre + rest + rounding)
+        cell.bounds[ends], cell.refined[ends] = np.fmin(cell.bounds[ends], bounds), True
         return points
 
-    def _choose(self, cells: list[_Cell], ends: Ints) -> list[_Cell]:
+    def _choose(self, ends: Ints, goal: float) -> list[_Cell]:
         """The cells whose remainders do most to keep the gap open."""
-        band = self.band
-        tolerances = band.tolerances(self.control.gap)[ends]
+        band, cells = self.band, self.cells
+        tolerances = band.tolerances(goal)[ends]
         bounds, errors = (np.array([getattr(c, key)[ends] for c in cells]) for key in ("bounds", "error"))
-        gains = np.fmin(bounds - band.inner[ends], 2 * errors) / tolerances
-        gains[~(bounds - band.inner[ends] > tolerances) | ~(gains > 0.2)] = 0.0
-        scores = np.log1p(np.fmin(gains, 1e9)) * np.where(bounds >= band.outer[ends], 1.0, 0.02)
-        totals = scores.sum(axis=1) * [cell.axis >= 0 for cell in cells]
-        return [cells[k] for k in np.argsort(-totals, kind="stable")[:_SPLITS] if totals[k] > 0]
-
-
-def _radius(box: Interval) -> Floats:
-    return np.maximum(box.rad, 1e-30)
+        excess = bounds - band.inner[ends]
+        useful = (excess > tolerances) & (2 * errors >= 0.15 * excess)
+        gains = np.where(useful, np.fmin(np.fmin(excess, 2 * errors) / tolerances, 1e9), 0.0)
+        owned = bounds >= band.outer[ends]
+        totals = (np.log1p(gains) * np.where(owned, 1.0, 0.02)).sum(axis=1) * [
+            cell.axis >= 0 for cell in cells
+        ]
+        chosen = [cells[k] for k in np.argsort(-totals, kind="stable")[:_SPLITS] if totals[k] > 0]
+        return chosen if (useful & owned).any() else []
