@@ -114,7 +114,7 @@ def factorize(order: Ints, nodes: Ints, places: Ints, fronts: Floats, spare: Flo
 
 @fast_kernel
 def substitute(nodes: Ints, members: Ints, fronts: Floats, vector: Floats, work: Floats) -> None:
-    """Solve with the factors, in place: up the tree and down again."""
+    """Solve with the factors, in place: up the tree and down again. `work` holds a front and 4 more."""
     for visit in range(2 * len(nodes)):
         upward = visit < len(nodes)
         node = visit if upward else 2 * len(nodes) - 1 - visit
@@ -124,14 +124,23 @@ def substitute(nodes: Ints, members: Ints, fronts: Floats, vector: Floats, work:
         for step in range(own):
             i = step if upward else own - 1 - step
             row = nodes[node, 0] + i * size - i * (i + 1) // 2
-            value = work[i]
+            value, edge, scale = work[at(i)], i + 1 + (size - i - 1) % 4, 1.0 / fronts[at(row + i)]
             if upward:
-                value = work[i] = value / fronts[at(row + i)]
-                for j in range(i + 1, size):
-                    work[at(j)] -= value * fronts[at(row + j)]
+                value = work[at(i)] = value * scale
+                for j in range(3):
+                    if i + 1 + j < edge:
+                        work[at(i + 1 + j)] -= value * fronts[at(row + i + 1 + j)]
+                for j in range(edge, size, 4):
+                    store(work, j, add_product(load(work, j), spread(-value), load(fronts, row + j)))
             else:
-                for j in range(i + 1, size):
-                    value -= work[at(j)] * fronts[at(row + j)]
-                work[i] = value / fronts[at(row + i)]
+                total = spread(0.0)
+                for j in range(size - 4, edge - 1, -4):
+                    total = add_product(total, load(work, j), load(fronts, row + j))
+                store(work, size, total)
+                for j in range(4):
+                    value -= work[at(size + j)]
+                    if i + 1 + j < edge:
+                        value -= work[at(i + 1 + j)] * fronts[at(row + i + 1 + j)]
+                work[at(i)] = value * scale
         for j in range(size):
             vector[at(members[at(member + j)])] = work[j]

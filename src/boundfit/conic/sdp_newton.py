@@ -23,6 +23,8 @@ _LENGTHS = np.concatenate([[0.0], np.geomspace(1e-6, 0.2, 127, endpoint=False), 
 _FRONT_ENTRIES_PER_THREAD = 100_000
 _ROWS_PER_THREAD = 50_000
 
+_FRONTS_TOGETHER = 32
+
 
 class Newton:
     """Block algebra on vectors with one entry for each row of the problem, and the Schur system."""
@@ -31,7 +33,7 @@ class Newton:
         tree = analyse(problem)
         self._pool, self._tree, self._starts = pool, tree, problem.starts[:-1]
         self._fronts = np.empty(tree.storage)
-        self._vector_work = np.empty(int(tree.nodes[:, 1].max()))
+        self._vector_work = np.empty(int(tree.nodes[:, 1].max()) + 4)
         room = 4 * max((int(problem.sizes.max(initial=1)) + 2) ** 2, int(tree.blocks[:, 3].max(initial=0)))
         self._work = [np.zeros((5, room)) for _ in range(jobs)]
         self._tables = [np.zeros((7, room), dtype=np.int64) for _ in range(jobs)]
@@ -101,6 +103,8 @@ class Newton:
 def _share_fronts(tree: Tree, threads: int) -> list[tuple[Ints, slice]]:
     """For each thread, a stretch of whole fronts and the quads that add to them."""
     load, starts, kinds = np.cumsum(tree.blocks[:, 3] ** 2.0), tree.blocks[:, 4], patterns(tree)
+    # Quads are drawn from a few neighbouring fronts, which then stay in the cache.
+    kinds += np.searchsorted(tree.nodes[:, 0], starts) // _FRONTS_TOGETHER * len(kinds)
     middle = np.searchsorted(load, load[-1:].sum() * np.arange(1, threads) / threads)
     shares = []
     for start, end in pairwise([0, *np.append(starts, tree.storage)[middle].tolist(), tree.storage]):
