@@ -79,7 +79,7 @@ def ours(case: Case) -> tuple[str, float, float]:
 
 
 def scip(case: Case) -> tuple[str, float, float]:
-    """With the noise eliminated by hand: the least sum of (|r_t| + s)^2 with |r_t| <= s + 0.25, s = 0.2 sum |c_i|."""
+    """The noise eliminated: least sum (|r_t| + s)^2, where |r_t| <= s + 0.25 and s = 0.2 sum |c_i|."""
     from pyscipopt import Model, quickprod, quicksum
 
     model: Any = Model()
@@ -128,7 +128,7 @@ def main() -> None:
     for name in parser.parse_args().cases:
         case = CASES[name]
         print(
-            f"{case.parameters} parameters, {case.samples:,} samples, gap {case.gap:g}. Target: {case.target}."
+            f"{case.parameters} parameters, {case.samples:,} samples, gap {case.gap:g}; target: {case.target}"
         )
         base = report("boundfit", ours, case)
         if name == "example" and importlib.util.find_spec("pyscipopt") is None:

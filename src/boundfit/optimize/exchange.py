@@ -29,8 +29,8 @@ from boundfit.relax.objective import Minorants
 _SEARCH_SHARE, _PROOF_SHARE = 0.7, 0.25  # of the gap
 _LOCAL_ROUNDS, _PASSES = 40, 200
 _VISITS = 16  # between two reports
-# Near 0 the gap counts as closed below a floor: a share of the size of the objective's terms at the estimate, plus
-# a share of its swing over the box. The second pair applies once a search has taken many visits.
+# Near 0 the gap counts as closed below a floor: a share of the size of the objective's terms at the
+# estimate, plus a share of its swing over the box. The second pair applies after many visits.
 _FLOOR, _WIDE_FLOOR, _MANY_VISITS = (1e-10, 1e-18), (1e-6, 1e-12), 1500
 _MOST_BOXWISE_VISITS = 20_000  # each takes some local searches
 _LEAPS = (10.0, 100.0, 1000.0)  # multiples of a runaway move
@@ -164,7 +164,7 @@ class _Exchange:
         search.absolute = _SEARCH_SHARE * max(self.floor, self.enough)
 
     def _settle(self, search: Search) -> Candidate:
-        """Alternate descent and the adversary's cheap replies until neither gains, then prove the worst case."""
+        """Alternate descent and cheap replies until neither gains, then prove the worst case."""
         for _ in range(_LOCAL_ROUNDS):
             assert search.best is not None
             search.descend(search.best.point, self.root.node, self.control)
@@ -194,7 +194,7 @@ class _Exchange:
         return upper
 
     def _survey(self, start: Candidate) -> None:
-        """Learn the adversary's replies far out along each open axis, so that no descent runs off for want of them."""
+        """Learn replies far out along each open axis, so that no descent runs off for want of them."""
         box, scale = self.root.box, self._search(start).local.scales(start)
         for variable in np.flatnonzero(~box.finite[: self.size]):
             for step in (sign * length for length in _OUTPOSTS for sign in (1, -1)):

@@ -1,7 +1,7 @@
 """The check of Assumption 1 of Cerone, Lasserre, Piga and Regruto: no allowed decision empties the inner set.
 
-The allowed decisions are covered by boxes, each with a policy that is feasible on it. Where the set shrinks to a
-point no policy has room to spare, so a row may be missed by a tolerance.
+The allowed decisions are covered by boxes, each with a policy that is feasible on it. Where the set shrinks
+to a point no policy has room to spare, so a row may be missed by a tolerance.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ _FAR = 1e6  # an infinite box that starts this many lengths out is given up
 
 
 class Cover:
-    """A check that can be paused. If it proves that the assumption fails, the adversary's `empty_at` is set."""
+    """A check that can be paused. If it refutes the assumption, the adversary's `empty_at` is set."""
 
     def __init__(self, adversary: Moving, outer: Program) -> None:
         self._adversary, self._outer, self._size = adversary, outer, adversary.problem.size

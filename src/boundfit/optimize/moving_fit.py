@@ -1,7 +1,7 @@
 """The adversary of a fit whose parameters pass through functions with the signals, as in a*u/(b + u).
 
-At one decision this is an ordinary fit's worst case. On a box of decisions the noise is held still, and the rows
-are affine forms.
+At one decision this is an ordinary fit's worst case. On a box of decisions the noise is held still, and the
+rows are affine forms.
 """
 
 from __future__ import annotations
@@ -128,8 +128,8 @@ class MovingFit(Boxed):
         return np.concatenate([zero, linear_minorants(Form.concatenate(sums), centre, radius)])
 
     def _weights(self, rows: Form) -> list[Floats]:
-        """Dual vectors from Kelley's cutting planes, for the least norm of what the forms leave of each row."""
-        size, point, found = rows.slopes.shape[1], np.zeros(rows.slopes.shape[1]), []
+        """Dual vectors from Kelley's cutting planes, for the least norm that the forms allow."""
+        size, point, found = rows.slopes.shape[1], np.zeros(rows.slopes.shape[1]), list[Floats]()
         cuts, top = np.zeros((0, size + 1)), float(norm(np.abs(rows.centre) + rows.swing, self._order))
         level = 0.0
         for _ in range(6 * size + 4):

@@ -21,7 +21,7 @@ TINY = 2.0**-100  # a step at which a form's slopes are the derivatives
 
 @kernel
 def _row_forms(rows: Rows, values: Floats, forms: Floats) -> None:
-    """Fill in a form for each row from one for each variable, as `Form` would: its centre, error and slopes."""
+    """Fill in each row's form from the variables', as `Form` would: its centre, error and slopes."""
     width = values.shape[1]
     term = np.empty(width)
     for r in range(len(forms)):

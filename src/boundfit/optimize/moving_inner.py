@@ -114,7 +114,7 @@ def restricts_with_decision(problem: MinMax) -> bool:
 
 
 def stays_feasible(problem: MinMax, decisions: Interval, point: Floats) -> bool:
-    """Whether the adversary's own variables at `point` are feasible throughout a box, which may be infinite."""
+    """Whether the adversary's own variables at `point` are feasible on a box, which may be infinite."""
     inner, functions = problem.inner, definitions(problem.inner)
     box = Interval.concatenate([decisions, inner.box[problem.size :]])
     free = problem.size + np.flatnonzero(~defined(functions, inner.size)[problem.size :])

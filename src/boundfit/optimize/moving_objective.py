@@ -18,7 +18,7 @@ class Source(Protocol):
         """At least one estimate of the worst case near `decision`. No bound uses them."""
 
     def below(self, centre: Floats, radius: Floats) -> Floats | None:
-        """Functions that are proved to lie below the worst case on a box. None if no decision there has one."""
+        """Functions proved to lie below the worst case on a box. None if no decision there has one."""
 
 
 class BoxMinorants(Minorants):

@@ -1,42 +1,27 @@
 """Replies of the adversary that are proved feasible on a whole box of decisions.
 
-A policy is affine in the decision. It follows the constraints that are active at the box's centre, from just inside
-them, so it loses the square of the box's width. Equalities are met by a correction whose existence the theorem of
-Poincaré and Miranda proves, for every decision in the box.
+A policy is affine in the decision. It follows the constraints that are active at the box's centre, from just
+inside them, so it loses the square of the box's width. Equalities are met by a correction whose existence the
+theorem of Poincaré and Miranda proves, for every decision in the box.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.optimize import minimize, nnls
+from scipy.optimize import nnls
 
 from boundfit.algebra.arrays import Floats
 from boundfit.algebra.interval import EPSILON, Interval
 from boundfit.algebra.program import MinMax, Program
 from boundfit.optimize.adversaries.forms import Form
-from boundfit.optimize.moving_game import Evaluator, Values, box_form
+from boundfit.optimize.moving_ascent import ACTIVE, Ascent, Case
+from boundfit.optimize.moving_game import Evaluator, box_form
 
-_ACTIVE = 1e-7  # a row is active, or met, within this share of its play
 _REPAIRS, _MARGIN = 5, 1.25
-_ASCENT_STEPS = 40
-
-
-@dataclass(frozen=True, eq=False)
-class Case:
-    """A point of the inner set at one decision, to a tolerance."""
-
-    decision: Floats
-    point: Floats  # the adversary's own variables
-    at: Values  # linearised there
-
-    @property
-    def value(self) -> float:
-        return float(self.at.objective.centre.sum())
 
 
 def _lengths(box: Interval, near: Floats) -> Floats:
@@ -44,7 +29,7 @@ def _lengths(box: Interval, near: Floats) -> Floats:
 
 
 def _shortest(matrix: Floats, limits: Floats) -> Floats | None:
-    """The shortest d with `matrix @ d <= limits` (Lawson and Hanson, Solving Least Squares Problems, ch. 23)."""
+    """The shortest d with `matrix @ d <= limits` (Lawson and Hanson, 1974, chapter 23)."""
     lengths = np.linalg.norm(matrix, axis=1)
     moving = lengths > 0
     if not np.isfinite(lengths + limits).all() or (limits[~moving] < 0).any():
@@ -78,55 +63,15 @@ class Policies:
     def case(self, decision: Floats, point: Floats) -> Case:
         return Case(decision, point, self.evaluate.linearised(decision, point, self.scale))
 
-    def is_met(self, case: Case) -> bool:
-        lower, equal = case.at.inequalities, case.at.equalities
-        return bool(
-            np.isfinite(case.value)
-            and (lower.centre <= _ACTIVE * lower.swing + 4 * lower.error).all()
-            and (np.abs(equal.centre) <= _ACTIVE * equal.swing + 4 * equal.error).all()
-        )
-
     def ascend(self, decision: Floats, start: Floats) -> Case | None:
-        """A local worst case, by sequential quadratic programming. None if it ends outside the inner set."""
-        first, scale = self.case(decision, start), np.maximum(self.own_scale, 1e-300)
-        if not self.own_scale.any():
-            return first if self.is_met(first) else None
-        cases = {np.zeros(len(start)).tobytes(): first}
-
-        def at(step: Floats) -> Case:
-            if step.tobytes() not in cases:
-                cases[step.tobytes()] = self.case(
-                    decision, (start + scale * step).clip(self.box.lo, self.box.hi)
-                )
-            return cases[step.tobytes()]
-
-        def rows(kind: str, pick: Callable[[Values], Form]) -> dict[str, Any]:
-            unit = -1 / np.maximum(pick(first.at).swing + np.abs(pick(first.at).centre), 1e-290)
-            return {
-                "type": kind,
-                "fun": lambda step: unit * pick(at(step).at).centre,
-                "jac": lambda step: unit[:, None] * pick(at(step).at).slopes[:, self.size :],
-            }
-
-        unit = -1 / max(float(first.at.objective.swing.sum()), 1e-3 * abs(first.value), 1e-290)
-        limits: list[Any] = [rows("ineq", lambda v: v.inequalities), rows("eq", lambda v: v.equalities)]
-        minimize(
-            lambda step: unit * (at(step).value - first.value),
-            np.zeros(len(start)),
-            jac=lambda step: unit * at(step).at.objective.slopes[:, self.size :].sum(axis=0),
-            method="SLSQP",
-            bounds=list(zip((self.box.lo - start) / scale, (self.box.hi - start) / scale, strict=True)),
-            constraints=[each for each in limits if len(each["fun"](np.zeros(len(start))))],
-            options={"maxiter": _ASCENT_STEPS, "ftol": 1e-11},
-        )
-        met = [case for case in cases.values() if self.is_met(case)]
-        return max(met, key=lambda case: case.value) if met else None
+        """A local worst case. None if no point of the inner set is found."""
+        return Ascent(partial(self.case, decision), self.box, self.own_scale).run(start)
 
     def _gain(self, case: Case, more: Floats | None = None) -> Floats:
-        """How the point must move with the decision, both in their scales, to keep active rows and `more` still."""
+        """How the point must move with the decision, both scaled, to keep active rows and `more` still."""
         size, rows = self.size, case.at.inequalities
-        ends = np.minimum(case.point - self.box.lo, self.box.hi - case.point) <= _ACTIVE * self.own_scale
-        active = [rows.slopes[rows.centre >= -10 * _ACTIVE * rows.swing], case.at.equalities.slopes]
+        ends = np.minimum(case.point - self.box.lo, self.box.hi - case.point) <= ACTIVE * self.own_scale
+        active = [rows.slopes[rows.centre >= -10 * ACTIVE * rows.swing], case.at.equalities.slopes]
         slopes = np.concatenate(active if more is None else [*active, more])
         slopes = np.nan_to_num(slopes / np.abs(slopes).sum(axis=1, keepdims=True))
         gain = np.zeros((len(ends), size))
@@ -161,7 +106,7 @@ class Policies:
                     yield objective
 
     def _repair(self, case: Case, radius: Floats, slopes: Floats, waived: float) -> Form | None:
-        """Move the policy's middle inward, and widen the equalities' correction, until the proof goes through."""
+        """Move the policy's middle inward, and widen the equalities' correction, until the proof holds."""
         size, count = self.size, len(case.at.equalities.centre)
         decision = box_form(case.decision, radius, size + count)
         allowed = waived * case.at.inequalities.swing, waived * case.at.equalities.swing
@@ -214,9 +159,8 @@ class Policies:
         at = self._given(decision, decision[:0])
         given = Form.concatenate([at.inequalities, at.equalities, -at.equalities])
         weights = np.nan_to_num(rows.slopes @ given.slopes.T / (given.slopes**2).sum(axis=1)).clip(0.0)
-        return np.minimum(
-            highest, (rows[:, None] - given[None].affine(weights)).range.hi.min(axis=1, initial=np.inf)
-        )
+        less = (rows[:, None] - given[None].affine(weights)).range.hi
+        return np.asarray(np.minimum(highest, less.min(axis=1, initial=np.inf)))
 
     def _inward(self, case: Case, excess: Floats, inverse: Floats) -> Floats | None:
         """The nearest point at which, to first order, the equalities hold and no row is in excess."""

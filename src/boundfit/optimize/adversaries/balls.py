@@ -1,8 +1,8 @@
 """Rows that are affine in noise that lies in balls and boxes: e = r + sum_k A_k x_k with |x_k| <= rho_k.
 
-A box is a product of balls of one variable. For any multipliers l_k > 0 that make M = I - sum_k A_k A_k' / l_k
-positive definite, |e|^2 <= r' M^-1 r + sum_k l_k rho_k^2. For one ball the least such bound is exact (the S-lemma;
-Moré and Sorensen, 1983).
+A box is a product of balls of one variable. For any multipliers l_k > 0 that make
+M = I - sum_k A_k A_k' / l_k positive definite, |e|^2 <= r' M^-1 r + sum_k l_k rho_k^2. For one ball the least
+such bound is exact (the S-lemma; Moré and Sorensen, 1983).
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dpbtrf, dpbtrs
@@ -31,7 +32,7 @@ _MOST_BAND = 5e7  # numbers in the banded matrix
 
 @dataclass(frozen=True, eq=False)
 class _Affine:
-    """Row t has the worst size |offset + matrix @ u|_t + spread_t, where each group of u has norm at most 1."""
+    """The worst sizes are |offset + matrix @ u| + spread, where each group of u has norm at most 1."""
 
     offset: Floats
     matrix: csr_array
@@ -53,13 +54,13 @@ class _Lagrangian:
         own = csr_array(
             (rows.spread[owners], (owners, np.arange(len(owners)))), (len(rows.offset), len(owners))
         )
-        matrix = csr_array(hstack([rows.matrix, own], format="csr")) / unit
+        matrix: Any = csr_array(hstack([rows.matrix, own], format="csr")) / unit
         pattern = csr_array(abs(matrix) @ abs(matrix).T)
         order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
         self.matrix, self.offset = csr_array(matrix[order]), rows.offset[order] / unit
         self.groups = np.append(groups, groups.max() + 1 + np.arange(len(owners)))
-        pairs = pattern[order][:, order].tocoo()
-        self.width = int(np.abs(pairs.row - pairs.col).max(initial=0))
+        pairs, rank = pattern.tocoo(), np.argsort(order)
+        self.width = int(np.abs(rank[pairs.row] - rank[pairs.col]).max(initial=0))
 
     def _band(self, multipliers: Floats) -> Floats:
         """sum_k A_k A_k' / l_k, in LAPACK's lower band storage."""
@@ -100,7 +101,7 @@ class _Lagrangian:
         return high * multipliers, error, weakest / np.linalg.norm(weakest)
 
     def proved(self, multipliers: Floats) -> float:
-        """The bound at these multipliers. M is verified as by Rump (2006): M - s I has a rounded Cholesky factor."""
+        """The bound here. A rounded Cholesky factor of M - s I verifies that M is definite (Rump, 2006)."""
         band, sizes, count = self._band(multipliers), abs(self.matrix), len(self.offset)
         terms = int(np.diff(self.matrix.indptr).max()) + int(np.bincount(self.matrix.indices).max()) + 8
         inverse = 1 / multipliers[self.groups]
@@ -224,7 +225,7 @@ class Balls:
             multipliers, error, weakest = dual.best_multiple(np.maximum(multipliers, floor))
             bound = min(bound, stretch * unit * dual.proved(multipliers))
             inside, extra = (dual.matrix.T @ each / multipliers[dual.groups] for each in (error, weakest))
-            # Where M is nearly singular, what is missing of the balls' radii lies along its lowest eigenvector.
+            # Where M is nearly singular, the rest of the balls' radii lies along its lowest eigenvector.
             weights = multipliers[dual.groups]
             a, b = max(weights @ extra**2, 1e-300), weights @ (extra * inside)
             root = math.sqrt(max(b * b + a * (multipliers.sum() - weights @ inside**2), 0.0))

@@ -1,8 +1,8 @@
-"""Dynamic programming over noise that has constraints, or that passes through abs, sqrt, min, max or a quotient.
+"""Dynamic programming over noise that has constraints, or that passes through functions.
 
-Each variable's range is cut into cells. On a product of cells a row is within a proved error of an affine function,
-so the norm, with those errors added, is convex there and largest at a vertex. A vertex counts unless a constraint is
-proved to fail on all cells that meet in it.
+Each variable's range is cut into cells. On a product of cells a row is within a proved error of an affine
+function, so the norm, with those errors added, is convex there and largest at a vertex. A vertex counts
+unless a constraint is proved to fail on all cells that meet in it.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ from boundfit.relax.tolerance import NOISE_SHARE
 
 
 class Cells:
-    """Tables over states of the free variables: an array with a row of values for each variable of the program."""
+    """Tables over the free variables. States and cuts have a row for each variable of the program."""
 
     def __init__(self, families: Sequence[Residuals], program: Program, order: float) -> None:
         functions = definitions(program)
@@ -100,7 +100,7 @@ class Cells:
         return point.mid.clip(self._box.lo, self._box.hi) if point.finite.all() else None
 
     def bound(self, errors: Sequence[Errors], cuts: Floats) -> tuple[float, Ints]:
-        """A proved bound, from cuts that rise from each range's lower end to its upper; and the cuts that set it."""
+        """A proved bound, from cuts that rise from one end of each range to the other; and the worst cuts."""
         cuts, counts = self._with_ends(cuts), self._counts(cuts.shape[1])
         sizes, allowed = [], []
         for expression, each in zip(self._rows, errors, strict=True):
@@ -151,7 +151,7 @@ def _corner_sizes(form: Form) -> Callable[[Floats], Floats]:
 
 
 def _at_vertices(at_corner: Callable[[Floats], np.ndarray], shape: tuple[int, ...]) -> Floats:
-    """For each vertex, the most that the cells which meet in it give it. `shape` is that of the cells' slopes."""
+    """For each vertex, the most that any of its cells gives it. `shape` is that of the cells' slopes."""
     rows, *cells, symbols = shape
     table = np.zeros((rows, *(count + 1 for count in cells)))
     for corner in product((0, 1), repeat=symbols):

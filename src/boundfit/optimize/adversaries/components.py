@@ -13,7 +13,7 @@ from boundfit.algebra.reshape import rearranged, take_rows
 
 
 def components(program: Program, scopes: Sequence[Ints]) -> Ints:
-    """A label for each variable. Constraints, balls and the rows of `scopes` give their variables one label."""
+    """A label for each variable. Constraints, balls and the rows of `scopes` join their variables."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
@@ -25,9 +25,20 @@ def components(program: Program, scopes: Sequence[Ints]) -> Ints:
     return np.asarray(connected_components(graph, directed=False)[1], dtype=np.int64)
 
 
+def neighbourhood(program: Program, variables: Ints, hops: int) -> Bools:
+    """The variables that at most `hops` rows of constraints lead to."""
+    near = np.zeros(program.size, dtype=bool)
+    near[variables] = True
+    for _ in range(hops):
+        before = near.copy()
+        for constraint in program.constraints:
+            near[constraint.family.variables[before[constraint.family.variables].any(axis=1)]] = True
+    return near
+
+
 def restricted(program: Program, kept: Bools) -> Program:
-    """The program in some whole components, whose variables are all local."""
-    rows = [np.flatnonzero(kept[c.family.variables].any(axis=1)) for c in program.constraints]
+    """The rows that use the kept variables only, with all variables local. Whole components lose nothing."""
+    rows = [np.flatnonzero(kept[c.family.variables].all(axis=1)) for c in program.constraints]
     part = rearranged(take_rows(program, rows), (), np.flatnonzero(kept))
     return replace(
         part,

@@ -123,7 +123,7 @@ class Completion:
 
 @dataclass(frozen=True, eq=False)
 class Promotion:
-    """A problem whose decision includes the shared functions of the decision, since no adversary moves them."""
+    """A problem whose decision includes its own shared functions, since no adversary moves them."""
 
     problem: MinMax
     completion: Completion

@@ -28,7 +28,7 @@ def _eliminate(
     largest: bool,
     state: Ints,
 ) -> None:
-    """Fill in the last `len(order)` tables, one for each variable eliminated, then walk back to a best `state`."""
+    """Fill in the last `len(order)` tables, one for each variable, then walk back to a best `state`."""
     size = len(order)
     first = len(starts) - 1 - size
     for step in range(2 * size):
@@ -112,7 +112,7 @@ class Elimination:
         return float(max(given, self._layout(counts)[1] @ counts[self._order]))
 
     def maximise(self, counts: Ints, tables: Sequence[Floats], *, largest: bool = False) -> Ints:
-        """A state for each variable that makes the sum of the tables greatest, or with `largest` their maximum.
+        """The states that make the sum of the tables greatest, or with `largest` their maximum.
 
         A table has an axis for the row and one for each variable, which may be too long. Its entries are not
         negative, or else -inf, which forbids the states.

@@ -48,7 +48,7 @@ def _polynomial(family: Family, slots: Sequence[Form], axes: int) -> Form:
     total, symbols = None, slots[0].slopes.shape[-1]
     for term, powers in enumerate(family.exponents):
         value = Form.of(family.coefficients[(slice(None), term, *(None,) * (axes - 1))], symbols)
-        for slot in np.repeat(np.arange(len(powers)), powers):
+        for slot in np.repeat(np.arange(len(powers)), powers).tolist():
             value = value * slots[slot]
         total = value if total is None else total + value
     assert total is not None

@@ -1,6 +1,7 @@
 """The adversary of a robust fit: the noise that makes the norm of the regression error largest.
 
-For any allowed noise x, and weights w of dual norm at most 1, sum_t w_t e_t(decision, x) is a minorant (Hölder).
+For any allowed noise x, and weights w of dual norm at most 1, sum_t w_t e_t(decision, x) is a minorant
+(Hölder).
 """
 
 from __future__ import annotations
@@ -84,7 +85,7 @@ class WorstNoise:
         return upper if upper >= 0 else math.inf
 
     def confine(self, level: float) -> tuple[Constraint, ...]:
-        """At one allowed noise, each row is within the level; and so are the sums that single out a monomial."""
+        """At one allowed noise, each row is within the level, as is a sum that isolates a monomial."""
         blocks = []
         for part in self._parts:
             point = part.noise.worst(part.at(self._latest))
@@ -95,7 +96,7 @@ class WorstNoise:
                 blocks.append(rows.matrix(point, chosen))
         matrix = np.concatenate(blocks)
         scale = np.where(self._sizes > 0, self._sizes, 1.0)
-        weights = np.linalg.pinv((matrix / scale)[:, 1:])
+        weights: Floats = np.linalg.pinv((matrix / scale)[:, 1:]).astype(np.float64)
         dual = (
             math.inf
             if self._order == 1

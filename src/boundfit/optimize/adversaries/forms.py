@@ -1,7 +1,7 @@
 """Affine arithmetic (Comba and Stolfi, 1993) on arrays, with the rounding charged.
 
-A form stands for `centre + slopes @ u`, to within `error`, where each symbol u_i is anywhere in [-1, 1]. On a box
-of width h the error of a smooth function falls as h^2, where that of an interval falls as h.
+A form stands for `centre + slopes @ u`, to within `error`, where each symbol u_i is anywhere in [-1, 1]. On a
+box of width h the error of a smooth function falls as h^2, where that of an interval falls as h.
 """
 
 from __future__ import annotations
@@ -56,10 +56,10 @@ class Form:
         return Interval(-np.fmin(reach - self.centre, np.inf), np.fmin(self.centre + reach, np.inf))
 
     def _rounding(self, size: Floats) -> Floats:
-        return (self.slopes.shape[-1] + 6) * EPSILON * size + _UNDERFLOW
+        return np.asarray((self.slopes.shape[-1] + 6) * EPSILON * size + _UNDERFLOW)
 
     def _size(self) -> Floats:
-        return np.abs(self.centre) + self.swing + self.error
+        return np.asarray(np.abs(self.centre) + self.swing + self.error)
 
     def __neg__(self) -> Form:
         return Form(-self.centre, -self.slopes, self.error)

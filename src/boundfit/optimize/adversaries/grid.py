@@ -1,8 +1,8 @@
 """Noise in a box that rows share: dynamic programming over a grid.
 
-The norm of a function that is affine in each variable is convex in each, so it is largest at a vertex. Any other
-row is within sum_j h_j^2 / 8 max|d^2 e / dx_j^2| of its multilinear interpolant on a grid of steps h_j, and the
-interpolant's norm is largest on the grid.
+The norm of a function that is affine in each variable is convex in each, so it is largest at a vertex. Any
+other row is within sum_j h_j^2 / 8 max|d^2 e / dx_j^2| of its multilinear interpolant on a grid of steps h_j,
+and the interpolant's norm is largest on the grid.
 """
 
 from __future__ import annotations
@@ -82,7 +82,7 @@ class Grid:
         total = []
         for family in (each.family() for each in errors):
             rows = np.zeros(len(family))
-            for slot in np.flatnonzero(family.exponents.max(axis=0) > 1):
+            for slot in np.flatnonzero(family.exponents.max(axis=0) > 1).tolist():
                 curvature = _second_derivative(family, slot).enclose(self._box).mag
                 rows += curvature * steps[family.variables[:, slot]] ** 2 / 8
             total.append(rows)

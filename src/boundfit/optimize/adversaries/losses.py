@@ -84,9 +84,10 @@ def _power(family: Family, order: int) -> Family:
 def negated_power(
     program: Program, families: Sequence[Family], spreads: Sequence[Floats], order: int, unit: float
 ) -> tuple[Program, list[Family]]:
-    """A program whose least objective is minus the largest (norm / unit)^order. Its first variables are the given ones.
+    """A program whose least objective is minus the largest (norm / unit)^order.
 
-    A row's spread becomes a variable in [-1, 1]. In an odd norm a row gets a factor in [-1, 1], for its sign.
+    The given variables come first. A row's spread becomes a variable in [-1, 1]. In an odd norm
+    a row gets a factor in [-1, 1], for its sign.
     """
     losses = []
     for family, spread in zip(families, spreads, strict=True):

@@ -61,7 +61,7 @@ def substitute(family: Family, size: int, factors: Interval) -> Family:
 
 
 def bind(family: Family, known: Bools, box: Interval) -> Family:
-    """The family with the `known` variables anywhere in `box`. A slot's variables are all known, or none is."""
+    """The family with the `known` variables anywhere in `box`. A slot is known in all rows or none."""
     fixed, coefficients = known[family.variables[0]], family.coefficients.copy()
     for slot in np.flatnonzero(fixed):
         powers = family.exponents[:, slot]

@@ -29,7 +29,7 @@ class Noise(Protocol):
         """An allowed point at which the norm is large. It is called often."""
 
     def bound(self, errors: Sequence[Errors], tolerance: float, control: Control) -> float:
-        """A proved bound on the norm. Afterwards `worst` comes within `tolerance` of it, if that can be done."""
+        """A proved bound on the norm. Afterwards `worst` comes within `tolerance` of it, if it can."""
 
 
 def safe_norm(sizes: Floats, order: float) -> float:

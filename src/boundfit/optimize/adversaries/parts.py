@@ -68,7 +68,7 @@ def split_noise(
     *,
     closed_forms: bool = True,
 ) -> list[Part]:
-    """No constraint of `program` may use the decision. Without `closed_forms`, all the noise is in the core."""
+    """No constraint may use the decision. Without `closed_forms`, all the noise is in the core."""
     _check_bounded(objective, program, monomials.size)
     alone = _alone(objective, program, order) & closed_forms
     families = [
@@ -109,8 +109,8 @@ def _method(families: list[Residuals], program: Program, order: float, control: 
         (program.waivers.groups >= 0).any() or any(c.groups is not None for c in program.constraints)
     ):
         raise InputError(
-            "a constraint ties the right side of the model to samples that may be outliers, so the worst case "
-            "of a fit is not defined. Use `center`"
+            "a constraint ties the right side of the model to samples that may be outliers, so the "
+            "worst case of a fit is not defined. Use `center`"
         )
     if not (program.constraints or program.balls):
         curved = np.zeros(program.size, dtype=bool)

@@ -21,7 +21,7 @@ from boundfit.optimize.norms import norm
 def noise_product(powers: Ints, slots: Sequence[Floats]) -> Floats | float:
     """One monomial, from the values in each slot."""
     product: Floats | float = 1.0
-    for slot in np.flatnonzero(powers):
+    for slot in np.flatnonzero(powers).tolist():
         product = product * (slots[slot] if powers[slot] == 1 else slots[slot] ** powers[slot])
     return product
 
@@ -83,7 +83,7 @@ class _Linear:
 
 
 def owned_slots(family: Family, size: int, alone: Bools) -> Ints:
-    """The noise slots that enter affinely, in products with the decision only, and whose variables are `alone`."""
+    """The noise slots whose variables are `alone`, and enter affinely with no other noise as a factor."""
     noisy = np.flatnonzero(family.variables[0] >= size)
     degrees = family.exponents[:, noisy].sum(axis=1)
     return np.array(
@@ -161,7 +161,7 @@ class Residuals:
         return total
 
     def weighted(self, values: Floats, point: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """The coefficients of sum_t weights[t] e_t at `point` and the owned noise that is worst, and their `reach`."""
+        """The coefficients of sum_t weights[t] e_t at `point` and the worst owned noise; and its `reach`."""
         slots, sizes = list(point[self.variables.T]), np.abs(weights)
         reach = self.reach(sizes)
         total = reach * np.sign(values)

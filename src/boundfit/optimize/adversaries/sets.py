@@ -1,4 +1,4 @@
-"""Noise in any semialgebraic set. Several methods are tried in turn, the cheapest first, until the gap is closed."""
+"""Noise in any semialgebraic set. Methods are tried, the cheapest first, until the gap is closed."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from boundfit.algebra.arrays import Floats
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import Program
 from boundfit.optimize.adversaries.cells import Cells, refined
-from boundfit.optimize.adversaries.components import components, restricted
+from boundfit.optimize.adversaries.components import components, neighbourhood, restricted
 from boundfit.optimize.adversaries.losses import all_shared, negated_power, weighted_sum
 from boundfit.optimize.adversaries.noise import NoNoiseError, safe_norm
 from boundfit.optimize.adversaries.residuals import Errors, Residuals, worst_sizes
@@ -24,6 +24,7 @@ from boundfit.optimize.outcomes import Status
 
 _QUICK_ENTRIES, _MOST_ENTRIES = 3e4, 6e5  # in the tables of `worst`, and of `bound`
 _MOST_CUTS, _KEPT = 81, 12
+_HOPS = 4  # constraints between a row and the farthest variable that its bound looks at
 _SMALL = 12  # variables of a part that branch and bound takes
 _MOMENT_SECONDS, _MOMENT_BYTES, _MOMENT_ORDERS = 20.0, 1e9, 3
 
@@ -118,7 +119,7 @@ class Sets:
             start = np.append(program.box.mid[: program.shared], point)
             found = descend(program, [loss], control, start=start)
             self._learn(point)
-            self._learn(found and found.point[program.shared :][: len(point)])
+            self._learn(None if found is None else found.point[program.shared :][: len(point)])
 
     def _by_moments(self, errors: Sequence[Errors], control: Control) -> Iterator[float]:
         from boundfit.relax.moment import moment_bound, moment_size
@@ -156,7 +157,7 @@ class Sets:
         share: float,
         control: Control,
     ) -> float:
-        """The norm of some rows of one part, to this share of itself. Their worst case is written into `point`."""
+        """The norm of some rows of one part, to this share of itself. Their worst case goes into `point`."""
         chosen = [(each, picked) for each, picked in zip(errors, rows, strict=True) if len(picked)]
         kept = self._labels == self._labels[chosen[0][0].variables[chosen[0][1][0], 0]]
         families = [each.family().take(picked).renumber(np.cumsum(kept) - 1) for each, picked in chosen]
@@ -186,28 +187,38 @@ class Sets:
 
     def _by_rows(self, errors: Sequence[Errors], sizes: Floats, tolerance: float, control: Control) -> float:
         """For norm inf: the extremes of each row whose bound in `sizes` is above the worst case known."""
-        sizes, spread = sizes.copy(), np.concatenate([each.spread for each in errors])
-        constants, starts = (
-            np.concatenate([e.coefficients[0] for e in errors]),
-            np.cumsum([0, *(len(e.spread) for e in errors)]),
-        )
+        sizes, starts = sizes.copy(), np.cumsum([0, *(len(each.spread) for each in errors)])
         for row in np.argsort(-sizes, kind="stable").tolist():
-            point = self.worst(errors).copy()
-            if control.expired or sizes[row] <= self._value(errors, point) + tolerance:
+            value = self._value(errors, self.worst(errors))
+            if control.expired or sizes[row] <= value + tolerance:
                 break
             family = int(np.searchsorted(starts, row, side="right")) - 1
             one = errors[family].take(row - starts[family])
-            kept = self._labels == self._labels[one.variables[0, 0]]
-            one = replace(one, variables=(np.cumsum(kept) - 1)[one.variables])
-            ends = []
-            for sign in (1.0, -1.0):
-                program, loss = weighted_sum(restricted(self._program, kept), [one], np.array([sign]))
-                found = minimize_within(program, [loss], 0.5 * tolerance, replace(control, gap=1e-12))
-                ends.append(float((Interval.of(-found.lower) + sign * constants[row] + spread[row]).hi))
-                if found.best is not None:
-                    moved = point.copy()
-                    moved[kept] = found.best.point[1:][: kept.sum()]
-                    if self._value(errors, moved) > self._value(errors, self.worst(errors)):
-                        self._learn(moved)
-            sizes[row] = min(sizes[row], max(ends)) if max(ends) >= 0 else sizes[row]
+            ends = [
+                self._row_end(one, sign, self.worst(errors), value, tolerance, control)
+                for sign in (1.0, -1.0)
+            ]
+            sizes[row] = min(sizes[row], max(ends))
         return safe_norm(sizes, math.inf)
+
+    def _row_end(
+        self, row: Errors, sign: float, point: Floats, known: float, tolerance: float, control: Control
+    ) -> float:
+        """A bound on `sign` times one row, from the constraints near it. A case above `known` is learnt."""
+        plain = Interval.of(row.spread[0]) + (row.family().enclose(self._program.box)[0] * sign)
+        if plain.hi <= known:
+            return float(plain.hi)
+        near = neighbourhood(self._program, row.variables[0], _HOPS)
+        local = replace(row, variables=(np.cumsum(near) - 1)[row.variables])
+        program, loss = weighted_sum(restricted(self._program, near), [local], np.array([sign]))
+        found = minimize_within(program, [loss], 0.5 * tolerance, replace(control, gap=1e-12))
+        if found.best is None:
+            return float(plain.hi)
+        end = float((Interval.of(-found.lower) + sign * row.coefficients[0][0] + row.spread[0]).hi)
+        if end > known + tolerance:
+            start = point.copy()
+            start[near] = found.best.point[1:][: near.sum()]
+            program, loss = weighted_sum(self._program, [row], np.array([sign]))
+            whole = descend(program, [loss], control, start=np.append(found.best.point[0], start))
+            self._learn(None if whole is None else whole.point[1:][: len(point)])
+        return end

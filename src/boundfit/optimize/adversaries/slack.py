@@ -1,8 +1,8 @@
 """What the outer set says about the noise's reach.
 
 An allowed decision explains each sample, so its noise reaches at least as far as that sample's residual:
-sum_m s_m |v_m| >= excess(v), for the monomials v. That set is not convex. But the worst case grows with the same
-|v_m|, so a minorant may trade a multiple of the left side for the right, which is linear.
+sum_m s_m |v_m| >= excess(v), for the monomials v. That set is not convex. But the worst case grows with the
+same |v_m|, so a minorant may trade a multiple of the left side for the right, which is linear.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ class Explained:
     sides: Interval
 
     def trade(self, values: Floats, reach: Floats) -> tuple[Floats, Floats] | None:
-        """What to add to a minorant that has the part `reach @ |values|`, and the doubt on that. None: no gain."""
+        """What a minorant with the part `reach @ |values|` can gain, if anything, and the doubt on that."""
         errors = self.rows.at(values)
         centre = errors.coefficients[0]
         excess = np.maximum(centre - self.sides.hi, self.sides.lo - centre) - errors.spread
