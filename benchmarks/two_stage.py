@@ -23,15 +23,22 @@ def run(label: str, *arguments: str | Path, base: float | None = None) -> float:
     """Run the command at order 2, print a line on it, and return its seconds."""
     start = time.perf_counter()
     command = [*COMMAND, *arguments, "--method", "two-stage", "--order", "2", "--json"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+    with (
+        tempfile.TemporaryFile() as log,
+        subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log) as process,
+    ):
         assert process.stdout is not None
-        answer = json.load(process.stdout)
-        usage = os.wait4(process.pid, 0)[2]
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            log.seek(0)
+            sys.exit(f"{label} failed:\n{log.read().decode()}")
     seconds = time.perf_counter() - start
     megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
     print(
         f"  {label:28}{seconds:7.1f} s ({usage.ru_utime + usage.ru_stime:6.1f} CPU){megabytes:6.0f} MB"
-        f"  bound {answer['value']['upper']:.6g}" + (f"  time x{seconds / base:.1f}" if base else ""),
+        f"  bound {json.loads(output)['value']['upper']:.6g}"
+        + (f"  time x{seconds / base:.1f}" if base else ""),
         flush=True,
     )
     return seconds

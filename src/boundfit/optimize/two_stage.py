@@ -7,7 +7,7 @@ The first stage proves a polynomial to lie above the worst case on a box. The se
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
@@ -29,6 +29,8 @@ from boundfit.relax.moment.scaling import refuse_waivers
 from boundfit.relax.moment.value import ValueProof, objective_polynomial, power_of
 
 _FLOOR, _LARGEST_FLOOR = 1e-6, 1e-4  # near 0 the gap counts as closed at this share of the polynomial's size
+_SEARCH_SECONDS = 3.0  # for a relaxation that only proposes points
+_BOUND_SECONDS = 60.0  # for one whose bound is the answer
 _DISTINCT = 0.02  # on the unit box, nearer minimisers count as one
 
 
@@ -39,8 +41,17 @@ class ProvedTwoStage(TwoStage):
     proof: ValueProof | None = None
 
 
-def two_stage(problem: MinMax, control: Control, *, orders: Sequence[int]) -> ProvedTwoStage:
-    """Run both stages at each order in turn, and keep the best estimate (Theorem 2 of the paper)."""
+def two_stage(
+    problem: MinMax,
+    control: Control,
+    *,
+    orders: Sequence[int],
+    settle: Callable[[Setting], Setting] | None = None,
+) -> ProvedTwoStage:
+    """Run both stages at each order in turn, and keep the best estimate (Theorem 2 of the paper).
+
+    `settle` may restate the problem once its boxes are known.
+    """
     if not orders or min(orders) < 1:
         raise InputError(f"the order must be at least 1, not {min(orders, default='missing')}")
     refuse_waivers(problem.outer)
@@ -52,6 +63,7 @@ def two_stage(problem: MinMax, control: Control, *, orders: Sequence[int]) -> Pr
     setting = enclose(problem, control)
     if isinstance(setting, Optimum):
         return ProvedTwoStage(setting, None, power_of(problem), None, orders[0])
+    setting = settle(setting) if settle else setting
     with threadpool_limits(1, user_api="blas"):
         second = SecondStage(problem.outer, setting, control)
         best = _at_order(problem, setting, second, orders[0], control)
@@ -82,7 +94,7 @@ def _at_order(
         polynomial, cost = proof.polynomial, [proof.rows]
         scale = math.ldexp(float(proof.rows.norm[0]) ** (1 / power), -proof.game.shift)
     control.report(f"second stage, order {order}")
-    minimum = second.minimize(cost, order)
+    minimum = second.minimize(cost, order, _SEARCH_SECONDS if proof else _BOUND_SECONDS)
     values = [_upper(problem, polynomial, point) for point in minimum.points]
     ranked = sorted(zip(values, minimum.points, strict=True), key=lambda pair: pair[0])
     where = empty_at(problem, [point for _, point in ranked], control)

@@ -23,7 +23,6 @@ from boundfit.relax.moment.plan import System
 from boundfit.relax.moment.rows import Rows, compose
 from boundfit.relax.moment.scaling import Scaling, conditions, private_variables, without_balls
 
-_SECONDS = 10.0  # what one relaxation may take before samples are left out
 _RAISE_SECONDS = 2.0  # the order is raised beyond the one asked for while it costs less than this
 _MOST_RAISES = 3
 _STARTS = 12
@@ -48,8 +47,11 @@ class SecondStage:
         self._unit = self._unit_program()
         self._known = [point for point in setting.decisions if self._inside(point)]
 
-    def minimize(self, cost: Sequence[Rows], order: int) -> Minimum:
-        """Relaxations of rising order, until the rank test passes, the gap closes or they grow too large."""
+    def minimize(self, cost: Sequence[Rows], order: int, seconds: float) -> Minimum:
+        """Relaxations of rising order, until the rank test passes, the gap closes or they grow too large.
+
+        One that would take more than `seconds` is thinned.
+        """
         program, control, lower = self._relaxed, self._control, -math.inf
         objective = [_family(rows) for rows in cost]
         points = sorted(self._known, key=lambda point: self._value(objective, point))
@@ -63,7 +65,7 @@ class SecondStage:
                 np.array([p.point[: program.shared] for p in points[:1]]).reshape(-1, program.shared)
             )
             system = self._system(cost, order)
-            relaxation, result = solve_active(system, order, effort_of(control, _SECONDS), probes)
+            relaxation, result = solve_active(system, order, effort_of(control, seconds), probes)
             bound = read_bound(relaxation, result, self.scaling)
             lower = max(lower, bound.lower)
             points += self._polish(objective, bound.points[:_STARTS])
