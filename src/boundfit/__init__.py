@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from boundfit.errors import InputError
     from boundfit.estimation.results import Bounds, Diagnosis, Estimate, Prediction, Scan, Validation
     from boundfit.optimize.outcomes import Status
+    from boundfit.verify.claims import RejectedError, Verified
 
 __all__ = [
     "Bounds",
@@ -23,9 +24,11 @@ __all__ = [
     "MinMaxProblem",
     "Prediction",
     "Problem",
+    "RejectedError",
     "Scan",
     "Status",
     "Validation",
+    "Verified",
     "load",
     "load_result",
     "models",
@@ -38,6 +41,7 @@ _HOMES = {
         ("Bounds", "Diagnosis", "Estimate", "Prediction", "Scan", "Validation"), "estimation.results"
     ),
     **dict.fromkeys(("load", "load_result", "save"), "api.loading"),
+    **dict.fromkeys(("RejectedError", "Verified"), "verify.claims"),
     "InputError": "errors",
     "MinMaxProblem": "api.minmax",
     "Problem": "api.problem",

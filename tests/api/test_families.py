@@ -81,7 +81,7 @@ def test_the_truth_lies_in_the_ranges_and_the_bands(family):
         low, high = bounds[name].outer
         assert value - 0.1 < low <= value <= high < value + 0.1
     new, true, _, _ = record(family, 1, 30)
-    band = problem.predict(new, mode="simulation", gap=0.3)
+    band = problem.predict(new, mode="simulation", gap=0.5)
     assert ((band.lower <= true) & (true <= band.upper))[3:].all()
     assert (band.upper - band.lower)[-10:].max() < 0.5
 

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from typing import Any, Self, Unpack
 
-from boundfit.api.problem import Orders, Ranges, Texts
+from boundfit.api.problem import File, Orders, Ranges, Texts
 from boundfit.estimation import estimators
 from boundfit.estimation.game import GAME_KEYS, Game, read_game
 from boundfit.estimation.results import Estimate
 from boundfit.estimation.run import Options, running
 from boundfit.estimation.values import Place, check_keys
+from boundfit.verify.claims import Verified
 
 
 class MinMaxProblem:
@@ -48,7 +50,26 @@ class MinMaxProblem:
         inner = f", max over {', '.join(self._game.maximize)}" if self._game.maximize else ""
         return f"<MinMaxProblem: min over {', '.join(self._game.minimize)}{inner} of {self._game.span}>"
 
-    def solve(self, *, method: str = "auto", order: Orders = None, **options: Unpack[Options]) -> Estimate:
+    def solve(
+        self,
+        *,
+        method: str = "auto",
+        order: Orders = None,
+        certificate: File = None,
+        **options: Unpack[Options],
+    ) -> Estimate:
         """The minimisers and bounds on the value. The keywords are those of `Problem.center`."""
         with running(options) as control:
+            if certificate is not None:
+                from boundfit.certify.estimators import certified_estimate
+
+                return certified_estimate(
+                    "solve", self._game, control, certificate, method=method, order=order
+                )
             return estimators.solve(self._game, control, method=method, order=order)
+
+    def verify(self, certificate: str | os.PathLike[str]) -> Verified:
+        """Check a certificate in exact arithmetic, and return what it proves. Raises `RejectedError` otherwise."""
+        from boundfit.verify.checker import verify
+
+        return verify(certificate, self._game)

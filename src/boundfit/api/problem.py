@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self, TypeVar, Unpack
@@ -28,7 +29,9 @@ from boundfit.estimation.statement import KEYS, Statement, read_statement
 from boundfit.estimation.transfer import transfer
 from boundfit.estimation.values import Place, check_keys, is_list
 from boundfit.io import READ_KEYS, ReadOptions, read_table
+from boundfit.verify.claims import Verified
 
+File = str | os.PathLike[str] | None
 Texts = str | Sequence[str]
 Ranges = Mapping[str, Sequence[float | None] | None] | Sequence[str]
 Rows = Sequence[float | None] | slice | None
@@ -132,15 +135,21 @@ class Problem:
         samples = len(self._statement.record)
         return f"<Problem: {model}; parameters {', '.join(self.parameters)}; {samples} samples>"
 
-    def bounds(self, *, of: Texts | Mapping[str, str] = (), **options: Unpack[Options]) -> Bounds:
+    def bounds(
+        self, *, of: Texts | Mapping[str, str] = (), certificate: File = None, **options: Unpack[Options]
+    ) -> Bounds:
         """Each parameter's range over the feasible set: proved outer bounds, and attained inner ones.
 
         `of` adds functions of the parameters: expressions, a mapping from names to expressions, or "gain" for
-        the steady-state gain of a linear model.
+        the steady-state gain of a linear model. With `certificate`, an exact proof is saved in that file.
         """
         from boundfit.estimation.functions import function_bounds
 
         with running(options) as control:
+            if certificate is not None:
+                from boundfit.certify.estimators import certified_bounds
+
+                return self._labelled(certified_bounds(self._statement, control, certificate, of))
             return self._labelled(function_bounds(self._statement, control, of))
 
     def center(
@@ -151,16 +160,24 @@ class Problem:
         subject_to: Texts = (),
         method: str = "auto",
         order: Orders = None,
+        certificate: File = None,
         **options: Unpack[Options],
     ) -> Estimate:
         """The Chebyshev centre: the estimate with the least worst-case distance to a feasible point.
 
         `norm` is a positive integer or inf. The estimate lies `within` the `feasible` set, the `prior` or
         `anywhere`, and obeys `subject_to`. With the method `two-stage`, the value polynomial has degree
-        2 * `order`; several orders are tried in turn, and the best estimate is kept.
+        2 * `order`; several orders are tried in turn, and the best estimate is kept. With `certificate`, an
+        exact proof of that polynomial is saved in that file.
         """
         choices = {"norm": norm, "within": within, "subject_to": subject_to, "method": method, "order": order}
         with running(options) as control:
+            if certificate is not None:
+                from boundfit.certify.estimators import certified_estimate
+
+                return self._labelled(
+                    certified_estimate("center", self._statement, control, certificate, **choices)
+                )
             return self._labelled(
                 estimators.robust_estimate(center_problem, self._statement, control, **choices)
             )
@@ -173,6 +190,7 @@ class Problem:
         subject_to: Texts = (),
         method: str = "auto",
         order: Orders = None,
+        certificate: File = None,
         **options: Unpack[Options],
     ) -> Estimate:
         """The robust projection estimate: the least worst-case norm of the regression error.
@@ -182,9 +200,21 @@ class Problem:
         """
         choices = {"norm": norm, "within": within, "subject_to": subject_to, "method": method, "order": order}
         with running(options) as control:
+            if certificate is not None:
+                from boundfit.certify.estimators import certified_estimate
+
+                return self._labelled(
+                    certified_estimate("fit", self._statement, control, certificate, **choices)
+                )
             return self._labelled(
                 estimators.robust_estimate(fit_problem, self._statement, control, **choices)
             )
+
+    def verify(self, certificate: str | os.PathLike[str]) -> Verified:
+        """Check a certificate in exact arithmetic, and return what it proves. Raises `RejectedError` otherwise."""
+        from boundfit.verify.checker import verify
+
+        return verify(certificate, self._statement)
 
     def noise(self, **options: Unpack[Options]) -> Estimate:
         """The smallest factor on all error bounds at which some model fits, and that model."""

@@ -7,6 +7,7 @@ import typer
 import boundfit
 from boundfit.cli import estimators, modelling, prediction, reporting
 from boundfit.cli.common import with_common_options
+from boundfit.cli.verify import verify
 
 app = typer.Typer(
     add_completion=False,
@@ -30,6 +31,7 @@ for command in (
     estimators.solve,
 ):
     app.command()(with_common_options(command))
+app.command()(verify)
 
 
 def _show_version(asked: bool) -> None:

@@ -7,6 +7,7 @@ import typer
 
 from boundfit.cli.common import Common, leave
 from boundfit.cli.pictures import Pair, Picture, Plot
+from boundfit.cli.verify import Certificate
 from boundfit.errors import InputError
 
 Norm = Annotated[str, typer.Option(metavar="P", help="A positive integer, or inf.")]
@@ -31,15 +32,21 @@ Of = Annotated[
 
 
 def bounds(
-    common: Common, of: Of = None, sequences: Sequences = False, plot: Plot = None, pair: Pair = None
+    common: Common,
+    of: Of = None,
+    sequences: Sequences = False,
+    plot: Plot = None,
+    pair: Pair = None,
+    certificate: Certificate = None,
 ) -> None:
     """Each parameter's range over the feasible set."""
     if sequences and not common.as_json:
         raise InputError("--sequences needs --json")
     problem = common.problem()
     picture = Picture.asked(common, plot, pair, problem.parameters)
+    common.check_target(certificate)
     with common.options() as options:
-        result = problem.bounds(of=of or (), **options)
+        result = problem.bounds(of=of or (), certificate=certificate, **options)
     common.show(result, problem, sequences=sequences)
     picture.draw(problem, result)
     leave(result)
@@ -55,12 +62,16 @@ def _robust(name: str, summary: str) -> Callable[..., None]:
         order: Order = None,
         plot: Plot = None,
         pair: Pair = None,
+        certificate: Certificate = None,
     ) -> None:
         problem = common.problem()
         picture = Picture.asked(common, plot, pair, problem.parameters)
         choices = {"norm": norm, "within": within, "subject_to": subject_to or (), "method": method}
+        common.check_target(certificate)
         with common.options() as options:
-            result = getattr(problem, name)(**choices, order=order or None, **options)
+            result = getattr(problem, name)(
+                **choices, order=order or None, certificate=certificate, **options
+            )
         common.show(result, None if subject_to else problem)
         picture.draw(problem, result)
         leave(result)
@@ -73,13 +84,20 @@ center = _robust("center", "The Chebyshev centre of the feasible set.")
 fit = _robust("fit", "The estimate with the least worst-case error.")
 
 
-def solve(common: Common, method: Method = "auto", order: Order = None, plot: Plot = None) -> None:
+def solve(
+    common: Common,
+    method: Method = "auto",
+    order: Order = None,
+    plot: Plot = None,
+    certificate: Certificate = None,
+) -> None:
     """A general min-max problem."""
     if plot is not None and method != "two-stage":
         raise InputError("--plot draws the value polynomial, so it needs --method two-stage")
     problem, picture = common.minmax_problem(), Picture.asked(common, plot)
+    common.check_target(certificate)
     with common.options() as options:
-        result = problem.solve(method=method, order=order or None, **options)
+        result = problem.solve(method=method, order=order or None, certificate=certificate, **options)
     common.show(result)
     picture.draw(problem, result)
     leave(result)

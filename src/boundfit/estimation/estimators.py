@@ -23,8 +23,10 @@ from boundfit.estimation.statement import Statement, read_constraints
 from boundfit.estimation.value_polynomial import ValuePolynomial
 from boundfit.estimation.values import Place, is_list, read_choice, read_count, shown
 from boundfit.optimize.control import Control
-from boundfit.optimize.outcomes import Optimum, Ranges, Status
+from boundfit.optimize.outcomes import Optimum, Ranges, Status, TwoStage
 
+Stages = Callable[..., TwoStage] | None
+"""Runs the two-stage method in place of `optimize.two_stage.two_stage`."""
 METHODS = ("auto", "two-stage")
 DEFAULT_ORDER = 2
 NOISE_FLOOR = 1e-3
@@ -90,6 +92,7 @@ def robust_estimate(
     subject_to: object,
     method: object,
     order: object,
+    stages: Stages = None,
 ) -> Estimate:
     """The solution of the min-max problem that `state` makes of the statement: a centre or a fit."""
     start, orders = time.perf_counter(), _read_orders(method, order)
@@ -100,15 +103,15 @@ def robust_estimate(
     region = read_choice(within, WITHIN, Place("within"))
     problem = state(statement, control, norm=_read_norm(norm), within=region, subject_to=restrictions)
     criterion = "center" if state is center_problem else "fit"
-    result = _solve(problem, control, orders, start)
+    result = _solve(problem, control, orders, start, stages)
     return replace(result, criterion=criterion, norm=problem.norm, notes=statement.notes)
 
 
-def solve(game: Game, control: Control, *, method: object, order: object) -> Estimate:
+def solve(game: Game, control: Control, *, method: object, order: object, stages: Stages = None) -> Estimate:
     """A general min-max problem, with all the minimisers found."""
     start, orders = time.perf_counter(), _read_orders(method, order)
     if game.maximize or orders:
-        return _solve(game_problem(game, control), control, orders, start, all_minimizers=True)
+        return _solve(game_problem(game, control), control, orders, start, stages, all_minimizers=True)
     from boundfit.optimize.minimize import minimize
 
     optimum = minimize(*plain_program(game, control), control, all_minimizers=True)
@@ -116,7 +119,13 @@ def solve(game: Game, control: Control, *, method: object, order: object) -> Est
 
 
 def _solve(
-    problem: MinMax, control: Control, orders: Sequence[int], start: float, *, all_minimizers: bool = False
+    problem: MinMax,
+    control: Control,
+    orders: Sequence[int],
+    start: float,
+    stages: Stages = None,
+    *,
+    all_minimizers: bool = False,
 ) -> Estimate:
     names = problem.outer.names[: problem.size]
     if not orders:
@@ -126,7 +135,7 @@ def _solve(
         return _estimate(names, optimum, start, all_minimizers=all_minimizers)
     from boundfit.optimize.two_stage import two_stage
 
-    found = two_stage(problem, control, orders=orders)
+    found = (stages or two_stage)(problem, control, orders=orders)
     result = _estimate(names, found.optimum, start, all_minimizers=all_minimizers)
     if found.polynomial is None or found.box is None:
         return result

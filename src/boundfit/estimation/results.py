@@ -146,7 +146,7 @@ class Prediction(Result):
     """Bounds on the true output at each row of new data. They are NaN at a row that lacks its lags."""
 
     output: str
-    mode: str  # "one-step" or "simulation"
+    mode: str  # "one-step" or "simulation"; "static" for a model without lags
     lower: Floats
     upper: Floats
     gap: float  # no end is further from an attained value than this share of its row's width

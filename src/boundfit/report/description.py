@@ -30,7 +30,7 @@ MEANINGS = {
     Status.EMPTY: "proved infeasible",
     Status.UNBOUNDED: "feasible points go on without end",
 }
-MODES = {"one-step": "one step ahead", "simulation": "in free simulation"}
+MODES = {"one-step": ", one step ahead", "simulation": ", in free simulation", "static": ""}
 _QUANTITIES = {
     "center": "worst-case distance",
     "fit": "worst-case regression error",
@@ -153,7 +153,7 @@ def _describe_prediction(result: Prediction) -> Iterator[Part]:
     if result.status is Status.UNBOUNDED:
         yield from _escape(result)
         return
-    yield f"Bounds on the true {result.output}, {MODES[result.mode]}:"
+    yield f"Bounds on the true {result.output}{MODES[result.mode]}:"
     known = np.flatnonzero(~np.isnan(result.lower))
     shown = (
         known if len(known) <= _MOST_ROWS else np.append(known[: _MOST_ROWS // 2], known[-_MOST_ROWS // 2 :])
@@ -172,14 +172,14 @@ def _describe_prediction(result: Prediction) -> Iterator[Part]:
     if len(known) < len(result.lower):
         yield f"Rows without a band, since they lack earlier values: {len(result.lower) - len(known):,}."
     if result.status is Status.LIMIT and result.gap < math.inf:
-        yield f"The gap reached is {number(result.gap, 2, 1)} of a band's width. --time-limit allows more work."
+        yield f"The gap reached is {number(result.gap, 2, 1)}. A --time-limit allows more work."
 
 
 @describe.register(Validation)
 def _describe_validation(result: Validation) -> Iterator[Part]:
     yield from _points((result.estimate,), 1.0)
     if not math.isnan(result.max_error):
-        yield f"Recorded less predicted {result.output}, {MODES[result.mode]}:"
+        yield f"Recorded less predicted {result.output}{MODES[result.mode]}:"
         yield f"  largest {number(result.max_error, 4)}, root mean square {number(result.rms_error, 4)}"
     yield {
         True: "This estimate explains the record within the error bounds.",

@@ -82,13 +82,12 @@ def ranges(axes: Axes, bounds: Bounds) -> None:
 
 
 def feasible_set(axes: Axes, shadow: Shadow, names: Sequence[str], estimates: Mapping[str, Point]) -> None:
-    corners = shadow.boxes[:, [0, 2, 1, 2, 1, 3, 0, 3, 0, 2]].reshape(-1, 5, 2)
-    region = PathPatch(
-        Path.make_compound_path_from_polys(corners[:, :4]), color=_FILL, lw=0.3, label="feasible set"
-    )
+    corners = shadow.boxes[:, [0, 2, 1, 2, 1, 3, 0, 3]].reshape(-1, 4, 2)
+    region = PathPatch(Path.make_compound_path_from_polys(corners), color=_FILL, lw=0.3, label="feasible set")
     axes.add_patch(region)
     region.set_clip_path(Polygon(shadow.polygon, transform=axes.transData))
-    low, high = shadow.polygon.min(axis=0), shadow.polygon.max(axis=0)
+    low = np.maximum(shadow.polygon.min(axis=0), corners.min(axis=(0, 1)))
+    high = np.minimum(shadow.polygon.max(axis=0), corners.max(axis=(0, 1)))
     axes.add_patch(Rectangle(tuple(low), *(high - low), fill=False, color=_BLUE, lw=1, label="outer box"))
     for (label, point), (marker, colour) in zip(estimates.items(), itertools.cycle(_MARKERS)):
         place = (point[names[0]], point[names[1]])
@@ -137,7 +136,7 @@ def band(axes: Axes, prediction: Prediction, x: ArrayLike | None) -> None:
     places = _abscissa(axes, x, len(prediction.lower))
     order, label = (
         np.argsort(places, kind="stable"),
-        f"bounds on the true {prediction.output}, {MODES[prediction.mode]}",
+        f"bounds on the true {prediction.output}{MODES[prediction.mode]}",
     )
     lower, upper = prediction.lower[order], prediction.upper[order]
     axes.fill_between(places[order], lower, upper, facecolor=_FILL, edgecolor=_BLUE, lw=0.5, label=label)
@@ -157,12 +156,12 @@ def validation(axes: Axes, result: Validation, x: ArrayLike | None, *, errors: b
     if errors:
         axes.axhline(0, color=_INK, lw=0.8)
         axes.plot(
-            places[order], result.errors[order], color=_RED, lw=1, label=f"recorded less predicted, {mode}"
+            places[order], result.errors[order], color=_RED, lw=1, label=f"recorded less predicted{mode}"
         )
     else:
         if result.recorded is not None:
             axes.plot(places[order], result.recorded[order], color=_FILL, lw=3, label="recorded")
-        axes.plot(places[order], result.predicted[order], color=_INK, lw=0.9, label=f"predicted, {mode}")
+        axes.plot(places[order], result.predicted[order], color=_INK, lw=0.9, label=f"predicted{mode}")
     axes.set_ylabel(f"error in {result.output}" if errors else result.output)
     _legend(axes)
 

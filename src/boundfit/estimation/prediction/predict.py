@@ -129,7 +129,7 @@ def prepare(
     if not len(Simulator(recursion, sources).times):
         advice = ". `initial` needs a value for each signal that has a lag" if starts else ""
         raise InputError(f"no row of the new data has all the earlier values that the model needs{advice}")
-    return chosen, recursion, sources
+    return chosen if any(lag for _, lag in model.symbols) else "static", recursion, sources
 
 
 def _feedback(model: Recursion, measured: Sequence[str]) -> list[str]:

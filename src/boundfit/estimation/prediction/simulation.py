@@ -6,7 +6,8 @@ support's polytope. The same arithmetic at checked points gives values that are 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +23,7 @@ _SAMPLE = 48  # ends that guide a round
 _SPLITS = 32  # cells that are split in a round
 _POINTS = 192  # checked points that are simulated at once
 _ROUNDS, _CELL_ROWS, _SEARCH_SHARE = 24, 1_000_000, 0.5  # the effort, if no time limit is given
+_GUIDED_SHARE = 0.6  # of a time limit; the rest is kept for bounding every row on the cover
 _MOST_NUMBERS = 5e7  # that the cells may hold
 _SEARCHES = 8  # between two updates of the polytope
 _FIRST_GOAL, _GOAL_STEP = 0.2, 0.4  # the gap is approached in stages, so that all rows gain alike
@@ -37,7 +39,7 @@ class _Cell:
     error: Floats  # the part of `rest` that splitting removes
     bounds: Floats
     refined: Bools  # whether the present polytope was used for the bound
-    axis: int
+    blame: Floats  # each coordinate's share in the remainders
 
 
 def simulation_band(simulator: Simulator, support: Support, control: Control) -> Band:
@@ -59,8 +61,9 @@ class _Cover:
 
     def run(self) -> None:
         band, control, directions = self.band, self.control, self._directions()
-        goal = _FIRST_GOAL
-        while not control.expired:
+        goal, now = _FIRST_GOAL, time.monotonic()
+        self.control = replace(control, deadline=now + _GUIDED_SHARE * (control.deadline - now))
+        while not self.control.expired:
             goal = max(goal, control.gap)
             searched = self._shape(directions, 0.4 * goal)
             self.frame.refresh()
@@ -72,10 +75,11 @@ class _Cover:
             if goal == control.gap or not (searched or self._may_split()):
                 break
             goal *= _GOAL_STEP
-        if self.cells:
-            self._refine(np.arange(len(band.outer)))
-            while self._split(control.gap):
-                self._refine(np.flatnonzero(band.gaps > control.gap))
+        self.control = control
+        self.cells = self.cells or self._cells([self.frame.whole()], [band.outer])
+        self._refine(np.arange(len(band.outer)))
+        while self._split(control.gap):
+            self._refine(np.flatnonzero(band.gaps > control.gap))
 
     def _directions(self) -> Floats:
         """The directions in which the output moves with the monomials, near the middle of the set."""
@@ -127,12 +131,23 @@ class _Cover:
         self.control.report("covering the feasible set", float(band.gaps.max()), len(cells))
         if not (chosen := self._choose(ends, goal)):
             return False
-        halves = [(half, cell.bounds) for cell in chosen for half in self.frame.halves(cell.box, cell.axis)]
+        depth = min(
+            int(np.log2(_SPLITS // len(chosen))) // 2 + 1, 3
+        )  # a run costs much the same for few cells
+        halves = [(part, cell.bounds) for cell in chosen for part in self._parts(cell, depth)]
         fresh = self._cells([box for box, _ in halves], [bounds for _, bounds in halves])
         self.cells = [cell for cell in cells if cell not in chosen] + fresh or cells
         self.rounds += 1
         self.work += max(len(fresh), _SPLITS) * len(band.times)
         return True
+
+    def _parts(self, cell: _Cell, depth: int) -> list[Interval]:
+        parts, blame = [cell.box], cell.blame.copy()
+        for _ in range(depth):
+            axis = int(blame.argmax())
+            parts = [half for part in parts for half in self.frame.halves(part, axis)]
+            blame[axis] /= 2
+        return parts
 
     def _attain(self, points: Ints) -> None:
         points = points[~np.isin(points, self.simulated)][:_POINTS]
@@ -161,25 +176,33 @@ class _Cover:
             unknown = ~np.isfinite(rest + linear)
             bounds[unknown] = known[k][unknown]
             error = np.where(unknown, np.inf, np.tile(found.error[:, k], 2))
-            axis = int(found.blame[k].argmax()) if found.blame[k].any() else -1
-            cells.append(_Cell(box, centres[k], radii[k], slopes.copy(), rest, error, bounds, unknown, axis))
+            cells.append(
+                _Cell(box, centres[k], radii[k], slopes.copy(), rest, error, bounds, unknown, found.blame[k])
+            )
         return cells
 
     def _refine(self, ends: Ints) -> None:
-        """Use the polytope on whichever cell has an end's greatest bound, until that bound stays greatest."""
+        """Use the polytope on the cells with an end's greatest bounds, until no other could be greater."""
         band, support, cells, before = self.band, self.support, self.cells, len(self.support.cloud)
         bounds, done = (np.array([getattr(c, key)[ends] for c in cells]) for key in ("bounds", "refined"))
-        points, waiting = np.full((len(ends), len(support.polytope.lo)), np.nan), np.arange(len(ends))
-        while len(waiting) and not self.control.expired:
-            owners = bounds[:, waiting].argmax(axis=0)
-            fresh = ~done[owners, waiting]
-            waiting, owners = waiting[fresh], owners[fresh]
-            for owner in np.unique(owners):
-                own = waiting[owners == owner]
-                points[own] = self._use_polytope(cells[owner], ends[own])
+        maximisers, count = dict[int, Floats](), 1
+        enough = (band.inner + 0.5 * band.tolerances(self.control.gap))[ends]
+        while not self.control.expired:
+            settled = np.fmax(np.where(done, bounds, -np.inf).max(axis=0), enough)
+            open_ = np.where(~done & (bounds > settled), bounds, -np.inf)
+            taken = (open_ > -np.inf) & (open_ >= np.sort(open_, axis=0)[-min(count, len(cells))])
+            if not taken.any():
+                break
+            for owner in np.flatnonzero(taken.any(axis=1)):
+                own = np.flatnonzero(taken[owner])
+                found = self._use_polytope(cells[owner], ends[own])
                 bounds[owner, own], done[owner, own] = cells[owner].bounds[ends[own]], True
+                higher = bounds[owner, own] > settled[own]
+                settled[own[higher]] = bounds[owner, own[higher]]
+                maximisers.update(zip(own[higher].tolist(), found[higher], strict=True))
+            count *= 4
         band.outer[:] = np.fmin(band.outer, np.max([cell.bounds for cell in cells], axis=0))
-        points = points[~np.isnan(points).any(axis=1)][:: len(ends) // (4 * _SAMPLE) + 1]
+        points = np.array(list(maximisers.values()))[:: len(ends) // (4 * _SAMPLE) + 1]
         if support.separate(points):
             self.frame.refresh()
         support.offer(points)
@@ -205,7 +228,7 @@ class _Cover:
         gains = np.where(useful, np.fmin(np.fmin(excess, 2 * errors) / tolerances, 1e9), 0.0)
         owned = bounds >= band.outer[ends]
         totals = (np.log1p(gains) * np.where(owned, 1.0, 0.02)).sum(axis=1) * [
-            cell.axis >= 0 for cell in cells
+            cell.blame.any() for cell in cells
         ]
         chosen = [cells[k] for k in np.argsort(-totals, kind="stable")[:_SPLITS] if totals[k] > 0]
         return chosen if (useful & owned).any() else []
