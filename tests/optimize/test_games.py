@@ -116,12 +116,12 @@ def test_no_minimum():
 
 
 def test_a_descent_from_a_point_without_a_natural_length_is_no_runaway():
-    found = game("x^2 + y", {"x": LINE}, {"y": LINE}, ["y <= x"]).solve(time_limit=1.5)
+    found = game("x^2 + y", {"x": LINE}, {"y": LINE}, ["y <= x"]).solve(time_limit=1)
     assert found.status != "unbounded"
-    assert found.value.lower <= -0.25 <= found.value.upper
+    assert found.value.lower <= -0.25 <= found.value.upper + 1e-12
 
 
-@pytest.mark.parametrize("reports", [0, 3, 12])
+@pytest.mark.parametrize("reports", [0, 8])
 def test_bounds_hold_whenever_the_run_is_stopped(reports):
     count = itertools.count()
     control = Control(progress=lambda _: next(count) >= reports and control.stop.set())

@@ -39,7 +39,7 @@ class Sets:
         self._restricted = bool(program.balls) or any(c.defines is None for c in program.constraints)
         self._labels = components(program, [rows.variables for rows in families])
         self._known: list[Floats] = []
-        self._control, self._cells_suffice = control, True
+        self._control, self._cells_first = control, True
 
     def _first(self) -> Floats:
         if not self._known:
@@ -81,15 +81,18 @@ class Sets:
     def _bounds(
         self, errors: Sequence[Errors], sizes: Floats, tolerance: float, control: Control
     ) -> Iterator[float]:
-        if self._cells_suffice or self._order == math.inf:
+        cells_first = self._cells_first
+        if cells_first:
             yield self._by_cells(errors, tolerance, control)
-            self._cells_suffice = not self._restricted or self._order > 2
+            self._cells_first = not self._restricted or self._order > 2  # else moments are likelier to do
         self._ascend(errors, control)
         yield math.inf
         if self._order == math.inf:
             yield self._by_rows(errors, sizes, tolerance, control)
             return
         yield from self._by_moments(errors, control)
+        if not cells_first:
+            yield self._by_cells(errors, tolerance, control)
         if np.bincount(self._labels).max() <= _SMALL and not self._program.balls:
             yield self._by_parts(errors, tolerance, control)
 

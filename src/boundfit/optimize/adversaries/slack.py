@@ -30,7 +30,9 @@ class Explained:
         """What a minorant with the part `reach @ |values|` can gain, if anything, and the doubt on that."""
         errors = self.rows.at(values)
         centre = errors.coefficients[0]
-        excess = np.maximum(centre - self.sides.hi, self.sides.lo - centre) - errors.spread
+        excess = centre - self.sides.hi
+        np.maximum(excess, self.sides.lo - centre, out=excess)
+        excess -= errors.spread
         row = int(excess.argmax())
         if not excess[row] > 0:
             return None
