@@ -54,7 +54,7 @@ class Cutter(LinearRelaxation):
         return solution
 
     def step(self, part: Part, node: Node, cutoff: float, worth: Floats | float) -> list[Any] | None:
-        """Narrow the part, of which the node has the box. A gain counts if it is the share `worth` of a range."""
+        """Narrow the part, whose box the node has. A gain counts if it is the share `worth` of a range."""
         self.active, self._last, widths = self._rows.active, None, node.hi - node.lo
         possible = self.contract(node, cutoff)
         if self._last is None:

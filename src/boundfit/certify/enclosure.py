@@ -1,4 +1,4 @@
-"""The proof that a set lies in a box, or is empty: the far field, the narrowing, and then one end at a time."""
+"""The proof that a set lies in a box, or is empty: the far field, the narrowing, then each end in turn."""
 
 from __future__ import annotations
 

@@ -43,7 +43,7 @@ def far_steps(part: Part, control: Control) -> Iterator[list[Any]]:
 
 
 def _methods(program: Program, sources: list[Ints]) -> Iterator[Iterator[Frame]]:
-    """As in `optimize.far_field`: fitted coordinates for two sets of monomials, and then the plain variables."""
+    """As `optimize.far_field`: fitted coordinates for two sets of monomials, then the plain variables."""
     unbounded, tried = ~program.box.finite[: program.shared], set()
     for lifted in (unbounded, np.ones_like(unbounded)):
         monomials = far_field._monomials(program, unbounded, lifted)

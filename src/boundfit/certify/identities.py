@@ -22,10 +22,10 @@ _BITS = 40  # binary places that are kept, where the largest loss is about 1
 
 
 class Transcript:
-    """Of one proof. The solver's variables are the system's, and then the balls' partial sums, as the checker's."""
+    """Solver and checker number the variables alike: the system's, then the balls' partial sums."""
 
     def __init__(self, proof: ValueProof, rows: Sequence[Ints], terms: Sequence[Ints], count: int) -> None:
-        """For each constraint and each family of the objective, its rows' numbers. The system has `count` rows."""
+        """`rows` and `terms` number the rows of the constraints and the objective. The system has `count`."""
         self._proof, self._rows, self._terms = proof, list(rows), terms
         self._program = without_balls(proof.problem.inner)
         for ball in proof.problem.inner.balls:

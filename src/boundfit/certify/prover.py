@@ -100,7 +100,7 @@ class Prover:
     def _divide(
         self, cutter: Cutter, node: Node, widths: Floats, column: int, scale: Floats
     ) -> tuple[list[Any] | None, list[Node]]:
-        """A step that splits the node, and its nodes in the order of its parts; or no step, to go on with it."""
+        """A step that splits the node, and a node for each part; or no step and the node, to go on with it."""
         model = cutter.model
         group = choose_group(model, node, cutter.objective, None)
         if group is not None:

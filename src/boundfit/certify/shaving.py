@@ -64,8 +64,8 @@ class Shaver:
         box = float_box(part)
         trial = box.copy()
         if propagate(self._rows, lower, upper, trial[0], trial[1], _SWEEPS):
-            gains = _gains(box, trial).any(axis=0).tolist()
-            holding &= np.array([any(gains[j] for j in each) for each in self._variables], dtype=bool)
+            gains = set(np.flatnonzero(_gains(box, trial).any(axis=0)).tolist())
+            holding &= np.array([not gains.isdisjoint(each) for each in self._variables], dtype=bool)
         done: list[Slice] = []
         for position, each in self._trace(np.flatnonzero(holding).tolist(), box):
             with suppress(Rejected):

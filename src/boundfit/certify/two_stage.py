@@ -122,11 +122,11 @@ class CertifiedTwoStage:
         claim = Verified(
             claim=self._claim, box=self._box, norm=problem.norm, polynomial=format_polynomial(polynomial)
         )
-        if optimum.best is not None:
-            upper = method._upper(problem, polynomial, optimum.best)
+        if (best := optimum.best) is not None:
+            upper = method._upper(problem, polynomial, best)
             optimum = method._judged(replace(optimum, upper=upper), gap)
             claim = replace(
-                claim, estimate=dict(zip(self._box, optimum.best.point.tolist(), strict=False)), upper=upper
+                claim, estimate=dict(zip(self._box, best.point.tolist(), strict=False)), upper=upper
             )
         fingerprint = system.fingerprint(self._objective)
         self._target.write(claim, fingerprint, enclosure=self._enclosure.proof, identities=identities)

@@ -53,7 +53,7 @@ class Binder:
         self.signals: dict[str, Signal] = {}
         self.lifting = Lifting()
         self.values: dict[tuple[str, int], Poly] = {}
-        """Each quantity at each time (0 if it is shared): a variable, or a number if it has only one value."""
+        """Each quantity at each time (0 if it is shared): a variable, or its only possible value."""
 
     def add_signal(self, name: str, signal: Signal) -> Polynomial:
         self.signals[name] = signal

@@ -8,7 +8,7 @@ columns that lies below that sum on the whole box. All is in coordinates u that 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from boundfit.verify import fields
@@ -67,7 +67,7 @@ class Frame:
         self._remove_locals(
             total, terms, {fields.index(j, len(self.box)): fields.number(a) for j, a in pairs}
         )
-        linear = {monomial: total.pop(monomial) for monomial in list(total) if len(monomial) == 1}
+        linear: Poly = {monomial: total.pop(monomial) for monomial in list(total) if len(monomial) == 1}
         return {**linear, (): enclose_on_unit_box(total)[0]}
 
     def bound(self, cuts: list[Poly], value: Any) -> None:
@@ -156,7 +156,9 @@ def _shifted(terms: Terms, anchors: dict[int, Number]) -> Terms:
     return shifted
 
 
-def _squares_below(monomial: Monomial, factor: Range, moves: Any) -> Iterator[tuple[int, Number]]:
+def _squares_below(
+    monomial: Monomial, factor: Range, moves: Callable[[int], Range]
+) -> Iterator[tuple[int, Number]]:
     """Pairs (j, k) such that the sum of k * d_j^2 is at most `factor` times the first two variables d."""
     i, j = monomial[:2]
     if i == j:
@@ -173,7 +175,7 @@ def _squares_below(monomial: Monomial, factor: Range, moves: Any) -> Iterator[tu
 
 
 def _remove(total: Poly, slope: Poly, ends: Range, stiffness: Number = ZERO) -> None:
-    """Add to `total` a polynomial in u that is at most `slope * x + stiffness * x^2` for all x in the range."""
+    """Add to `total` a polynomial in u that is at most `slope * x + stiffness * x^2` on the range."""
     (least, most), (low, high) = enclose_on_unit_box(slope), ends
     if stiffness == 0 and (least or most):
         # Any point would do. This one, Baumann's optimal centre, gives the secant.

@@ -28,7 +28,7 @@ def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
     version = document.pop("version", None)
     if type(version) is not int or version != VERSION:
         raise InputError(
-            f"{path} has the version {str(version)[:20]}, and this boundfit reads certificates of version {VERSION}."
+            f"{path} has version {str(version)[:20]}; this boundfit reads certificates of version {VERSION}."
         )
     return document
 

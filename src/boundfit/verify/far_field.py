@@ -96,7 +96,7 @@ class FarField:
         self.system.rows.append(replace(row, polynomial=total, range=ends, defines=None))
 
     def _split(self, monomial: Monomial) -> tuple[list[Poly], list[int]]:
-        """The images of listed monomials that divide this one, each taken as often as it goes, and the rest."""
+        """Divide by each listed monomial as often as it goes. Returns their images, and the rest."""
         images, rest = [], list(monomial)
         for listed, image in zip(self.monomials, self._images, strict=True):
             while all(rest.count(j) >= listed.count(j) for j in listed):

@@ -51,7 +51,7 @@ def apply(part: Part, step: Any, *, far: bool = False) -> list[Part]:
     if kind == "split":
         return _split(part, *fields.items(arguments, 3))
     if kind == "outlier":
-        sample, kept = fields.whole(*fields.items(arguments, 1), 0, 2**53), part.copy()
+        sample, kept = fields.index(fields.items(arguments, 1)[0], 2**53), part.copy()
         part.decide(sample, outlier=True)
         kept.decide(sample, outlier=False)
         return [part, kept]

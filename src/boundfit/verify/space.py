@@ -78,7 +78,7 @@ class Space:
         new, inverse = [self._add_column() for _ in old], matrix.inv()
         for i, (column, form) in enumerate(zip(old, new, strict=True)):
             self.turned[column] = {(j,): matrix[i, k] for k, j in enumerate(new)}
-            row = {(form,): ONE, **{(j,): -inverse[i, k] for k, j in enumerate(old)}}
+            row: Poly = {(form,): ONE, **{(j,): -inverse[i, k] for k, j in enumerate(old)}}
             self.rows.append(Row(pruned(row), (ZERO, ZERO)))
 
     def _lifted(self, polynomial: Poly) -> Poly:
@@ -94,7 +94,7 @@ class Space:
 
 @dataclass
 class Part:
-    """The feasible points in a box for which the `waived` samples are outliers, and the `kept` ones are not."""
+    """The feasible points in a box whose outliers include the `waived` samples and no `kept` one."""
 
     space: Space
     box: list[Range]
@@ -119,11 +119,12 @@ class Part:
     def row(self, number: Any) -> Row:
         """A row that holds here. After the space's rows come the balls."""
         rows, system = self.space.rows, self.space.system
-        if fields.index(number, len(rows) + len(system.balls)) < len(rows):
-            if not self.holds(rows[number].sample):
+        at = fields.index(number, len(rows) + len(system.balls))
+        if at < len(rows):
+            if not self.holds(rows[at].sample):
                 raise Rejected(f"row {number} is used where its sample may be an outlier")
-            return rows[number]
-        ball = system.balls[number - len(rows)]
+            return rows[at]
+        ball = system.balls[at - len(rows)]
         squares: Poly = {}
         for j, centre in ball.centre.items():
             if self.holds(system.samples[j]):

@@ -1,8 +1,8 @@
 """Sums of squares that put a value polynomial above the worst case.
 
 An *identity* is the value polynomial, less some losses, less multiples of conditions that are not negative
-wherever the rows hold. All is in coordinates that put each variable in [-1, 1]. If the coefficients of what is
-left show that it is not negative there, the polynomial is at least those losses.
+wherever the rows hold. All is in coordinates that put each variable in [-1, 1]. If the coefficients of what
+is left show that it is not negative there, the polynomial is at least those losses.
 """
 
 from __future__ import annotations
@@ -104,14 +104,15 @@ class Identities:
         return substitute(polynomial, lambda j: images[j] if j in images else self._image(j))
 
     def _loss(self, value: Any) -> tuple[tuple[int, int], Poly]:
-        """A row and a direction, and a polynomial that for some value of its own coordinate is above that term."""
+        """A row and a direction, and a polynomial that reaches that term at some value of its coordinate."""
         row, signs, direction = fields.table(value, "row", signs=[], direction=1)
         row, direction = fields.index(row, len(self._objective)), fields.sign(direction)
         if self._norm is None or self._norm == math.inf:
             pushed = self._pushed(self._objective[row], signs, {(): direction * ONE})
             return (row, direction), add({}, pushed, direction * ONE)
         # The row is b + s * r for some s, with r >= 0, and (|b| + r)^p is reached where s is the sign of b.
-        own, power = {(len(self.box) + row,): ONE}, int(self._norm)
+        own: Poly = {(len(self.box) + row,): ONE}
+        power = int(self._norm)
         return (row, direction), product(
             [self._pushed(self._objective[row], signs, own)] * power + [own] * (power % 2)
         )

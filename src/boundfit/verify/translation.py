@@ -9,7 +9,7 @@ from typing import Protocol
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.polynomial import Polynomial, Symbol
 from boundfit.algebra.syntax import Name, Node, Relation, Span, Stable, difference, names_in, replace_names
-from boundfit.estimation.noise import Band, Bound, Energy, Noise, PerSample, Quantiser, is_zero
+from boundfit.estimation.noise import Band, Bound, Energy, Noise, PerSample, Quantiser, is_sharp, is_zero
 from boundfit.estimation.statement import Statement
 from boundfit.verify.binding import Binder, Signal, ends_of
 from boundfit.verify.exact import ONE, ZERO, Number, Poly, Range, exact
@@ -45,13 +45,13 @@ def feasible_system(statement: Statement) -> System:
 
 
 def center_system(statement: Statement, box: Mapping[str, Interval]) -> tuple[System, list[Poly]]:
-    """An estimate in the box, then the feasible set; and the differences between the two sets of parameters."""
+    """An estimate in the box, then the feasible set; and each parameter's distance from its estimate."""
     system = _Translation(statement, {f"{name}:estimate": ends for name, ends in box.items()}).feasible()
     return system, [{(i,): -ONE, (len(box) + i,): ONE} for i in range(len(box))]
 
 
 def fit_system(statement: Statement, box: Mapping[str, Interval]) -> tuple[System, list[Poly]]:
-    """An estimate in the box, with the signals that the noise bounds and constraints allow; and the errors."""
+    """An estimate in the box, with the signals that noise bounds and constraints allow; and the errors."""
     translation = _Translation(replace(statement, parameters=box))
     binder, uncertain = translation.binder, translation.uncertain
     errors = [
@@ -105,7 +105,7 @@ class _Translation:
 
         self.binder.add_signal(f"{name}:recorded", Signal(lambda time: (recorded(time),) * 2))
         self.binder.add_signal(name, Signal(true, waivable=noise is not None))
-        if noise is not None and (isinstance(noise, Quantiser) or not is_zero(noise, self.statement.record)):
+        if noise is not None and (isinstance(noise, Quantiser) or not is_sharp(noise, self.statement.record)):
             self.uncertain.add(name)
         if isinstance(noise, Energy):
             self.balls[name] = noise.radius, recorded
