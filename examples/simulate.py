@@ -38,7 +38,7 @@ def heater(rng, samples=400):
     """For the tutorial: a second-order process with a delay of two samples and a disturbance up to 0.05."""
     power = np.repeat(rng.uniform(0, 10, samples // 4), 4).round(2)
     temperature = np.full(samples, 30.0)
-    for t in range(3, samples):
+    for t in range(2, samples):
         past = 1.1 * temperature[t - 1] - 0.3 * temperature[t - 2]
         temperature[t] = round(past + 0.4 * power[t - 2] + 4 + rng.uniform(-0.049, 0.049), 3)
     return {"time": np.arange(samples), "power": power, "temperature": temperature}

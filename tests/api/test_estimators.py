@@ -11,7 +11,7 @@ import pytest
 import boundfit as bf
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-RUN = {"jobs": 1, "time_limit": 20}
+RUN = {"jobs": 1, "time_limit": 120}  # room for the first compilation
 
 
 def check_bounds(result, **expected):

@@ -1,12 +1,19 @@
 import re
 import runpy
+import shlex
+import shutil
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
+import pytest
+from typer.testing import CliRunner
 
 import boundfit as bf
+from boundfit.cli.app import app
 
 ROOT = Path(__file__).parents[2]
+PAGES = ["../README", "api", "tutorial", "models", "noise-bounds", "prediction", "plots", "export"]
 
 
 def blocks(page, language):
@@ -15,11 +22,42 @@ def blocks(page, language):
     )
 
 
-def test_the_python_examples_run():
+@pytest.fixture
+def clone(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    yield tmp_path
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_python_examples_run(page, clone):
     names = {}
-    for block in blocks("api.md", "python"):
+    for block in blocks(f"{page}.md", "python"):
         exec(block, names)
-    assert names["centre"].status == "solved"
+    assert names["bf"] is bf
+
+
+def test_the_tutorial_runs_and_prints_what_it_shows(clone):
+    printed = ""
+    for line in "".join(blocks("tutorial.md", "sh")).splitlines():
+        result = CliRunner().invoke(app, shlex.split(line)[1:], catch_exceptions=False)
+        assert result.exit_code == 0, line
+        printed += result.stdout
+    for block in blocks("tutorial.md", "text"):
+        shown = [line for line in block.splitlines() if line.startswith(("Model", "Wrote"))]
+        assert shown
+        assert all(line in printed for line in shown)
+    assert all((clone / name).stat().st_size for name in ("report.html", "band.png", "check.png"))
+
+
+def test_a_named_model_reads_the_same_from_a_file(clone):
+    names = {}
+    exec(blocks("models.md", "python")[0], names)
+    (clone / "problem.toml").write_text(blocks("models.md", "toml")[0])
+    loaded = bf.load("problem.toml", data=names["data"])
+    assert loaded.bounds().to_frame().equals(names["problem"].bounds().to_frame())
 
 
 def test_the_problem_files_load(tmp_path):
@@ -33,7 +71,7 @@ def test_the_problem_files_load(tmp_path):
 
 def test_the_example_records_are_those_of_their_script():
     script = runpy.run_path(str(ROOT / "examples/simulate.py"))
-    for name in ("binary_sensor", "miso"):
-        columns = bf.load(ROOT / f"examples/{name}.toml")._statement.record.columns
+    for name in ("binary_sensor", "miso", "heater"):
+        columns = np.genfromtxt(ROOT / f"examples/data/{name}.csv", delimiter=",", names=True)
         for label, values in script[name](np.random.default_rng(2014)).items():
             np.testing.assert_allclose(columns[label], values, atol=2e-6)

@@ -211,7 +211,7 @@ class Problem:
             )
 
     def verify(self, certificate: str | os.PathLike[str]) -> Verified:
-        """Check a certificate in exact arithmetic, and return what it proves. Raises `RejectedError` otherwise."""
+        """What a certificate proves, checked in exact arithmetic. Raises `RejectedError` if that fails."""
         from boundfit.verify.checker import verify
 
         return verify(certificate, self._statement)
