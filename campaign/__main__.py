@@ -1,4 +1,7 @@
-"""Run a soundness campaign: `python -m campaign 10000`. Exits 1 if any answer is unsound, or anything crashes."""
+"""Run a soundness campaign: `python -m campaign 10000`.
+
+Exits 1 if any answer is unsound, or anything crashes.
+"""
 
 import argparse
 import sys

@@ -1,4 +1,7 @@
-"""Random estimation problems. Each record is simulated in rational numbers, so the truth is exactly feasible."""
+"""Random estimation problems.
+
+Each record is simulated in rational numbers, so the truth is exactly feasible.
+"""
 
 import math
 from dataclasses import dataclass
@@ -17,12 +20,27 @@ MODELS = {
     "rectifier": ("b*abs(u[t]) + c", {"b": (-2, 2, -1, 1), "c": (-1, 1, 0, 1)}),
     "fir": ("b*u[t] + c*u[t-1]", {"b": (-2, 2, -1, 1), "c": (-2, 2, -1, 1)}),
     "first order": ("a*y[t-1] + b*u[t]", {"a": (-0.9, 0.9, 0, 0), "b": (0.5, 2, -1, 1)}),
-    "with offset": ("a*y[t-1] + b*u[t-1] + c", {"a": (-0.8, 0.8, 0, 0), "b": (0.5, 2, -1, 1), "c": (-1, 1, 0, 1)}),
-    "second order": ("a*y[t-1] + c*y[t-2] + b*u[t-1]", {"a": (-1, 1, 0, 0), "c": (-0.7, -0.1, 0, 0), "b": (0.5, 2, -1, 1)}),
-    "hammerstein": ("a*y[t-1] + b*(u[t] + g*u[t]^2)", {"a": (-0.8, 0.8, 0, 0), "b": (0.5, 2, -1, 1), "g": (-1, 1, -1, 0)}),
-    "bilinear": ("a*y[t-1] + g*y[t-1]*u[t-1] + b*u[t-1]", {"a": (-0.5, 0.5, 0, 0), "g": (-0.3, 0.3, -1, 0), "b": (0.5, 1, -1, 1)}),
-    "narx": ("a*y[t-1] + g*y[t-1]^2 + b*u[t-1]", {"a": (-0.4, 0.4, 0, 0), "g": (-0.15, 0.15, 0, -1), "b": (0.4, 0.8, -1, 1)}),
-}  # fmt: skip
+    "with offset": (
+        "a*y[t-1] + b*u[t-1] + c",
+        {"a": (-0.8, 0.8, 0, 0), "b": (0.5, 2, -1, 1), "c": (-1, 1, 0, 1)},
+    ),
+    "second order": (
+        "a*y[t-1] + c*y[t-2] + b*u[t-1]",
+        {"a": (-1, 1, 0, 0), "c": (-0.7, -0.1, 0, 0), "b": (0.5, 2, -1, 1)},
+    ),
+    "hammerstein": (
+        "a*y[t-1] + b*(u[t] + g*u[t]^2)",
+        {"a": (-0.8, 0.8, 0, 0), "b": (0.5, 2, -1, 1), "g": (-1, 1, -1, 0)},
+    ),
+    "bilinear": (
+        "a*y[t-1] + g*y[t-1]*u[t-1] + b*u[t-1]",
+        {"a": (-0.5, 0.5, 0, 0), "g": (-0.3, 0.3, -1, 0), "b": (0.5, 1, -1, 1)},
+    ),
+    "narx": (
+        "a*y[t-1] + g*y[t-1]^2 + b*u[t-1]",
+        {"a": (-0.4, 0.4, 0, 0), "g": (-0.15, 0.15, 0, -1), "b": (0.4, 0.8, -1, 1)},
+    ),
+}
 FORMS = ("absolute", "range", "relative", "column", "l2", "quantised", "outliers", "equation error", "exact")
 _LAGS = 2
 
@@ -58,7 +76,7 @@ def _shares(random, count, extreme):
 
 
 def _toward(value, truth):
-    """The float nearest `value` that is no further from `truth`; `value` is at least a float's spacing away."""
+    """The float nearest `value` that is no further from `truth`, unless the two are within one float."""
     near = float(value)
     return math.nextafter(near, float(truth)) if abs(Fraction(near) - truth) > abs(value - truth) else near
 
@@ -103,7 +121,7 @@ def draw(seed):
     name, form = str(random.choice(list(MODELS))), str(random.choice(FORMS))
     model, ranges = MODELS[name]
     dynamic, exact = "y[" in model, form == "exact"
-    extreme = random.random() < 0.3
+    extreme = bool(random.random() < 0.3)
     count = int(
         random.integers(8, 11) if exact or (form == "outliers" and dynamic) else random.integers(12, 31)
     )
@@ -159,7 +177,8 @@ def draw(seed):
         )
         for key in ranges
     }
-    label = f"{name}, {form}{' at its bounds' if extreme else ''}{', noisy input' if 'u' in noise else ''}, {prior} prior, {len(y)} samples"
+    traits = [name, form + " at its bounds" * extreme, *["noisy input"] * ("u" in noise), f"{prior} prior"]
+    label = ", ".join([*traits, f"{len(y)} samples"])
     return Case(
         label,
         keywords | {"data": data, "model": f"y[t] = {model}", "parameters": parameters, "noise": noise},

@@ -162,7 +162,11 @@ class Interval:
         return -self + other
 
     def __mul__(self, other: Operand) -> Interval:
-        corners = [_product(a, b) for a in self._ends() for b in Interval.of(other)._ends()]
+        right = Interval.of(other)
+        for unit, rest in ((self, right), (right, self)):
+            if not unit.shape and unit.lo == unit.hi and abs(unit.lo) == 1:
+                return rest if unit.lo > 0 else -rest
+        corners = [_product(a, b) for a in self._ends() for b in right._ends()]
         lo, hi = corners[0]
         for low, high in corners[1:]:
             lo, hi = np.minimum(lo, low), np.maximum(hi, high)

@@ -27,7 +27,10 @@ def take_rows(program: Program, rows: Sequence[Ints]) -> Program:
 
 
 def rearranged(program: Program, names: tuple[str, ...], order: Ints) -> Program:
-    """The program whose variable i is the old `order[i]`. Those left out must be in no row; they leave their balls."""
+    """The program whose variable i is the old `order[i]`.
+
+    Those left out must be in no row; they leave their balls.
+    """
     index = np.full(program.size, -1)
     index[order] = np.arange(len(order))
     constraints = tuple(replace(c, family=c.family.renumber(index)) for c in program.constraints)

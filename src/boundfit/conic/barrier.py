@@ -7,7 +7,7 @@ The variables are the dense ones, the sparse ones, and then for each row its sla
 Each has two bounds, and is held as its distances to them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,14 +16,15 @@ from boundfit.compiled import fast_kernel
 from boundfit.conic.skyline import factor, substitute
 
 _ITERATIONS = 50
-_at = np.uint64  # an unsigned index is not tested for being negative
+_at: Any = np.uint64  # an unsigned index is not tested for being negative
 
 
 class Banded(NamedTuple):
     """Rows `lower <= dense' s + sparse x + curvature x^2 <= upper`, with every variable in [-1, 1].
 
-    Rows have a 1-norm of about 1 and finite sides. `curvature` is positive only in rows whose lower side is out
-    of reach, and negative only in those whose upper side is. The sparse entries are in ascending order of column, and then of row.
+    Rows have a 1-norm of about 1 and finite sides. `curvature` is positive only in rows whose lower side is
+    out of reach, and negative only in those whose upper side is. The sparse entries are in ascending order of
+    column, and then of row.
     """
 
     dense: Floats  # (dense columns, rows)
@@ -37,7 +38,7 @@ class Banded(NamedTuple):
 
 @fast_kernel
 def _envelope(dense: Floats, columns: Ints, rows: Ints) -> tuple[Ints, Ints, Ints]:
-    """The layout of the Newton system (rows first, then the dense columns), and each entry's first in its column."""
+    """The layout of the Newton system (rows, then dense columns), and the head of each entry's column."""
     width, count = dense.shape
     first, offset, head = (
         np.empty(count + width, np.int64),
@@ -97,9 +98,9 @@ def solve_banded(
 ) -> tuple[Floats, Floats, float]:
     """Minimise `cost @ s` plus `price` times the rows' violations, with this many sparse variables.
 
-    Returns the variables (dense, then sparse), the rows' multipliers (positive on upper sides) and the largest
-    violation. After the multipliers come their derivatives as the first entries of `sparse` move along each
-    row of `bends`.
+    Returns the variables (dense, then sparse), the rows' multipliers (positive on upper sides) and the
+    largest violation. After the multipliers come their derivatives as the first entries of `sparse` move
+    along each row of `bends`.
     """
     dense, columns, rows, sparse, curvature, lower, upper = problem
     width, count = dense.shape
@@ -123,6 +124,9 @@ def solve_banded(
                 0.5 * (upper[r] - lower[r]),
             )
             push[j], pull[j] = price, 1 / above[j]
+    curved = False
+    for e in range(len(rows)):
+        curved |= curvature[e] != 0
     for _ in range(_ITERATIONS):
         gap = 0.0
         for j in range(size):
@@ -196,6 +200,8 @@ def solve_banded(
                 move[_at(plus + r)] -= weight[_at(plus + r)] * vector[r]
                 move[_at(minus + r)] += weight[_at(minus + r)] * vector[r]
             primal, dual = _direction(work, target, float(corrector), corrector >= 0)
+            if curved:  # the optimality conditions then tie the variables to the multipliers
+                primal = dual = min(primal, dual)
             after = 0.0
             for j in range(size):
                 after += (push[j] + dual * push_move[j]) * (below[j] + primal * move[j])

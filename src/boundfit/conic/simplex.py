@@ -13,8 +13,8 @@ from boundfit.compiled import fast_kernel, kernel
 
 OPTIMAL, INFEASIBLE, STALLED = 0, 1, 2
 
-_FEASIBLE = 1e-13
-_PIVOT = 1e-11
+_FEASIBLE = 1e-14
+_PIVOT, _CANCELLED = 1e-15, 1e-13  # a pivot is no smaller than this, nor than this share of its terms
 _NUDGE = 1e-12  # keeps zero costs from making every pivot degenerate
 
 
@@ -75,9 +75,12 @@ def dual_simplex(rows: Floats, sides: Floats, cost: Floats, point: Floats, duals
             if entering < 0:
                 value = inverse[k, column] if point[column] > 0 else -inverse[k, column]
             else:
-                value = 0.0
+                value, size = 0.0, 0.0
                 for j in range(width):
                     value += inverse[k, j] * rows[entering, j]
+                    size += abs(inverse[k, j] * rows[entering, j])
+                if abs(value) < _CANCELLED * size:
+                    value = 0.0
             along[k] = value
             if value > _PIVOT:
                 step = min(step, (weights[k] + 0.01 * _NUDGE) / value)
@@ -112,7 +115,7 @@ def dual_simplex(rows: Floats, sides: Floats, cost: Floats, point: Floats, duals
 
 @kernel
 def safe_bound(matrix: Floats, limits: Floats, lo: Floats, hi: Floats, cost: Floats, duals: Floats) -> float:
-    """A proved lower bound on the cost from any multipliers. Above 0 for a zero cost, it proves infeasibility.
+    """A proved lower bound on the cost, from any multipliers. Above 0 for no cost, it proves infeasibility.
 
     Neumaier and Shcherbina, "Safe bounds in linear and mixed-integer linear programming" (2004): the reduced
     cost is minimised over the box, and every sum is charged its worst rounding error.

@@ -11,7 +11,7 @@ from boundfit.relax.model import Model
 from boundfit.relax.node import Node
 from boundfit.relax.objective import Minorants
 from boundfit.relax.polytope import Polytope
-from boundfit.relax.waivers import KEPT, OPEN, WAIVED, spare_waivers
+from boundfit.relax.waivers import KEPT, OPEN, WAIVED, settled, spare_waivers
 
 _RESOLUTION = 1e-13  # a range narrower than this share of its size, or of its first width, is not split
 _STARVED = 1e-4  # once the blamed variable is this much narrower than the widest, they take turns
@@ -51,7 +51,7 @@ def choose_variable(model: Model, node: Node, scale: Floats) -> int | None:
 
 
 def split_variable(model: Model, node: Node, variable: int) -> list[Node]:
-    """Two halves; the cut is at 0 where an absolute value has its kink there, and far out on an open range."""
+    """Two halves. The cut is at 0 if an absolute value has its kink there, and far out on an open range."""
     lo, hi = node.lo[variable], node.hi[variable]
     if lo < 0 < hi and (hi - lo == np.inf or (variable in model.kinks and min(-lo, hi) > 0.05 * (hi - lo))):
         at = 0.0
@@ -84,7 +84,7 @@ def choose_group(model: Model, node: Node, objective: Minorants, near: Floats | 
 def _chain_strain(model: Model, node: Node, objective: Minorants, near: Floats | None) -> Floats:
     """How much the bound would lean on each group if all the open ones were kept."""
     hopeful = node.copy()
-    hopeful.verdicts = np.where(node.verdicts == OPEN, np.int8(KEPT), node.verdicts)
+    hopeful.verdicts = settled(node.verdicts)
     box = Interval(node.lo, node.hi).intersect(model.box(hopeful.verdicts))
     strain = np.zeros(len(node.verdicts))
     if (box.lo > box.hi).any():
@@ -99,12 +99,15 @@ def _chain_strain(model: Model, node: Node, objective: Minorants, near: Floats |
         point[: model.level] = near[: model.level].clip(box.lo[: model.level], box.hi[: model.level])
     jacobian = Jacobian(model, polytope.limits, point)
     linearised = Linearised(jacobian, box.lo, box.hi, *polytope.rows(chain=False))
-    duals = np.append(linearised.solve(model.level, 1.0, 1e-6).duals[0], np.zeros(len(model.program.balls)))
-    pulls = jacobian.sparse * duals[model.entry_rows] * linearised.radius[model.entry_variables]
-    net = np.abs(np.bincount(model.entry_variables, pulls, model.size))
-    np.add.at(strain, model.groups, net + 0.3 * np.bincount(model.entry_variables, np.abs(pulls), model.size))
-    play = np.nan_to_num(model.sides.hi - model.sides.lo, posinf=0.0)[: model.count] + 1e-3 * jacobian.sizes
-    np.add.at(strain, model.row_groups[: model.count], np.abs(duals[: model.count]) * play)
+    step, balls = linearised.solve(model.level, 1.0, 1e-6), np.zeros(len(model.program.balls))
+    duals = np.append(np.where(step.scale > 0, step.duals[0] / step.scale, 0.0), balls)
+    entries = jacobian.sparse * np.append(step.scale, balls)[model.entry_rows]
+    pulls = entries * duals[model.entry_rows]
+    net, gross, squares = (
+        np.bincount(model.entry_variables, each, model.size) for each in (pulls, np.abs(pulls), entries**2)
+    )
+    np.add.at(strain, model.groups, (np.abs(net) + 0.3 * gross) / np.sqrt(squares + 1e-300))
+    np.add.at(strain, model.row_groups[: model.count], np.abs(duals[: model.count]))
     return strain
 
 

@@ -2,8 +2,8 @@
 
 Write the unbounded variables as z = v / s with s > 0 and the largest |v_i| equal to 1, and clear the
 denominators. Each choice of that i and its sign gives a program on a bounded box. If s >= 1 / R on all of
-them, then |z| <= R. The variables z are either the unbounded ones themselves or, so that the rows are linear in
-them, their monomials in the coordinates of a least-squares fit.
+them, then |z| <= R. The variables z are either the unbounded ones themselves or, so that the rows are linear
+in them, their monomials in the coordinates of a least-squares fit.
 """
 
 from __future__ import annotations
@@ -75,7 +75,7 @@ def _half_lines(program: Program) -> Iterator[Constraint]:
 def _term_monomials(family: Family, unbounded: Bools, lifted: Bools) -> Ints:
     """For each term with an unbounded variable, its powers of the lifted ones; zeros for the other terms."""
     powers = shared_powers(family, len(lifted))
-    return np.asarray(powers * lifted * powers[:, unbounded].any(axis=1)[:, None])
+    return np.asarray(powers * lifted * powers[:, unbounded].any(axis=1, keepdims=True))
 
 
 def _monomials(program: Program, unbounded: Bools, lifted: Bools) -> Ints:
@@ -134,7 +134,7 @@ def _split_terms(family: Family, monomials: Ints, unbounded: Bools, lifted: Bool
 
 
 def _design(constraint: Constraint, which: Ints, rest: Ints, count: int, middle: Floats) -> Floats:
-    """Rows (slopes, offset, play) of the constraint with its bounded variables in mid-range, of size about 1."""
+    """Rows (slopes, offset, play), of size about 1, with the bounded variables in mid-range."""
     family, sides = constraint.family, constraint.range
     design = np.zeros((len(family), count + 2))
     for term, monomial in enumerate(which):
@@ -147,15 +147,14 @@ def _design(constraint: Constraint, which: Ints, rest: Ints, count: int, middle:
 
 
 def _frame(design: Floats) -> Floats | None:
-    """An invertible T and a centre c, as [T, c], such that the rows hold the monomials near c + T [-1, 1]^n."""
+    """[T, c] with T invertible, such that the rows hold the monomials near c + T [-1, 1]^n."""
     count = design.shape[1] - 2
     if not np.isfinite(design).all():
         return None
     units = np.linalg.norm(design[:, :count], axis=0)
     units[units == 0] = 1.0
-    triangle = np.linalg.qr(
-        np.vstack([design[:, :-1] / np.append(units, 1.0), np.zeros((count + 1, count + 1))]), mode="r"
-    )
+    padded = np.vstack([design[:, :-1] / np.append(units, 1.0), np.zeros((count + 1, count + 1))])
+    triangle = np.asarray(np.linalg.qr(padded, mode="r"))
     left, values, turn = np.linalg.svd(triangle[:count, :count])
     if not np.abs(turn @ turn.T - np.eye(count)).sum() < 0.1:  # near orthogonal, and so invertible
         return None
@@ -164,7 +163,7 @@ def _frame(design: Floats) -> Floats | None:
     residual = abs(triangle[count, count]) + np.linalg.norm(design[:, -1])
     size = 4 * max(residual, 1e-6 * np.linalg.norm(design[:, count])) or 1.0
     frame = np.column_stack([turn.T * (size / values), centre]) / units[:, None]
-    return frame if np.isfinite(frame).all() and 1e-200 < size / units.max() else None
+    return frame if np.isfinite(frame).all() and size > 1e-200 * units.max() else None
 
 
 def _substituted(family: Family, which: Ints, rest: Ints, frame: Floats, variables: Ints) -> Family:

@@ -26,7 +26,7 @@ _ASCENTS = 3  # known points from which `explore` climbs
 
 
 def distance_variables(problem: MinMax) -> Ints | None:
-    """If the objective is the distance from the decision to some variables of a fixed set: those variables."""
+    """If the objective is the distance from the decision to variables of a fixed set: those variables."""
     size, inner = problem.size, problem.inner
     if problem.norm is None or len(problem.objective) != size:
         return None
@@ -47,7 +47,10 @@ def distance_variables(problem: MinMax) -> Ints | None:
 
 
 class _Remoteness(Minorants):
-    """Minus the sum of |(x_i - centre_i) / unit|^p. It is concave, so secants bound it from below on a box."""
+    """Minus the sum of |(x_i - centre_i) / unit|^p.
+
+    It is concave, so secants bound it from below on a box.
+    """
 
     def __init__(self, width: int, variables: Ints, centre: Floats, unit: float, order: int) -> None:
         super().__init__(width, variables)
@@ -124,6 +127,11 @@ class Farthest:
     @property
     def ready(self) -> bool:
         return bool(self._known) and bool(self.ends.outer.finite.all())
+
+    @property
+    def floor(self) -> float:
+        """A gap below this counts as closed: the set is then a single point, to within rounding."""
+        return 4 * float(norm(self.ends.floors, self._order))
 
     def _learn(self, candidate: Candidate) -> None:
         if not any(candidate is known for known in self._known):

@@ -20,7 +20,7 @@ from boundfit.relax.objective import Minorants
 def find_point(
     program: Program, control: Control, *, start: Floats | None = None, fixed: int = 0
 ) -> Witness | None:
-    """A feasible point, sought from `start` (the leading variables), whose first `fixed` values stay as they are.
+    """A feasible point, sought from `start` (the leading variables), whose first `fixed` values are kept.
 
     None means that none was found, not that there is none.
     """

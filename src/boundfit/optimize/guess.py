@@ -12,7 +12,8 @@ from boundfit.relax.waivers import no_verdicts, settled
 def least_squares_guess(model: Model, active: ActiveSet, middle: Floats) -> Floats:
     """Fit the two-sided rows with every product as a free unknown, then solve the products for the variables.
 
-    The local variables stay at `middle`, a point of the model, as do the shared ones that the fit leaves open.
+    The local variables stay at `middle`, a point of the model, as do the shared ones that the fit leaves
+    open.
     """
     count, size = model.count, model.lifting.size
     origin = np.concatenate([np.zeros(model.width), middle[model.width :]])

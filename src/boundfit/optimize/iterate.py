@@ -49,7 +49,7 @@ def meets_chain(jacobian: Jacobian, box: Interval) -> bool:
 
 
 class Iterate:
-    """A completed point, with the chain, the active rows and the minorants linearised in the free variables."""
+    """A completed point, with the chain, active rows and minorants linearised in the free variables."""
 
     def __init__(
         self, model: Model, point: Floats, verdicts: Verdicts, objective: Minorants, active: ActiveSet

@@ -19,9 +19,11 @@ from boundfit.relax.model import Model
 from boundfit.relax.objective import Minorants
 
 POINT_FLOOR = 1e-11
-"""A gap below this share of a variable's size counts as closed, so that a single point can be `solved`."""
+"""A gap below this share of a variable's natural length counts as closed, so a point can be `solved`."""
 _WORTH_PARING, _PARED = 8.0, 0.5  # a range this many times the known one is cut to within that share of it
 _ROWS_FOR_THREADS = 150  # with fewer, the interpreter's lock makes threads slower than none
+_EXACT = 1e-6  # a gap of this share of a variable's range shows that the relaxation is exact
+_UNPARED = 1e-8  # but never closer than this share of its size
 _MARGIN = 0.9  # of the gap asked for
 _FIRST_ROUND, _LONGEST_ROUND = 4, 128  # visits for each search between two exchanges of what they know
 
@@ -43,8 +45,22 @@ def _advance(model: Model, work: tuple[Search, int], control: Control) -> Search
     return search
 
 
+def _scout(model: Model, search: Search, control: Control) -> Search:
+    assert search.best is not None
+    if len(model.locals) or model.program.waivers is not None:
+        with np.errstate(all="ignore"):
+            search.descend(search.best.point, None, control)
+    else:
+        search.absolute = _EXACT * search.swing
+        search.advance(1, control)
+    return search
+
+
 class Ends:
-    """The least and the greatest value of some shared variables. Solving narrows the root, and may rotate it."""
+    """The least and the greatest value of some shared variables.
+
+    Solving narrows the root, and may rotate it.
+    """
 
     def __init__(self, root: Root, variables: list[int]) -> None:
         self.root, self.variables = root, variables
@@ -53,11 +69,12 @@ class Ends:
         """For each variable, the feasible points with its least and its greatest known value."""
         self._aims = [(variable, sign) for variable in variables for sign in (1.0, -1.0)]
         self.visits = self.splits = 0
+        self._scouted, self.floors = False, np.zeros(len(variables))
         self._values = np.full(len(self._aims), np.inf)
 
     @property
     def outer(self) -> Interval:
-        """A checked point may miss a row by its tolerance, so the proved box is widened to hold the points."""
+        """The proved box, widened to hold the checked points, which may miss a row by its tolerance."""
         return self.root.box[self.variables].hull(Interval(self._values[::2], -self._values[1::2]))
 
     @property
@@ -68,31 +85,32 @@ class Ends:
         control.report("narrowing the box")
         if not self.root.enclose(control):
             return Status.EMPTY
-        self._offer(self.root.find(control, attempts=2 if self.root.bounded else 6))
-        if not self.points:
-            search = self._search(*self._aims[0])
-            while not (search.best or search.finished or control.expired):
-                search.advance(_FIRST_ROUND, control)
-                control.report("looking for a feasible point", steps=search.visits)
-            if search.best is None:
-                return Status.EMPTY if search.lower == np.inf else Status.LIMIT
-            self._offer(search.best)
+        if (failure := self._first_point(control)) is not None:
+            return failure
         if self._escapes(control):
             return Status.UNBOUNDED
-        self._descend(control)
-        model = self.root.model.rotated([point.point for point in self.points])
-        if model is not self.root.model:
-            self.root.model, forms = model, slice(model.axes.start, model.level)
-            cover = (
-                Interval(self.root.node.lo, self.root.node.hi)[model.axes.columns] * model.axes.forms
-            ).sum(axis=1)
-            self.root.node.lo[forms], self.root.node.hi[forms] = cover.lo, cover.hi
-            if not self.root.narrow(control):
+        self.floors = POINT_FLOOR * self.root.natural_lengths(self.points[0])[self.variables] + 1e-280
+        self._scout(control)
+        if self._gap() > control.gap:
+            points = [point.point for point in self.points]
+            if not (self.root.rotate(points, control) and self._pare(control)):
                 return Status.EMPTY
-        if len(model.locals) and not self._pare(control):
-            return Status.EMPTY
-        self._close(control)
+            self._close(control)
         return Status.SOLVED if self._gap() <= control.gap else Status.LIMIT
+
+    def _first_point(self, control: Control) -> Status | None:
+        """Find a feasible point; or else say why there is none to be had."""
+        self._offer(self.root.find(control, attempts=2 if self.root.bounded else 6))
+        if self.points:
+            return None
+        search = self._search(*self._aims[0])
+        while not (search.best or search.finished or control.expired):
+            search.advance(_FIRST_ROUND, control)
+            control.report("looking for a feasible point", steps=search.visits)
+        if search.best is None:
+            return Status.EMPTY if search.lower == np.inf else Status.LIMIT
+        self._offer(search.best)
+        return None
 
     def _offer(self, candidate: Candidate | None) -> None:
         if candidate is not None:
@@ -107,7 +125,7 @@ class Ends:
         )
         for point in self.points:
             search.offer(point)
-        if self.points and len(model.locals):
+        if self._scouted:
             search.rest(_FIRST_ROUND)
         return search
 
@@ -126,16 +144,14 @@ class Ends:
                     )
         return self.direction is not None
 
-    def _descend(self, control: Control) -> None:
-        """Local search toward each end, unless the relaxation's own solutions can be expected to be feasible."""
-        model = self.root.model
-        if len(model.locals):
-            with np.errstate(all="ignore"):
-                for aim in range(len(self._aims)):
-                    search = self._search(*self._aims[aim])
-                    assert search.best is not None
-                    search.descend(search.best.point, self.root.node, control)
-                    self._offer(search.best)
+    def _scout(self, control: Control) -> None:
+        """Find a good point for each end. Without a chain the relaxation's own solution is tried first."""
+        with self._workers(control) as workers:
+            searches = workers.map(_scout, [self._search(*aim) for aim in self._aims])
+        for search, aim in zip(searches, self._aims, strict=True):
+            self._take(search, *aim)
+            self.root.learn(search.linear.active)
+        self._scouted = True
 
     def _pare(self, control: Control) -> bool:
         """Cut the box down toward the known points, one column after another.
@@ -144,33 +160,33 @@ class Ends:
         """
         model, node = self.root.model, self.root.node
         forms = range(model.axes.start, model.axes.start + len(model.axes.forms))
-        waiting = list(forms or model.axes.columns)
+        waiting = list(forms or (column for column in model.kinks if column < model.shared))
         with self._workers(control) as workers:
-            while waiting and not control.expired:
-                cloud = np.array([model.columns(point.point) for point in self.points])
-                inner = np.ptp(cloud, axis=0)
-                excess = (node.hi - node.lo)[waiting] / np.maximum(
-                    inner[waiting], 1e-3 * (node.hi - node.lo)[waiting] + 1e-300
-                )
+            while waiting and self._gap() > control.gap and not control.expired:
+                widths = (node.hi - node.lo)[waiting]
+                known = np.ptp([model.columns(point.point)[waiting] for point in self.points], axis=0)
+                excess = widths / np.maximum(known, 1e-3 * widths + 1e-300)
                 if not excess.max() > _WORTH_PARING:
                     break
-                column = waiting.pop(int(excess.argmax()))
-                searches = [self._search(column, sign) for sign in (1.0, -1.0)]
-                while not (all(search.finished for search in searches) or control.expired):
-                    for search in searches:
-                        search.absolute = _PARED * max(
-                            -sum(each.upper for each in searches), 1e-3 * (node.hi[column] - node.lo[column])
-                        )
-                    searches = workers.map(_advance, [(search, _FIRST_ROUND) for search in searches])
-                    control.report(
-                        "paring the box", self._gap(), self.visits + sum(search.visits for search in searches)
-                    )
-                for search, sign in zip(searches, (1.0, -1.0), strict=True):
-                    self._take(search, column, sign)
-                    self.visits += search.visits
+                self._pare_column(waiting.pop(int(excess.argmax())), workers, control)
                 if not self.root.narrow(control):
                     return False
         return True
+
+    def _pare_column(self, column: int, workers: Workers[Model], control: Control) -> None:
+        searches = [self._search(column, sign) for sign in (1.0, -1.0)]
+        lo, hi = self.root.node.lo[column], self.root.node.hi[column]
+        least = max(1e-3 * (hi - lo), _UNPARED * max(-lo, hi))
+        while not (all(search.finished for search in searches) or control.expired):
+            for search in searches:
+                search.absolute = _PARED * max(-sum(each.upper for each in searches), least)
+            searches = workers.map(_advance, [(search, _FIRST_ROUND) for search in searches])
+            control.report(
+                "paring the box", self._gap(), self.visits + sum(search.visits for search in searches)
+            )
+        for search, sign in zip(searches, (1.0, -1.0), strict=True):
+            self._take(search, column, sign)
+            self.visits += search.visits
 
     def _workers(self, control: Control) -> Workers[Model]:
         model = self.root.model
@@ -187,9 +203,6 @@ class Ends:
         else:
             node.hi[column] = min(node.hi[column], -bound)
 
-    def _floors(self) -> Floats:
-        return POINT_FLOOR * np.maximum(np.abs(self._values[::2]), np.abs(self._values[1::2])) + 1e-280
-
     def _gap(self) -> float:
         """The largest distance between an outer and an inner end, as a share of the outer width."""
         outer = self.outer
@@ -197,20 +210,23 @@ class Ends:
         if not np.isfinite(gaps).all():
             return np.inf
         return float(
-            np.where(gaps <= self._floors(), 0.0, gaps / np.maximum(outer.hi - outer.lo, 1e-300)).max(
+            np.where(gaps <= self.floors, 0.0, gaps / np.maximum(outer.hi - outer.lo, 1e-300)).max(
                 initial=0.0
             )
         )
 
     def _close(self, control: Control) -> None:
-        """Advance all searches in rounds. They meet only between rounds, so the answer is the same for any `jobs`."""
+        """Advance all searches in rounds.
+
+        They meet only between rounds, so the answer is the same for any `jobs`.
+        """
         node, level = self.root.node, self.root.model.level
         searches = {aim: self._search(*self._aims[aim]) for aim in range(len(self._aims))}
         visits, total = 1, 0
         with self._workers(control) as workers:
             while not control.expired:
                 widths = -self._values[1::2] - self._values[::2]
-                tolerances = _MARGIN * np.maximum(control.gap * widths, self._floors())
+                tolerances = _MARGIN * np.maximum(control.gap * widths, self.floors)
                 for aim, search in searches.items():
                     search.absolute, search.box = (
                         tolerances[aim // 2],

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from boundfit.algebra.arrays import Floats
+from boundfit.algebra.arrays import Floats, Ints
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import Constraint
 from boundfit.optimize.control import Control
 from boundfit.optimize.far_field import bound_far_field
+from boundfit.optimize.guess import least_squares_guess
 from boundfit.optimize.local import Candidate, LocalSearch
 from boundfit.optimize.search import column_scale
 from boundfit.relax.active import ActiveSet
@@ -72,7 +73,10 @@ class Root:
         return True
 
     def enclose(self, control: Control, further: tuple[Constraint, ...] = ()) -> bool:
-        """Narrow the box, and try to make it finite, for the points that also meet `further`. False: there is none."""
+        """Narrow the box, and try to make it finite, for the points that also meet `further`.
+
+        False: there is none.
+        """
         model, node = self.model, self.node
         program = replace(model.program, constraints=model.program.constraints + further)
         if further:
@@ -96,7 +100,25 @@ class Root:
                     break
         return True
 
-    def _restrict(self, columns: np.ndarray, ranges: Interval) -> None:
+    def rotate(self, points: list[Floats], control: Control) -> bool:
+        """Take forms along the principal axes of these feasible points, if that helps.
+
+        False: the set is empty.
+        """
+        model = self.model.rotated(points)
+        if model is self.model:
+            return True
+        self.model, axes = model, model.axes
+        cover = (Interval(self.node.lo, self.node.hi)[axes.columns] * axes.forms).sum(axis=1)
+        self.node.lo[axes.start : model.level], self.node.hi[axes.start : model.level] = cover.lo, cover.hi
+        self.node.weights = ()
+        return self.narrow(control)
+
+    def learn(self, active: ActiveSet) -> None:
+        """Take over the rows that a search found to matter."""
+        self.active = self.active.extended(self.model.blocks, active.chosen, self.model.width)
+
+    def _restrict(self, columns: Ints, ranges: Interval) -> None:
         self.node.lo[columns] = np.maximum(self.node.lo[columns], ranges.lo)
         self.node.hi[columns] = np.minimum(self.node.hi[columns], ranges.hi)
 
@@ -108,16 +130,29 @@ class Root:
         point[: min(len(leading), self.model.shared)] = leading[: self.model.shared]
         return point
 
+    def natural_lengths(self, near: Candidate) -> Floats:
+        """See `Iterate.natural_lengths`."""
+        with np.errstate(all="ignore"):
+            return (
+                LocalSearch(self.model, self.node, self.no_objective(), self.active)
+                .iterate(near.point, near.verdicts)
+                .natural_lengths
+            )
+
     def find(
         self, control: Control, start: Floats | None = None, *, attempts: int = _STARTS
     ) -> Candidate | None:
-        """A feasible point, by local search from `start`, from the middle and from seeded random points."""
+        """A feasible point, sought from `start`, a least-squares fit, the middle and random points."""
         box, random = self.box, np.random.default_rng(0)
         local = LocalSearch(self.model, self.node, self.no_objective(), self.active)
-        points = [box.mid] if start is None else [start, box.mid]
         with np.errstate(all="ignore"):
-            spread = np.where(box.finite, box.rad, 1 + np.abs(box.mid))
-            points += [box.mid + spread * random.uniform(-1, 1, len(box)) for _ in range(attempts)]
+            guess = least_squares_guess(self.model, self.active, self.start(box.mid)).clip(box.lo, box.hi)
+            points = [guess, box.mid] if start is None else [start, guess, box.mid]
+            centre, spread = (
+                np.where(box.finite, box.mid, guess),
+                np.where(box.finite, box.rad, 2 * np.abs(guess) + (guess == 0)),
+            )
+            points += [centre + spread * random.uniform(-1, 1, len(box)) for _ in range(attempts)]
             for point in points[:attempts]:
                 found = local.descend(
                     self.start(point), np.full(len(box), np.inf), self.node.verdicts, 0.0, control
@@ -130,7 +165,7 @@ class Root:
     def escape(
         self, origin: Candidate, variable: int, sign: float, control: Control
     ) -> tuple[Floats, Candidate] | None:
-        """A direction along which checked points take `sign * variable` ever further, and the last of them."""
+        """A direction in which checked points take `sign * variable` ever further, and the last of them."""
         model, shared, here = self.model, self.model.shared, origin
         objective = Minorants.of_column(model.width, variable, -sign)
         with np.errstate(all="ignore"):

@@ -19,6 +19,8 @@ from boundfit.relax.node import Contractor, Node, Propagation
 from boundfit.relax.objective import Minorants
 
 _WORTH_REPEATING = 0.7  # a node is bounded again, not split, if its gap or its worst width fell to this share
+_AFTER_STALL = 200  # further visits once a node is too small to split, since its bound then stays
+_LONGEST_PAUSE = 200  # visits between two descents that find nothing
 _MOST_OPEN = 1e8  # the search gives up when its open nodes hold this many numbers ...
 _MOST_VISITS = 300_000  # ... or after this many visits,
 _MOST_VISITS_UNBOUNDED = 1500  # or this many if the box is not bounded
@@ -64,13 +66,19 @@ class Search:
         self._pushed = 0
         self._closed = math.inf  # the least bound of all that was set aside
         self._floor = -math.inf  # a bound on the whole problem that was proved elsewhere
-        self._next_descent, self._pause = 1, 1
+        self._rested, self._pause = 0, 0
         self._most_visits = _MOST_VISITS if self.box.finite[: model.shared].all() else _MOST_VISITS_UNBOUNDED
+        self._root = root.copy()
         self._push(root.copy())
 
     @property
     def tolerance(self) -> float:
         return max(self.absolute, self.relative * abs(self.upper) if self.best is not None else 0.0)
+
+    @property
+    def swing(self) -> float:
+        """Roughly how much the objective varies over the root box."""
+        return float((np.abs(self.objective.rows[-1:, :-1]) @ self.scale).sum())
 
     @property
     def lower(self) -> float:
@@ -110,14 +118,13 @@ class Search:
 
     def rest(self, visits: int) -> None:
         """Leave local search for later, since the best point came from it."""
-        self._pause = visits
-        self._next_descent = self.visits + visits
+        self._rested, self._pause = self.visits, visits
 
-    def descend(self, start: Floats, node: Node, control: Control) -> bool:
-        """Search locally from a point of the model, with first moves the size of the node."""
+    def descend(self, start: Floats, node: Node | None, control: Control) -> bool:
+        """Search locally from a point of the model, with first moves the size of the node (or the root)."""
+        node = node or self._root
         reach = np.maximum((node.hi - node.lo)[: self.model.shared], 1e-4 * self.scale[: self.model.shared])
-        spread = float(np.abs(self.objective.rows[-1:, :-1] @ self.scale).sum())
-        precision = min(0.02 * self.tolerance, 1e-5 * spread) or 1e-7 * spread
+        precision = min(0.02 * self.tolerance, 1e-5 * self.swing) or 1e-7 * self.swing
         self.local.active = self.linear.active
         found = self.local.descend(start, reach, node.verdicts, precision, control)
         self.linear.active = self.local.active
@@ -147,16 +154,20 @@ class Search:
             np.minimum(node.hi[:level], self.box.hi),
         )
         widths, before = node.hi - node.lo, node.bound
-        # The first visit keeps all that beats the best point, so that an exact relaxation gives an exact bound.
+        # The first visit keeps all that beats the best point, so an exact relaxation gives an exact bound.
         cutoff = self.upper - (self.tolerance if self.visits > 1 else 0.0)
         self._closed, self.linear.tolerance = min(self._closed, cutoff), 0.1 * self.tolerance
         if not all(contractor.contract(node, cutoff) for contractor in self.contractors):
             return
-        improved = node.bound < self.upper - self.tolerance and self._look_for_points(node, control)
+        group, improved = None, False
+        if node.bound < self.upper - self.tolerance:
+            group = choose_group(self.model, node, self.objective, self.linear.best)
+            improved = self._look_for_points(
+                node, control, hopeful=group is None and (node.hopeful or self.best is None)
+            )
         if node.bound >= self.upper - self.tolerance:
             self._closed = min(self._closed, node.bound)
             return
-        group = choose_group(self.model, node, self.objective, self.linear.best)
         variable = self.choose_variable(node)
         if group is not None:
             children = split_group(self.model, node, group)
@@ -173,25 +184,25 @@ class Search:
             children = split_variable(self.model, node, variable)
         else:
             children, self._closed = [], min(self._closed, node.bound)
+            self._most_visits = min(self._most_visits, self.visits + _AFTER_STALL)
         self.splits += len(children) > 1
         for child in children:
             self._push(child)
 
-    def _look_for_points(self, node: Node, control: Control) -> bool:
+    def _look_for_points(self, node: Node, control: Control, *, hopeful: bool) -> bool:
         """Try the relaxation's solution, and now and then a descent from it. True if the gap fell much."""
         assert node.point is not None
         assert node.blame is not None
         before, start = self.upper, Interval(node.lo, node.hi).mid
         start[: self.model.width] = node.point
-        gap = self.upper - self.tolerance - node.bound
-        promising = node.blame.sum() < 0.3 * gap < math.inf  # the bound is low because better points exist
+        # With an accurate relaxation, the bound is low because better points exist.
+        promising = node.blame.sum() < 0.3 * (self.upper - self.tolerance - node.bound) < math.inf
         if not len(self.model.locals) and (promising or self.best is None):
             self.offer(self.local.check(start, node.verdicts))
-        if self.model.coupled:
-            promising = node.hopeful and (promising or self.best is None)
-        due = self.visits >= self._next_descent - (0.75 * self._pause if promising else 0)
-        if due and (node.hopeful or self.best is None) and node.bound < self.upper - self.tolerance:
+        patience = (0.25 if promising else 1.0) if hopeful else 10.0
+        if self.visits >= self._rested + patience * self._pause and node.bound < self.upper - self.tolerance:
             self.descend(start, node, control)
-            self._pause = 1 if self.upper < before - 0.1 * self.tolerance else min(2 * self._pause + 1, 200)
-            self._next_descent = self.visits + self._pause
+            self.rest(
+                1 if self.upper < before - 0.1 * self.tolerance else min(2 * self._pause + 2, _LONGEST_PAUSE)
+            )
         return self.upper - node.bound < _WORTH_REPEATING * (before - node.bound)

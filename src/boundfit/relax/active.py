@@ -11,6 +11,7 @@ from boundfit.algebra.arrays import Bools, Floats, Ints
 from boundfit.relax.elimination import Block, DenseRows
 
 _FIRST = 24  # rows taken from each block, evenly spaced, before any is known to matter
+_ENOUGH = 1000  # missed rows among which to choose
 _AT_ONCE = 4  # rows added from each block for one point
 
 
@@ -29,7 +30,12 @@ class ActiveSet:
 
     def extended(self, blocks: Sequence[Block], wanted: Sequence[Ints], width: int) -> ActiveSet:
         """With these rows of each block too; the same object if none is new."""
-        fresh = [np.setdiff1d(rows, known) for rows, known in zip(wanted, self.chosen, strict=True)]
+        if not any(map(len, wanted)):
+            return self
+        fresh = [
+            np.array(sorted(set(rows.tolist()).difference(known.tolist())), dtype=np.int64)
+            for rows, known in zip(wanted, self.chosen, strict=True)
+        ]
         slots = max((block.slots for block in blocks), default=0)
         parts = [
             block.dense(rows, width, slots) for block, rows in zip(blocks, fresh, strict=True) if len(rows)
@@ -45,7 +51,7 @@ class ActiveSet:
         for block in blocks:
             rows = [np.zeros(0, dtype=np.int64)]
             for point in points:
-                missed, amount = block.misses(point)
+                missed, amount = block.misses(point, _ENOUGH if kept.all() else np.inf)
                 counts = kept[block.groups[missed]]
                 missed, amount = missed[counts], amount[counts]
                 rows.append(

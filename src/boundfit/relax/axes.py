@@ -1,7 +1,8 @@
 """Coordinates for the columns that multiply the chain's local variables: upright, or along principal axes.
 
 In a dynamic model the feasible coefficients lie in a thin slanted sliver, which upright boxes fit badly. A
-*form* is a column that equals a linear function of those coefficients; boxes in the forms can follow the sliver.
+*form* is a column that equals a linear function of those coefficients; boxes in the forms can follow the
+sliver.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from boundfit.algebra.arrays import Floats, Ints
+from boundfit.algebra.arrays import Bools, Floats, Ints
 from boundfit.algebra.interval import EPSILON
 from boundfit.relax.slopes import Frame
 
@@ -48,7 +49,7 @@ class Axes:
         )
         return replace(self, forms=forms, inverse=inverse, error=error)
 
-    def frame(self, centre: Floats, radius: Floats, unbounded: Floats) -> Frame:
+    def frame(self, centre: Floats, radius: Floats, unbounded: Bools) -> Frame:
         """The coordinates of a box of all columns: by the forms if there are any, else upright."""
         count, turned = len(self.columns), len(self.forms) > 0
         sources = self.start + np.arange(count) if turned else self.columns

@@ -10,7 +10,7 @@ from boundfit.relax.linearised import Jacobian, Linearised, Step
 from boundfit.relax.polytope import Polytope
 
 _ACCURACY = 1e-6
-_NEGLIGIBLE = 1e-5  # of the largest weight
+_NEGLIGIBLE = 1e-10  # of the largest weight, each taken with the size of its row
 
 
 class Coupling:
@@ -20,6 +20,9 @@ class Coupling:
         model, node = polytope.model, polytope.node
         self._polytope, lo, hi = polytope, node.lo.copy(), node.hi.copy()
         lo[: model.width], hi[: model.width] = polytope.lo, polytope.hi
+        if model.program.balls:  # if narrowed ranges did a ball's work, no row would get a weight
+            inside = polytope.limits.ball >= 0
+            lo[inside], hi[inside] = model.declared.lo[inside], model.declared.hi[inside]
         point = np.concatenate(
             [polytope.centre[:-1], Interval(lo, hi)[model.width :].mid if node.guess is None else node.guess]
         )
@@ -48,18 +51,19 @@ class Coupling:
 
     def bend(self, step: Step) -> float:
         """By what share of their size the multipliers change across the box."""
-        return float(
-            np.abs(self._polytope.frame.matrix[1:, 1:].T @ step.duals[1:]).sum()
-            / (np.abs(step.duals[0]).sum() + 1e-300)
-        )
+        sizes = np.where(step.scale > 0, 1 / step.scale, 0.0)
+        swings = np.abs(self._polytope.frame.matrix[1:, 1:].T @ step.duals[1:]).sum(axis=0)
+        return float(swings @ sizes / (np.abs(step.duals[0]) @ sizes + 1e-300))
 
     def _weights(self, step: Step) -> list[tuple[Ints, Floats]]:
-        """Rows with weights, as affine functions of the columns in `Model.axes`: held constant, and following them."""
+        """Rows and their weights, affine in the columns of `Model.axes`: held constant, and following."""
         model, limits = self._polytope.model, self._polytope.limits
-        values = step.duals.T / (np.abs(step.duals[0]).max() + 1e-300)
+        values = step.duals.T / (np.abs(step.duals[0]) / (step.scale + 1e-300) + 1e-300).max()
         first, swing = values[:, 0], np.abs(values[:, 1:] @ self._polytope.frame.matrix[1:, 1:]).sum(axis=1)
         lower, upper = limits.lower[: model.count] > -np.inf, limits.upper[: model.count] < np.inf
-        (rows,) = ((np.abs(first) + swing > _NEGLIGIBLE) & np.where(first > 0, upper, lower)).nonzero()
+        (rows,) = (
+            (np.abs(first) + swing > _NEGLIGIBLE * step.scale) & np.where(first > 0, upper, lower)
+        ).nonzero()
         if not len(rows):
             return []
         following = values[rows]

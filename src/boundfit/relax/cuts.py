@@ -1,10 +1,11 @@
 """Linear cuts in the columns alone, from any weighted sum of rows.
 
-At a feasible point each row g_r equals some v_r in its range, so L = sum_r w_r (g_r(m, x) - v_r) is zero for any
-weights w. The local variables x and the values v are removed by expanding L about an anchor, which is Baumann's
-centre ("Optimal centered forms", 1988): a variable is fixed at an end if the slope of L has one sign on the box,
-and otherwise at the point that makes the charge for moving it least. Slopes are summed over the rows before they
-are bounded, so what cancels between rows costs nothing. A ball joins the sum with a multiplier of its own.
+At a feasible point each row g_r equals some v_r in its range, so L = sum_r w_r (g_r(m, x) - v_r) is zero for
+any weights w. The local variables x and the values v are removed by expanding L about an anchor, which is
+Baumann's centre ("Optimal centered forms", 1988): a variable is fixed at an end if the slope of L has one
+sign on the box, and otherwise at the point that makes the charge for moving it least. Slopes are summed over
+the rows before they are bounded, so what cancels between rows costs nothing. A ball joins the sum with a
+multiplier of its own.
 
 The weights may vary across the box, as affine functions of its coordinates u. Weights that follow the optimal
 multipliers keep the slopes at zero to first order, and the cut then loses only the square of the box's width.
@@ -23,7 +24,7 @@ from boundfit.relax.slopes import Frame, curvatures, slope_ranges
 
 
 class Weights(NamedTuple):
-    """Cut c puts `values[starts[c]:starts[c + 1]] @ (1, u)` on those `rows`; one column means constant weights."""
+    """Cut c puts `values[starts[c]:starts[c + 1]] @ (1, u)` on those `rows`. One column: no u."""
 
     starts: Ints
     rows: Ints
@@ -202,12 +203,12 @@ def _sum_rows(
 
 @kernel
 def _linear_part(sums: Floats, frame: Frame, lo: Floats, hi: Floats, row: Floats, blame: Floats) -> float:
-    """Fill `row` and return `side` so that `row @ columns - side` is at most `(1, u) @ sums @ (columns, 1)`."""
+    """Fill `row` and return `side`, with `row @ columns - side <= (1, u) @ sums @ (columns, 1)`."""
     position, matrix, stray, sources, centres, radii = frame
     orders, width = sums.shape[0], len(row)
     for j in range(width):
         row[j] = sums[0, j]
-    side, size = -sums[0, width], abs(sums[0, width])
+    side, size = float(-sums[0, width]), float(abs(sums[0, width]))
     if orders == 1:
         return side
     form = np.zeros((orders, orders))
@@ -239,17 +240,18 @@ def _linear_part(sums: Floats, frame: Frame, lo: Floats, hi: Floats, row: Floats
             size += charge
             blame[j] += 0.5 * charge
             blame[sources[k - 1]] += 0.5 * charge
-    return side + orders * (width + orders + 4) * EPSILON * size
+    return float(side + orders * (width + orders + 4) * EPSILON * size)
 
 
 @kernel
 def make_cuts(
-    rows: Rows, weights: Weights, limits: Limits, frame: Frame, lo: Floats, hi: Floats
+    rows: Rows, weights: Weights, limits: Limits, frame: Frame, lo: Floats, hi: Floats, anchor: Floats
 ) -> tuple[Floats, Floats, Floats, Ints]:
     """Rows `matrix @ columns <= sides` that hold on the box. A cut that fails has the side +inf.
 
     Also returns what each cut loses to each column's width, with a last entry for curvature in the local
-    variables, and the local variable whose curvature costs most.
+    variables, and the local variable whose curvature costs most. `anchor` is left with the last cut's
+    anchors.
     """
     cuts, width, size, orders = (
         len(weights.starts) - 1,
@@ -259,7 +261,7 @@ def make_cuts(
     )
     matrix, sides = np.zeros((cuts, width)), np.empty(cuts)
     blame, culprits = np.zeros((cuts, width + 1)), np.zeros(cuts, np.int64)
-    slot, touched, anchor = np.zeros(len(lo), np.int64), np.empty(len(lo), np.int64), np.empty(len(lo))
+    slot, touched = np.zeros(len(lo), np.int64), np.empty(len(lo), np.int64)
     slopes, ranges, sums = (
         np.empty((len(lo), orders, size)),
         np.empty((len(lo), size + 2)),

@@ -135,6 +135,8 @@ class Block:
             box = program.box[family.variables[:, self._slots[self._incidence[term].argmax()]]]
             self._reach[:, position] = self._base[:, term] * (0.5 * box.hi - 0.5 * box.lo)
             self._base[:, term] *= 0.5 * box.hi + 0.5 * box.lo
+        single = (self._incidence.sum(axis=0) <= 1).all()  # each c_j is then one term, and |c_j| a product
+        self._sizes = (np.abs(self._reach) if (self._reach < 0).any() else self._reach) if single else None
         self._lower, self._upper = constraint.range.lo, constraint.range.hi
 
     def __len__(self) -> int:
@@ -152,23 +154,40 @@ class Block:
     def _slopes(self, rows: slice | Ints, values: Floats) -> Floats:
         return self._reach[rows] @ (self._incidence * values[:, None])[self._noisy]
 
-    def misses(self, point: Floats) -> tuple[Ints, Floats]:
-        """The rows that no values of their variables can meet at `point`, and by what share of their size."""
-        values, found = point[self.columns], []
+    def _play(self, rows: slice | Ints, values: Floats) -> Floats:
+        """The sum of |c_j|."""
+        if self._sizes is None:
+            return np.asarray(np.abs(self._slopes(rows, values)).sum(axis=1))
+        return self._sizes[rows] @ np.abs(values[self._noisy])
+
+    def misses(self, point: Floats, enough: float = np.inf) -> tuple[Ints, Floats]:
+        """The rows that no values of their variables can meet at `point`, and by what share of their play.
+
+        The scan stops early once it has found `enough` of them.
+        """
+        values, found, count = point[self.columns], [], 0
         for start in range(0, len(self), _CHUNK):
-            rows = slice(start, start + _CHUNK)
-            base = self._base[rows] @ values
-            excess = np.maximum(base - self._upper[rows], self._lower[rows] - base)
-            if self.slots:
-                excess -= np.abs(self._slopes(rows, values)) @ np.ones(self.slots)
-            found.append(excess)
-        excess = np.concatenate(found)
-        missed = np.flatnonzero(~(excess <= 0))
+            found.append(self._misses(slice(start, start + _CHUNK), values))
+            count += len(found[-1][0])
+            if count >= enough:
+                break
+        rows, amounts = zip(*found, strict=True)
+        return np.concatenate(rows), np.concatenate(amounts)
+
+    def _misses(self, rows: slice, values: Floats) -> tuple[Ints, Floats]:
+        base = self._base[rows] @ values
+        excess = np.maximum(base - self._upper[rows], self._lower[rows] - base)
+        if self.slots:
+            excess -= self._play(rows, values)
+        (missed,) = np.nonzero(~(excess <= 0))
+        excess, missed = excess[missed], missed + rows.start
+        if not len(missed):
+            return missed, excess
         play = half_width(self._lower[missed], self._upper[missed])
-        play += np.abs(self._slopes(missed, values)).sum(axis=1)
+        play += self._play(missed, values)
         size = np.abs(self._base[missed]) @ np.abs(values) + play
-        real = ~(excess[missed] <= allowance(play, size))
-        return missed[real], (excess[missed] / (np.where(play > 0, play, size) + TINY))[real]
+        real = ~(excess <= allowance(play, size))
+        return missed[real], (excess / (np.where(play > 0, play, size) + TINY))[real]
 
     def dense(self, rows: Ints, width: int, slots: int) -> DenseRows:
         family = self._constraint.family
@@ -194,20 +213,18 @@ class Block:
     def restore(self, point: Floats, waived: Bools, into: Floats) -> None:
         """Write values of the eliminated variables that meet the rows at `point` into the full vector."""
         family, values = self._constraint.family, point[self.columns]
-        base, slopes = self._base @ values, self._slopes(slice(None), values)
-        wanted = np.clip(base, self._lower, self._upper) - base
-        share = np.clip(wanted / np.maximum(np.abs(slopes).sum(axis=1), TINY), -1.0, 1.0)
-        for position, slot in enumerate(self._slots):
-            box = self._box[family.variables[:, slot]]
-            moved = (
-                0.5 * box.lo
-                + 0.5 * box.hi
-                + share * np.sign(slopes[:, position]) * (0.5 * box.hi - 0.5 * box.lo)
-            )
-            into[family.variables[:, slot]] = np.clip(moved, box.lo, box.hi)
+        for start in range(0, len(self) if self.slots else 0, _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            base, slopes = self._base[rows] @ values, self._slopes(rows, values)
+            wanted = np.clip(base, self._lower[rows], self._upper[rows]) - base
+            share = np.clip(wanted / np.maximum(self._play(rows, values), TINY), -1.0, 1.0)
+            variables = family.variables[rows, self._slots]
+            lo, hi = self._box.lo[variables], self._box.hi[variables]
+            moved = 0.5 * (lo + hi) + share[:, None] * np.sign(slopes) * (0.5 * (hi - lo))
+            into[variables] = np.minimum(np.maximum(moved, lo), hi)
         if self._freed is not None and waived.any():
-            rows = np.flatnonzero(waived[self.groups])
-            value = family.take(rows).evaluate(into)
-            shortfall = np.clip(value, self._lower[rows], self._upper[rows]) - value
-            freed = family.variables[rows, family.exponents[self._freed].argmax()]
-            into[freed] += shortfall / family.coefficients.lo[rows, self._freed]
+            lifted = np.flatnonzero(waived[self.groups])
+            value = family.take(lifted).evaluate(into)
+            shortfall = np.clip(value, self._lower[lifted], self._upper[lifted]) - value
+            freed = family.variables[lifted, family.exponents[self._freed].argmax()]
+            into[freed] += shortfall / family.coefficients.lo[lifted, self._freed]

@@ -77,7 +77,7 @@ class Tangents:
         return bool(len(self._squares))
 
     def recognise(self, rows: Floats) -> None:
-        """Remember the quadratic parts of these rows over the columns that are convex and not sums of squares."""
+        """Remember those quadratic parts of these rows that are convex and have mixed terms."""
         weights, mixed = rows[:, self._quadratics], self._pairs[:, 0] != self._pairs[:, 1]
         plausible = (
             weights[:, mixed].any(axis=1)

@@ -26,7 +26,10 @@ def shared_powers(family: Family, shared: int) -> Ints:
 
 
 class Lifting:
-    """Columns for monomials. The variables come first; each later column is the product of two earlier ones."""
+    """Columns for monomials.
+
+    The variables come first; each later column is the product of two earlier ones.
+    """
 
     def __init__(self, shared: int, monomials: Iterable[Ints]) -> None:
         self.shared = shared

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from boundfit.algebra.arrays import Floats, Ints
+from boundfit.algebra.arrays import Floats
 from boundfit.conic.lp import LinearSolution, solve_lp
 from boundfit.relax.active import ActiveSet
 from boundfit.relax.coupling import Coupling
@@ -41,6 +41,7 @@ class LinearRelaxation:
         self._tangents = Tangents(model.lifting, model.width)
         self._examined = -1  # how many minorants have been tested for convexity
         self._skips = self._patience = 0
+        self._own_cuts = slice(0, 0)  # the latest node's cuts for the objective
         columns = np.arange(model.lifting.size + len(model.axes.forms))
         self._columns = np.append(model.level, np.repeat(columns, 2))
         self._signs = np.append(1.0, np.tile([1.0, -1.0], len(columns)))
@@ -51,7 +52,7 @@ class LinearRelaxation:
             self.model.coupled and not self._add_couplings(polytope)
         ):
             return False
-        solution = solve_lp(polytope.program(), self._columns, self._signs)
+        solution = self._solve(polytope, len(self._columns))
         if solution.infeasible or solution.bounds[0] > cutoff:
             return False
         node.bound, node.point = max(node.bound, polytope.lo[-1], solution.bounds[0]), solution.points[0]
@@ -84,7 +85,10 @@ class LinearRelaxation:
         return solve_lp(polytope.program(), self._columns[:aims], self._signs[:aims])
 
     def _add_broken_rows(self, polytope: Polytope, cutoff: float) -> bool:
-        """Solve and add the rows that the solutions break, until they break none. False proves infeasibility."""
+        """Solve and add the rows that the solutions break, until they break none.
+
+        False proves infeasibility.
+        """
         aims = 1 if len(self.objective) else 1 + 2 * self.model.shared
         for _ in range(_ROUNDS if polytope.node.depth else _ROUNDS_AT_ROOT):
             if polytope.lo[-1] > polytope.hi[-1]:
@@ -151,11 +155,12 @@ class LinearRelaxation:
             forms = range(model.axes.start, model.axes.start + len(model.axes.forms))
             coupling.narrow([*range(model.shared), *forms], 1.0)
             return True
-        step = coupling.cut(model.level, 1.0, 0.0)
+        first, step = polytope.cuts, coupling.cut(model.level, 1.0, 0.0)
         node.guess, node.hopeful = step.point[model.width :], step.feasible
         wide = coupling.bend(step) > _WIDE
         if wide:
             coupling.cut(model.level, 1.0, 1.0)
+        self._own_cuts = slice(first, polytope.cuts)
         solution = self._solve(polytope, 1)
         if solution.infeasible:
             return False
@@ -165,12 +170,13 @@ class LinearRelaxation:
         return True
 
     def _widths(self, polytope: Polytope) -> Floats:
-        return 2 * polytope.radius[:-1] / self.scale
+        return np.asarray(2 * polytope.radius[:-1] / self.scale)
 
     def _accuse(self, polytope: Polytope, solution: LinearSolution) -> None:
         """Leave on the node what the objective's bound loses to each column.
 
-        If that is too little to explain the gap, the same total is shared out as the columns' own bounds lose.
+        If that is too little to explain the gap, the same total is shared out as in the cut that should have
+        settled the node, or else as the columns' own bounds lose.
         """
         node, point, widths = polytope.node, solution.points[0], self._widths(polytope)
         node.blame, node.culprit = polytope.blame(solution.duals[0], point, widths)
@@ -180,7 +186,9 @@ class LinearRelaxation:
             radii = polytope.radius[self._columns[1:]]
             shares = np.where(radii > 0, 1 / radii, 0.0)
             blame, culprit = polytope.blame(shares @ solution.duals[1:], point, widths)
-            if blame.sum() > _EXPLAINS:
+            own = None if node.hopeful else polytope.cut_blame(self._own_cuts)
+            if blame.sum() > _EXPLAINS or own is not None:
+                blame, culprit = (blame, culprit) if own is None else own
                 node.blame, node.culprit = blame * ((loss + 1e-300) / blame.sum()), culprit
             elif not loss > _EXPLAINS**3 * (polytope.hi[-1] - node.bound):
                 node.blame[:] = 0.0

@@ -72,6 +72,7 @@ class Step:
 
     point: Floats
     duals: Floats  # the rows' multipliers, and then their derivatives by each column in `Model.axes`
+    scale: Floats  # one over each row's size: multipliers divided by this compare across rows
     feasible: bool  # whether it meets the linearised rows
 
 
@@ -109,7 +110,7 @@ class Linearised:
         lower, upper = np.full(len(values), -np.inf), np.ones(len(values))
         lower[:count], upper[:count], upper[chain:] = limits.lower[:count], limits.upper[:count], sides
         if not bounded.all():
-            loose = dense[~bounded[:width]].any(axis=0)
+            loose = np.asarray(dense[~bounded[:width]].any(axis=0))
             loose[model.entry_rows[~bounded[model.entry_variables]]] = True
             lower[loose], upper[loose] = -np.inf, np.inf
 
@@ -182,4 +183,4 @@ class Linearised:
         point = self.centre.copy()
         point[self._columns] += unit[: len(self._columns)] * self.radius[self._columns]
         point[model.width :] += unit[len(self._columns) :][: len(model.locals)] * self.radius[model.width :]
-        return Step(point, duals[:, :count] * self._scale[:count], missed < accuracy)
+        return Step(point, duals[:, :count] * self._scale[:count], self._scale[:count], missed < accuracy)

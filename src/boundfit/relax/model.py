@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -168,8 +169,10 @@ class Model:
         self.declared = Interval(np.full(self.size, -np.inf), np.full(self.size, np.inf))
         lo, hi = self.declared.lo, self.declared.hi
         lo[self.index(own)], hi[self.index(own)] = program.box.lo[own], program.box.hi[own]
-        lo[self.lifting.size : self.width] = hi[self.lifting.size : self.width] = 0.0
         self.play, self.row_play = half_width(lo, hi), half_width(self.sides.lo, self.sides.hi)[: self.count]
+        self.free: Bools = np.zeros(self.size, dtype=bool)
+        """The program's own variables, from which the other columns follow."""
+        self.free[self.index(own)] = True
         self.groups: Ints = np.full(self.size, -1)
         if program.waivers is not None:
             self.groups[self.width :] = program.waivers.groups[self.locals]
@@ -205,7 +208,9 @@ class Model:
         )
 
     def box(self, verdicts: Verdicts) -> Interval:
-        """The declared box, relying only on the kept groups."""
+        """The declared box, relying only on the kept groups. Do not write to it."""
+        if len(verdicts) == 1:
+            return self.declared
         kept = (verdicts == KEPT)[self.groups]
         return Interval(np.where(kept, self.declared.lo, -np.inf), np.where(kept, self.declared.hi, np.inf))
 
@@ -217,9 +222,13 @@ class Model:
         columns[axes.start : axes.start + len(axes.forms)] = axes.forms @ columns[axes.columns]
         return columns
 
+    @cached_property
+    def _middle(self) -> Floats:
+        return self.program.box.mid
+
     def expand(self, point: Floats, waived: Bools) -> Floats:
         """All of the program's variables, from a point of the model."""
-        full = self.program.box.mid
+        full = self._middle.copy()
         full[: self.shared], full[self.locals] = point[: self.shared], point[self.width :]
         for block in self.blocks:
             block.restore(self.columns(point), waived, full)

@@ -34,7 +34,11 @@ class Node:
     @staticmethod
     def root(model: Model) -> Node:
         verdicts = no_verdicts(model.program)
-        box = model.box(verdicts)
+        box = model.box(verdicts).copy()
+        unused = slice(
+            model.axes.start + len(model.axes.forms), model.width
+        )  # the level is set for each program
+        box.lo[unused] = box.hi[unused] = 0.0
         return Node(box.lo, box.hi, verdicts)
 
     def copy(self) -> Node:
@@ -45,7 +49,7 @@ class Contractor(Protocol):
     """A way to bound a node."""
 
     def contract(self, node: Node, cutoff: float) -> bool:
-        """Narrow the node and raise its bound, keeping every feasible point whose objective is at most `cutoff`.
+        """Narrow the node and raise its bound, keeping all feasible points with an objective up to `cutoff`.
 
         False proves that the node has no such point.
         """

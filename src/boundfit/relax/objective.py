@@ -55,7 +55,8 @@ class Minorants:
             return False
         values = columns[self._columns]
         coefficients = self._respond(values)
-        if len(self) and not coefficients.lo @ values > self.value(columns) + tolerance:
+        rounding = (len(values) + 2) * EPSILON * (np.abs(coefficients.lo) @ np.abs(values))
+        if len(self) and not coefficients.lo @ values > self.value(columns) + tolerance + rounding:
             return False
         self.add(coefficients)
         return True

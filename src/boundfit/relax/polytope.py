@@ -91,7 +91,7 @@ class Polytope:
     def _cut(self, weights: Weights) -> None:
         model, node = self.model, self.node
         matrix, sides, blame, culprits = make_cuts(
-            model.rows, weights, self.limits, self.frame, node.lo, node.hi
+            model.rows, weights, self.limits, self.frame, node.lo, node.hi, np.empty(model.size)
         )
         self.extend("chain", matrix, sides)
         self._blame, self._culprits = (
@@ -132,6 +132,18 @@ class Polytope:
                 parts["eliminated"], np.append(point, 1.0), self.centre, self.radius
             )
         return np.nan_to_num(blame, posinf=1e300), culprit
+
+    @property
+    def cuts(self) -> int:
+        """How many rows the block `chain` has."""
+        return len(self._weights)
+
+    def cut_blame(self, cuts: slice) -> tuple[Floats, int] | None:
+        """What the sharpest of these cuts loses to each column, and its local variable most at fault."""
+        losses = np.where(np.isfinite(self.blocks["chain"][1][cuts]), self._blame[cuts].sum(axis=1), np.inf)
+        if not 0 < losses.min(initial=np.inf) < np.inf:
+            return None
+        return self._blame[cuts][losses.argmin()], int(self._culprits[cuts][losses.argmin()])
 
     def remember(self, duals: Floats) -> None:
         """Leave on the node the cuts that these multipliers use."""

@@ -14,8 +14,8 @@ from boundfit.relax.rows import Rows
 class Frame(NamedTuple):
     """Coordinates u in [-1, 1] for the columns that multiply local variables.
 
-    Coordinate k is `(column[sources[k]] - centres[k]) / radii[k]`. The constant 1 and then those columns equal
-    `matrix @ (1, u)` to within `stray`, which also covers the rounding of sums over a row of `matrix`.
+    Coordinate k is `(column[sources[k]] - centres[k]) / radii[k]`. The constant 1 and then those columns
+    equal `matrix @ (1, u)` to within `stray`, which also covers the rounding of sums over a row of `matrix`.
     """
 
     position: Ints  # for each column, its row of `matrix`; 0 if it has none
@@ -40,9 +40,9 @@ def curvatures(
 ) -> tuple[int, bool]:
     """List the local variables in `touched`, with their places from 1 in `slot`, and bound the curvature.
 
-    On the box, the sum exceeds its tangent plane at any point by at least sum_s stiffness[s] * move_s^2. Mixed
-    derivatives are charged to the diagonal, as in Adjiman, Dallwig, Floudas and Neumaier's alpha-BB (1998).
-    Returns the number of variables, and whether any term is curved.
+    On the box, the sum exceeds its tangent plane at any point by at least sum_s stiffness[s] * move_s^2.
+    Mixed derivatives are charged to the diagonal, as in Adjiman, Dallwig, Floudas and Neumaier's alpha-BB
+    (1998). Returns the number of variables, and whether any term is curved.
     """
     terms, least, most, factors, variable, exponent = rows
     used, curved = 0, False
@@ -94,7 +94,7 @@ def slope_ranges(
     slopes: Floats,
     ranges: Floats,
 ) -> None:
-    """Bound the slope in each listed variable at `anchor`, over the box of the columns, which have these `sizes`.
+    """Bound the slope in each listed variable at `anchor`, over the box of columns with these `sizes`.
 
     A row of `ranges` gets the slope's two ends, the part of its radius that rounding causes, and the part of
     each coordinate. `slopes` is work space.

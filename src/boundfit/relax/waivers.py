@@ -38,3 +38,8 @@ def spare_waivers(program: Program, verdicts: Verdicts) -> int:
     if program.waivers is None:
         return 0
     return min(program.waivers.budget - int((verdicts == WAIVED).sum()), int((verdicts == OPEN).sum()))
+
+
+def settled(verdicts: Verdicts) -> Verdicts:
+    """A copy with every open group kept."""
+    return np.where(verdicts == OPEN, np.int8(KEPT), verdicts)

@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+
+from boundfit.algebra.family import Family
+from boundfit.algebra.interval import Interval
+from boundfit.algebra.polynomial import Polynomial, Symbol
+from boundfit.algebra.program import Ball, Constraint, Program
+from boundfit.optimize import search
+from boundfit.optimize.control import Control
+from boundfit.optimize.feasible import descend, find_point
+from boundfit.optimize.minimize import minimize
+from boundfit.optimize.ranges import ranges
+
+a, b, c = map(Polynomial.variable, "abc")
+SHARED = {Symbol(name): index for index, name in enumerate("abc")}
+
+
+def program(*at_most_zero, reach=np.inf):
+    rows = (Constraint(Family.build(row, SHARED), Interval.between([-np.inf], [0.0])) for row in at_most_zero)
+    return Program(("a", "b", "c"), Interval.between(np.full(3, -reach), reach), tuple(rows))
+
+
+@pytest.fixture
+def no_branching(monkeypatch):
+    monkeypatch.setattr(search, "split_variable", lambda *_: pytest.fail("a convex problem was split"))
+
+
+@pytest.mark.usefixtures("no_branching")
+def test_a_convex_program_needs_no_branching():
+    """The least a + b + c on the ellipsoid x' Q x <= 1 is -sqrt(1' Q^-1 1)."""
+    ellipsoid = program(2 * a * a + 2 * a * b + 3 * b * b - 2 * b * c + c * c - 1, reach=5.0)
+    exact = -np.sqrt(np.linalg.inv([[2, 1, 0], [1, 3, -1], [0, -1, 1]]).sum())
+    found = minimize(ellipsoid, [Family.build(a + b + c, SHARED)], Control())
+    assert found.status == "solved"
+    assert found.lower <= exact <= found.upper + 1e-9
+
+
+@pytest.mark.usefixtures("no_branching")
+def test_a_linear_model_with_an_energy_bound_needs_no_branching():
+    random = np.random.default_rng(0)
+    design, readings = random.normal(size=(25, 3)), random.normal(size=25)
+    data = {Symbol(f"x{i}"): design[:, i] for i in range(3)}
+    row = sum(
+        each * Polynomial.variable(x) for each, x in zip((a, b, c), data, strict=True)
+    ) - Polynomial.variable("y")
+    family = Family.build(row, SHARED | {Symbol("y"): 3 + np.arange(25)}, data, 25)
+    free = Interval.between(np.full(28, -np.inf), np.inf)
+    ball = Ball(3 + np.arange(25), readings, 6.0)
+    found = ranges(
+        Program(("a", "b", "c"), free, (Constraint(family, Interval.of(np.zeros(25))),), (ball,)), Control()
+    )
+    centre, (residual,), *_ = np.linalg.lstsq(design, readings, rcond=None)
+    reach = np.sqrt((36 - residual) * np.diag(np.linalg.inv(design.T @ design)))
+    assert found.status == "solved"
+    assert np.array([found.outer.lo, found.outer.hi]) == pytest.approx(
+        np.array([centre - reach, centre + reach]), rel=1e-4
+    )
+
+
+def test_descent_follows_a_curved_constraint():
+    objective = [Family.build(0.2556 * a * a + 1.08 * b * b + 2.405 * c * c - a - b - c, SHARED)]
+    ball = program(a * a + b * b + c * c - 1, reach=1.0)
+    found = descend(ball, objective, Control(), start=np.full(3, 0.5773))
+    assert objective[0].evaluate(found.point)[0] == pytest.approx(-1.0234, abs=1e-3)
+    assert found.point @ found.point <= 1 + 1e-12
+
+
+def test_a_point_keeps_what_is_fixed():
+    ball = program(a * a + b * b + c * c - 1, 0.7 - b)
+    assert find_point(ball, Control(), start=np.array([0.8, 0.0, 0.0]), fixed=1) is None
+    point = find_point(ball, Control(), start=np.array([0.7, 0.0, 0.0]), fixed=1).point
+    assert point[0] == 0.7
+    assert point[1] >= 0.7 - 1e-12
+    assert point @ point <= 1 + 1e-12
+
+
+def test_a_tilted_ellipsoid_is_bounded_with_no_box():
+    found = ranges(program(a * a + b * b + c * c - 1.5 * a * b - 1), Control())
+    reach = np.array([1 / np.sqrt(1 - 0.75**2)] * 2 + [1])
+    assert found.status == "solved"
+    assert (reach <= found.outer.hi).all()
+    assert found.outer.hi == pytest.approx(reach, rel=3e-3)
