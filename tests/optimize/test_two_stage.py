@@ -1,6 +1,7 @@
 """The two-stage method against closed forms and brute force."""
 
 import math
+import pickle
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from fractions import Fraction
 from itertools import product
@@ -137,8 +138,9 @@ def test_fit_with_noise_shared_between_samples(norm):
         errors = data["y"][1:] - x[:, :1, None] * inputs[:, :-1] - x[:, 1:, None] * inputs[:, 1:]
         return np.linalg.norm(errors, norm, axis=2).max(axis=1)
 
-    problem = line(data, {"u": 0.05, "y": 0.25}, "y[t] = a*u[t-1] + b*u[t]")
-    assert_bounds(problem.fit(norm=norm, order=2, **TWO_STAGE), worst, 0.45 if norm == math.inf else 0.2)
+    near = ["-0.1 <= a", "a <= 0.1", "0.7 <= b", "b <= 0.9"]
+    problem = line(data, {"u": 0.05, "y": 0.25}, "y[t] = a*u[t-1] + b*u[t]", constraints=near)
+    assert_bounds(problem.fit(norm=norm, order=2, **TWO_STAGE), worst, 0.2)
 
 
 def test_fit_with_a_bound_on_the_energy_of_the_noise():
@@ -190,7 +192,7 @@ class LosesEveryOtherPart(ThreadPoolExecutor):
         part = getattr(task[0], "func", None) is sum_ceiling
         self.submitted += part
         if not part or self.submitted % 2:
-            return super().submit(*task)
+            return super().submit(*(pickle.loads(pickle.dumps(task)) if part else task))
         lost = Future()
         lost.set_exception(BrokenExecutor())
         return lost
@@ -242,9 +244,11 @@ def combination(values, words, variables):
     )
 
 
+@pytest.mark.parametrize("stop_at", ["", "first stage, order 2"])
 @pytest.mark.parametrize("norm", [2, math.inf])
-def test_certificates_hold_in_exact_arithmetic(norm):
-    proof = fit(Control(), {"u": 0.05, "y": 0.2}, norm, "y[t] = a*u[t-1] + b*u[t]", samples=4).proof
+def test_certificates_hold_in_exact_arithmetic(norm, stop_at):
+    control = Control(progress=lambda progress: progress.stage == stop_at and control.stop.set())
+    proof = fit(control, {"u": 0.05, "y": 0.2}, norm, "y[t] = a*u[t-1] + b*u[t]", samples=4).proof
     covered = 0
     for certificate in proof.certificates:
         rest = combination(certificate.ceiling, proof.words, np.arange(2))

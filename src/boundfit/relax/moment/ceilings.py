@@ -16,16 +16,17 @@ from boundfit.algebra.interval import Interval
 from boundfit.conic.sdp import SdpStatus
 from boundfit.conic.sdp_mixture import mix, unmix
 from boundfit.relax.moment.active import Effort, grow, peaks, restrict, solve_active
-from boundfit.relax.moment.bases import Words, up_to, words_of
-from boundfit.relax.moment.certificate import Certificate, certify, constant_certificate
+from boundfit.relax.moment.bases import Words, padded, up_to, words_of
+from boundfit.relax.moment.certificate import Certificate, above_each, certify, constant_certificate
 from boundfit.relax.moment.losses import Game, Loss
 from boundfit.relax.moment.plan import Plan, System
-from boundfit.relax.moment.relaxation import build
+from boundfit.relax.moment.relaxation import build, uniform_moments
 from boundfit.relax.moment.rows import Rows
 
 _NEARBY = 24  # conditions that are kept for one row of the norm inf
 _CASES_PER_ROUND = 16
-_ROUNDS = 3
+_ROUNDS = 2
+_TOLERANCE = 1e-4  # the errors of the rows do not add up
 _SAMPLES = 512
 
 
@@ -61,7 +62,7 @@ def max_ceilings(game: Game, effort: Effort) -> list[Certificate]:
     other row is then proved to lie below it.
     """
     words = up_to(game.system.decision, 2 * game.order)
-    points = _samples(game.system.decision)
+    points, effort = _samples(game.system.decision), replace(effort, tolerance=_TOLERANCE)
     heights = np.concatenate([peaks(loss.rows, points) for loss in game.losses])
     cases = [(loss, row) for loss in game.losses for row in range(len(loss.rows))]
     highest, chosen, excess = heights.argmax(axis=0), list[int](), np.ones(len(points))
@@ -87,7 +88,8 @@ def max_ceilings(game: Game, effort: Effort) -> list[Certificate]:
     for loss, mask in zip(game.losses, masks, strict=True):
         if mask.any():
             found += _check_rows(game, loss.take(mask), words, found[0].ceiling, effort)
-    return found
+    plain = constant_certificate(game.losses, len(words), each=True)
+    return found if above_each(found) @ uniform_moments(padded(words)) <= plain.ceiling[0] else [plain]
 
 
 def _samples(decision: tuple[int, ...]) -> Floats:

@@ -56,10 +56,16 @@ def certify(losses: Sequence[Loss], relaxation: Relaxation, dual: Floats, base: 
     return Certificate(losses, ceiling.mid, float(slack.hi), squares, equalities)
 
 
-def constant_certificate(losses: Sequence[Loss], words: int) -> Certificate:
-    """The bound on their sum that needs no solver."""
+def constant_certificate(losses: Sequence[Loss], words: int, *, each: bool = False) -> Certificate:
+    """The bound on their sum, or on each row, that needs no solver."""
+    tops = Interval.concatenate(
+        [
+            Interval.of(np.abs(rows.coefficients[:, 1:])).sum(axis=1) + rows.coefficients[:, 0] + rows.error
+            for rows in (loss.rows for loss in losses)
+        ]
+    )
     ceiling = np.zeros(words)
-    ceiling[0] = Interval.concatenate([loss.rows.enclose() for loss in losses]).sum().hi
+    ceiling[0] = tops.hi.max() if each else tops.sum().hi
     return Certificate(losses, ceiling, 0.0)
 
 

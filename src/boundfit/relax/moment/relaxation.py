@@ -76,13 +76,13 @@ def build(plan: Plan, solver: str) -> Relaxation:
         matrix=_matrix(multipliers, [table for _, table in tables], numbers, len(monomials)),
         sizes=np.concatenate([np.full(len(m.cliques), len(m.basis)) for m in multipliers if m.square]),
         tolerances=np.concatenate([np.zeros(0), *equalities]),
-        fixed=_uniform_moments(fixed),
+        fixed=uniform_moments(fixed),
         cliques=owners[len(fixed) :],
     )
     return Relaxation(plan, sdp, multipliers, monomials, cost_error)
 
 
-def _uniform_moments(words: Ints) -> Floats:
+def uniform_moments(words: Ints) -> Floats:
     """The mean of each monomial on the unit box."""
     means = np.ones(len(words))
     for variable in np.unique(words[words >= 0]):
