@@ -108,6 +108,18 @@ def test_simulation_matches_brute_force(model, step):
     assert_band(band, runs.min(axis=1), runs.max(axis=1), 0.06)
 
 
+@pytest.mark.parametrize("model", ["y = 1 + a*u/(b + u)", "(y - 1)*(b + u) = a*u"])
+def test_a_quotient_is_solved_where_its_denominator_keeps_its_sign(model):
+    data = {"u": [0.0], "y": [1.0]}
+    problem = bf.Problem(data, model, parameters={"a": (1, 2), "b": (1, 3)}, noise={"y": 0.1})
+    band = problem.predict({"u": [1, -4]})
+    assert band.status == "solved"
+    assert_band(band, [1 + 1 / 4, 1 + 4 / 3], [1 + 2 / 2, 1 + 8 / 1])
+    pole = problem.predict({"u": [-2, 1]})
+    assert (pole.status, pole.lower[0], pole.upper[0]) == ("limit", -np.inf, np.inf)
+    assert pole.upper[1] == pytest.approx(2, abs=1e-3)
+
+
 def test_the_initial_state_is_the_first_recorded_output_within_its_bound():
     problem = boxed("y[t] = a*y[t-1] + u[t]", {"a": (0.5, 0.5)})
     band = problem.predict({"u": np.zeros(4), "y": [1, None, None, None]}, mode="simulation")

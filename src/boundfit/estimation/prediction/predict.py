@@ -18,6 +18,7 @@ from boundfit.estimation.noise import Energy, Quantiser
 from boundfit.estimation.prediction.affine import Simulator
 from boundfit.estimation.prediction.band import Band
 from boundfit.estimation.prediction.one_step import one_step_band
+from boundfit.estimation.prediction.quotient import cleared, quotient_band
 from boundfit.estimation.prediction.recursion import Recursion, recursion_of
 from boundfit.estimation.prediction.simulation import simulation_band
 from boundfit.estimation.prediction.sources import Source, Sources, fold_data, has_values, read_sources
@@ -47,11 +48,14 @@ def predict(
     start, feasible = time.perf_counter(), feasible_set(statement, control)
     model = recursion_of(statement, feasible.lifting, output)
     chosen, recursion, sources = prepare(statement, model, tables, mode, initial)
-    support = Support(feasible.program, _powers(recursion, feasible.program))
+    quotient = cleared(recursion)
+    support = Support(feasible.program, _powers(quotient or recursion, feasible.program))
     with np.errstate(all="ignore"):
         status = support.prepare(control)
         if status is not Status.SOLVED:
             band = Band.unknown(Simulator(recursion, sources).times[: 0 if status is Status.EMPTY else None])
+        elif quotient is not None:
+            band = quotient_band(quotient, sources, support, control)
         elif len(recursion.steps) == 1 and not recursion.states:
             band = one_step_band(recursion, sources, support, control)
         else:
