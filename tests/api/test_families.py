@@ -19,6 +19,7 @@ def looped(step, count):
 def system(family, rng, count):
     """The true signals, the true parameters and the constructor's keywords."""
     u, v, p = rng.uniform(-1, 1, (3, count))
+    u[0] = 0  # the sample before the record
     e, on_output = rng.uniform(-EPS, EPS, count), {"noise": {"y": EPS}}
     first = {"na": 1, "nb": 1, "stable": True}
     if family == "fir":
@@ -81,7 +82,9 @@ def test_the_truth_lies_in_the_ranges_and_the_bands(family):
         low, high = bounds[name].outer
         assert value - 0.1 < low <= value <= high < value + 0.1
     new, true, _, _ = record(family, 1, 30)
-    band = problem.predict(new, mode="simulation", gap=0.5)
+    start = {"initial": 0} if family == "wiener" else {}
+    band = problem.predict(new, mode="simulation", gap=0.1, **start)
+    assert band.status == "solved"
     assert ((band.lower <= true) & (true <= band.upper))[3:].all()
     assert (band.upper - band.lower)[-10:].max() < 0.5
 

@@ -170,7 +170,13 @@ class Problem:
         2 * `order`; several orders are tried in turn, and the best estimate is kept. With `certificate`, an
         exact proof of that polynomial is saved in that file.
         """
-        choices = {"norm": norm, "within": within, "subject_to": subject_to, "method": method, "order": order}
+        choices: dict[str, Any] = {
+            "norm": norm,
+            "within": within,
+            "subject_to": subject_to,
+            "method": method,
+            "order": order,
+        }
         with running(options) as control:
             if certificate is not None:
                 from boundfit.certify.estimators import certified_estimate
@@ -198,7 +204,13 @@ class Problem:
         That error is the recorded left side less the right side, whose signals range over all that their
         noise bounds allow. The keywords are those of `center`.
         """
-        choices = {"norm": norm, "within": within, "subject_to": subject_to, "method": method, "order": order}
+        choices: dict[str, Any] = {
+            "norm": norm,
+            "within": within,
+            "subject_to": subject_to,
+            "method": method,
+            "order": order,
+        }
         with running(options) as control:
             if certificate is not None:
                 from boundfit.certify.estimators import certified_estimate

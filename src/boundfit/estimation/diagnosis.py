@@ -134,10 +134,9 @@ def _advice(
         yield "The stated bounds admit a model. Bounds above the true noise only widen the ranges."
         return
     if conflicts and (first := conflicts[0]).factor_without <= max(_CULPRIT * factor.upper, 1.0):
-        yield (
-            f"Check {first.sample.place}. If it is a faulty reading, blank it or write "
-            f"outliers = {statement.outliers + 1}."
-        )
+        remedy = f"blank it or write outliers = {statement.outliers + 1}"
+        rest = "" if first.factor_without <= 1 else " That alone may not be enough."
+        yield f"Check {first.sample.place}. If it is a faulty reading, {remedy}.{rest}"
     yield f"If the bounds were a guess, {_larger_bounds(statement, MARGIN * factor.upper)}."
     values = dict(zip(statement.parameters, best.point, strict=False))
     held = [

@@ -59,6 +59,14 @@ def _grid(model: Mapping[str, Any], asked: Mapping[str, Any]) -> list[dict[str, 
     return [dict(zip(lists, each, strict=True)) for each in itertools.product(*choices)]
 
 
+def _edge_notes(grid: Sequence[Mapping[str, int]], suggested: Trial | None) -> list[str]:
+    first, last = grid[0], grid[-1]
+    edge = [key for key in last if suggested and first[key] < last[key] == suggested.orders[key]]
+    return [
+        f"The suggested {key} is the largest that was tried. A larger one may fit better." for key in edge
+    ]
+
+
 def scan(
     statement: Statement, content: Mapping[str, Any], control: Control, asked: Mapping[str, Any]
 ) -> Scan:
@@ -78,11 +86,12 @@ def scan(
     trials.sort(key=lambda trial: (trial.factor.upper, trial.parameters))
     enough = NEAR_BEST * trials[0].factor.upper + trials[0].factor.floor
     near = [trial for trial in trials if trial.factor.upper <= enough < math.inf]
+    suggested = min(near, key=lambda trial: trial.parameters, default=None)
     statuses = {trial.status for trial in trials}
     return Scan(
         status=Status.LIMIT if Status.LIMIT in statuses else Status.SOLVED if near else Status.EMPTY,
         trials=tuple(trials),
-        suggested=min(near, key=lambda trial: trial.parameters, default=None),
-        notes=statement.notes,
+        suggested=suggested,
+        notes=(*statement.notes, *_edge_notes(grid, suggested)),
         seconds=time.perf_counter() - start,
     )
