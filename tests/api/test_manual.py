@@ -13,7 +13,17 @@ import boundfit as bf
 from boundfit.cli.app import app
 
 ROOT = Path(__file__).parents[2]
-PAGES = ["../README", "api", "tutorial", "models", "noise-bounds", "prediction", "plots", "export"]
+PAGES = [
+    "../README",
+    "api",
+    "tutorial",
+    "models",
+    "noise-bounds",
+    "prediction",
+    "plots",
+    "export",
+    "certificates",
+]
 
 
 def blocks(page, language):

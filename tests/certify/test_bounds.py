@@ -1,11 +1,17 @@
 """Each kind of problem gets a certificate that the checker accepts, with ranges known in closed form."""
 
 import math
+import os
+import runpy
+import sys
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import boundfit as bf
+from boundfit.estimation import estimators
 
 LINE = {"x": [1.0, 2.0, 4.0], "y": [2.0, 4.0, 8.0]}
 ONE = {"x": [1.0], "y": [2.0]}
@@ -86,10 +92,24 @@ def certified(problem, path, **options):
     return result
 
 
-@pytest.mark.parametrize("parameters", [BOXED, FREE], ids=["boxed", "free"])
-@pytest.mark.parametrize("case", CASES)
-def test_the_proved_range_is_the_true_one(case, parameters, tmp_path):
-    data, model, stated, (low, high) = CASES[case]
+WITHOUT_A_PRIOR = [
+    "band",
+    "l2",
+    "no noise",
+    "noisy input",
+    "outlier",
+    "outlier in l2",
+    "cube",
+    "sqrt",
+    "stable",
+]
+
+
+@pytest.mark.parametrize(
+    ("case", "prior"), [*((case, (-10, 10)) for case in CASES), *((case, None) for case in WITHOUT_A_PRIOR)]
+)
+def test_the_proved_range_is_the_true_one(case, prior, tmp_path):
+    (data, model, stated, (low, high)), parameters = CASES[case], {"k": prior}
     result = certified(bf.Problem(data, model, parameters=parameters, **stated), tmp_path / "proof.json")
     assert result.status == "solved"
     assert result["k"].outer[0] <= low + 1e-15
@@ -168,10 +188,6 @@ def test_out_of_time_the_ranges_are_those_that_are_proved(tmp_path):
 
 
 def test_a_false_bound_of_the_solver_is_not_certified(tmp_path, monkeypatch):
-    from dataclasses import replace
-
-    from boundfit.estimation import estimators
-
     problem, solve = bf.Problem(ONE, "y = abs(k - 1)", parameters=BOXED, noise={"y": 1}), estimators.bounds
 
     def wrong(*arguments):
@@ -182,12 +198,10 @@ def test_a_false_bound_of_the_solver_is_not_certified(tmp_path, monkeypatch):
     result = certified(problem, tmp_path / "proof.json")
     assert result.status == "limit"
     assert result["k"].outer[0] <= -2
-    assert "stopped short" in result.notes[-1]
+    assert "could not confirm" in result.notes[-1]
 
 
 def test_a_false_emptiness_writes_nothing_and_keeps_the_old_file(tmp_path, monkeypatch):
-    from boundfit.estimation import estimators
-
     empty, path = bf.Problem(LINE, "y = k", parameters=BOXED).bounds(), tmp_path / "proof.json"
     path.write_text("old")
     monkeypatch.setattr(estimators, "bounds", lambda *_: empty)
@@ -205,4 +219,25 @@ def test_what_cannot_be_certified_is_refused_before_any_work(tmp_path):
     for wrong in (tmp_path, tmp_path / "no" / "proof.json", 3, "a\0b"):
         with pytest.raises(bf.InputError, match="certificate: "):
             problem.bounds(certificate=wrong)
+    with pytest.raises(bf.InputError, match="limited to 100,000 samples"):
+        bf.Problem({"y": np.zeros(100_001)}, "y = k", parameters=BOXED).bounds(certificate=path)
     assert not path.exists()
+
+
+def test_a_failed_write_keeps_the_answer_and_the_old_file(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    path = tmp_path / "proof.json"
+    path.write_text("old")
+    monkeypatch.setattr(os, "fsync", full)
+    result = bf.Problem(LINE, "y = k*x", parameters=BOXED, noise={"y": 0.4}).bounds(certificate=path)
+    assert result.status == "solved"
+    assert "No space left" in result.notes[-1]
+    assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
+
+
+def test_without_the_extra_the_error_says_how_to_install_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "flint", None)
+    with pytest.raises(bf.InputError, match=r"pip install 'boundfit\[verify\]'"):
+        runpy.run_path(str(Path(bf.__file__).parent / "verify" / "exact.py"))

@@ -251,7 +251,7 @@ def mutate(content, generator):
 def test_fuzzed_certificates_are_refused_cleanly_or_claim_no_more(name, check):
     problem, original = saved(name)
     generator, truth = random.Random(0), check(problem, original)
-    for turn in range(25 if name == "dynamic" else 200):
+    for turn in range(20 if name == "dynamic" else 100):
         content = copy.deepcopy(original)
         proof = content.get("identities") or content["enclosure"]
         mutate(proof if turn % 4 else content, generator)

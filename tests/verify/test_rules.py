@@ -15,6 +15,7 @@ from boundfit.verify.exact import (
     ONE,
     Rejected,
     above,
+    approximate,
     below,
     enclose,
     enclose_on_unit_box,
@@ -75,7 +76,9 @@ def test_a_cut_holds_at_a_feasible_point():
             "columns": generator.sample(range(6), 2),
             "products": generator.choice([[], [], [lines[2:]], [[lines[3], lines[3]]]]),
             "anchors": [
-                [j, float(point[j]) + draw(generator, 1) / 2] for j in (2, 3, 4) if generator.random() < 0.7
+                [j, approximate(point[j]) + draw(generator, 1) / 2]
+                for j in (2, 3, 4)
+                if generator.random() < 0.7
             ],
             "turned": generator.random() < 0.5,
         }
@@ -98,7 +101,10 @@ def test_steps_keep_a_feasible_point():
         part = Part.whole(Space(system))
         for _ in range(12):
             row, j, side = generator.randrange(4), generator.randrange(SIZE), generator.choice([-1, 1])
-            at, cut = float(point[j]) + draw(generator, 1) / 2, {"rows": [row], "weights": [draw(generator)]}
+            at, cut = (
+                approximate(point[j]) + draw(generator, 1) / 2,
+                {"rows": [row], "weights": [draw(generator)]},
+            )
             bound = {
                 "cuts": [0],
                 "weights": [draw(generator)],

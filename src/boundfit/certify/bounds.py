@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from boundfit.certify.enclosure import Enclosure
-from boundfit.certify.writing import Target, Unproved
+from boundfit.certify.writing import FAILURES, Target, Unproved
 from boundfit.estimation.results import Bounds, ParameterRange
 from boundfit.estimation.statement import Statement
 from boundfit.optimize.outcomes import Status
@@ -27,7 +27,7 @@ def certify_bounds(statement: Statement, result: Bounds, target: Target) -> Boun
                 certify_empty(statement, target)
                 return target.finished(result)
             return target.finished(_certify_ranges(statement, result, target))
-    except Unproved as failure:
+    except FAILURES as failure:
         return target.finished(result, failure)
 
 
@@ -37,7 +37,8 @@ def certify_empty(statement: Statement, target: Target) -> None:
     enclosure.narrow()
     enclosure.refute()
     if not enclosure.part.empty:
-        raise Unproved("no exact proof was found that the feasible set is empty")
+        when = " in time" * control.expired
+        raise Unproved(f"no exact proof was found{when} that the feasible set is empty")
     target.write(Verified(claim="empty"), system.fingerprint(), enclosure=enclosure.proof)
 
 
@@ -62,8 +63,9 @@ def _certify_ranges(statement: Statement, result: Bounds, target: Target) -> Bou
     claim = Verified(claim="bounds", box={name: each.outer for name, each in proved.items()})
     target.write(claim, system.fingerprint(), enclosure=enclosure.proof)
     if missed:
+        cause = "was stopped before it reached" if control.expired else "could not confirm"
         note = (
-            f"The exact proof stopped short of the solver's range for {', '.join(missed)}: these are its own."
+            f"The exact proof {cause} the solver's range for {', '.join(missed)}. These ranges are its own."
         )
         status = Status.LIMIT if result.status is Status.SOLVED else result.status
         result = replace(result, status=status, notes=(*result.notes, note))

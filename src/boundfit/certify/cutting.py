@@ -18,7 +18,7 @@ from boundfit.relax.node import Node
 from boundfit.relax.objective import Minorants
 from boundfit.relax.polytope import Polytope
 from boundfit.verify.cuts import Frame
-from boundfit.verify.exact import Poly, Rejected, approximate
+from boundfit.verify.exact import ZERO, Poly, Rejected, approximate
 from boundfit.verify.fields import Malformed
 from boundfit.verify.space import Part
 
@@ -92,7 +92,7 @@ class Cutter(LinearRelaxation):
     def _weigh(self, frame: Frame, cuts: list[Cut], derived: list[Poly], worth: Floats) -> list[Any] | None:
         """Bound each column over the exact cuts, and keep the cuts that the useful bounds use."""
         keys = [*((variable,) for variable in frame.space.columns), ()]
-        table = np.array([[approximate(cut.get(key, 0)) for key in keys] for cut in derived])
+        table = np.array([[approximate(cut.get(key, ZERO)) for key in keys] for cut in derived])
         columns, ones = np.repeat(np.arange(len(keys) - 1), 2), np.ones(len(keys) - 1)
         signs = np.tile([1.0, -1.0], len(ones))
         solution = solve_lp(LinearProgram(table[:, :-1].copy(), -table[:, -1], -ones, ones), columns, signs)

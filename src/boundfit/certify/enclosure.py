@@ -16,6 +16,7 @@ from boundfit.optimize.control import Control
 from boundfit.optimize.ranges import Ends
 from boundfit.optimize.root import Root
 from boundfit.relax.model import Model
+from boundfit.verify.exact import approximate
 from boundfit.verify.proof import apply
 from boundfit.verify.space import Part
 from boundfit.verify.system import System
@@ -109,7 +110,7 @@ class Enclosure:
     def _cut_off(self, column: int, ends: tuple[float, float]) -> None:
         prover, variable = self._prover, self._prover.mirror.variables.item(column)
         for side, value, position in ((-1, float(ends[0]), 0), (1, float(ends[1]), 1)):
-            if side * value < side * float(self.part.box[variable][position]) and not self.part.empty:
+            if side * value < side * approximate(self.part.box[variable][position]) and not self.part.empty:
                 step, scale = ["split", variable, side, value], prover.scale(self.part, self._model)
                 inside, outside = apply(self.part.copy(), step)
                 steps = prover.refute(outside, self._model, column, -side, scale)

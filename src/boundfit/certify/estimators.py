@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Any
 
 from boundfit.certify.bounds import certify_bounds
 from boundfit.certify.writing import Target
-from boundfit.errors import InputError
+from boundfit.errors import InputError, TooLargeError
 from boundfit.estimation import estimators
 from boundfit.estimation.game import Game
 from boundfit.estimation.programs import center_problem, fit_problem
 from boundfit.estimation.results import Bounds, Estimate
 from boundfit.estimation.statement import Statement
 from boundfit.optimize.control import Control
+from boundfit.verify.claims import Estimator
+
+MOST_SAMPLES = 100_000
 
 
 def certified_bounds(statement: Statement, control: Control, path: object, functions: object) -> Bounds:
@@ -21,12 +24,12 @@ def certified_bounds(statement: Statement, control: Control, path: object, funct
             "a certificate covers the parameters, and not the functions in `of`. "
             "To certify one, add a parameter and a constraint that sets it equal to the function"
         )
-    target = Target(path, control)
+    target = _target(statement, path, control)
     return certify_bounds(statement, estimators.bounds(statement, control), target)
 
 
 def certified_estimate(
-    claim: Literal["center", "fit", "solve"],
+    claim: Estimator,
     stated: Statement | Game,
     control: Control,
     path: object,
@@ -38,8 +41,17 @@ def certified_estimate(
         raise InputError(
             f"a certificate of `{claim}` proves its value polynomial, so it needs the method two-stage"
         )
-    stages = CertifiedTwoStage(claim, stated, Target(path, control))
+    stages = CertifiedTwoStage(claim, stated, _target(stated, path, control))
     if isinstance(stated, Game):
         return stages.finished(estimators.solve(stated, control, stages=stages, **choices))
     state = center_problem if claim == "center" else fit_problem
     return stages.finished(estimators.robust_estimate(state, stated, control, stages=stages, **choices))
+
+
+def _target(stated: Statement | Game, path: object, control: Control) -> Target:
+    if isinstance(stated, Statement) and len(stated.record) > MOST_SAMPLES:
+        raise TooLargeError(
+            f"a certificate is limited to {MOST_SAMPLES:,} samples, and there are {len(stated.record):,}. "
+            "Choose fewer with `rows`: bounds from part of a record hold for all of it"
+        )
+    return Target(path, control)

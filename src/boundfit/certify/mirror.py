@@ -12,6 +12,7 @@ from boundfit.certify.programs import program_of, variables_of
 from boundfit.relax.model import Model
 from boundfit.relax.node import Node
 from boundfit.relax.rows import Rows
+from boundfit.verify.exact import approximate
 from boundfit.verify.space import Part, Space
 from boundfit.verify.system import System
 
@@ -71,4 +72,4 @@ class Mirror:
 
 def float_box(part: Part) -> Floats:
     """The lower ends and the upper ends, which are floats."""
-    return np.array([[float(ends[side]) for ends in part.box] for side in (0, 1)])
+    return np.array([[approximate(ends[side]) for ends in part.box] for side in (0, 1)])

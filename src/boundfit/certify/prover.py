@@ -24,7 +24,7 @@ Steps = list[list[Any]]
 _ROUNDS = 60
 _WORTH_A_ROUND = 0.85  # narrowing goes on while some width falls to this share
 _WORTH_REPEATING = 0.7  # a part is bounded again, not split, if its worst width fell to this share
-_WORTH_A_CUT = 0.02  # the share of a range that a bound must take off
+_WORTH_A_CUT = 0.1  # the share of a range that a bound must take off
 _SHARP = 1e-13  # the same, for the ranges that are to be reported
 _MOST_VISITS, _MOST_VISITS_UNBOUNDED = 200_000, 3000
 
@@ -100,7 +100,7 @@ class Prover:
     def _divide(
         self, cutter: Cutter, node: Node, widths: Floats, column: int, scale: Floats
     ) -> tuple[list[Any] | None, list[Node]]:
-        """A step that splits the node, and a node for each part; or no step and the node, to go on with it."""
+        """A step that splits the node, and a node for each part; or no step and the node, to go on."""
         model = cutter.model
         group = choose_group(model, node, cutter.objective, None)
         if group is not None:

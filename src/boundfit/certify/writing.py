@@ -15,12 +15,18 @@ from boundfit.io import write_atomically
 from boundfit.optimize.control import Control
 from boundfit.verify.claims import Verified
 from boundfit.verify.document import FORMAT, MOST_BYTES, VERSION
+from boundfit.verify.exact import Rejected
+from boundfit.verify.fields import Malformed
 
 _Result = TypeVar("_Result", bound=Result)
 
 
 class Unproved(Exception):
     """No certificate can be written. The message says why."""
+
+
+FAILURES = (Unproved, Rejected, Malformed, InputError)
+"""What ends the work on a certificate and leaves the answer standing, such as a limit or a full disk."""
 
 
 class Target:
@@ -46,7 +52,11 @@ class Target:
             raise Unproved(f"it would be larger than the limit of {MOST_BYTES >> 20} MiB")
         write_atomically(self.path, text)
 
-    def finished(self, result: _Result, failure: Unproved | None = None) -> _Result:
+    def finished(self, result: _Result, failure: Exception | None = None) -> _Result:
         """The result with all the time spent, and with a note if there is no certificate."""
-        notes = [] if failure is None else [f"No certificate was written to {self.path}: {failure}."]
+        notes = (
+            []
+            if failure is None
+            else [f"No certificate was written to {self.path}: {str(failure).rstrip('.')}."]
+        )
         return replace(result, seconds=time.monotonic() - self._start, notes=(*result.notes, *notes))

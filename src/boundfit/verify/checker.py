@@ -19,7 +19,7 @@ from boundfit.estimation.statement import Statement
 from boundfit.verify import fields
 from boundfit.verify.claims import Box, RejectedError, Verified
 from boundfit.verify.document import read_document
-from boundfit.verify.exact import ZERO, Poly, Range, Rejected, enclose, exact
+from boundfit.verify.exact import ZERO, Poly, Range, Rejected, approximate, enclose, exact
 from boundfit.verify.proof import hull, open_parts
 from boundfit.verify.space import Part
 from boundfit.verify.squares import Identities
@@ -56,7 +56,7 @@ def _check_set(document: dict[str, Any], statement: Statement) -> Verified:
     for variable, (name, (low, high)) in enumerate(box.items() if box and parts else ()):
         least, most = hull(parts, variable)
         if least < exact(low) or exact(high) < most:
-            proved = f"[{float(least)!r}, {float(most)!r}]"
+            proved = f"[{approximate(least)!r}, {approximate(most)!r}]"
             raise Rejected(f"it claims [{low!r}, {high!r}] for {name}, but its steps show only {proved}")
     return Verified(claim=claim, box=box)
 
@@ -78,23 +78,21 @@ def _check_value(document: dict[str, Any], problem: Statement | Game) -> Verifie
     norm = None if claim == "solve" else math.inf if norm == "inf" else fields.whole(norm, 1, MAX_DEGREE)
     system, objective = value_system(claim, problem, box)
     _check_fingerprint(fingerprint, system, objective)
-    polynomial = _read_polynomial(text, box)
+    polynomial = read_polynomial(text, box)
     value = numbered(polynomial, list(box))
     cover = covering_box(system, open_parts(system, proof), len(box))
     if Identities(system, cover, objective, norm).margin(value, identities) < 0:
         raise Rejected("its sums of squares do not put the polynomial above the worst case")
     estimate = None
     if point is not None:
-        estimate = {
-            name: float(fields.number(x)) for name, x in zip(box, fields.table(point, *box), strict=True)
-        }
+        estimate = {name: fields.real(x) for name, x in zip(box, fields.table(point, *box), strict=True)}
     verified = Verified(
         claim=claim,
         box=box,
         norm=norm,
         polynomial=format_polynomial(polynomial),
         estimate=estimate,
-        upper=None if point is None else float(fields.number(upper)),
+        upper=None if point is None else fields.real(upper),
     )
     _check_estimate(verified, value)
     return verified
@@ -143,7 +141,8 @@ def _read_box(value: Any, names: Iterable[str]) -> Box:
     return dict(zip(names, map(fields.ends, fields.table(value, *names)), strict=True))
 
 
-def _read_polynomial(text: Any, names: Iterable[str]) -> Polynomial:
+def read_polynomial(text: Any, names: Iterable[str]) -> Polynomial:
+    """By the parser of problem files, and within its limits."""
     if not isinstance(text, str):
         raise fields.Malformed("expected the polynomial as text")
     place = "the certificate's polynomial"

@@ -10,6 +10,7 @@ from typing import Any, Literal
 from boundfit.errors import InputError
 
 Box = Mapping[str, tuple[float, float]]
+Estimator = Literal["center", "fit", "solve"]
 
 _OBJECTIVES = {
     "center": "distance ({norm}-norm) from the estimate to a feasible point",
@@ -26,7 +27,7 @@ class RejectedError(InputError):
 class Verified:
     """What a certificate has been checked to prove. `str` says it in words, with every digit that matters."""
 
-    claim: Literal["bounds", "empty", "center", "fit", "solve"]
+    claim: Literal["bounds", "empty"] | Estimator
     box: Box | None = None  # holds the feasible set; or, for a value polynomial, is where that is valid
     norm: float | None = None
     polynomial: str | None = None

@@ -176,7 +176,11 @@ def _squares_below(
 
 def _remove(total: Poly, slope: Poly, ends: Range, stiffness: Number = ZERO) -> None:
     """Add to `total` a polynomial in u that is at most `slope * x + stiffness * x^2` on the range."""
-    (least, most), (low, high) = enclose_on_unit_box(slope), ends
+    low, high = ends
+    if stiffness == 0 and low == high:
+        add(total, slope, low)
+        return
+    least, most = enclose_on_unit_box(slope)
     if stiffness == 0 and (least or most):
         # Any point would do. This one, Baumann's optimal centre, gives the secant.
         point = low if least >= 0 else high

@@ -11,7 +11,7 @@ from boundfit.errors import InputError
 from boundfit.io.files import read_bytes
 
 FORMAT, VERSION = "boundfit certificate", 1
-MOST_BYTES = 2**28
+MOST_BYTES = 2**27
 
 
 def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:

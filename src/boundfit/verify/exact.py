@@ -63,11 +63,8 @@ class _Infinity:
     def __lt__(self, other: Number) -> bool:
         return self.sign < 0 and other is not self
 
-    def __float__(self) -> float:
-        return self.sign * math.inf
-
     def __str__(self) -> str:
-        return str(float(self))
+        return str(self.sign * math.inf)
 
 
 _ENDS = {1: _Infinity(1), -1: _Infinity(-1)}
@@ -76,7 +73,7 @@ EVERYTHING: Range = (-INF, INF)
 
 
 def finite(*numbers: Number) -> bool:
-    return not any(isinstance(number, _Infinity) for number in numbers)
+    return _Infinity not in map(type, numbers)
 
 
 def matrix_of(rows: list[list[Number]]) -> Any:
@@ -91,9 +88,11 @@ def exact(value: float | Fraction) -> Number:
 
 
 def approximate(number: Number) -> float:
-    """A float near the number."""
+    """The nearest float, which is the same on every machine."""
+    if type(number) is _Infinity:
+        return number.sign * math.inf
     try:
-        return float(number)
+        return int(number.p) / int(number.q)
     except OverflowError:
         return sys.float_info.max if number > 0 else -sys.float_info.max
 

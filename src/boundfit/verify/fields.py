@@ -59,10 +59,14 @@ def sign(value: object) -> int:
     return value
 
 
-def number(value: object) -> Number:
+def real(value: object) -> float:
     if (type(value) is float and math.isfinite(value)) or (type(value) is int and abs(value) <= 2**53):
-        return exact(value)
+        return float(value)
     raise _expected("a finite number", value)
+
+
+def number(value: object) -> Number:
+    return exact(real(value))
 
 
 def numbers(value: object, length: int | None = None) -> list[Number]:
@@ -72,7 +76,7 @@ def numbers(value: object, length: int | None = None) -> list[Number]:
 def ends(value: object) -> tuple[float, float]:
     """A range, in which null is an open end."""
     pairs = zip(items(value, 2), (-math.inf, math.inf), strict=True)
-    low, high = (end if item is None else float(number(item)) for item, end in pairs)
+    low, high = (end if item is None else real(item) for item, end in pairs)
     if low > high:
         raise _expected("a range [low, high]", value)
     return low, high

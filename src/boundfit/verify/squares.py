@@ -32,7 +32,7 @@ from boundfit.verify.exact import (
 )
 from boundfit.verify.system import ALWAYS, Row, System
 
-MOST_WORDS = 3000
+MOST_WORDS = 1000
 MOST_EXPONENT = 200_000
 
 
