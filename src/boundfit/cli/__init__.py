@@ -1,7 +1,13 @@
 """The `boundfit` command. Numerical libraries are imported only once a command runs."""
 
+import gc
+
 
 def main() -> None:
+    gc.set_threshold(200_000)  # start-up makes many objects and little garbage
     from boundfit.cli.app import app
 
-    app(prog_name="boundfit")
+    try:
+        app(prog_name="boundfit")
+    finally:
+        gc.freeze()  # spares the interpreter a last collection on its way out
