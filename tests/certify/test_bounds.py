@@ -150,6 +150,27 @@ def test_a_dynamic_model_keeps_its_gap_and_its_true_parameters(model, step, trut
         assert np.abs(np.subtract(each.outer, each.inner)).max() <= 0.02 * (each.outer[1] - each.outer[0])
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+@pytest.mark.parametrize("noise", [{"y": 0.03}, {"y": {"l2": 0.1}, "u": 0.01}])
+def test_the_units_do_not_matter(unit, noise, tmp_path):
+    data, found = simulate(lambda y, z, u: 0.5 * y + u, 12, 0.03), []
+    for scale in (1, unit):
+        scaled = {
+            name: {"l2": scale * bound["l2"]} if isinstance(bound, dict) else scale * bound
+            for name, bound in noise.items()
+        }
+        problem = bf.Problem(
+            {name: scale * values for name, values in data.items()},
+            "y = a*y[t-1] + b*u[t-1]",
+            parameters=dict.fromkeys("ab", (-3, 3)),
+            noise=scaled,
+        )
+        found.append(certified(problem, tmp_path / "proof.json"))
+        assert found[-1].status == "solved"
+    assert found[1]["a"].outer == pytest.approx(found[0]["a"].outer, abs=1e-3)
+    assert (tmp_path / "proof.json").stat().st_size < 200_000
+
+
 def test_a_slanted_ellipse_needs_tangents(tmp_path):
     stated = {"noise": {"y": 99}, "constraints": "a^2 + a*b + b^2 <= 3"}
     problem = bf.Problem(ONE, "y = a + b*x", parameters=dict.fromkeys("ab", (-9, 9)), **stated)

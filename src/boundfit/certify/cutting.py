@@ -57,6 +57,8 @@ class Cutter(LinearRelaxation):
         """Narrow the part, whose box the node has. A gain counts if it is the share `worth` of a range."""
         self.active, self._last, widths = self._rows.active, None, node.hi - node.lo
         possible = self.contract(node, cutoff)
+        if not possible:  # the solver leaves no fresh blame then, and the exact cuts may still fall short
+            node.blame = None
         if self._last is None:
             return None
         polytope, _, solution = self._last

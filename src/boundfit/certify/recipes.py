@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,13 @@ from boundfit.verify.exact import approximate, enclose_on_unit_box
 
 Cut = dict[str, Any]
 
-_DIGITS = 9  # decimals of a weight, of which the largest is about 1
+_DIGITS = 8
+
+
+def _shortened(weights: Floats) -> Floats:
+    """Each row to a few digits of its own largest entry: the rows that they weigh may have any units."""
+    rows = zip(weights.tolist(), np.abs(weights).max(axis=1).tolist(), strict=True)
+    return np.array([[round(x, _DIGITS - Decimal(size).adjusted()) for x in row] for row, size in rows])
 
 
 class Recipes:
@@ -88,7 +95,7 @@ class Recipes:
             singles = single_rows(model)
             rows, values = singles.rows[row : row + 1], singles.values[row : row + 1]
         else:
-            rows, values = origin[0], np.round(origin[1] @ polytope.frame.matrix, _DIGITS)
+            rows, values = origin[0], _shortened(origin[1] @ polytope.frame.matrix)
         cut: Cut = {"rows": self._mirror.model.chain_rows[rows].tolist(), "weights": values[:, 0].tolist()}
         if values[:, 1:].any():
             cut.update(weights=values.tolist(), columns=polytope.frame.sources.tolist())
