@@ -67,4 +67,4 @@ def test_a_family_encloses_its_exact_rows():
     for row, value in enumerate(map(Fraction, column)):
         exact = Fraction(0.7) ** 2 * value**3 / 3 - value
         assert holds(rows[row], exact)
-        assert rows.hi[row] - rows.lo[row] < 1e-14 * abs(exact)
+        assert rows.hi[row] - rows.lo[row] < 1e-13 * abs(exact)

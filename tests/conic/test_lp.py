@@ -115,8 +115,9 @@ def test_the_banded_method_agrees_with_scipy(seed):
     assert missed < 1e-9
 
 
-def test_the_multipliers_derivative_agrees_with_a_difference():
-    problem, _ = banded(2)
+@pytest.mark.parametrize("seed", range(4))
+def test_the_multipliers_derivative_agrees_with_a_difference(seed):
+    problem, _ = banded(seed)
     cost, bends = np.array([1.0, 0.3, 0.0]), np.random.default_rng(0).normal(size=(1, len(problem.rows))) / 10
     duals = solve_banded(problem, 32, cost, 1e4, 1e-9, bends)[1]
     moved = solve_banded(

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import boundfit as bf
 from boundfit.algebra.family import Family
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.polynomial import Polynomial, Symbol
@@ -10,6 +11,9 @@ from boundfit.optimize.control import Control
 from boundfit.optimize.feasible import descend, find_point
 from boundfit.optimize.minimize import minimize
 from boundfit.optimize.ranges import ranges
+from boundfit.optimize.root import Root
+from boundfit.relax.model import Model
+from tests.properties.records import record
 
 a, b, c = map(Polynomial.variable, "abc")
 SHARED = {Symbol(name): index for index, name in enumerate("abc")}
@@ -44,7 +48,7 @@ def test_a_linear_model_with_an_energy_bound_needs_no_branching():
         each * Polynomial.variable(x) for each, x in zip((a, b, c), data, strict=True)
     ) - Polynomial.variable("y")
     family = Family.build(row, SHARED | {Symbol("y"): 3 + np.arange(25)}, data, 25)
-    free = Interval.between(np.full(28, -np.inf), np.inf)
+    free = Interval.between(np.full(28, -100.0), 100.0)
     ball = Ball(3 + np.arange(25), readings, 6.0)
     found = ranges(
         Program(("a", "b", "c"), free, (Constraint(family, Interval.of(np.zeros(25))),), (ball,)), Control()
@@ -80,3 +84,28 @@ def test_a_tilted_ellipsoid_is_bounded_with_no_box():
     assert found.status == "solved"
     assert (reach <= found.outer.hi).all()
     assert found.outer.hi == pytest.approx(reach, rel=3e-3)
+
+
+def test_forms_chosen_while_a_column_is_unbounded_are_bounded_with_it():
+    y, last, u = map(Polynomial.variable, ("y", "last", "u"))
+    rows, random = np.arange(9), np.random.default_rng(0)
+    slots = SHARED | {Symbol("last"): 3 + rows, Symbol("y"): 4 + rows}
+    family = Family.build(a * last + b * y - u, slots, {Symbol("u"): np.zeros(9)}, 9)
+    box = Interval.concatenate(
+        [Interval.between([-np.inf, -1, 0], [np.inf, 1, 0]), Interval.between(-np.ones(10), 1.0)]
+    )
+    root = Root.of(Model(Program(("a", "b", "c"), box, (Constraint(family, Interval.of(np.zeros(9))),))))
+    sliver = [np.array([t, t + 0.01 * random.normal(), 0.0]) for t in random.normal(size=9)]
+    assert root.rotate(sliver, Control())
+    root.node.lo[0], root.node.hi[0] = -2.0, 2.0
+    assert root.narrow(Control())
+    assert len(root.model.axes.forms) == 2
+    assert np.isfinite(root.node.hi - root.node.lo).all()
+
+
+def test_a_lower_bound_where_the_best_values_lie_at_infinity():
+    """With the wrong delay the fit improves without end as the pole grows."""
+    data = record(0, count=40)
+    problem = bf.Problem(data, "y[t] = a*y[t-1] + b*u[t-1]", parameters=["a", "b"], noise={"y": 1})
+    value = problem.noise().value
+    assert 0.4 * value.upper < value.lower <= value.upper

@@ -88,3 +88,9 @@ def test_noise_on_its_bounds_can_leave_a_single_point():
         bf.Problem(data, "y = c + k*x", parameters=["c", "k"], noise={"y": 0.249999}).bounds().status
         == "empty"
     )
+
+
+def test_a_function_of_a_parameter_with_no_prior():
+    bounds = bf.Problem({"y": [2.0]}, "y = sqrt(k)", parameters=["k"], noise={"y": 1}).bounds()
+    assert bounds.status == "solved"
+    assert bounds["k"].outer == pytest.approx((1, 9))

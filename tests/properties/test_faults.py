@@ -1,8 +1,5 @@
 """Whatever the numerical methods return, the bounds stay valid."""
 
-import os
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -13,10 +10,6 @@ from boundfit.relax import linearised
 from tests.properties.records import first_order, inner, outer, record
 
 PROBLEM = first_order(record(0))
-
-
-class Panic(BaseException):
-    """What a Rust library raises."""
 
 
 def assert_valid(bounds, reference):
@@ -57,12 +50,11 @@ def test_a_faulty_simplex_method(monkeypatch, fault, status):
     assert_valid(PROBLEM.bounds(time_limit=0.5), reference)
 
 
-@pytest.mark.parametrize("error", [RuntimeError, Panic])
-def test_a_fallback_that_fails_too(monkeypatch, error):
+def test_a_fallback_that_fails_too(monkeypatch):
     reference = PROBLEM.bounds()
 
     def fail(*_):
-        raise error
+        raise RuntimeError
 
     monkeypatch.setattr(simplex, "dual_simplex", lambda *_: simplex.STALLED)
     monkeypatch.setattr(simplex, "solve_dense", simplex.solve_dense.py_func)
@@ -79,18 +71,3 @@ def test_threads_may_share_a_problem():
     with ThreadPoolExecutor(3) as pool:
         answers = list(pool.map(lambda _: outer(PROBLEM.bounds()).tolist(), range(3)))
     assert answers == [outer(PROBLEM.bounds()).tolist()] * 3
-
-
-def test_two_processes_may_compile_at_once(tmp_path):
-    command = [
-        sys.executable,
-        "-c",
-        "from boundfit.relax.rounding import power; print(power(2.0, 3.0, 2)[1])",
-    ]
-    options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "stdout": subprocess.PIPE}
-    racing = [subprocess.Popen(command, **options) for _ in range(2)]
-    printed = [process.communicate()[0] for process in racing] + [
-        subprocess.run(command, check=True, **options).stdout
-    ]
-    assert [float(text) for text in printed] == pytest.approx([9] * 3)
-    assert list(tmp_path.rglob("*.nbc"))

@@ -12,10 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from boundfit.algebra.arrays import Floats, Ints
-from boundfit.compiled import fast_kernel
+from boundfit.compiled import fast_kernel, fast_subroutine
 from boundfit.conic.skyline import factor, substitute
 
 _ITERATIONS = 50
+_TO_THE_EDGE = 0.995
+# The rows of the work array, each with an entry for every variable.
+_BELOW, _ABOVE, _PUSH, _PULL = range(4)  # the distances to its two ends, and their multipliers
+_MOVE, _PUSH_MOVE, _PULL_MOVE = range(4, 7)  # the Newton direction
+_GRADIENT, _WEIGHT, _NEAR, _FAR = range(7, 11)  # of the Lagrangian; the diagonal's inverse; 1 / the distances
 _at: Any = np.uint64  # an unsigned index is not tested for being negative
 
 
@@ -36,7 +41,7 @@ class Banded(NamedTuple):
     upper: Floats
 
 
-@fast_kernel
+@fast_subroutine
 def _envelope(dense: Floats, columns: Ints, rows: Ints) -> tuple[Ints, Ints, Ints]:
     """The layout of the Newton system (rows, then dense columns), and the head of each entry's column."""
     width, count = dense.shape
@@ -62,26 +67,130 @@ def _envelope(dense: Floats, columns: Ints, rows: Ints) -> tuple[Ints, Ints, Int
     return first, offset, head
 
 
-@fast_kernel
-def _direction(work: Floats, target: float, corrector: float, finish: bool) -> tuple[float, float]:
-    """The elementwise halves of a Newton step: before the linear solve, or after it with the step lengths."""
-    below, above, push, pull, move, push_move = work[0], work[1], work[2], work[3], work[4], work[5]
-    pull_move, gradient, weight, force, near, far = work[6], work[7], work[8], work[9], work[10], work[11]
-    if not finish:
-        for j in range(len(move)):
-            push_move[j] = (target - corrector * move[j] * push_move[j]) * near[j]
-        for j in range(len(move)):
-            pull_move[j] = (target + corrector * move[j] * pull_move[j]) * far[j]
-        for j in range(len(move)):
-            force[j] = push_move[j] - pull_move[j] - gradient[j]
-        for j in range(len(move)):
-            move[j] = weight[j] * force[j]
-        return 0.0, 0.0
+@fast_subroutine
+def _measure(
+    problem: Banded, cost: Floats, price: float, work: Floats, duals: Floats, slope: Floats, residual: Floats
+) -> tuple[float, float]:
+    """Fill in the gradients, the Newton system's diagonal and the rows' residuals.
+
+    Returns the gap and the violation.
+    """
+    dense, columns, rows, sparse, curvature, lower, upper = problem
+    below, above, push, pull = work[_BELOW], work[_ABOVE], work[_PUSH], work[_PULL]
+    gradient, weight, near, far = work[_GRADIENT], work[_WEIGHT], work[_NEAR], work[_FAR]
+    width, count = dense.shape
+    slack, gap, missed = len(below) - 3 * count, 0.0, 0.0
+    for j in range(len(below)):
+        gap += push[j] * below[j] + pull[j] * above[j]
+    for j in range(len(below)):
+        near[j], far[j] = 1 / below[j], 1 / above[j]
+    for j in range(len(below)):
+        weight[j], gradient[j] = push[j] * near[j] + pull[j] * far[j], 0.0
+    for r in range(count):
+        value, plus, minus = _at(slack + r), _at(slack + count + r), _at(slack + 2 * count + r)
+        half, stretch = 0.5 * (upper[r] - lower[r]), below[plus] - below[minus]
+        residual[r], missed = stretch - lower[r] - half * below[value], missed + abs(stretch)
+        gradient[value], gradient[plus], gradient[minus] = (
+            -half * duals[r],
+            price + duals[r],
+            price - duals[r],
+        )
+    for k in range(width):
+        total, shift = cost[k], below[k] - 1
+        for r in range(count):
+            residual[r] += dense[k, r] * shift
+            total += dense[k, r] * duals[r]
+        gradient[k] = total
+    for e in range(len(rows)):
+        column, row = _at(width + columns[e]), _at(rows[e])
+        slope[e] = sparse[e] + 2 * curvature[e] * (below[column] - 1)
+        residual[row] += 0.5 * (sparse[e] + slope[e]) * (below[column] - 1)
+        gradient[column] += slope[e] * duals[row]
+        if curvature[e] != 0:
+            weight[column] += 2 * abs(curvature[e] * duals[row])
+    for j in range(len(below)):
+        weight[j] = 1 / (weight[j] + 1e-9)
+    return gap, missed
+
+
+@fast_subroutine
+def _assemble(
+    problem: Banded, weight: Floats, slope: Floats, first: Ints, offset: Ints, head: Ints, system: Floats
+) -> None:
+    """The Newton system in the multipliers and the dense variables, the others being eliminated."""
+    dense, columns, rows, _, _, lower, upper = problem
+    width, count = dense.shape
+    slack = len(weight) - 3 * count
+    for i in range(len(system)):
+        system[i] = 0.0
+    for k in range(width):
+        system[offset[count + k] + count + k] = -1 / weight[k]
+        for r in range(first[count + k], count):
+            system[_at(offset[count + k] + r)] = -dense[k, _at(r)]
+    for e in range(len(rows)):
+        scaled, start, f = weight[_at(width + columns[e])] * slope[e], offset[_at(rows[e])], head[e]
+        while f <= e:
+            system[_at(start + rows[_at(f)])] += scaled * slope[_at(f)]
+            f += 1
+    for r in range(count):
+        elastic = weight[_at(slack + count + r)] + weight[_at(slack + 2 * count + r)]
+        system[_at(offset[r] + r)] += 0.25 * (upper[r] - lower[r]) ** 2 * weight[_at(slack + r)] + elastic
+
+
+@fast_subroutine
+def _aim(work: Floats, target: float, second_order: float) -> None:
+    """Start a direction toward the central point for `target`, correcting for the last one by a share."""
+    move, push_move, pull_move = work[_MOVE], work[_PUSH_MOVE], work[_PULL_MOVE]
+    gradient, weight, near, far = work[_GRADIENT], work[_WEIGHT], work[_NEAR], work[_FAR]
+    for j in range(len(move)):
+        push_move[j] = (target - second_order * move[j] * push_move[j]) * near[j]
+    for j in range(len(move)):
+        pull_move[j] = (target + second_order * move[j] * pull_move[j]) * far[j]
+    for j in range(len(move)):
+        move[j] = weight[j] * (push_move[j] - pull_move[j] - gradient[j])
+
+
+@fast_subroutine
+def _right_side(
+    problem: Banded, weight: Floats, slope: Floats, move: Floats, residual: Floats, vector: Floats
+) -> None:
+    """What the rows would miss by if the variables took `move`, and the force on the dense ones."""
+    dense, columns, rows, _, _, lower, upper = problem
+    width, count = dense.shape
+    slack = len(move) - 3 * count
+    for r in range(count):
+        stretch = move[_at(slack + count + r)] - move[_at(slack + 2 * count + r)]
+        vector[r] = residual[r] - 0.5 * (upper[r] - lower[r]) * move[_at(slack + r)] + stretch
+    for e in range(len(rows)):
+        vector[_at(rows[e])] += slope[e] * move[_at(width + columns[e])]
+    for k in range(width):
+        vector[count + k] = -move[k] / weight[k]
+
+
+@fast_subroutine
+def _finish(problem: Banded, work: Floats, slope: Floats, vector: Floats) -> tuple[float, float]:
+    """Complete the direction from the Newton system's solution, and return the two step lengths."""
+    dense, columns, rows, _, _, lower, upper = problem
+    below, above, push, pull = work[_BELOW], work[_ABOVE], work[_PUSH], work[_PULL]
+    move, push_move, pull_move = work[_MOVE], work[_PUSH_MOVE], work[_PULL_MOVE]
+    weight, near, far = work[_WEIGHT], work[_NEAR], work[_FAR]
+    width, count = dense.shape
+    slack = len(move) - 3 * count
+    for k in range(width):
+        move[k] = vector[count + k]
+    for e in range(len(rows)):
+        column = _at(width + columns[e])
+        move[column] -= weight[column] * slope[e] * vector[_at(rows[e])]
+    for r in range(count):
+        value, plus, minus = _at(slack + r), _at(slack + count + r), _at(slack + 2 * count + r)
+        move[value] += weight[value] * 0.5 * (upper[r] - lower[r]) * vector[r]
+        move[plus] -= weight[plus] * vector[r]
+        move[minus] += weight[minus] * vector[r]
     for j in range(len(move)):
         push_move[j] -= push[j] * (1 + near[j] * move[j])
     for j in range(len(move)):
         pull_move[j] -= pull[j] * (1 - far[j] * move[j])
-    primal, dual = 1 / 0.995, 1 / 0.995
+    primal, dual = 1 / _TO_THE_EDGE, 1 / _TO_THE_EDGE
     for j in range(len(move)):
         if below[j] + primal * move[j] < 0 or above[j] - primal * move[j] < 0:
             primal = below[j] / -move[j] if move[j] < 0 else above[j] / move[j]
@@ -89,7 +198,7 @@ def _direction(work: Floats, target: float, corrector: float, finish: bool) -> t
             dual = push[j] / -push_move[j]
         if pull[j] + dual * pull_move[j] < 0:
             dual = pull[j] / -pull_move[j]
-    return 0.995 * primal, 0.995 * dual
+    return _TO_THE_EDGE * primal, _TO_THE_EDGE * dual
 
 
 @fast_kernel
@@ -98,108 +207,47 @@ def solve_banded(
 ) -> tuple[Floats, Floats, float]:
     """Minimise `cost @ s` plus `price` times the rows' violations, with this many sparse variables.
 
-    Returns the variables (dense, then sparse), the rows' multipliers (positive on upper sides) and the
-    largest violation. After the multipliers come their derivatives as the first entries of `sparse` move
-    along each row of `bends`.
+    Returns the variables (dense, then sparse), the rows' multipliers (positive on upper sides) and the total
+    violation. After the multipliers come their derivatives as the first entries of `sparse` move along each
+    row of `bends`.
     """
     dense, columns, rows, sparse, curvature, lower, upper = problem
     width, count = dense.shape
-    slack = width + variables
-    plus, minus, size = slack + count, slack + 2 * count, slack + 3 * count
+    size = width + variables + 3 * count
     first, offset, head = _envelope(dense, columns, rows)
     system, inverse, vector = np.empty(offset[-1]), np.empty(count + width), np.empty(count + width)
-    work = np.zeros((12, size))
-    below, above, push, pull = work[0], work[1], work[2], work[3]  # distances to the ends, and their duals
-    move, push_move, pull_move, gradient = work[4], work[5], work[6], work[7]
-    weight, force, near, far = work[8], work[9], work[10], work[11]
-    multipliers, residual, slope = np.zeros((1 + len(bends), count)), np.empty(count), np.empty(len(sparse))
-    duals, half, missed = multipliers[0], np.empty(count), 0.0
+    work, multipliers = np.zeros((11, size)), np.zeros((1 + len(bends), count))
+    below, above, push, pull = work[_BELOW], work[_ABOVE], work[_PUSH], work[_PULL]
+    move, push_move, pull_move, weight = work[_MOVE], work[_PUSH_MOVE], work[_PULL_MOVE], work[_WEIGHT]
+    duals, residual, slope, missed, curved = (
+        multipliers[0],
+        np.empty(count),
+        np.empty(len(sparse)),
+        0.0,
+        False,
+    )
     for j in range(size):
         below[j], above[j], push[j], pull[j] = 1.0, 1.0, 1.0, 1.0
-        if j >= plus:
-            r = j - (plus if j < minus else minus)
-            below[j], above[j], half[r] = (
-                1 / price,
-                4 + abs(lower[r]) + abs(upper[r]),
-                0.5 * (upper[r] - lower[r]),
-            )
+        if j >= size - 2 * count:
+            r = (j - size) % count
+            below[j], above[j] = 1 / price, 4 + abs(lower[r]) + abs(upper[r])
             push[j], pull[j] = price, 1 / above[j]
-    curved = False
     for e in range(len(rows)):
         curved |= curvature[e] != 0
     for _ in range(_ITERATIONS):
-        gap = 0.0
-        for j in range(size):
-            gap += push[j] * below[j] + pull[j] * above[j]
-        for j in range(size):
-            near[j], far[j] = 1 / below[j], 1 / above[j]
-        for j in range(size):
-            weight[j], gradient[j] = push[j] * near[j] + pull[j] * far[j], 0.0
-        missed = 0.0
-        for r in range(count):
-            stretch = below[_at(plus + r)] - below[_at(minus + r)]
-            residual[r], missed = stretch - lower[r] - half[r] * below[_at(slack + r)], missed + abs(stretch)
-            gradient[_at(slack + r)] = -half[r] * duals[r]
-            gradient[_at(plus + r)], gradient[_at(minus + r)] = price + duals[r], price - duals[r]
-        for k in range(width):
-            total, value = cost[k], below[k] - 1
-            for r in range(count):
-                residual[r] += dense[k, r] * value
-                total += dense[k, r] * duals[r]
-            gradient[k] = total
-        for e in range(len(rows)):
-            j, r = _at(width + columns[e]), _at(rows[e])
-            slope[e] = sparse[e] + 2 * curvature[e] * (below[j] - 1)
-            residual[r] += 0.5 * (sparse[e] + slope[e]) * (below[j] - 1)
-            gradient[j] += slope[e] * duals[r]
-            if curvature[e] != 0:
-                weight[j] += 2 * abs(curvature[e] * duals[r])
-        error = 0.0
+        gap, missed = _measure(problem, cost, price, work, duals, slope, residual)
+        _assemble(problem, weight, slope, first, offset, head, system)
+        factor(system, first, offset, count, inverse)
+        error, target, primal, dual = 0.0, 0.0, 0.0, 0.0
         for r in range(count):
             error += residual[r] * residual[r]
-
-        for i in range(len(system)):
-            system[i] = 0.0
-        for k in range(width):
-            system[offset[count + k] + count + k] = -weight[k]
-            for r in range(first[count + k], count):
-                system[_at(offset[count + k] + r)] = -dense[k, _at(r)]
-        for j in range(size):
-            weight[j] = 1 / (weight[j] + 1e-9)
-        for e in range(len(rows)):
-            scaled, row, f = weight[_at(width + columns[e])] * slope[e], offset[_at(rows[e])], head[e]
-            while f <= e:
-                system[_at(row + rows[_at(f)])] += scaled * slope[_at(f)]
-                f += 1
-        for r in range(count):
-            elastic = weight[_at(plus + r)] + weight[_at(minus + r)]
-            system[_at(offset[r] + r)] += half[r] * half[r] * weight[_at(slack + r)] + elastic
-        factor(system, first, offset, count, inverse)
         if not gap > accuracy * (1 + price * missed) * (1.0 if error < accuracy * accuracy else 1e-2):
             break
-
-        target, primal, dual = 0.0, 0.0, 0.0
         for corrector in range(2):
-            _direction(work, target, float(corrector), corrector < 0)
-            for r in range(count):
-                vector[r] = (
-                    residual[r] - half[r] * move[_at(slack + r)] + move[_at(plus + r)] - move[_at(minus + r)]
-                )
-            for e in range(len(rows)):
-                vector[_at(rows[e])] += slope[e] * move[_at(width + columns[e])]
-            for k in range(width):
-                vector[count + k] = -force[k]
+            _aim(work, target, float(corrector))
+            _right_side(problem, weight, slope, move, residual, vector)
             substitute(system, first, offset, inverse, vector)
-            for k in range(width):
-                move[k] = vector[count + k]
-            for e in range(len(rows)):
-                j = _at(width + columns[e])
-                move[j] -= weight[j] * slope[e] * vector[_at(rows[e])]
-            for r in range(count):
-                move[_at(slack + r)] += weight[_at(slack + r)] * half[r] * vector[r]
-                move[_at(plus + r)] -= weight[_at(plus + r)] * vector[r]
-                move[_at(minus + r)] += weight[_at(minus + r)] * vector[r]
-            primal, dual = _direction(work, target, float(corrector), corrector >= 0)
+            primal, dual = _finish(problem, work, slope, vector)
             if curved:  # the optimality conditions then tie the variables to the multipliers
                 primal = dual = min(primal, dual)
             after = 0.0
@@ -207,7 +255,7 @@ def solve_banded(
                 after += (push[j] + dual * push_move[j]) * (below[j] + primal * move[j])
                 after += (pull[j] + dual * pull_move[j]) * (above[j] - primal * move[j])
             target = gap / (2 * size) * min(after / gap, 1.0) ** 2 if after < 1e300 else -1.0
-        if target < 0:
+        if target < 0:  # the direction is not finite
             break
         for j in range(size):
             below[j] += primal * move[j]
@@ -217,20 +265,17 @@ def solve_banded(
             pull[j] += dual * pull_move[j]
         for r in range(count):
             duals[r] += dual * vector[r]
-
-    for k in range(len(bends)):
+    for k in range(len(bends)):  # the same Newton system, with the force that the bend puts on each variable
         for j in range(size):
-            force[j] = 0.0
-        for i in range(count + width):
-            vector[i] = 0.0
+            move[j] = 0.0
+        for r in range(count):
+            residual[r] = 0.0
         for e in range(bends.shape[1]):
-            force[columns[e]] -= bends[k, e] * duals[rows[e]]
-        for e in range(bends.shape[1]):
-            vector[rows[e]] += slope[e] * weight[width + columns[e]] * force[columns[e]]
+            move[width + columns[e]] -= weight[width + columns[e]] * bends[k, e] * duals[rows[e]]
+        _right_side(problem, weight, slope, move, residual, vector)
         substitute(system, first, offset, inverse, vector)
         for r in range(count):
             multipliers[1 + k, r] = vector[r]
-    point = np.empty(slack)
-    for j in range(slack):
-        point[j] = below[j] - 1
-    return point, multipliers, missed
+    for j in range(size):
+        below[j] -= 1
+    return below[: width + variables], multipliers, missed

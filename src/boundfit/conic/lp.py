@@ -40,7 +40,10 @@ def solve_lp(problem: LinearProgram, columns: Ints, signs: Floats) -> LinearSolu
     )
     if statuses.max() == simplex.STALLED:
         stalled = np.flatnonzero(statuses == simplex.STALLED)
-        again = solve_lp_highs(problem, columns[stalled], signs[stalled])
+        try:
+            again = solve_lp_highs(problem, columns[stalled], signs[stalled])
+        except Exception:  # whatever went wrong there, the bounds in hand are proved
+            return LinearSolution(bounds, points, duals)
         better = again.bounds > bounds[stalled]
         chosen = stalled[better]
         bounds[chosen], points[chosen], duals[chosen] = (

@@ -8,18 +8,19 @@ spares Numba's test for negative ones and lets long sums be vectorised.
 import numpy as np
 
 from boundfit.algebra.arrays import Floats, Ints
-from boundfit.compiled import fast_kernel
+from boundfit.compiled import fast_subroutine
 
+_FIRMING = 1e-14
 _SHORT = 8  # a sum of at most this many terms is not worth vectorising
 _at = np.uint64
 
 
-@fast_kernel
+@fast_subroutine
 def factor(values: Floats, first: Ints, offset: Ints, positive: int, inverse: Floats) -> None:
     """Overwrite `values` with L, and `inverse` with 1/D.
 
-    The matrix is quasi-definite: `positive` pivots above 0, then the rest below. A pivot that is lost in
-    rounding is replaced by the size of that rounding.
+    The matrix is quasi-definite: `positive` pivots above 0, then the rest below. Each pivot is moved away from 0
+    by a little more than its rounding, so that none is lost.
     """
     for i in range(len(first)):
         row, start = offset[i], first[i]
@@ -35,15 +36,18 @@ def factor(values: Floats, first: Ints, offset: Ints, positive: int, inverse: Fl
                     total += values[_at(row + low + k)] * values[_at(other + low + k)]
             values[_at(row + j)] -= total
         pivot = values[row + i]
-        floor = 1e-15 * abs(pivot) + 1e-100
+        noise = _FIRMING * abs(pivot) + 1e-100
         for k in range(start, i):
             scaled = values[_at(row + k)] * inverse[_at(k)]
             pivot -= values[_at(row + k)] * scaled
             values[_at(row + k)] = scaled
-        inverse[i] = 1 / (max(pivot, floor) if i < positive else min(pivot, -floor - 1e-15 * abs(pivot)))
+        if i < positive:
+            inverse[i] = 1 / (max(pivot, 0.0) + noise)
+        else:
+            inverse[i] = 1 / (min(pivot, 0.0) - noise)
 
 
-@fast_kernel
+@fast_subroutine
 def substitute(values: Floats, first: Ints, offset: Ints, inverse: Floats, vector: Floats) -> None:
     """Overwrite `vector` with the solution of the factored system."""
     size = len(first)

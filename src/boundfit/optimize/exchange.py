@@ -22,7 +22,7 @@ from boundfit.optimize.outcomes import Optimum, Status
 from boundfit.optimize.root import Root
 from boundfit.optimize.search import Search
 from boundfit.optimize.stalls import MomentRescue
-from boundfit.optimize.sublevel import confined, runaway
+from boundfit.optimize.sublevel import confined, lower_from_levels, runaway
 from boundfit.relax.model import Model
 from boundfit.relax.objective import Minorants
 
@@ -130,6 +130,10 @@ class _Exchange:
             if control.expired or not learnt:
                 break
             start = self._settle(self._search(start))
+        if not (self._closed() or self.root.bounded):
+            self.lower = lower_from_levels(
+                self.root, self.adversary, self.objective, self.lower, self.upper, control
+            )
         return self._outcome(all_minimizers)
 
     def _tolerance(self, value: float) -> float:

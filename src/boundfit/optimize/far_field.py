@@ -49,16 +49,17 @@ def bound_far_field(program: Program, control: Control) -> Iterator[tuple[Ints, 
     used = _monomials(program, unbounded, unbounded)
     if used.sum(axis=1).max(initial=0) > 1:
         variables = np.flatnonzero(used.any(axis=0))
-        radius = _radius(
-            compact(take_rows(program, [_spaced(len(c.family), _ROWS[0]) for c in program.constraints])),
-            variables,
-            control,
-        )
+        radius = _radius(thinned(program), variables, control)
         if radius < np.inf:
             yield (
                 np.eye(program.shared, dtype=np.int64)[variables],
                 Interval.between(-radius, radius).broadcast(variables.shape),
             )
+
+
+def thinned(program: Program) -> Program:
+    """The program with a few hundred rows of each constraint at most, which holds all its points."""
+    return compact(take_rows(program, [_spaced(len(c.family), _ROWS[0]) for c in program.constraints]))
 
 
 def _half_lines(program: Program) -> Iterator[Constraint]:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from boundfit.algebra.arrays import Floats
-from boundfit.optimize.branching import choose_variable, split_variable
+from boundfit.optimize.branching import split_variable
 from boundfit.optimize.control import Control
 from boundfit.optimize.local import Candidate
 from boundfit.optimize.root import Root
@@ -29,7 +29,7 @@ def other_minimizers(
     control: Control,
     accept: Callable[[Candidate], bool],
 ) -> list[Candidate]:
-    """Accepted points with an objective of at most `level`, one for each valley but that of the search's best.
+    """Accepted points with an objective of at most `level`, one for each valley but the best point's.
 
     Boxes are divided until their relaxation is accurate to `slack`, which leaves at most one valley in each.
     Two points share a valley if the segment between them stays feasible and within `slack` of `level`.
@@ -65,7 +65,7 @@ def other_minimizers(
         accurate = node.blame.sum() <= slack
         if accurate:
             node.blame[:] = 0.0  # so that the widest variable is split
-        variable = choose_variable(model, node, search.scale)
+        variable = search.choose_variable(node)
         if variable is not None and not (accurate and _flat(search, node)):
             waiting += split_variable(model, node, variable)
             continue

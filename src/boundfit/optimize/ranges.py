@@ -82,6 +82,10 @@ class Ends:
         return list({id(point): point for point in self.extremes if point is not None}.values())
 
     def solve(self, control: Control) -> Status:
+        with np.errstate(all="ignore"):
+            return self._solve(control)
+
+    def _solve(self, control: Control) -> Status:
         control.report("narrowing the box")
         if not self.root.enclose(control):
             return Status.EMPTY
@@ -166,6 +170,7 @@ class Ends:
                 widths = (node.hi - node.lo)[waiting]
                 known = np.ptp([model.columns(point.point)[waiting] for point in self.points], axis=0)
                 excess = widths / np.maximum(known, 1e-3 * widths + 1e-300)
+                excess[np.isinf(widths)] = 0.0
                 if not excess.max() > _WORTH_PARING:
                     break
                 self._pare_column(waiting.pop(int(excess.argmax())), workers, control)

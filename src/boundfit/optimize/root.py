@@ -10,7 +10,7 @@ from boundfit.algebra.arrays import Floats, Ints
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import Constraint
 from boundfit.optimize.control import Control
-from boundfit.optimize.far_field import bound_far_field
+from boundfit.optimize.far_field import bound_far_field, thinned
 from boundfit.optimize.guess import least_squares_guess
 from boundfit.optimize.local import Candidate, LocalSearch
 from boundfit.optimize.search import column_scale
@@ -24,7 +24,7 @@ from boundfit.relax.propagation import narrow
 _ROUNDS = 60
 _WORTH_A_ROUND = 0.85  # narrowing goes on while some width falls to this share
 _STARTS = 6
-_LEAPS, _LEAP = 7, 10.0  # a set is called unbounded after this many tenfold moves outward
+_LEAPS, _LEAP = 8, 10.0  # a set is called unbounded after this many tenfold moves outward
 
 
 @dataclass(eq=False)
@@ -79,8 +79,8 @@ class Root:
         """
         model, node = self.model, self.node
         program = replace(model.program, constraints=model.program.constraints + further)
-        if further:
-            box = narrow(program)
+        if further or not self.bounded:  # a model propagates along its chain only
+            box = narrow(thinned(program))
             if box is None:
                 return False
             self._restrict(np.arange(model.shared), box[: model.shared])
@@ -108,9 +108,8 @@ class Root:
         model = self.model.rotated(points)
         if model is self.model:
             return True
-        self.model, axes = model, model.axes
-        cover = (Interval(self.node.lo, self.node.hi)[axes.columns] * axes.forms).sum(axis=1)
-        self.node.lo[axes.start : model.level], self.node.hi[axes.start : model.level] = cover.lo, cover.hi
+        self.model, forms = model, slice(model.axes.start, model.level)
+        self.node.lo[forms], self.node.hi[forms] = -np.inf, np.inf
         self.node.weights = ()
         return self.narrow(control)
 
@@ -166,19 +165,17 @@ class Root:
         self, origin: Candidate, variable: int, sign: float, control: Control
     ) -> tuple[Floats, Candidate] | None:
         """A direction in which checked points take `sign * variable` ever further, and the last of them."""
-        model, shared, here = self.model, self.model.shared, origin
-        objective = Minorants.of_column(model.width, variable, -sign)
+        shared, here, nothing = self.model.shared, origin, self.no_objective()
         with np.errstate(all="ignore"):
-            scale = LocalSearch(model, self.node, self.no_objective(), self.active).scales(origin)[:shared]
+            scale = LocalSearch(self.model, self.node, nothing, self.active).scales(origin)[:shared]
             for leap in range(_LEAPS):
-                distance, node, before = scale[variable] * _LEAP**leap, self.node.copy(), here
-                ends = sorted((before.point[variable], origin.point[variable] + sign * distance))
-                node.lo[variable], node.hi[variable] = ends
-                local = LocalSearch(model, node, objective, self.active)
-                found = local.descend(
-                    before.point, np.full(shared, np.inf), before.verdicts, 1e-3 * distance, control
+                node, before = self.node.copy(), here
+                node.lo[variable] = node.hi[variable] = (
+                    origin.point[variable] + sign * scale[variable] * _LEAP**leap
                 )
-                if found is None or sign * (found.point[variable] - origin.point[variable]) < 0.5 * distance:
+                local = LocalSearch(self.model, node, nothing, self.active)
+                found = local.descend(before.point, np.full(shared, np.inf), before.verdicts, 0.0, control)
+                if found is None:
                     return None
                 here, self.active = found, local.active
         move = (here.point - before.point)[:shared]

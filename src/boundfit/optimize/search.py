@@ -145,7 +145,10 @@ class Search:
 
     def _push(self, node: Node) -> None:
         self._pushed += 1
-        heapq.heappush(self._open, (node.bound, -self._pushed, node))
+        # Among equals the newest goes first, unless nothing is known: a dive could then run off to infinity.
+        heapq.heappush(
+            self._open, (node.bound, self._pushed if node.bound == -math.inf else -self._pushed, node)
+        )
 
     def _visit(self, node: Node, control: Control) -> None:
         level = self.model.level
@@ -201,6 +204,11 @@ class Search:
             self.offer(self.local.check(start, node.verdicts))
         patience = (0.25 if promising else 1.0) if hopeful else 10.0
         if self.visits >= self._rested + patience * self._pause and node.bound < self.upper - self.tolerance:
+            (far,) = np.nonzero(~np.isfinite(node.hi - node.lo)[: self.model.shared])
+            if len(far):  # an open range starts at 0, where many polynomials are stationary
+                start[far] += np.random.default_rng(self.visits).normal(size=len(far)) * (
+                    1 + np.abs(start[far])
+                )
             self.descend(start, node, control)
             self.rest(
                 1 if self.upper < before - 0.1 * self.tolerance else min(2 * self._pause + 2, _LONGEST_PAUSE)

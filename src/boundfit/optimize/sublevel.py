@@ -11,13 +11,14 @@ from boundfit.conic.lp import LinearProgram, solve_lp
 from boundfit.optimize.adversary import Adversary
 from boundfit.optimize.control import Control
 from boundfit.optimize.root import Root
+from boundfit.optimize.search import Search
 from boundfit.relax.objective import Minorants
 from boundfit.relax.polytope import Polytope
 
 _ROUNDS, _WORTH_A_ROUND = 40, 0.95
-_RUNAWAY = (
-    1e9  # a descent that goes this many natural lengths, and keeps falling, shows that there is no minimum
-)
+_LEVELS, _VISITS = 3, 300
+# A descent that goes this many natural lengths, and keeps falling, shows that there is no minimum.
+_RUNAWAY = 1e9
 
 
 def confined(root: Root, adversary: Adversary, objective: Minorants, level: float, control: Control) -> Root:
@@ -29,6 +30,26 @@ def confined(root: Root, adversary: Adversary, objective: Minorants, level: floa
         return narrower
     final = narrower.copy()
     return final if final.narrow(control) else narrower
+
+
+def lower_from_levels(
+    root: Root, adversary: Adversary, objective: Minorants, lower: float, upper: float, control: Control
+) -> float:
+    """Raise a lower bound by bisection, where the decisions that reach `upper` could not be bounded.
+
+    Those that do clearly better often can be.
+    """
+    for _ in range(_LEVELS if math.isfinite(upper - lower) else 0):
+        level, narrower = 0.5 * lower + 0.5 * upper, root.copy()
+        if narrower.enclose(control, adversary.confine(level)):
+            search = Search(root.model, narrower.node, objective, narrower.active)
+            search.upper = level
+            search.advance(_VISITS if narrower.bounded else 0, control)
+            if search.lower < level:
+                lower, upper = max(lower, search.lower), level
+                continue
+        lower = level
+    return lower
 
 
 def _tighten(root: Root, objective: Minorants, level: float, control: Control) -> bool:

@@ -88,18 +88,10 @@ class Support:
         self.direction = ends.direction
         if status in (Status.EMPTY, Status.UNBOUNDED):
             return status
-        self._cover_forms()
         if not self.root.narrow(control):
             return Status.EMPTY
         self._keep(ends.points)
         return Status.SOLVED if self.box.finite.all() else Status.LIMIT
-
-    def _cover_forms(self) -> None:
-        """Forms that were chosen while a column was unbounded are unbounded too, which voids the cuts."""
-        node, axes = self.root.node, self.root.model.axes
-        forms, box = slice(axes.start, axes.start + len(axes.forms)), Interval(node.lo, node.hi)
-        cover = (box[axes.columns] * axes.forms).sum(axis=1).intersect(box[forms])
-        node.lo[forms], node.hi[forms] = cover.lo, cover.hi
 
     @property
     def box(self) -> Interval:

@@ -61,6 +61,9 @@ class Workers(Generic[Context]):
         self._executor: Any = control.executor
         self._sent: object = None
         if self._executor is None and threads and control.jobs > 1:
+            from threadpoolctl import threadpool_limits
+
+            self._stack.enter_context(threadpool_limits(1))
             self._executor = self._stack.enter_context(ThreadPoolExecutor(control.jobs))
 
     def __enter__(self) -> Workers[Context]:

@@ -17,7 +17,7 @@ import numpy as np
 
 from boundfit.algebra.arrays import Floats, Ints
 from boundfit.algebra.interval import EPSILON
-from boundfit.compiled import kernel
+from boundfit.compiled import kernel, subroutine
 from boundfit.relax.rounding import TINY, below
 from boundfit.relax.rows import Rows
 from boundfit.relax.slopes import Frame, curvatures, slope_ranges
@@ -41,7 +41,7 @@ class Limits(NamedTuple):
     radius: Floats  # of each ball
 
 
-@kernel
+@subroutine
 def _charge(slope: float, distance: float, stiffness: float) -> float:
     """At least the most of `slope * d - stiffness * d^2` for d from 0 to `distance`, but for one rounding."""
     if distance == 0 or (slope <= 0 <= stiffness):
@@ -51,7 +51,7 @@ def _charge(slope: float, distance: float, stiffness: float) -> float:
     return min(slope * distance, slope * (slope / (4 * stiffness))) if stiffness > 0 else slope * distance
 
 
-@kernel
+@subroutine
 def _best_anchor(least: float, most: float, stiffness: float, middle: float, lo: float, hi: float) -> float:
     """The point of [lo, hi] from which a function can fall least, given its slope at `middle`."""
     if lo == hi:
@@ -62,7 +62,7 @@ def _best_anchor(least: float, most: float, stiffness: float, middle: float, lo:
     return min(max(middle - (least + most) / (2 * spread), lo), hi)
 
 
-@kernel
+@subroutine
 def _choose_anchors(
     touched: Ints,
     ranges: Floats,
@@ -90,7 +90,7 @@ def _choose_anchors(
         )
 
 
-@kernel
+@subroutine
 def _charge_locals(
     touched: Ints,
     ranges: Floats,
@@ -139,7 +139,7 @@ def _charge_locals(
     return total + EPSILON * (size + abs(total)), culprit
 
 
-@kernel
+@subroutine
 def _sum_rows(
     rows: Rows,
     chosen: Ints,
@@ -201,7 +201,7 @@ def _sum_rows(
     return (total + EPSILON * size) * (1 + 1e-6)
 
 
-@kernel
+@subroutine
 def _linear_part(sums: Floats, frame: Frame, lo: Floats, hi: Floats, row: Floats, blame: Floats) -> float:
     """Fill `row` and return `side`, with `row @ columns - side <= (1, u) @ sums @ (columns, 1)`."""
     position, matrix, stray, sources, centres, radii = frame

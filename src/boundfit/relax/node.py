@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from boundfit.algebra.arrays import Floats, Ints
+from boundfit.algebra.interval import Interval
 from boundfit.relax.model import Model
 from boundfit.relax.objective import Minorants
 from boundfit.relax.propagation import propagate
@@ -73,6 +74,12 @@ class Propagation:
             self.model.rows, limits.lower, limits.upper, node.lo, node.hi, 4
         ):
             return False
+        axes = self.model.axes
+        forms = slice(axes.start, axes.start + len(axes.forms))
+        if not np.isfinite(node.hi[forms] - node.lo[forms]).all():  # a linear program cannot narrow these
+            box = Interval(node.lo, node.hi)
+            cover = (box[axes.columns] * axes.forms).sum(axis=1).intersect(box[forms])
+            node.lo[forms], node.hi[forms] = cover.lo, cover.hi
         if sign:
             node.bound = max(node.bound, node.lo[column] if sign > 0 else -node.hi[column])
         return True

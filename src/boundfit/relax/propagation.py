@@ -8,7 +8,7 @@ import numpy as np
 from boundfit.algebra.arrays import Floats
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import Program
-from boundfit.compiled import kernel
+from boundfit.compiled import kernel, subroutine
 from boundfit.relax.rounding import above, below, divide, multiply, power, root_above
 from boundfit.relax.rows import Rows, flatten
 from boundfit.relax.waivers import surely_holding
@@ -16,7 +16,7 @@ from boundfit.relax.waivers import surely_holding
 _WORTH_A_SWEEP = 0.9  # another sweep follows if some width fell below this share
 
 
-@kernel
+@subroutine
 def _solve(
     t_lo: float, t_hi: float, c_lo: float, c_hi: float, exponent: int, lo: float, hi: float
 ) -> tuple[float, float]:

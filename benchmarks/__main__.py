@@ -1,0 +1,8 @@
+"""Run every benchmark in turn. Each can also be run alone, as `python -m benchmarks.NAME`."""
+
+import subprocess
+import sys
+
+for name in ("bounds", "fit", "sdp", "two_stage", "reading"):
+    print(f"\n== {name}", flush=True)
+    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

@@ -1,0 +1,203 @@
+"""`bounds` against SCIP and against a loop of `linprog` calls, and on longer records and larger models.
+
+Run: python -m benchmarks.bounds [peers | arx | scale | large | start ...]. SCIP (pyscipopt) is skipped if
+absent. Times leave out start-up and simulation, but for `start`, and include building the model.
+"""
+
+import argparse
+import importlib.util
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.measure import Measured, measure
+from benchmarks.systems import FAMILIES, SYSTEMS
+
+GAP = 1e-3
+Ranges = dict[str, tuple[float, float]]
+Work = Callable[[], tuple[str, Ranges]]
+
+
+def ours(name: str, jobs: int = 1, scale: float = 1, gap: float = GAP) -> Work:
+    system = SYSTEMS[name]
+    record, warm = system.record(scale), FAMILIES["hammerstein"]
+    warm.problem(warm.record(0.2)).bounds(gap=0.5)  # loads the compiled code
+
+    def work() -> tuple[str, Ranges]:
+        bounds = system.problem(record).bounds(gap=gap, jobs=jobs, time_limit=600)
+        return bounds.status, {key: each.outer for key, each in bounds.parameters.items()}
+
+    return work
+
+
+def scip(name: str, known: Ranges) -> Work:
+    """One global solve for each end, with the noise as variables.
+
+    Each end found narrows the box for the next.
+    """
+    import pyscipopt
+
+    system = SYSTEMS[name]
+    record = system.record()
+    count = len(record["y"])
+
+    def end(box: dict[str, list[float]], key: str, sense: str) -> tuple[float, bool]:
+        model = pyscipopt.Model()
+        model.hideOutput()
+        values: dict[str, Any] = {each: model.addVar(lb=lo, ub=hi) for each, (lo, hi) in box.items()}
+        for signal, column in record.items():
+            bound = system.noise.get(signal)
+            values[signal] = [x - model.addVar(lb=-bound, ub=bound) if bound else x for x in column.tolist()]
+        for signal, (lo, hi) in system.unmeasured.items():
+            values[signal] = [model.addVar(lb=lo, ub=hi) for _ in range(count)]
+        if system.threshold is not None:
+            edges = system.wide[0], system.threshold, system.wide[1]
+            values["y"] = [model.addVar(lb=edges[int(x)], ub=edges[int(x) + 1]) for x in record["y"]]
+        for signal, equation in system.equations.items():
+            for t in range(0 if signal == "y" and system.unmeasured else system.lags, count):
+                row = values[signal][t] - equation(values, t)
+                model.addCons(pyscipopt.ExprCons(row, lhs=-system.equation_error, rhs=system.equation_error))
+        model.setObjective(values[key], sense)
+        width = known[key][1] - known[key][0]
+        model.setParams({"limits/time": 60, "limits/absgap": GAP * width, "numerics/feastol": 1e-7})
+        model.optimize()
+        return model.getDualbound(), model.getStatus() in ("optimal", "gaplimit")
+
+    def work() -> tuple[str, Ranges]:
+        box, closed = {key: list(prior) for key, prior in system.parameters.items()}, []
+        for key, ends in box.items():
+            for side, sense in enumerate(("minimize", "maximize")):
+                bound, done = end(box, key, sense)
+                ends[side] = max(ends[0], bound - 1e-7) if side == 0 else min(ends[1], bound + 1e-7)
+                closed.append(done)
+        return "solved" if all(closed) else "limit", {key: (lo, hi) for key, (lo, hi) in box.items()}
+
+    return work
+
+
+def linprog_loop(name: str) -> Work:
+    from scipy.optimize import linprog
+
+    system = SYSTEMS[name]
+    record, lags = system.record(), system.lags
+
+    def work() -> tuple[str, Ranges]:
+        signals = {"a": -record["y"], "b": record["u"]}
+        design = np.column_stack(
+            [signals[key[0]][lags - int(key[1:]) : -int(key[1:])] for key in system.truth]
+        )
+        matrix, sides = (
+            np.vstack([design, -design]),
+            np.concatenate([record["y"][lags:], -record["y"][lags:]]),
+        )
+        ends = [
+            sign * linprog(sign * cost, matrix, sides + system.equation_error, bounds=(None, None)).fun
+            for cost in np.eye(len(system.truth))
+            for sign in (1, -1)
+        ]
+        return "solved", dict(zip(system.truth, zip(ends[::2], ends[1::2], strict=True), strict=True))
+
+    return work
+
+
+def cell(run: Measured) -> str:
+    return f"{run.seconds:7.2f} s {run.megabytes:5.0f} MB {run.answer[0]:7}"
+
+
+def compare(name: str, peer: Callable[[Ranges], Measured]) -> list[float]:
+    """Print a line, and return the peer's time over ours on one thread and on two."""
+    runs = [measure(ours, name, jobs) for jobs in (1, 2)]
+    ranges = runs[0].answer[1]
+    other = peer(ranges)
+    apart = max(
+        np.abs(np.subtract(other.answer[1][key], ends)).max() / np.ptp(ends) for key, ends in ranges.items()
+    )
+    ratios = [other.seconds / run.seconds for run in runs]
+    print(
+        f"  {name:20}",
+        *map(cell, [*runs, other]),
+        f"x{ratios[0]:.1f} x{ratios[1]:.1f}  ends differ by {apart:.0e}",
+        flush=True,
+    )
+    return ratios
+
+
+def peers() -> None:
+    if importlib.util.find_spec("pyscipopt") is None:
+        print("pyscipopt is not installed")
+        return
+    print("One thread, two threads, SCIP. Targets: each at least x5, and x20 in geometric mean.")
+    ratios = [compare(name, lambda known, name=name: measure(scip, name, known)) for name in FAMILIES]
+    print(
+        "  geometric mean",
+        *(f"x{statistics.geometric_mean(column):.1f}" for column in zip(*ratios, strict=True)),
+    )
+
+
+def arx() -> None:
+    print("ARX, 10 parameters, 100,000 samples: one thread, two threads, linprog. Target: at least x20.")
+    compare("arx", lambda _: measure(linprog_loop, "arx"))
+
+
+def scale() -> None:
+    print("The usual record, and ten times the samples. Targets: at most x15 in time and x10 in memory.")
+    for name in FAMILIES:
+        short, long = measure(ours, name), measure(ours, name, 1, 10)
+        ratios = f"time x{long.seconds / short.seconds:.1f}, memory x{long.megabytes / short.megabytes:.2f}"
+        print(
+            f"  {name:20}",
+            cell(short),
+            cell(long),
+            ratios,
+            f"(growth {short.growth:.0f} to {long.growth:.0f} MB)",
+            flush=True,
+        )
+
+
+def large() -> None:
+    print("One thread, two threads. Targets: within 4 GB; solved to gap 1e-2.")
+    for label, name, samples, gap in (
+        ("miso, 1,000,000", "miso", 2500, GAP),
+        ("fourth order, 200", "fourth_order", 1, 1e-2),
+    ):
+        print(
+            f"  {label:20}", *(cell(measure(ours, name, jobs, samples, gap)) for jobs in (1, 2)), flush=True
+        )
+
+
+def start() -> None:
+    print("Whole processes: the first, which compiles, and a later one. Targets: 30 s, about 1 s.")
+    example = Path(__file__).resolve().parent.parent / "examples" / "binary_sensor.toml"
+    for arguments in (["bounds"], ["center", "--method", "two-stage", "--order", "2"]):
+        with tempfile.TemporaryDirectory() as cache:
+            times = []
+            for _ in range(3):
+                begin, command = (
+                    time.perf_counter(),
+                    [sys.executable, "-m", "boundfit", *arguments, str(example)],
+                )
+                subprocess.run(
+                    command, check=True, capture_output=True, env=os.environ | {"NUMBA_CACHE_DIR": cache}
+                )
+                times.append(time.perf_counter() - begin)
+        print(f"  {' '.join(arguments):40}{times[0]:7.1f} s {min(times[1:]):7.2f} s", flush=True)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (peers, arx, scale, large, start)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    for name in parser.parse_args().parts:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()
