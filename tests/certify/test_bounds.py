@@ -171,6 +171,18 @@ def test_the_units_do_not_matter(unit, noise, tmp_path):
     assert (tmp_path / "proof.json").stat().st_size < 200_000
 
 
+def test_an_energy_bound_on_a_signal_that_is_squared(tmp_path):
+    data, stated = {"x": [1.0, 1.0], "y": [2.0, 2.0]}, {"noise": {"x": {"l2": 0.5 * 2**0.5}}}
+    problem = bf.Problem(data, "y = k*x^2", parameters=BOXED, **stated)
+    result = certified(problem, tmp_path / "proof.json")
+    assert result.status == "solved"
+    assert result["k"].outer == pytest.approx((8 / 9, 8), abs=0.008)
+    data = simulate(lambda y, z, u: 0.3 * y - 0.2 * y * y + u, 10, 0.05)
+    model, boxes = "y = a*y[t-1] + c*y[t-1]^2 + u[t-1]", dict.fromkeys("ac", (-2, 2))
+    problem = bf.Problem(data, model, parameters=boxes, noise={"y": {"l2": 0.2}})
+    assert certified(problem, tmp_path / "proof.json").status == "solved"
+
+
 def test_a_slanted_ellipse_needs_tangents(tmp_path):
     stated = {"noise": {"y": 99}, "constraints": "a^2 + a*b + b^2 <= 3"}
     problem = bf.Problem(ONE, "y = a + b*x", parameters=dict.fromkeys("ab", (-9, 9)), **stated)

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from boundfit.algebra.arrays import Floats, Ints
+from boundfit.algebra.interval import Interval
 from boundfit.certify.mirror import Mirror
 from boundfit.certify.shaving import short
 from boundfit.relax.cuts import Weights, make_cuts
 from boundfit.relax.polytope import Polytope, single_rows
-from boundfit.verify.cuts import Frame
-from boundfit.verify.exact import approximate, enclose_on_unit_box
+from boundfit.verify.cuts import Frame, about
+from boundfit.verify.exact import approximate, enclose_on_unit_box, exact
 
 Cut = dict[str, Any]
 
@@ -118,11 +119,14 @@ class Recipes:
         ]
 
     def _add_balls(self, cut: Cut, rows: Ints, values: Floats) -> None:
-        """Give each ball the weight at which it just holds the variables back against their slopes."""
+        """Give each ball the weight at which it just holds the variables against their mid-range slopes."""
         space, limits = self._mirror.space, self._polytope.limits
         basis = [space.columns[column] for column in cut.get("columns", ())]
         weights = [Frame.affine(each, basis) for each in cut["weights"]]
-        terms = self._frame.weighted_sum(cut["rows"], weights, "turned" in cut)
+        node, variables = self._polytope.node, self._mirror.variables.tolist()
+        middle = Interval(node.lo, node.hi).mid.tolist()
+        centres = {variables[j]: exact(middle[j]) for j in np.flatnonzero(self._model.curved).tolist()}
+        terms = about(self._frame.weighted_sum(cut["rows"], weights, "turned" in cut), centres)
         for number, radius in enumerate(limits.radius.tolist()):
             members = self._mirror.variables[limits.ball == number].tolist()
             ends = [approximate(end) for j in members for end in enclose_on_unit_box(terms.get((j,), {}))]

@@ -128,7 +128,7 @@ class Frame:
 
     def _remove_locals(self, total: Poly, terms: Terms, anchors: dict[int, Number]) -> None:
         """Add to `total` a polynomial in u that lies below `terms`, by expanding those about the anchors."""
-        terms = _shifted(terms, anchors) if anchors else terms
+        terms = about(terms, anchors) if anchors else terms
         add(total, terms.pop((), {}))
 
         def moves(j: int) -> Range:
@@ -146,7 +146,7 @@ class Frame:
             _remove(total, terms.get((j,), {}), moves(j), stiffness[j])
 
 
-def _shifted(terms: Terms, anchors: dict[int, Number]) -> Terms:
+def about(terms: Terms, anchors: dict[int, Number]) -> Terms:
     """The terms in the distances of the variables from their anchors."""
     shifted: Terms = defaultdict(dict)
     for monomial, coefficient in terms.items():
