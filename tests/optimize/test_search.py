@@ -109,3 +109,17 @@ def test_a_lower_bound_where_the_best_values_lie_at_infinity():
     problem = bf.Problem(data, "y[t] = a*y[t-1] + b*u[t-1]", parameters=["a", "b"], noise={"y": 1})
     value = problem.noise().value
     assert 0.4 * value.upper < value.lower <= value.upper
+
+
+def test_a_state_that_occurs_twice_in_its_equation():
+    """Without slices the state kept its whole range, and the lower bound stayed at 0."""
+    data = record(0, count=40, noise_y=0.0)
+    data["y"] = data["y"] + 0.3 * data["y"] ** 3 + 0.05 * np.cos(np.arange(40.0) ** 2)
+    model, parameters = (
+        ["x[t] = a*x[t-1] + b*u[t]", "y = x + g*x^3"],
+        {"a": (-1, 1), "b": (0, 3), "g": (0, 2)},
+    )
+    problem = bf.Problem(data, model, parameters=parameters, noise={"y": 0.05}, unmeasured={"x": (-9, 9)})
+    noise = problem.noise(time_limit=30)
+    assert noise.status == "solved"
+    assert 0.8 < noise.value.lower <= 1

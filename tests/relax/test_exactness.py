@@ -15,7 +15,8 @@ from boundfit.relax import rounding
 from boundfit.relax.active import ActiveSet
 from boundfit.relax.envelopes import Tangents
 from boundfit.relax.model import Model
-from boundfit.relax.node import Node
+from boundfit.relax.node import Node, Propagation
+from boundfit.relax.objective import Minorants
 from boundfit.relax.polytope import Polytope, single_rows
 from boundfit.relax.propagation import narrow
 
@@ -78,6 +79,11 @@ def tight_program(seed):
 def test_propagation_keeps_the_point(seed):
     program, point, _ = tight_program(seed)
     assert narrow(program).contains(point).all()
+    model = Model(program)
+    node = Node.root(model)
+    with np.errstate(all="ignore"):
+        assert Propagation(model, Minorants(model.width, np.zeros(0, dtype=int))).contract(node, np.inf)
+    assert Interval(node.lo, node.hi)[model.free].contains(np.append(point[:3], point[model.locals])).all()
 
 
 @pytest.mark.parametrize("seed", range(120))

@@ -19,8 +19,8 @@ _at = np.uint64
 def factor(values: Floats, first: Ints, offset: Ints, positive: int, inverse: Floats) -> None:
     """Overwrite `values` with L, and `inverse` with 1/D.
 
-    The matrix is quasi-definite: `positive` pivots above 0, then the rest below. Each pivot is moved away from 0
-    by a little more than its rounding, so that none is lost.
+    The matrix is quasi-definite: `positive` pivots above 0, then the rest below. Each pivot is moved away
+    from 0 by a little more than its rounding, so that none is lost.
     """
     for i in range(len(first)):
         row, start = offset[i], first[i]

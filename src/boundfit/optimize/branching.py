@@ -14,7 +14,9 @@ from boundfit.relax.polytope import Polytope
 from boundfit.relax.waivers import KEPT, OPEN, WAIVED, settled, spare_waivers
 
 _RESOLUTION = 1e-13  # a range narrower than this share of its size, or of its first width, is not split
-_STARVED = 1e-4  # once the blamed variable is this much narrower than the widest, they take turns
+# Once the blamed variable is this much narrower than the widest, they take turns: soon if the blame does not
+# explain the gap, and late if it does.
+_STARVED = (0.1, 1e-4)
 _FAR = 1e30  # nor is an unbounded range that starts beyond this
 
 
@@ -44,8 +46,10 @@ def choose_variable(model: Model, node: Node, scale: Floats) -> int | None:
     favoured = widths * np.where(nonlinear, 1.0, 0.01)
     if blame.any():
         worst = int(blame.argmax())
-        starved = (hi - lo)[worst] / scale[worst] < _STARVED * (widths * nonlinear).max(initial=0.0)
-        if not (starved and node.depth % 3 == 0):
+        starved = (hi - lo)[worst] / scale[worst] < _STARVED[node.explained] * (widths * nonlinear).max(
+            initial=0.0
+        )
+        if not (starved and node.depth % 2 == 0):
             return worst
     return int(favoured.argmax()) if widths.any() else None
 

@@ -182,7 +182,8 @@ class LinearRelaxation:
         node.blame, node.culprit = polytope.blame(solution.duals[0], point, widths)
         node.blame[:-1] += self.objective.blame(point, polytope.centre, polytope.radius)
         loss = node.blame.sum()
-        if not loss > _EXPLAINS * (polytope.hi[-1] - node.bound):
+        node.explained = bool(loss > _EXPLAINS * (polytope.hi[-1] - node.bound))
+        if not node.explained:
             radii = polytope.radius[self._columns[1:]]
             shares = np.where(radii > 0, 1 / radii, 0.0)
             blame, culprit = polytope.blame(shares @ solution.duals[1:], point, widths)

@@ -21,6 +21,7 @@ from boundfit.relax.cuts import Limits
 from boundfit.relax.elimination import Block, can_eliminate
 from boundfit.relax.lifting import Lifting, shared_powers, shared_slots
 from boundfit.relax.rows import Rows, banded_order, factor_rows, flatten, reorder
+from boundfit.relax.slicing import repeated
 from boundfit.relax.tolerance import half_width
 from boundfit.relax.waivers import KEPT, Verdicts
 
@@ -151,6 +152,8 @@ class Model:
         self.curved: Bools = np.zeros(self.size, dtype=bool)
         """The local variables in which some row is not affine."""
         self.curved[self.rows.variable[local & (degrees[term] > 1)]] = True
+        pairs = repeated(self.rows, self.width)
+        self.repeated: Ints = pairs[self.curved[pairs[:, 1]]]
         self.coupled = bool((np.diff(self.entry_variables) == 0).any())
         """Whether some local variable ties rows together."""
 

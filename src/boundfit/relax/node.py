@@ -12,7 +12,10 @@ from boundfit.algebra.interval import Interval
 from boundfit.relax.model import Model
 from boundfit.relax.objective import Minorants
 from boundfit.relax.propagation import propagate
+from boundfit.relax.slicing import cut_slices
 from boundfit.relax.waivers import Verdicts, no_verdicts
+
+_SWEEPS = 4
 
 
 @dataclass(eq=False)
@@ -29,6 +32,7 @@ class Node:
     guess: Floats | None = None  # the local variables where the linearised chain was least
     hopeful: bool = True  # whether the linearised chain had a point below the cutoff
     blame: Floats | None = None  # the part of the bound lost to each column's width, and last to curvature
+    explained: bool = False  # whether those losses account for the node's gap
     culprit: int = 0  # the local variable whose curvature costs most
     depth: int = 0
 
@@ -69,10 +73,7 @@ class Propagation:
             node.hi[column] = min(node.hi[column], cutoff)
         elif sign < 0:
             node.lo[column] = max(node.lo[column], -cutoff)
-        limits = self.model.limits(node.verdicts)
-        if (node.lo > node.hi).any() or not propagate(
-            self.model.rows, limits.lower, limits.upper, node.lo, node.hi, 4
-        ):
+        if (node.lo > node.hi).any() or not self._sweep(node):
             return False
         axes = self.model.axes
         forms = slice(axes.start, axes.start + len(axes.forms))
@@ -83,3 +84,13 @@ class Propagation:
         if sign:
             node.bound = max(node.bound, node.lo[column] if sign > 0 else -node.hi[column])
         return True
+
+    def _sweep(self, node: Node) -> bool:
+        model = self.model
+        lower, upper, *_ = model.limits(node.verdicts)
+        return propagate(model.rows, lower, upper, node.lo, node.hi, _SWEEPS) and (
+            not (
+                len(model.repeated) and cut_slices(model.rows, model.repeated, lower, upper, node.lo, node.hi)
+            )
+            or propagate(model.rows, lower, upper, node.lo, node.hi, _SWEEPS)
+        )
