@@ -64,6 +64,16 @@ def centre_faults(case, centre, norm):
             yield f"the lower bound {centre.value.lower} is above the upper one {centre.value.upper}"
 
 
+def disagreements(bounds, centre, norm):
+    """The centre's bound must also cover the feasible points that `bounds` finds by itself."""
+    for each in bounds.parameters.values() if centre.estimate is not None else ():
+        for point in filter(None, (each.lowest, each.highest)):
+            errors = [centre.estimate[name] - value for name, value in point.parameters.items()]
+            rounding = 1e-7 * np.linalg.norm(list(point.parameters.values()))
+            if np.linalg.norm(errors, norm) > centre.value.upper * (1 + 1e-5) + rounding:
+                yield f"{point.parameters} is feasible, and further than {centre.value.upper} from the centre"
+
+
 def noise_faults(case, noise):
     if noise.status == "empty" or noise.value.lower > 1:
         yield f"the true parameters need less noise than {noise.value.lower} ({noise.status})"
@@ -77,7 +87,8 @@ def examine(case, seed, seconds):
         centre = problem.center(
             norm=norm, within=("feasible", "prior", "anywhere")[seed // 10 % 3], **options
         )
-        return "center", centre.status, list(centre_faults(case, centre, norm))
+        faults = [*centre_faults(case, centre, norm), *disagreements(problem.bounds(**options), centre, norm)]
+        return "center", centre.status, faults
     if seed % 10 == 9 and not any(word in case.label for word in ("exact", "quantised")):
         noise = problem.noise(**options)
         return "noise", noise.status, list(noise_faults(case, noise))

@@ -20,7 +20,7 @@ class Adversary(Protocol):
 
     @property
     def monomials(self) -> Ints:
-        """The distinct powers of the decision, a row each, that minorants are made of. Zeros are the constant."""
+        """The distinct powers of the decision that minorants are made of, a row each. Zeros: a constant."""
 
     @property
     def least(self) -> float:
@@ -33,7 +33,7 @@ class Adversary(Protocol):
         """
 
     def explore(self, decision: Floats, tolerance: float, control: Control) -> bool:
-        """Look cheaply for a worse case at `decision`. True if `respond` now rises there by more than `tolerance`."""
+        """Look cheaply for a worse case at `decision`. True if `respond` gains more than `tolerance`."""
 
     def prove(self, decision: Floats, tolerance: float, control: Control) -> float:
         """A proved bound on the worst case at `decision`, valid also when `control` has expired.

@@ -89,7 +89,7 @@ def _chain_strain(model: Model, node: Node, objective: Minorants, near: Floats |
     """How much the bound would lean on each group if all the open ones were kept."""
     hopeful = node.copy()
     hopeful.verdicts = settled(node.verdicts)
-    box = Interval(node.lo, node.hi).intersect(model.box(hopeful.verdicts))
+    box = _with_kept(model, hopeful)
     strain = np.zeros(len(node.verdicts))
     if (box.lo > box.hi).any():
         strain[model.groups[box.lo > box.hi]] = 1.0
@@ -115,6 +115,14 @@ def _chain_strain(model: Model, node: Node, objective: Minorants, near: Floats |
     return strain
 
 
+def _with_kept(model: Model, node: Node) -> Interval:
+    """The node's box, with the kept groups' variables inside their declared ranges. Nothing else changes."""
+    box, kept = Interval(node.lo, node.hi).copy(), (model.groups >= 0) & (node.verdicts[model.groups] == KEPT)
+    inside = box[kept].intersect(model.declared[kept])
+    box.lo[kept], box.hi[kept] = inside.lo, inside.hi
+    return box
+
+
 def split_group(model: Model, node: Node, group: int) -> list[Node]:
     """The part that keeps the group, and the part that waives it."""
     node.depth += 1
@@ -124,6 +132,6 @@ def split_group(model: Model, node: Node, group: int) -> list[Node]:
         child.verdicts[group] = verdict
         if not spare_waivers(model.program, child.verdicts):
             child.verdicts[child.verdicts == OPEN] = KEPT
-        box = Interval(child.lo, child.hi).intersect(model.box(child.verdicts))
+        box = _with_kept(model, child)
         child.lo, child.hi = box.lo, box.hi
     return children

@@ -100,9 +100,15 @@ class _Exchange:
     def solve(self, all_minimizers: bool) -> Optimum:
         control = self.control
         control.report("narrowing the box")
-        if not self.root.enclose(control):
+        # A polynomial's level sets are often bounded where the whole set is not, so a point comes first.
+        plain = isinstance(self.adversary, Certain)
+        if not (self.root.narrow(control) if plain else self.root.enclose(control)):
             return Optimum(Status.EMPTY, math.inf, math.inf, None)
         start = self.root.find(control, attempts=1 if self.root.bounded else 6)
+        if start is None and plain and not self.root.bounded:
+            if not self.root.enclose(control):
+                return Optimum(Status.EMPTY, math.inf, math.inf, None)
+            start = self.root.find(control)
         if start is not None:
             if not (self.root.bounded or isinstance(self.adversary, Certain | Boxwise)):
                 self._survey(start)

@@ -108,9 +108,8 @@ class Farthest:
         self._order, self._variables = problem.norm, variables
         self.monomials = np.eye(problem.size + 1, problem.size, dtype=np.int64)
         root = Root.of(Model(problem.inner))
-        root.node.lo[: problem.size] = root.node.hi[: problem.size] = (
-            0.0  # no row of the set uses the decision
-        )
+        decision = slice(problem.size)  # no row of the set uses it
+        root.node.lo[decision] = root.node.hi[decision] = root.box.mid[decision]
         self.ends = Ends(root, variables.tolist())
         self._known: list[Candidate] = []
         self._points = np.zeros((0, problem.size))
