@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import boundfit as bf
-from benchmarks.sdp import peak_megabytes
+from benchmarks.measure import peak_megabytes
 from boundfit.algebra.arrays import Floats
 
 INPUT_NOISE, OUTPUT_NOISE = 0.2, 0.25

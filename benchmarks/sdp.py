@@ -7,27 +7,26 @@ Every solver gets the same program in a process of its own, and is judged by the
 import argparse
 import importlib.util
 import multiprocessing
-import resource
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
+from benchmarks.measure import peak_megabytes
 from boundfit.algebra.arrays import Floats
 from boundfit.algebra.family import Family
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.polynomial import Polynomial, Symbol
 from boundfit.algebra.program import Constraint, MinMax, Program
-from boundfit.conic.sdp import Sdp
-from boundfit.conic.sdp_proof import safe_bound
-from boundfit.conic.sdp_solve import solve_sdp
+from boundfit.conic.sdp.problem import Sdp
+from boundfit.conic.sdp.proof import safe_bound
+from boundfit.conic.sdp.solve import solve_sdp
 from boundfit.optimize.control import Control
-from boundfit.optimize.two_stage_box import Setting, enclose
+from boundfit.optimize.two_stage.box import Setting, enclose
 from boundfit.relax.moment.bound import scale_program
 from boundfit.relax.moment.losses import batches, scale_game
 from boundfit.relax.moment.plan import Plan
@@ -141,14 +140,6 @@ def measure(solver: str, problem: Sdp, threads: int) -> Run:
             dual, iterations = solve(problem, threads)
             runs.append((time.perf_counter() - wall, time.process_time() - processor))
     return Run(*min(runs), peak_megabytes() - before, iterations, safe_bound(problem, dual))
-
-
-def peak_megabytes() -> float:
-    """The peak resident set of this process. Linux's `ru_maxrss` would start at the parent's."""
-    status = Path("/proc/self/status")
-    if status.exists():
-        return float(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def report(label: str, solver: str, problem: Sdp, threads: int, base: Run | None = None) -> Run:

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
-from boundfit.conic import sdp_clarabel, sdp_clique, sdp_newton
-from boundfit.conic.sdp import Sdp, SdpResult, SdpStatus
-from boundfit.conic.sdp_mixture import mix, unmix
-from boundfit.conic.sdp_proof import prove, safe_bound
-from boundfit.conic.sdp_solve import SOLVERS, solve_sdp
+from boundfit.conic.sdp import clarabel, clique, newton
+from boundfit.conic.sdp.mixture import mix, unmix
+from boundfit.conic.sdp.problem import Sdp, SdpResult, SdpStatus
+from boundfit.conic.sdp.proof import prove, safe_bound
+from boundfit.conic.sdp.solve import SOLVERS, solve_sdp
 from boundfit.errors import InputError
 
 every_solver = pytest.mark.parametrize("solver", SOLVERS)
@@ -83,15 +83,15 @@ def test_solvers_agree_on_forests_whatever_the_cliques(seed):
     shuffled = replace(problem, cliques=np.random.default_rng(seed).permutation(problem.cliques))
     peer = safe_bound(problem, solve_sdp(problem, solver="clarabel").dual)
     for variant in (problem, shuffled):
-        result = sdp_clique.solve_clique(variant, tolerance=1e-7, jobs=1, should_stop=None)
+        result = clique.solve_clique(variant, tolerance=1e-7, jobs=1, should_stop=None)
         assert result.status == SdpStatus.OPTIMAL
         assert safe_bound(problem, result.dual) == pytest.approx(peer, abs=1e-5)
 
 
 @pytest.mark.parametrize("jobs", [2, 3, 7])
 def test_threads_change_no_digit(monkeypatch, jobs):
-    monkeypatch.setattr(sdp_newton, "_FRONT_ENTRIES_PER_THREAD", 1)
-    monkeypatch.setattr(sdp_newton, "_ROWS_PER_THREAD", 1)
+    monkeypatch.setattr(newton, "_FRONT_ENTRIES_PER_THREAD", 1)
+    monkeypatch.setattr(newton, "_ROWS_PER_THREAD", 1)
     problem = random_forest(1, nodes=30)
     assert np.array_equal(solve_sdp(problem, jobs=jobs).dual, solve_sdp(problem).dual)
 
@@ -158,16 +158,16 @@ def fail_with(fault):
 @pytest.mark.parametrize("fault", [np.nan, ZeroDivisionError(), np.linalg.LinAlgError(), PanicException()])
 def test_clarabel_takes_over_and_may_fail_too(monkeypatch, fault):
     problem, exact = least_eigenvalue(3)
-    monkeypatch.setattr(sdp_clique, "solve_clique", fail_with(fault))
+    monkeypatch.setattr(clique, "solve_clique", fail_with(fault))
     assert safe_bound(problem, solve_sdp(problem).dual) == pytest.approx(exact, abs=1e-5)
-    monkeypatch.setattr(sdp_clarabel, "solve_clarabel", fail_with(fault))
+    monkeypatch.setattr(clarabel, "solve_clarabel", fail_with(fault))
     result = solve_sdp(problem)
     assert result.status == SdpStatus.FAILED
     assert -math.inf < safe_bound(problem, result.dual) <= exact
 
 
 def test_interrupts_pass_through(monkeypatch):
-    monkeypatch.setattr(sdp_clique, "solve_clique", fail_with(KeyboardInterrupt()))
+    monkeypatch.setattr(clique, "solve_clique", fail_with(KeyboardInterrupt()))
     with pytest.raises(KeyboardInterrupt):
         solve_sdp(interval(0, 1))
 

@@ -11,7 +11,7 @@ from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import Program
 from boundfit.optimize.adversaries.elimination import Elimination
 from boundfit.optimize.adversaries.forms import Form
-from boundfit.optimize.moving_game import Evaluator, box_form
+from boundfit.optimize.moving.game import Evaluator, box_form
 
 COUNT = 150
 

@@ -11,12 +11,12 @@ import pytest
 
 import boundfit as bf
 from boundfit.algebra.polynomial import Polynomial, Symbol
-from boundfit.conic import sdp_clique
-from boundfit.conic.sdp import SdpResult, SdpStatus
+from boundfit.conic.sdp import clique
+from boundfit.conic.sdp.problem import SdpResult, SdpStatus
 from boundfit.errors import TooLargeError
 from boundfit.estimation.programs import fit_problem
 from boundfit.optimize.control import Control
-from boundfit.optimize.two_stage import two_stage
+from boundfit.optimize.two_stage.method import two_stage
 from boundfit.relax.moment.ceilings import sum_ceiling
 
 NORMS = [1, 2, 3, 4, math.inf]
@@ -223,7 +223,7 @@ def test_wrong_optimal_answers_cost_tightness_only(monkeypatch):
         rng = np.random.default_rng(0)
         return SdpResult(SdpStatus.OPTIMAL, *(rng.normal(size=n) for n in problem.matrix.shape[::-1]))
 
-    monkeypatch.setattr(sdp_clique, "solve_clique", lie)
+    monkeypatch.setattr(clique, "solve_clique", lie)
     result = solve("2*y*x^2 - y^2 - x", {"x": (-1, 1)}, maximize={"y": (-1, 1)})
     assert result.value.lower <= -0.75 * 0.25 ** (1 / 3)
     assert_bounds(result, lambda x: x[:, 0] ** 4 - x[:, 0], 20)

@@ -23,10 +23,10 @@ from boundfit.certify.programs import families_of, program_of, variables_of
 from boundfit.certify.writing import FAILURES, Target, Unproved
 from boundfit.estimation.results import Estimate
 from boundfit.estimation.statement import Statement
-from boundfit.optimize import two_stage as method
 from boundfit.optimize.control import Control
 from boundfit.optimize.outcomes import Status, TwoStage, Witness
-from boundfit.optimize.two_stage_box import Setting, share
+from boundfit.optimize.two_stage import method
+from boundfit.optimize.two_stage.box import Setting, share
 from boundfit.verify.checker import covering_box, numbered, read_polynomial, value_system
 from boundfit.verify.claims import Estimator, Verified
 from boundfit.verify.exact import EVERYTHING, ZERO, Number, Range, finite
@@ -39,7 +39,7 @@ _TIME = 0.3  # the share of a time limit that proving them may take
 
 
 class CertifiedTwoStage:
-    """Stands in for `optimize.two_stage.two_stage`, for one run, and writes the certificate."""
+    """Stands in for `optimize.two_stage.method.two_stage`, for one run, and writes the certificate."""
 
     def __init__(self, claim: Estimator, stated: Statement | Game, target: Target) -> None:
         self._claim, self._stated, self._target = claim, stated, target

@@ -26,7 +26,7 @@ from boundfit.optimize.control import Control
 from boundfit.optimize.outcomes import Optimum, Ranges, Status, TwoStage
 
 Stages = Callable[..., TwoStage] | None
-"""Runs the two-stage method in place of `optimize.two_stage.two_stage`."""
+"""Runs the two-stage method in place of `optimize.two_stage.method.two_stage`."""
 METHODS = ("auto", "two-stage")
 DEFAULT_ORDER = 2
 NOISE_FLOOR = 1e-3
@@ -133,7 +133,7 @@ def _solve(
 
         optimum = solve_minmax(problem, control, all_minimizers=all_minimizers)
         return _estimate(names, optimum, start, all_minimizers=all_minimizers)
-    from boundfit.optimize.two_stage import two_stage
+    from boundfit.optimize.two_stage.method import two_stage
 
     found = (stages or two_stage)(problem, control, orders=orders)
     result = _estimate(names, found.optimum, start, all_minimizers=all_minimizers)

@@ -10,6 +10,7 @@ from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import MinMax
 from boundfit.algebra.reshape import insert_variables, rearranged
 from boundfit.optimize.adversaries.definitions import Completion, Promotion
+from boundfit.optimize.adversaries.farthest import Farthest, distance_variables
 from boundfit.optimize.adversaries.fit import WorstNoise
 from boundfit.optimize.adversaries.monomials import Monomials
 from boundfit.optimize.adversaries.noise import NoNoiseError
@@ -18,7 +19,6 @@ from boundfit.optimize.adversaries.scenarios import Scenarios, any_point
 from boundfit.optimize.adversaries.slack import explained
 from boundfit.optimize.control import Control
 from boundfit.optimize.exchange import exchange
-from boundfit.optimize.farthest import Farthest, distance_variables
 from boundfit.optimize.outcomes import Optimum, Status, Witness
 from boundfit.relax.propagation import narrow
 
@@ -31,7 +31,7 @@ def solve_minmax(problem: MinMax, control: Control, *, all_minimizers: bool = Fa
     promotion = Promotion.of(problem)
     with np.errstate(all="ignore"):
         if _moves(promotion.problem):
-            from boundfit.optimize.moving import solve_moving
+            from boundfit.optimize.moving.solve import solve_moving
 
             return solve_moving(problem, control, all_minimizers=all_minimizers)
         solve = _game if problem.norm is None else _fit

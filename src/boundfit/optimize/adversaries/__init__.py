@@ -1,1 +1,1 @@
-"""Adversaries whose set does not depend on the decision: those of robust fits and of general games."""
+"""Adversaries whose set does not depend on the decision: those of centres, fits and general games."""

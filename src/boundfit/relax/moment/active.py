@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from boundfit.algebra.arrays import Bools, Floats, Ints
-from boundfit.conic.sdp import Sdp, SdpResult, SdpStatus, ShouldStop
-from boundfit.conic.sdp_solve import solve_sdp
+from boundfit.conic.sdp.problem import Sdp, SdpResult, SdpStatus, ShouldStop
+from boundfit.conic.sdp.solve import solve_sdp
 from boundfit.relax.moment.bases import Word, words_of
 from boundfit.relax.moment.extraction import extract, moment_matrix
 from boundfit.relax.moment.plan import Plan, System

@@ -12,9 +12,9 @@ from boundfit.algebra.arrays import Floats
 from boundfit.algebra.family import Family
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import Program
-from boundfit.conic.sdp import SdpResult, SdpStatus, ShouldStop
-from boundfit.conic.sdp_proof import safe_bound
-from boundfit.conic.sdp_solve import solve_sdp
+from boundfit.conic.sdp.problem import SdpResult, SdpStatus, ShouldStop
+from boundfit.conic.sdp.proof import safe_bound
+from boundfit.conic.sdp.solve import solve_sdp
 from boundfit.errors import InputError
 from boundfit.relax.moment.extraction import extract
 from boundfit.relax.moment.plan import MomentSize, Plan, System

@@ -13,8 +13,8 @@ import numpy as np
 
 from boundfit.algebra.arrays import Floats
 from boundfit.algebra.interval import Interval
-from boundfit.conic.sdp import SdpStatus
-from boundfit.conic.sdp_mixture import mix, unmix
+from boundfit.conic.sdp.mixture import mix, unmix
+from boundfit.conic.sdp.problem import SdpStatus
 from boundfit.relax.moment.active import Effort, grow, peaks, restrict, solve_active
 from boundfit.relax.moment.bases import Words, padded, up_to, words_of
 from boundfit.relax.moment.certificate import Certificate, above_each, certify, constant_certificate

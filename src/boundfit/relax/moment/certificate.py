@@ -9,7 +9,7 @@ import numpy as np
 
 from boundfit.algebra.arrays import Floats
 from boundfit.algebra.interval import Interval
-from boundfit.conic.sdp_proof import prove
+from boundfit.conic.sdp.proof import prove
 from boundfit.relax.moment.losses import Loss
 from boundfit.relax.moment.relaxation import Multiplier, Relaxation
 

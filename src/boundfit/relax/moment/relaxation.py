@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from boundfit.algebra.arrays import Floats, Ints
 from boundfit.algebra.interval import EPSILON, Interval
-from boundfit.conic.sdp import Sdp
+from boundfit.conic.sdp.problem import Sdp
 from boundfit.relax.moment import bases
 from boundfit.relax.moment.bases import Word, Words
 from boundfit.relax.moment.plan import Plan

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from boundfit.conic.sdp import Sdp, SdpResult, SdpStatus, ShouldStop
+from boundfit.conic.sdp.problem import Sdp, SdpResult, SdpStatus, ShouldStop
 from boundfit.errors import InputError
 
 SOLVERS = ("clique", "clarabel")
@@ -25,7 +25,7 @@ def solve_sdp(
 ) -> SdpResult:
     """Solve to `tolerance`, relative to the 1-norm of the cost. Clarabel takes over if `clique` fails.
 
-    The result always has finite entries, and is to be passed to `sdp_proof` before it is believed.
+    The result always has finite entries, and is to be passed to `sdp.proof` before it is believed.
     """
     if solver not in SOLVERS:
         raise InputError(f"unknown SDP solver {solver!r}: choose {' or '.join(SOLVERS)}")
@@ -54,9 +54,9 @@ def _error(problem: Sdp, result: SdpResult) -> float:
 
 def _attempt(problem: Sdp, solver: str, tolerance: float, jobs: int, should_stop: ShouldStop) -> SdpResult:
     if solver == "clique":
-        from boundfit.conic.sdp_clique import solve_clique as solve
+        from boundfit.conic.sdp.clique import solve_clique as solve
     else:
-        from boundfit.conic.sdp_clarabel import solve_clarabel as solve
+        from boundfit.conic.sdp.clarabel import solve_clarabel as solve
     blank = SdpResult.blank(problem, SdpStatus.FAILED)
     try:
         result = solve(problem, tolerance=tolerance, jobs=jobs, should_stop=should_stop)

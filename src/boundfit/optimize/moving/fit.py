@@ -23,9 +23,9 @@ from boundfit.optimize.adversaries.monomials import Monomials
 from boundfit.optimize.adversaries.noise import NoNoiseError
 from boundfit.optimize.adversaries.parts import Part, split_noise
 from boundfit.optimize.control import Control
-from boundfit.optimize.moving_game import TINY, Evaluator, box_form, linear_minorants
-from boundfit.optimize.moving_inner import Boxed, Fixed, restricts_with_decision, stays_feasible
-from boundfit.optimize.moving_objective import BoxMinorants
+from boundfit.optimize.moving.game import TINY, Evaluator, box_form, linear_minorants
+from boundfit.optimize.moving.inner import Boxed, Fixed, restricts_with_decision, stays_feasible
+from boundfit.optimize.moving.objective import BoxMinorants
 from boundfit.optimize.norms import dual_vector, norm
 from boundfit.relax.model import Model
 from boundfit.relax.objective import Minorants

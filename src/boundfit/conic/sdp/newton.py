@@ -10,9 +10,10 @@ from typing import TypeVar
 import numpy as np
 
 from boundfit.algebra.arrays import Bools, Floats, Ints
-from boundfit.conic import sdp_blocks, sdp_fronts
-from boundfit.conic.sdp import Sdp
-from boundfit.conic.sdp_tree import Tree, analyse, in_fours, patterns, share_subtrees
+from boundfit.conic.sdp import blocks
+from boundfit.conic.sdp.fronts import substitute
+from boundfit.conic.sdp.problem import Sdp
+from boundfit.conic.sdp.tree import Tree, analyse, in_fours, patterns, share_subtrees
 
 _Result = TypeVar("_Result")
 
@@ -55,23 +56,23 @@ class Newton:
     def inverse(self, a: Floats) -> Floats:
         """The inverse of each block, and 0 at the equalities."""
         out = np.zeros(len(a))
-        self._on_blocks(sdp_blocks.inverses, a, out)
+        self._on_blocks(blocks.inverses, a, out)
         return out
 
     def product(self, a: Floats, b: Floats, c: Floats) -> Floats:
         """The symmetric part of each block's `a @ b @ c`, and 0 at the equalities."""
         out = np.zeros(len(a))
-        self._on_blocks(sdp_blocks.products, a, b, c, out)
+        self._on_blocks(blocks.products, a, b, c, out)
         return out
 
     def reach(self, a: Floats, step: Floats) -> float:
         """How far the blocks of `a` stay definite along `step`, up to a little over 1."""
-        return float(_LENGTHS[min(self._on_blocks(sdp_blocks.longest_step, a, step, _LENGTHS))])
+        return float(_LENGTHS[min(self._on_blocks(blocks.longest_step, a, step, _LENGTHS))])
 
     def indefinite(self, a: Floats) -> Bools:
         """For each block, whether it fails to be positive definite."""
         marks = np.empty(len(a))
-        self._on_blocks(sdp_blocks.mark_indefinite, a, marks)
+        self._on_blocks(blocks.mark_indefinite, a, marks)
         return np.asarray(marks[self._starts] > 0)
 
     def factorize(self, x: Floats, z: Floats) -> None:
@@ -82,10 +83,10 @@ class Newton:
             quads, region = self._shares[job]
             fronts[region] = 0.0
             entries = tree.pairs, tree.places, tree.values
-            sdp_blocks.assemble(quads, *entries, x, z, self._work[job], self._tables[job], fronts)
+            blocks.assemble(quads, *entries, x, z, self._work[job], self._tables[job], fronts)
 
         def factorize(order: Ints) -> None:
-            sdp_fronts.factorize(order, tree.nodes, tree.parent_places, fronts, np.empty(16))
+            factorize(order, tree.nodes, tree.parent_places, fronts, np.empty(16))
 
         self._each(len(self._shares), assemble)
         if self._subtrees:
@@ -96,7 +97,7 @@ class Newton:
         """Solve with the matrix last factorised."""
         tree, vector = self._tree, np.empty_like(right)
         vector[tree.rank] = right
-        sdp_fronts.substitute(tree.nodes, tree.members, self._fronts, vector, self._vector_work)
+        substitute(tree.nodes, tree.members, self._fronts, vector, self._vector_work)
         return vector[tree.rank]
 
 

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from boundfit.algebra.arrays import Floats
-from boundfit.conic.sdp import Sdp, SdpResult, SdpStatus, ShouldStop, squares, triangle
-from boundfit.conic.sdp_newton import Newton
+from boundfit.conic.sdp.newton import Newton
+from boundfit.conic.sdp.problem import Sdp, SdpResult, SdpStatus, ShouldStop, squares, triangle
 
 _ITERATIONS = 150
 _PATIENCE = 3  # iterations without progress before giving up, once the rows are met

@@ -77,7 +77,7 @@ def squares(triangles: Floats, size: int) -> Floats:
 
 
 class SdpStatus(StrEnum):
-    """What a solver says of its answer. Only `sdp_proof` turns an answer into a guarantee."""
+    """What a solver says of its answer. Only `sdp.proof` turns an answer into a guarantee."""
 
     OPTIMAL = "optimal"
     INFEASIBLE = "infeasible"

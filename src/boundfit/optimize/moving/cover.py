@@ -15,8 +15,8 @@ from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import Program
 from boundfit.optimize.control import Control
 from boundfit.optimize.feasible import find_point
-from boundfit.optimize.moving_adversary import Moving
-from boundfit.optimize.moving_inner import restricts_with_decision, stays_feasible
+from boundfit.optimize.moving.adversary import Moving
+from boundfit.optimize.moving.inner import restricts_with_decision, stays_feasible
 from boundfit.relax.propagation import narrow
 
 TOLERANCE = 1e-5

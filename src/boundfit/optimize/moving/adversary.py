@@ -13,11 +13,11 @@ from boundfit.algebra.program import Constraint, MinMax
 from boundfit.optimize.adversaries.forms import Form
 from boundfit.optimize.adversary import Certain
 from boundfit.optimize.control import Control
-from boundfit.optimize.moving_ascent import Case
-from boundfit.optimize.moving_game import box_form, linear_minorants
-from boundfit.optimize.moving_inner import Boxed, Fixed, restricts_with_decision
-from boundfit.optimize.moving_objective import BoxMinorants
-from boundfit.optimize.moving_policy import Policies
+from boundfit.optimize.moving.ascent import Case
+from boundfit.optimize.moving.game import box_form, linear_minorants
+from boundfit.optimize.moving.inner import Boxed, Fixed, restricts_with_decision
+from boundfit.optimize.moving.objective import BoxMinorants
+from boundfit.optimize.moving.policy import Policies
 from boundfit.optimize.outcomes import Optimum, Status
 from boundfit.relax.model import Model
 from boundfit.relax.objective import Minorants

@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 from boundfit.algebra.arrays import Bools, Floats
 from boundfit.algebra.interval import Interval
 from boundfit.optimize.adversaries.forms import Form
-from boundfit.optimize.moving_game import Values
+from boundfit.optimize.moving.game import Values
 
 ACTIVE = 1e-7
 """A row is active, or met, within this share of its play."""

@@ -10,10 +10,10 @@ from boundfit.algebra.program import MinMax
 from boundfit.optimize.adversaries.scenarios import any_point
 from boundfit.optimize.control import Control
 from boundfit.optimize.exchange import exchange
-from boundfit.optimize.moving_adversary import Moving
-from boundfit.optimize.moving_cover import Cover
-from boundfit.optimize.moving_fit import MovingFit
-from boundfit.optimize.moving_inner import Fixed
+from boundfit.optimize.moving.adversary import Moving
+from boundfit.optimize.moving.cover import Cover
+from boundfit.optimize.moving.fit import MovingFit
+from boundfit.optimize.moving.inner import Fixed
 from boundfit.optimize.outcomes import Optimum, Status
 from boundfit.optimize.root import Root
 from boundfit.relax.model import Model

@@ -9,7 +9,7 @@ from numpy import uint64 as at
 
 from boundfit.algebra.arrays import Floats, Ints
 from boundfit.compiled import fast_kernel
-from boundfit.conic.sdp_lanes import add, add_product, divide, join, load, multiply, spread, store, subtract
+from boundfit.conic.sdp.lanes import add, add_product, divide, join, load, multiply, spread, store, subtract
 
 
 @fast_kernel

@@ -20,10 +20,10 @@ from boundfit.algebra.program import MinMax
 from boundfit.errors import InputError
 from boundfit.optimize.control import Control
 from boundfit.optimize.outcomes import Optimum, Status, TwoStage, Witness
-from boundfit.optimize.two_stage_adversary import empty_at, lower_bound
-from boundfit.optimize.two_stage_box import Setting, enclose, share
-from boundfit.optimize.two_stage_first import first_stage
-from boundfit.optimize.two_stage_second import SecondStage
+from boundfit.optimize.two_stage.adversary import empty_at, lower_bound
+from boundfit.optimize.two_stage.box import Setting, enclose, share
+from boundfit.optimize.two_stage.first import first_stage
+from boundfit.optimize.two_stage.second import SecondStage
 from boundfit.relax.moment.plan import Plan, System
 from boundfit.relax.moment.scaling import refuse_waivers
 from boundfit.relax.moment.value import ValueProof, objective_polynomial, power_of

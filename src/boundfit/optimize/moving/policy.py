@@ -18,8 +18,8 @@ from boundfit.algebra.arrays import Floats
 from boundfit.algebra.interval import EPSILON, Interval
 from boundfit.algebra.program import MinMax, Program
 from boundfit.optimize.adversaries.forms import Form
-from boundfit.optimize.moving_ascent import ACTIVE, Ascent, Case
-from boundfit.optimize.moving_game import Evaluator, box_form
+from boundfit.optimize.moving.ascent import ACTIVE, Ascent, Case
+from boundfit.optimize.moving.game import Evaluator, box_form
 
 _REPAIRS, _MARGIN = 5, 1.25
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from boundfit.algebra.arrays import Floats, Ints
-from boundfit.conic.sdp import Sdp
+from boundfit.conic.sdp.problem import Sdp
 
 
 def mix(problems: Sequence[Sdp]) -> Sdp:

@@ -13,7 +13,7 @@ import numpy as np
 
 from boundfit.algebra.arrays import Floats
 from boundfit.algebra.interval import EPSILON, Interval
-from boundfit.conic.sdp import Sdp, squares
+from boundfit.conic.sdp.problem import Sdp, squares
 
 _LARGEST = 1e100  # larger dual entries are discarded, so that nothing overflows
 _UNDERFLOW = 1e-150  # exceeds the sum of all errors from underflow

@@ -6,7 +6,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from boundfit.conic.sdp import Sdp, SdpResult, SdpStatus, ShouldStop
+from boundfit.conic.sdp.problem import Sdp, SdpResult, SdpStatus, ShouldStop
 
 _STATUS = {
     "Solved": SdpStatus.OPTIMAL,

@@ -17,8 +17,8 @@ from boundfit.optimize.control import Control
 from boundfit.optimize.feasible import descend, find_point
 from boundfit.optimize.outcomes import Status, Witness
 from boundfit.optimize.ranges import ranges
-from boundfit.optimize.two_stage_box import Setting, against, centre_targets, moves_with_decision, with_box
-from boundfit.optimize.two_stage_second import SecondStage
+from boundfit.optimize.two_stage.box import Setting, against, centre_targets, moves_with_decision, with_box
+from boundfit.optimize.two_stage.second import SecondStage
 
 _PATIENCE = 10.0  # seconds for proving one inner set empty
 

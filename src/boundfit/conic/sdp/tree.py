@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from boundfit.algebra.arrays import Bools, Floats, Ints
-from boundfit.conic.sdp import Sdp
+from boundfit.conic.sdp.problem import Sdp
 
 
 @dataclass(frozen=True, eq=False)
 class Tree:
-    """The tables that `sdp_fronts` and `sdp_blocks` describe. Equalities count as blocks of size 1."""
+    """The tables that `sdp.fronts` and `sdp.blocks` describe. Equalities count as blocks of size 1."""
 
     rank: Ints  # each free variable's turn in the elimination
     nodes: Ints

@@ -15,8 +15,8 @@ from boundfit.algebra.program import Program
 from boundfit.optimize.control import Control
 from boundfit.optimize.feasible import descend, find_point
 from boundfit.optimize.outcomes import Witness
-from boundfit.optimize.two_stage_box import Setting, with_box
-from boundfit.optimize.two_stage_first import effort_of
+from boundfit.optimize.two_stage.box import Setting, with_box
+from boundfit.optimize.two_stage.first import effort_of
 from boundfit.relax.moment.active import solve_active
 from boundfit.relax.moment.bound import read_bound
 from boundfit.relax.moment.plan import System

@@ -1,0 +1,1 @@
+"""Semidefinite programs: the clique-tree solver, Clarabel, and proofs from their duals."""

@@ -1,0 +1,1 @@
+"""Min-max problems whose inner program uses the decision."""
