@@ -85,13 +85,13 @@ class Newton:
             entries = tree.pairs, tree.places, tree.values
             blocks.assemble(quads, *entries, x, z, self._work[job], self._tables[job], fronts)
 
-        def factorize(order: Ints) -> None:
+        def eliminate(order: Ints) -> None:
             factorize(order, tree.nodes, tree.parent_places, fronts, np.empty(16))
 
         self._each(len(self._shares), assemble)
         if self._subtrees:
-            self._each(len(self._subtrees), lambda job: factorize(self._subtrees[job]))
-        factorize(self._top)
+            self._each(len(self._subtrees), lambda job: eliminate(self._subtrees[job]))
+        eliminate(self._top)
 
     def solve(self, right: Floats) -> Floats:
         """Solve with the matrix last factorised."""
