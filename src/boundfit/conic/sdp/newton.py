@@ -11,7 +11,7 @@ import numpy as np
 
 from boundfit.algebra.arrays import Bools, Floats, Ints
 from boundfit.conic.sdp import blocks
-from boundfit.conic.sdp.fronts import substitute
+from boundfit.conic.sdp.fronts import factorize, substitute
 from boundfit.conic.sdp.problem import Sdp
 from boundfit.conic.sdp.tree import Tree, analyse, in_fours, patterns, share_subtrees
 
