@@ -120,7 +120,7 @@ def test_a_free_initial_state_under_a_square():
 
 @pytest.mark.parametrize("model", ["y = k*x", "y[t] = k*x[t] + 0.125*(y[t-1] - 2*x[t-1])"])
 def test_a_centre_with_outliers_and_a_prior_that_leaves_out_zero(model):
-    """Deciding a sample once emptied the box, because the unused decision had been fixed outside its prior."""
+    """Deciding a sample must not empty the box, wherever the unused decision is fixed."""
     data = {"x": np.ones(6), "y": [2.0, 2.3, 1.9, 2.1, 1.6, 2.05]}
     problem = bf.Problem(data, model, parameters={"k": (1, 3)}, noise={"y": 0.3}, outliers=2)
     low, high = problem.bounds()["k"].inner

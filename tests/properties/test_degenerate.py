@@ -94,3 +94,9 @@ def test_a_function_of_a_parameter_with_no_prior():
     bounds = bf.Problem({"y": [2.0]}, "y = sqrt(k)", parameters=["k"], noise={"y": 1}).bounds()
     assert bounds.status == "solved"
     assert bounds["k"].outer == pytest.approx((1, 9))
+
+
+def test_the_two_stage_centre_of_a_single_point_has_the_lower_bound_zero():
+    data = {"x": np.add(LINE["x"], 0.125), "y": np.multiply(LINE["y"], 2.0**23)}
+    centre = bf.Problem(data, "y = c + k*x", parameters=["c", "k"]).center(method="two-stage", order=1)
+    assert centre.value.lower == 0 < centre.value.upper < 1e-3

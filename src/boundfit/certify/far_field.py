@@ -46,16 +46,16 @@ def _methods(program: Program, sources: list[Ints]) -> Iterator[Iterator[Frame]]
     """As `optimize.far_field`: fitted coordinates for two sets of monomials, then the plain variables."""
     unbounded, tried = ~program.box.finite[: program.shared], set()
     for lifted in (unbounded, np.ones_like(unbounded)):
-        monomials = far_field._monomials(program, unbounded, lifted)
+        monomials = far_field.far_monomials(program, unbounded, lifted)
         if len(monomials) and monomials.tobytes() not in tried:
             tried.add(monomials.tobytes())
             monomials = monomials[np.argsort(-monomials.sum(axis=1), kind="stable")]
             yield _fitted(program, sources, monomials, unbounded, lifted)
-    used = far_field._monomials(program, unbounded, unbounded)
+    used = far_field.far_monomials(program, unbounded, unbounded)
     if used.sum(axis=1).max(initial=0) > 1:
         variables = np.eye(program.shared, dtype=np.int64)[used.any(axis=0)]
-        rows = [numbers[far_field._spaced(len(numbers), _ROWS[0])] for numbers in sources]
-        yield iter([_frame(variables, np.eye(len(variables), len(variables) + 1), rows)])
+        rows = [numbers[far_field.spaced_rows(len(numbers), _ROWS[0])] for numbers in sources]
+        yield iter([fitted_frame(variables, np.eye(len(variables), len(variables) + 1), rows)])
 
 
 def _fitted(
@@ -63,26 +63,26 @@ def _fitted(
 ) -> Iterator[Frame]:
     middle = program.box.mid
     designs = [
-        far_field._design(
-            c, *far_field._split_terms(c.family, monomials, unbounded, lifted), len(monomials), middle
+        far_field.design_rows(
+            c, *far_field.split_terms(c.family, monomials, unbounded, lifted), len(monomials), middle
         )
         for c in program.constraints
     ]
-    axes = far_field._frame(np.concatenate(designs))
+    axes = far_field.fitted_frame(np.concatenate(designs))
     if axes is None:
         return
     leverages = [((design[:, :-2] @ axes[:, :-1]) ** 2).sum(axis=1) for design in designs]
     for most in _ROWS:
         rows = [
-            numbers[np.union1d(far_field._spaced(len(each), most), np.argsort(-each)[: most // 3])]
+            numbers[np.union1d(far_field.spaced_rows(len(each), most), np.argsort(-each)[: most // 3])]
             for numbers, each in zip(sources, leverages, strict=True)
         ]
-        yield _frame(monomials, axes, rows)
+        yield fitted_frame(monomials, axes, rows)
         if max(map(len, sources)) <= most:
             break
 
 
-def _frame(monomials: Ints, axes: Floats, rows: list[Ints]) -> Frame:
+def fitted_frame(monomials: Ints, axes: Floats, rows: list[Ints]) -> Frame:
     return {
         "monomials": [np.repeat(np.arange(len(powers)), powers).tolist() for powers in monomials],
         "matrix": axes[:, :-1].tolist(),

@@ -25,7 +25,7 @@ class TracedModel(Model):
         program, sources = program_of(system)
         self._sources = dict(zip(program.constraints, sources, strict=True))
         super().__init__(program)
-        self.block_rows = [self._sources[block._constraint] for block in self.blocks]
+        self.block_rows = [self._sources[block.constraint] for block in self.blocks]
         """For each block, its rows' numbers in the system."""
 
     def _lay_out(self, chain: list[Constraint]) -> None:

@@ -91,7 +91,7 @@ class Recipes:
         }
 
     def _chain(self, row: int) -> Cut:
-        model, polytope, origin = self._model, self._polytope, self._polytope._weights[row]
+        model, polytope, origin = self._model, self._polytope, self._polytope.origins[row]
         if origin is None:
             singles = single_rows(model)
             rows, values = singles.rows[row : row + 1], singles.values[row : row + 1]

@@ -93,8 +93,8 @@ class CertifiedTwoStage:
         )
         read_polynomial(claim.polynomial, box)  # refuses one that is too long for the checker
         if (best := optimum.best) is not None:
-            upper = method._upper(problem, polynomial, best)
-            optimum = method._judged(replace(optimum, upper=upper), gap)
+            upper = method.upper_at(problem, polynomial, best)
+            optimum = method.judged(replace(optimum, upper=upper), gap)
             claim = replace(claim, estimate=dict(zip(box, best.point.tolist(), strict=False)), upper=upper)
         fingerprint = system.fingerprint(adversary.objective)
         self._target.write(claim, fingerprint, enclosure=adversary.enclosure.proof, identities=identities)

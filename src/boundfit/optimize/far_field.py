@@ -40,13 +40,13 @@ def bound_far_field(program: Program, control: Control) -> Iterator[tuple[Ints, 
     )
     tried: list[bytes] = []
     for lifted in (unbounded, np.ones_like(unbounded)):
-        monomials = _monomials(program, unbounded, lifted)
+        monomials = far_monomials(program, unbounded, lifted)
         if len(monomials) and monomials.tobytes() not in tried:
             tried.append(monomials.tobytes())
             ranges = _bound_monomials(program, monomials, unbounded, lifted, control)
             if ranges is not None:
                 yield monomials, ranges
-    used = _monomials(program, unbounded, unbounded)
+    used = far_monomials(program, unbounded, unbounded)
     if used.sum(axis=1).max(initial=0) > 1:
         variables = np.flatnonzero(used.any(axis=0))
         radius = _radius(thinned(program), variables, control)
@@ -59,7 +59,7 @@ def bound_far_field(program: Program, control: Control) -> Iterator[tuple[Ints, 
 
 def thinned(program: Program) -> Program:
     """The program with a few hundred rows of each constraint at most, which holds all its points."""
-    return compact(take_rows(program, [_spaced(len(c.family), _ROWS[0]) for c in program.constraints]))
+    return compact(take_rows(program, [spaced_rows(len(c.family), _ROWS[0]) for c in program.constraints]))
 
 
 def _half_lines(program: Program) -> Iterator[Constraint]:
@@ -79,13 +79,13 @@ def _term_monomials(family: Family, unbounded: Bools, lifted: Bools) -> Ints:
     return np.asarray(powers * lifted * powers[:, unbounded].any(axis=1, keepdims=True))
 
 
-def _monomials(program: Program, unbounded: Bools, lifted: Bools) -> Ints:
+def far_monomials(program: Program, unbounded: Bools, lifted: Bools) -> Ints:
     parts = [_term_monomials(constraint.family, unbounded, lifted) for constraint in program.constraints]
     found = np.unique(np.concatenate([np.zeros((0, program.shared), dtype=np.int64), *parts]), axis=0)
     return np.asarray(found[found.any(axis=1)])
 
 
-def _spaced(count: int, most: int) -> Ints:
+def spaced_rows(count: int, most: int) -> Ints:
     """A run of rows from the start, and evenly spaced ones."""
     if count <= most:
         return np.arange(count)
@@ -96,19 +96,21 @@ def _bound_monomials(
     program: Program, monomials: Ints, unbounded: Bools, lifted: Bools, control: Control
 ) -> Interval | None:
     splits = [
-        _split_terms(constraint.family, monomials, unbounded, lifted) for constraint in program.constraints
+        split_terms(constraint.family, monomials, unbounded, lifted) for constraint in program.constraints
     ]
     middle = program.box.mid
     designs = [
-        _design(c, *split, len(monomials), middle)
+        design_rows(c, *split, len(monomials), middle)
         for c, split in zip(program.constraints, splits, strict=True)
     ]
-    frame = _frame(np.concatenate(designs))
+    frame = fitted_frame(np.concatenate(designs))
     if frame is None:
         return None
     leverages = [((design[:, :-2] @ frame[:, :-1]) ** 2).sum(axis=1) for design in designs]
     for most in _ROWS:
-        rows = [np.union1d(_spaced(len(each), most), np.argsort(-each)[: most // 3]) for each in leverages]
+        rows = [
+            np.union1d(spaced_rows(len(each), most), np.argsort(-each)[: most // 3]) for each in leverages
+        ]
         thin = insert_variables(
             compact(take_rows(program, rows)), Interval.between(-np.inf, np.full(len(monomials), np.inf))
         )
@@ -125,7 +127,7 @@ def _bound_monomials(
     return None
 
 
-def _split_terms(family: Family, monomials: Ints, unbounded: Bools, lifted: Bools) -> tuple[Ints, Ints]:
+def split_terms(family: Family, monomials: Ints, unbounded: Bools, lifted: Bools) -> tuple[Ints, Ints]:
     """Each term as one of the monomials (-1 for none) times the remaining exponents."""
     powers, rest = _term_monomials(family, unbounded, lifted), family.exponents.copy()
     slots = shared_slots(family, len(lifted))
@@ -134,7 +136,7 @@ def _split_terms(family: Family, monomials: Ints, unbounded: Bools, lifted: Bool
     return np.where(matches.any(axis=1), matches.argmax(axis=1), -1), rest
 
 
-def _design(constraint: Constraint, which: Ints, rest: Ints, count: int, middle: Floats) -> Floats:
+def design_rows(constraint: Constraint, which: Ints, rest: Ints, count: int, middle: Floats) -> Floats:
     """Rows (slopes, offset, play), of size about 1, with the bounded variables in mid-range."""
     family, sides = constraint.family, constraint.range
     design = np.zeros((len(family), count + 2))
@@ -147,7 +149,7 @@ def _design(constraint: Constraint, which: Ints, rest: Ints, count: int, middle:
     return np.asarray(design / size * np.where(sides.finite, 1.0, 1e-9)[:, None])
 
 
-def _frame(design: Floats) -> Floats | None:
+def fitted_frame(design: Floats) -> Floats | None:
     """[T, c] with T invertible, such that the rows hold the monomials near c + T [-1, 1]^n."""
     count = design.shape[1] - 2
     if not np.isfinite(design).all():

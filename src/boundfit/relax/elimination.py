@@ -122,7 +122,7 @@ class Block:
         family, self._slots = constraint.family, _local_slots(constraint, program)
         groups = _row_groups(constraint, program)
         assert groups is not None
-        self.groups, self._constraint, self._box = groups, constraint, program.box
+        self.groups, self.constraint, self._box = groups, constraint, program.box
         self._freed = (
             _freed_term(constraint, program) if program.waivers and constraint.groups is None else None
         )
@@ -190,7 +190,7 @@ class Block:
         return missed[real], (excess / (np.where(play > 0, play, size) + TINY))[real]
 
     def dense(self, rows: Ints, width: int, slots: int) -> DenseRows:
-        family = self._constraint.family
+        family = self.constraint.family
         spread = np.zeros((len(self.columns), width + 1))
         spread[np.arange(len(self.columns)), self.columns] = 1.0
         slopes = np.zeros((len(rows), slots, width + 1))
@@ -212,7 +212,7 @@ class Block:
 
     def restore(self, point: Floats, waived: Bools, into: Floats) -> None:
         """Write values of the eliminated variables that meet the rows at `point` into the full vector."""
-        family, values = self._constraint.family, point[self.columns]
+        family, values = self.constraint.family, point[self.columns]
         for start in range(0, len(self) if self.slots else 0, _CHUNK):
             rows = slice(start, start + _CHUNK)
             base, slopes = self._base[rows] @ values, self._slopes(rows, values)

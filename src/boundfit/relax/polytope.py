@@ -49,7 +49,8 @@ class Polytope:
             "tangents": node.tangents or empty,
             "chain": empty,
         }
-        self._weights: list[tuple[Ints, Floats] | None] = []
+        self.origins: list[tuple[Ints, Floats] | None] = []
+        """For each row of the block `chain`, its rows and weights; None for a single row."""
         self._blame, self._culprits = np.zeros((0, width + 1)), np.zeros(0, dtype=np.int64)
         self._active: ActiveSet | None = None
 
@@ -79,14 +80,14 @@ class Polytope:
 
     def add_singles(self, singles: Weights) -> None:
         self._cut(singles)
-        self._weights += [None] * len(singles.values)
+        self.origins += [None] * len(singles.values)
 
     def add_weights(self, weights: list[tuple[Ints, Floats]]) -> None:
         if weights:
             starts = np.cumsum([0, *(len(rows) for rows, _ in weights)])
             rows, values = zip(*weights, strict=True)
             self._cut(Weights(starts, np.concatenate(rows), np.concatenate(values) @ self.frame.matrix))
-            self._weights += weights
+            self.origins += weights
 
     def _cut(self, weights: Weights) -> None:
         model, node = self.model, self.node
@@ -136,7 +137,7 @@ class Polytope:
     @property
     def cuts(self) -> int:
         """How many rows the block `chain` has."""
-        return len(self._weights)
+        return len(self.origins)
 
     def cut_blame(self, cuts: slice) -> tuple[Floats, int] | None:
         """What the sharpest of these cuts loses to each column, and its local variable most at fault."""
@@ -148,7 +149,7 @@ class Polytope:
     def remember(self, duals: Floats) -> None:
         """Leave on the node the cuts that these multipliers use."""
         parts = self._split(duals)
-        used = (self._weights[index] for index in np.flatnonzero(parts["chain"]))
+        used = (self.origins[index] for index in np.flatnonzero(parts["chain"]))
         self.node.weights = tuple(weights for weights in used if weights is not None)
         matrix, sides = self.blocks["tangents"]
         self.node.tangents = matrix[parts["tangents"] > 0], sides[parts["tangents"] > 0]

@@ -14,7 +14,7 @@ from boundfit.errors import InputError
 try:
     from flint import fmpq, fmpq_mat
 except ImportError:
-    raise InputError("certificates need python-flint: pip install 'boundfit[verify]'") from None
+    raise InputError("certificates need python-flint: pip install python-flint") from None
 
 Number = Any
 """A rational of python-flint, or `INF` or `-INF`."""

@@ -16,7 +16,7 @@ from boundfit.algebra.program import MinMax
 from boundfit.optimize.control import Control
 from boundfit.optimize.feasible import descend, find_point
 from boundfit.optimize.outcomes import Status, Witness
-from boundfit.optimize.ranges import ranges
+from boundfit.optimize.ranges import POINT_FLOOR, ranges
 from boundfit.optimize.two_stage.box import Setting, against, centre_targets, moves_with_decision, with_box
 from boundfit.optimize.two_stage.second import SecondStage
 
@@ -60,8 +60,12 @@ def lower_bound(
 
 
 def _half_diameter(points: Floats, norm: float) -> float:
-    """By the triangle inequality, every centre is at least this far from one of the points."""
-    sides = abs(Interval.of(points[:, None]) - points)
+    """By the triangle inequality, every centre is at least this far from one of the points.
+
+    The points are feasible to a tolerance only, so a distance that rounding could explain does not count.
+    """
+    apart = abs(Interval.of(points[:, None]) - points) - POINT_FLOOR * np.abs(points).max(axis=0)
+    sides = Interval.of(np.maximum(apart.lo, 0.0))
     longest = float(sides.lo.max())
     if norm == math.inf or longest == 0:
         return longest / 2

@@ -95,7 +95,7 @@ def _at_order(
         scale = math.ldexp(float(proof.rows.norm[0]) ** (1 / power), -proof.game.shift)
     control.report(f"second stage, order {order}")
     minimum = second.minimize(cost, order, _SEARCH_SECONDS if proof else _BOUND_SECONDS)
-    values = [_upper(problem, polynomial, point) for point in minimum.points]
+    values = [upper_at(problem, polynomial, point) for point in minimum.points]
     ranked = sorted(zip(values, minimum.points, strict=True), key=lambda pair: pair[0])
     where = empty_at(problem, [point for _, point in ranked], control)
     if where is not None or (minimum.lower == math.inf and not ranked):
@@ -110,10 +110,10 @@ def _at_order(
     upper, best = ranked[0] if ranked else (math.inf, None)
     near = [point for value, point in ranked if value - upper <= max(control.gap * abs(upper), floor)]
     optimum = Optimum(Status.LIMIT, lower, upper, best, _distinct(near, second, size), floor)
-    return ProvedTwoStage(_judged(optimum, control.gap), polynomial, power, box, order, proof)
+    return ProvedTwoStage(judged(optimum, control.gap), polynomial, power, box, order, proof)
 
 
-def _upper(problem: MinMax, polynomial: Polynomial, point: Witness) -> float:
+def upper_at(problem: MinMax, polynomial: Polynomial, point: Witness) -> float:
     """The bound on the worst case at a point: the polynomial's exact value, or its root, rounded up."""
     at = {
         Symbol(name): Fraction(value)
@@ -140,7 +140,7 @@ def _distinct(points: list[Witness], second: SecondStage, size: int) -> tuple[Wi
     return tuple(kept)
 
 
-def _judged(optimum: Optimum, gap: float) -> Optimum:
+def judged(optimum: Optimum, gap: float) -> Optimum:
     """With its status. A checked point may miss a row by its tolerance, and so pass the lower bound."""
     lower, upper = min(optimum.lower, optimum.upper), optimum.upper
     met = upper < math.inf and upper - lower <= max(gap * abs(upper), optimum.floor)
@@ -152,5 +152,5 @@ def _better(old: ProvedTwoStage, new: ProvedTwoStage, gap: float) -> ProvedTwoSt
         return new
     best = new if new.optimum.upper < old.optimum.upper else old
     return replace(
-        best, optimum=_judged(replace(best.optimum, lower=max(old.optimum.lower, new.optimum.lower)), gap)
+        best, optimum=judged(replace(best.optimum, lower=max(old.optimum.lower, new.optimum.lower)), gap)
     )
