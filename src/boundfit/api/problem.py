@@ -170,23 +170,16 @@ class Problem:
         2 * `order`; several orders are tried in turn, and the best estimate is kept. With `certificate`, an
         exact proof of that polynomial is saved in that file.
         """
-        choices: dict[str, Any] = {
-            "norm": norm,
-            "within": within,
-            "subject_to": subject_to,
-            "method": method,
-            "order": order,
-        }
-        with running(options) as control:
-            if certificate is not None:
-                from boundfit.certify.estimators import certified_estimate
-
-                return self._labelled(
-                    certified_estimate("center", self._statement, control, certificate, **choices)
-                )
-            return self._labelled(
-                estimators.robust_estimate(center_problem, self._statement, control, **choices)
-            )
+        return self._estimate(
+            "center",
+            certificate,
+            options,
+            norm=norm,
+            within=within,
+            subject_to=subject_to,
+            method=method,
+            order=order,
+        )
 
     def fit(
         self,
@@ -204,23 +197,27 @@ class Problem:
         That error is the recorded left side less the right side, whose signals range over all that their
         noise bounds allow. The keywords are those of `center`.
         """
-        choices: dict[str, Any] = {
-            "norm": norm,
-            "within": within,
-            "subject_to": subject_to,
-            "method": method,
-            "order": order,
-        }
+        return self._estimate(
+            "fit",
+            certificate,
+            options,
+            norm=norm,
+            within=within,
+            subject_to=subject_to,
+            method=method,
+            order=order,
+        )
+
+    def _estimate(self, kind: str, certificate: File, options: Options, **choices: Any) -> Estimate:
         with running(options) as control:
             if certificate is not None:
                 from boundfit.certify.estimators import certified_estimate
 
                 return self._labelled(
-                    certified_estimate("fit", self._statement, control, certificate, **choices)
+                    certified_estimate(kind, self._statement, control, certificate, **choices)
                 )
-            return self._labelled(
-                estimators.robust_estimate(fit_problem, self._statement, control, **choices)
-            )
+            program = center_problem if kind == "center" else fit_problem
+            return self._labelled(estimators.robust_estimate(program, self._statement, control, **choices))
 
     def verify(self, certificate: str | os.PathLike[str]) -> Verified:
         """What a certificate proves, checked in exact arithmetic. Raises `RejectedError` if that fails."""
