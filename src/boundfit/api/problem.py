@@ -6,7 +6,7 @@ import copy
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self, TypeVar, Unpack
+from typing import Any, Literal, Self, TypeVar, Unpack
 
 from boundfit.api import export
 from boundfit.errors import InputError
@@ -208,7 +208,9 @@ class Problem:
             order=order,
         )
 
-    def _estimate(self, kind: str, certificate: File, options: Options, **choices: Any) -> Estimate:
+    def _estimate(
+        self, kind: Literal["center", "fit"], certificate: File, options: Options, **choices: Any
+    ) -> Estimate:
         with running(options) as control:
             if certificate is not None:
                 from boundfit.certify.estimators import certified_estimate
