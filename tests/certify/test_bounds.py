@@ -272,5 +272,5 @@ def test_a_failed_write_keeps_the_answer_and_the_old_file(tmp_path, monkeypatch)
 
 def test_without_the_extra_the_error_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "flint", None)
-    with pytest.raises(bf.InputError, match=r"pip install 'boundfit\[verify\]'"):
+    with pytest.raises(bf.InputError, match="pip install python-flint"):
         runpy.run_path(str(Path(bf.__file__).parent / "verify" / "exact.py"))
