@@ -27,7 +27,7 @@ def system(family, rng, count):
         truth = {"b1_u": 1, "b2_u": -0.5, "b1_v": 0.3, "c": 2}
         keywords = {"inputs": ["u", "v"], "nb": [2, 1], "nk": [0, 3], "offset": True, **on_output}
     elif family == "arx":
-        y = lfilter([0, 0, 1, 0.5], [1, -1.2, 0.5], u) + lfilter(1, [1, -1.2, 0.5], e)
+        y = lfilter([0, 0, 1, 0.5], [1, -1.2, 0.5], u) + lfilter([1], [1, -1.2, 0.5], e)
         truth = {"a1": -1.2, "a2": 0.5, "b1": 1, "b2": 0.5}
         keywords = {"na": 2, "nb": 2, "nk": 2, "equation_error": EPS}
     elif family == "oe":

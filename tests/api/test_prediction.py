@@ -31,7 +31,7 @@ def assert_band(band, lower, upper, share=2e-3):
 def arx_record(seed, count):
     rng = np.random.default_rng(seed)
     u, e = rng.uniform(-1, 1, count), rng.uniform(-0.1, 0.1, count)
-    return {"u": u, "y": lfilter([0, 1], [1, -1.5, 0.7], u) + lfilter(1, [1, -1.5, 0.7], e)}
+    return {"u": u, "y": lfilter([0, 1], [1, -1.5, 0.7], u) + lfilter([1], [1, -1.5, 0.7], e)}
 
 
 @pytest.fixture(scope="module")
@@ -64,7 +64,7 @@ def test_a_long_simulation_does_not_wrap(arx):
     band = arx.predict(new, mode="simulation", gap=0.1)
     assert band.status == "solved"
     assert ((band.lower <= new["y"]) & (new["y"] <= band.upper))[2:].all()
-    response = np.abs(lfilter(1, [1, -1.5, 0.7], np.eye(1, 400)[0])).sum()
+    response = np.abs(lfilter([1], [1, -1.5, 0.7], np.eye(1, 400)[0])).sum()
     assert 0.2 * response < (band.upper - band.lower)[-100:].min()
     assert (band.upper - band.lower)[2:].max() < 2 * 0.2 * response
 

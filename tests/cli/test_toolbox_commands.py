@@ -19,7 +19,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rng = np.random.default_rng(0)
     u, e = rng.uniform(-1, 1, 60), rng.uniform(-0.05, 0.05, 60)
-    table = np.column_stack([np.arange(60), u, lfilter([0, 0, 1], [1, -0.5], u) + lfilter(1, [1, -0.5], e)])
+    table = np.column_stack([np.arange(60), u, lfilter([0, 0, 1], [1, -0.5], u) + lfilter([1], [1, -0.5], e)])
     header = "Time (s),Valve (%),Temp (°C)"
     np.savetxt("plant.csv", table, delimiter=",", header=header, comments="", encoding="utf-8")
     Path("line.csv").write_text("x,y\n0,0\n1,1\n")

@@ -12,16 +12,17 @@ PROBLEM = first_order(record(3, count=200, noise_u=0.05), noise_u=0.05)
 
 @pytest.fixture(scope="module")
 def alone():
-    return outer(PROBLEM.bounds(jobs=1)).tolist()
+    """Other processes may round sums differently in the last place."""
+    return pytest.approx(outer(PROBLEM.bounds(jobs=1)), rel=1e-9)
 
 
 def test_the_answer_is_the_same_on_any_number_of_threads(alone):
-    assert outer(PROBLEM.bounds(jobs=3)).tolist() == alone
+    assert outer(PROBLEM.bounds(jobs=3)) == alone
 
 
 def test_a_process_pool_gives_the_same_answer(alone):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        assert outer(PROBLEM.bounds(executor=pool)).tolist() == alone
+        assert outer(PROBLEM.bounds(executor=pool)) == alone
 
 
 def test_dask_gives_the_same_answer_though_a_worker_is_killed(alone):
@@ -39,4 +40,4 @@ def test_dask_gives_the_same_answer_though_a_worker_is_killed(alone):
         bounds = PROBLEM.bounds(executor=client, progress=kill_the_holder_of_the_data)
     assert killed
     assert bounds.status == "solved"
-    assert outer(bounds).tolist() == alone
+    assert outer(bounds) == alone
