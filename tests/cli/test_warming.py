@@ -8,7 +8,7 @@ from boundfit.conic.simplex import solve_dense
 
 
 def test_it_compiles_what_real_runs_call():
-    """The session has solved a problem already, so a new signature would be one that no run uses."""
+    """`conftest.py` has solved a problem already, so a new signature would be one that no run uses."""
     before = [list(each.signatures) for each in (solve_dense, solve_banded)]
     warming.compile_solvers()
     assert [list(each.signatures) for each in (solve_dense, solve_banded)] == before
