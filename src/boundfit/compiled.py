@@ -1,48 +1,137 @@
-"""The one way in which kernels are compiled: on first use, without the GIL, and cached if possible."""
+"""The one way in which kernels are compiled: on first use, without the GIL, and cached if possible.
 
+Numba's own cache notices a change only in a kernel's file, though the machine code holds the callees and the
+constants of other modules too, and it raises on a damaged file. So the files are kept here, one for each
+kernel and signature. Each starts with a digest of its content and of all that was compiled into it.
+"""
+
+import hashlib
+import os
+import pickle
 import sys
-import zlib
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cache
-from typing import TypeVar, cast
+from functools import cached_property
+from importlib import import_module
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.dispatcher import Dispatcher
-from numba.core.runtime import rtsys
+import numpy as np
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 _FAST = {"reassoc", "contract", "nsz", "arcp"}
+_DIGEST = hashlib.sha256().digest_size
 
 
-@cache
-def _stamp(module: str) -> int:
-    """A checksum of a module's source, and of the modules whose kernels it has imported."""
-    namespace = vars(sys.modules[module])
-    callees = {each.__module__ for each in namespace.values() if isinstance(each, Dispatcher)} - {module}
-    stamps = [_stamp(callee) for callee in sorted(callees)]
-    return zlib.crc32(namespace["__loader__"].get_data(namespace["__file__"]) + repr(stamps).encode())
+def _names(code: CodeType) -> Iterator[str]:
+    """The globals and attributes that the code names."""
+    yield from code.co_names
+    for each in code.co_consts:
+        if isinstance(each, CodeType):
+            yield from _names(each)
 
 
-class _QuickCache(FunctionCache):  # type: ignore[misc]
-    """Loads compiled code without first importing all of Numba's compiler, which takes half a second."""
+def _described(value: Any, seen: list[object], names: tuple[str, ...] = ()) -> object:
+    """Plain values that change whenever the code compiled from `value` would, and are the same in every run.
 
-    def load_overload(self, signature: object, context: object) -> object:
-        try:
-            rtsys.initialize(context)
-            return self._load_overload(signature, context)
-        except Exception:  # these are Numba's internals: if they change, the usual way still works
-            return super().load_overload(signature, context)
+    Of a module, only the attributes among `names` count.
+    """
+
+    def each(*values: object) -> list[object]:
+        return [_described(item, seen, names) for item in values]
+
+    if value is None or value is ... or isinstance(value, int | float | complex | str | bytes | slice):
+        return repr(value)
+    if isinstance(value, np.ndarray | np.generic):
+        return str(value.dtype), value.shape, value.tobytes()
+    if isinstance(value, tuple | list):
+        return getattr(value, "_fields", ()), each(*value)
+    if isinstance(value, set | frozenset):
+        return sorted(map(repr, each(*value)))
+    if isinstance(value, CodeType):
+        return value.co_code, value.co_names, value.co_varnames, each(*value.co_consts)
+    if isinstance(value, numba.types.Type):  # the name of a named tuple's type leaves out its fields
+        return str(value), getattr(value, "fields", ()), each(*getattr(value, "types", ()))
+    key = (value, names) if isinstance(value, ModuleType) else value
+    if key in seen:
+        return seen.index(key)
+    seen.append(key)
+    if isinstance(value, ModuleType):
+        return value.__name__, [(name, each(vars(value)[name])) for name in names if name in vars(value)]
+    if hasattr(value, "py_func"):
+        return each(value.py_func, sorted(value.targetoptions.items()))
+    home = sys.modules.get(getattr(value, "__module__", None) or "builtins")
+    if home is None or home.__name__.partition(".")[0] in {"numpy", "numba", *sys.stdlib_module_names}:
+        return getattr(value, "__name__", None) or repr(value)
+    if isinstance(value, FunctionType):
+        names = tuple(_names(value.__code__))
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        return each(value.__code__, value.__defaults__, cells, [value.__globals__.get(n) for n in names])
+    if isinstance(value, type) and issubclass(value, tuple):
+        return value.__name__, getattr(value, "_fields", ()), each(value.__new__.__defaults__)
+    return value.__name__, vars(home)["__loader__"].get_data(home.__file__)  # an intrinsic, for one
+
+
+class _Files:
+    """The compiled forms of one kernel. Any fault, of a file or in Numba's internals, is a miss."""
+
+    def __init__(self, dispatcher: Any) -> None:
+        self._dispatcher = dispatcher
+
+    @cached_property
+    def _numba(self) -> Any:
+        """Finds a folder that can be written to, and turns compiled code into plain values and back."""
+        return import_module("numba.core.caching").CompileResultCacheImpl(self._dispatcher.py_func)
+
+    @cached_property
+    def _stamp(self) -> bytes:
+        """Taken on first use, when the constants and callees defined after the kernel exist too."""
+        return repr(_described(self._dispatcher, [])).encode()
+
+    def _path(self, signature: object, codegen: Any) -> Path:
+        versions = (sys.implementation.cache_tag, numba.__version__, np.__version__)
+        key = repr((_described(signature, []), codegen.magic_tuple(), versions)).encode()
+        function = self._dispatcher.py_func
+        name = f"{function.__module__.rpartition('.')[2]}.{function.__name__.strip('<>')}"
+        return Path(
+            self._numba.locator.get_cache_path(), f"{name}-{hashlib.sha256(key).hexdigest()[:16]}.nbc"
+        )
+
+    def _digest(self, content: bytes) -> bytes:
+        return hashlib.sha256(self._stamp + content).digest()
+
+    def load(self, signature: object, context: Any) -> object:
+        with suppress(Exception):
+            stored = self._path(signature, context.codegen()).read_bytes()
+            if stored[:_DIGEST] == self._digest(stored[_DIGEST:]):
+                try:  # spares importing all of Numba's compiler, which takes half a second
+                    import_module("numba.core.runtime").rtsys.initialize(context)
+                except Exception:
+                    context.refresh()
+                return self._numba.rebuild(context, pickle.loads(stored[_DIGEST:]))
+        return None
+
+    def save(self, signature: object, compiled: Any) -> None:
+        with suppress(Exception):
+            if self._numba.check_cachable(compiled):
+                content = import_module("numba.core.serialize").dumps(self._numba.reduce(compiled))
+                path = self._path(signature, compiled.codegen)
+                draft = path.with_suffix(f".{uuid.uuid4().hex[:16]}.tmp")
+                try:
+                    draft.write_bytes(self._digest(content) + content)
+                    os.replace(draft, path)
+                finally:
+                    draft.unlink(missing_ok=True)
 
 
 def _compile(function: _Function, **options: object) -> _Function:
-    # Numba renews a cached kernel only when its own file changes, yet the cache holds its callees too.
-    function.__qualname__ += f"_{_stamp(function.__module__):08x}"
-    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    dispatcher = numba.njit(**options)(function)
-    with suppress(RuntimeError):  # neither the package's folder nor the user's cache can be written to
-        dispatcher._cache = _QuickCache(function)
+    dispatcher = numba.njit(**options, nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    files = _Files(dispatcher)
+    with suppress(AttributeError):  # each dispatcher starts with a cache of its own that keeps nothing
+        dispatcher._cache.load_overload, dispatcher._cache.save_overload = files.load, files.save
     return cast(_Function, dispatcher)
 
 

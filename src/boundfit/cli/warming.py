@@ -30,7 +30,7 @@ class _Starter(event.Listener):  # type: ignore[misc]
 
 @contextmanager
 def compiling_ahead() -> Iterator[None]:
-    """The second process ends with the block. Numba writes each file of its cache in one step."""
+    """The second process ends with the block. Each file of the cache is written in one step."""
     starter = _Starter()
     try:
         with event.install_listener("numba:compile", starter):
