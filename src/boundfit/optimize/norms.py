@@ -34,5 +34,5 @@ def dual_vector(vector: Floats, order: float) -> Floats:
         return np.asarray(np.sign(vector))
     if order == math.inf:
         return np.asarray(np.sign(vector) * (np.arange(len(vector)) == np.abs(vector).argmax()))
-    shrink = 1 - 4 * (order + 2) * (math.log2(len(vector)) + 32) * EPSILON  # NumPy sums pairwise
+    shrink = 1 - (len(vector) + 128 * (order + 2)) * EPSILON  # covers a sum in any order
     return np.asarray(np.sign(vector) * (np.abs(vector) / size) ** (order - 1) * shrink)

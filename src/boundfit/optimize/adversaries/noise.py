@@ -33,10 +33,12 @@ class Noise(Protocol):
 
 
 def safe_norm(sizes: Floats, order: float) -> float:
-    """At least the norm of `sizes`, even if each is a few roundings too small."""
-    value = float(norm(sizes, order)) * (
-        1 + (math.log2(len(sizes) + 1) + 64) * EPSILON
-    )  # NumPy sums pairwise
+    """At least the norm of `sizes`, even if each is a few roundings too small.
+
+    In any order, a sum of n terms of one sign errs by less than n * EPSILON of itself (Higham, Accuracy and
+    Stability, section 4.2).
+    """
+    value = float(norm(sizes, order)) * (1 + (len(sizes) + 64) * EPSILON)
     return value if value >= 0 else math.inf
 
 
