@@ -136,3 +136,12 @@ def test_a_scheduler_gets_the_scan_and_gives_the_same_answer():
         remote = json.loads(run(f"{line} --scheduler {cluster.scheduler_address}").stdout)
         assert cluster.scheduler.n_tasks >= 2
     assert remote["trials"] == json.loads(run(line).stdout)["trials"]
+
+
+def test_a_scheduler_without_workers_draws_a_note():
+    distributed = pytest.importorskip("distributed")
+    options = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(n_workers=0, **options) as cluster:
+        result = run(f"bounds line.toml --json --scheduler {cluster.scheduler_address}")
+    assert json.loads(result.stdout)["status"] == "solved"
+    assert "note: The Dask cluster has no workers" in result.stderr

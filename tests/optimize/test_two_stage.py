@@ -2,7 +2,7 @@
 
 import math
 import pickle
-from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from fractions import Fraction
 from itertools import product
 
@@ -189,21 +189,33 @@ class LosesEveryOtherPart(ThreadPoolExecutor):
     submitted = 0
 
     def submit(self, *task):
-        part = getattr(task[0], "func", None) is sum_ceiling
+        part = any(getattr(each, "func", None) is sum_ceiling for each in task)
         self.submitted += part
         if not part or self.submitted % 2:
-            return super().submit(*(pickle.loads(pickle.dumps(task)) if part else task))
+            return super().submit(*task)
         lost = Future()
         lost.set_exception(BrokenExecutor())
         return lost
 
 
+class Pickling(Executor):
+    """Stands in for another process."""
+
+    def submit(self, *task):
+        call, *arguments = pickle.loads(pickle.dumps(task))
+        future = Future()
+        future.set_result(call(*arguments))
+        return future
+
+
 def test_threads_and_executors_give_the_same_polynomial():
     alone = fit(Control()).polynomial
     assert fit(Control(jobs=3)).polynomial == alone
-    with LosesEveryOtherPart(2) as executor:
+    with LosesEveryOtherPart(2) as executor, pytest.warns(RuntimeWarning, match="BrokenExecutor"):
         assert fit(Control(executor=executor)).polynomial == alone
     assert executor.submitted == 3
+    with Pickling() as executor:
+        assert fit(Control(executor=executor)).polynomial == alone
 
 
 @pytest.mark.parametrize("stage", ["outer box", "first stage, order 2", "second stage, order 2"])

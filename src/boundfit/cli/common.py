@@ -3,9 +3,11 @@
 import functools
 import inspect
 import json
+import logging
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -26,6 +28,7 @@ NO_ANSWER = 3
 DIAGNOSIS_SECONDS = 20.0
 """The longest that a command spends on explaining an empty set."""
 CONNECTION_SECONDS = 10
+_CLOSING_SECONDS = 2
 
 
 @dataclass(frozen=True)
@@ -149,20 +152,29 @@ def check_target(path: Path | None, inputs: Iterable[Path]) -> None:
 
 @contextmanager
 def _connected(address: str | None) -> Iterator[Any]:
-    """A Dask client, or None without an address."""
+    """A Dask client, or None without an address. What goes wrong with it later is a note."""
     if address is None:
         yield None
         return
+    from boundfit.optimize.workers import ExecutorWarning
+
     try:
-        client = import_module("distributed").Client(
-            address, set_as_default=False, timeout=CONNECTION_SECONDS
-        )
+        distributed = import_module("distributed")
+        for name in ("distributed", "distributed.client", "tornado.application", "asyncio"):
+            logging.getLogger(name).setLevel(logging.CRITICAL)  # they log a lost connection as tracebacks
+        client = distributed.Client(address, set_as_default=False, timeout=CONNECTION_SECONDS)
     except ImportError:
         raise InputError('--scheduler needs Dask: pip install "dask[distributed]"') from None
     except (OSError, ValueError) as error:
         raise InputError(f"--scheduler: no Dask scheduler answers at {address}: {error}") from None
-    with client:
-        yield client
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", ExecutorWarning)
+            warnings.showwarning = lambda message, *_, **__: complain(str(message), "note")
+            yield client
+    finally:
+        with suppress(OSError):  # the answer stands though the scheduler is gone
+            client.close(timeout=_CLOSING_SECONDS)
 
 
 def complain(message: str, kind: str = "error") -> None:

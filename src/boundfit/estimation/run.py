@@ -15,6 +15,7 @@ from typing import TypedDict
 
 from boundfit.estimation.values import Place, check_keys, read_choice, read_count, read_number, shown
 from boundfit.optimize.control import Control, Progress
+from boundfit.optimize.machine import sound_arithmetic
 
 SDP_SOLVERS = ("clique", "clarabel")
 
@@ -67,14 +68,21 @@ def read_control(options: Options) -> Control:
 
 @contextmanager
 def running(options: Options) -> Iterator[Control]:
-    """The control of one run. Meanwhile Ctrl-C asks the run to stop, and a second one aborts it.
+    """The control of one run, whose result stands only if the processor's arithmetic was as assumed."""
+    control = read_control(options)
+    with sound_arithmetic("this thread"), _interruptible(control):
+        yield control
+
+
+@contextmanager
+def _interruptible(control: Control) -> Iterator[None]:
+    """Meanwhile Ctrl-C asks the run to stop, and a second one aborts it.
 
     A handler of the caller's own is left in place, and only the main thread receives signals.
     """
-    control = read_control(options)
     main = threading.current_thread() is threading.main_thread()
     if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield control
+        yield
         return
 
     def interrupt(number: int, frame: FrameType | None) -> None:
@@ -83,6 +91,6 @@ def running(options: Options) -> Iterator[Control]:
 
     signal.signal(signal.SIGINT, interrupt)
     try:
-        yield control
+        yield
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)

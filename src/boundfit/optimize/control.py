@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from threading import Event
 
 
@@ -17,6 +18,14 @@ class Progress:
     stage: str
     gap: float = math.inf  # relative, on the scale of `Control.gap`
     steps: int = 0
+
+
+class Mishap(Enum):
+    """What may happen to an executor."""
+
+    NO_WORKERS = auto()
+    LATE = auto()
+    LOST = auto()  # it is not used again in this run
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,12 @@ class Control:
     executor: Executor | None = None
     progress: Callable[[Progress], None] | None = None
     stop: Event = field(default_factory=Event)
+    mishaps: set[Mishap] = field(default_factory=set)  # so far; the caller is warned once of each
+
+    @property
+    def remaining(self) -> float:
+        """The seconds until the deadline."""
+        return self.deadline - time.monotonic()
 
     @property
     def expired(self) -> bool:
