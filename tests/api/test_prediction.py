@@ -193,3 +193,87 @@ def test_an_executor_gives_the_same_band():
 def test_what_cannot_be_predicted_is_refused(model, new, keywords, message):
     with pytest.raises(bf.InputError, match=message):
         boxed(model, {"a": (0, 0.5)}).predict(new, **keywords)
+
+
+def test_the_bounds_are_those_of_the_new_records_columns_though_the_old_ones_were_zero():
+    data = {"u": [1, 2], "y": [3, 6], "eps": [0, 0], "du": [0, 0]}
+    bounds = {"equation_error": {"column": "eps"}, "noise": {"u": {"column": "du"}}}
+    problem = bf.Problem(data, "y = k*u", parameters={"k": (0, 9)}, **bounds)
+    band = problem.predict({"u": [1, 1, 1, 1], "eps": [2, 0, None, 1], "du": [0, 0.5, 0, 0.5]})
+    np.testing.assert_allclose([band.lower, band.upper], [[1, 1.5, np.nan, 0.5], [5, 4.5, np.nan, 5.5]])
+    assert "1 of the rows" in band.notes[-1]
+    with pytest.raises(bf.InputError, match="no column 'eps'"):
+        problem.predict({"u": [1], "du": [0]})
+    second = {"u": [1], "y": [4], "du": [0]}
+    assert [problem.validate([3], {**second, "eps": [eps]}).consistent for eps in (0.5, 2)] == [False, True]
+
+
+def brute_force(step, y, u, noise, error):
+    """The ends at each row from the third on, over a grid of models and each error at either end."""
+    a, b = (each.reshape(-1, 1) for each in np.meshgrid(np.linspace(0.4, 0.6, 9), np.linspace(0.9, 1.1, 5)))
+    signs = np.array(list(itertools.product((-1, 1), repeat=len(y)))).T
+    past, ends = [], []
+    for time, value in enumerate(y):
+        if time > 1:
+            middle = step(a, b, past[-1], past[-2], u[time])
+            ends.append((middle.min() - error, middle.max() + error))
+        past.append(middle + error * signs[time] if value is None else value + noise * signs[time])
+    return np.transpose(ends)
+
+
+@pytest.mark.parametrize(
+    ("y", "mode"),
+    [
+        ([1, 2, *[None] * 7], "simulation"),
+        ([1, 2, 1, 0.5, 1, *[None] * 4], "one-step"),
+        ([1, 2, None, 1, None, None, 2, 1, 1], "one-step"),
+    ],
+)
+@pytest.mark.parametrize(
+    ("model", "step"),
+    [
+        ("y = a*y[t-1] - 0.3*y[t-2] + b*u", lambda a, b, y, z, u: a * y - 0.3 * z + b * u),
+        ("y = a*abs(y[t-1]) - 0.3*y[t-2] + b*u", lambda a, b, y, z, u: a * abs(y) - 0.3 * z + b * u),
+        ("y = (0.5*y[t-2] + b*u)/(2 + a*y[t-1])", lambda a, b, y, z, u: (0.5 * z + b * u) / (2 + a * y)),
+    ],
+)
+def test_rows_whose_past_was_not_recorded_are_simulated(model, step, y, mode):
+    u = np.random.default_rng(6).uniform(0.8, 1.6, len(y))
+    problem = boxed(model, {"a": (0.4, 0.6), "b": (0.9, 1.1)}, noise={"y": 0.02}, equation_error=0.01)
+    band = problem.predict({"u": u, "y": y}, gap=0.05)
+    assert band.mode == mode
+    assert any(note.startswith("Simulated") for note in band.notes) == (mode == "one-step")
+    assert_band(band, *brute_force(step, y, u, 0.02, 0.01), 0.1)
+
+
+def test_gaps_are_bridged_in_each_experiment_with_the_other_outputs():
+    model, old = ["y = a*z[t-1]", "z = y[t-1] + u"], {name: np.zeros(4) for name in "uyz"}
+    problem = bf.Problem(old, model, parameters={"a": (2, 2)})
+    first = {"u": [0, 1, 2, 0], "y": [1, None, None, None], "z": [3, None, None, None]}
+    new = [first, {"u": [0, 5, 0], "y": [0, 1, 1], "z": [None, None, 1]}]
+    band = problem.predict(new)
+    np.testing.assert_allclose(band.upper, [np.nan, 6, 4, 16, np.nan, np.nan, 10])
+    np.testing.assert_allclose(band.lower, band.upper)
+    without_u = problem.predict({"y": [1, 1, 1, 1], "z": [3, None, 1, 1]})
+    np.testing.assert_allclose(without_u.upper, [np.nan, 6, np.nan, 2])
+
+
+def test_validation_one_step_ahead_bridges_gaps_too():
+    problem = boxed("y = a*y[t-1] + u", {"a": (0, 1)}, equation_error={"relative": 0.3})
+    check = problem.validate([0.5], {"u": [0, 0, 1, 0, 0], "y": [4, 2, None, 1.1, 0.5]}, mode="one-step")
+    np.testing.assert_allclose(check.predicted, [np.nan, 2, 2, 1, 0.55])
+
+
+@pytest.mark.parametrize("noise", [{}, {"y": 0.2}, {"y": {"absolute": 0.1, "relative": 0.2}}])
+def test_a_relative_equation_error_needs_no_recorded_output(noise):
+    problem = boxed("y = a*u", {"a": (1, 2)}, noise=noise, equation_error={"absolute": 0.1, "relative": 0.25})
+    recorded = np.linspace(-12, 12, 240_001)
+    sensor = noise.get("y", 0)
+    size = sensor["absolute"] + sensor["relative"] * abs(recorded) if isinstance(sensor, dict) else sensor
+    error, ends = 0.1 + 0.25 * abs(recorded), []
+    for low, high in ((1, 2), (-4, -2)):
+        least, most = np.maximum(recorded - size, low - error), np.minimum(recorded + size, high + error)
+        ends.append((least[least <= most].min(), most[least <= most].max()))
+    assert_band(problem.predict({"u": [1, -2]}), *np.transpose(ends))
+    mixed = problem.predict({"u": [1, -2], "y": [2, None]})
+    assert_band(mixed, [0.4, ends[1][0]], [2.6, ends[1][1]])

@@ -1,5 +1,6 @@
 """The commands that use a model on new data."""
 
+import time
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,6 +24,7 @@ Initial = Annotated[
 ]
 Output = Annotated[str | None, typer.Option(metavar="NAME", help="Which output, if the model has several.")]
 _MODE = "one-step|simulation"
+_CENTRE_SHARE = 0.75  # of the time limit of a validation that first needs its estimate
 
 
 def _choices(rows: str | None, initial: list[str] | None, output: str | None) -> dict[str, Any]:
@@ -66,18 +68,20 @@ def validate(
     """One estimate's errors on a second record."""
     problem, picture, choices = common.problem(), Picture.asked(common, plot), _choices(rows, initial, output)
     check_target(common.save, on or ())
-    point: Any
-    if estimate is None:
-        with common.options() as options:
-            point = problem.center(**options)
-        if point.estimate is None:
-            common.finish(point, problem)
-            return
-    elif "=" in estimate and not Path(estimate[:200]).is_file():
-        point = read_values([estimate], "--estimate")
-    else:
-        point = boundfit.load_result(estimate)
+    point: Any = None
+    if estimate is not None:
+        values = "=" in estimate and not Path(estimate[:200]).is_file()
+        point = read_values([estimate], "--estimate") if values else boundfit.load_result(estimate)
+    result, limit, start = None, common.time_limit, time.monotonic()
     with common.options() as options:
-        result = problem.validate(point, on or None, mode=mode, **choices, **options)
+        if estimate is None:
+            options["time_limit"] = limit and _CENTRE_SHARE * limit
+            point = problem.center(**options)
+            options["time_limit"] = limit and max(start + limit - time.monotonic(), 0.0)
+        if estimate is not None or point.estimate is not None:
+            result = problem.validate(point, on or None, mode=mode, **choices, **options)
+    if result is None:
+        common.finish(point, problem)
+        return
     common.show(result)
     picture.draw(problem, result)

@@ -14,8 +14,8 @@ import numpy as np
 from boundfit.algebra.expansion import enclose_polynomial
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.polynomial import Polynomial
-from boundfit.estimation.prediction.affine import Simulator
-from boundfit.estimation.prediction.predict import by_row, prepare, recorded
+from boundfit.estimation.prediction.plan import plan
+from boundfit.estimation.prediction.predict import by_row, recorded
 from boundfit.estimation.prediction.recursion import recursion_of
 from boundfit.estimation.programs import feasible_set
 from boundfit.estimation.results import Diagnosis, Estimate, Validation
@@ -73,12 +73,13 @@ def validate(
     """The model's output on the statement's own record, with every uncertain value in mid-range."""
     start, tables, scope = time.perf_counter(), statement.record.tables, Translation(statement).scope
     model = recursion_of(statement, scope.lifting, output)
-    chosen, recursion, sources = prepare(statement, model, tables, mode, initial, uncertain=False)
+    planned = plan(statement, model, tables, mode, initial, uncertain=False)
     scope.shared.update({name: Interval.of(value) for name, value in point.items()})
-    values, simulator = scope.enclosures(), Simulator(recursion, sources)
+    part, values = replace(planned.parts[-1], skipped=None), scope.enclosures()  # it can give every row
+    sources, simulator = part.sources, part.simulator()
     monomials = [
         float(enclose_polynomial(Polynomial({term: Fraction(1)}), lambda symbol: values[symbol.name]).mid)
-        for term in recursion.monomials
+        for term in part.recursion.monomials
     ]
     with np.errstate(all="ignore"):
         found = simulator.at_points(np.array([monomials]), Control())
@@ -87,10 +88,10 @@ def validate(
         status=Status.LIMIT if consistent is None else Status.SOLVED,
         estimate=point,
         output=model.output,
-        mode=chosen,
+        mode=planned.mode,
         predicted=by_row(found.centre[:, 0], simulator.times, sources),
         recorded=recorded(statement, model.output, tables, sources),
         consistent=consistent,
-        notes=statement.notes,
+        notes=(*statement.notes, *planned.notes),
         seconds=time.perf_counter() - start,
     )

@@ -80,17 +80,22 @@ class _Terms:
 class Simulator:
     """A recursion on given sources. Where a step lacks a value, its signal is taken from its own source."""
 
-    def __init__(self, recursion: Recursion, sources: Sources) -> None:
+    def __init__(self, recursion: Recursion, sources: Sources, skipped: Ints | None = None) -> None:
+        """The output is given at all the `times` at which it can be, but for those `skipped`."""
         self.output, self.sources, monomials = recursion.output, sources, recursion.monomials
         self.steps = {name: _Terms(recursion, step, monomials) for name, step in recursion.steps.items()}
         self.depths = dict.fromkeys(self.steps, 1)
         for name, lag in recursion.symbols:
             self.depths[name] = max(self.depths.get(name, 1), lag + 1)
         self.inputs = [name for name in self.depths if name not in self.steps]
-        self.computed = self._schedule()
+        self.computed = self._schedule(recursion.fallbacks)
         self.times: Ints = np.flatnonzero(self.computed[self.output] & (sources.rows >= 0))
+        self._visited: Sequence[int] = range(len(sources.record))
+        if skipped is not None:
+            self.times = np.setdiff1d(self.times, skipped)
+            self._visited = self._prune()
 
-    def _schedule(self) -> Mapping[str, Bools]:
+    def _schedule(self, fallbacks: frozenset[str]) -> Mapping[str, Bools]:
         """For each step, the times at which all that it uses is known."""
         record, signals = self.sources.record, self.sources.signals
         known = {
@@ -102,9 +107,22 @@ class Simulator:
                 for name, terms in self.steps.items():
                     if name in self.sources.initial and self.sources.rows[time] < 0:
                         continue
+                    if name in fallbacks and known[name][time]:
+                        continue
                     if all(time - lag >= start and known[used][time - lag] for used, lag in terms.symbols):
                         computed[name][time] = known[name][time] = True
         return computed
+
+    def _prune(self) -> list[int]:
+        """Drop the steps that the output at `times` does not need. Returns the times that still matter."""
+        needed = {name: np.zeros(len(self.sources.record), dtype=np.bool_) for name in self.depths}
+        needed[self.output][self.times] = True
+        for time in reversed(range(len(self.sources.record))):
+            for name, terms in reversed(self.steps.items()):
+                self.computed[name][time] &= needed[name][time]
+                for used, lag in terms.symbols if self.computed[name][time] else ():
+                    needed[used][time - lag] = True
+        return np.flatnonzero(np.any(list(needed.values()), axis=0)).tolist()
 
     def at_points(self, monomials: Floats, control: Control) -> Trajectory:
         """A run for each row of values of the monomials."""
@@ -130,14 +148,14 @@ class Simulator:
             if name in self.depths
         }
         row = 0
-        for time in range(len(self.sources.record)):
-            if time % _PERIOD == 0:
+        for count, time in enumerate(self._visited):
+            if count % _PERIOD == 0:
                 if control.expired:
                     break
                 state.forget()
             for name in (*self.inputs, *self.steps):
                 if name in self.steps and self.computed[name][time]:
-                    state.compute(name, self.steps[name], time)
+                    state.compute(name, self.steps[name], time, blame=count % 8 == 0 or count < 32)
                 elif name in given:
                     state.take(name, time, given[name][0][time], given[name][1][time])
             if row < len(self.times) and self.times[row] == time:
@@ -194,7 +212,7 @@ class _State:
         else:
             self._store(row, centre, 0.0, radius, noise=True)
 
-    def compute(self, name: str, terms: _Terms, time: int) -> None:
+    def compute(self, name: str, terms: _Terms, time: int, *, blame: bool) -> None:
         own = [self._row(symbol, time) for symbol in terms.symbols]
         rows, count = self.lead + own, len(self.axes)
         centre, radius = self.centre[rows], self.radius[rows]
@@ -209,7 +227,7 @@ class _State:
         uncertain = [k for k, symbol in enumerate(terms.symbols, count + 1) if symbol.name not in self.exact]
         for slot in uncertain:
             weights += gradient[slot, :, None] * self._weights(rows[slot])
-        if self.size and (time % 8 == 0 or time < 32):
+        if self.size and blame:
             pressure = terms.pressure(centre, radius)
             pressure[-1] += (terms.function != "value") * remainder / (radius[-1] + _TINY)
             shares = pressure[:count].T @ np.abs(self.axes) * self.radii

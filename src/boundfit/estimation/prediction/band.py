@@ -29,6 +29,14 @@ class Band:
     def unknown(times: Ints) -> Band:
         return Band(times, np.full(2 * len(times), np.inf), np.full(2 * len(times), -np.inf))
 
+    def __add__(self, other: Band) -> Band:
+        """With the ends at other times."""
+        outer, inner = (
+            np.hstack([mine.reshape(2, -1), theirs.reshape(2, -1)]).ravel()
+            for mine, theirs in ((self.outer, other.outer), (self.inner, other.inner))
+        )
+        return Band(np.append(self.times, other.times), outer, inner)
+
     @property
     def signs(self) -> Floats:
         return np.repeat([1.0, -1.0], len(self.times))

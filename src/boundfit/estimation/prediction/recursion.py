@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from graphlib import CycleError, TopologicalSorter
@@ -11,7 +11,7 @@ from boundfit.algebra.lifting import Definition, Lifting
 from boundfit.algebra.polynomial import Monomial, Polynomial, Symbol
 from boundfit.algebra.syntax import Name, Relation, difference, names_in
 from boundfit.errors import InputError
-from boundfit.estimation.noise import is_zero
+from boundfit.estimation.noise import PerSample, is_zero
 from boundfit.estimation.statement import Statement
 from boundfit.estimation.translation import error_name
 
@@ -31,6 +31,8 @@ class Recursion:
     steps: Mapping[str, Step]
     output: str
     shared: frozenset[str]  # the names that do not vary with time
+    fallbacks: frozenset[str] = frozenset()  # the steps that are taken only where their source has no value
+    basis: tuple[Monomial, ...] = ()  # monomials that come first, in use or not
 
     def signals(self, step: Step) -> list[Symbol]:
         return [symbol for symbol in step.argument.symbols if symbol.name not in self.shared]
@@ -65,7 +67,7 @@ class Recursion:
         """The products of shared variables in use. Those that multiply a computed signal come first."""
         parts = [self.split(term) for step in self.steps.values() for term in step.argument.terms]
         parts.sort(key=lambda part: not any(symbol.name in self.steps for symbol, _ in part[1]))
-        return list(dict.fromkeys(shared for shared, _ in parts if shared))
+        return list(dict.fromkeys([*self.basis, *(shared for shared, _ in parts if shared)]))
 
     def one_step(self, given: Iterable[str]) -> Recursion:
         """The steps of a single row, in which the past values of the `given` signals are sources."""
@@ -86,16 +88,27 @@ class Recursion:
         last = Step("value", value(Symbol(self.output)))
         return Recursion({**steps, f"{self.output}@0": last}, f"{self.output}@0", self.shared)
 
+    def bridging(self, given: Sequence[str], missing: Sequence[str]) -> Recursion:
+        """As `one_step`, but where one of the `missing` signals has no value, its prediction stands in."""
+        steps = dict[str, Step]()
+        for name in (self.output, *missing):
+            steps.update(replace(self, output=name).one_step(given).steps)
+        steps |= {name: Step("value", Polynomial.variable(f"{name}@0")) for name in missing}
+        return _ordered(Recursion(steps, f"{self.output}@0", self.shared, frozenset(missing)))
+
 
 def recursion_of(statement: Statement, lifting: Lifting, output: str | None) -> Recursion:
     """Solve each equation for its newest signal, and keep the steps that the output needs."""
     steps, targets = dict[str, Step](), list[str]()
+    bound = statement.equation_error
+    # A column of bounds that is 0 throughout the statement's record need not be so in another.
+    exact = not isinstance(bound, PerSample) and is_zero(bound, statement.record)
     for number, equation in enumerate(statement.equations):
         for name in names_in(*equation.parts):
             if name.noise:
                 raise name.span.error("a model that names noise(...) cannot be used to predict")
         polynomial = lifting.polynomial(difference(*equation.parts), equation.span)
-        if not is_zero(statement.equation_error, statement.record):
+        if not exact:
             polynomial -= Polynomial.variable(error_name(number))
         candidates = [name for name in _candidates(statement, equation, output) if name not in targets]
         targets.append(_solve(polynomial, candidates, equation, steps))

@@ -11,11 +11,11 @@ from boundfit.algebra.arrays import Bools, Ints
 from boundfit.algebra.expansion import enclose_polynomial
 from boundfit.algebra.interval import EPSILON, Interval
 from boundfit.algebra.lifting import ZERO
-from boundfit.algebra.polynomial import Symbol
+from boundfit.algebra.polynomial import Polynomial, Symbol
 from boundfit.algebra.syntax import Name
 from boundfit.errors import InputError
-from boundfit.estimation.noise import NO_NOISE, PerSample, Quantiser, Relative, is_zero
-from boundfit.estimation.prediction.recursion import Recursion
+from boundfit.estimation.noise import NO_NOISE, Band, Energy, PerSample, Quantiser, Relative, is_zero
+from boundfit.estimation.prediction.recursion import Recursion, Step
 from boundfit.estimation.record import Record, Table
 from boundfit.estimation.statement import Statement, read_record
 from boundfit.estimation.translation import error_name
@@ -29,6 +29,7 @@ class Source:
     box: Interval
     present: Bools
     exact: bool = False  # the box only encloses one value
+    timeless: bool = False  # the box is the same at all times, those before the record too
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +91,13 @@ def read_sources(
         if isinstance(bound, Relative)
     }
     noise = {name: statement.noise[name] for name in (*needed, *starting) if name in statement.noise}
-    columns = list(dict.fromkeys([*needed, *starting, *left.values()]))
+    stretched = {name for name in left if _stretch_name(name) in names}
+    scales = [
+        column
+        for name, column in left.items()
+        if name not in stretched or all(has_values(table, column) for table in tables)
+    ]
+    columns = list(dict.fromkeys([*needed, *starting, *scales]))
     for table in tables:
         for name in columns:
             if name not in table:
@@ -100,15 +107,65 @@ def read_sources(
     record = read_record(tables, columns or _any_column(tables), noise, bound, Place())
     size, always = (len(record),), np.ones(len(record), dtype=np.bool_)
     signals = {name: _column(statement, record, name) for name in (*needed, *starting)}
-    signals |= {name: Source(box.broadcast(size), always) for name, box in statement.unmeasured.items()}
+    signals |= {
+        name: Source(box.broadcast(size), always, timeless=True) for name, box in statement.unmeasured.items()
+    }
     for name in errors:
-        scale = record.columns[left[name]] if name in left else np.zeros(size)
+        scale = record.columns.get(left[name], np.full(size, np.nan)) if name in left else np.zeros(size)
         present = ~np.isnan(record.columns[bound.column] if isinstance(bound, PerSample) else scale)
-        signals[name] = Source(
-            bound.allowed(Interval.of(np.nan_to_num(scale)), record).broadcast(size), present
-        )
+        box = bound.allowed(Interval.of(np.nan_to_num(scale)), record).broadcast(size)
+        signals[name] = Source(box, present, timeless=not isinstance(bound, PerSample | Relative))
+        if name in stretched and (ranges := _unrecorded_error(statement, left[name])):
+            signals[name] = Source(_where(present, box, ranges[0]), always)
+            signals[_stretch_name(name)] = Source(_where(present, Interval.of(1.0), ranges[1]), always)
     sources = Sources(record, signals, np.arange(len(record)))
     return _started(sources, recursion, initial) if initial else sources
+
+
+def _where(condition: Bools, chosen: Interval, other: Interval) -> Interval:
+    return Interval(np.where(condition, chosen.lo, other.lo), np.where(condition, chosen.hi, other.hi))
+
+
+def _stretch_name(error: str) -> str:
+    return f"stretch of the {error}"
+
+
+def stretch_names(statement: Statement) -> set[str]:
+    """The sources that `stretched_model` may add."""
+    return {_stretch_name(error_name(number)) for number in range(len(statement.equations))}
+
+
+def _unrecorded_error(statement: Statement, column: str) -> tuple[Interval, Interval] | None:
+    """For y = f + e with a relative bound on e, where y is not recorded: ranges of d and s in y = (f + d) s.
+
+    The sensor's bound limits the value that would have been recorded, which gives |e| <= a + r |y|. For r < 1
+    that holds just when |d| <= a and 1/(1 + r) <= s <= 1/(1 - r). None if there is no such limit.
+    """
+    bound, noise, one = statement.equation_error, statement.noise.get(column, NO_NOISE), Interval.of(1.0)
+    if not isinstance(bound, Relative) or not isinstance(noise, Band | Relative | Energy):
+        return None
+    share = noise.relative if isinstance(noise, Relative) else 0.0
+    ratio = Interval.of(bound.relative) / (one - share)
+    if share >= 1 or ratio.hi >= 1:
+        return None
+    size = (ratio * noise.allowed(ZERO, statement.record).mag + bound.absolute).hi
+    return Interval.between(-size, size), (one / (one + ratio)).hull(one / (one - ratio))
+
+
+def stretched_model(statement: Statement, model: Recursion, tables: Sequence[Table]) -> Recursion:
+    """The model, with the factor of `_unrecorded_error` on each signal whose record has gaps."""
+    steps = dict(model.steps)
+    for number, equation in enumerate(statement.equations):
+        error, name = error_name(number), equation.left.symbol.name if isinstance(equation.left, Name) else ""
+        if name not in steps or steps[name].argument.terms.get(((Symbol(error), 1),)) != 1:
+            continue
+        if _unrecorded_error(statement, name) and any(_has_gaps(table, name) for table in tables):
+            steps[name] = Step("value", steps[name].argument * Polynomial.variable(_stretch_name(error)))
+    return replace(model, steps=steps)
+
+
+def _has_gaps(table: Table, name: str) -> bool:
+    return not has_values(table, name) or bool(np.isnan(table.columns([name])[name]).any())
 
 
 def _started(sources: Sources, recursion: Recursion, initial: Mapping[str, Interval]) -> Sources:
@@ -123,10 +180,10 @@ def _started(sources: Sources, recursion: Recursion, initial: Mapping[str, Inter
         present = ~before & (own is not None and own.present[rows])
         exact = own is not None and own.exact
         if (given := initial.get(name)) is not None:
-            box = Interval(np.where(before, given.lo, box.lo), np.where(before, given.hi, box.hi))
+            box = _where(before, given, box)
             present, exact = present | before, exact and bool(given.rad <= 2 * EPSILON * given.mag)
-        elif own is not None and not any(own.box.lo.strides) and name not in sources.record.columns:
-            present |= before  # its range is the same at all times
+        elif own is not None and own.timeless:
+            present |= before
         signals[name] = Source(box, present, exact)
     record = Record(sources.record.tables, {}, starts + lead * np.arange(len(starts)))
     return Sources(record, signals, rows, frozenset(initial))
