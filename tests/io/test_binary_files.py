@@ -4,6 +4,7 @@ import datetime
 import gzip
 import io
 import os
+import re
 import struct
 import sys
 import zipfile
@@ -280,3 +281,108 @@ def test_missing_extra_names_its_install_command(read, monkeypatch, module, reco
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(InputError, match=rf'pip install "\.\[{extra}\]"'):
         read(RECORDS[record][0])
+
+
+def octave_entry(name, kind, body):
+    return f"# name: {name}\n# type: {kind}\n{body}\n"
+
+
+WRONG_U = octave_entry("u", "matrix", "# rows: 1\n# columns: 3\n 7 8 9")
+HANDLE = "@<anonymous>\n@(k) k * u\n# length: 1\n"
+PARENTS = "# subtype: scopedfunction\nf\n# rows: 1\n# columns: 1\n" + octave_entry(
+    "<cell-element>", "string", "# elements: 1\n# length: 1\ng"
+)
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        octave_entry("f", "function handle", HANDLE + WRONG_U),
+        octave_entry("f", "function handle", HANDLE + octave_entry("g", "function handle", HANDLE + WRONG_U)),
+        octave_entry(
+            "s", "scalar struct", "# length: 2\n" + octave_entry("f", "function handle", PARENTS) + WRONG_U
+        ),
+    ],
+)
+def test_the_parts_of_an_octave_handle_replace_no_variable(read, extra):
+    real = octave_entry("u", "matrix", "# rows: 1\n# columns: 3\n 1.5 -2 0.25")
+    table = read(real + extra + octave_entry("y", "matrix", "# rows: 1\n# columns: 3\n 10 20 30"))
+    assert_array_equal(table.column("u"), U)
+    assert_array_equal(table.column("y"), Y)
+
+
+def test_a_logged_signal_is_found_by_its_label(read):
+    def fill(_, add):
+        add("log/values", U)
+        add("log/label", np.array([ord(letter) for letter in "flow"], np.uint16), "char")
+
+    label = octave_entry("label", "string", "# elements: 1\n# length: 4\nflow")
+    values = octave_entry("values", "matrix", "# rows: 1\n# columns: 3\n 1.5 -2 0.25")
+    for content in (mat73(fill), octave_entry("log", "scalar struct", "# length: 2\n" + values + label)):
+        assert_array_equal(read(content).column("flow"), U)
+
+
+def open_document(rows):
+    """Each cell is a number, or the attributes and content of its element."""
+    body = ""
+    for row in rows:
+        cells = (c if isinstance(c, str) else f'office:value-type="float" office:value="{c}">' for c in row)
+        content = "".join(f"<table:table-cell {cell}</table:table-cell>" for cell in cells)
+        body += f"<table:table-row>{content}</table:table-row>"
+    spaces = " ".join(f'xmlns:{name}="urn:{name}"' for name in ("office", "table", "text", "calcext"))
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        archive.writestr(
+            "content.xml",
+            f'<office:document-content {spaces}><table:table table:name="a">{body}</table:table>'
+            "</office:document-content>",
+        )
+    return stream.getvalue()
+
+
+def test_first_and_last_rows_of_errors_are_samples(read):
+    error = (
+        'office:value-type="string" office:string-value="" calcext:value-type="error"><text:p>#N/A</text:p>'
+    )
+    names = [f'office:value-type="string"><text:p>{name}</text:p>' for name in "uy"]
+    for content in (
+        workbook(notes=[["none"]], a=[TABLE[0], ["#N/A"] * 2, *TABLE[1:], ["#N/A", "#VALUE!"]]),
+        open_document([names, [error] * 2, *TABLE[1:], [error] * 2]),
+        "u,y\n#N/A,#N/A\n1.5,10\n-2,20\n0.25,30\n#N/A,#N/A\n",
+    ):
+        assert_array_equal(read(content).column("u"), [nan, *U, nan])
+
+
+def test_merged_samples_draw_a_note_and_a_merged_title_none(read):
+    book = openpyxl.load_workbook(io.BytesIO(workbook(a=[["Rig"], *TABLE])))
+    book["a"].merge_cells("A1:B1")
+    assert "merged" not in " ".join(read(saved(book.save)).notes)
+    book["a"].merge_cells("A3:A4")
+    table = read(saved(book.save))
+    assert "row 3, column 1: merged cells" in " ".join(table.notes)
+    assert_array_equal(table.column("u"), [1.5, nan, 0.25])
+
+
+@pytest.mark.parametrize(("stored", "value"), [("<v/>", nan), ("<v>0</v>", nan), ("<v>7</v>", 7)])
+def test_a_formula_that_was_never_computed_is_missing_with_a_note(read, stored, value):
+    source = zipfile.ZipFile(io.BytesIO(workbook(a=[["u", "y", "z"], [1, 2], [3, 4], [5, "=A4+2", "=B4"]])))
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as archive:
+        for name in source.namelist():
+            archive.writestr(name, re.sub(rb"<v ?/>|<v></v>", stored.encode(), source.read(name)))
+    table = read(stream.getvalue())
+    assert_array_equal(table.column("y"), [2, 4, value])
+    assert ("row 4, column 2 (and 1 more): a formula without" in " ".join(table.notes)) == (value != 7)
+    if value != 7:
+        with pytest.raises(InputError, match="formulas without a stored value"):
+            table.column("z")
+
+
+@pytest.mark.parametrize("rate", [128, 300, 400, 800])
+def test_times_that_a_workbook_rounds_draw_no_note(read, rate):
+    start = datetime.datetime(2024, 5, 1, 9)
+    rows = [[start + datetime.timedelta(seconds=k / rate), k % 7] for k in range(80)]
+    assert read(workbook(a=[["t", "y"], *rows]), time="t").notes == ()
+    assert "uneven" in read(workbook(a=[["t", "y"], *rows[:40], *rows[41:]]), time="t").notes[0]

@@ -208,6 +208,8 @@ def test_doubt_is_refused_with_its_place_and_remedy(read, content, options, mess
         ("a,b\n" + ROWS, {"columns": ("u", "y")}, "replaces the names"),
         ("t,y\n0,1\n1,1\n1,1\n2,1\n", {"time": "t"}, "line 4: a duplicate time"),
         ("t,y\n0,1\n1,1\n3,1\n4,1\n", {"time": "t"}, "line 4: an uneven time step, 2 where 1"),
+        ("t,y\n" + "0 2 4 6 8 10 12 15 18 21 24 27 30 ".replace(" ", ",1\n"), {"time": "t"}, "3 where 2"),
+        ("t,y\n" + "0 1 2 4 5 6 8 9 10 12 ".replace(" ", ",1\n"), {"time": "t"}, "2 where 1"),
         ("t,y\n2,1\n1,1\n3,1\n", {"time": "t"}, "line 3: the time goes backward"),
         (
             "t,y\n2024-01-01T00:00Z,1\n2024-01-01T00:01Z,1\n2024-01-01T00:03Z,1\n",

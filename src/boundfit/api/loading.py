@@ -12,7 +12,7 @@ from boundfit.estimation.results import Result
 from boundfit.estimation.saving import from_json, to_json
 from boundfit.estimation.values import Place
 from boundfit.io import read_problem, write_atomically
-from boundfit.io.files import MAX_FILE_BYTES, read_bytes
+from boundfit.io.files import MAX_FILE_BYTES, escaped, read_bytes
 
 
 def load(path: str | os.PathLike[str], *, data: Any = None) -> Problem | MinMaxProblem:
@@ -36,4 +36,4 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
 
 def load_result(path: str | os.PathLike[str]) -> Result:
     """The result that `save` wrote, with every number as it was."""
-    return from_json(read_bytes(Path(path), MAX_FILE_BYTES), Path(path).name)
+    return from_json(read_bytes(Path(path), MAX_FILE_BYTES), escaped(Path(path).name))

@@ -104,7 +104,10 @@ def _is_footer(row: Row, shape: Shape, *, is_last: bool) -> bool:
         return not shape.is_doubtful(row)
     if shape.delimiter != SHEET and len(row.cells) < shape.needed:
         return is_last or not shape.has_number(row)  # A logger that is stopped leaves half a line.
-    return not shape.has_number(row) and not re.search(r"\d|nan", row.text, re.IGNORECASE)
+    is_lost_sample = re.search(r"\w", row.text) and all(
+        kind_of(cell, shape.markers) is Kind.MISSING for cell in row.cells
+    )
+    return not (is_lost_sample or shape.has_number(row) or re.search(r"\d|nan", row.text, re.IGNORECASE))
 
 
 def _role_between(rows: Sequence[Row], index: int, layout: Layout, usual: _Role) -> _Role:

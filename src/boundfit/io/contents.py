@@ -20,6 +20,8 @@ class Column:
     cells: Callable[[range], Sequence[Cell]] | None = None
     """The rows as written, for a column that may hold dates."""
     other_labels: tuple[str, ...] = ()
+    title: str = ""
+    """What a person would call it, if the label is a path."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Contents:
     notes: tuple[str, ...] = ()
     advice: str = ""
     """What may be the cause, if a column is not found."""
+    why_empty: str = ""
+    """What may be the cause, if a column holds no values."""
 
 
 def unreadable(label: str, message: str, other_labels: tuple[str, ...] = ()) -> Column:

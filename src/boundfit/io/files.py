@@ -1,6 +1,7 @@
 """Reading a file within a size limit, and writing one without risk to the old copy."""
 
 import os
+import re
 import shutil
 import stat
 from pathlib import Path
@@ -16,24 +17,41 @@ MAX_CELLS = 2**27
 MAX_COLUMNS = 2**14
 
 
+def escaped(name: str | os.PathLike[str]) -> str:
+    r"""A file's name as text. A byte that is none, as in a Latin-1 name, is written as in a URL.
+
+    >>> escaped("caf\udce9.csv")
+    'caf%E9.csv'
+    """
+    return re.sub("[\udc80-\udcff]", lambda byte: f"%{ord(byte[0]) - 0xDC00:X}", os.fspath(name))
+
+
+def unescaped(name: str) -> str:
+    """The inverse of `escaped`."""
+    return re.sub("%([89A-F][0-9A-F])", lambda byte: chr(0xDC00 + int(byte[1], 16)), name)
+
+
 def read_bytes(path: Path, limit: int) -> bytes:
     """The content of a file or a pipe of at most `limit` bytes."""
     if "\0" in str(path):
         raise InputError(f"{str(path)!r} cannot be read: the path holds a zero byte.")
+    name = escaped(path)
     try:
         status = path.stat()
         if stat.S_ISDIR(status.st_mode):
-            raise InputError(f"{path} is a folder, not a file.")
+            raise InputError(f"{name} is a folder, not a file.")
         if not (stat.S_ISREG(status.st_mode) or stat.S_ISFIFO(status.st_mode)):
-            raise InputError(f"{path} is not a regular file.")
-        check_size(status.st_size, limit, str(path))
+            raise InputError(f"{name} is not a regular file.")
+        check_size(status.st_size, limit, name)
         with path.open("rb") as stream:
             data = stream.read() if status.st_size else stream.read(limit + 1)
     except FileNotFoundError:
-        raise InputError(f"{path}: no such file.{suggestion(path.name, _neighbours(path))}") from None
+        raise InputError(
+            f"{name}: no such file.{suggestion(escaped(path.name), _neighbours(path))}"
+        ) from None
     except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
-    check_size(len(data), limit, str(path))
+        raise InputError(f"{name} cannot be read: {error.strerror or error}.") from None
+    check_size(len(data), limit, name)
     return data
 
 
@@ -51,7 +69,7 @@ def check_cells(count: int, what: str) -> None:
 
 def _neighbours(path: Path) -> list[str]:
     try:
-        return os.listdir(path.parent)[:2000]
+        return [escaped(name) for name in os.listdir(path.parent)[:2000]]
     except OSError:
         return []
 
@@ -68,7 +86,7 @@ def write_atomically(path: str | os.PathLike[str], data: str | bytes) -> None:
         else:
             _replace(Path(os.path.realpath(path)), content)
     except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror or error}.") from None
+        raise InputError(f"{escaped(path)} cannot be written: {error.strerror or error}.") from None
 
 
 def _replace(target: Path, content: bytes) -> None:

@@ -47,7 +47,14 @@ def find_headers(above: Sequence[Row], data: Sequence[Row], shape: Shape) -> lis
             candidates.append((_rank(row, labels, shape), Header(row.number, labels)))
     best = max((rank for rank, _ in candidates), default=())
     found = [header for rank, header in candidates if rank == best]
-    return [header for i, header in enumerate(found) if header.number == found[0].number - i]
+    adjacent = [header for i, header in enumerate(found) if header.number == found[0].number - i]
+    return sorted(adjacent, key=lambda header: _is_mostly_units(header.labels, shape))
+
+
+def _is_mostly_units(labels: Sequence[str], shape: Shape) -> bool:
+    """Rigol writes `Sequence` as the unit of a sample's number."""
+    units = sum(is_unit(labels[i]) or labels[i] == "Sequence" for i in shape.numeric)
+    return 2 * units > len(shape.numeric)
 
 
 def _names_any(labels: Sequence[str], shape: Shape) -> bool:

@@ -65,7 +65,15 @@ class Layout:
         """The positions that `count` given names belong to. None if that is not clear."""
         width = len(self.shape.kinds)
         start = self.filled[0] if self.shape.delimiter == SHEET and count < width else 0
-        return range(start, start + count) if self._last_number < start + count <= width else None
+        if self._last_number < start + count <= width:
+            return range(start, start + count)
+        in_use = range(self.filled[0], self.filled[-1] + 1)
+        return in_use if len(in_use) == count else None
+
+    @property
+    def column_count(self) -> int:
+        """Up to the last one in use. In a text, the empty ones before it count too."""
+        return self.filled[-1] + 1 - (self.filled[0] if self.shape.delimiter == SHEET else 0)
 
     @property
     def _last_number(self) -> int:

@@ -12,13 +12,12 @@ from boundfit.io import files
 from boundfit.io.containers import reporting_damage
 from boundfit.io.matlab_tags import single_variable_files
 from boundfit.io.names import quote
-from boundfit.io.variables import Opaque, Variable, Variables
+from boundfit.io.variables import Opaque, Variable, Variables, text_variable
 
 MAX_DEPTH = 8
 """How deep structs and cell arrays are entered."""
 MAX_ELEMENTS = 1000
 """The longest cell array or struct array whose elements become variables."""
-TEXT = Opaque("is text, not numbers.")
 SPARSE = Opaque("is sparse. Save full(...) of it.")
 NESTED = Opaque("is nested too deeply or has too many parts. Save its signals as vectors.")
 
@@ -80,7 +79,7 @@ def _flattened(name: str, value: Any, depth: int) -> Iterator[tuple[str, Variabl
     elif not isinstance(value, np.ndarray):
         yield name, SPARSE if hasattr(value, "nnz") else Opaque("cannot be decoded.")
     elif value.dtype.kind in "US":
-        yield name, TEXT
+        yield name, text_variable(str(value.item()) if value.size == 1 else "")
     elif value.dtype.kind not in "OV":
         yield name, value
     elif depth >= MAX_DEPTH:

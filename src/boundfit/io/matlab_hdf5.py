@@ -8,8 +8,8 @@ import numpy as np
 
 from boundfit.io import files
 from boundfit.io.containers import import_extra, reporting_damage
-from boundfit.io.matlab import MAX_DEPTH, MAX_ELEMENTS, NESTED, SPARSE, TEXT, opaque_object
-from boundfit.io.variables import Opaque, Variable, Variables
+from boundfit.io.matlab import MAX_DEPTH, MAX_ELEMENTS, NESTED, SPARSE, opaque_object
+from boundfit.io.variables import Opaque, Variable, Variables, text_variable
 
 _NUMERIC = {"", "double", "single", "logical", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))}
 _ELSEWHERE = Opaque("points into another file, which is not followed.")
@@ -47,7 +47,7 @@ class _Walk:
         elif "MATLAB_sparse" in node.attrs:
             yield name, SPARSE
         elif kind == "char":
-            yield name, TEXT
+            yield name, text_variable(self._short_text(node))
         elif node.attrs.get("MATLAB_empty", 0):  # The data is then the shape.
             yield name, np.empty(0)
         elif kind not in {*_NUMERIC, "struct", "cell"}:
@@ -71,6 +71,12 @@ class _Walk:
             label = f"{name}{{{k}}}" if kind == "cell" else f"{owner}({k}).{field}"
             yield from self._node(self._file[reference], label, depth + 1)
 
+    def _short_text(self, node: Any) -> str:
+        is_plain = isinstance(node, self._h5py.Dataset) and not (node.external or node.is_virtual)
+        if not is_plain or node.attrs.get("MATLAB_empty", 0) or node.size > 200 or node.dtype.kind != "u":
+            return ""
+        return str(node[()].astype("<u2").tobytes().decode("utf-16-le", "replace"))
+
     def _array(self, node: Any) -> Variable:
         self._bytes += node.size * node.dtype.itemsize
         files.check_size(self._bytes, files.MAX_FILE_BYTES, f"{self._source}, unpacked,")
@@ -78,4 +84,4 @@ class _Walk:
         values = np.asarray(node[()]).T  # MATLAB stores by columns.
         if values.dtype.names == ("real", "imag"):
             return np.asarray(values["real"] + 1j * values["imag"])
-        return values if values.dtype.kind in "biuf" else TEXT
+        return values if values.dtype.kind in "biuf" else text_variable("")

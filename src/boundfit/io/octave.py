@@ -11,7 +11,7 @@ from boundfit.errors import InputError
 from boundfit.io.files import check_cells
 from boundfit.io.matlab import MAX_DEPTH
 from boundfit.io.names import quote
-from boundfit.io.variables import Opaque, Variable, Variables
+from boundfit.io.variables import Opaque, Variable, Variables, text_variable
 
 _START = re.compile(r"^[#%] name: (.*)\n[#%] type: (?:global )?(.*)$", re.MULTILINE)
 _KEY = re.compile(r"[#%] (\w+): *(\d{1,12}) *")
@@ -57,15 +57,27 @@ def _take(entries: list[_Entry], name: str, variables: Variables, depth: int) ->
     entry = entries.pop()
     if depth > 4 * MAX_DEPTH:
         raise InputError(f"{entry.place}: the variables are nested too deeply.")
-    if entry.kind not in ("scalar struct", "struct", "class", "cell"):
+    is_container = entry.kind in ("scalar struct", "struct", "class", "cell")
+    if not is_container and entry.kind != "lazy_index":
         variables[name] = _value(entry)
-        return
-    count = math.prod(_dimensions(entry)) if entry.kind == "cell" else entry.keys.get("length", 0)
-    for k in range(1, count + 1):
+    for k in range(1, _part_count(entry) + 1):
         if not entries:
             raise InputError(f"{entry.place}: {quote(name)} is cut short.")
         label = f"{name}{{{k}}}" if entry.kind == "cell" else f"{name}.{entries[-1].name}"
-        _take(entries, label, variables, depth + 1)
+        if entry.kind == "lazy_index":
+            _take(entries, name, variables, depth + 1)
+        else:  # What a function handle has captured is not the workspace's variable of that name.
+            _take(entries, label, variables if is_container else {}, depth + 1)
+
+
+def _part_count(entry: _Entry) -> int:
+    """How many of the entries that follow belong to this one."""
+    is_handle = entry.kind == "function handle"
+    if entry.kind == "cell" or (is_handle and "rows" in entry.keys):  # A subfunction lists its parents.
+        return math.prod(_dimensions(entry))
+    if is_handle or entry.kind in ("scalar struct", "struct", "class"):
+        return entry.keys.get("length", 0)
+    return int(entry.kind == "lazy_index")
 
 
 def _dimensions(entry: _Entry) -> list[int]:
@@ -80,6 +92,8 @@ def _dimensions(entry: _Entry) -> list[int]:
 def _value(entry: _Entry) -> Variable:
     if entry.kind in ("range", "double_range"):
         return _range(entry)
+    if entry.kind in ("string", "sq_string"):
+        return text_variable(" ".join(entry.words))
     if not _DENSE.fullmatch(entry.kind):
         return Opaque(f"has the type {quote(entry.kind)}. Save it as a full, real matrix.")
     shape = _dimensions(entry)

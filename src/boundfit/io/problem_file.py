@@ -11,7 +11,7 @@ from typing import Any
 
 from boundfit.errors import InputError
 from boundfit.io.decoding import decode
-from boundfit.io.files import MAX_PROBLEM_BYTES, read_bytes
+from boundfit.io.files import MAX_PROBLEM_BYTES, escaped, read_bytes, unescaped
 from boundfit.io.toml_source import MAX_NESTING, Keys, corrections, plain, tokens
 
 _POSITION = re.compile(r" \(at (?:line (\d+), column \d+|end of document)\)")
@@ -30,27 +30,28 @@ class ProblemFile:
         """Where a key or a list's item stands or, if the file lacks it, the nearest key around it."""
         for count in range(len(keys), 0, -1):
             if keys[:count] in self.lines:
-                return f"{self.path.name}, line {self.lines[keys[:count]]}"
-        return self.path.name
+                return f"{escaped(self.path.name)}, line {self.lines[keys[:count]]}"
+        return escaped(self.path.name)
 
 
 def read_problem(path: str | os.PathLike[str]) -> ProblemFile:
     """Read a problem file. Its keys and values are left for the caller to check."""
     path = Path(path)
+    name = escaped(path.name)
     if path.suffix.lower() in (".csv", ".dat", ".tsv", ".mat", ".xlsx", ".xls", ".npy", ".npz"):
-        raise InputError(f'{path.name} is data, not a problem file. Name it in one: data = "{path.name}".')
-    text = decode(read_bytes(path, MAX_PROBLEM_BYTES), path.name).utf8.decode()
+        raise InputError(f'{name} is data, not a problem file. Name it in one: data = "{name}".')
+    text = decode(read_bytes(path, MAX_PROBLEM_BYTES), name).utf8.decode()
     pieces: list[str] = []
     lines: dict[Keys, int] = {}
     for token in tokens(text):
         if token.depth > MAX_NESTING or len(token.keys or ()) >= MAX_NESTING:
-            raise InputError(f"{path.name}, line {token.line}: nested more than {MAX_NESTING} deep.")
+            raise InputError(f"{name}, line {token.line}: nested more than {MAX_NESTING} deep.")
         keys, piece = token.keys or (), plain(token)
         for count in range(1, len(keys) + 1):
             lines.setdefault(keys[:count], token.line)
         is_path = keys[:1] == ("data",) and token.kind in ("string", "curly") and piece.startswith('"')
         pieces.append(_path_literal(piece, path.parent) if is_path and "\\" in piece else piece)
-    content = _parse("".join(pieces), path.name)
+    content = _parse("".join(pieces), name)
     data = content.get("data")
     if isinstance(data, str):
         content["data"] = _resolved(data, path.parent)
@@ -73,6 +74,8 @@ def _resolved(typed: str, folder: Path) -> str:
         return typed
     if "\\" in typed and os.sep == "/" and not os.path.exists(folder / typed):
         typed = typed.replace("\\", "/")
+    if not os.path.exists(folder / typed) and os.path.exists(folder / unescaped(typed)):
+        typed = unescaped(typed)
     return str(folder / (os.path.expanduser(typed) if typed.startswith("~/") else typed))
 
 

@@ -47,7 +47,8 @@ def read_table(source: Any, options: ReadOptions = _DEFAULTS) -> Table:
     """
     if isinstance(source, str | os.PathLike):
         path = Path(source)
-        return Table(_read_file(files.read_bytes(path, files.MAX_FILE_BYTES), options, path.name), options)
+        data = files.read_bytes(path, files.MAX_FILE_BYTES)
+        return Table(_read_file(data, options, files.escaped(path.name)), options)
     _check_settings(options, "data", ("variable",) if hasattr(source, "keys") else ())
     return Table(read_memory(source, options), options)
 

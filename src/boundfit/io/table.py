@@ -3,13 +3,17 @@
 import contextlib
 import json
 import math
+import re
+from collections import Counter
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from boundfit.algebra.arrays import Floats
 from boundfit.errors import InputError
+from boundfit.io.cells import Kind, kind_of
 from boundfit.io.contents import Column, Contents
 from boundfit.io.names import listing, matches, nearest, quote, suggestion
 from boundfit.io.options import ReadOptions
@@ -17,6 +21,25 @@ from boundfit.io.times import seconds_of, time_notes
 
 _SENTINELS = (-999.0, -999.25, -999.9, -9999.0, -99999.0, 9.9e37, -9.9e37, 9.91e37)
 """What loggers and instruments commonly write for a lost or overloaded reading."""
+_NUMERIC = re.compile(r"[-+<>(]?[.,]?\d")
+
+
+@dataclass(frozen=True)
+class Found:
+    """What one column turns out to hold."""
+
+    key: str
+    """The name that finds it and no other. Empty if it has none."""
+    title: str
+    """What a person would call it."""
+    values: Floats | None
+    is_clock: bool = False
+    """The values are dates or clock times, in seconds."""
+    fault: str = ""
+    """Why there are no values."""
+    is_damaged: bool = False
+    """It is meant to hold numbers, but some cannot be read."""
+    is_text: bool = False
 
 
 class Table:
@@ -25,13 +48,15 @@ class Table:
     def __init__(self, contents: Contents, options: ReadOptions) -> None:
         self._contents, self._options = contents, options
         self._labels = [column.label for column in contents.columns]
+        self._keys = _numbered(self._labels)
         self._notes = dict.fromkeys(contents.notes)
         self._first = options.rows[0] - 1 if options.rows else 0
         for alias, label in options.aliases.items():
             if not self._labelled(label):
                 self._notes[self._absent(alias)] = None
         if options.time is not None:
-            self._notes |= dict.fromkeys(time_notes(self._times(options.time), self.place))
+            times, is_clock = self._times(self._find(options.time))
+            self._notes |= dict.fromkeys(time_notes(times, self.place, is_clock=is_clock))
 
     @property
     def source(self) -> str:
@@ -46,16 +71,41 @@ class Table:
     @cached_property
     def names(self) -> tuple[str, ...]:
         """The columns that hold numbers, each under its alias if it has one."""
-        aliases = {each.label: alias for alias in self._options.aliases for each in self._candidates(alias)}
+        aliases = {
+            self._key(each): alias for alias in self._options.aliases for each in self._candidates(alias)
+        }
         shortest = min(2, max((column.length for column in self._contents.columns), default=0))
         names = []
-        for column in self._contents.columns:
+        for key, column in zip(self._keys, self._contents.columns, strict=True):
             with contextlib.suppress(InputError):
                 if column.label and column.length >= shortest:
-                    name = aliases.get(column.label, column.label)
+                    name = aliases.get(key, key)
                     self._values(self._find(name))
                     names.append(name)
         return tuple(names)
+
+    def survey(self) -> list[Found]:
+        """Every column, readable or not. Only those with neither a name nor a value are left out."""
+        found = []
+        matrices = {label.rpartition("(")[0] for label in self._labels if re.search(r"\(:,|,:\)", label)}
+        for position, (key, column) in enumerate(zip(self._keys, self._contents.columns, strict=True), 1):
+            title = (column.title or column.label) if key else f"column {position}"
+            try:
+                found.append(Found(key, title, *self._times(column)))
+            except InputError as error:
+                cells = column.cells(self._rows(column)[:200]) if column.cells else ()
+                filled = [str(cell) for cell in cells if kind_of(cell) is not Kind.MISSING]
+                numbers = sum(
+                    bool(_NUMERIC.match(cell)) and kind_of(cell) is not Kind.DATE for cell in filled
+                )
+                kinds = {"is_damaged": 2 * numbers > len(filled), "is_text": bool(filled) and not numbers}
+                if (key or filled) and key not in matrices:
+                    found.append(Found(key, title, None, fault=str(error), **kinds))
+        return found
+
+    def key(self, name: str) -> str:
+        """The `Found.key` of the column that a name finds."""
+        return self._key(self._find(name))
 
     def __contains__(self, name: str) -> bool:
         """Whether a column has this name, even if it cannot be read: `column` then says why."""
@@ -106,7 +156,11 @@ class Table:
         if found := matches(label, self._labels):
             return [columns[i] for i in found]
         others = [(i, other) for i, column in enumerate(columns) for other in column.other_labels]
-        owners = {others[k][0] for k in matches(label, [other for _, other in others])}
+        owners = (
+            {others[k][0] for k in matches(label, [other for _, other in others])}
+            or matches(label, self._keys)
+            or matches(label, [column.title for column in columns])
+        )
         return [columns[i] for i in sorted(owners)]
 
     def _candidates(self, name: str) -> list[Column]:
@@ -118,10 +172,16 @@ class Table:
         if not found:
             raise InputError(self._absent(name))
         if len(found) > 1:
-            labels = [column.label for column in found]
-            remedy = "Name them with columns" if len(set(labels)) == 1 else "Choose one under [aliases]"
-            raise InputError(f"{self.source}: {quote(name)} may be any of {listing(labels)}. {remedy}.")
+            keys = listing(self._key(column) for column in found)
+            raise InputError(
+                f"{self.source}: {quote(name)} may be any of {keys}. Choose one under [aliases]."
+            )
         return found[0]
+
+    def _key(self, column: Column) -> str:
+        return next(
+            key for key, each in zip(self._keys, self._contents.columns, strict=True) if each is column
+        )
 
     def _rows(self, column: Column) -> range:
         first, last = self._options.rows or (1, None)
@@ -143,7 +203,10 @@ class Table:
                 f"marks a missing one, set missing = [{values[infinite[0]]}] under [format]."
             )
         if np.isnan(values).all():
-            raise InputError(f"{self.source}: the column {quote(column.label)} holds no values.")
+            cause = self._contents.why_empty
+            raise InputError(
+                f"{self.source}: the column {quote(column.label)} holds no values. {cause}".strip()
+            )
         return values
 
     def _doubts(self, label: str, values: Floats) -> list[str]:
@@ -162,15 +225,29 @@ class Table:
             )
         return doubts
 
-    def _times(self, name: str) -> Floats:
-        column = self._find(name)
+    def _times(self, column: Column) -> tuple[Floats, bool]:
+        """The numbers, or else the dates or clock times in seconds, and whether it is the latter."""
         rows = self._rows(column)
         try:
-            return self._values(column)
+            return self._values(column), False
         except InputError:
-            if column.cells is None or (seconds := seconds_of(column.cells(rows))) is None:
+            seconds = None if column.cells is None else seconds_of(column.cells(rows))
+            if seconds is None or np.isnan(seconds).all():
                 raise
-            return seconds
+            return seconds, True
+
+
+def _numbered(labels: list[str]) -> list[str]:
+    """The labels, told apart where they repeat.
+
+    >>> _numbered(["t", "V", "V"])
+    ['t', 'V #1', 'V #2']
+    """
+    counts, seen, keys = Counter(labels), Counter[str](), []
+    for label in labels:
+        seen[label] += 1
+        keys.append(f"{label} #{seen[label]}" if label and counts[label] > 1 else label)
+    return keys
 
 
 def _is_ordinary(values: Floats, value: float) -> bool:

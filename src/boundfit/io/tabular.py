@@ -1,5 +1,6 @@
 """From the rows of a text table or a worksheet to named columns."""
 
+import re
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,9 +15,13 @@ from boundfit.io.cells import Cell, spell, text_of
 from boundfit.io.contents import Column, Contents, check_renaming
 from boundfit.io.conversion import Converter, Evidence
 from boundfit.io.layout import Layout
-from boundfit.io.names import quote
+from boundfit.io.names import listing, quote
 from boundfit.io.options import ReadOptions
 from boundfit.io.rows import SHEET
+from boundfit.io.variables import vector_column
+
+_OPTIONAL = re.compile(r"|comments?|notes?|remarks?|start|increment", re.IGNORECASE)
+"""Names at the end of a header under which instruments seldom or never write."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,8 @@ class Heading:
     """Further header rows."""
     notes: tuple[str, ...] = ()
     advice: str = ""
+    stamp: str = ""
+    """The name of the time stamps that stand outside the table."""
 
 
 def converter_for(layout: Layout, options: ReadOptions) -> Converter:
@@ -46,9 +53,11 @@ def find_heading(layout: Layout, options: ReadOptions, source: str) -> Heading:
     header, *others = layout.headers
     advice = f"The names are those of {where} {header.number}; format.skip or columns can change that."
     notes: tuple[str, ...] = ()
-    if any(header.labels[max(len(row.cells) for row in layout.typical) :]):
+    spare = header.labels[max(len(row.cells) for row in layout.typical) :]
+    if not all(map(_OPTIONAL.fullmatch, spare)):
         notes = (
-            f"{where} {header.number}: more names than values. Put quotes around a name with a delimiter.",
+            f"{where} {header.number}: more names than values, with none under {listing(spare)}. If a name "
+            "holds the delimiter, put quotes around it.",
         )
     return Heading(header.labels, tuple(other.labels for other in others), notes, advice)
 
@@ -57,10 +66,11 @@ def _given_heading(layout: Layout, names: tuple[str, ...], where: str) -> Headin
     positions = layout.positions_for(len(names))
     first = layout.typical[0]
     if positions is None:
+        empty = ", counting the empty ones" if len(layout.filled) < layout.column_count else ""
         raise InputError(
             f"{where} {first.number}: columns gives {len(names)} names, but the rows hold "
-            f'{len(layout.filled)} values: {quote(first.text.strip())}. Name each column in order, with "_" '
-            "for one that is not used."
+            f"{layout.column_count} values{empty}: {quote(first.text.strip())}. Name each column in order, "
+            'with "_" for one that is not used.'
         )
     notes: tuple[str, ...] = ()
     if layout.headers:
@@ -79,7 +89,7 @@ def _may_be_numbering(layout: Layout) -> bool:
 
 
 def _no_header(layout: Layout, where: str) -> str:
-    first, count = layout.typical[0], len(layout.filled)
+    first, count = layout.typical[0], layout.column_count
     above = [row for row in layout.above if not row.is_empty]
     names = ", ".join(f'"x{i + 1}"' for i in range(min(count, 3))) + (", ..." if count > 3 else "")
     cause = f"{quote(above[-1].text.strip())} does not name" if above else "no header names"
@@ -90,7 +100,15 @@ def _no_header(layout: Layout, where: str) -> str:
     )
 
 
-def to_contents(grid: Grid, layout: Layout, heading: Heading, converter: Converter, source: str) -> Contents:
+def to_contents(
+    grid: Grid,
+    layout: Layout,
+    heading: Heading,
+    converter: Converter,
+    source: str,
+    stamps: Sequence[str] = (),
+) -> Contents:
+    """`stamps` holds a time for each line of the text, if it has any."""
     where = _where(layout, source)
     first, last = converter.options.rows or (1, None)
     chosen = range(first - 1, last or sys.maxsize)
@@ -106,6 +124,9 @@ def to_contents(grid: Grid, layout: Layout, heading: Heading, converter: Convert
         )
         for position, label in enumerate(heading.labels)
     ]
+    if stamps:
+        times = np.array([stamps[grid.rows[index].number - 1] for index in body.samples.tolist()])
+        columns.insert(0, vector_column(heading.stamp, times, converter.options, source))
     notes = (*_skipped_above(layout, where), *heading.notes, *body.notes)
     return Contents(source, columns, samples.place, notes, heading.advice)
 

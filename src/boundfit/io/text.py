@@ -11,11 +11,12 @@ from boundfit.io.contents import Contents
 from boundfit.io.decoding import ASSUMED_CODE_PAGE, Text
 from boundfit.io.files import MAX_COLUMNS
 from boundfit.io.header import is_unit
+from boundfit.io.instruments import Plain, unwrapped
 from boundfit.io.layout import HEAD_ROWS, Layout, find_layout
-from boundfit.io.names import quote
+from boundfit.io.names import fold, quote
 from boundfit.io.options import ReadOptions
 from boundfit.io.rows import WHITESPACE, split_rows
-from boundfit.io.tabular import converter_for, find_heading, to_contents
+from boundfit.io.tabular import Heading, converter_for, find_heading, to_contents
 
 SCAN_FROM = 2**20
 """Texts of this many bytes are split by compiled code."""
@@ -31,11 +32,16 @@ def read_text(text: Text, options: ReadOptions, source: str) -> Contents:
     """Read a table whose cells are set apart by one character or by whitespace."""
     skip = options.skip or 0
     head = _head(text.utf8, skip, source)
+    plain = unwrapped(text.utf8, head, options, source)
+    if plain.utf8 is not text.utf8:
+        text, head = replace(text, utf8=plain.utf8), _head(plain.utf8, skip, source)
+    if plain.decimal and not (options.decimal or options.thousands):
+        options = replace(options, decimal=plain.decimal)
     delimiters: Sequence[str] = [options.delimiter] if options.delimiter else _DELIMITERS
     if head and (declared := _DECLARATION.fullmatch(head[0])):
         head[0], delimiters = "", [options.delimiter or declared[1]]
     layout = _best_layout(head, skip + 1, delimiters, options, source)
-    heading = find_heading(layout, options, source)
+    heading = _heading(layout, plain, options, source)
     if text.assumed and not "".join(heading.labels).isascii():
         doubt = f"{source} was read as {ASSUMED_CODE_PAGE}. If its names look wrong, set format.encoding."
         heading = replace(heading, notes=(*heading.notes, doubt), advice=doubt)
@@ -50,7 +56,18 @@ def read_text(text: Text, options: ReadOptions, source: str) -> Contents:
     if grid is None:
         rows = list(split_rows(text.utf8[start:].decode().split("\n"), layout.shape.delimiter, first, width))
         grid = Grid(rows, range(len(rows)))
-    return to_contents(grid, layout, heading, converter, source)
+    return to_contents(grid, layout, heading, converter, source, plain.stamps)
+
+
+def _heading(layout: Layout, plain: Plain, options: ReadOptions, source: str) -> Heading:
+    """The names. `columns` may name a serial monitor's stamp, and its arrow, or leave them out."""
+    names, stamp = options.columns or (), "timestamp"
+    for extra in (1, 2) if plain.stamps and not layout.is_named(options) else ():
+        if len(names) == layout.column_count + extra and (extra == 1 or layout.shape.delimiter == WHITESPACE):
+            options, stamp = replace(options, columns=names[extra:]), names[0]
+    heading = Heading(plain.names) if plain.names and not names else find_heading(layout, options, source)
+    is_free = stamp != "_" and fold(stamp) not in map(fold, heading.labels)
+    return replace(heading, notes=(*plain.notes, *heading.notes), stamp=stamp if is_free else "")
 
 
 def _offset(content: bytes, lines: int) -> int:

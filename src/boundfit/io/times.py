@@ -70,9 +70,37 @@ def _odd_steps(times: Floats) -> tuple[Floats, float, Bools]:
         return steps, usual, np.abs(steps - usual) > _TOLERANCE * usual
 
 
-def time_notes(times: Floats, place: Callable[[int], str]) -> list[str]:
+def _rounded_steps(steps: Floats, usual: float, *, is_clock: bool) -> Bools:
+    """The steps that come from rounding even times, as 400 Hz in milliseconds gives 2, 3, 2, 3.
+
+    They take two neighbouring values in the last digit, and mix so well that the times stay within that
+    digit of a straight line. Steps of 1 and 2 may as well be lost samples, so only a clock's
+    milliseconds, to which a workbook's times are rounded, are excused then.
+    """
+    none = np.zeros(len(steps), dtype=np.bool_)
+    if not 1e-300 < usual < 1e300:
+        return none
+    leading = math.floor(math.log10(1.01 * usual))
+    for exponent in (leading, leading - 1):
+        digits = np.clip(steps, 0, 3 * usual) / 10.0**exponent
+        middle = round(usual / 10.0**exponent)
+        for low in (middle - 1, middle):
+            short, long = np.abs(digits - low) < 0.01, np.abs(digits - low - 1) < 0.01
+            if low < (1 if is_clock and exponent == -3 else 2) or min(short.sum(), long.sum()) < 2:
+                continue
+            either = short | long
+            rises, rows = np.cumsum(long[either]), np.arange(either.sum())
+            drift = np.ptp(rises - np.polyval(np.polyfit(rows, rises, 1), rows))
+            if drift <= 1.25 + np.count_nonzero(~either & ~np.isnan(steps)) and 2 * len(rows) > len(steps):
+                return either
+    return none
+
+
+def time_notes(times: Floats, place: Callable[[int], str], *, is_clock: bool = False) -> list[str]:
     """One warning each for repeated times, backward steps and uneven steps."""
     steps, usual, odd = _odd_steps(times)
+    if odd.any() and (rounded := _rounded_steps(steps, usual, is_clock=is_clock)).any():
+        usual, odd = float(steps[rounded].mean()), odd & ~rounded
     notes = []
     for rows, complaint in (
         (steps == 0, "a duplicate time"),

@@ -1,8 +1,9 @@
 """Named arrays, from a file or from memory, to columns."""
 
 import math
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, time, timedelta
 from decimal import Decimal
 from numbers import Real
@@ -29,11 +30,19 @@ class Opaque:
     """Completes a sentence that starts with the variable's name."""
     is_notable: bool = False
     """It may well hold the data, so it is mentioned when a name is not found."""
+    text: str = ""
+    """What it says, if it is a string."""
 
 
 Variable = NDArray[Any] | Opaque
 Variables = dict[str, Variable]
 """A field of a struct is named by its path, such as `run.u`."""
+
+_SIGNAL_FIELD = re.compile(r"(.*\.|)(?:values|[Dd]ata)(\{\d+\}|)")
+
+
+def text_variable(text: str) -> Opaque:
+    return Opaque("is text, not numbers.", text=" ".join(text.split()))
 
 
 def from_variables(variables: Mapping[str, Variable], options: ReadOptions, source: str) -> Contents:
@@ -42,7 +51,11 @@ def from_variables(variables: Mapping[str, Variable], options: ReadOptions, sour
     arrays = {name: _squeezed(value) for name, value in chosen.items()}
     if options.columns and not _has_vectors(arrays, options.columns):
         return _named_matrix(arrays, options, source)
-    columns = [column for name, value in arrays.items() for column in _columns(name, value, options, source)]
+    columns = [
+        replace(column, title=_title(column.label, arrays))
+        for name, value in arrays.items()
+        for column in _columns(name, value, options, source)
+    ]
     opaque = [
         f"{quote(name)} {v.reason}" for name, v in arrays.items() if isinstance(v, Opaque) and v.is_notable
     ]
@@ -52,6 +65,15 @@ def from_variables(variables: Mapping[str, Variable], options: ReadOptions, sour
     matrices = [name for name, value in arrays.items() if not isinstance(value, Opaque) and value.ndim == 2]
     advice = opaque[:1] + [f"Name the columns of {quote(name)} with columns." for name in matrices[:1]]
     return Contents(source, columns, lambda row: f"{source}, sample {row + 1}", advice=" ".join(advice))
+
+
+def _title(path: str, variables: Mapping[str, Variable]) -> str:
+    """A field's own name or, as Simulink and dSPACE log a signal, the label that stands beside its values."""
+    if signal := _SIGNAL_FIELD.fullmatch(path):
+        for key in ("label", "name", "Name"):
+            if isinstance(label := variables.get(signal[1] + key + signal[2]), Opaque) and label.text:
+                return label.text
+    return path.rpartition(".")[2]
 
 
 def _chosen(variables: Mapping[str, Variable], wanted: str | None, source: str) -> Mapping[str, Variable]:
