@@ -7,21 +7,21 @@ import math
 import os
 import re
 import tomllib
-import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from boundfit.algebra.tokens import is_name
 from boundfit.api.problem import Problem
+from boundfit.api.roles import Roles, choose_roles
 from boundfit.errors import InputError
 from boundfit.estimation.diagnosis import MARGIN, rounded_up
 from boundfit.estimation.families import FAMILIES, with_orders
 from boundfit.estimation.results import Trial
 from boundfit.estimation.values import Place, read_choice
-from boundfit.io import ReadOptions, Table, read_table
+from boundfit.io import ReadOptions, escaped, read_table
 
 _ORDERS = {
     "na": (2, "A = 1 + a1 q^-1 + ... has this many coefficients after the 1"),
@@ -33,7 +33,7 @@ _PRIORS = {
     "minimum_phase": "minimum_phase = true   # so do the zeros",
     "gain": "gain = [0, 10]         # a range for the steady-state gain",
 }
-_TIME = re.compile(r"(t|k|time\w*|date\w*|index|sample|row)", re.IGNORECASE)
+_AS_OPTIONS = "\n`init` takes the reader's settings as options, such as --columns u,y or --format skip=2."
 
 
 def _toml(value: Any) -> str:
@@ -42,7 +42,7 @@ def _toml(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_toml, value))}]"
     if isinstance(value, str | bool):
-        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+        return escaped(json.dumps(value, ensure_ascii=False)).replace("\x7f", "\\u007f")
     return str(value)
 
 
@@ -55,49 +55,21 @@ def _paths(data: Any, folder: Path) -> str | list[str]:
     names = []
     for each in data if isinstance(data, list) else [data]:
         path, base = Path(each).parent.resolve() / Path(each).name, folder.resolve()
+        if escaped(path) != str(path) and os.path.exists(escaped(path)):
+            raise InputError(f"{escaped(path)} spells the names of two files: rename one of them.")
         near = path.is_relative_to(base.parent if base.parent != Path(base.anchor) else base)
         names.append((Path(os.path.relpath(path, base)) if near else path).as_posix())
     return names[0] if len(names) == 1 else names
 
 
-def _model_names(labels: Sequence[str]) -> dict[str, str]:
-    """For each column's label, a name that an equation can use."""
-    names: dict[str, str] = {}
-    for label in labels:
-        words = re.findall(r"[A-Za-z0-9]+", unicodedata.normalize("NFKD", re.split(r"[(\[]", label)[0]))
-        name = label if is_name(label) else "_".join(words)
-        name = name if is_name(name) else f"x{name}"
-        while name != label and name.casefold() in map(str.casefold, (*labels, *names.values())):
-            name += "x"
-        names[label] = name
-    return names
+@dataclass(frozen=True)
+class Start:
+    """A first problem file."""
 
-
-def _is_time(table: Table, label: str, name: str) -> bool:
-    return bool(_TIME.fullmatch(name) and (np.diff(table.column(label)) > 0).all())
-
-
-def _roles(
-    table: Table, output: str | None, inputs: Sequence[str] | None
-) -> tuple[dict[str, str], str, list[str], str | None]:
-    """The name of each column, and which are the output, the inputs and the time."""
-    names = _model_names(table.names)
-    if not names:
-        raise InputError(
-            f"{table.source} has no named column of numbers. Name its columns, as in --columns u,y"
-        )
-    for name in (output, *(inputs or ())):
-        if name is not None and name not in names and name not in names.values() and name not in table:
-            raise InputError(
-                f"{table.source} has no column '{name}'. The columns are {', '.join(names.values())}."
-            )
-    time = next((name for label, name in names.items() if _is_time(table, label, name)), None)
-    signals = [name for name in names.values() if name != time] or list(names.values())
-    chosen = names.get(output, output) if output else "y" if "y" in signals else signals[-1]
-    used = (
-        [name for name in signals if name != chosen] if inputs is None else [names.get(n, n) for n in inputs]
-    )
-    return names, chosen, used, time
+    text: str
+    problem: Problem
+    choices: tuple[str, ...]
+    """What became of each column, and why."""
 
 
 def starting_file(
@@ -107,21 +79,37 @@ def starting_file(
     family: str,
     output: str | None,
     bound: float | None,
-    columns: Sequence[str] | None,
     inputs: Sequence[str] | None,
-) -> tuple[str, Problem]:
-    """The text of a problem file in `folder`, and the problem that it states."""
-    kind = FAMILIES[read_choice(family, FAMILIES, Place("family"))]
+    reading: Mapping[str, Any],
+) -> Start:
+    """The problem file for some data, to be written in `folder`. `reading` holds the reader's keys."""
+    read_choice(family, FAMILIES, Place("family"))
+    options = ReadOptions.from_mapping(reading)
     try:
-        table = read_table(data[0], ReadOptions.from_mapping({"columns": columns}))
+        tables = [read_table(path, options) for path in data]
+        roles = choose_roles(tables, output, inputs, is_static=family == "static")
     except InputError as error:
-        advice = " For `init`, write that as an option: --columns u,y" if "columns =" in str(error) else ""
-        raise InputError(f"{error}{advice}") from None
-    names, output, used, time = _roles(table, output, inputs)
+        raise InputError(f"{error}{_AS_OPTIONS if all(map(os.path.isfile, data)) else ''}") from None
+    choices = tuple(roles.account())
+    try:
+        text = _text(_paths(list(data), folder), reading, roles, family, bound)
+        problem = Problem._from_content({**tomllib.loads(text), "data": list(data)}, Place())
+    except InputError as error:
+        raise InputError("\n".join([str(error), "The columns were taken like this:", *choices])) from None
+    return Start(text, problem, choices)
+
+
+def _text(
+    paths: str | list[str], reading: Mapping[str, Any], roles: Roles, family: str, bound: float | None
+) -> str:
+    kind, output, used = FAMILIES[family], roles.output.name, [each.name for each in roles.inputs]
     size = _toml(1 if bound is None else bound)
-    lines = [f"# The columns are {', '.join(names.values())}.", f"data = {_toml(_paths(list(data), folder))}"]
-    lines += [f"columns = {_toml(columns)}"] if columns else []
-    lines += [f"time = {_toml(time)}   # checked for gaps and duplicates"] if time else []
+    lines = [f"# {''.join(filter(str.isprintable, choice))}" for choice in roles.account()]
+    lines += [
+        f"data = {_toml(paths)}",
+        *(f"{key} = {_toml(value)}" for key, value in reading.items() if value),
+    ]
+    lines += [f"time = {_toml(roles.time.name)}   # checked for gaps and duplicates"] if roles.time else []
     lines += ["# rows = [1, 500]   # estimate from these rows, and keep the others for validation", ""]
     why = (
         "# 1 is a placeholder: `boundfit scan` and `boundfit noise` then give the least bound that fits."
@@ -136,18 +124,17 @@ def starting_file(
             f"equation_error = {size}",
             "",
         ]
-    label = next((label for label, name in names.items() if name == output), output)
-    lines += _model_lines(family, output, used, float(np.nanmax(np.abs(table.column(label)))))
+    lines += _model_lines(family, output, used, float(np.nanmax(np.abs(roles.output.values))))
     lines += ["", "# The most that a recorded value may differ from the true one. Other columns are exact."]
     lines += (
         [why, "[noise]", *(f"{_key(name)} = {size}" for name in noisy)]
         if noisy
         else ["# [noise]", f"# {_key(output)} = 0.1"]
     )
-    if aliases := [f"{_key(name)} = {_toml(label)}" for label, name in names.items() if name != label]:
+    signals = (each for each in roles.columns if each.count and each.found.key not in ("", each.name))
+    if aliases := [f"{_key(each.name)} = {_toml(each.found.key)}" for each in signals]:
         lines += ["", "[aliases]", *aliases]
-    text = "\n".join(lines) + "\n"
-    return text, Problem._from_content({**tomllib.loads(text), "data": list(data)}, Place())
+    return "\n".join(lines) + "\n"
 
 
 def _model_lines(family: str, output: str, inputs: list[str], reach: float) -> Iterator[str]:

@@ -1,7 +1,9 @@
 """The commands that write a problem file."""
 
+import shlex
+import tomllib
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -20,6 +22,23 @@ def _names(text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
 
 
+def _settings(pairs: list[str]) -> dict[str, Any]:
+    """The table [format], from KEY=VALUE. A value that is not TOML is text, and `missing` may repeat."""
+    settings: dict[str, Any] = {}
+    for pair in pairs:
+        key, equals, text = pair.partition("=")
+        if not equals:
+            raise InputError(f"--format: expected KEY=VALUE, such as sheet=2, not {pair!r}")
+        try:
+            value = tomllib.loads(f"value = {text}")["value"]
+        except ValueError:
+            value = text
+        if key == "missing":
+            value = [*settings.get(key, ()), *(value if isinstance(value, list) else [value])]
+        settings[key] = value
+    return settings
+
+
 def _check_new(path: Path, force: bool) -> None:
     if path.exists() and not force:
         raise InputError(f"{path} exists. Name another file with -o, or replace it with --force.")
@@ -34,38 +53,51 @@ def init(
         str | None, typer.Option(metavar="A,B,...", help="Names for a file without a header.")
     ] = None,
     output: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Default: y, or else the last column.")
+        str | None, typer.Option(metavar="NAME", help="Default: y, or else the last signal.")
     ] = None,
-    inputs: Annotated[str | None, typer.Option(metavar="A,B,...", help="Default: the other columns.")] = None,
+    inputs: Annotated[str | None, typer.Option(metavar="A,B,...", help="Default: the other signals.")] = None,
     bound: Annotated[float | None, typer.Option(help="The bound on the errors, if you know it.")] = None,
     out: Annotated[
         Path | None,
         typer.Option("--out", "-o", metavar="FILE", help="Default: DATA's name with .toml, here."),
     ] = None,
     force: Force = False,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--format", metavar="KEY=VALUE", help="A key of [format], such as sheet=2. Repeatable."),
+    ] = None,
 ) -> None:
     """Write a commented problem file for some data."""
     with refusing_bad_input():
         from boundfit.api.templates import starting_file
-        from boundfit.io import write_atomically
+        from boundfit.io import escaped, write_atomically
         from boundfit.report.terminal import say
 
-        path = out or Path(f"{data[0].stem}.toml")
+        path = out or Path(f"{escaped(data[0].stem)}.toml")
         check_target(path, data)
         _check_new(path, force)
-        choices = {"columns": _names(columns), "inputs": _names(inputs)}
-        text, problem = starting_file(data, path.parent, family=family, output=output, bound=bound, **choices)
-        write_atomically(path, text)
-        step = (
-            f"`boundfit bounds {path}`"
-            if bound is not None
-            else f"`boundfit scan {path} -o best.toml`, which finds orders and a bound that fit"
+        reading = {"columns": _names(columns), "format": _settings(settings or [])}
+        start = starting_file(
+            data,
+            path.parent,
+            family=family,
+            output=output,
+            bound=bound,
+            inputs=_names(inputs),
+            reading=reading,
         )
-        notes = (f"Note: {note}" for note in problem.notes)
+        write_atomically(path, start.text)
+        name = escaped(path)
+        step = (
+            f"`boundfit bounds {shlex.quote(name)}`"
+            if bound is not None
+            else f"`boundfit scan {shlex.quote(name)} -o best.toml`, which finds orders and a bound that fit"
+        )
         say(
-            *(f"Model: {each}" for each in problem.equations),
-            *notes,
-            f"Wrote {path}. Check its output and inputs. Next: {step}.",
+            *(f"Model: {each}" for each in start.problem.equations),
+            *start.choices,
+            *(f"Note: {note}" for note in start.problem.notes),
+            f"Wrote {name}. To choose otherwise, use --output and --inputs. Next: {step}.",
         )
 
 
