@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
-from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from boundfit.algebra.program import MinMax
@@ -22,17 +21,16 @@ from boundfit.estimation.values import Place, read_choice, read_count
 from boundfit.optimize.control import Control
 from boundfit.report import drawing
 
+if TYPE_CHECKING:  # `drawing` must be the first to import Matplotlib
+    from matplotlib.axes import Axes
+
 __all__ = ["band", "errors", "feasible_set", "ranges", "scan", "validation", "value_polynomial"]
 
 _PICTURE_GAP = 0.01
 
 
 def _axes(ax: Axes | None, size: tuple[float, float], *, surface: bool = False) -> Axes:
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
-
-    return pyplot.figure(figsize=size, layout="constrained").add_subplot(projection="3d" if surface else None)
+    return drawing.new_axes(size, surface=surface, shown=True) if ax is None else ax
 
 
 def _check(result: Result, kind: type[Result]) -> None:

@@ -1,8 +1,14 @@
+import os
+import subprocess
+import sys
+
+import matplotlib
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
 import boundfit as bf
+from boundfit.report import drawing
 
 
 @pytest.fixture
@@ -49,3 +55,42 @@ def test_ranges_bands_and_errors_show_the_results_own_numbers(ax):
     assert bf.plot.errors(problem.validate([1.5]), ax=ax).lines[-1].get_ydata().tolist() == [1, 0.5]
     with pytest.raises(bf.InputError, match="expected a Prediction"):
         bf.plot.band(problem.bounds(), ax=ax)
+
+
+SCRIPT = """
+import os, boundfit as bf
+import boundfit.report.page
+bounds = bf.models.static({"u": [1, 2], "y": [1, 2]}, noise={"y": 1}).bounds()
+bf.plot.ranges(bounds).figure.savefig("ranges.png")
+import matplotlib
+print(os.environ["MPLBACKEND"], matplotlib.get_backend())
+"""
+
+
+@pytest.mark.parametrize(
+    ("name", "used"), [("absent", "agg"), ("module://absent.inline", "agg"), ("svg", "svg")]
+)
+def test_a_backend_is_used_only_if_it_is_installed(tmp_path, name, used):
+    environment = {**os.environ, "MPLBACKEND": name, "DISPLAY": "", "WAYLAND_DISPLAY": ""}
+    output = subprocess.check_output([sys.executable, "-c", SCRIPT], cwd=tmp_path, env=environment, text=True)
+    assert output.split()[0] == name
+    assert output.split()[1] in (used, "macosx", "tkagg")
+    assert (tmp_path / "ranges.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("usetex", [False, True])
+def test_labels_are_drawn_as_written_and_need_no_latex(monkeypatch, usetex):
+    monkeypatch.setenv("PATH", "")
+    label, data = r"$\nonsense^$ 5%", {"u": [1e7, 2e7, 3e7], "y_1": [1e7, 2e7, 3e7]}
+    problem = bf.Problem(data, "y_1 = a_1*u + b_1", parameters=["a_1", "b_1"], noise={"y_1": 1e5})
+    game = bf.MinMaxProblem("x_1^2 + x_2^2", minimize={"x_1": (-1, 1), "x_2": (-1, 1)})
+    with matplotlib.rc_context({"text.usetex": usetex, "svg.fonttype": "none"}):
+        axes = [drawing.new_axes(drawing.WIDE, surface=count == 3) for count in range(4)]
+        bf.plot.ranges(problem.bounds(of={label: "2*a_1"}), ax=axes[0])
+        bf.plot.feasible_set(problem, "a_1", "b_1", estimates={label: [1, 0]}, ax=axes[1])
+        bf.plot.band(problem.predict(), ax=axes[2])
+        bf.plot.value_polynomial(game, game.solve(method="two-stage"), "x_1", "x_2", points=2, ax=axes[3])
+        for each, text in zip(axes, [label, label, "y_1", "x_2"], strict=True):
+            drawn = drawing.rendered(each, "svg").decode()
+            assert f">{text}</text>" in drawn
+            assert "mathdefault" not in drawn

@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import io
 import itertools
-from collections.abc import Mapping, Sequence
+import os
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any, cast
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.patches import PathPatch, Polygon, Rectangle
-from matplotlib.path import Path
-from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from boundfit.algebra.arrays import Floats
@@ -22,16 +20,72 @@ from boundfit.optimize.shadow import Shadow
 from boundfit.report.description import MODES
 from boundfit.report.terminal_text import digits_for, outward
 
+
+@contextmanager
+def _any_backend() -> Iterator[None]:
+    """Lets Matplotlib be imported though MPLBACKEND names a backend that is not installed.
+
+    Jupyter sets that variable for every program that it starts, in whatever environment.
+    """
+    name = None if "matplotlib" in sys.modules else os.environ.pop("MPLBACKEND", None)
+    try:
+        yield
+    finally:
+        if name is not None:
+            os.environ["MPLBACKEND"] = name
+    if name:
+        with suppress(ValueError):
+            sys.modules["matplotlib"].rcParams["backend"] = name
+
+
+with _any_backend():
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
+    from matplotlib.patches import PathPatch, Polygon, Rectangle
+    from matplotlib.path import Path
+    from matplotlib.text import Text
+    from matplotlib.ticker import MaxNLocator, ScalarFormatter
+
 FORMATS = ("png", "svg", "pdf")
 WIDE, SQUARE = (9.0, 3.6), (4.9, 4.3)
 _INK, _FILL, _BLUE, _RED = "#1c2430", "#a9c6e8", "#1f5fa8", "#c8401e"
 _MARKERS = (("x", _RED), ("o", _INK), ("s", "#19733a"), ("^", "#7a3fa0"), ("D", "#946200"))
 _DPI = 150
+_LITERAL: dict[str, Any] = {"usetex": False, "parse_math": False}  # a name is neither TeX nor mathematics
 
 
-def new_axes(size: tuple[float, float], *, surface: bool = False) -> Axes:
-    """Axes on a figure that pyplot does not know, so that it needs no screen."""
-    return Figure(figsize=size, layout="constrained").add_subplot(projection="3d" if surface else None)
+def new_axes(size: tuple[float, float], *, surface: bool = False, shown: bool = False) -> Axes:
+    """Axes on a new figure. Unless it is to be `shown`, pyplot does not know it, so it needs no screen."""
+    figure = _pyplot_figure(size) if shown else Figure(figsize=size, layout="constrained")
+    axes = figure.add_subplot(projection="3d" if surface else None)
+    _without_tex(axes)
+    return axes
+
+
+def _pyplot_figure(size: tuple[float, float]) -> Figure:
+    from matplotlib import pyplot
+
+    try:
+        return pyplot.figure(figsize=size, layout="constrained")
+    except ImportError:  # the backend is missing, yet the figure can be saved
+        pyplot.switch_backend("agg")
+        return pyplot.figure(figsize=size, layout="constrained")
+
+
+def _without_tex(axes: Any) -> None:
+    """Frees our own axes from `text.usetex`, which needs LaTeX. Later ticks are copies of the first."""
+    for text in axes.findobj(Text):
+        text.set_usetex(False)
+    for axis in axes.findobj(Axis):
+        if isinstance(formatter := axis.get_major_formatter(), ScalarFormatter):
+            formatter.set_usetex(False)
+
+
+def _label(axes: Any, **labels: str) -> None:
+    """Label the axes x, y or z."""
+    for axis, text in labels.items():
+        getattr(axes, f"set_{axis}label")(text, **_LITERAL)
 
 
 def rendered(axes: Axes, kind: str) -> bytes:
@@ -41,7 +95,7 @@ def rendered(axes: Axes, kind: str) -> bytes:
 
 
 def _legend(axes: Axes, columns: int = 3) -> None:
-    axes.legend(
+    legend = axes.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1.01),
         ncols=columns,
@@ -49,6 +103,8 @@ def _legend(axes: Axes, columns: int = 3) -> None:
         borderaxespad=0,
         fontsize="small",
     )
+    for text in legend.get_texts():
+        text.set(**_LITERAL)
 
 
 def ranges_size(bounds: Bounds) -> tuple[float, float]:
@@ -72,12 +128,12 @@ def ranges(axes: Axes, bounds: Bounds) -> None:
             )
         labels.append(outward(*each.outer, digits_for(size, 100 * (each.outer[1] - each.outer[0]), 3)))
     axes.axvline(0, color=_INK, lw=0.8)
-    axes.set(
-        xlim=(-1.08, 1.08), ylim=(len(every) - 0.4, -0.6), xlabel="range, as a share of its largest size"
-    )
-    axes.set_yticks(range(len(every)), list(every), parse_math=False)
+    axes.set(xlim=(-1.08, 1.08), ylim=(len(every) - 0.4, -0.6))
+    _label(axes, x="range, as a share of its largest size")
+    axes.set_yticks(range(len(every)), list(every), **_LITERAL)
     values = axes.secondary_yaxis("right")
     values.set_ticks(range(len(every)), labels=labels)
+    _without_tex(values)
     _legend(axes)
 
 
@@ -96,7 +152,7 @@ def feasible_set(axes: Axes, shadow: Shadow, names: Sequence[str], estimates: Ma
     axes.margins(0.06)
     axes.autoscale_view()
     axes.locator_params(nbins=5)
-    axes.set(xlabel=names[0], ylabel=names[1])
+    _label(axes, x=names[0], y=names[1])
     _legend(axes, 2 if len(estimates) > 1 else 3)
 
 
@@ -106,7 +162,7 @@ def value_curve(
     axes.plot(values[0], bound, color=_INK, label="from the value polynomial")
     axes.plot(values[1], worst, color=_BLUE, marker=".", label="true worst case")
     axes.axvline(at, color=_RED, lw=1, ls=":", label="estimate")
-    axes.set(xlabel=name, ylabel="worst case")
+    _label(axes, x=name, y="worst case")
     _legend(axes, 2)
 
 
@@ -116,7 +172,7 @@ def value_surface(
     axes.plot_surface(*grid, worst, color=_FILL, alpha=0.9, lw=0, label="true worst case")
     axes.plot_wireframe(*grid, bound, color=_INK, lw=0.7, label="from the value polynomial")
     axes.locator_params(nbins=4)
-    axes.set(xlabel=names[0], ylabel=names[1], zlabel="worst case")
+    _label(axes, x=names[0], y=names[1], z="worst case")
     axes.view_init(elev=18, azim=-125)
     axes.set_box_aspect(None, zoom=0.88)
     _legend(axes)
@@ -124,7 +180,7 @@ def value_surface(
 
 def _abscissa(axes: Axes, x: ArrayLike | None, count: int) -> Floats:
     if x is None:
-        axes.set_xlabel("row")
+        _label(axes, x="row")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         return np.arange(1.0, count + 1)
     if np.shape(x) != (count,):
@@ -146,7 +202,7 @@ def band(axes: Axes, prediction: Prediction, x: ArrayLike | None) -> None:
         axes.plot(
             places, prediction.recorded, ".", color=_INK, ms=3 if len(places) > 100 else 6, label="recorded"
         )
-    axes.set_ylabel(prediction.output)
+    _label(axes, y=prediction.output)
     _legend(axes)
 
 
@@ -162,7 +218,7 @@ def validation(axes: Axes, result: Validation, x: ArrayLike | None, *, errors: b
         if result.recorded is not None:
             axes.plot(places[order], result.recorded[order], color=_FILL, lw=3, label="recorded")
         axes.plot(places[order], result.predicted[order], color=_INK, lw=0.9, label=f"predicted{mode}")
-    axes.set_ylabel(f"error in {result.output}" if errors else result.output)
+    _label(axes, y=f"error in {result.output}" if errors else result.output)
     _legend(axes)
 
 
@@ -185,4 +241,5 @@ def scan(axes: Axes, result: Scan) -> None:
         axes.plot(chosen.parameters, chosen.factor.upper, "o", color=_INK, mfc="none", ms=12, label=label)
         _legend(axes, 4)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set(xlabel="parameters", ylabel="least factor on the error bounds", ylim=(0, None))
+    axes.set_ylim(0, None)
+    _label(axes, x="parameters", y="least factor on the error bounds")

@@ -5,10 +5,12 @@ from __future__ import annotations
 import base64
 from collections.abc import Iterable, Sequence
 from html import escape
-
-from matplotlib.axes import Axes
+from typing import TYPE_CHECKING
 
 from boundfit.report.drawing import rendered
+
+if TYPE_CHECKING:  # `drawing` must be the first to import Matplotlib
+    from matplotlib.axes import Axes
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
