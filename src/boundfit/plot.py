@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from boundfit.algebra.arrays import Floats
+from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import MinMax
 from boundfit.api.minmax import MinMaxProblem
 from boundfit.api.problem import Parameters, Problem
@@ -17,6 +20,8 @@ from boundfit.estimation.game import game_problem
 from boundfit.estimation.programs import center_problem, fit_problem
 from boundfit.estimation.results import Bounds, Estimate, Prediction, Result, Scan, Validation
 from boundfit.estimation.run import Options, running
+from boundfit.estimation.statement import read_constraints
+from boundfit.estimation.translation import Translation
 from boundfit.estimation.values import Place, read_choice, read_count
 from boundfit.optimize.control import Control
 from boundfit.report import drawing
@@ -70,8 +75,19 @@ def feasible_set(
 def _minmax(problem: Problem | MinMaxProblem, estimate: Estimate, control: Control) -> MinMax:
     if isinstance(problem, MinMaxProblem):
         return game_problem(problem._game, control)
-    state = center_problem if estimate.criterion == "center" else fit_problem
-    return state(problem._statement, control, norm=estimate.norm or 2, within="prior")
+    polynomial, statement = estimate.value_polynomial, problem._statement
+    assert polynomial is not None
+    if estimate.criterion == "center":
+        return center_problem(statement, control, norm=estimate.norm or 2, within="prior")
+    box = {name: Interval.between(*ends) for name, ends in polynomial.box.items()}
+    statement = replace(statement, parameters=box)
+    stated = read_constraints(list(polynomial.constraints), statement.vocabulary, Place("domain"))
+    prior = list(filter(Translation(statement).is_prior, stated))
+    return fit_problem(statement, control, norm=estimate.norm or 2, within="prior", subject_to=prior)
+
+
+def _decisions(values: Mapping[str, Any]) -> Floats:
+    return np.column_stack([each.ravel() for each in np.broadcast_arrays(*values.values())])
 
 
 def value_polynomial(
@@ -87,7 +103,7 @@ def value_polynomial(
     """The two-stage method's bound against the true worst case, with all other names at the estimate.
 
     One name gives curves, and two give surfaces on 3-D axes. The worst case is solved at `points` values of
-    each name, by default to a gap of 0.01.
+    each name, by default to a gap of 0.01. Nothing is drawn outside the polynomial's domain.
     """
     _check(estimate, Estimate)
     polynomial, at = estimate.value_polynomial, estimate.estimate
@@ -99,12 +115,17 @@ def value_polynomial(
     count = read_count(points, Place("points"), least=2)
     grid = np.meshgrid(*(np.linspace(*polynomial.box[name], count) for name in names))
     values: dict[str, Any] = {**at, **dict(zip(names, grid, strict=True))}
-    decisions = np.column_stack([each.ravel() for each in np.broadcast_arrays(*values.values())])
-    with running({"gap": _PICTURE_GAP, **options}) as control:
-        worst = pictures.worst_cases(_minmax(problem, estimate, control), decisions, control)
+    decisions = _decisions(values)
     if y is None:
         values[x] = np.linspace(*polynomial.box[x], 200)
-    bound = np.asarray(polynomial(values))
+    with running({"gap": _PICTURE_GAP, **options}) as control:
+        game, worst = _minmax(problem, estimate, control), np.full(len(decisions), np.nan)
+        solved, drawn = (
+            pictures.in_domain(game, each, control, allowed=bool(polynomial.constraints))
+            for each in (decisions, _decisions(values))
+        )
+        worst[solved] = pictures.worst_cases(game, decisions[solved], control)
+    bound = np.where(drawn.reshape(values[x].shape), polynomial(values), np.nan)
     bound = bound if polynomial.power == 1 else np.maximum(bound, 0.0) ** (1 / polynomial.power)
     ax = _axes(ax, drawing.SQUARE, surface=y is not None)
     if y is None:

@@ -94,3 +94,12 @@ def test_labels_are_drawn_as_written_and_need_no_latex(monkeypatch, usetex):
             drawn = drawing.rendered(each, "svg").decode()
             assert f">{text}</text>" in drawn
             assert "mathdefault" not in drawn
+
+
+def test_the_value_polynomial_is_drawn_on_its_domain_only(ax):
+    keys = {"minimize": {"a": (0, 1), "b": (0, 1)}, "maximize": {"y": (0, 1)}, "constraints": "a + b >= 0.5"}
+    game = bf.MinMaxProblem("y/(a + b) + 9*a^2 + 9*b^2", **keys)
+    estimate = game.solve(method="two-stage")
+    for line in bf.plot.value_polynomial(game, estimate, "a", points=6, ax=ax).lines[:2]:
+        a, height = line.get_data()
+        assert np.array_equal(np.isnan(height), a + estimate.estimate["b"] < 0.5)

@@ -80,6 +80,9 @@ class MinMax:
     The decision is the first `size` variables of `outer`. They are also the first `size` variables of
     `inner`, whose other variables are the adversary's. With `norm` None the objective is the sum of all rows
     of `objective`; otherwise it is that norm (a positive integer or inf) of the vector of rows.
+
+    A decision is allowed only if the rows of `domain` reach their lower ends at every move. Elsewhere the
+    objective is undefined, or `inner` lacks some moves.
     """
 
     outer: Program
@@ -87,3 +90,4 @@ class MinMax:
     size: int
     objective: tuple[Family, ...]  # in the variables of `inner`
     norm: float | None = None
+    domain: tuple[Constraint, ...] = ()  # in the variables of `inner`, each with its text as the label

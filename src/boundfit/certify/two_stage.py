@@ -27,7 +27,7 @@ from boundfit.optimize.control import Control
 from boundfit.optimize.outcomes import Status, TwoStage, Witness
 from boundfit.optimize.two_stage import method
 from boundfit.optimize.two_stage.box import Setting, share
-from boundfit.verify.checker import covering_box, numbered, read_polynomial, value_system
+from boundfit.verify.checker import check_domain, covering_box, numbered, read_polynomial, value_system
 from boundfit.verify.claims import Estimator, Verified
 from boundfit.verify.exact import EVERYTHING, ZERO, Number, Range, finite
 from boundfit.verify.squares import Identities
@@ -43,7 +43,7 @@ class CertifiedTwoStage:
 
     def __init__(self, claim: Estimator, stated: Statement | Game, target: Target) -> None:
         self._claim, self._stated, self._target = claim, stated, target
-        self._adversary: _Adversary | None = None
+        self._adversaries: list[_Adversary] = []  # one for each time that the stages were run
         self._failure: Exception | None = None
 
     def __call__(self, problem: MinMax, control: Control, *, orders: Sequence[int]) -> TwoStage:
@@ -54,8 +54,10 @@ class CertifiedTwoStage:
                     certify_empty(self._stated, self._target)
             elif found.polynomial is None:
                 raise Unproved("there is no value polynomial")
-            elif self._adversary is not None:
-                return self._certify(problem, found, self._adversary, control.gap)
+            for adversary in self._adversaries:
+                if adversary.setting is found.setting:
+                    self._failure = None
+                    return self._certify(problem, found, adversary, control.gap)
         except FAILURES as failure:
             self._failure = failure
         return found
@@ -67,11 +69,11 @@ class CertifiedTwoStage:
         try:
             with np.errstate(all="ignore"):
                 control = share(self._target.control(), _TIME)
-                self._adversary = _Adversary(self._claim, self._stated, setting, control)
+                self._adversaries.append(_Adversary(self._claim, self._stated, setting, control))
         except FAILURES as failure:
             self._failure = failure
             return setting
-        return self._adversary.setting
+        return self._adversaries[-1].setting
 
     def _certify(
         self, problem: MinMax, found: method.ProvedTwoStage, adversary: _Adversary, gap: float
@@ -94,8 +96,10 @@ class CertifiedTwoStage:
         read_polynomial(claim.polynomial, box)  # refuses one that is too long for the checker
         if (best := optimum.best) is not None:
             upper = method.upper_at(problem, polynomial, best)
-            optimum = method.judged(replace(optimum, upper=upper), gap)
-            claim = replace(claim, estimate=dict(zip(box, best.point.tolist(), strict=False)), upper=upper)
+            optimum = replace(optimum, upper=upper).judged(gap)
+            estimate = dict(zip(box, best.point.tolist(), strict=False))
+            check_domain(self._claim, self._stated, estimate)
+            claim = replace(claim, estimate=estimate, upper=upper)
         fingerprint = system.fingerprint(adversary.objective)
         self._target.write(claim, fingerprint, enclosure=adversary.enclosure.proof, identities=identities)
         return replace(found, optimum=optimum, polynomial=polynomial)

@@ -13,7 +13,7 @@ import numpy as np
 
 from boundfit.algebra.arrays import Floats
 from boundfit.algebra.limits import MAX_DEGREE
-from boundfit.algebra.program import MinMax
+from boundfit.algebra.program import Constraint, MinMax
 from boundfit.estimation.game import Game, game_problem, plain_program
 from boundfit.estimation.outliers import certain_outliers
 from boundfit.estimation.points import FeasiblePoint, Layout
@@ -104,7 +104,7 @@ def robust_estimate(
     problem = state(statement, control, norm=_read_norm(norm), within=region, subject_to=restrictions)
     criterion = "center" if state is center_problem else "fit"
     result = _solve(problem, control, orders, start, stages)
-    return replace(result, criterion=criterion, norm=problem.norm, notes=statement.notes)
+    return replace(result, criterion=criterion, norm=problem.norm, notes=(*statement.notes, *result.notes))
 
 
 def solve(game: Game, control: Control, *, method: object, order: object, stages: Stages = None) -> Estimate:
@@ -132,15 +132,33 @@ def _solve(
         from boundfit.optimize.minmax import solve_minmax
 
         optimum = solve_minmax(problem, control, all_minimizers=all_minimizers)
-        return _estimate(names, optimum, start, all_minimizers=all_minimizers)
+        return _with_domain(_estimate(names, optimum, start, all_minimizers=all_minimizers), problem)
+    from boundfit.optimize.adversaries.definitions import moving_constraints
     from boundfit.optimize.two_stage.method import two_stage
 
     found = (stages or two_stage)(problem, control, orders=orders)
-    result = _estimate(names, found.optimum, start, all_minimizers=all_minimizers)
+    result = _with_domain(_estimate(names, found.optimum, start, all_minimizers=all_minimizers), problem)
     if found.polynomial is None or found.box is None:
         return result
     box = {name: (float(found.box.lo[i]), float(found.box.hi[i])) for i, name in enumerate(names)}
-    return replace(result, value_polynomial=ValuePolynomial(found.polynomial, box, found.power, found.order))
+    domain = (_labels(problem.domain), _labels(moving_constraints(problem)))
+    polynomial = ValuePolynomial(found.polynomial, box, found.power, found.order, *domain)
+    return replace(result, value_polynomial=polynomial)
+
+
+def _labels(constraints: Iterable[Constraint]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(constraint.label for constraint in constraints))
+
+
+def _with_domain(result: Estimate, problem: MinMax) -> Estimate:
+    """If there is no estimate, name the conditions on one that the user did not state."""
+    if result.estimate is not None or result.empty_at is not None or not problem.domain:
+        return result
+    note = (
+        f"An estimate must have {' and '.join(_labels(problem.domain))} in every case, or its worst case is "
+        "not defined. To leave out the cases that fail this, state it as a constraint on them."
+    )
+    return replace(result, notes=(note,))
 
 
 def _estimate(

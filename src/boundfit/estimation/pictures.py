@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from boundfit.algebra.arrays import Floats
-from boundfit.algebra.interval import Interval
-from boundfit.algebra.program import MinMax, Program
+from boundfit.algebra.arrays import Bools, Floats
+from boundfit.algebra.program import MinMax
 from boundfit.errors import InputError
 from boundfit.estimation.programs import feasible_set
 from boundfit.estimation.statement import Statement
 from boundfit.estimation.values import Place, read_choice
+from boundfit.optimize.adversaries.definitions import moving_constraints
 from boundfit.optimize.control import Control
-from boundfit.optimize.minmax import solve_minmax
+from boundfit.optimize.domain import Domain
+from boundfit.optimize.feasible import find_point
+from boundfit.optimize.minmax import worst_case
 from boundfit.optimize.outcomes import Status
 from boundfit.optimize.shadow import Shadow, shadow
 from boundfit.optimize.workers import Workers
@@ -36,12 +36,22 @@ def projection(statement: Statement, x: str, y: str, control: Control) -> Shadow
 def worst_cases(problem: MinMax, decisions: Floats, control: Control) -> Floats:
     """A proved bound on the worst case at each decision, within the gap; NaN where that was not reached."""
     with Workers(problem, control, threads=False) as workers:
-        return np.array(workers.map(_worst_case, list(decisions)))
+        return np.array(workers.map(_worst_case, list(decisions)), dtype=np.float64)
 
 
 def _worst_case(problem: MinMax, decision: Floats, control: Control) -> float:
-    box = Interval.of(decision).copy()
-    inner = replace(problem.inner, box=Interval.concatenate([box, problem.inner.box[problem.size :]]))
-    fixed = replace(problem, outer=Program(problem.outer.names[: problem.size], box), inner=inner)
-    found = solve_minmax(fixed, control)
+    found = worst_case(problem, decision, control)
     return found.upper if found.status is Status.SOLVED else np.nan
+
+
+def in_domain(problem: MinMax, decisions: Floats, control: Control, *, allowed: bool) -> Bools:
+    """Whether each decision is shown to have a worst case and, with `allowed`, to lie in the outer set."""
+    domain, size = Domain(problem), problem.size
+    sets = [problem.outer] * allowed + [problem.inner] * bool(moving_constraints(problem))
+    return np.array(
+        [
+            domain.holds(decision, control)
+            and all(find_point(each, control, start=decision, fixed=size) for each in sets)
+            for decision in decisions
+        ]
+    )

@@ -11,10 +11,11 @@ from boundfit.algebra.family import Family
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.lifting import Lifting
 from boundfit.algebra.polynomial import Polynomial, Symbol
-from boundfit.algebra.program import MinMax, Program
+from boundfit.algebra.program import Constraint, MinMax, Program
 from boundfit.algebra.syntax import Relation, Stable
 from boundfit.errors import InputError
 from boundfit.estimation.assembly import Assembly, assemble
+from boundfit.estimation.definedness import at_least, follows, learnt_ranges
 from boundfit.estimation.domains import prove_denominators, root_conditions
 from boundfit.estimation.scope import Condition, Scope
 from boundfit.estimation.statement import Statement
@@ -112,16 +113,29 @@ def minmax_problem(
     *,
     model: Sequence[Condition] = (),
 ) -> MinMax:
-    """Problem P1. The decision obeys `model` and `constraints`, and the adversary `inner`."""
-    roots = root_conditions(scope, [*inner, *objective])
-    own = [root for root in roots if scope.unknowns(root.polynomial) <= set(decision)]
-    constraints, inner = [*constraints, *own], [*inner, *(root for root in roots if root not in own)]
+    """Problem P1. The decision obeys `model` and `constraints`, and the adversary `inner`.
+
+    A root in the objective that depends on the decision restricts it, whatever the adversary does.
+    """
+    users, ours = [*inner, *objective], set(decision)
+    own = [root for root in root_conditions(scope, users) if scope.unknowns(root.polynomial) <= ours]
+    theirs = [root for root in root_conditions(scope, inner) if not scope.unknowns(root.polynomial) <= ours]
+    domain = [at_least(scope, root) for root in own]
+    for root in root_conditions(scope, objective):
+        if not (names := scope.unknowns(root.polynomial)) & ours:
+            theirs.append(root)
+        elif not names <= ours:
+            stated = [*inner, *(at_least(scope, each) for each in theirs)]
+            domain += [] if follows(scope, wanted := at_least(scope, root), stated) else [wanted]
+    constraints, inner = [*constraints, *own], [*inner, *theirs]
     outer = close(scope, decision, model, constraints, control).program
     prove_denominators(scope, [*inner, *objective], control, constraints=[*constraints, *inner], model=model)
-    assembly = assemble(scope, [*decision, *adversary], inner, objective)
-    return MinMax(
-        outer, assembly.program, len(decision), tuple(assembly.families[term] for term in objective)
-    )
+    if constraints or model:
+        domain += learnt_ranges(scope, users, inner)
+    assembly = assemble(scope, [*decision, *adversary], inner, [*objective, *domain])
+    families = assembly.families
+    rows = tuple(Constraint(families[c], c.range.broadcast((c.rows,)), c.label) for c in domain)
+    return MinMax(outer, assembly.program, len(decision), tuple(families[c] for c in objective), domain=rows)
 
 
 def _allowed(

@@ -135,6 +135,8 @@ class Estimate(Result):
                 "order": polynomial.order,
                 "power": polynomial.power,
                 "box": polynomial.box,
+                "constraints": polynomial.constraints,
+                "inner_constraints": polynomial.inner_constraints,
             }
         if self.empty_at is not None:
             content["empty_at"] = self.empty_at

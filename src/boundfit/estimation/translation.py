@@ -174,6 +174,12 @@ class Translation:
         """For each equation, the recorded left side less the right side."""
         errors = []
         for equation in self.statement.equations:
+            for name in names_in(equation.left):
+                if isinstance(self.statement.noise.get(name.symbol.name), Quantiser):
+                    raise name.span.error(
+                        "fit needs a recorded value on the left side, but this signal is quantised: its "
+                        "column holds cell numbers. Use `center` or `bounds`"
+                    )
             error = difference(self.recorded_side(equation, "fit"), replace_names(equation.right, self.true))
             polynomial = self.scope.lifting.polynomial(error, equation.span)
             errors.append(

@@ -19,7 +19,11 @@ from boundfit.errors import InputError
 
 @dataclass(frozen=True)
 class ValuePolynomial:
-    """A polynomial that lies above the worst case, raised to `power`, everywhere on `box`.
+    """A polynomial that lies above the worst case, raised to `power`, on its domain.
+
+    The domain is the points of `box` at which
+    - each of `constraints` holds: at every sample, and for every allowed noise or move that it names;
+    - some noise or move meets all `inner_constraints`, since otherwise there is no worst case.
 
     `str` gives it with exact coefficients, in the syntax of problem files.
 
@@ -32,6 +36,8 @@ class ValuePolynomial:
     box: Mapping[str, tuple[float, float]]
     power: int
     order: int
+    constraints: tuple[str, ...] = ()
+    inner_constraints: tuple[str, ...] = ()  # those that depend on the estimate
 
     def __str__(self) -> str:
         return format_polynomial(self.polynomial)
@@ -39,7 +45,7 @@ class ValuePolynomial:
     def __call__(
         self, point: Mapping[str, ArrayLike] | None = None, /, **values: ArrayLike
     ) -> float | Floats:
-        """Its value, in floating point, at one point or at arrays of coordinates."""
+        """Its value, in floating point, at one point or at arrays of coordinates, in its domain or not."""
         given = {**(point or {}), **values}
         if given.keys() != self.box.keys():
             raise InputError(

@@ -7,7 +7,7 @@ import numpy as np
 
 from boundfit.algebra.arrays import Floats, Ints
 from boundfit.algebra.interval import Interval
-from boundfit.algebra.program import MinMax
+from boundfit.algebra.program import MinMax, Program
 from boundfit.algebra.reshape import insert_variables, rearranged
 from boundfit.optimize.adversaries.definitions import Completion, Promotion
 from boundfit.optimize.adversaries.farthest import Farthest, distance_variables
@@ -18,6 +18,7 @@ from boundfit.optimize.adversaries.parts import split_noise
 from boundfit.optimize.adversaries.scenarios import Scenarios, any_point
 from boundfit.optimize.adversaries.slack import explained
 from boundfit.optimize.control import Control
+from boundfit.optimize.domain import solve_within_domain
 from boundfit.optimize.exchange import exchange
 from boundfit.optimize.outcomes import Optimum, Status, Witness
 from boundfit.relax.propagation import narrow
@@ -25,6 +26,23 @@ from boundfit.relax.propagation import narrow
 
 def solve_minmax(problem: MinMax, control: Control, *, all_minimizers: bool = False) -> Optimum:
     """Proved bounds on the least worst case, and a decision that meets the upper one."""
+    return solve_within_domain(
+        problem,
+        control,
+        lambda relaxed: _solve(relaxed, control, all_minimizers),
+        lambda point: worst_case(problem, point.point[: problem.size], control).upper,
+    )
+
+
+def worst_case(problem: MinMax, decision: Floats, control: Control) -> Optimum:
+    """Bounds on the worst case at a decision that lies in the problem's domain."""
+    box = Interval.of(decision).copy()
+    inner = replace(problem.inner, box=Interval.concatenate([box, problem.inner.box[problem.size :]]))
+    outer = Program(problem.outer.names[: problem.size], box)
+    return _solve(replace(problem, outer=outer, inner=inner, domain=()), control, False)
+
+
+def _solve(problem: MinMax, control: Control, all_minimizers: bool) -> Optimum:
     variables = distance_variables(problem)
     if variables is not None:
         return _centre(problem, variables, control)

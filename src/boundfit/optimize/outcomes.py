@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from boundfit.algebra.arrays import Floats
@@ -54,6 +55,12 @@ class Optimum:
     floor: float = 0.0  # the absolute gap that counts as closed when the optimum is near 0
     direction: Floats | None = None  # if unbounded: a direction of escape in the shared variables
     empty_at: Floats | None = None  # if the inner set is empty at an allowed decision: that decision
+
+    def judged(self, gap: float) -> Optimum:
+        """With its status. A checked point may miss a row by its tolerance, and so pass the lower bound."""
+        lower, upper = min(self.lower, self.upper), self.upper
+        met = upper < math.inf and upper - lower <= max(gap * abs(upper), self.floor)
+        return replace(self, status=Status.SOLVED if met else Status.LIMIT, lower=lower)
 
 
 @dataclass(frozen=True, eq=False)

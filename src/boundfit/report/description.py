@@ -21,6 +21,7 @@ from boundfit.estimation.results import (
     Validation,
     Value,
 )
+from boundfit.estimation.value_polynomial import ValuePolynomial
 from boundfit.optimize.outcomes import Status
 from boundfit.report.terminal_text import digits_for, inward, number, outward
 
@@ -124,6 +125,18 @@ def _describe_estimate(result: Estimate) -> Iterator[Part]:
             else f"{len(polynomial.polynomial.terms)} terms; see --json"
         )
         yield f"Value polynomial of order {polynomial.order}: {short}"
+        yield from _domain(polynomial)
+
+
+def _domain(polynomial: ValuePolynomial) -> Iterator[str]:
+    raised = f", to the power {polynomial.power}," if polynomial.power > 1 else ""
+    yield f"It lies above the worst case{raised} where"
+    for name, (low, high) in polynomial.box.items():
+        digits = digits_for(max(abs(low), abs(high)), high - low)
+        yield f"  {name} is in {inward(low, high, digits)}"
+    yield from (f"  {text}, in every case" for text in polynomial.constraints)
+    if polynomial.inner_constraints:
+        yield f"  some case meets {' and '.join(polynomial.inner_constraints)}"
 
 
 def _points(points: Sequence[Point], scale: float) -> Iterator[Part]:

@@ -130,13 +130,13 @@ class Binder:
     def _define(self, definition: Definition, time: int) -> None:
         """Add a function's value, with the rows that tie it to its arguments."""
         arguments = [self.enclose(self.bind(argument, time)) for argument in definition.arguments]
-        variable = self._declare(definition.name, time, _image(definition.function, arguments))
+        variable = self._declare(definition.name, time, image(definition.function, arguments))
         if any(low != high for low, high in arguments):
             for polynomial, interval in definition.rows():
                 self.system.rows.append(Row(self.bind(polynomial, time), ends_of(interval), defines=variable))
 
 
-def _image(function: str, arguments: list[Range]) -> Range:
+def image(function: str, arguments: list[Range]) -> Range:
     """A range that holds the function's values wherever it is defined."""
     (a, b), (c, d) = arguments[0], arguments[-1]
     if function == "/":

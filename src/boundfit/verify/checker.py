@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from boundfit.algebra.formatting import format_polynomial
@@ -24,7 +24,15 @@ from boundfit.verify.proof import hull, open_parts
 from boundfit.verify.space import Part
 from boundfit.verify.squares import Identities
 from boundfit.verify.system import System
-from boundfit.verify.translation import Game, center_system, feasible_system, fit_system, game_system
+from boundfit.verify.translation import (
+    Game,
+    center_system,
+    check_fit_defined,
+    check_game_defined,
+    feasible_system,
+    fit_system,
+    game_system,
+)
 
 
 def verify(path: str | os.PathLike[str], problem: Statement | Game) -> Verified:
@@ -86,6 +94,7 @@ def _check_value(document: dict[str, Any], problem: Statement | Game) -> Verifie
     estimate = None
     if point is not None:
         estimate = {name: fields.real(x) for name, x in zip(box, fields.table(point, *box), strict=True)}
+        check_domain(claim, problem, estimate)
     verified = Verified(
         claim=claim,
         box=box,
@@ -104,6 +113,14 @@ def value_system(claim: str, problem: Statement | Game, box: Box) -> tuple[Syste
     if not isinstance(problem, Statement):
         return game_system(problem, intervals)
     return (center_system if claim == "center" else fit_system)(problem, intervals)
+
+
+def check_domain(claim: str, problem: Statement | Game, estimate: Mapping[str, float]) -> None:
+    """The identities say nothing of a case in which the objective is undefined, so there must be none."""
+    if not isinstance(problem, Statement):
+        check_game_defined(problem, estimate)
+    elif claim == "fit":
+        check_fit_defined(problem, estimate)
 
 
 def covering_box(system: System, parts: list[Part], decisions: int) -> list[Range]:

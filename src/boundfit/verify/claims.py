@@ -65,6 +65,7 @@ class Verified:
         lines = [
             "Proved: for every estimate with",
             *ranges,
+            *([] if self.claim == "center" else ["at which all expressions are defined in every case,"]),
             f"{worst}{raised} is at most",
             f"  {self.polynomial}",
         ]

@@ -12,7 +12,8 @@ from boundfit.algebra.syntax import Name, Node, Relation, Span, Stable, differen
 from boundfit.estimation.noise import Band, Bound, Energy, Noise, PerSample, Quantiser, is_sharp, is_zero
 from boundfit.estimation.statement import Statement
 from boundfit.verify.binding import Binder, Signal, ends_of
-from boundfit.verify.exact import ONE, ZERO, Number, Poly, Range, exact
+from boundfit.verify.domain import Case, check_defined
+from boundfit.verify.exact import ONE, ZERO, Number, Poly, Range, Rejected, exact
 from boundfit.verify.system import ALWAYS, Ball, Row, System
 
 
@@ -53,13 +54,12 @@ def center_system(statement: Statement, box: Mapping[str, Interval]) -> tuple[Sy
 def fit_system(statement: Statement, box: Mapping[str, Interval]) -> tuple[System, list[Poly]]:
     """An estimate in the box, with the signals that noise bounds and constraints allow; and the errors."""
     translation = _Translation(replace(statement, parameters=box))
-    binder, uncertain = translation.binder, translation.uncertain
+    binder = translation.binder
     errors = [
         (binder.lifting.polynomial(translation.error(equation), equation.span), translation.times(equation))
         for equation in statement.equations
     ]
-    items = [i for i in statement.constraints if any(n.symbol.name in uncertain for n in names_in(*i.parts))]
-    translation.bind(translation.constraints(items), [error for error, _ in errors])
+    translation.bind(translation.constraints(translation.noise_constraints()), [error for error, _ in errors])
     rows = [binder.bind(error, time) for error, times in errors for time in times]
     return translation.finish(), rows
 
@@ -74,6 +74,33 @@ def game_system(game: Game, box: Mapping[str, Interval]) -> tuple[System, list[P
     binder.start([objective, *(polynomial for polynomial, _ in conditions)])
     binder.system.rows += [Row(binder.bind(polynomial), ends) for polynomial, ends in conditions]
     return binder.system, [binder.bind(objective)]
+
+
+def check_fit_defined(statement: Statement, estimate: Mapping[str, float]) -> None:
+    """Rejects an estimate at which the model is not shown to be defined for every allowed noise."""
+    translation = _Translation(statement)
+    signals, uncertain = translation.binder.signals, translation.uncertain
+    constraints = [
+        (replace(item, left=translation.true(item.left), right=translation.true(item.right)), set(times))
+        for item in translation.noise_constraints()
+        if isinstance(item, Relation) and (times := translation.times(item))
+    ]
+    for equation in statement.equations:
+        error = translation.error(equation)
+        for time in translation.times(equation):
+
+            def ranges(name: str, lag: int, time: int = time) -> Range:
+                return signals[name].range(time - lag)
+
+            here = [relation for relation, times in constraints if time in times]
+            check_defined(Case(error, ranges, here), estimate, uncertain)
+
+
+def check_game_defined(game: Game, estimate: Mapping[str, float]) -> None:
+    """Rejects an estimate at which the objective is not shown to be defined for every move."""
+    relations = [item for item in game.inner_constraints if isinstance(item, Relation)]
+    case = Case(game.objective, lambda name, _: ends_of(game.maximize[name]), relations)
+    check_defined(case, estimate, set(game.maximize))
 
 
 class _Translation:
@@ -126,7 +153,7 @@ class _Translation:
         times = self.statement.times(item)
         return [0] if times is None else times.tolist()
 
-    def _true(self, node: Node) -> Node:
+    def true(self, node: Node) -> Node:
         return replace_names(
             node, lambda n: difference(_recorded(n), replace(n, noise=False)) if n.noise else n
         )
@@ -143,11 +170,14 @@ class _Translation:
 
     def error(self, equation: Relation) -> Node:
         """The recorded left side less the true right side."""
-        return difference(self._as_recorded(equation.left), self._true(equation.right))
+        for name in names_in(equation.left):
+            if isinstance(self.statement.noise.get(name.symbol.name), Quantiser):
+                raise Rejected(f"'{name.span}' is quantised, so a fit has no regression error")
+        return difference(self._as_recorded(equation.left), self.true(equation.right))
 
     def _equation(self, number: int, equation: Relation) -> _Condition:
         statement, binder, bound = self.statement, self.binder, self.statement.equation_error
-        ((polynomial, zero),) = binder.conditions(equation, list(map(self._true, equation.parts)))
+        ((polynomial, zero),) = binder.conditions(equation, list(map(self.true, equation.parts)))
         times, left = self.times(equation), Polynomial.of(0)
         if not isinstance(bound, Band | PerSample | Energy):
             left = binder.lifting.polynomial(self._as_recorded(equation.left), equation.span)
@@ -168,11 +198,15 @@ class _Translation:
         firm = is_zero(bound, statement.record) and statement.noise
         return _Condition(polynomial, allowed, times, None if firm else 0)
 
+    def noise_constraints(self) -> list[Relation | Stable]:
+        stated = self.statement.constraints
+        return [i for i in stated if any(n.symbol.name in self.uncertain for n in names_in(*i.parts))]
+
     def constraints(self, items: Iterable[Relation | Stable]) -> list[_Condition]:
         found = []
         for item in items:
             lags = sorted({name.symbol.lag for name in names_in(*item.parts) if name.noise})
-            parts, varying = list(map(self._true, item.parts)), self.statement.times(item) is not None
+            parts, varying = list(map(self.true, item.parts)), self.statement.times(item) is not None
             for polynomial, ends in self.binder.conditions(item, parts, varying=varying):
                 found.append(self._constraint(polynomial, ends, self.times(item), lags))
         return found

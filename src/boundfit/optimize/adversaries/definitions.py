@@ -14,6 +14,7 @@ from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import Constraint, MinMax, Program
 from boundfit.algebra.reshape import insert_variables, rearranged
 from boundfit.optimize.adversaries.forms import Form
+from boundfit.optimize.adversaries.monomials import bind
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +105,34 @@ def determined(functions: Sequence[Definition], known: Bools) -> list[Definition
             known[definition.variables] = True
             found.append(definition)
     return found
+
+
+def dependent(functions: Sequence[Definition], marked: Bools) -> Bools:
+    """The marked variables, and the function values that depend on any of them."""
+    marked = marked.copy()
+    for definition in functions:
+        marked[definition.variables] = marked[definition.inputs[0]].any()
+    return marked
+
+
+def moving_constraints(problem: MinMax) -> list[Constraint]:
+    """Those that restrict the adversary's own variables and depend on the decision."""
+    inner = problem.inner
+    moves = dependent(definitions(inner), np.arange(inner.size) < problem.size)
+    return [c for c in inner.constraints if c.defines is None and moves[c.family.variables].any()]
+
+
+def bind_rows(constraints: Sequence[Constraint], known: Bools, box: Interval) -> tuple[Constraint, ...]:
+    """The constraints with the `known` variables anywhere in `box`, less the rows that define those."""
+    return tuple(
+        replace(
+            c,
+            family=bind(c.family, known, box),
+            defines=None if c.defines is None else int((~known[c.family.variables[0, : c.defines]]).sum()),
+        )
+        for c in constraints
+        if c.defines is None or not known[c.family.variables[0, c.defines]]
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,12 +10,13 @@ import numpy as np
 from boundfit.algebra.arrays import Floats
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import Constraint, MinMax
+from boundfit.optimize.adversaries.definitions import moving_constraints
 from boundfit.optimize.adversaries.forms import Form
 from boundfit.optimize.adversary import Certain
 from boundfit.optimize.control import Control
 from boundfit.optimize.moving.ascent import Case
 from boundfit.optimize.moving.game import box_form, linear_minorants
-from boundfit.optimize.moving.inner import Boxed, Fixed, restricts_with_decision
+from boundfit.optimize.moving.inner import Boxed, Fixed
 from boundfit.optimize.moving.objective import BoxMinorants
 from boundfit.optimize.moving.policy import Policies
 from boundfit.optimize.outcomes import Optimum, Status
@@ -147,7 +148,7 @@ class Moving(Boxed):
         """Some point of the inner set is at most the level: a known one, if the set stands still."""
         inner, free = self.problem.inner, self.policies.evaluate.free
         below = Certain(self.problem.objective, inner.shared).confine(level)
-        if restricts_with_decision(self.problem):
+        if moving_constraints(self.problem):
             return self.confined(inner, below)
         rows: tuple[Constraint, ...] = ()
         for point in self._proofs[-8:]:

@@ -13,10 +13,11 @@ import numpy as np
 
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import Program
+from boundfit.optimize.adversaries.definitions import moving_constraints
 from boundfit.optimize.control import Control
 from boundfit.optimize.feasible import find_point
 from boundfit.optimize.moving.adversary import Moving
-from boundfit.optimize.moving.inner import restricts_with_decision, stays_feasible
+from boundfit.optimize.moving.inner import stays_feasible
 from boundfit.relax.propagation import narrow
 
 TOLERANCE = 1e-5
@@ -30,7 +31,7 @@ class Cover:
 
     def __init__(self, adversary: Moving, outer: Program) -> None:
         self._adversary, self._outer, self._size = adversary, outer, adversary.problem.size
-        self._waiting = deque([outer.box[: self._size]] if restricts_with_decision(adversary.problem) else [])
+        self._waiting = deque([outer.box[: self._size]] if moving_constraints(adversary.problem) else [])
         self._gave_up = False
 
     def advance(self, boxes: int, control: Control) -> bool:

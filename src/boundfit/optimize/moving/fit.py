@@ -16,7 +16,7 @@ from boundfit.algebra.arrays import Floats
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import Constraint, MinMax
 from boundfit.conic.lp import LinearProgram, solve_lp
-from boundfit.optimize.adversaries.definitions import Completion
+from boundfit.optimize.adversaries.definitions import Completion, moving_constraints
 from boundfit.optimize.adversaries.fit import WorstNoise
 from boundfit.optimize.adversaries.forms import Form
 from boundfit.optimize.adversaries.monomials import Monomials
@@ -24,7 +24,7 @@ from boundfit.optimize.adversaries.noise import NoNoiseError
 from boundfit.optimize.adversaries.parts import Part, split_noise
 from boundfit.optimize.control import Control
 from boundfit.optimize.moving.game import TINY, Evaluator, box_form, linear_minorants
-from boundfit.optimize.moving.inner import Boxed, Fixed, restricts_with_decision, stays_feasible
+from boundfit.optimize.moving.inner import Boxed, Fixed, stays_feasible
 from boundfit.optimize.moving.objective import BoxMinorants
 from boundfit.optimize.norms import dual_vector, norm
 from boundfit.relax.model import Model
@@ -43,7 +43,7 @@ class MovingFit(Boxed):
         super().__init__(problem)
         assert problem.norm is not None
         self.empty_at: Floats | None = None
-        self._order, self._control, self._moves = problem.norm, control, restricts_with_decision(problem)
+        self._order, self._control, self._moves = problem.norm, control, bool(moving_constraints(problem))
         self._evaluate = Evaluator(problem.inner, problem.objective, problem.size)
         self._anchor = first[self._evaluate.free]
         widths = np.where(decisions.finite, decisions.hi - decisions.lo, 1 + np.abs(first[: problem.size]))

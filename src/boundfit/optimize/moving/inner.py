@@ -12,7 +12,7 @@ from boundfit.algebra.family import Family
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import Constraint, MinMax, Program
 from boundfit.algebra.reshape import insert_variables, rearranged
-from boundfit.optimize.adversaries.definitions import Completion, defined, definitions, determined
+from boundfit.optimize.adversaries.definitions import Completion, bind_rows, defined, definitions, determined
 from boundfit.optimize.adversaries.monomials import bind, polynomial_rows
 from boundfit.optimize.adversaries.scenarios import any_point, minimize_within
 from boundfit.optimize.control import Control
@@ -44,17 +44,7 @@ class Fixed:
                 inside.lo[kept],
                 inside.hi[kept],
             )
-        rows = tuple(
-            replace(
-                c,
-                family=bind(c.family, known, box),
-                defines=None
-                if c.defines is None
-                else int((~known[c.family.variables[0, : c.defines]]).sum()),
-            )
-            for c in inner.constraints
-            if c.defines is None or not known[c.family.variables[0, c.defines]]
-        )
+        rows = bind_rows(inner.constraints, known, box)
         left, index = np.flatnonzero(~known), np.cumsum(~known) - 1
         names = tuple(inner.names[variable] for variable in left[left < inner.shared])
         program = rearranged(replace(inner, box=box, constraints=rows), names, left)
@@ -103,14 +93,6 @@ class Boxed:
         return (
             Constraint(polynomial_rows(self.monomials[:size], Interval.of(np.eye(size))), root.box[:size]),
         )
-
-
-def restricts_with_decision(problem: MinMax) -> bool:
-    """Whether the adversary's own variables are restricted by anything that depends on the decision."""
-    moves = np.arange(problem.inner.size) < problem.size
-    for definition in definitions(problem.inner):
-        moves[definition.variables] = moves[definition.inputs[0]].any()
-    return any(c.defines is None and moves[c.family.variables].any() for c in problem.inner.constraints)
 
 
 def stays_feasible(problem: MinMax, decisions: Interval, point: Floats) -> bool:

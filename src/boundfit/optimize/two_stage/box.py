@@ -14,6 +14,7 @@ from boundfit.algebra.family import Family
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import Constraint, MinMax, Program
 from boundfit.errors import InputError
+from boundfit.optimize.adversaries.definitions import Promotion, defined, definitions
 from boundfit.optimize.control import Control
 from boundfit.optimize.feasible import descend, find_point
 from boundfit.optimize.outcomes import Optimum, Ranges, Status, Witness
@@ -40,14 +41,21 @@ def enclose(problem: MinMax, control: Control) -> Setting | Optimum:
     if found.status == Status.EMPTY:
         return Optimum(Status.EMPTY, math.inf, math.inf, None)
     decisions, box = _witnesses(found), found.outer
+    if not box.finite.all() and len((promotion := Promotion.of(problem)).added):
+        # A function of the decision has no bound until the decision has one, so they are confined together.
+        both = enclose(promotion.problem, control)
+        if isinstance(both, Optimum):
+            return replace(both, empty_at=None if both.empty_at is None else both.empty_at[:size])
+        box = both.problem.outer.box[:size]
+        decisions = [replace(each, point=np.delete(each.point, promotion.added)) for each in both.decisions]
     inner = with_box(problem.inner, range(size), box)
     chosen = sorted(
         {v for f in problem.objective for v in f.variables[:1].ravel().tolist() if size <= v < inner.shared}
     )
     adversary = ranges(inner, share(control, 0.3), chosen) if chosen else None
-    if adversary is not None and adversary.status == Status.UNBOUNDED and problem.norm is not None:
-        targets = centre_targets(problem)
-        direction = None if adversary.direction is None or targets is None else adversary.direction[targets]
+    targets = centre_targets(problem)
+    if adversary is not None and adversary.status == Status.UNBOUNDED and targets is not None:
+        direction = None if adversary.direction is None else adversary.direction[targets]
         return Optimum(Status.UNBOUNDED, math.inf, math.inf, None, direction=direction)
     narrowed = None
     if adversary is None or adversary.status != Status.EMPTY:
@@ -147,7 +155,13 @@ def _finite(program: Program) -> Program:
 
 
 def _unbounded(inner: Program, variables: Sequence[int]) -> InputError:
-    names = ", ".join(dict.fromkeys(inner.names[v] if v < inner.shared else "a signal" for v in variables))
+    sources = np.isin(np.arange(inner.size), variables)
+    functions = definitions(inner)
+    for definition in reversed(functions):  # name what a function's value comes from
+        sources[definition.inputs[sources[definition.variables]]] = True
+    free = np.flatnonzero(sources & ~inner.box.finite & ~defined(functions, inner.size))
+    names = ", ".join(dict.fromkeys(inner.names[v] if v < inner.shared else "a signal" for v in free))
+    names = names or "the value of a function"
     return InputError(
         f"the two-stage method needs bounded sets, and found no bound on {names}: "
         "state a finite range, or use --method auto"

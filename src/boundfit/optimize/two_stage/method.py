@@ -19,6 +19,7 @@ from boundfit.algebra.polynomial import Polynomial, Symbol
 from boundfit.algebra.program import MinMax
 from boundfit.errors import InputError
 from boundfit.optimize.control import Control
+from boundfit.optimize.domain import solve_within_domain
 from boundfit.optimize.outcomes import Optimum, Status, TwoStage, Witness
 from boundfit.optimize.two_stage.adversary import empty_at, lower_bound
 from boundfit.optimize.two_stage.box import Setting, enclose, share
@@ -39,6 +40,7 @@ class ProvedTwoStage(TwoStage):
     """An outcome with the proof of its polynomial. There is none where the polynomial is the objective."""
 
     proof: ValueProof | None = None
+    setting: Setting | None = None  # that the polynomial was proved in
 
 
 def two_stage(
@@ -59,6 +61,26 @@ def two_stage(
     if not _is_plain(problem):
         decision = tuple(np.flatnonzero(problem.outer.box.rad[: problem.size] > 0).tolist())
         Plan.of(System([], [], problem.size, problem.size, decision), max(orders)).size.check("clique")
+    runs: list[ProvedTwoStage] = []
+    kept = [ProvedTwoStage(Optimum(Status.LIMIT, -math.inf, math.inf, None), None, 1, None, orders[0])]
+
+    def solve(relaxed: MinMax) -> Optimum:
+        runs.append(_both_stages(relaxed, control, orders, settle))
+        return runs[-1].optimum
+
+    def worst(point: Witness) -> float:
+        polynomial, box = runs[-1].polynomial, runs[-1].box
+        if polynomial is None or box is None or not box.contains(point.point[: problem.size]).all():
+            return math.inf
+        return upper_at(problem, polynomial, point)
+
+    optimum = solve_within_domain(problem, control, solve, worst, keep=lambda: kept.append(runs[-1]))
+    return replace(kept[-1], optimum=optimum)
+
+
+def _both_stages(
+    problem: MinMax, control: Control, orders: Sequence[int], settle: Callable[[Setting], Setting] | None
+) -> ProvedTwoStage:
     control.report("outer box")
     setting = enclose(problem, control)
     if isinstance(setting, Optimum):
@@ -110,7 +132,7 @@ def _at_order(
     upper, best = ranked[0] if ranked else (math.inf, None)
     near = [point for value, point in ranked if value - upper <= max(control.gap * abs(upper), floor)]
     optimum = Optimum(Status.LIMIT, lower, upper, best, _distinct(near, second, size), floor)
-    return ProvedTwoStage(judged(optimum, control.gap), polynomial, power, box, order, proof)
+    return ProvedTwoStage(optimum.judged(control.gap), polynomial, power, box, order, proof, setting)
 
 
 def upper_at(problem: MinMax, polynomial: Polynomial, point: Witness) -> float:
@@ -140,17 +162,10 @@ def _distinct(points: list[Witness], second: SecondStage, size: int) -> tuple[Wi
     return tuple(kept)
 
 
-def judged(optimum: Optimum, gap: float) -> Optimum:
-    """With its status. A checked point may miss a row by its tolerance, and so pass the lower bound."""
-    lower, upper = min(optimum.lower, optimum.upper), optimum.upper
-    met = upper < math.inf and upper - lower <= max(gap * abs(upper), optimum.floor)
-    return replace(optimum, status=Status.SOLVED if met else Status.LIMIT, lower=lower)
-
-
 def _better(old: ProvedTwoStage, new: ProvedTwoStage, gap: float) -> ProvedTwoStage:
     if new.optimum.status == Status.EMPTY:
         return new
     best = new if new.optimum.upper < old.optimum.upper else old
     return replace(
-        best, optimum=judged(replace(best.optimum, lower=max(old.optimum.lower, new.optimum.lower)), gap)
+        best, optimum=replace(best.optimum, lower=max(old.optimum.lower, new.optimum.lower)).judged(gap)
     )
