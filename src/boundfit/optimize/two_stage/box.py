@@ -22,6 +22,7 @@ from boundfit.optimize.ranges import ranges
 from boundfit.relax.propagation import narrow
 
 _LOOSE_GAP = 0.02  # a box this much too wide costs the polynomial little
+_CONFINEMENTS = 4
 _PATIENCE = 60.0  # seconds for bounding a set that may have no bound
 
 
@@ -183,21 +184,29 @@ def _confine(problem: MinMax, start: Witness, control: Control) -> tuple[Interva
     )
     if move is None:
         return problem.inner.box[:size], [start]
-    level, start = _level_set(problem, move.point, start, control)
     patient = replace(control, deadline=min(control.deadline, time.monotonic() + _PATIENCE))
-    found = ranges(replace(outer, constraints=(*outer.constraints, *level)), patient, range(size))
-    if found.status == Status.EMPTY:
-        return problem.inner.box[:size], [start]
-    return found.outer, [start, *_witnesses(found)]
+    box, points, origin = problem.inner.box[:size], [start], start.point
+    for _ in range(_CONFINEMENTS):  # a descent may stick where it starts, as at the foot of a root
+        level, start = _level_set(problem, move.point, start, origin, control)
+        within = with_box(replace(outer, constraints=(*outer.constraints, *level)), range(size), box)
+        found = ranges(within, patient, range(size))
+        if found.status == Status.EMPTY:
+            break
+        widths, box, points = box.hi - box.lo, found.outer, [start, *_witnesses(found)]
+        if not (box.hi - box.lo < 0.5 * widths).any():
+            break
+        origin = np.concatenate([box.mid, start.point[size:]])
+    return box, points
 
 
 def _level_set(
-    problem: MinMax, move: Floats, start: Witness, control: Control
+    problem: MinMax, move: Floats, start: Witness, origin: Floats, control: Control
 ) -> tuple[list[Constraint], Witness]:
     """Constraints on the decisions that do no worse against `move` than a good one does in its worst case."""
     rows, norm = against(problem, move), problem.norm
     total = _total(rows if norm is None else [_squared(family) for family in rows], problem.size)
-    good = descend(problem.outer, [total], control, start=start.point) or start
+    found = descend(problem.outer, [total], control, start=origin)
+    good = min(start, found or start, key=lambda each: float(total.evaluate(each.point)[0]))
     box = with_box(problem.inner, range(problem.size), Interval.of(good.point[: problem.size])).box
     values = Interval.concatenate([family.enclose(box) for family in problem.objective])
     if norm is None:
