@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -18,6 +19,14 @@ from boundfit.estimation.game import Game, game_problem, plain_program
 from boundfit.estimation.outliers import certain_outliers
 from boundfit.estimation.points import FeasiblePoint, Layout
 from boundfit.estimation.programs import WITHIN, center_problem, feasible_set, noise_program
+from boundfit.estimation.recentring import (
+    Origin,
+    Restate,
+    moved_constraints,
+    moved_game,
+    moved_statement,
+    recentred,
+)
 from boundfit.estimation.results import Bounds, Estimate, ParameterRange, Point, Value
 from boundfit.estimation.statement import Statement, read_constraints
 from boundfit.estimation.value_polynomial import ValuePolynomial
@@ -101,9 +110,14 @@ def robust_estimate(
         if statement.vocabulary.signals(*item.parts):
             raise item.span.error("this restricts the estimate, so it may name parameters only")
     region = read_choice(within, WITHIN, Place("within"))
-    problem = state(statement, control, norm=_read_norm(norm), within=region, subject_to=restrictions)
+    stated = partial(state, control=control, norm=_read_norm(norm), within=region)
+    problem = stated(statement, subject_to=restrictions)
+
+    def restate(origin: Origin) -> MinMax:
+        return stated(moved_statement(statement, origin), subject_to=moved_constraints(restrictions, origin))
+
     criterion = "center" if state is center_problem else "fit"
-    result = _solve(problem, control, orders, start, stages)
+    result = _solve(problem, control, orders, start, stages, restate if criterion == "fit" else None)
     return replace(result, criterion=criterion, norm=problem.norm, notes=(*statement.notes, *result.notes))
 
 
@@ -111,7 +125,11 @@ def solve(game: Game, control: Control, *, method: object, order: object, stages
     """A general min-max problem, with all the minimisers found."""
     start, orders = time.perf_counter(), _read_orders(method, order)
     if game.maximize or orders:
-        return _solve(game_problem(game, control), control, orders, start, stages, all_minimizers=True)
+
+        def restate(origin: Origin) -> MinMax:
+            return game_problem(moved_game(game, origin), control)
+
+        return _solve(restate({}), control, orders, start, stages, restate, all_minimizers=True)
     from boundfit.optimize.minimize import minimize
 
     optimum = minimize(*plain_program(game, control), control, all_minimizers=True)
@@ -124,6 +142,7 @@ def _solve(
     orders: Sequence[int],
     start: float,
     stages: Stages = None,
+    restate: Restate | None = None,
     *,
     all_minimizers: bool = False,
 ) -> Estimate:
@@ -131,7 +150,10 @@ def _solve(
     if not orders:
         from boundfit.optimize.minmax import solve_minmax
 
-        optimum = solve_minmax(problem, control, all_minimizers=all_minimizers)
+        exchange = partial(solve_minmax, control=control, all_minimizers=all_minimizers)
+        optimum = exchange(problem)
+        if restate is not None:
+            optimum = recentred(problem, optimum, restate, exchange, control)
         return _with_domain(_estimate(names, optimum, start, all_minimizers=all_minimizers), problem)
     from boundfit.optimize.adversaries.definitions import moving_constraints
     from boundfit.optimize.two_stage.method import two_stage

@@ -64,8 +64,7 @@ def solve_within_domain(
         sound, known, before = domain.is_relaxation, len(domain.cuts), point
         found = solve(replace(problem, outer=domain.outer(), domain=()))
         point = found.empty_at if found.best is None else found.best.point[: problem.size]
-        grace = replace(control, deadline=max(control.deadline, time.monotonic() + _GRACE), stop=Event())
-        quiet = replace(grace if control.expired else control, progress=None)
+        quiet = with_grace(control)
         settled = point is None or domain.holds(point, quiet)
         if found.best is None or found.status is Status.UNBOUNDED:
             if settled and best.best is None and (sound or found.best is not None):
@@ -85,6 +84,14 @@ def solve_within_domain(
         if settled or stalled or best.status is Status.SOLVED or control.expired:
             break
     return best
+
+
+def with_grace(control: Control) -> Control:
+    """For the quiet check of a decision, which is worth a moment more if the time is up."""
+    deadline = time.monotonic() + _GRACE
+    if control.stop.is_set():
+        return replace(control, deadline=deadline, stop=Event(), progress=None)
+    return replace(control, deadline=max(control.deadline, deadline), progress=None)
 
 
 class Domain:
@@ -190,7 +197,7 @@ class Domain:
         for point in found.minimizers or filter(None, [found.best]):
             if self.holds(point.point[: self._problem.size], control):
                 points.append((point, found.upper))
-            elif (near := self._near(point, control)) is not None:
+            elif (near := self.near(point.point, control)) is not None:
                 points.append((near, worst(near)))
             if not points:
                 return replace(found, upper=math.inf, best=None, minimizers=())
@@ -199,10 +206,10 @@ class Domain:
         others = tuple(point for point, value in points if found.minimizers and value <= level)
         return replace(found, upper=upper, best=best, minimizers=others)
 
-    def _near(self, point: Witness, control: Control) -> Witness | None:
-        """An allowed decision, from ever larger boxes about this one."""
+    def near(self, point: Floats, control: Control) -> Witness | None:
+        """An allowed decision, from ever larger boxes about a point of the outer program."""
         outer, size = self._problem.outer, self._problem.size
-        decision, ranges = point.point[:size], outer.box[:size]
+        decision, ranges = point[:size], outer.box[:size]
         lengths = np.maximum(np.abs(decision), np.minimum(ranges.hi - ranges.lo, 1.0))
         radii = [step * np.abs(decision) for step in _STEPS[:3]] * bool((lengths > np.abs(decision)).any())
         for radius in (*radii, *(step * lengths for step in _STEPS)):
@@ -211,7 +218,7 @@ class Domain:
             box = ranges.intersect(Interval.between(-radius, radius) + decision)
             cuts = [_stricter(cut, box) for cut in (*self._given, *self.cuts)]
             program = _joined(replace(outer, box=Interval.concatenate([box, outer.box[size:]])), cuts, size)
-            near = find_point(program, control, start=point.point[: outer.shared])
+            near = find_point(program, control, start=point[: outer.shared])
             if near is not None and self.holds(near.point[:size], control):
                 return near
         return None

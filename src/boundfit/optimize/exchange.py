@@ -13,9 +13,12 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from boundfit.algebra.arrays import Floats
+from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import Program
+from boundfit.optimize.adversaries.monomials import polynomial_rows
 from boundfit.optimize.adversary import Adversary, Certain
 from boundfit.optimize.control import Control
+from boundfit.optimize.floor import WIDENING, near_zero, resolution, resolution_at_origin
 from boundfit.optimize.local import Candidate
 from boundfit.optimize.minimizers import other_minimizers
 from boundfit.optimize.outcomes import Optimum, Status
@@ -29,9 +32,11 @@ from boundfit.relax.objective import Minorants
 _SEARCH_SHARE, _PROOF_SHARE = 0.7, 0.25  # of the gap
 _LOCAL_ROUNDS, _PASSES = 40, 200
 _VISITS = 16  # between two reports
-# Near 0 the gap counts as closed below a floor: a share of the size of the objective's terms at the
-# estimate, plus a share of its swing over the box. The second pair applies after many visits.
-_FLOOR, _WIDE_FLOOR, _MANY_VISITS = (1e-10, 1e-18), (1e-6, 1e-12), 1500
+_MANY_VISITS = 1500  # after these, the floor is widened below a value of 0
+_WIDE, _CONFINEMENTS = 1e6, 12  # a box is confined if the objective swings by so many times its value
+_REACHES = (1.0, 30.0, 1e3, 1e6)  # of the parts of a vague prior in which points are sought
+_UNDERFLOW = 1e-280
+_SNAP = 1e-4  # a variable within this share of its range from 0 is tried at 0
 _MOST_BOXWISE_VISITS = 20_000  # each takes some local searches
 _LEAPS = (10.0, 100.0, 1000.0)  # multiples of a runaway move
 _OUTPOSTS = (1.0, 1e3)  # in natural lengths
@@ -95,6 +100,7 @@ class _Exchange:
             self.objective.close()
         self.lower, self.upper, self.floor, self.visits = adversary.least, math.inf, floor or 0.0, 0
         self.best: Candidate | None = None
+        self._resolved: tuple[Candidate | None, int, float] = None, 0, 0.0  # with so many minorants
         self.proved: Candidate | None = None  # the latest decision that was given to the adversary
 
     def solve(self, all_minimizers: bool) -> Optimum:
@@ -120,22 +126,30 @@ class _Exchange:
                 return Optimum(
                     Status.UNBOUNDED, -math.inf, self.upper, start.witness(self.model), direction=direction
                 )
+            start = self._close_in(start)
+            if not self._closed():
+                start = self._close_in(self._look_near_origin(start))
         for _ in range(_PASSES):
             if self._closed():
                 break
-            search = self._search(start)
+            search, box = self._search(start), self.root.box
+            tolerance = search.tolerance
             self._run(search)
             if search.best is None:
                 if search.lower == math.inf:
                     return Optimum(Status.EMPTY, math.inf, math.inf, None)
                 break
+            self._snap(search)
             start, value = search.best, search.upper
             if start is not self.proved:
                 self._prove(start)
             learnt = self._search(start).upper > value + 0.01 * self._tolerance(value)
-            if control.expired or not learnt:
+            if control.expired or (self._closed() and not learnt):
                 break
-            start = self._settle(self._search(start))
+            start = self._close_in(self._settle(self._search(start)) if learnt else start)
+            finer = self._tolerance(value) < 0.1 * tolerance or (self.root.box.rad < 0.1 * box.rad).any()
+            if not (learnt or finer):
+                break
         if not (self._closed() or self.root.bounded):
             self.lower = lower_from_levels(
                 self.root, self.adversary, self.objective, self.lower, self.upper, control
@@ -146,6 +160,7 @@ class _Exchange:
         return max(self.control.gap * abs(value), self.floor, self.enough)
 
     def _closed(self) -> bool:
+        """Whether nothing more can be gained: the gap is met, or rounding hides the rest."""
         return self.upper < math.inf and self.upper - self.lower <= self._tolerance(self.upper)
 
     def _search(self, start: Candidate | None) -> Search:
@@ -164,21 +179,75 @@ class _Exchange:
 
     def _set_floor(self, search: Search) -> None:
         if search.best is not None and self.given_floor is None:
-            columns = self.model.columns(search.best.point)
-            row = np.abs(self.objective.rows[(self.objective.rows @ columns).argmax()])
-            shares = _WIDE_FLOOR if self.visits + search.visits > _MANY_VISITS else _FLOOR
-            self.floor = (
-                float(shares[0] * (row @ np.abs(columns)) + shares[1] * (row[:-1] @ search.scale)) + 1e-280
-            )
-            self.floor = max(self.floor, self.proof_floor)
+            self.floor = max(self._resolution(search.best), self.proof_floor)
+            slow = self.visits + search.visits > _MANY_VISITS or isinstance(self.adversary, Boxwise)
+            if slow and self.adversary.least < 0 and abs(search.upper) <= self.floor:
+                self.floor *= WIDENING
         search.absolute = _SEARCH_SHARE * max(self.floor, self.enough)
+
+    def _resolution(self, candidate: Candidate) -> float:
+        """That of the highest minorant at a decision, with the rounding that it has been charged."""
+        model, objective, columns = self.model, self.objective, self.model.columns(candidate.point)
+        if self._resolved[:2] != (candidate, len(objective)):
+            highest = int((objective.rows @ columns).argmax())
+            row = np.append(objective.rows[highest, : model.lifting.size], objective.rows[highest, -1])
+            powers = np.pad(model.lifting.powers, ((0, 1), (0, 0)))
+            minorant = polynomial_rows(powers[row != 0], Interval.of(row[None, row != 0]))
+            found = resolution(model.program, [minorant], candidate.point[: model.shared])
+            if found < _UNDERFLOW and not self.enough:
+                found = resolution_at_origin([minorant], model.program.box)
+            if not isinstance(self.adversary, Boxwise):
+                least, most = objective.relax(columns, 0 * columns, 0 * columns)[2:]
+                found += 2 * (most - least)
+            self._resolved = candidate, len(objective), max(found, _UNDERFLOW)
+        return self._resolved[2]
+
+    def _look_near_origin(self, start: Candidate) -> Candidate:
+        """A vague prior is mostly far field, where a descent stalls. So descend in small parts of it too."""
+        box, search = self.root.box, self._search(start)
+        nearest, widest = np.clip(0.0, box.lo, box.hi), box.rad[box.finite].max(initial=0.0)
+        for reach in _REACHES if widest >= _WIDE else ():
+            if reach >= widest or self.control.expired:
+                break
+            part = self.root.copy()
+            part.node.lo[: len(box)] = np.maximum(box.lo, nearest - reach)
+            part.node.hi[: len(box)] = np.minimum(box.hi, nearest + reach)
+            if part.narrow(self.control) and (found := part.find(self.control, attempts=2)) is not None:
+                local = Search(self.model, part.node, self.objective, part.active)
+                local.descend(found.point, part.node, self.control)
+                search.offer(local.best)
+        return start if search.best is start else self._settle(search)
+
+    def _close_in(self, start: Candidate) -> Candidate:
+        """Confine a box that is far too wide: local search resolves only a share of its width."""
+        for _ in range(_CONFINEMENTS):
+            search, box = self._search(start), self.root.box
+            if self._closed() or self.control.expired or not search.swing > _WIDE * abs(self.upper) > 0:
+                break
+            self._confine()
+            if not (self.root.box.rad < 0.1 * box.rad).any():
+                break
+            start = self._settle(self._search(start))
+        return start
+
+    def _snap(self, search: Search) -> None:
+        """Try 0 for what is nearly 0. A descent to an optimum at the origin would go on for ever."""
+        assert search.best is not None
+        point, box = search.best.point[: self.model.shared], self.model.program.box[: self.model.shared]
+        small = (np.abs(point) < _SNAP * np.where(box.finite, box.rad, 1.0)) & box.contains(0.0)
+        if point[small].any():
+            snapped = np.where(small, 0.0, point)
+            if self.objective.value(self.model.columns(snapped)) < search.upper:
+                search.offer(self.root.find(self.control, snapped, attempts=1))
 
     def _settle(self, search: Search) -> Candidate:
         """Alternate descent and cheap replies until neither gains, then prove the worst case."""
         for _ in range(_LOCAL_ROUNDS):
             assert search.best is not None
             search.descend(search.best.point, self.root.node, self.control)
-            self.root.active, found = search.linear.active, search.best
+            self.root.active = search.linear.active
+            self._snap(search)
+            found = search.best
             self._set_floor(search)
             tolerance = _PROOF_SHARE * self._tolerance(search.upper)
             if self.control.expired or not self.adversary.explore(
@@ -266,16 +335,18 @@ class _Exchange:
         self.control.report("closing the gap", max(gap, 0.0), self.visits + visits)
 
     def _outcome(self, all_minimizers: bool) -> Optimum:
-        status, best, upper = Status.SOLVED if self._closed() else Status.LIMIT, self.best, self.upper
+        best, upper, floor = self.best, self.upper, self.floor
         if best is None:
-            return Optimum(status, self.lower, upper, None)
+            return Optimum(Status.LIMIT, self.lower, upper, None)
+        if self.given_floor is None:
+            floor = near_zero(self.lower, upper, floor)
+            floor = max(floor, self.proof_floor) if self.adversary.least == 0 else floor
+        met = upper - self.lower <= max(self.control.gap * abs(upper), floor, self.enough) < math.inf
+        status = Status.SOLVED if met else Status.LIMIT
         found = [best]
         if all_minimizers and status is Status.SOLVED and self.root.bounded:
             self.control.report("looking for other minimisers")
-            slack = max(
-                self._tolerance(upper),
-                self.floor * _WIDE_FLOOR[0] / _FLOOR[0] if self.visits <= _MANY_VISITS else 0.0,
-            )
+            slack = max(self._tolerance(upper), floor * WIDENING if self.visits <= _MANY_VISITS else 0.0)
             quiet = replace(self.control, progress=None)
             found += other_minimizers(
                 self._search(best),
@@ -290,4 +361,6 @@ class _Exchange:
                 ),
             )
         witnesses = tuple(candidate.witness(self.model) for candidate in found)
-        return Optimum(status, min(self.lower, upper), upper, witnesses[0], witnesses, self.floor)
+        return Optimum(
+            status, min(self.lower, upper), upper, witnesses[0], witnesses, floor, resolution=self.floor
+        )

@@ -55,6 +55,7 @@ class Optimum:
     floor: float = 0.0  # the absolute gap that counts as closed when the optimum is near 0
     direction: Floats | None = None  # if unbounded: a direction of escape in the shared variables
     empty_at: Floats | None = None  # if the inner set is empty at an allowed decision: that decision
+    resolution: float = 0.0  # the gap that rounding in these variables lets the search reach
 
     def judged(self, gap: float) -> Optimum:
         """With its status. A checked point may miss a row by its tolerance, and so pass the lower bound."""

@@ -12,7 +12,7 @@ from boundfit.algebra.arrays import Floats
 from boundfit.algebra.family import Family
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import Constraint, MinMax, Program
-from boundfit.optimize.adversaries.definitions import Completion
+from boundfit.optimize.adversaries.definitions import Completion, definitions
 from boundfit.optimize.adversaries.monomials import Monomials, bind, polynomial_rows, substitute
 from boundfit.optimize.adversary import Certain
 from boundfit.optimize.control import Control
@@ -48,14 +48,14 @@ class Scenarios:
         self._basis = Monomials(problem.objective, problem.size)
         self._terms = [self._basis.of_terms(family) for family in problem.objective]
         self.monomials = self._basis.powers
-        self.floor = 0.0
+        self.floor, self._functions = 0.0, Completion(definitions(inner))
         self._points: list[Floats] = []
         self._known = Interval.of(np.zeros((0, len(self._basis))))
         self._learn(first)
 
     def _learn(self, point: Floats) -> None:
         size, row = self._basis.size, Interval.of(np.zeros(len(self._basis))).copy()
-        full = Interval.of(np.append(np.zeros(size), point))
+        full = Interval.concatenate([Interval.of(np.zeros(size)), self._functions.enclose(point)])
         for family in (bind(each, np.arange(len(full)) >= size, full) for each in self._objective):
             monomials = self._basis.of_terms(family)
             total = row[monomials] + family.coefficients.sum(axis=0)
@@ -95,7 +95,7 @@ class Scenarios:
         found = minimize_within(self._inner, loss, tolerance, control)
         if found.best is not None:
             self._learn(found.best.point)
-        self.floor = found.floor
+        self.floor = found.resolution
         return -found.lower if found.lower < math.inf else math.inf
 
     def confine(self, level: float) -> tuple[Constraint, ...]:

@@ -11,9 +11,9 @@ from boundfit.algebra.arrays import Floats
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import Constraint, MinMax
 from boundfit.optimize.adversaries.definitions import moving_constraints
-from boundfit.optimize.adversaries.forms import Form
 from boundfit.optimize.adversary import Certain
 from boundfit.optimize.control import Control
+from boundfit.optimize.floor import resolution, resolution_at_origin
 from boundfit.optimize.moving.ascent import Case
 from boundfit.optimize.moving.game import box_form, linear_minorants
 from boundfit.optimize.moving.inner import Boxed, Fixed
@@ -25,7 +25,6 @@ from boundfit.relax.objective import Minorants
 from boundfit.relax.propagation import narrow
 
 _SAME = 1e-4  # points closer than this share of their scale are one
-_RESOLUTION = 1e-9  # the floor is what the objective changes by, over this share of each variable's scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,12 +135,11 @@ class Moving(Boxed):
         found = self.probe(decision, tolerance, control)
         if found.best is None or found.status is Status.EMPTY:
             return math.inf
-        scale, size = self.policies.scale, len(decision)
-        near = Form(np.append(decision, self._proofs[-1]), np.diag(_RESOLUTION * scale), np.zeros(len(scale)))
-        objective = self.policies.evaluate(near[:size], near[size:]).objective
-        self.floor = max(
-            found.floor, float(np.nan_to_num(objective.swing + 10 * objective.error, posinf=0.0).sum())
-        )
+        inner, point = self.problem.inner, np.zeros(self.problem.inner.size)
+        point[: len(decision)], point[self.policies.evaluate.free] = decision, self._proofs[-1]
+        self.floor = max(found.resolution, resolution(inner, self.problem.objective, point))
+        if not (decision.any() or found.lower):
+            self.floor = max(self.floor, resolution_at_origin(self.problem.objective, inner.box))
         return -found.lower
 
     def confine(self, level: float) -> tuple[Constraint, ...]:

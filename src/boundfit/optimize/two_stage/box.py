@@ -14,7 +14,7 @@ from boundfit.algebra.family import Family
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import Constraint, MinMax, Program
 from boundfit.errors import InputError
-from boundfit.optimize.adversaries.definitions import Promotion, defined, definitions
+from boundfit.optimize.adversaries.definitions import Completion, Promotion, defined, definitions
 from boundfit.optimize.control import Control
 from boundfit.optimize.feasible import descend, find_point
 from boundfit.optimize.outcomes import Optimum, Ranges, Status, Witness
@@ -115,14 +115,14 @@ def centre_targets(problem: MinMax) -> Ints | None:
 
 def against(problem: MinMax, move: Floats) -> list[Family]:
     """The objective's rows in the decision alone, when the adversary plays `move`."""
-    found = []
+    found, values = [], Completion(definitions(problem.inner)).enclose(move)
     for family in problem.objective:
         ours = (family.variables[:1] < problem.size).all(axis=0)
         terms: dict[tuple[int, ...], Interval] = {}
         for term, powers in enumerate(family.exponents):
             value, key = family.coefficients[:, term], tuple(powers[ours].tolist())
             for slot in np.flatnonzero(powers * ~ours):
-                value = value * Interval.of(move[family.variables[:, slot]]) ** int(powers[slot])
+                value = value * values[family.variables[:, slot]] ** int(powers[slot])
             terms[key] = terms[key] + value if key in terms else value
         found.append(Family.of_terms(terms, family.variables[:, ours]))
     return found

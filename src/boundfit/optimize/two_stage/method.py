@@ -29,7 +29,7 @@ from boundfit.relax.moment.plan import Plan, System
 from boundfit.relax.moment.scaling import refuse_waivers
 from boundfit.relax.moment.value import ValueProof, objective_polynomial, power_of
 
-_FLOOR, _LARGEST_FLOOR = 1e-6, 1e-4  # near 0 the gap counts as closed at this share of the polynomial's size
+_TIE = 1e-6  # near 0, minima within this share of the polynomial's size are listed together
 _SEARCH_SECONDS = 3.0  # for a relaxation that only proposes points
 _BOUND_SECONDS = 60.0  # for one whose bound is the answer
 _DISTINCT = 0.02  # on the unit box, nearer minimisers count as one
@@ -107,14 +107,12 @@ def _at_order(
     proof, lower = None, -math.inf
     if _is_plain(problem):
         polynomial, cost = objective_polynomial(setting.problem), second.scaling.rows(problem.objective)
-        scale = sum(float(rows.norm.sum()) for rows in cost)
     else:
         moves = np.array([move.point[: problem.inner.shared] for move in setting.moves])
         proof = first_stage(
             setting.problem, order, moves.reshape(-1, problem.inner.shared), share(control, 0.8)
         )
         polynomial, cost = proof.polynomial, [proof.rows]
-        scale = math.ldexp(float(proof.rows.norm[0]) ** (1 / power), -proof.game.shift)
     control.report(f"second stage, order {order}")
     minimum = second.minimize(cost, order, _SEARCH_SECONDS if proof else _BOUND_SECONDS)
     values = [upper_at(problem, polynomial, point) for point in minimum.points]
@@ -128,10 +126,12 @@ def _at_order(
         lower = minimum.lower
     elif ranked:
         lower = lower_bound(problem, setting, second, ranked[0][1], control)
-    floor = min(_FLOOR * scale, _LARGEST_FLOOR)
     upper, best = ranked[0] if ranked else (math.inf, None)
-    near = [point for value, point in ranked if value - upper <= max(control.gap * abs(upper), floor)]
-    optimum = Optimum(Status.LIMIT, lower, upper, best, _distinct(near, second, size), floor)
+    scale = sum(float(rows.norm.sum()) for rows in cost)
+    scale = scale if proof is None else math.ldexp(scale ** (1 / power), -proof.game.shift)
+    slack = max(control.gap * abs(upper), min(_TIE * scale, upper - lower))
+    near = [point for value, point in ranked if value - upper <= slack]
+    optimum = Optimum(Status.LIMIT, lower, upper, best, _distinct(near, second, size))
     return ProvedTwoStage(optimum.judged(control.gap), polynomial, power, box, order, proof, setting)
 
 
