@@ -138,8 +138,9 @@ class Moving(Boxed):
         inner, point = self.problem.inner, np.zeros(self.problem.inner.size)
         point[: len(decision)], point[self.policies.evaluate.free] = decision, self._proofs[-1]
         self.floor = max(found.resolution, resolution(inner, self.problem.objective, point))
-        if not (decision.any() or found.lower):
-            self.floor = max(self.floor, resolution_at_origin(self.problem.objective, inner.box))
+        if not decision.any():
+            least = resolution_at_origin(self.problem.objective, inner.box)
+            self.floor = max(self.floor, least if abs(found.lower) <= least else 0.0)
         return -found.lower
 
     def confine(self, level: float) -> tuple[Constraint, ...]:
