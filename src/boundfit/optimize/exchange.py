@@ -235,10 +235,14 @@ class _Exchange:
         assert search.best is not None
         point, box = search.best.point[: self.model.shared], self.model.program.box[: self.model.shared]
         small = (np.abs(point) < _SNAP * np.where(box.finite, box.rad, 1.0)) & box.contains(0.0)
-        if point[small].any():
-            snapped = np.where(small, 0.0, point)
-            if self.objective.value(self.model.columns(snapped)) < search.upper:
-                search.offer(self.root.find(self.control, snapped, attempts=1))
+        if not point[small].any():
+            return
+        snapped = np.where(small, 0.0, point)
+        if isinstance(self.adversary, Boxwise):  # its values are estimates, so only a proof can tell
+            if small[: self.size].all() and (found := self.root.find(self.control, snapped, attempts=1)):
+                self._prove(found)
+        elif self.objective.value(self.model.columns(snapped)) < search.upper:
+            search.offer(self.root.find(self.control, snapped, attempts=1))
 
     def _settle(self, search: Search) -> Candidate:
         """Alternate descent and cheap replies until neither gains, then prove the worst case."""
