@@ -39,6 +39,16 @@ def test_a_fit_is_defined_for_every_noise(method):
     assert weir_error(**found.estimate) <= found.value.upper < inf
 
 
+@METHODS
+def test_a_fit_is_not_taken_where_its_constraints_leave_no_noise(method):
+    keys = {"parameters": {"k": (1, 2), "c": (0, 7)}, "noise": {"h": 0.125}, "constraints": "h >= c"}
+    found = bf.Problem(FLOW, "q = k*(h - c)", **keys).fit(within="prior", method=method, gap=0.05)
+    k, c = found.estimate.values()
+    ends = np.array([np.maximum(HEAD - 0.125, c), HEAD + 0.125])
+    assert c <= 2.125 + 1e-8
+    assert np.linalg.norm(abs(FLOW["q"] - k * (ends - c)).max(axis=0)) <= found.value.upper < 5
+
+
 def test_a_fit_is_defined_for_every_noise_in_a_ball():
     found = weir({"l2": 0.125}).fit(within="prior", method="two-stage", order=1)
     assert found.status == "limit"

@@ -102,3 +102,20 @@ def test_a_value_of_zero_is_solved(objective, inner):
 def test_the_floor_at_the_origin_does_not_grow_with_the_prior():
     floors = {game("x^2 - y^2", {"x": (-w, w)}, {"y": (-1, 1)}).solve().value.floor for w in (1, 1e12)}
     assert max(floors) < 1e-11
+
+
+@pytest.mark.parametrize("north", [4e6, 1e9])
+@pytest.mark.parametrize("relation", ["<=", "="])
+def test_no_bound_rests_on_a_point_off_a_circle_in_map_coordinates(north, relation):
+    plane, circle = {"y": (0, 3 * north), "z": (-9, 9)}, f"(y - {north})^2 + z^2 {relation} 25"
+    check(game(f"x^2 + 3*(y - {north}) + 4*z", {"x": (-1, 1)}, plane, [circle]).solve(), 25)
+    found = bf.MinMaxProblem(
+        f"3*(y - {north}) + 4*z + x", minimize=plane, maximize={"x": (0, 30)}, constraints=circle
+    ).solve()
+    assert np.hypot(found.estimate["y"] - north, found.estimate["z"]) <= 5 + 1e-6
+    assert found.status == "solved"
+    assert found.value.lower <= 5 <= found.value.upper + 1e-5
+
+
+def test_an_inner_set_of_one_point_that_no_float_meets():
+    check(game("x^2 + y", {"x": (-1, 1)}, {"y": (-1, 1)}, ["(y - 0.3)^2 <= 0"]).solve(), 0.3)

@@ -96,6 +96,10 @@ def fit_problem(
         )
     model, constraints = _allowed(translation, within, subject_to)
     inner = translation.constraints(item for item in statement.constraints if not translation.is_prior(item))
+    if within != "feasible" and any(
+        scope.unknowns(c.polynomial) & statement.parameters.keys() for c in inner
+    ):
+        constraints = [*constraints, *inner]  # an estimate that leaves no noise has no worst case
     problem = minmax_problem(
         scope, list(statement.parameters), [], constraints, inner, errors, control, model=model
     )
@@ -127,6 +131,7 @@ def minmax_problem(
         elif not names <= ours:
             stated = [*inner, *(at_least(scope, each) for each in theirs)]
             domain += [] if follows(scope, wanted := at_least(scope, root), stated) else [wanted]
+    theirs = [replace(root, label=at_least(scope, root).label) for root in theirs]
     constraints, inner = [*constraints, *own], [*inner, *theirs]
     outer = close(scope, decision, model, constraints, control).program
     prove_denominators(scope, [*inner, *objective], control, constraints=[*constraints, *inner], model=model)

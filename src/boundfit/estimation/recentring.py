@@ -7,8 +7,8 @@ expressions themselves, before any number is rounded, so every bound of the new 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
@@ -29,6 +29,7 @@ Restate = Callable[[Origin], MinMax]
 
 _ROUNDS = 4
 _FAR = 1e3
+_SHARES = (1e-12, 1e-9, 1e-7, 1e-5, 1e-4, 1e-3)  # of the way from an estimate to a point inside
 _SPACINGS = 4  # a value is 0 if moving the estimate by so many floats may change it by as much
 
 
@@ -81,87 +82,133 @@ def recentred(
     problem: MinMax, found: Optimum, restate: Restate, solve: Callable[[MinMax], Optimum], control: Control
 ) -> Optimum:
     """The outcome, improved by solving about the estimate for as long as that helps."""
-    centre = None if found.best is None else found.best.point[: problem.size]
-    for _ in range(_ROUNDS):
-        if centre is None or found.status not in (Status.SOLVED, Status.LIMIT):
-            break
-        origin, before = _origin(problem, centre), found.upper - found.lower
-        if before <= control.gap * abs(found.upper) < math.inf or not _cancels(problem, found, origin):
-            break
-        if control.expired:  # a floor that comes of large terms is no sign of a value of 0
-            return replace(found, floor=0.0).judged(control.gap)
-        try:
-            found = _merged(problem, found, solve(restate(origin)), centre, restate, control)
-        except InputError:  # multiplied out about the new origin, it is too large
-            return replace(found, floor=0.0).judged(control.gap)
-        centre = None if found.best is None else found.best.point[: problem.size]
-        if found.status is Status.SOLVED or not found.upper - found.lower < 0.5 * before:
-            break
+    from boundfit.optimize.adversaries.moves import hull
+
+    if found.status not in (Status.SOLVED, Status.LIMIT) or (found.best is None and control.expired):
+        return found
+    frames = _Frames(problem, restate, control)
+    centre = (hull(problem.outer, control).mid if found.best is None else found.best.point)[: problem.size]
+    try:
+        if found.best is not None and not frames.confirms(centre):
+            found = Optimum(Status.LIMIT, found.lower, math.inf, None)
+        if not frames.may_help(found, centre):
+            return found
+        found, most = replace(found, floor=0.0).judged(control.gap), found.floor
+        for _ in range(_ROUNDS):
+            if control.expired:
+                break
+            before = found.upper - found.lower
+            found = frames.merged(found, solve(restate(frames.origin(centre))), centre, most)
+            gained = found.upper - found.lower < 0.5 * before
+            if found.best is None or found.status is Status.SOLVED or not gained:
+                break
+            centre = found.best.point[: problem.size]
+    except InputError:  # multiplied out about the new origin, it is too large
+        return replace(found, floor=0.0).judged(control.gap)
     return found
 
 
-def _origin(problem: MinMax, decision: Floats) -> dict[str, float]:
-    """The decision, and the middle of each of the adversary's ranges that lies far from 0."""
-    from boundfit.relax.propagation import narrow
+@dataclass(frozen=True)
+class _Frames:
+    """One problem, about any origin."""
 
-    inner, size = problem.inner, problem.size
-    box = Interval.concatenate([Interval.of(decision), inner.box[size:]])
-    if problem.norm is None:
-        box = narrow(replace(inner, box=box)) or box
-    middle = np.append(decision, np.where(np.abs(box.mid) > _FAR * box.rad, box.mid, 0.0)[size:])
-    return {name: value for name, value in zip(inner.names, middle.tolist(), strict=False) if "#" not in name}
+    problem: MinMax
+    restate: Restate
+    control: Control
 
+    def origin(self, decision: Floats) -> dict[str, float]:
+        """The decision, and in a game the middle of each range of the moves that lies far from 0."""
+        from boundfit.optimize.adversaries.moves import hull
 
-def _cancels(problem: MinMax, found: Optimum, origin: Origin) -> bool:
-    """Whether the terms are far larger than their sum. At a game's value of 0 they always are."""
-    if not found.resolution > 1e-6 * abs(found.upper):
-        return False
-    return problem.norm is not None or not found.floor or max(map(abs, origin.values())) > _FAR
+        inner, size = self.problem.inner, self.problem.size
+        box = inner.box[size : inner.shared if self.problem.norm is None else size]
+        if (box.mag > _FAR).any() and any(c.defines is None for c in inner.constraints):
+            here = Interval.concatenate([Interval.of(decision), inner.box[size:]])
+            box = hull(replace(inner, box=here), self.control)[size:]
+        move = np.where(np.abs(box.mid) > _FAR * box.rad, box.mid, 0.0)
+        names = zip(inner.names, np.append(decision, move).tolist(), strict=False)
+        return {name: value for name, value in names if "#" not in name}
 
+    def confirms(self, decision: Floats) -> bool:
+        """Whether a decision far from 0 is allowed in its own frame too, where no large term hides a miss."""
+        from boundfit.optimize.domain import with_grace
 
-def _merged(
-    problem: MinMax, old: Optimum, new: Optimum, centre: Floats, restate: Restate, control: Control
-) -> Optimum:
-    """The better of each bound. A new estimate is rounded to floats, and then checked and bounded anew."""
-    lower = max(old.lower, new.lower if new.lower < math.inf else -math.inf)
-    steps = [each.point[: problem.size] for each in new.minimizers or filter(None, [new.best])]
-    tried = (_proved(problem, centre + step, old.floor, restate, control) for step in steps)
-    points = [found for found in tried if found is not None]
-    if not any(found.upper <= old.upper for found in points):
-        points = [_proved(problem, centre, old.floor, restate, control) or replace(old, floor=0.0)]
-    best, *others = sorted(points, key=lambda found: found.upper)
-    floor = max(new.floor, best.floor)
-    level = best.upper + max(control.gap * abs(best.upper), floor)
-    listed = tuple(each.best for each in (best, *others) if each.best is not None and each.upper <= level)
-    return replace(best, lower=lower, floor=floor, minimizers=listed, resolution=old.resolution).judged(
-        control.gap
-    )
+        if not (self.problem.outer.constraints and (np.abs(decision) > _FAR).any()):
+            return True
+        about = self.restate(self.origin(decision))
+        return self.allowed(decision, about, with_grace(self.control), shares=()) is not None
 
+    def may_help(self, found: Optimum, decision: Floats) -> bool:
+        """Whether the relative gap is open, and large terms may be why. At a value of 0 any are large."""
+        if found.upper - found.lower <= self.control.gap * abs(found.upper) < math.inf:
+            return False
+        is_fit, cancels = self.problem.norm is not None, found.resolution > 1e-6 * abs(found.upper)
+        if cancels and (is_fit or not found.floor):
+            return True
+        return (not is_fit or found.best is None) and max(map(abs, self.origin(decision).values())) > _FAR
 
-def _proved(
-    problem: MinMax, decision: Floats, most: float, restate: Restate, control: Control
-) -> Optimum | None:
-    """The worst case at this decision or, if rounding has put it outside the allowed set, at one nearby.
+    def merged(self, old: Optimum, new: Optimum, centre: Floats, most: float) -> Optimum:
+        """The better of each bound. A new estimate is rounded to floats, and checked and bounded anew."""
+        gap, size = self.control.gap, self.problem.size
+        if new.status is Status.EMPTY:  # the old estimate, or the old move, passed by rounding only
+            return replace(new, empty_at=None if new.empty_at is None else centre + new.empty_at)
+        steps = [each.point[:size] for each in new.minimizers or filter(None, [new.best])]
+        points = [found for step in steps if (found := self._proved(centre + step, most))]
+        if old.best is not None and not any(found.upper <= old.upper for found in points):
+            again = self._proved(centre, most)
+            points = [again if again and again.upper <= old.upper else old]
+        best, *others = sorted(points or [old], key=lambda found: found.upper)
+        floor = max(new.floor, best.floor)
+        level = best.upper + max(gap * abs(best.upper), floor)
+        listed = tuple(each.best for each in (best, *others) if each.best is not None and each.upper <= level)
+        return replace(best, lower=max(old.lower, new.lower), floor=floor, minimizers=listed).judged(gap)
 
-    It has a floor only if it cannot be told from 0. `most` limits the floor that the proof's rounding gives.
-    """
-    from boundfit.optimize.domain import Domain, with_grace
-    from boundfit.optimize.feasible import find_point
-    from boundfit.optimize.floor import variation
-    from boundfit.optimize.minmax import worst_case
+    def allowed(
+        self, decision: Floats, about: MinMax, control: Control, shares: Sequence[float] = _SHARES
+    ) -> Floats | None:
+        """These floats if they are allowed, or else some that lie one of these shares further inside.
 
-    size, control = problem.size, with_grace(control)
-    here, allowed = np.zeros(size), problem.outer.box[:size]
-    decision = decision.clip(allowed.lo, allowed.hi)
-    about = restate(_origin(problem, decision))
-    if not (find_point(about.outer, control, start=here, fixed=size) and Domain(about).holds(here, control)):
-        if (near := Domain(problem).near(decision, control)) is None:
+        `about` has its origin there. No floats need meet an equality, so their spacing may be left over.
+        """
+        from boundfit.optimize.feasible import find_point
+
+        size, outer = self.problem.size, about.outer
+        if find_point(outer, control, start=np.zeros(size), fixed=size):
+            return decision
+        if shares and (inside := find_point(outer, control)) is not None:
+            for point in (decision + share * inside.point[:size] for share in shares):
+                if find_point(outer, control, start=point - decision, fixed=size):
+                    return point
+        spacing = np.spacing(np.abs(decision))
+        box = outer.box[:size].intersect(Interval(-spacing, spacing))
+        near = replace(outer, box=Interval.concatenate([box, outer.box[size:]]))
+        plain = find_point(self.problem.outer, control, start=decision, fixed=size)
+        return decision if plain and find_point(near, control) else None
+
+    def _proved(self, decision: Floats, most: float) -> Optimum | None:
+        """The worst case at this decision or, if rounding has put it outside the allowed set, at one nearby.
+
+        It has a floor only if it cannot be told from 0. `most` limits the floor that rounding may give it.
+        """
+        from boundfit.optimize.domain import Domain, with_grace
+        from boundfit.optimize.floor import variation
+        from boundfit.optimize.minmax import worst_case
+
+        size, control = self.problem.size, with_grace(self.control)
+        here, ranges = np.zeros(size), self.problem.outer.box[:size]
+        decision = decision.clip(ranges.lo, ranges.hi)
+        point = self.allowed(decision, about := self.restate(self.origin(decision)), control)
+        if point is not None and not Domain(about).holds(point - decision, control):
+            near = Domain(self.problem).near(point, control)
+            point = None if near is None else near.point[:size]
+        if point is None:
             return None
-        about = restate(_origin(problem, decision := near.point[:size]))
-    found = worst_case(about, here, control)
-    point = np.append(here, about.inner.box.mid[size:])
-    reach = np.append(_SPACINGS * np.spacing(np.abs(decision)), np.zeros(len(point) - size))
-    floor = variation(about.inner, about.objective, Interval(point - reach, point + reach), about.norm)
-    if found.lower <= 0:
-        floor = max(floor, min(found.upper - found.lower, most))
-    return replace(found, best=Witness(decision), floor=floor if abs(found.upper) <= floor else 0.0)
+        about = about if point is decision else self.restate(self.origin(point))
+        if not Domain(about).holds(here, control):
+            return None
+        found, spacing = worst_case(about, here, control), _SPACINGS * np.spacing(np.abs(point))
+        box = Interval.concatenate([Interval(-spacing, spacing), Interval.of(about.inner.box.mid[size:])])
+        floor = variation(about.inner, about.objective, box, about.norm)
+        if found.lower <= 0:
+            floor = max(floor, min(found.upper - found.lower, most))
+        return replace(found, best=Witness(point), floor=floor if abs(found.upper) <= floor else 0.0)

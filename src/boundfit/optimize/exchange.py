@@ -35,6 +35,7 @@ _VISITS = 16  # between two reports
 _MANY_VISITS = 1500  # after these, the floor is widened below a value of 0
 _WIDE, _CONFINEMENTS = 1e6, 12  # a box is confined if the objective swings by so many times its value
 _REACHES = (1.0, 30.0, 1e3, 1e6)  # of the parts of a vague prior in which points are sought
+_MOST_CHARGED = 1e3  # resolutions; a wider minorant comes of a move that is not well known
 _UNDERFLOW = 1e-280
 _SNAP = 1e-4  # a variable within this share of its range from 0 is tried at 0
 _MOST_BOXWISE_VISITS = 20_000  # each takes some local searches
@@ -197,8 +198,9 @@ class _Exchange:
             if found < _UNDERFLOW and not self.enough:
                 found = resolution_at_origin([minorant], model.program.box)
             if not isinstance(self.adversary, Boxwise):
-                least, most = objective.relax(columns, 0 * columns, 0 * columns)[2:]
-                found += 2 * (most - least)
+                values = (candidate.point[: self.size] ** self.adversary.monomials).prod(axis=1)
+                charged = 8 * float(np.nan_to_num(self.adversary.respond(values).rad @ np.abs(values)))
+                found += charged if self.adversary.least == 0 else min(charged, _MOST_CHARGED * found)
             self._resolved = candidate, len(objective), max(found, _UNDERFLOW)
         return self._resolved[2]
 

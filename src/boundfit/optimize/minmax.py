@@ -106,7 +106,7 @@ def _game(problem: MinMax, completion: Completion, control: Control, all_minimiz
         return _empty_throughout(problem, control)
     if first.best is None:
         return Optimum(Status.LIMIT, -math.inf, math.inf, None)
-    adversary = Scenarios(problem, inner, first.best.point, completion)
+    adversary = Scenarios(problem, inner, first.best.point, completion, control)
     return exchange(problem.outer, size, adversary, control, all_minimizers=all_minimizers)
 
 

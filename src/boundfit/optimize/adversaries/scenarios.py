@@ -12,8 +12,9 @@ from boundfit.algebra.arrays import Floats
 from boundfit.algebra.family import Family
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import Constraint, MinMax, Program
-from boundfit.optimize.adversaries.definitions import Completion, definitions
+from boundfit.optimize.adversaries.definitions import Completion
 from boundfit.optimize.adversaries.monomials import Monomials, bind, polynomial_rows, substitute
+from boundfit.optimize.adversaries.moves import enclose_move, hull
 from boundfit.optimize.adversary import Certain
 from boundfit.optimize.control import Control
 from boundfit.optimize.exchange import exchange
@@ -43,19 +44,26 @@ class Scenarios:
 
     least = -math.inf
 
-    def __init__(self, problem: MinMax, inner: Program, first: Floats, completion: Completion) -> None:
+    def __init__(
+        self, problem: MinMax, inner: Program, first: Floats, completion: Completion, control: Control
+    ) -> None:
         self._objective, self._inner, self._completion = problem.objective, inner, completion
         self._basis = Monomials(problem.objective, problem.size)
         self._terms = [self._basis.of_terms(family) for family in problem.objective]
         self.monomials = self._basis.powers
-        self.floor, self._functions = 0.0, Completion(definitions(inner))
+        self.floor = 0.0
         self._points: list[Floats] = []
         self._known = Interval.of(np.zeros((0, len(self._basis))))
-        self._learn(first)
+        self._add(first, enclose_move(inner, first) or hull(inner, control))
 
     def _learn(self, point: Floats) -> None:
+        if (move := enclose_move(self._inner, point)) is not None:
+            self._add(point, move)
+
+    def _add(self, point: Floats, move: Interval) -> None:
+        """Keep a minorant that holds for every move in a box, one of which is feasible."""
         size, row = self._basis.size, Interval.of(np.zeros(len(self._basis))).copy()
-        full = Interval.concatenate([Interval.of(np.zeros(size)), self._functions.enclose(point)])
+        full = Interval.concatenate([Interval.of(np.zeros(size)), move])
         for family in (bind(each, np.arange(len(full)) >= size, full) for each in self._objective):
             monomials = self._basis.of_terms(family)
             total = row[monomials] + family.coefficients.sum(axis=0)

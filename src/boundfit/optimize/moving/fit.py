@@ -158,7 +158,8 @@ class MovingFit(Boxed):
             noise = WorstNoise(Monomials(fixed.objective, 0), parts, self._order, Completion())
             upper, point = noise.prove(np.zeros(0), tolerance, control), self._point(fixed, parts)
         except NoNoiseError as error:
-            self.empty_at = decision.copy() if error.proved else self.empty_at
+            if error.proved and not self._moves:  # else the decision is allowed to a tolerance only
+                self.empty_at = decision.copy()
             return math.inf
         self._proved, self._seen = [self._proved[-1], point], {decision.tobytes(): point}
         self._latest = b"", self._anchor

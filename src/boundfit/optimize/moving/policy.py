@@ -22,6 +22,7 @@ from boundfit.optimize.moving.ascent import ACTIVE, Ascent, Case
 from boundfit.optimize.moving.game import Evaluator, box_form
 
 _REPAIRS, _MARGIN = 5, 1.25
+_ROUNDING = 1e-13  # a share of each variable
 
 
 def _lengths(box: Interval, near: Floats) -> Floats:
@@ -100,13 +101,29 @@ class Policies:
         found = False
         for each in [*gains, np.zeros_like(gain)] if gain.any() else gains:
             if each.any() or each is gain or not found:
-                objective = self._repair(case, radius, self.own_scale[:, None] * each * shares, waived)
-                if objective is not None:
+                policy = self._repair(case, radius, self.own_scale[:, None] * each * shares, waived)
+                if policy is not None:
                     found = True
-                    yield objective
+                    yield policy[1].sums(np.zeros(1, dtype=np.int64))
 
-    def _repair(self, case: Case, radius: Floats, slopes: Floats, waived: float) -> Form | None:
-        """Move the policy's middle inward, and widen the equalities' correction, until the proof holds."""
+    def enclose(self, point: Floats) -> Interval | None:
+        """Without a decision: a box near the point that is proved to hold a feasible one.
+
+        Dependent constraints allow no proof. The point then stands if it is within rounding of each of them.
+        """
+        nothing = np.zeros(0)
+        case = self.case(nothing, point)
+        if (policy := self._repair(case, nothing, np.zeros((len(point), 0)), 0.0)) is not None:
+            return policy[0].range
+        rows = Form.concatenate([case.at.inequalities, case.at.equalities, -case.at.equalities])
+        reach = np.abs(rows.slopes) @ np.nan_to_num(np.abs(point) / self.own_scale, posinf=0.0)
+        return Interval.of(point) if (rows.centre + rows.error <= _ROUNDING * reach + 1e-280).all() else None
+
+    def _repair(self, case: Case, radius: Floats, slopes: Floats, waived: float) -> tuple[Form, Form] | None:
+        """Move the policy's middle inward, and widen the equalities' correction, until the proof holds.
+
+        The result is the policy, and the objective's rows under it.
+        """
         size, count = self.size, len(case.at.equalities.centre)
         decision = box_form(case.decision, radius, size + count)
         allowed = waived * case.at.inequalities.swing, waived * case.at.equalities.swing
@@ -134,7 +151,7 @@ class Policies:
             others = at.equalities.slopes * (1 - np.eye(count, size + count, size))
             missed = Form(at.equalities.centre, others, at.equalities.error).range.mag
             if (excess <= 0).all() and (missed <= np.abs(own) + allowed[1]).all():
-                return at.objective.sums(np.zeros(1, dtype=np.int64))
+                return policy, at.objective
             reach = 2 * np.maximum(missed - np.abs(at.equalities.centre), 0.0) + 0.1 * np.abs(
                 at.equalities.centre
             )

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import MinMax
+from boundfit.optimize.adversaries.definitions import moving_constraints
 from boundfit.optimize.adversaries.scenarios import any_point
 from boundfit.optimize.control import Control
 from boundfit.optimize.exchange import exchange
@@ -33,7 +34,8 @@ def solve_moving(problem: MinMax, control: Control, *, all_minimizers: bool = Fa
     fixed = Fixed.of(problem, decision)
     first = fixed.worst(0.0, control, any_case=True)
     if first.best is None:
-        return replace(_EMPTY, empty_at=decision) if first.status is Status.EMPTY else _UNKNOWN
+        refuted = first.status is Status.EMPTY and (problem.norm is None or not moving_constraints(problem))
+        return replace(_EMPTY, empty_at=decision) if refuted else _UNKNOWN
     outer = replace(problem.outer, box=Interval.concatenate([root.box, problem.outer.box[len(root.box) :]]))
     adversary: Moving | MovingFit
     if problem.norm is None:

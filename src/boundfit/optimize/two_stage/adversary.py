@@ -13,6 +13,8 @@ from boundfit.algebra.arrays import Floats
 from boundfit.algebra.family import Family
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import MinMax
+from boundfit.algebra.reshape import rearranged
+from boundfit.optimize.adversaries.moves import enclose_move
 from boundfit.optimize.control import Control
 from boundfit.optimize.feasible import descend, find_point
 from boundfit.optimize.outcomes import Status, Witness
@@ -56,7 +58,12 @@ def lower_bound(
     move = _worst_move(problem, setting, best, control) if problem.norm is None and shared else None
     if move is None:
         return trivial
-    return second.lower(second.scaling.rows(against(problem, move.point)))
+    inner, size = problem.inner, problem.size
+    own = enclose_move(rearranged(inner, inner.names[size:], np.arange(size, inner.size)), move.point[size:])
+    rows = against(problem, Interval.concatenate([inner.box[:size], own or setting.problem.inner.box[size:]]))
+    if not all(family.coefficients.finite.all() for family in rows):
+        return trivial
+    return second.lower(second.scaling.rows(rows))
 
 
 def _half_diameter(points: Floats, norm: float) -> float:

@@ -14,7 +14,7 @@ from boundfit.algebra.family import Family
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import Constraint, MinMax, Program
 from boundfit.errors import InputError
-from boundfit.optimize.adversaries.definitions import Completion, Promotion, defined, definitions
+from boundfit.optimize.adversaries.definitions import Promotion, defined, definitions
 from boundfit.optimize.control import Control
 from boundfit.optimize.feasible import descend, find_point
 from boundfit.optimize.outcomes import Optimum, Ranges, Status, Witness
@@ -113,16 +113,16 @@ def centre_targets(problem: MinMax) -> Ints | None:
     )
 
 
-def against(problem: MinMax, move: Floats) -> list[Family]:
-    """The objective's rows in the decision alone, when the adversary plays `move`."""
-    found, values = [], Completion(definitions(problem.inner)).enclose(move)
+def against(problem: MinMax, move: Interval) -> list[Family]:
+    """The objective's rows in the decision alone, when the adversary plays within `move`."""
+    found = []
     for family in problem.objective:
         ours = (family.variables[:1] < problem.size).all(axis=0)
         terms: dict[tuple[int, ...], Interval] = {}
         for term, powers in enumerate(family.exponents):
             value, key = family.coefficients[:, term], tuple(powers[ours].tolist())
             for slot in np.flatnonzero(powers * ~ours):
-                value = value * values[family.variables[:, slot]] ** int(powers[slot])
+                value = value * move[family.variables[:, slot]] ** int(powers[slot])
             terms[key] = terms[key] + value if key in terms else value
         found.append(Family.of_terms(terms, family.variables[:, ours]))
     return found
@@ -203,7 +203,7 @@ def _level_set(
     problem: MinMax, move: Floats, start: Witness, origin: Floats, control: Control
 ) -> tuple[list[Constraint], Witness]:
     """Constraints on the decisions that do no worse against `move` than a good one does in its worst case."""
-    rows, norm = against(problem, move), problem.norm
+    rows, norm = against(problem, Interval.of(move)), problem.norm
     total = _total(rows if norm is None else [_squared(family) for family in rows], problem.size)
     found = descend(problem.outer, [total], control, start=origin)
     good = min(start, found or start, key=lambda each: float(total.evaluate(each.point)[0]))
