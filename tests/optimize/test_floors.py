@@ -65,6 +65,8 @@ def test_a_game_in_map_coordinates(east):
     check(game("(x - y)^2 + 1", *sets).solve(), 2)
     check(game(f"(x - {east} - y)^2 + 1", {"x": (0, 2 * east)}, {"y": (1, 3)}).solve(), 2)
     check(game(f"sqrt((x - {east})^2 + 2) + y", sets[0], {"y": (0, 1)}).solve(), sqrt(2) + 1)
+    wide = {"x": (0, 3 * east)}, {"y": (0, 3 * east)}
+    check(game(f"(x - {east})^2 - (y - {2 * east})^2 + 2", *wide).solve(), 2)
     found = game("(x - y)^2 + 1", *sets).solve(method="two-stage")
     assert found.value.lower <= 2 <= found.value.upper
     assert found.status == "limit" or found.value.upper < 2.01

@@ -16,17 +16,16 @@ from boundfit.algebra.arrays import Floats
 from boundfit.algebra.limits import MAX_DEGREE
 from boundfit.algebra.program import Constraint, MinMax
 from boundfit.estimation.game import Game, game_problem, plain_program
-from boundfit.estimation.outliers import certain_outliers
-from boundfit.estimation.points import FeasiblePoint, Layout
-from boundfit.estimation.programs import WITHIN, center_problem, feasible_set, noise_program
-from boundfit.estimation.recentring import (
+from boundfit.estimation.origins import (
     Origin,
     Restate,
     moved_constraints,
     moved_game,
     moved_statement,
-    recentred,
 )
+from boundfit.estimation.outliers import certain_outliers
+from boundfit.estimation.points import FeasiblePoint, Layout
+from boundfit.estimation.programs import WITHIN, center_problem, feasible_set, noise_program
 from boundfit.estimation.results import Bounds, Estimate, ParameterRange, Point, Value
 from boundfit.estimation.statement import Statement, read_constraints
 from boundfit.estimation.value_polynomial import ValuePolynomial
@@ -148,6 +147,7 @@ def _solve(
 ) -> Estimate:
     names = problem.outer.names[: problem.size]
     if not orders:
+        from boundfit.estimation.recentring import recentred
         from boundfit.optimize.minmax import solve_minmax
 
         exchange = partial(solve_minmax, control=control, all_minimizers=all_minimizers)

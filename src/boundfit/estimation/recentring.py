@@ -1,31 +1,30 @@
 """Solves a fit or a game again about its estimate, where rounding in the user's variables left the gap open.
 
-Timestamps and map coordinates give terms that are far larger than their sum. The origin is moved in the
-expressions themselves, before any number is rounded, so every bound of the new problem holds for the old.
+Timestamps and map coordinates give terms that are far larger than their sum. The origin is moved exactly,
+so every bound of the new problem holds for the old.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from fractions import Fraction
 
 import numpy as np
 
 from boundfit.algebra.arrays import Floats
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import MinMax
-from boundfit.algebra.syntax import Name, Node, Number, Relation, Stable, Sum, replace_names
 from boundfit.errors import InputError
-from boundfit.estimation.game import Game
-from boundfit.estimation.statement import Statement
+from boundfit.estimation.origins import Restate
+from boundfit.optimize.adversaries.moves import briefly, hull
 from boundfit.optimize.control import Control
+from boundfit.optimize.domain import Domain, with_grace
+from boundfit.optimize.feasible import find_point
+from boundfit.optimize.floor import near_zero, variation
+from boundfit.optimize.minmax import worst_case
+from boundfit.optimize.moving.inner import Fixed
 from boundfit.optimize.outcomes import Optimum, Status, Witness
-
-Origin = Mapping[str, float]
-Restate = Callable[[Origin], MinMax]
-"""The problem in which each of these names stands for its distance from its origin."""
 
 _ROUNDS = 4
 _FAR = 1e3
@@ -33,57 +32,10 @@ _SHARES = (1e-12, 1e-9, 1e-7, 1e-5, 1e-4, 1e-3)  # of the way from an estimate t
 _SPACINGS = 4  # a value is 0 if moving the estimate by so many floats may change it by as much
 
 
-def moved_game(game: Game, origin: Origin) -> Game:
-    return replace(
-        game,
-        objective=_moved(game.objective, origin),
-        minimize=_moved_boxes(game.minimize, origin),
-        maximize=_moved_boxes(game.maximize, origin),
-        constraints=moved_constraints(game.constraints, origin),
-        inner_constraints=moved_constraints(game.inner_constraints, origin),
-    )
-
-
-def moved_statement(statement: Statement, origin: Origin) -> Statement:
-    return replace(
-        statement,
-        parameters=_moved_boxes(statement.parameters, origin),
-        equations=tuple(_moved_relation(each, origin) for each in statement.equations),
-        constraints=moved_constraints(statement.constraints, origin),
-    )
-
-
-def moved_constraints(items: Iterable[Relation | Stable], origin: Origin) -> tuple[Relation | Stable, ...]:
-    return tuple(
-        _moved_relation(item, origin)
-        if isinstance(item, Relation)
-        else replace(item, parts=tuple(_moved(part, origin) for part in item.parts))
-        for item in items
-    )
-
-
-def _moved_relation(relation: Relation, origin: Origin) -> Relation:
-    return replace(relation, left=_moved(relation.left, origin), right=_moved(relation.right, origin))
-
-
-def _moved(node: Node, origin: Origin) -> Node:
-    def value(name: Name) -> Node:
-        offset = origin.get(name.symbol.name)
-        return Sum((name, Number(Fraction(offset)))) if offset else name
-
-    return replace_names(node, value)
-
-
-def _moved_boxes(boxes: Mapping[str, Interval], origin: Origin) -> dict[str, Interval]:
-    return {name: box - origin.get(name, 0.0) for name, box in boxes.items()}
-
-
 def recentred(
     problem: MinMax, found: Optimum, restate: Restate, solve: Callable[[MinMax], Optimum], control: Control
 ) -> Optimum:
     """The outcome, improved by solving about the estimate for as long as that helps."""
-    from boundfit.optimize.adversaries.moves import hull
-
     if found.status not in (Status.SOLVED, Status.LIMIT) or (found.best is None and control.expired):
         return found
     frames = _Frames(problem, restate, control)
@@ -100,7 +52,8 @@ def recentred(
             before = found.upper - found.lower
             found = frames.merged(found, solve(restate(frames.origin(centre))), centre, most)
             gained = found.upper - found.lower < 0.5 * before
-            if found.best is None or found.status is Status.SOLVED or not gained:
+            settled = found.status is Status.SOLVED and (problem.norm is not None or not found.floor)
+            if found.best is None or settled or not gained:
                 break
             centre = found.best.point[: problem.size]
     except InputError:  # multiplied out about the new origin, it is too large
@@ -117,22 +70,28 @@ class _Frames:
     control: Control
 
     def origin(self, decision: Floats) -> dict[str, float]:
-        """The decision, and in a game the middle of each range of the moves that lies far from 0."""
-        from boundfit.optimize.adversaries.moves import hull
-
+        """The decision, and in a game each coordinate of the worst move there that lies far from 0."""
         inner, size = self.problem.inner, self.problem.size
-        box = inner.box[size : inner.shared if self.problem.norm is None else size]
+        own = sum("#" not in name for name in inner.names) if self.problem.norm is None else size
+        box = inner.box[size:own]
         if (box.mag > _FAR).any() and any(c.defines is None for c in inner.constraints):
             here = Interval.concatenate([Interval.of(decision), inner.box[size:]])
-            box = hull(replace(inner, box=here), self.control)[size:]
-        move = np.where(np.abs(box.mid) > _FAR * box.rad, box.mid, 0.0)
-        names = zip(inner.names, np.append(decision, move).tolist(), strict=False)
-        return {name: value for name, value in names if "#" not in name}
+            box = hull(replace(inner, box=here), self.control)[size:own]
+        narrow = np.abs(box.mid) > _FAR * box.rad
+        point, wide = np.append(decision, np.where(narrow, box.mid, 0.0)), (box.mag > _FAR) & ~narrow
+        for _ in range(_ROUNDS * int(wide.any())):  # each frame finds the move to more digits
+            about = self.restate(dict(zip(inner.names, point.tolist(), strict=False)))
+            fixed = Fixed.of(about, np.zeros(size))
+            if (worst := fixed.worst(0.0, briefly(self.control)).best) is None:
+                break
+            step = np.where(wide, fixed.full(worst.point)[size:own], 0.0)
+            point[size:] += np.where(np.abs(point[size:] + step) > _FAR, step, -point[size:] * wide)
+            if not (np.abs(step) > _FAR).any():
+                break
+        return dict(zip(inner.names, point.tolist(), strict=False))
 
     def confirms(self, decision: Floats) -> bool:
         """Whether a decision far from 0 is allowed in its own frame too, where no large term hides a miss."""
-        from boundfit.optimize.domain import with_grace
-
         if not (self.problem.outer.constraints and (np.abs(decision) > _FAR).any()):
             return True
         about = self.restate(self.origin(decision))
@@ -158,10 +117,13 @@ class _Frames:
             again = self._proved(centre, most)
             points = [again if again and again.upper <= old.upper else old]
         best, *others = sorted(points or [old], key=lambda found: found.upper)
-        floor = max(new.floor, best.floor)
+        lower = max(old.lower, new.lower)
+        floor = max(
+            near_zero(lower, best.upper, max(new.floor, min(old.floor, best.upper - lower))), best.floor
+        )
         level = best.upper + max(gap * abs(best.upper), floor)
         listed = tuple(each.best for each in (best, *others) if each.best is not None and each.upper <= level)
-        return replace(best, lower=max(old.lower, new.lower), floor=floor, minimizers=listed).judged(gap)
+        return replace(best, lower=lower, floor=floor, minimizers=listed).judged(gap)
 
     def allowed(
         self, decision: Floats, about: MinMax, control: Control, shares: Sequence[float] = _SHARES
@@ -170,8 +132,6 @@ class _Frames:
 
         `about` has its origin there. No floats need meet an equality, so their spacing may be left over.
         """
-        from boundfit.optimize.feasible import find_point
-
         size, outer = self.problem.size, about.outer
         if find_point(outer, control, start=np.zeros(size), fixed=size):
             return decision
@@ -190,10 +150,6 @@ class _Frames:
 
         It has a floor only if it cannot be told from 0. `most` limits the floor that rounding may give it.
         """
-        from boundfit.optimize.domain import Domain, with_grace
-        from boundfit.optimize.floor import variation
-        from boundfit.optimize.minmax import worst_case
-
         size, control = self.problem.size, with_grace(self.control)
         here, ranges = np.zeros(size), self.problem.outer.box[:size]
         decision = decision.clip(ranges.lo, ranges.hi)
@@ -207,7 +163,9 @@ class _Frames:
         if not Domain(about).holds(here, control):
             return None
         found, spacing = worst_case(about, here, control), _SPACINGS * np.spacing(np.abs(point))
-        box = Interval.concatenate([Interval(-spacing, spacing), Interval.of(about.inner.box.mid[size:])])
+        moves = about.inner.box[size:]
+        move = np.clip(0.0, moves.lo, moves.hi) if about.norm is None else moves.mid
+        box = Interval.concatenate([Interval(-spacing, spacing), Interval.of(move)])
         floor = variation(about.inner, about.objective, box, about.norm)
         if found.lower <= 0:
             floor = max(floor, min(found.upper - found.lower, most))

@@ -30,7 +30,7 @@ from boundfit.relax.model import Model
 from boundfit.relax.objective import Minorants
 
 _SEARCH_SHARE, _PROOF_SHARE = 0.7, 0.25  # of the gap
-_LOCAL_ROUNDS, _PASSES = 40, 200
+_LOCAL_ROUNDS, _PASSES, _PROOFS = 40, 200, 4
 _VISITS = 16  # between two reports
 _MANY_VISITS = 1500  # after these, the floor is widened below a value of 0
 _WIDE, _CONFINEMENTS = 1e6, 12  # a box is confined if the objective swings by so many times its value
@@ -266,10 +266,16 @@ class _Exchange:
         return found
 
     def _prove(self, candidate: Candidate) -> float:
-        value = self.objective.value(self.model.columns(candidate.point))
-        upper = self.adversary.prove(
-            candidate.point[: self.size], _PROOF_SHARE * self._tolerance(value), self.control
-        )
+        columns, upper = self.model.columns(candidate.point), math.inf
+        for _ in range(_PROOFS):  # a known case far below the worst one sets too loose a tolerance
+            tolerance = _PROOF_SHARE * self._tolerance(self.objective.value(columns))
+            upper = min(upper, self.adversary.prove(candidate.point[: self.size], tolerance, self.control))
+            if isinstance(self.adversary, Boxwise) or not self.objective.refine(columns, tolerance):
+                break
+            if self.given_floor is None:
+                self.floor = min(self.floor, self._resolution(candidate))
+            if self.control.expired or self._tolerance(self.objective.value(columns)) > tolerance:
+                break
         if upper < self.upper or self.best is None:
             self.upper, self.best = upper, candidate
             if isinstance(self.adversary, Searching) and upper < math.inf:

@@ -17,14 +17,16 @@ from boundfit.optimize.outcomes import Status
 _PATIENCE = 2.0  # seconds
 
 
+def briefly(control: Control) -> Control:
+    """For a quiet search whose outcome helps, but is not needed."""
+    return replace(control, deadline=min(control.deadline, time.monotonic() + _PATIENCE), progress=None)
+
+
 def hull(program: Program, control: Control) -> Interval:
     """A box that holds the set's shared variables, after a short search."""
     from boundfit.optimize.ranges import ranges
 
-    brief = replace(
-        control, gap=0.1, deadline=min(control.deadline, time.monotonic() + _PATIENCE), progress=None
-    )
-    found = ranges(program, brief, range(program.shared))
+    found = ranges(program, replace(briefly(control), gap=0.1), range(program.shared))
     return program.box[: program.shared] if found.status is Status.EMPTY else found.outer
 
 
