@@ -7,3 +7,11 @@ class InputError(ValueError):
 
 class TooLargeError(InputError):
     """The work asked for would not fit in memory. The message gives its size and what to change."""
+
+
+class DenominatorError(InputError):
+    """A denominator could not be proved to stay away from zero."""
+
+
+class BlankColumnError(InputError):
+    """A column that is needed holds no values."""

@@ -41,7 +41,7 @@ def test_functions_of_the_parameters_have_their_closed_form_ranges():
     assert partial["root"].outer == pytest.approx((0, 0.5), abs=0.001)
     assert "at which it is defined" in partial.notes[-1]
     for text, message in (
-        ("1/(b1 - 1.5)", "may be zero"),
+        ("1/(b1 - b1)", "division by zero"),
         ("a1*u", "parameters only"),
         ("b2", "unknown name"),
     ):

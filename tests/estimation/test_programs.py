@@ -7,7 +7,7 @@ import boundfit as bf
 from boundfit.algebra.limits import MAX_NESTING
 from boundfit.estimation.game import game_problem, plain_program
 from boundfit.estimation.outliers import trusting
-from boundfit.estimation.programs import center_problem, feasible_set, fit_problem, noise_program
+from boundfit.estimation.programs import center_problem, feasible_set, fit_problem
 from boundfit.optimize.control import Control
 
 ARX = "y[t] = a*y[t-1] + b*u[t-1]"
@@ -25,7 +25,7 @@ def simulate(seed=0, samples=30):
 
 def assemble(data, model=ARX, *, scaled=False, **keys):
     problem = bf.Problem(data, model, **{"parameters": PRIOR, **keys})
-    return feasible_set(problem._statement, Control(), scaled=scaled).assembly
+    return feasible_set(problem._statement, Control(), scaled=scaled, centred=False).assembly
 
 
 def point_of(assembly, shared, signals):
@@ -186,7 +186,7 @@ def test_the_noise_factor_scales_bounds_and_may_be_zero_with_outliers(satisfies)
 def test_the_noise_factor_needs_a_bound_and_leaves_cells_alone():
     problem = bf.Problem({"y": [0, 1]}, "y = c", parameters=["c"], noise={"y": {"thresholds": [1]}})
     with pytest.raises(bf.InputError, match="no error bound to scale"):
-        noise_program(problem._statement, Control())
+        problem.noise()
 
 
 def test_functions_of_exact_data_make_no_variables(satisfies):
@@ -216,7 +216,7 @@ def test_a_function_of_an_outlier_has_no_box_from_the_record():
 
 
 def test_a_constraint_keeps_a_denominator_from_zero():
-    data, model = {"x": [1.0, 2.0, 3.0], "y": [1.0, 1.0, 1.0]}, "y = b/(1 + a*x)"
+    data, model = {"x": [1.0, 2.0, 3.0], "y": [0.0, 0.0, 0.0]}, "y = b/(1 + a*x)"
     with pytest.raises(bf.InputError, match="may be zero"):
         assemble(data, model, parameters={"a": (-1, 1), "b": (0, 2)})
     assert assemble(data, model, constraints="2*a*x >= -1.8").program.box.finite.all()

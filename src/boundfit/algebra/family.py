@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from boundfit.algebra.arrays import Floats, Ints
+from boundfit.algebra.compensated import Term, compensated_sum, interval_sum
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.polynomial import Polynomial, Symbol
 
@@ -30,22 +31,22 @@ class Family:
         variables: Mapping[Symbol, int | Ints],
         data: Mapping[Symbol, Floats | Interval] | None = None,
         rows: int = 1,
+        *,
+        compensated: bool = False,
     ) -> Family:
         """Bind each symbol of `pattern` to a variable (one index, or one a row) or to a column of data.
 
-        Slots follow the order of `variables`, less the symbols that the pattern does not use.
+        Slots follow the order of `variables`, less the symbols that the pattern does not use. With
+        `compensated`, a coefficient stays accurate where the data in it cancel.
         """
         used = set(pattern.symbols)
         slots = [symbol for symbol in variables if symbol in used]
-        terms: dict[tuple[int, ...], Interval] = {}
+        parts: dict[tuple[int, ...], list[Term]] = {}
         for monomial, factor in pattern.terms.items():
-            coefficient = Interval.of(factor)
-            for symbol, power in monomial:
-                if symbol not in variables:
-                    coefficient = coefficient * Interval.of((data or {})[symbol]) ** power
+            known = [(Interval.of((data or {})[s]), power) for s, power in monomial if s not in variables]
             powers = dict(monomial)
-            key = tuple(powers.get(symbol, 0) for symbol in slots)
-            terms[key] = terms[key] + coefficient if key in terms else coefficient
+            parts.setdefault(tuple(powers.get(symbol, 0) for symbol in slots), []).append((factor, known))
+        terms = {key: (compensated_sum if compensated else interval_sum)(each) for key, each in parts.items()}
         indices = np.empty((rows, len(slots)), dtype=np.int64)
         for slot, symbol in enumerate(slots):
             indices[:, slot] = variables[symbol]

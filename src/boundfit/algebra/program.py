@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+import numpy as np
 
 from boundfit.algebra.arrays import Floats, Ints
 from boundfit.algebra.family import Family
@@ -22,6 +25,12 @@ class Constraint:
     """The slot of the auxiliary variable that these rows help to define, as a function of the others.
 
     Such rows restrict nothing else: the variable has exactly one value wherever the other constraints hold.
+    """
+    link: tuple[Fraction, ...] | None = None
+    """If this one row links a parameter to its centred coordinate: the exact coefficient of each term.
+
+    The row reads parameter - coordinate - rest = 0, with those two in its first slots and its first terms.
+    The rest names no parameter that has a link, and only the coordinates of earlier links.
     """
 
 
@@ -63,6 +72,8 @@ class Program:
     constraints: tuple[Constraint, ...] = ()
     balls: tuple[Ball, ...] = ()
     waivers: Waivers | None = None
+    unmeasured: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    """The local variables whose ranges are priors. Those of the others are error bounds."""
 
     @property
     def size(self) -> int:

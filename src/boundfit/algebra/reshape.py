@@ -40,7 +40,8 @@ def rearranged(program: Program, names: tuple[str, ...], order: Ints) -> Program
         for ball, new in zip(program.balls, members, strict=True)
     )
     waivers = program.waivers and replace(program.waivers, groups=program.waivers.groups[order])
-    return Program(names, program.box[order], constraints, balls, waivers)
+    unmeasured = index[program.unmeasured]
+    return Program(names, program.box[order], constraints, balls, waivers, unmeasured[unmeasured >= 0])
 
 
 def compact(program: Program) -> Program:

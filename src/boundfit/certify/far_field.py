@@ -61,10 +61,9 @@ def _methods(program: Program, sources: list[Ints]) -> Iterator[Iterator[Frame]]
 def _fitted(
     program: Program, sources: list[Ints], monomials: Ints, unbounded: Bools, lifted: Bools
 ) -> Iterator[Frame]:
-    middle = program.box.mid
     designs = [
         far_field.design_rows(
-            c, *far_field.split_terms(c.family, monomials, unbounded, lifted), len(monomials), middle
+            c, *far_field.split_terms(c.family, monomials, unbounded, lifted), len(monomials), program.box
         )
         for c in program.constraints
     ]

@@ -15,6 +15,7 @@ OPTIMAL, INFEASIBLE, STALLED = 0, 1, 2
 
 _FEASIBLE = 1e-14
 _PIVOT, _CANCELLED = 1e-15, 1e-13  # a pivot is no smaller than this, nor than this share of its terms
+_ROUNDING = 1e-13  # of a row's side: a miss by rounding must not look as large as a real one
 _NUDGE = 1e-12  # keeps zero costs from making every pivot degenerate
 
 
@@ -38,7 +39,7 @@ def normalise(matrix: Floats, limits: Floats, lo: Floats, hi: Floats) -> tuple[F
                 norm += abs(entry)
             rows[kept, j] = entry
         if side < norm < np.inf and side > -np.inf:
-            norm = max(norm, -side)
+            norm = max(norm, -side, _ROUNDING * abs(limits[i]))
             for j in range(width):
                 rows[kept, j] /= norm
             sides[kept], origin[kept], norms[kept] = side / norm, i, norm

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from boundfit.algebra.arrays import Ints
+from boundfit.algebra.expansion import enclose_polynomial
 from boundfit.algebra.family import Family
 from boundfit.algebra.interval import Interval
-from boundfit.algebra.polynomial import Symbol
+from boundfit.algebra.polynomial import Polynomial, Symbol
 from boundfit.algebra.program import Ball, Constraint, Program, Waivers
 from boundfit.errors import InputError
-from boundfit.estimation.scope import Condition, Scope, at
+from boundfit.estimation.centring import centring
+from boundfit.estimation.scope import Condition, Scope, Signal, at
+from boundfit.estimation.substitution import Substitution, centre, coordinate
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,43 +26,98 @@ class Assembly:
     program: Program
     local: Mapping[str, Ints]  # for each signal, its variable at each time, or -1
     families: Mapping[Condition, Family]  # of the conditions and the objective
+    change: Substitution | None = None  # how the program's variables differ from the quantities
 
 
 def assemble(
-    scope: Scope, names: Sequence[str], conditions: Sequence[Condition], objective: Sequence[Condition] = ()
+    scope: Scope,
+    names: Sequence[str],
+    conditions: Sequence[Condition],
+    objective: Sequence[Condition] = (),
+    *,
+    centred: bool = False,
 ) -> Assembly:
     """The program of `conditions`, with `names` as its first variables.
 
     It has a variable for each further quantity and time that a condition or the objective needs, and the
-    rows that define the auxiliary ones.
+    rows that define the auxiliary ones. If `centred`, ill-conditioned rows are written in other variables.
     """
     needs = scope.needs([*conditions, *objective])
     unknowns = {name: times for name, times in needs.items() if name not in scope.lifting.known}
-    binder = _Binder(scope, names, unknowns)
     definitions = [
         Condition(polynomial, bounds, unknowns[name], str(definition.span), defines=name)
         for name, definition in scope.lifting.definitions.items()
         if name in unknowns
         for polynomial, bounds in definition.rows()
     ]
-    families = {condition: binder.family(condition) for condition in (*conditions, *objective, *definitions)}
-    rows = [binder.constraint(condition, families[condition]) for condition in (*conditions, *definitions)]
-    constraints = tuple(constraint for constraint in rows if len(constraint.family))
+    own = [name for name in names if all(name != condition.defines for condition in conditions)]
+    change = centring(scope, own, conditions, [*objective, *definitions]) if centred else None
+    binder = _Binder(scope, names, unknowns, change)
+    bound = {each: binder.rewritten(each) for each in (*conditions, *objective, *definitions)}
+    families = {condition: binder.family(rewritten) for condition, rewritten in bound.items()}
+    rows = [binder.constraint(bound[each], families[each]) for each in (*conditions, *definitions)]
+    constraints = (*(constraint for constraint in rows if len(constraint.family)), *binder.links())
     program = Program(
-        tuple(binder.shared), binder.box(), constraints, binder.balls(), binder.waivers(constraints)
+        tuple(binder.shared),
+        binder.box(),
+        constraints,
+        binder.balls(),
+        binder.waivers(constraints),
+        binder.unmeasured(),
     )
-    return Assembly(program, binder.local, families)
+    return Assembly(program, binder.local, families, change)
 
 
 class _Binder:
-    def __init__(self, scope: Scope, names: Sequence[str], unknowns: Mapping[str, Ints | None]) -> None:
-        self.scope = scope
+    def __init__(
+        self,
+        scope: Scope,
+        names: Sequence[str],
+        unknowns: Mapping[str, Ints | None],
+        change: Substitution | None,
+    ) -> None:
+        self.scope, self.centred, self.change = scope, change is not None, change or Substitution()
         self.bounds = scope.enclosures()
+        self.bounds |= {centre(name): Interval.of(values) for name, values in self.change.centres.items()}
+        for name, rest in self.change.links.items():
+            others = enclose_polynomial(rest, lambda symbol: self.bounds[symbol.name])
+            self.bounds[coordinate(name)] = scope.shared[name] - others
         self.times = {name: times for name, times in unknowns.items() if times is not None}
-        shared = dict.fromkeys([*names, *(name for name in unknowns if name not in self.times)])
-        self.shared = {name: index for index, name in enumerate(shared)}
-        self.size = len(shared) + sum(map(len, self.times.values()))
+        further = [
+            *(name for name in unknowns if name not in self.times),
+            *map(coordinate, self.change.links),
+        ]
+        self.shared = {name: index for index, name in enumerate(dict.fromkeys([*names, *further]))}
+        self.size = len(self.shared) + sum(map(len, self.times.values()))
         self.local = self._number()
+
+    def rewritten(self, condition: Condition) -> Condition:
+        return self.change.apply(condition, {*self.scope.lifting.known, *map(centre, self.change.centres)})
+
+    def links(self) -> Iterator[Constraint]:
+        for name, rest in self.change.links.items():
+            own = [Symbol(name), Symbol(coordinate(name))]
+            row = Polynomial.variable(own[0]) - Polynomial.variable(own[1]) - rest
+            family = Family.build(row, {symbol: self.shared[symbol.name] for symbol in (*own, *rest.symbols)})
+            yield Constraint(family, Interval.of(np.zeros(1)), name, link=tuple(row.terms.values()))
+
+    def unmeasured(self) -> Ints:
+        """The local variables that are not held by error bounds alone."""
+
+        def bounded(name: str) -> bool:
+            return name in self.scope.signals and not self.scope.signals[name].unmeasured
+
+        names = [n for n in self.times if not all(map(bounded, self.scope.unknowns(Polynomial.variable(n))))]
+        return np.concatenate([np.zeros(0, dtype=np.int64), *map(self._variables, names)])
+
+    def _signal(self, name: str) -> Signal:
+        """The signal as its variables see it."""
+        signal = self.scope.signals.get(name) or Signal(self.bounds[name])
+        if (origin := self.change.centres.get(name)) is None or signal.centre is None or signal.noise is None:
+            return signal
+        recorded = Interval.of(signal.centre) - origin
+        radius = signal.radius and float((abs(recorded - recorded.lo).sum() + signal.radius).hi)
+        return replace(signal, box=recorded - signal.noise, centre=recorded.lo, radius=radius)
 
     def _number(self) -> dict[str, Ints]:
         """Number the local variables by time, and within a time by signal."""
@@ -83,18 +141,17 @@ class _Binder:
             box = self.scope.shared.get(name, self.bounds[name])
             lo[index], hi[index] = box.lo, box.hi
         for name, times in self.times.items():
-            signal, variables = self.scope.signals.get(name), self._variables(name)
-            box = at(self.bounds[name] if signal is None else signal.box, times)
+            box, variables = at(self._signal(name).box, times), self._variables(name)
             lo[variables], hi[variables] = box.lo, box.hi
         return Interval(lo, hi)
 
     def balls(self) -> tuple[Ball, ...]:
         balls = []
-        for name, signal in self.scope.signals.items():
-            if name in self.times and signal.radius is not None:
+        for name in self.scope.signals:
+            if name in self.times and (signal := self._signal(name)).radius is not None:
                 times = self.times[name]
-                centre = np.zeros(len(times)) if signal.centre is None else signal.centre[times]
-                balls.append(Ball(self._variables(name), centre, signal.radius))
+                middle = np.zeros(len(times)) if signal.centre is None else signal.centre[times]
+                balls.append(Ball(self._variables(name), middle, signal.radius))
         return tuple(balls)
 
     def waivers(self, constraints: Sequence[Constraint]) -> Waivers | None:
@@ -131,7 +188,7 @@ class _Binder:
             for symbol in condition.polynomial.symbols
             if symbol not in variables
         }
-        family = Family.build(condition.polynomial, variables, data, condition.rows)
+        family = Family.build(condition.polynomial, variables, data, condition.rows, compensated=self.centred)
         if not family.coefficients.finite.all():
             raise InputError(
                 f"a coefficient of '{condition.label}' is too large for floating point: rescale it"

@@ -11,15 +11,15 @@ import numpy as np
 
 from boundfit.algebra.arrays import Floats, Ints
 from boundfit.errors import InputError
-from boundfit.estimation.estimators import NOISE_FLOOR
+from boundfit.estimation.advice import advice
+from boundfit.estimation.least_noise import factor_objective, least_factor
 from boundfit.estimation.noise import Band, Energy, is_zero
-from boundfit.estimation.programs import FeasibleSet, factor_objective, feasible_set, noise_program
+from boundfit.estimation.programs import FeasibleSet, feasible_set
 from boundfit.estimation.results import Conflict, Diagnosis, Value
 from boundfit.estimation.statement import Statement
 from boundfit.estimation.translation import error_name
 from boundfit.optimize.control import Control
 from boundfit.optimize.feasible import descend
-from boundfit.optimize.minimize import minimize
 from boundfit.optimize.outcomes import Status, Witness
 
 MARGIN = 1.25
@@ -41,9 +41,8 @@ def rounded_up(value: float) -> float:
 
 def diagnose(statement: Statement, control: Control) -> Diagnosis:
     start, feasible = time.perf_counter(), feasible_set(statement, control, scaled=True)
-    objective = factor_objective(statement, feasible.program)
-    optimum = minimize(feasible.program, objective, control, floor=NOISE_FLOOR * control.gap)
-    factor = Value(max(float(optimum.lower), 0.0), max(float(optimum.upper), 0.0), float(optimum.floor))
+    optimum = least_factor(statement, feasible, control)
+    factor = Value(float(optimum.lower), float(optimum.upper), float(optimum.floor))
     best = None if optimum.status is Status.EMPTY else optimum.best
     conflicts: list[Conflict] = []
     if best is not None and factor.upper > 1:
@@ -60,7 +59,7 @@ def diagnose(statement: Statement, control: Control) -> Diagnosis:
         else dict(zip(statement.parameters, map(float, best.point), strict=False)),
         conflicts=tuple(conflicts),
         advice=tuple(_advice(statement, optimum.status, factor, conflicts, best)),
-        notes=statement.notes,
+        notes=(*statement.notes, *advice(optimum.status, control, rounding=optimum.rounding)),
         seconds=time.perf_counter() - start,
     )
 
@@ -97,7 +96,8 @@ def _factor_without(statement: Statement, sample: int, point: Floats, control: C
     if any(not len(times) for times in map(rest.times, rest.equations) if times is not None):
         return math.inf
     try:
-        found = descend(*noise_program(rest, control), control, start=point[: count + 1])
+        program = feasible_set(rest, control, scaled=True).program
+        found = descend(program, factor_objective(rest, program), control, start=point[: count + 1])
     except InputError:  # without the sample, a denominator is no longer known not to be zero
         return math.inf
     return math.inf if found is None else max(float(found.point[count]), 0.0)

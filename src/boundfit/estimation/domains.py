@@ -17,7 +17,7 @@ from boundfit.algebra.arrays import Bools, Ints
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.lifting import NOT_NEGATIVE, Definition
 from boundfit.algebra.polynomial import Polynomial, Symbol
-from boundfit.errors import InputError
+from boundfit.errors import DenominatorError, InputError
 from boundfit.estimation.assembly import assemble
 from boundfit.estimation.scope import Condition, Scope, at
 from boundfit.optimize.control import Control
@@ -76,14 +76,20 @@ def prove_denominators(
     doubts = _doubts(scope, users)
     for definition, *_ in doubts:
         _learn_from_constraints(scope, definition.arguments[-1].symbols[0].name, constraints)
-    before = math.inf
+    before, quotients = math.inf, False
     while doubts and (doubts := _doubts(scope, users)):
         definition, times, argument = doubts[0]
-        if definition.name in scope.lifting.known or len(doubts) >= before:
+        if definition.name in scope.lifting.known or (len(doubts) >= before and quotients):
             raise _refusal(scope, definition, _where(scope, times, argument.contains(0.0)))
-        before = len(doubts)
-        if not _learn_from_ranges(scope, [doubt[0] for doubt in doubts], [*model, *constraints], control):
+        before, quotients = len(doubts), len(doubts) >= before
+        conditions = [*model, *constraints]
+        if not _learn_from_ranges(scope, [doubt[0] for doubt in doubts], conditions, control, quotients):
             return  # no point is feasible, so none divides by zero
+
+
+def doubtful_quotients(scope: Scope, users: Sequence[Condition]) -> list[Definition]:
+    """The quotients whose denominators are not known to stay away from zero."""
+    return [definition for definition, *_ in _doubts(scope, users)]
 
 
 def _doubts(scope: Scope, users: Sequence[Condition]) -> list[tuple[Definition, Ints | None, Interval]]:
@@ -95,10 +101,11 @@ def _doubts(scope: Scope, users: Sequence[Condition]) -> list[tuple[Definition, 
 def _refusal(scope: Scope, definition: Definition, where: str) -> InputError:
     if not scope.unknowns(definition.arguments[-1]):
         return definition.span.error(f"this denominator is zero{where}")
-    return definition.span.error(
+    error = definition.span.error(
         f"this denominator may be zero{where}. Narrow the ranges, add a constraint such as "
         f'"{definition.span} >= 0.001", or multiply the equation through by it'
     )
+    return DenominatorError(str(error))
 
 
 def _learn_from_constraints(scope: Scope, name: str, constraints: Sequence[Condition]) -> None:
@@ -126,9 +133,16 @@ def _learn_from_constraints(scope: Scope, name: str, constraints: Sequence[Condi
 
 
 def _learn_from_ranges(
-    scope: Scope, doubts: Sequence[Definition], conditions: Sequence[Condition], control: Control
+    scope: Scope,
+    doubts: Sequence[Definition],
+    conditions: Sequence[Condition],
+    control: Control,
+    quotients: bool,
 ) -> bool:
-    """Bound the shared quantities in the denominators, without the doubtful quotients. False if empty."""
+    """Bound the shared quantities in the denominators. False if the set is empty.
+
+    The conditions that hold a doubtful quotient are used only with `quotients`, since that takes longer.
+    """
     from boundfit.optimize.ranges import ranges
 
     lifting, doubtful = scope.lifting, {definition.name for definition in doubts}
@@ -140,11 +154,13 @@ def _learn_from_ranges(
         lifting.reach(definition.arguments[-1] for definition in doubts) - lifting.signals - lifting.known
     )
     targets = [Polynomial.variable(Symbol(name)) for name in sorted(reached)]
-    kept = [condition for condition in conditions if safe(condition.polynomial)]
+    kept = [condition for condition in conditions if quotients or safe(condition.polynomial)]
     wanted = [Condition(target) for target in targets if safe(target)]
-    if not kept or not wanted:
+    if not kept or not wanted or (quotients and all(safe(each.polynomial) for each in kept)):
         return True
-    program = assemble(scope, [], [*kept, *root_conditions(scope, kept)], wanted).program
+    used = lifting.reach(condition.polynomial for condition in kept)
+    own, roots = [name for name in scope.shared if name in used], root_conditions(scope, kept)
+    program = assemble(scope, own, [*kept, *roots], wanted, centred=True).program
     names = [condition.polynomial.symbols[0].name for condition in wanted]
     limited = replace(control, gap=1e-3, deadline=min(control.deadline, time.monotonic() + PROOF_SECONDS))
     found = ranges(program, limited, [program.names.index(name) for name in names])

@@ -15,6 +15,7 @@ import numpy as np
 from boundfit.algebra.arrays import Floats
 from boundfit.algebra.limits import MAX_DEGREE
 from boundfit.algebra.program import Constraint, MinMax
+from boundfit.estimation.advice import HIGHER_ORDER, advice
 from boundfit.estimation.game import Game, game_problem, plain_program
 from boundfit.estimation.origins import (
     Origin,
@@ -25,7 +26,7 @@ from boundfit.estimation.origins import (
 )
 from boundfit.estimation.outliers import certain_outliers
 from boundfit.estimation.points import FeasiblePoint, Layout
-from boundfit.estimation.programs import WITHIN, center_problem, feasible_set, noise_program
+from boundfit.estimation.programs import WITHIN, center_problem, feasible_set
 from boundfit.estimation.results import Bounds, Estimate, ParameterRange, Point, Value
 from boundfit.estimation.statement import Statement, read_constraints
 from boundfit.estimation.value_polynomial import ValuePolynomial
@@ -37,8 +38,6 @@ Stages = Callable[..., TwoStage] | None
 """Runs the two-stage method in place of `optimize.two_stage.method.two_stage`."""
 METHODS = ("auto", "two-stage")
 DEFAULT_ORDER = 2
-NOISE_FLOOR = 1e-3
-"""As a share of the gap: the absolute gap on the noise factor that counts as closed."""
 
 
 def bounds(statement: Statement, control: Control) -> Bounds:
@@ -55,14 +54,17 @@ def bounds(statement: Statement, control: Control) -> Bounds:
         if not complete:
             notes = (*notes, "More samples than those named may have to be outliers: not all were decided.")
             status = Status.LIMIT if status is Status.SOLVED else status
+    direction = named_direction(names, found.direction)
+    infinite = [name for name, finite in zip(names, found.outer.finite, strict=True) if not finite]
+    unexplained = [name for name in infinite if not (direction or {}).get(name)]
     return Bounds(
         status=status,
         parameters={
             name: parameter_range(found, index, index, statement, layout) for index, name in enumerate(names)
         },
         outliers=outliers,
-        direction=named_direction(names, found.direction),
-        notes=notes,
+        direction=direction,
+        notes=(*notes, *advice(status, control, rounding=found.rounding, infinite=unexplained)),
         seconds=time.perf_counter() - start,
     )
 
@@ -81,13 +83,12 @@ def parameter_range(
 
 def noise(statement: Statement, control: Control) -> Estimate:
     """The smallest factor on all error bounds at which some model fits."""
-    from boundfit.optimize.minimize import minimize
+    from boundfit.estimation.least_noise import least_factor
 
     start = time.perf_counter()
-    optimum = minimize(*noise_program(statement, control), control, floor=NOISE_FLOOR * control.gap)
-    optimum = replace(optimum, lower=max(optimum.lower, 0.0), upper=max(optimum.upper, 0.0))
-    result = _estimate(list(statement.parameters), optimum, start)
-    return replace(result, criterion="noise", notes=statement.notes)
+    optimum = least_factor(statement, feasible_set(statement, control, scaled=True), control)
+    result = _estimate(list(statement.parameters), optimum, control, start)
+    return replace(result, criterion="noise", notes=(*statement.notes, *result.notes))
 
 
 def robust_estimate(
@@ -109,7 +110,7 @@ def robust_estimate(
         if statement.vocabulary.signals(*item.parts):
             raise item.span.error("this restricts the estimate, so it may name parameters only")
     region = read_choice(within, WITHIN, Place("within"))
-    stated = partial(state, control=control, norm=_read_norm(norm), within=region)
+    stated = partial(state, control=control, norm=_read_norm(norm), within=region, centred=not orders)
     problem = stated(statement, subject_to=restrictions)
 
     def restate(origin: Origin) -> MinMax:
@@ -126,13 +127,13 @@ def solve(game: Game, control: Control, *, method: object, order: object, stages
     if game.maximize or orders:
 
         def restate(origin: Origin) -> MinMax:
-            return game_problem(moved_game(game, origin), control)
+            return game_problem(moved_game(game, origin), control, centred=not orders)
 
         return _solve(restate({}), control, orders, start, stages, restate, all_minimizers=True)
     from boundfit.optimize.minimize import minimize
 
     optimum = minimize(*plain_program(game, control), control, all_minimizers=True)
-    return _estimate(list(game.minimize), optimum, start, all_minimizers=True)
+    return _estimate(list(game.minimize), optimum, control, start, all_minimizers=True)
 
 
 def _solve(
@@ -154,12 +155,16 @@ def _solve(
         optimum = exchange(problem)
         if restate is not None:
             optimum = recentred(problem, optimum, restate, exchange, control)
-        return _with_domain(_estimate(names, optimum, start, all_minimizers=all_minimizers), problem)
+        return _with_domain(_estimate(names, optimum, control, start, all_minimizers=all_minimizers), problem)
     from boundfit.optimize.adversaries.definitions import moving_constraints
     from boundfit.optimize.two_stage.method import two_stage
 
     found = (stages or two_stage)(problem, control, orders=orders)
-    result = _with_domain(_estimate(names, found.optimum, start, all_minimizers=all_minimizers), problem)
+    result = _with_domain(
+        _estimate(names, found.optimum, control, start, all_minimizers=all_minimizers), problem
+    )
+    if result.status is Status.LIMIT and result.estimate is not None and not control.expired:
+        result = replace(result, notes=(HIGHER_ORDER,))
     if found.polynomial is None or found.box is None:
         return result
     box = {name: (float(found.box.lo[i]), float(found.box.hi[i])) for i, name in enumerate(names)}
@@ -180,11 +185,11 @@ def _with_domain(result: Estimate, problem: MinMax) -> Estimate:
         f"An estimate must have {' and '.join(_labels(problem.domain))} in every case, or its worst case is "
         "not defined. To leave out the cases that fail this, state it as a constraint on them."
     )
-    return replace(result, notes=(note,))
+    return replace(result, notes=(note, *result.notes))
 
 
 def _estimate(
-    names: Sequence[str], optimum: Optimum, start: float, *, all_minimizers: bool = False
+    names: Sequence[str], optimum: Optimum, control: Control, start: float, *, all_minimizers: bool = False
 ) -> Estimate:
     best = None if optimum.status is Status.EMPTY else optimum.best
     proved = (best,) if best is not None and optimum.status is Status.SOLVED else ()
@@ -196,6 +201,7 @@ def _estimate(
         minimizers=tuple(_named(names, point.point) for point in points) if all_minimizers else None,
         empty_at=None if optimum.empty_at is None else _named(names, optimum.empty_at),
         direction=named_direction(names, optimum.direction),
+        notes=advice(optimum.status, control, rounding=optimum.rounding),
         seconds=time.perf_counter() - start,
     )
 

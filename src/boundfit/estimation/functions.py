@@ -7,11 +7,14 @@ import time
 from collections.abc import Mapping
 from dataclasses import replace
 
-from boundfit.algebra.lifting import ZERO
+import numpy as np
+
+from boundfit.algebra.lifting import ZERO, Lifting
 from boundfit.algebra.parser import parse_expression
 from boundfit.algebra.syntax import Node, Span
 from boundfit.estimation import estimators
-from boundfit.estimation.domains import root_conditions
+from boundfit.estimation.advice import advice
+from boundfit.estimation.domains import doubtful_quotients, root_conditions
 from boundfit.estimation.points import Layout
 from boundfit.estimation.programs import FeasibleSet, close
 from boundfit.estimation.results import Bounds, ParameterRange
@@ -43,6 +46,7 @@ def _read_functions(of: object, statement: Statement) -> dict[str, tuple[Node, S
         statement.vocabulary.check(node)
         if statement.vocabulary.signals(node):
             raise span.error("a function to bound may name parameters only")
+        Lifting().polynomial(node, span)  # meets the limits on expressions before any work is done
         functions[label] = node, span
     return functions
 
@@ -56,30 +60,48 @@ def function_bounds(statement: Statement, control: Control, of: object) -> Bound
         return replace(result, functions=dict.fromkeys(functions, nothing))
     narrowed, found = statement.within({name: result[name].outer for name in statement.parameters}), {}
     for label, (node, span) in functions.items():
-        status, found[label], notes = _range(narrowed, node, span, control)
+        own = _range(narrowed, label, node, span, control)
+        found[label] = own.functions[label]
         result = replace(
-            result, status=max(result.status, status, key=_SEVERITY.index), notes=result.notes + notes
+            result,
+            status=max(result.status, own.status, key=_SEVERITY.index),
+            notes=tuple(dict.fromkeys(result.notes + own.notes)),
+            direction=own.direction
+            if result.direction is None
+            else {**(own.direction or {}), **result.direction},
         )
     return replace(result, functions=found, seconds=time.perf_counter() - start)
 
 
-def _range(
-    statement: Statement, node: Node, span: Span, control: Control
-) -> tuple[Status, ParameterRange, tuple[str, ...]]:
+def _range(statement: Statement, label: str, node: Node, span: Span, control: Control) -> Bounds:
+    """One function's range over the feasible points at which it is defined."""
     translation = Translation(statement)
     scope, model = translation.scope, translation.model()
     value = scope.fresh("function", EVERYTHING)
     name = value.symbols[0].name
     tie = Condition(value - scope.lifting.polynomial(node, span), ZERO, label=str(span), defines=name)
     constraints, names = [*translation.constraints(statement.constraints), tie], [*statement.parameters, name]
-    assembly = close(scope, names, model, constraints, control)
+    assembly = close(scope, names, model, constraints, control, centred=True, strict=False)
     found, index = ranges(assembly.program, control, [len(names) - 1]), len(names) - 1
-    if found.status is Status.EMPTY:
-        raise span.error("this is defined at no feasible point")
-    layout = Layout.of(statement, FeasibleSet(assembly, tuple(model), scope.lifting))
-    notes = (
-        (f"'{span}' is bounded over the feasible points at which it is defined.",)
-        if root_conditions(scope, [tie])
-        else ()
+    layout = Layout.of(statement, FeasibleSet(assembly, tuple(model), scope))
+    poles = [f"'{each.span}'" for each in doubtful_quotients(scope, [tie])]
+    status, direction, notes = found.status, None, []
+    if status is Status.EMPTY:
+        status, notes = Status.SOLVED, [f"'{label}' is defined at no feasible point."]
+    elif poles and not found.outer.finite.all() and not control.expired:
+        verdict = "has no bound" if status is Status.UNBOUNDED else "may have no bound"
+        notes.append(
+            f"'{label}' {verdict}, since feasible models may bring its denominator {' or '.join(poles)} to "
+            "zero. A constraint that keeps it from zero would help, or more data or less noise."
+        )
+    else:
+        infinite = [label] * (status is Status.LIMIT and not found.outer.finite.all())
+        notes += advice(status, control, rounding=found.rounding, infinite=infinite)
+        if poles or root_conditions(scope, [tie]):
+            notes.append(f"'{span}' is bounded over the feasible points at which it is defined.")
+    if status is Status.UNBOUNDED and found.direction is not None:
+        direction = {label: float(np.sign(found.direction[index]))}
+    own = {label: estimators.parameter_range(found, 0, index, statement, layout)}
+    return Bounds(
+        status=status, parameters={}, functions=own, notes=tuple(notes), direction=direction, seconds=0.0
     )
-    return found.status, estimators.parameter_range(found, 0, index, statement, layout), notes

@@ -68,15 +68,17 @@ def read_game(content: Mapping[str, Any], place: Place) -> Game:
     )
 
 
-def game_problem(game: Game, control: Control) -> MinMax:
+def game_problem(game: Game, control: Control, *, centred: bool = False) -> MinMax:
     scope, outer, inner, objective = _conditions(game)
-    return minmax_problem(scope, list(game.minimize), list(game.maximize), outer, inner, [objective], control)
+    return minmax_problem(
+        scope, list(game.minimize), list(game.maximize), outer, inner, [objective], control, centred=centred
+    )
 
 
 def plain_program(game: Game, control: Control) -> tuple[Program, tuple[Family, ...]]:
     """The program and the objective of a game without an adversary."""
     scope, outer, _, objective = _conditions(game)
-    assembly = close(scope, list(game.minimize), [], outer, control, objective=[objective])
+    assembly = close(scope, list(game.minimize), [], outer, control, objective=[objective], centred=True)
     return assembly.program, (assembly.families[objective],)
 
 

@@ -64,6 +64,7 @@ class Quantiser:
     """Reading k means that the true value lies in `cells[k]`."""
 
     cells: Interval
+    offsets: Interval  # each cell less its `mid`, which keeps the digits that rounding its ends would lose
 
     def truth(self, readings: Floats) -> Interval:
         return self.cells[readings.astype(np.int64)]
@@ -137,8 +138,13 @@ def _read_quantiser(table: Mapping[str, Any], place: Place) -> Quantiser:
     low, high = read_ends(table.get("range"), place / "range")
     if thresholds[0] < low or thresholds[-1] > high:
         raise where.error("the thresholds must lie within the range")
-    cells = [Interval.of(left).hull(Interval.of(right)) for left, right in pairwise([low, *thresholds, high])]
-    return Quantiser(Interval.concatenate(cells))
+    edges = list(pairwise([low, *thresholds, high]))
+    cells = Interval.concatenate([Interval.of(left).hull(Interval.of(right)) for left, right in edges])
+    offsets = [
+        Interval.of(left - Fraction(middle)).hull(Interval.of(right - Fraction(middle)))
+        for (left, right), middle in zip(edges, cells.mid.tolist(), strict=True)
+    ]
+    return Quantiser(cells, Interval.concatenate(offsets))
 
 
 def check_against_data(noise: Noise, column: str | None, record: Record, place: Place) -> None:

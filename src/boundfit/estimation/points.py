@@ -25,6 +25,7 @@ class Layout:
     length: int
     variables: Mapping[str, Ints]  # of each uncertain signal at each time, or -1
     recorded: Mapping[str, Floats]
+    centres: Mapping[str, Floats]  # of the signals whose variables are their distances from these
     equations: tuple[
         tuple[Family, Ints | None, Ints | None], ...
     ]  # rows, their times, and the error's variables
@@ -40,6 +41,7 @@ class Layout:
             len(statement.record),
             {name: local[name] for name in (*statement.noise, *statement.unmeasured) if name in local},
             {name: columns[name] for name in statement.noise if name in local},
+            {} if feasible.assembly.change is None else feasible.assembly.change.centres,
             equations,
         )
 
@@ -57,13 +59,17 @@ def _sequences(point: Floats, layout: Layout) -> Sequences:
     def sequence(variables: Ints) -> Floats:
         return np.where(variables >= 0, point[variables], np.nan)
 
-    signals = {name: sequence(variables) for name, variables in layout.variables.items()}
+    distances = {name: sequence(variables) for name, variables in layout.variables.items()}
+    signals = {name: values + layout.centres.get(name, 0.0) for name, values in distances.items()}
     errors = []
     for family, times, variables in layout.equations:
         error = np.full(layout.length, np.nan)
         error[times] = family.evaluate(point)
         errors.append(error if variables is None else error + sequence(variables))
-    noise = {name: values - signals[name] for name, values in layout.recorded.items()}
+    noise = {
+        name: values - layout.centres.get(name, 0.0) - distances[name]
+        for name, values in layout.recorded.items()
+    }
     return Sequences(signals, noise, tuple(errors))
 
 

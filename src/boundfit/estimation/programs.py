@@ -13,7 +13,7 @@ from boundfit.algebra.lifting import Lifting
 from boundfit.algebra.polynomial import Polynomial, Symbol
 from boundfit.algebra.program import Constraint, MinMax, Program
 from boundfit.algebra.syntax import Relation, Stable
-from boundfit.errors import InputError
+from boundfit.errors import DenominatorError, InputError
 from boundfit.estimation.assembly import Assembly, assemble
 from boundfit.estimation.definedness import at_least, follows, learnt_ranges
 from boundfit.estimation.domains import prove_denominators, root_conditions
@@ -34,7 +34,11 @@ class FeasibleSet:
 
     assembly: Assembly
     equations: tuple[Condition, ...]
-    lifting: Lifting
+    scope: Scope
+
+    @property
+    def lifting(self) -> Lifting:
+        return self.scope.lifting
 
     @property
     def program(self) -> Program:
@@ -42,40 +46,38 @@ class FeasibleSet:
         return self.assembly.program
 
 
-def feasible_set(statement: Statement, control: Control, *, scaled: bool = False) -> FeasibleSet:
-    """The paper's set D. With `scaled`, the variable after the parameters scales all error bounds."""
+def feasible_set(
+    statement: Statement, control: Control, *, scaled: bool = False, centred: bool = True, strict: bool = True
+) -> FeasibleSet:
+    """The paper's set D. With `scaled`, the variable after the parameters scales all error bounds.
+
+    See `assemble` for `centred`, and `close` for `strict`.
+    """
     translation = Translation(statement, scaled=scaled)
     model, constraints = translation.model(), translation.constraints(statement.constraints)
     names = [*statement.parameters, *([FACTOR] if scaled else [])]
-    assembly = close(translation.scope, names, model, constraints, control)
-    return FeasibleSet(assembly, tuple(model), translation.scope.lifting)
-
-
-def noise_program(statement: Statement, control: Control) -> tuple[Program, tuple[Family, ...]]:
-    """The feasible set with a factor on all error bounds, and that factor as the objective."""
-    program = feasible_set(statement, control, scaled=True).program
-    return program, factor_objective(statement, program)
-
-
-def factor_objective(statement: Statement, program: Program) -> tuple[Family, ...]:
-    factor = len(statement.parameters)
-    if not any((constraint.family.variables[0] == factor).any() for constraint in program.constraints):
-        raise InputError(
-            "there is no error bound to scale. Give one under [noise] or as equation_error: "
-            "with a bound of 1, the factor is the least bound that fits"
-        )
-    return (Family.build(Polynomial.variable(FACTOR), {Symbol(FACTOR): factor}),)
+    assembly = close(
+        translation.scope, names, model, constraints, control, centred=centred, strict=strict and not scaled
+    )
+    return FeasibleSet(assembly, tuple(model), translation.scope)
 
 
 def center_problem(
-    statement: Statement, control: Control, *, norm: float, within: str, subject_to: Restrictions = ()
+    statement: Statement,
+    control: Control,
+    *,
+    norm: float,
+    within: str,
+    subject_to: Restrictions = (),
+    centred: bool = False,
 ) -> MinMax:
     """The conditional Chebyshev centre: the least worst-case distance to a feasible point."""
-    outer = feasible = feasible_set(statement, control).program
+    outer = feasible = feasible_set(statement, control, centred=centred).program
     if within != "feasible" or subject_to:
         translation = Translation(statement, anywhere=within == "anywhere")
         model, constraints = _allowed(translation, within, subject_to)
-        outer = close(translation.scope, list(statement.parameters), model, constraints, control).program
+        names = list(statement.parameters)
+        outer = close(translation.scope, names, model, constraints, control, centred=centred).program
     size, far, near = len(statement.parameters), Symbol("feasible"), Symbol("decision")
     distance = Polynomial.variable(far) - Polynomial.variable(near)
     objective = tuple(Family.build(distance, {near: i, far: size + i}) for i in range(size))
@@ -83,7 +85,13 @@ def center_problem(
 
 
 def fit_problem(
-    statement: Statement, control: Control, *, norm: float, within: str, subject_to: Restrictions = ()
+    statement: Statement,
+    control: Control,
+    *,
+    norm: float,
+    within: str,
+    subject_to: Restrictions = (),
+    centred: bool = False,
 ) -> MinMax:
     """The robust projection estimate: the least worst-case norm of the regression error."""
     translation = Translation(statement, anywhere=within == "anywhere")
@@ -101,7 +109,15 @@ def fit_problem(
     ):
         constraints = [*constraints, *inner]  # an estimate that leaves no noise has no worst case
     problem = minmax_problem(
-        scope, list(statement.parameters), [], constraints, inner, errors, control, model=model
+        scope,
+        list(statement.parameters),
+        [],
+        constraints,
+        inner,
+        errors,
+        control,
+        model=model,
+        centred=centred,
     )
     return replace(problem, norm=norm)
 
@@ -116,6 +132,7 @@ def minmax_problem(
     control: Control,
     *,
     model: Sequence[Condition] = (),
+    centred: bool = False,
 ) -> MinMax:
     """Problem P1. The decision obeys `model` and `constraints`, and the adversary `inner`.
 
@@ -133,7 +150,7 @@ def minmax_problem(
             domain += [] if follows(scope, wanted := at_least(scope, root), stated) else [wanted]
     theirs = [replace(root, label=at_least(scope, root).label) for root in theirs]
     constraints, inner = [*constraints, *own], [*inner, *theirs]
-    outer = close(scope, decision, model, constraints, control).program
+    outer = close(scope, decision, model, constraints, control, centred=centred).program
     prove_denominators(scope, [*inner, *objective], control, constraints=[*constraints, *inner], model=model)
     if constraints or model:
         domain += learnt_ranges(scope, users, inner)
@@ -162,12 +179,22 @@ def close(
     control: Control,
     *,
     objective: Sequence[Condition] = (),
+    centred: bool = False,
+    strict: bool = True,
 ) -> Assembly:
-    """The program of the conditions, with every expression in them and in the objective defined."""
+    """The program of the conditions, with every expression in them and in the objective defined.
+
+    If `strict`, a denominator that may be zero is refused, given the time to find that out. Otherwise the
+    points at which it is zero fail their check, and the bounds hold for them too.
+    """
     users = [*model, *constraints, *objective]
     roots = root_conditions(scope, users)
-    prove_denominators(scope, users, control, constraints=constraints, model=model)
-    return assemble(scope, names, [*model, *constraints, *roots], objective)
+    try:
+        prove_denominators(scope, users, control, constraints=constraints, model=model)
+    except DenominatorError:
+        if strict and not (control.expired and model):
+            raise
+    return assemble(scope, names, [*model, *constraints, *roots], objective, centred=centred)
 
 
 def _behind(names: Sequence[str], box: Interval, program: Program) -> Program:
@@ -184,4 +211,5 @@ def _behind(names: Sequence[str], box: Interval, program: Program) -> Program:
         tuple(replace(each, family=each.family.renumber(moved)) for each in program.constraints),
         tuple(replace(ball, variables=ball.variables + count) for ball in program.balls),
         waivers,
+        program.unmeasured + count,
     )

@@ -28,6 +28,7 @@ from boundfit.optimize.outcomes import Optimum, Status, Witness
 
 _ROUNDS = 4
 _FAR = 1e3
+_EXACT = 1e-11  # a fit whose error is this share of the spread of its data is exact in any frame
 _SHARES = (1e-12, 1e-9, 1e-7, 1e-5, 1e-4, 1e-3)  # of the way from an estimate to a point inside
 _SPACINGS = 4  # a value is 0 if moving the estimate by so many floats may change it by as much
 
@@ -43,7 +44,7 @@ def recentred(
     try:
         if found.best is not None and not frames.confirms(centre):
             found = Optimum(Status.LIMIT, found.lower, math.inf, None)
-        if not frames.may_help(found, centre):
+        if not frames.may_help(first := found, centre):
             return found
         found, most = replace(found, floor=0.0).judged(control.gap), found.floor
         for _ in range(_ROUNDS):
@@ -58,7 +59,8 @@ def recentred(
             centre = found.best.point[: problem.size]
     except InputError:  # multiplied out about the new origin, it is too large
         return replace(found, floor=0.0).judged(control.gap)
-    return found
+    exact = first.status is Status.SOLVED and problem.norm and first.upper <= _EXACT * frames.spread()
+    return first if exact and found.status is Status.LIMIT else found
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,11 @@ class _Frames:
             return True
         return (not is_fit or found.best is None) and max(map(abs, self.origin(decision).values())) > _FAR
 
+    def spread(self) -> float:
+        """How much the data of a fit vary, which no offset changes."""
+        constants = (each.coefficients.lo[:, ~each.exponents.any(axis=1)] for each in self.problem.objective)
+        return max((float(np.ptp(values)) for values in constants if values.size), default=0.0)
+
     def merged(self, old: Optimum, new: Optimum, centre: Floats, most: float) -> Optimum:
         """The better of each bound. A new estimate is rounded to floats, and checked and bounded anew."""
         gap, size = self.control.gap, self.problem.size
@@ -123,7 +130,8 @@ class _Frames:
         )
         level = best.upper + max(gap * abs(best.upper), floor)
         listed = tuple(each.best for each in (best, *others) if each.best is not None and each.upper <= level)
-        return replace(best, lower=lower, floor=floor, minimizers=listed).judged(gap)
+        rounding = new.rounding or new.status is Status.SOLVED  # then only floats keep the gap open
+        return replace(best, lower=lower, floor=floor, minimizers=listed, rounding=rounding).judged(gap)
 
     def allowed(
         self, decision: Floats, about: MinMax, control: Control, shares: Sequence[float] = _SHARES

@@ -38,10 +38,12 @@ class _Shared:
         return read_statement(self.tables, content, Place())
 
 
-def _trial(shared: _Shared, orders: Mapping[str, int], control: Control) -> Trial:
+def _trial(shared: _Shared, orders: Mapping[str, int], control: Control) -> tuple[Trial, list[str]]:
+    """With the notes on what would close its gap."""
     statement = shared.statement(orders)
     found = estimators.noise(statement, control)
-    return Trial(orders, len(statement.parameters), found.status, found.value)
+    notes = [note for note in found.notes if note not in statement.notes]
+    return Trial(orders, len(statement.parameters), found.status, found.value), notes
 
 
 def _grid(model: Mapping[str, Any], asked: Mapping[str, Any]) -> list[dict[str, int]]:
@@ -77,21 +79,23 @@ def scan(
     shared = _Shared(statement.record.experiments(), {key: content.get(key) for key in KEYS})
     for orders in (grid[0], grid[-1]):  # bad input shows now, and not in another process
         shared.statement(orders)
-    trials: list[Trial] = []
+    trials, helps = list[Trial](), list[str]()
     with Workers(shared, control) as workers:
         while len(trials) < len(grid):
             control.report(f"scanning {len(grid)} structures", steps=len(trials))
             size = _BATCH * (control.jobs if control.executor is None else 8)
-            trials += workers.map(_trial, grid[len(trials) :][:size])
+            for trial, notes in workers.map(_trial, grid[len(trials) :][:size]):
+                trials, helps = [*trials, trial], helps + notes
     trials.sort(key=lambda trial: (trial.factor.upper, trial.parameters))
     enough = NEAR_BEST * trials[0].factor.upper + trials[0].factor.floor
     near = [trial for trial in trials if trial.factor.upper <= enough < math.inf]
     suggested = min(near, key=lambda trial: trial.parameters, default=None)
     statuses = {trial.status for trial in trials}
+    status = Status.LIMIT if Status.LIMIT in statuses else Status.SOLVED if near else Status.EMPTY
     return Scan(
-        status=Status.LIMIT if Status.LIMIT in statuses else Status.SOLVED if near else Status.EMPTY,
+        status=status,
         trials=tuple(trials),
         suggested=suggested,
-        notes=(*statement.notes, *_edge_notes(grid, suggested)),
+        notes=(*statement.notes, *_edge_notes(grid, suggested), *dict.fromkeys(helps)),
         seconds=time.perf_counter() - start,
     )

@@ -25,6 +25,8 @@ class Signal:
     waivable: bool = False  # an outlier frees it from its box and its ball
     radius: float | None = None  # bounds the 2-norm of its distance from `centre`
     centre: Floats | None = None  # None stands for 0
+    noise: Interval | None = None  # the range of `centre` less the signal, without the rounding of `box`
+    unmeasured: bool = False  # its box is a prior, and not an error bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,7 @@ class Scope:
         """A new unknown: shared, or one at each time."""
         name = f"{stem}#{len(self.shared) + len(self.signals)}"
         if varying:
-            return self.add_signal(name, Signal(box))
+            return self.add_signal(name, Signal(box, unmeasured=True))
         self.shared[name] = box
         return Polynomial.variable(name)
 

@@ -61,7 +61,7 @@ class Translation:
             if name not in statement.parameters and name not in statement.unmeasured:
                 self._add_column(name)
         for name, box in statement.unmeasured.items():
-            self.scope.add_signal(name, Signal(box))
+            self.scope.add_signal(name, Signal(box, unmeasured=True))
 
     def _add_column(self, name: str) -> None:
         record, noise = self.statement.record, self.statement.noise.get(name)
@@ -72,15 +72,17 @@ class Translation:
         if noise is None:
             self.scope.add_signal(name, Signal(recorded), known=True)
         elif isinstance(noise, Quantiser):
-            self.scope.add_signal(name, Signal(noise.truth(values), waivable=True))
+            cells, offsets = noise.truth(values), noise.offsets[values.astype(np.int64)]
+            self.scope.add_signal(name, Signal(cells, waivable=True, centre=cells.mid, noise=-offsets))
         elif self.scaled:
             self._add_error(f"{name}:unit", noise, noise.allowed(recorded, record))
             outliers = bool(self.statement.outliers)
             self.scope.add_signal(f"{name}:outlier", Signal(ZERO, waivable=outliers), known=not outliers)
         else:
-            box = recorded if is_zero(noise, record) else recorded - noise.allowed(recorded, record)
+            allowed = noise.allowed(recorded, record)
+            box = recorded if is_zero(noise, record) else recorded - allowed
             known = is_sharp(noise, record) and not self.statement.outliers
-            self.scope.add_signal(name, Signal(box, not known, _radius(noise), values), known=known)
+            self.scope.add_signal(name, Signal(box, not known, _radius(noise), values, allowed), known=known)
 
     def _add_error(self, name: str, bound: Bound, box: Interval, *, waivable: bool = False) -> Polynomial:
         known = is_sharp(bound, self.statement.record)

@@ -14,6 +14,7 @@ import numpy as np
 from boundfit.algebra.expansion import enclose_polynomial
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.polynomial import Polynomial
+from boundfit.estimation.advice import UNDECIDED
 from boundfit.estimation.prediction.plan import plan
 from boundfit.estimation.prediction.predict import by_row, recorded
 from boundfit.estimation.prediction.recursion import recursion_of
@@ -50,12 +51,11 @@ def contains(statement: Statement, point: Mapping[str, float], control: Control)
     """True with a checked point, False with a proof, and None if neither was found."""
     if not all(box.contains(point[name]) for name, box in statement.parameters.items()):
         return False
-    program = feasible_set(statement, control).program
-    values, box = np.array(list(point.values())), program.box.copy()
-    if find_point(program, control, start=values, fixed=len(values)) is not None:
+    fixed = statement.within({name: (value, value) for name, value in point.items()})
+    program = feasible_set(fixed, control, strict=False).program
+    if find_point(program, control, start=np.array(list(point.values())), fixed=len(point)) is not None:
         return True
-    box.lo[: len(values)] = box.hi[: len(values)] = values
-    found = ranges(replace(program, box=box), replace(control, gap=0.5), [0])
+    found = ranges(program, replace(control, gap=0.5), [0])
     if found.status is Status.EMPTY:
         return False
     return True if found.lowest[0] is not None else None
@@ -92,6 +92,6 @@ def validate(
         predicted=by_row(found.centre[:, 0], simulator.times, sources),
         recorded=recorded(statement, model.output, tables, sources),
         consistent=consistent,
-        notes=(*statement.notes, *planned.notes),
+        notes=(*statement.notes, *planned.notes, *[UNDECIDED] * (consistent is None)),
         seconds=time.perf_counter() - start,
     )

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from boundfit.algebra.arrays import Floats
-from boundfit.errors import InputError
+from boundfit.errors import BlankColumnError, InputError
 from boundfit.io.cells import Kind, kind_of
 from boundfit.io.contents import Column, Contents
 from boundfit.io.names import listing, matches, nearest, quote, suggestion
@@ -204,7 +204,7 @@ class Table:
             )
         if np.isnan(values).all():
             cause = self._contents.why_empty
-            raise InputError(
+            raise BlankColumnError(
                 f"{self.source}: the column {quote(column.label)} holds no values. {cause}".strip()
             )
         return values

@@ -29,6 +29,7 @@ def choose_variable(model: Model, node: Node, scale: Floats) -> int | None:
         hi - lo > _RESOLUTION * np.maximum(nearest, scale[: model.level]),
         nearest < _FAR,
     )
+    usable[: model.shared] &= np.isfinite(hi - lo)[: model.shared] | ~model.only_linked
     widths = np.where(usable, (hi - lo) / scale[: model.level], 0.0)[: model.shared]
     widths[model.defined[: model.shared]] *= 1e-3
     widest = int(widths.argmax()) if widths.any() else None

@@ -101,6 +101,7 @@ class _Exchange:
             self.objective.close()
         self.lower, self.upper, self.floor, self.visits = adversary.least, math.inf, floor or 0.0, 0
         self.best: Candidate | None = None
+        self.rounding = False  # whether it kept the latest search from its best point
         self._resolved: tuple[Candidate | None, int, float] = None, 0, 0.0  # with so many minorants
         self.proved: Candidate | None = None  # the latest decision that was given to the adversary
 
@@ -139,6 +140,7 @@ class _Exchange:
             if search.best is None:
                 if search.lower == math.inf:
                     return Optimum(Status.EMPTY, math.inf, math.inf, None)
+                self.lower = max(self.lower, search.lower)
                 break
             self._snap(search)
             start, value = search.best, search.upper
@@ -339,6 +341,7 @@ class _Exchange:
                     break
         if search.best is not None:
             self.lower = max(self.lower, min(search.lower, search.upper))
+        self.rounding = search.rounding_shows
         self.root.active, self.visits = search.linear.active, self.visits + search.visits
 
     def _report(self, visits: int) -> None:
@@ -349,7 +352,7 @@ class _Exchange:
     def _outcome(self, all_minimizers: bool) -> Optimum:
         best, upper, floor = self.best, self.upper, self.floor
         if best is None:
-            return Optimum(Status.LIMIT, self.lower, upper, None)
+            return Optimum(Status.LIMIT, self.lower, upper, None, rounding=self.rounding)
         if self.given_floor is None:
             floor = near_zero(self.lower, upper, floor)
             floor = max(floor, self.proof_floor) if self.adversary.least == 0 else floor
@@ -373,6 +376,5 @@ class _Exchange:
                 ),
             )
         witnesses = tuple(candidate.witness(self.model) for candidate in found)
-        return Optimum(
-            status, min(self.lower, upper), upper, witnesses[0], witnesses, floor, resolution=self.floor
-        )
+        outcome = Optimum(status, min(self.lower, upper), upper, witnesses[0], witnesses, floor)
+        return replace(outcome, rounding=not met and (self.rounding or self._closed()), resolution=self.floor)

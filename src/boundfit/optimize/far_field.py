@@ -8,12 +8,13 @@ in them, their monomials in the coordinates of a least-squares fit.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from boundfit.algebra.arrays import Bools, Floats, Ints
+from boundfit.algebra.clearing import cleared
 from boundfit.algebra.family import Family
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import Constraint, Program
@@ -34,10 +35,10 @@ _FAR_ENOUGH = 1e-3
 
 def bound_far_field(program: Program, control: Control) -> Iterator[tuple[Ints, Interval]]:
     """Monomials of the shared variables with proved ranges, from one method after another."""
+    program = cleared(program, ~program.box.finite)
     unbounded = ~program.box.finite[: program.shared]
-    program = replace(
-        program, constraints=(*(c for c in program.constraints if len(c.family)), *_half_lines(program))
-    )
+    rows = [constraint for constraint in program.constraints if len(constraint.family)]
+    program = replace(program, constraints=(*rows, *_half_lines(program, _used(rows, program.shared))))
     tried: list[bytes] = []
     for lifted in (unbounded, np.ones_like(unbounded)):
         monomials = far_monomials(program, unbounded, lifted)
@@ -46,9 +47,9 @@ def bound_far_field(program: Program, control: Control) -> Iterator[tuple[Ints, 
             ranges = _bound_monomials(program, monomials, unbounded, lifted, control)
             if ranges is not None:
                 yield monomials, ranges
-    used = far_monomials(program, unbounded, unbounded)
-    if used.sum(axis=1).max(initial=0) > 1:
-        variables = np.flatnonzero(used.any(axis=0))
+    monomials = far_monomials(program, unbounded, unbounded)
+    if monomials.sum(axis=1).max(initial=0) > 1:
+        variables = np.flatnonzero(monomials.any(axis=0))
         radius = _radius(thinned(program), variables, control)
         if radius < np.inf:
             yield (
@@ -62,12 +63,16 @@ def thinned(program: Program) -> Program:
     return compact(take_rows(program, [spaced_rows(len(c.family), _ROWS[0]) for c in program.constraints]))
 
 
-def _half_lines(program: Program) -> Iterator[Constraint]:
-    """The one finite end of an unbounded variable, as a row."""
-    box = program.box
-    for index in np.flatnonzero(
-        np.isfinite(box.lo[: program.shared]) != np.isfinite(box.hi[: program.shared])
-    ):
+def _used(constraints: Sequence[Constraint], shared: int) -> Bools:
+    """The shared variables that occur in these rows."""
+    powers = [shared_powers(constraint.family, shared) for constraint in constraints]
+    return np.asarray(np.concatenate([np.zeros((0, shared), dtype=np.int64), *powers]).any(axis=0))
+
+
+def _half_lines(program: Program, used: Bools) -> Iterator[Constraint]:
+    """The one finite end of each unbounded variable that is used, as a row."""
+    box = program.box[: program.shared]
+    for index in np.flatnonzero(used & (np.isfinite(box.lo) != np.isfinite(box.hi))):
         yield Constraint(
             Family.of_terms({(1,): Interval.of(1.0)}, np.array([[index]])), box[index : index + 1]
         )
@@ -98,9 +103,8 @@ def _bound_monomials(
     splits = [
         split_terms(constraint.family, monomials, unbounded, lifted) for constraint in program.constraints
     ]
-    middle = program.box.mid
     designs = [
-        design_rows(c, *split, len(monomials), middle)
+        design_rows(c, *split, len(monomials), program.box)
         for c, split in zip(program.constraints, splits, strict=True)
     ]
     frame = fitted_frame(np.concatenate(designs))
@@ -116,7 +120,7 @@ def _bound_monomials(
         )
         variables = np.arange(program.shared, thin.shared)
         constraints = (
-            replace(c, family=_substituted(c.family, *split, frame, variables), defines=None)
+            replace(c, family=_substituted(c.family, *split, frame, variables), defines=None, link=None)
             for c, split in zip(thin.constraints, splits, strict=True)
         )
         radius = _radius(replace(thin, constraints=tuple(constraints)), variables, control)
@@ -136,15 +140,17 @@ def split_terms(family: Family, monomials: Ints, unbounded: Bools, lifted: Bools
     return np.where(matches.any(axis=1), matches.argmax(axis=1), -1), rest
 
 
-def design_rows(constraint: Constraint, which: Ints, rest: Ints, count: int, middle: Floats) -> Floats:
+def design_rows(constraint: Constraint, which: Ints, rest: Ints, count: int, box: Interval) -> Floats:
     """Rows (slopes, offset, play), of size about 1, with the bounded variables in mid-range."""
     family, sides = constraint.family, constraint.range
-    design = np.zeros((len(family), count + 2))
+    design, middle = np.zeros((len(family), count + 2)), box.mid
     for term, monomial in enumerate(which):
         one = Family(rest[term : term + 1], family.coefficients[:, term : term + 1], family.variables)
         design[:, monomial if monomial >= 0 else count] += one.evaluate(middle)
+        if monomial < 0 and rest[term].sum() == 1:  # such as a noisy output
+            design[:, -1] += np.nan_to_num(one.enclose(box).rad, posinf=0.0)
     design[:, count] -= sides.mid
-    design[:, -1] = np.where(sides.finite, 0.5 * (sides.hi - sides.lo), 0.0)
+    design[:, -1] += np.where(sides.finite, 0.5 * (sides.hi - sides.lo), 0.0)
     size = np.abs(design[:, count:]).max() or np.abs(design).max() or 1.0
     return np.asarray(design / size * np.where(sides.finite, 1.0, 1e-9)[:, None])
 
@@ -228,9 +234,7 @@ def _homogeneous(program: Program, variables: Ints) -> Program:
 def _radius(program: Program, variables: Ints, control: Control) -> float:
     """A proved bound on the size of these variables, or inf."""
     charts = _homogeneous(program, variables)
-    used = np.zeros(charts.shared, dtype=bool)
-    for constraint in charts.constraints:
-        used |= shared_powers(constraint.family, charts.shared).any(axis=0)
+    used = _used(charts.constraints, charts.shared)
     charts.box.lo[: charts.shared][~used] = charts.box.hi[: charts.shared][~used] = 0.0
     model = Model(charts)
     active, least = ActiveSet.first(model.blocks, model.width), 1.0

@@ -27,6 +27,7 @@ def least_squares_guess(model: Model, active: ActiveSet, middle: Floats) -> Floa
         matrix = np.vstack([matrix, rows.base[:, :size]])
         targets = np.append(targets, 0.5 * rows.lower + 0.5 * rows.upper - rows.base[:, -1])
     usable = np.isfinite(targets) & np.isfinite(matrix).all(axis=1)
+    usable[np.flatnonzero(model.linking)] = False
     units = np.linalg.norm(matrix[usable], axis=0)
     (fitted,) = np.nonzero((units > 0) & (units < np.inf))
     values = (

@@ -2,46 +2,48 @@
 
 from __future__ import annotations
 
+import sys
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from boundfit.algebra.arrays import Floats
+from boundfit.algebra.arrays import Bools, Floats
 from boundfit.algebra.interval import Interval
 from boundfit.relax.active import ActiveSet
 from boundfit.relax.linearised import Jacobian, Linearised, Step
 from boundfit.relax.model import Model
 from boundfit.relax.objective import Minorants
-from boundfit.relax.propagation import propagate
 from boundfit.relax.tolerance import NOISE_SHARE
 from boundfit.relax.waivers import KEPT, Verdicts
 
 _ACCURACY = 1e-9
+_VAGUE = 1e4  # natural lengths
 _SNAP = 1e-7  # a shared variable this close to an end of its range, as a share of the step, is put on it
 
 
-def complete(model: Model, point: Floats) -> Floats:
-    """The point with its auxiliary variables and its other columns worked out from the rest."""
+def complete(model: Model, point: Floats, box: Interval) -> Floats:
+    """The point in the box, with linked parameters, function values and columns worked out from the rest."""
+    point, linked = point.clip(box.lo, box.hi), model.links.parameters
+    if len(linked):
+        point[linked] = model.links.values(point).clip(box.lo[linked], box.hi[linked])
+    return with_functions(model, point)
+
+
+def with_functions(model: Model, point: Floats) -> Floats:
+    """The point with its function values, where they are defined, and its columns."""
     point = point.copy()
     if model.defined.any():
-        derived = model.defined | ~model.free
-        lo, hi = np.where(derived, model.declared.lo, point), np.where(derived, model.declared.hi, point)
-        lower, upper = (
-            np.where(model.defining, model.sides.lo, -np.inf),
-            np.where(model.defining, model.sides.hi, np.inf),
-        )
-        if propagate(model.rows, lower, upper, lo, hi, 40):
-            exact = np.isfinite(hi - lo) & (hi - lo <= 1e-9 * np.maximum(-lo, hi) + 1e-280)
-            point = np.where(exact, Interval(lo, hi).mid, point.clip(lo, hi))
+        values, declared = model.enclose(point), model.declared
+        point = np.where(model.defined & values.finite, values.mid.clip(declared.lo, declared.hi), point)
     point[: model.width] = model.columns(point)[:-1]
     return point
 
 
 def meets_chain(jacobian: Jacobian, box: Interval) -> bool:
-    """Whether the point is in the box and the balls, and meets the chain's rows, to the stated tolerance."""
+    """Whether the point is in the box, and meets the balls and the chain's rows as far as rounding shows."""
     return bool(
-        (np.abs(jacobian.excess()) <= jacobian.allowance()).all()
+        (np.abs(jacobian.excess()) <= jacobian.stopping_tolerance()).all()
         and (jacobian.ball_excess() <= NOISE_SHARE).all()
         and box.contains(jacobian.point)[jacobian.model.free].all()
         and np.isfinite(jacobian.point).all()
@@ -73,29 +75,48 @@ class Iterate:
 
     @cached_property
     def natural_lengths(self) -> Floats:
-        """For each variable, its size or, if more, the move that would change the rows by their own size."""
+        """For each variable, its size or, if more, the move that would change the rows by their own size.
+
+        It is 0 for a variable that changes no row here.
+        """
         model, jacobian, finite = self.model, self.jacobian, np.isfinite(self._sides)
         sides = np.minimum(np.abs(model.sides.lo), np.abs(model.sides.hi))[: model.count]
         chain = np.append(
-            jacobian.sizes + np.where(np.isfinite(sides), sides, 0.0), np.zeros(len(model.program.balls))
+            np.maximum(jacobian.sizes + np.where(np.isfinite(sides), sides, 0.0), jacobian.play()),
+            np.zeros(len(model.program.balls)),
         )
         further = np.abs(self._matrix[finite]) @ np.abs(self.columns[:-1]) + np.abs(self._sides[finite])
         slopes, local = np.abs(np.hstack([jacobian.dense, self._matrix[finite].T])), np.abs(jacobian.sparse)
+        for column, bends in zip(model.axes.columns, jacobian.bends, strict=True):  # noise may be 0 just here
+            reach = jacobian.by_row(np.abs(bends) * model.play[model.entry_variables])[: model.count]
+            slopes[column, : model.count] = np.maximum(slopes[column, : model.count], reach)
+        links = np.flatnonzero(model.linking)  # they count only for a variable that is in no other row
+        slopes[np.ix_(np.delete(slopes, links, axis=1).any(axis=1), links)] = 0.0
         weighted, squares = np.zeros(model.size), np.zeros(model.size)
         weighted[: model.width] = slopes @ np.append(chain[: model.count], further)
         squares[: model.width] = (slopes**2).sum(axis=1)
         weighted += np.bincount(model.entry_variables, local * chain[model.entry_rows], model.size)
         squares += np.bincount(model.entry_variables, local**2, model.size)
-        return np.maximum(weighted / np.maximum(squares, 1e-300), np.abs(self.point))
+        lengths = np.maximum(weighted / np.maximum(squares, 1e-300), np.abs(self.point) * (squares > 0))
+        if len(model.links):
+            lengths[model.links.parameters] = model.links.lengths(self.point, lengths)
+        return np.asarray(lengths)
+
+    def vague(self, box: Interval) -> Bools:
+        """The free variables whose ranges are infinite, or so wide that they say nothing of their scale."""
+        widths, lengths = box.hi - box.lo, self.natural_lengths
+        return self.model.free & ~(widths <= np.where(lengths > 0, _VAGUE * lengths, sys.float_info.max))
 
     def scales(self, box: Interval) -> Floats:
-        """A length for each free variable: its range, or else its natural length."""
+        """A length for each free variable: its range or, if that is vague, its natural length."""
+        vague, links = self.vague(box), self.model.links
         scale = np.where(self.model.free, box.hi - box.lo, 0.0)
-        if np.isfinite(scale).all():
-            return scale
-        return np.where(
-            np.isfinite(scale), scale, np.where(self.natural_lengths > 0, self.natural_lengths, 1.0)
-        )
+        scale[vague] = np.where(self.natural_lengths > 0, self.natural_lengths, 1 + np.abs(self.point))[vague]
+        if len(links):
+            scale[links.parameters] = np.minimum(
+                (box.hi - box.lo)[links.parameters], links.lengths(self.point, scale)
+            )
+        return scale
 
     def misses(self, scale: Floats) -> Floats:
         """Each row's violation, as the share of `scale` by which the variables must move to mend it."""
@@ -130,5 +151,4 @@ class Iterate:
         ends = np.where(step.point > point, box.hi, box.lo)
         snapped = np.abs(step.point - ends) <= _SNAP * (hi - lo)
         snapped[model.shared :] = False
-        found = np.minimum(np.maximum(np.where(snapped, ends, step.point), box.lo), box.hi)
-        return replace(step, point=complete(model, found))
+        return replace(step, point=complete(model, np.where(snapped, ends, step.point), box))

@@ -1,13 +1,33 @@
 """Global minimisation of a polynomial."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
+from boundfit.algebra.arrays import Floats
 from boundfit.algebra.family import Family
+from boundfit.algebra.interval import Interval
 from boundfit.algebra.program import Program
 from boundfit.optimize.adversary import Certain
 from boundfit.optimize.control import Control
 from boundfit.optimize.exchange import exchange
 from boundfit.optimize.outcomes import Optimum
+from boundfit.relax.evaluation import Definitions, enclose_defined
+
+
+class _Evaluated(Certain):
+    """Takes its value at the program's own variables, and works out the auxiliary ones again."""
+
+    def __init__(self, objective: Sequence[Family], program: Program) -> None:
+        super().__init__(objective, program.shared)
+        rows = (c if c.link is None else replace(c, defines=1) for c in program.constraints)
+        shared = [c for c in rows if c.defines is not None and c.family.variables.max() < program.shared]
+        self._definitions = Definitions.of(shared) if shared else None
+
+    def prove(self, decision: Floats, tolerance: float, control: Control) -> float:
+        box = Interval.of(decision).copy()
+        if self._definitions is not None:
+            enclose_defined(self._definitions, box.lo, box.hi)
+        return float(self.family.enclose(box).hi[0])
 
 
 def minimize(
@@ -19,5 +39,5 @@ def minimize(
     all_minimizers: bool = False,
 ) -> Optimum:
     """The least sum of all rows of `objective`, which is in the shared variables."""
-    adversary = Certain(objective, program.shared)
+    adversary = _Evaluated(objective, program)
     return exchange(program, program.shared, adversary, control, floor=floor, all_minimizers=all_minimizers)

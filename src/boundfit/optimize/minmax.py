@@ -71,8 +71,9 @@ def _centre(problem: MinMax, variables: Ints, control: Control) -> Optimum:
     if adversary.ends.direction is not None:
         return Optimum(status, math.inf, math.inf, None, direction=adversary.ends.direction[variables])
     if not adversary.ready:
-        return Optimum(Status.LIMIT, 0.0, math.inf, None)
-    return exchange(problem.outer, problem.size, adversary, control)
+        return Optimum(Status.LIMIT, 0.0, math.inf, None, rounding=adversary.ends.rounding)
+    found = exchange(problem.outer, problem.size, adversary, control)
+    return replace(found, rounding=found.rounding or adversary.ends.rounding)
 
 
 def _fit(problem: MinMax, completion: Completion, control: Control, all_minimizers: bool) -> Optimum:

@@ -41,6 +41,7 @@ class Ranges:
     lowest: tuple[Witness | None, ...]  # for each variable, the feasible point with its least known value
     highest: tuple[Witness | None, ...]
     direction: Floats | None = None  # if unbounded: a direction of escape in the shared variables
+    rounding: bool = False  # whether the precision of floats kept the gap open
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,7 @@ class Optimum:
     floor: float = 0.0  # the absolute gap that counts as closed when the optimum is near 0
     direction: Floats | None = None  # if unbounded: a direction of escape in the shared variables
     empty_at: Floats | None = None  # if the inner set is empty at an allowed decision: that decision
+    rounding: bool = False  # whether the precision of floats kept the gap open
     resolution: float = 0.0  # the gap that rounding in these variables lets the search reach
 
     def judged(self, gap: float) -> Optimum:

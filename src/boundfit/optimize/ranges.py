@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from boundfit.algebra.arrays import Floats
-from boundfit.algebra.interval import Interval
+from boundfit.algebra.interval import EPSILON, Interval
 from boundfit.algebra.program import Program
 from boundfit.optimize.control import Control
+from boundfit.optimize.escape import escape, runaway
 from boundfit.optimize.local import Candidate
 from boundfit.optimize.outcomes import Ranges, Status
 from boundfit.optimize.root import Root
@@ -20,6 +21,9 @@ from boundfit.relax.objective import Minorants
 
 POINT_FLOOR = 1e-11
 """A gap below this share of a variable's natural length counts as closed, so a point can be `solved`."""
+_PRIOR_SHARE = 1e-6  # but no more than this share of its prior, which may be all that holds it
+_LINKED_FLOOR = 1e-7  # ... nor, for a linked parameter, than this share of its value
+_RESOLUTION = 32 * EPSILON  # no search aims at a smaller share of a value, and a range this narrow is a point
 _WORTH_PARING, _PARED = 8.0, 0.5  # a range this many times the known one is cut to within that share of it
 _ROWS_FOR_THREADS = 150  # with fewer, the interpreter's lock makes threads slower than none
 _EXACT = 1e-6  # a gap of this share of a variable's range shows that the relaxation is exact
@@ -36,7 +40,7 @@ def ranges(program: Program, control: Control, variables: Sequence[int] | None =
     found = {id(point): point for point in ends.extremes if point is not None}
     witnesses = {key: point.witness(ends.root.model) for key, point in found.items()}
     extremes = tuple(witnesses.get(id(point)) for point in ends.extremes)
-    return Ranges(status, ends.outer, extremes[::2], extremes[1::2], ends.direction)
+    return Ranges(status, ends.outer, extremes[::2], extremes[1::2], ends.direction, ends.rounding)
 
 
 def _advance(model: Model, work: tuple[Search, int], control: Control) -> Search:
@@ -69,8 +73,20 @@ class Ends:
         """For each variable, the feasible points with its least and its greatest known value."""
         self._aims = [(variable, sign) for variable in variables for sign in (1.0, -1.0)]
         self.visits = self.splits = 0
+        self.rounding = False
+        """Whether the precision of floats keeps some end from its gap."""
         self._scouted, self.floors = False, np.zeros(len(variables))
         self._values = np.full(len(self._aims), np.inf)
+
+    @property
+    def _open(self) -> list[int]:
+        """The aims that are pursued: in an unbounded set, those with a finite bound."""
+        return [aim for aim, end in enumerate(self._ends) if np.isfinite(end) or self.direction is None]
+
+    @property
+    def _ends(self) -> Floats:
+        """For each aim, the proved bound on its least value."""
+        return np.column_stack([self.outer.lo, -self.outer.hi]).ravel()
 
     @property
     def outer(self) -> Interval:
@@ -91,16 +107,28 @@ class Ends:
             return Status.EMPTY
         if (failure := self._first_point(control)) is not None:
             return failure
-        if self._escapes(control):
-            return Status.UNBOUNDED
-        self.floors = POINT_FLOOR * self.root.natural_lengths(self.points[0])[self.variables] + 1e-280
+        self._origin = self.points[0]
+        self._look_outward(control, functions=False)
+        lengths, prior = self.root.natural_lengths(self._origin), self.root.model.declared
+        self.floors = (
+            np.minimum(POINT_FLOOR * lengths, _PRIOR_SHARE * (prior.hi - prior.lo))[self.variables] + 1e-280
+        )
         self._scout(control)
+        self._look_outward(control, functions=True)
         if self._gap() > control.gap:
             points = [point.point for point in self.points]
             if not (self.root.rotate(points, control) and self._pare(control)):
                 return Status.EMPTY
             self._close(control)
-        return Status.SOLVED if self._gap() <= control.gap else Status.LIMIT
+        if self.direction is not None:
+            return Status.UNBOUNDED
+        # Collinear columns inflate the floor of a linked parameter, so there it ends the search and no more.
+        linked = np.isin(self.variables, self.root.model.links.parameters)
+        gap = self._gap(
+            np.where(linked, np.minimum(self.floors, _LINKED_FLOOR * self.outer.mag), self.floors)
+        )
+        self.rounding |= gap > control.gap >= self._gap()
+        return Status.SOLVED if gap <= control.gap else Status.LIMIT
 
     def _first_point(self, control: Control) -> Status | None:
         """Find a feasible point; or else say why there is none to be had."""
@@ -109,9 +137,12 @@ class Ends:
             return None
         search = self._search(*self._aims[0])
         while not (search.best or search.finished or control.expired):
+            if search.rounding_shows and search.visits >= 4 * _FIRST_ROUND:
+                break  # the set is too thin to hold a float
             search.advance(_FIRST_ROUND, control)
             control.report("looking for a feasible point", steps=search.visits)
         if search.best is None:
+            self.rounding = search.rounding_shows
             return Status.EMPTY if search.lower == np.inf else Status.LIMIT
         self._offer(search.best)
         return None
@@ -133,27 +164,31 @@ class Ends:
             search.rest(_FIRST_ROUND)
         return search
 
-    def _escapes(self, control: Control) -> bool:
-        """Whether checked points lead out to infinity in some variable."""
-        origin = self.points[0]
-        for variable, sign in self._aims:
-            end = self.root.box[variable].lo if sign > 0 else self.root.box[variable].hi
-            if np.isinf(end) and (self.direction is None or not self.direction[variable]):
-                found = self.root.escape(origin, variable, -sign, control)
-                if found is not None:
-                    self.direction = (
-                        found[0]
-                        if self.direction is None
-                        else np.where(self.direction, self.direction, found[0])
-                    )
-        return self.direction is not None
+    def _look_outward(self, control: Control, *, functions: bool) -> None:
+        """Add to `direction` where checked points lead out to infinity, in the free or the defined variables.
+
+        A function's value cannot be set, so it counts if a descent has taken it that far.
+        """
+        for (variable, sign), end, extreme in zip(self._aims, self._ends, self.extremes, strict=True):
+            known = self.direction is not None and self.direction[variable]
+            if np.isfinite(end) or known or control.expired or self.root.model.defined[variable] != functions:
+                continue
+            if functions and extreme is not None:
+                found = runaway(self.root, self._origin, extreme, variable)
+            else:
+                found = escape(self.root, self._origin, variable, -sign, control)
+            if found is not None:
+                self.direction = (
+                    found if self.direction is None else np.where(self.direction, self.direction, found)
+                )
 
     def _scout(self, control: Control) -> None:
         """Find a good point for each end. Without a chain the relaxation's own solution is tried first."""
+        aims = self._open
         with self._workers(control) as workers:
-            searches = workers.map(_scout, [self._search(*aim) for aim in self._aims])
-        for search, aim in zip(searches, self._aims, strict=True):
-            self._take(search, *aim)
+            searches = workers.map(_scout, [self._search(*self._aims[aim]) for aim in aims])
+        for search, aim in zip(searches, aims, strict=True):
+            self._take(search, *self._aims[aim])
             self.root.learn(search.linear.active)
         self._scouted = True
 
@@ -208,17 +243,23 @@ class Ends:
         else:
             node.hi[column] = min(node.hi[column], -bound)
 
-    def _gap(self) -> float:
-        """The largest distance between an outer and an inner end, as a share of the outer width."""
-        outer = self.outer
-        gaps = np.maximum(self._values[::2] - outer.lo, outer.hi + self._values[1::2])
-        if not np.isfinite(gaps).all():
-            return np.inf
-        return float(
-            np.where(gaps <= self.floors, 0.0, gaps / np.maximum(outer.hi - outer.lo, 1e-300)).max(
-                initial=0.0
-            )
+    def _widths(self, ends: Floats) -> Floats:
+        """For each aim, the distance between its variable's ends; its own end's size if one is open."""
+        widths = np.repeat(-ends[::2] - ends[1::2], 2)
+        return np.where(
+            np.isfinite(np.repeat(self._ends.reshape(-1, 2).sum(axis=1), 2)), widths, np.abs(ends)
         )
+
+    def _gap(self, floors: Floats | None = None) -> float:
+        """The largest distance between an outer and an inner end, as a share of the outer width."""
+        ends = self._ends
+        gaps, widths = self._values - ends, self._widths(ends)
+        if not np.isfinite(gaps[self._open]).all():
+            return np.inf
+        closed = (gaps <= np.repeat(self.floors if floors is None else floors, 2)) | (
+            widths <= _RESOLUTION * np.abs(ends)
+        )
+        return float(np.where(closed, 0.0, gaps / np.maximum(widths, 1e-300))[self._open].max(initial=0.0))
 
     def _close(self, control: Control) -> None:
         """Advance all searches in rounds.
@@ -226,19 +267,21 @@ class Ends:
         They meet only between rounds, so the answer is the same for any `jobs`.
         """
         node, level = self.root.node, self.root.model.level
-        searches = {aim: self._search(*self._aims[aim]) for aim in range(len(self._aims))}
+        searches = {aim: self._search(*self._aims[aim]) for aim in self._open}
         visits, total = 1, 0
         with self._workers(control) as workers:
             while not control.expired:
-                widths = -self._values[1::2] - self._values[::2]
-                tolerances = _MARGIN * np.maximum(control.gap * widths, self.floors)
+                wanted = np.maximum(control.gap * self._widths(self._values), np.repeat(self.floors, 2))
+                tolerances = _MARGIN * np.maximum(wanted, _RESOLUTION * np.abs(self._values))
                 for aim, search in searches.items():
                     search.absolute, search.box = (
-                        tolerances[aim // 2],
+                        tolerances[aim],
                         Interval(node.lo[:level].copy(), node.hi[:level].copy()),
                     )
                     search.offer(self.extremes[aim])
-                busy = {aim: search for aim, search in searches.items() if not search.finished}
+                busy = {
+                    aim: searches[aim] for aim in self._open if aim in searches and not searches[aim].finished
+                }
                 searches.update(
                     zip(
                         busy,
@@ -248,9 +291,13 @@ class Ends:
                 )
                 for aim, search in searches.items():
                     self._take(search, *self._aims[aim])
+                self._look_outward(control, functions=True)
                 total = sum(search.visits for search in searches.values())
                 control.report("closing the gap", self._gap(), total)
                 if not busy:
+                    self.rounding = any(
+                        s.rounding_shows or tolerances[a] > wanted[a] for a, s in searches.items()
+                    )
                     break
                 visits = min(max(2 * visits, _FIRST_ROUND), _LONGEST_ROUND)
         self.visits, self.splits = self.visits + total, sum(search.splits for search in searches.values())

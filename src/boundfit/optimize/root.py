@@ -8,10 +8,11 @@ import numpy as np
 
 from boundfit.algebra.arrays import Floats, Ints
 from boundfit.algebra.interval import Interval
-from boundfit.algebra.program import Constraint
+from boundfit.algebra.program import Constraint, Program
 from boundfit.optimize.control import Control
 from boundfit.optimize.far_field import bound_far_field, thinned
 from boundfit.optimize.guess import least_squares_guess
+from boundfit.optimize.iterate import Iterate, complete
 from boundfit.optimize.local import Candidate, LocalSearch
 from boundfit.optimize.search import column_scale
 from boundfit.relax.active import ActiveSet
@@ -20,11 +21,12 @@ from boundfit.relax.model import Model
 from boundfit.relax.node import Node, Propagation
 from boundfit.relax.objective import Minorants
 from boundfit.relax.propagation import narrow
+from boundfit.relax.waivers import settled
 
 _ROUNDS = 60
 _WORTH_A_ROUND = 0.85  # narrowing goes on while some width falls to this share
 _STARTS = 6
-_LEAPS, _LEAP = 8, 10.0  # a set is called unbounded after this many tenfold moves outward
+_VAST = 1e6
 
 
 @dataclass(eq=False)
@@ -77,7 +79,7 @@ class Root:
 
         False: there is none.
         """
-        model, node = self.model, self.node
+        model = self.model
         program = replace(model.program, constraints=model.program.constraints + further)
         if further or not self.bounded:  # a model propagates along its chain only
             box = narrow(thinned(program))
@@ -86,19 +88,56 @@ class Root:
             self._restrict(np.arange(model.shared), box[: model.shared])
         if not self.narrow(control):
             return False
-        if self.bounded or control.expired:
+        # A link is ill-conditioned, so those whose parameters no other row needs are taken by themselves.
+        apart = [c for c in program.constraints if c.link and model.only_linked[c.family.variables[0, 0]]]
+        rest = [c for c in program.constraints if c not in apart]
+        with np.errstate(all="ignore"):
+            return all(
+                self._bound_far_field(replace(program, constraints=tuple(rows)), control)
+                for rows in ([rest, apart] if apart else [rest])
+            )
+
+    def _bound_far_field(self, program: Program, control: Control) -> bool:
+        """Bound the variables of these rows that have no box, or a vague one. False: the set is empty."""
+        if control.expired or (near := self._near_box()).finite.all():
             return True
         control.report("bounding the far field")
-        box = Interval.concatenate([self.box, program.box[model.shared :]])
-        with np.errstate(all="ignore"):
-            for monomials, ranges in bound_far_field(replace(program, box=box), control):
-                matches = (monomials[:, None, :] == model.lifting.powers).all(axis=2)
-                self._restrict(matches.argmax(axis=1)[matches.any(axis=1)], ranges[matches.any(axis=1)])
-                if (node.lo > node.hi).any() or not self.narrow(control):
-                    return False
-                if self.bounded:
-                    break
+        box = Interval.concatenate([near, self._local_box(near)])
+        for monomials, ranges in bound_far_field(replace(program, box=box), control):
+            matches = (monomials[:, None, :] == self.model.lifting.powers).all(axis=2)
+            self._restrict(matches.argmax(axis=1)[matches.any(axis=1)], ranges[matches.any(axis=1)])
+            if (self.node.lo > self.node.hi).any() or not self.narrow(control):
+                return False
+            if self._near_box().finite.all():
+                break
         return True
+
+    def _guess(self) -> Floats:
+        """A least-squares fit. What that leaves open is in mid-range, or near 0 if that range is vast."""
+        box = self.box
+        middle = np.where(box.rad > _VAST, np.clip(0.0, box.lo, box.hi), box.mid)
+        return least_squares_guess(self.model, self.active, self.start(middle)).clip(box.lo, box.hi)
+
+    def _near_box(self) -> Interval:
+        """The shared variables' box without the ends that are so far out that a relaxation gains nothing."""
+        model, box = self.model, self.box
+        whole, verdicts = Interval(self.node.lo, self.node.hi), settled(self.node.verdicts)
+        point = complete(model, self.start(self._guess()), whole)
+        here = Iterate(model, point, verdicts, self.no_objective(), self.active)
+        vague, own = here.vague(whole)[: model.shared], point[: model.shared]
+        limit = 0.01 * (box.hi - box.lo)
+        return Interval(
+            np.where(vague & ~(own - box.lo < limit), -np.inf, box.lo),
+            np.where(vague & ~(box.hi - own < limit), np.inf, box.hi),
+        )
+
+    def _local_box(self, near: Interval) -> Interval:
+        """The local variables' ranges, less those of function values that rest on the ends left out."""
+        model, box = self.model, self.model.program.box.copy()
+        if (near.finite < self.box.finite).any():
+            loose = np.intersect1d(model.locals[model.defined[model.width :]], model.program.unmeasured)
+            box.lo[loose], box.hi[loose] = -np.inf, np.inf
+        return box[model.shared :]
 
     def rotate(self, points: list[Floats], control: Control) -> bool:
         """Take forms along the principal axes of these feasible points, if that helps.
@@ -127,16 +166,15 @@ class Root:
         box = Interval(self.node.lo, self.node.hi)
         point = np.where(box.finite, box.mid, declared.mid.clip(box.lo, box.hi))
         point[: min(len(leading), self.model.shared)] = leading[: self.model.shared]
+        if len(self.model.links) > 0 and len(leading) <= self.model.links.coordinates.min():
+            return self.model.links.from_parameters(point)
         return point
 
     def natural_lengths(self, near: Candidate) -> Floats:
         """See `Iterate.natural_lengths`."""
         with np.errstate(all="ignore"):
-            return (
-                LocalSearch(self.model, self.node, self.no_objective(), self.active)
-                .iterate(near.point, near.verdicts)
-                .natural_lengths
-            )
+            local = LocalSearch(self.model, self.node, self.no_objective(), self.active)
+            return local.iterate(near).natural_lengths
 
     def find(
         self, control: Control, start: Floats | None = None, *, attempts: int = _STARTS
@@ -145,7 +183,7 @@ class Root:
         box, random = self.box, np.random.default_rng(0)
         local = LocalSearch(self.model, self.node, self.no_objective(), self.active)
         with np.errstate(all="ignore"):
-            guess = least_squares_guess(self.model, self.active, self.start(box.mid)).clip(box.lo, box.hi)
+            guess = self._guess()
             points = [guess, box.mid] if start is None else [start, guess, box.mid]
             centre, spread = (
                 np.where(box.finite, box.mid, guess),
@@ -161,23 +199,8 @@ class Root:
         self.active = local.active
         return found
 
-    def escape(
-        self, origin: Candidate, variable: int, sign: float, control: Control
-    ) -> tuple[Floats, Candidate] | None:
-        """A direction in which checked points take `sign * variable` ever further, and the last of them."""
-        shared, here, nothing = self.model.shared, origin, self.no_objective()
+    def scales(self, near: Candidate) -> Floats:
+        """See `Iterate.scales`. They are those of the shared variables."""
         with np.errstate(all="ignore"):
-            scale = LocalSearch(self.model, self.node, nothing, self.active).scales(origin)[:shared]
-            for leap in range(_LEAPS):
-                node, before = self.node.copy(), here
-                node.lo[variable] = node.hi[variable] = (
-                    origin.point[variable] + sign * scale[variable] * _LEAP**leap
-                )
-                local = LocalSearch(self.model, node, nothing, self.active)
-                found = local.descend(before.point, np.full(shared, np.inf), before.verdicts, 0.0, control)
-                if found is None:
-                    return None
-                here, self.active = found, local.active
-        move = (here.point - before.point)[:shared]
-        move[self.box.finite | (np.abs(move) < scale * _LEAP ** (_LEAPS / 2 - 1))] = 0.0
-        return move / np.abs(move).max(), here
+            local = LocalSearch(self.model, self.node, self.no_objective(), self.active)
+            return local.scales(near)[: self.model.shared]

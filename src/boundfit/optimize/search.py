@@ -54,6 +54,8 @@ class Search:
         self.relative, self.absolute = relative, absolute
         self.best: Candidate | None = None
         self.upper = math.inf
+        self.reached = math.inf
+        """The least value at a point that is feasible, or would be but for rounding. No bound can pass it."""
         self.visits = self.splits = 0
         self._widths = _scale(root)
         self.scale = self._widths[: model.width]
@@ -73,7 +75,17 @@ class Search:
 
     @property
     def tolerance(self) -> float:
-        return max(self.absolute, self.relative * abs(self.upper) if self.best is not None else 0.0)
+        return max(self.absolute, self.relative * abs(self.reached) if self.reached < math.inf else 0.0)
+
+    @property
+    def target(self) -> float:
+        """The value that a lower bound has to come within the tolerance of."""
+        return min(self.upper, self.reached)
+
+    @property
+    def rounding_shows(self) -> bool:
+        """Whether rounding keeps the best feasible point from a value that is worth having."""
+        return bool(self.upper > self.reached + 0.1 * self.tolerance)
 
     @property
     def swing(self) -> float:
@@ -90,7 +102,7 @@ class Search:
         """Whether the gap is closed, or nothing more can be done."""
         return (
             not self._open
-            or max(self._open[0][0], self._floor) >= self.upper - self.tolerance
+            or max(self._open[0][0], self._floor) >= self.target - self.tolerance
             or self.visits >= self._most_visits
             or len(self._open) * self.model.size > _MOST_OPEN
         )
@@ -106,15 +118,21 @@ class Search:
 
     def offer(self, candidate: Candidate | None) -> bool:
         """Keep the point if it is the best so far."""
-        if candidate is None:
+        if self.local.near_miss is not None:
+            self._value(self.local.near_miss)
+            self.local.near_miss = None
+        if candidate is None or not (value := self._value(candidate)) < self.upper:
             return False
+        self.best, self.upper, self.linear.best = candidate, value, self.model.columns(candidate.point)[:-1]
+        self.local.incumbent = self.reached
+        return True
+
+    def _value(self, candidate: Candidate) -> float:
         columns = self.model.columns(candidate.point)
         self.objective.refine(columns, 0.01 * self.tolerance)
         value = self.objective.value(columns)
-        if not value < self.upper:
-            return False
-        self.best, self.upper, self.linear.best = candidate, value, columns[:-1]
-        return True
+        self.reached = min(self.reached, value)
+        return value
 
     def rest(self, visits: int) -> None:
         """Leave local search for later, since the best point came from it."""
@@ -158,17 +176,17 @@ class Search:
         )
         widths, before = node.hi - node.lo, node.bound
         # The first visit keeps all that beats the best point, so an exact relaxation gives an exact bound.
-        cutoff = self.upper - (self.tolerance if self.visits > 1 else 0.0)
+        cutoff = self.target - (self.tolerance if self.visits > 1 else 0.0)
         self._closed, self.linear.tolerance = min(self._closed, cutoff), 0.1 * self.tolerance
         if not all(contractor.contract(node, cutoff) for contractor in self.contractors):
             return
         group, improved = None, False
-        if node.bound < self.upper - self.tolerance:
+        if node.bound < self.target - self.tolerance:
             group = choose_group(self.model, node, self.objective, self.linear.best)
             improved = self._look_for_points(
                 node, control, hopeful=group is None and (node.hopeful or self.best is None)
             )
-        if node.bound >= self.upper - self.tolerance:
+        if node.bound >= self.target - self.tolerance:
             self._closed = min(self._closed, node.bound)
             return
         variable = self.choose_variable(node)
@@ -176,7 +194,7 @@ class Search:
             children = split_group(self.model, node, group)
         elif (
             improved
-            or self.upper - node.bound < _WORTH_REPEATING * (self.upper - before)
+            or self.target - node.bound < _WORTH_REPEATING * (self.target - before)
             or (
                 variable is not None
                 and node.hi[variable] - node.lo[variable] < _WORTH_REPEATING * widths[variable]
@@ -186,24 +204,28 @@ class Search:
         elif variable is not None:
             children = split_variable(self.model, node, variable)
         else:
+            self.descend(self._start(node), node, control)  # its last chance to give a point
             children, self._closed = [], min(self._closed, node.bound)
             self._most_visits = min(self._most_visits, self.visits + _AFTER_STALL)
         self.splits += len(children) > 1
         for child in children:
             self._push(child)
 
+    def _start(self, node: Node) -> Floats:
+        """The relaxation's solution, with the local variables in mid-range."""
+        assert node.point is not None
+        return np.concatenate([node.point, Interval(node.lo, node.hi)[self.model.width :].mid])
+
     def _look_for_points(self, node: Node, control: Control, *, hopeful: bool) -> bool:
         """Try the relaxation's solution, and now and then a descent from it. True if the gap fell much."""
-        assert node.point is not None
         assert node.blame is not None
-        before, start = self.upper, Interval(node.lo, node.hi).mid
-        start[: self.model.width] = node.point
+        before, start = self.target, self._start(node)
         # With an accurate relaxation, the bound is low because better points exist.
-        promising = node.blame.sum() < 0.3 * (self.upper - self.tolerance - node.bound) < math.inf
+        promising = node.blame.sum() < 0.3 * (self.target - self.tolerance - node.bound) < math.inf
         if not len(self.model.locals) and (promising or self.best is None):
-            self.offer(self.local.check(start, node.verdicts))
+            self.offer(self.local.check(start, node.verdicts, control))
         patience = (0.25 if promising else 1.0) if hopeful else 10.0
-        if self.visits >= self._rested + patience * self._pause and node.bound < self.upper - self.tolerance:
+        if self.visits >= self._rested + patience * self._pause and node.bound < self.target - self.tolerance:
             (far,) = np.nonzero(~np.isfinite(node.hi - node.lo)[: self.model.shared])
             if len(far):  # an open range starts at 0, where many polynomials are stationary
                 start[far] += np.random.default_rng(self.visits).normal(size=len(far)) * (
@@ -211,6 +233,6 @@ class Search:
                 )
             self.descend(start, node, control)
             self.rest(
-                1 if self.upper < before - 0.1 * self.tolerance else min(2 * self._pause + 2, _LONGEST_PAUSE)
+                1 if self.target < before - 0.1 * self.tolerance else min(2 * self._pause + 2, _LONGEST_PAUSE)
             )
-        return self.upper - node.bound < _WORTH_REPEATING * (before - node.bound)
+        return self.target - node.bound < _WORTH_REPEATING * (before - node.bound)

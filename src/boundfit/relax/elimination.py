@@ -9,15 +9,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from boundfit.algebra.arrays import Bools, Floats, Ints
-from boundfit.algebra.interval import EPSILON
+from boundfit.algebra.interval import EPSILON, Interval
 from boundfit.algebra.program import Constraint, Program
 from boundfit.relax.lifting import Lifting, shared_powers
 from boundfit.relax.rounding import TINY
-from boundfit.relax.tolerance import allowance, half_width
+from boundfit.relax.tolerance import half_width, stopping_tolerance, tolerance
 
 _CHUNK = 8192  # rows scanned at a time, so that the temporaries stay in the cache
 
@@ -138,6 +139,7 @@ class Block:
         single = (self._incidence.sum(axis=0) <= 1).all()  # each c_j is then one term, and |c_j| a product
         self._sizes = (np.abs(self._reach) if (self._reach < 0).any() else self._reach) if single else None
         self._lower, self._upper = constraint.range.lo, constraint.range.hi
+        self._unmeasured = bool(np.isin(family.variables[0, self._slots], program.unmeasured).any())
 
     def __len__(self) -> int:
         return len(self._base)
@@ -150,6 +152,11 @@ class Block:
     def noisy_columns(self) -> Ints:
         """The columns that multiply an eliminated variable."""
         return self.columns[self._noisy]
+
+    def exact(self, rows: slice | Ints) -> Bools:
+        """Whether no error bound enters each row, or a prior range does too."""
+        bounded = self._reach[rows].any(axis=1) | (half_width(self._lower[rows], self._upper[rows]) > 0)
+        return np.asarray(~bounded | self._unmeasured)
 
     def _slopes(self, rows: slice | Ints, values: Floats) -> Floats:
         return self._reach[rows] @ (self._incidence * values[:, None])[self._noisy]
@@ -174,20 +181,74 @@ class Block:
         rows, amounts = zip(*found, strict=True)
         return np.concatenate(rows), np.concatenate(amounts)
 
-    def _misses(self, rows: slice, values: Floats) -> tuple[Ints, Floats]:
+    def _excess(self, rows: slice, values: Floats, above: float) -> tuple[Ints, Floats, Floats, Floats]:
+        """The rows that are more than `above` from being met: that distance, their play and their size."""
         base = self._base[rows] @ values
         excess = np.maximum(base - self._upper[rows], self._lower[rows] - base)
         if self.slots:
             excess -= self._play(rows, values)
-        (missed,) = np.nonzero(~(excess <= 0))
+        (missed,) = np.nonzero(~(excess <= above))
         excess, missed = excess[missed], missed + rows.start
         if not len(missed):
-            return missed, excess
-        play = half_width(self._lower[missed], self._upper[missed])
-        play += self._play(missed, values)
+            return missed, excess, excess, excess
+        play = half_width(self._lower[missed], self._upper[missed]) + self._play(missed, values)
         size = np.abs(self._base[missed]) @ np.abs(values) + play
-        real = ~(excess <= allowance(play, size))
+        return missed, excess, play, size if play.all() else np.maximum(size, self._usual_size * (play == 0))
+
+    @cached_property
+    def _usual_size(self) -> float:
+        """Of the data in a row. An exact row whose own terms happen to be 0 is judged by this."""
+        data = np.abs(self._base[:, self.columns < 0]).sum(axis=1)
+        return float(np.median(data[data > 0])) if data.any() else 0.0
+
+    def _misses(self, rows: slice, values: Floats) -> tuple[Ints, Floats]:
+        missed, excess, play, size = self._excess(rows, values, 0.0)
+        if not len(missed):
+            return missed, excess
+        real = ~(excess <= stopping_tolerance(play, size, self.exact(missed)))
         return missed[real], (excess / (np.where(play > 0, play, size) + TINY))[real]
+
+    def _magnitudes(self, rows: slice | Ints) -> tuple[Floats, Floats, Floats]:
+        """The size of each term less its columns, the width of its enclosure, and the size of the range."""
+        family, sizes = self.constraint.family, np.ones(self._base[rows].shape)
+        locals_ = self._box[family.variables[rows][:, self._slots]]
+        sizes[:, self._noisy] = locals_.mag @ self._incidence[self._noisy].T
+        coefficients, sides = family.coefficients[rows], (self._lower[rows], self._upper[rows])
+        ends = np.maximum(*(np.where(np.isfinite(side), np.abs(side), 0.0) for side in sides))
+        return coefficients.mag * sizes, (coefficients.hi - coefficients.lo) * sizes, ends
+
+    @cached_property
+    def _largest(self) -> tuple[Floats, ...]:
+        """The greatest `_magnitudes` over all rows, as one row."""
+        chunks = (self._magnitudes(slice(start, start + _CHUNK)) for start in range(0, len(self), _CHUNK))
+        tops = [[part.max(axis=0) for part in chunk] for chunk in chunks]
+        return tuple(np.max(parts, axis=0)[None] for parts in zip(*tops, strict=True))
+
+    def violations(self, columns: Interval) -> tuple[Ints, Floats]:
+        """The rows that are not proved to be met within the tolerance, and by what share of their play.
+
+        The computed distance of a row from its range is a sum of n products, each of rounded factors. So it
+        is within (n + 6) eps / 2 of the sum of their sizes, plus what the widths of the coefficients and of
+        the columns add. That also covers the outward rounding of the ranges.
+        """
+        enclosed = columns[self.columns]
+        values, share = enclosed.lo, (len(self.columns) + self.slots + 6) * EPSILON / 2
+
+        def rounding(sizes: Floats, widths: Floats, ends: Floats) -> Floats:
+            spread = sizes @ (enclosed.hi - values) + widths @ enclosed.mag
+            return np.asarray(share * (sizes @ enclosed.mag + ends) + (1 + 2 * share) * spread)
+
+        worst, found = float(rounding(*self._largest)[0]), []
+        for start in range(0, len(self), _CHUNK):
+            rows, excess, play, size = self._excess(slice(start, start + _CHUNK), values, -worst)
+            if len(rows):
+                error, exact = rounding(*self._magnitudes(rows)), self.exact(rows)
+                missed = ~(excess + error <= tolerance(play, size, 2 * error, exact, np.zeros_like(exact)))
+                found.append((rows[missed], np.where(exact, np.inf, (excess + error) / play)[missed]))
+        return (
+            np.concatenate([np.zeros(0, dtype=np.int64), *(rows for rows, _ in found)]),
+            np.concatenate([np.zeros(0), *(shares for _, shares in found)]),
+        )
 
     def dense(self, rows: Ints, width: int, slots: int) -> DenseRows:
         family = self.constraint.family
@@ -197,17 +258,10 @@ class Block:
         slopes[:, : self.slots] = (self._reach[rows, None, :] * self._incidence[self._noisy].T) @ spread[
             self._noisy
         ]
-        sizes = np.ones((len(rows), len(self.columns)))
-        sizes[:, self._noisy] = (
-            self._box[family.variables[rows][:, self._slots]].mag @ self._incidence[self._noisy].T
-        )
-        coefficients, lower, upper = family.coefficients[rows], self._lower[rows], self._upper[rows]
-        share = 4 * (len(self.columns) + slots + 6) * EPSILON
-        error = (2 * (coefficients.hi - coefficients.lo) + share * coefficients.mag) * sizes
-        error = np.where(coefficients.mag > 0, error + TINY, 0.0) @ spread
-        error[:, -1] += (
-            4 * EPSILON * sum(np.where(np.isfinite(side), np.abs(side), 0.0) for side in (lower, upper))
-        )
+        (sizes, widths, ends), lower, upper = self._magnitudes(rows), self._lower[rows], self._upper[rows]
+        error = 2 * widths + 4 * (len(self.columns) + slots + 6) * EPSILON * sizes
+        error = np.where(family.coefficients[rows].mag > 0, error + TINY, 0.0) @ spread
+        error[:, -1] += 8 * EPSILON * ends
         return DenseRows(self._base[rows] @ spread, slopes, error, lower, upper, self.groups[rows])
 
     def restore(self, point: Floats, waived: Bools, into: Floats) -> None:

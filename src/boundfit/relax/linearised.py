@@ -11,7 +11,7 @@ from boundfit.conic.barrier import Banded, solve_banded
 from boundfit.relax.cuts import Limits
 from boundfit.relax.model import Model
 from boundfit.relax.rows import linearise
-from boundfit.relax.tolerance import allowance
+from boundfit.relax.tolerance import EXACT_SHARE, stopping_tolerance
 
 _REACH = 1.5  # a row of unit 1-norm cannot get this far, so sides are cut off here
 _PRICE = 1e4
@@ -47,23 +47,30 @@ class Jacobian:
             np.maximum(self.values, self.limits.lower[:count]), self.limits.upper[:count]
         )
 
-    def ball_excess(self) -> Floats:
-        """By what share of its radius the point is outside each ball, beyond rounding."""
+    def ball_excess(self, rounding: int = 2) -> Floats:
+        """By what share of its radius the point is outside each ball, less `rounding` float spacings."""
         limits = self.limits
         if not len(limits.radius):
             return limits.radius
         inside = np.flatnonzero(limits.ball >= 0)
-        away = np.maximum(np.abs(self.point - limits.centre) - 2 * np.spacing(np.abs(limits.centre)), 0.0)[
-            inside
-        ]
+        point, centre = self.point[inside], limits.centre[inside]
+        away = np.maximum(np.abs(point - centre) - rounding * np.spacing(np.abs(centre)), 0.0)
         norms = np.sqrt(np.bincount(limits.ball[inside], away**2, len(limits.radius)))
         return np.asarray(np.maximum(norms - limits.radius, 0.0) / np.maximum(limits.radius, 1e-300))
 
-    def allowance(self) -> Floats:
-        """By how much each row may be missed."""
+    def play(self) -> Floats:
+        """How far its error bounds let each row move."""
         model = self.model
-        play = self.by_row(np.abs(self.sparse) * model.play[model.entry_variables])[: model.count]
-        return allowance(play + model.row_play, self.sizes)
+        return (
+            model.row_play
+            + self.by_row(np.abs(self.sparse) * model.play[model.entry_variables])[: model.count]
+        )
+
+    def stopping_tolerance(self) -> Floats:
+        """See `relax.tolerance`. A row that gives a variable its value need only be seen to do so."""
+        model = self.model
+        usual = stopping_tolerance(self.play(), self.sizes, model.exact)
+        return np.where(model.defining[: model.count] | model.linking, 64 * EXACT_SHARE * self.sizes, usual)
 
 
 @dataclass(frozen=True, eq=False)

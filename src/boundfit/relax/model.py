@@ -8,18 +8,21 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from boundfit.algebra.arrays import Bools, Floats, Ints
 from boundfit.algebra.family import Family
-from boundfit.algebra.interval import Interval
+from boundfit.algebra.interval import Interval, down, up
 from boundfit.algebra.program import Constraint, Program
 from boundfit.relax.axes import Axes
 from boundfit.relax.cuts import Limits
 from boundfit.relax.elimination import Block, can_eliminate
+from boundfit.relax.evaluation import Definitions, enclose_defined
 from boundfit.relax.lifting import Lifting, shared_powers, shared_slots
+from boundfit.relax.links import Links
 from boundfit.relax.rows import Rows, banded_order, factor_rows, flatten, reorder
 from boundfit.relax.slicing import repeated
 from boundfit.relax.tolerance import half_width
@@ -58,6 +61,15 @@ def _definitions(lifting: Lifting) -> list[Family]:
     ]
 
 
+def _inset(ranges: Interval, margins: Floats) -> Interval:
+    """Narrower by the margins at each end, but no less than a point."""
+    middle = ranges.mid
+    return Interval(
+        np.minimum(ranges.lo + margins, np.where(ranges.finite, middle, np.inf)),
+        np.maximum(ranges.hi - margins, np.where(ranges.finite, middle, -np.inf)),
+    )
+
+
 class Model:
     """What all searches on one program share. Never changed once built, so threads may share it."""
 
@@ -73,6 +85,7 @@ class Model:
             Block(c, program, self.lifting) for c, alone in zip(constraints, isolated, strict=True) if alone
         ]
         chain = [c for c, alone in zip(constraints, isolated, strict=True) if not alone]
+        self.links = Links(chain, self.lifting)
         self._choose_variables(chain)
         self._lay_out(chain)
         self._declare()
@@ -131,10 +144,18 @@ class Model:
         self.sides = sides[order]
         self.row_groups: Ints = np.concatenate([*groups, np.full(ties, -1)])[order]
         self.defining: Bools = np.concatenate([*defining, np.ones(ties, dtype=bool)])[order]
+        linking = [np.full(len(c.family), c.link is not None) for c in chain]
+        self.linking: Bools = np.concatenate([*linking, np.zeros(ties, dtype=bool)])[order][: self.count]
+        functions = [
+            replace(c, family=replace(c.family, variables=self.index(c.family.variables)))
+            for c in chain
+            if c.defines is not None
+        ]
         self.defined: Bools = np.zeros(self.size, dtype=bool)
-        for constraint in chain:
-            if constraint.defines is not None:
-                self.defined[self.index(constraint.family.variables[:, constraint.defines])] = True
+        for constraint in functions:
+            self.defined[constraint.family.variables[:, constraint.defines]] = True
+        products = [Constraint(each, Interval.of(np.zeros(len(each))), defines=0) for each in definitions]
+        self._derived = [*functions, *products]
 
         local = self.rows.variable >= self.width
         height = self.count + len(self.program.balls) + 1
@@ -173,6 +194,11 @@ class Model:
         lo, hi = self.declared.lo, self.declared.hi
         lo[self.index(own)], hi[self.index(own)] = program.box.lo[own], program.box.hi[own]
         self.play, self.row_play = half_width(lo, hi), half_width(self.sides.lo, self.sides.hi)[: self.count]
+        self.play[: self.width] = 0.0
+        self.play[self.width :][np.isin(self.locals, program.unmeasured)] = 0.0
+        noisy = np.bincount(self.entry_rows, self.play[self.entry_variables], self.count)[: self.count]
+        self.exact: Bools = noisy + self.row_play == 0
+        """The rows of the chain that no error bound enters."""
         self.free: Bools = np.zeros(self.size, dtype=bool)
         """The program's own variables, from which the other columns follow."""
         self.free[self.index(own)] = True
@@ -224,6 +250,54 @@ class Model:
         axes = self.axes
         columns[axes.start : axes.start + len(axes.forms)] = axes.forms @ columns[axes.columns]
         return columns
+
+    @cached_property
+    def _definitions(self) -> Definitions:
+        return Definitions.of(self._derived)
+
+    def enclose(self, point: Floats) -> Interval:
+        """The point with an enclosure in place of each function value, product and centred coordinate."""
+        lo, hi, coordinates = point.copy(), point.copy(), self.links.coordinates
+        moved = coordinates[point[coordinates] != 0]
+        lo[moved], hi[moved] = down(point[moved]), up(point[moved])
+        if self._derived:
+            enclose_defined(self._definitions, lo, hi)
+        return Interval(lo, hi)
+
+    @cached_property
+    def in_exact_rows(self) -> Bools:
+        """The shared variables that an exact equation depends on. Rounding one would break it."""
+        equations = self.exact & (self.sides.lo == self.sides.hi)[: self.count] & ~self.linking
+        equations = np.flatnonzero(equations & ~self.defining[: self.count])
+        used = [self.rows.variable[np.isin(factor_rows(self.rows), equations)]]
+        used += [block.columns[block.columns >= 0] for block in self.blocks if block.exact(slice(None)).any()]
+        variables = np.concatenate(used)
+        marks = self.lifting.powers[variables[variables < self.lifting.size]].any(axis=0)
+        return np.asarray(marks | self.defined[variables].any())
+
+    @cached_property
+    def only_linked(self) -> Bools:
+        """The shared variables that no row but a link uses, so that no other bound needs their ranges."""
+        rows = [c for c in self.program.constraints if len(c.family) and c.link is None]
+        used = [shared_powers(each.family, self.shared).any(axis=0) for each in rows]
+        return np.asarray(~np.any([np.full(self.shared, not len(self.links)), *used], axis=0))
+
+    def inset(self, share: float, margins: Floats) -> Model:
+        """The model with every error bound smaller by this share, and these margins on the chain's rows."""
+
+        def smaller(ranges: Interval) -> Interval:
+            return _inset(ranges, share * half_width(ranges.lo, ranges.hi))
+
+        program, model = self.program, copy.copy(self)
+        box, kept = smaller(program.box), np.append(np.arange(self.shared), program.unmeasured)
+        box.lo[kept], box.hi[kept] = program.box.lo[kept], program.box.hi[kept]
+        balls = tuple(replace(ball, radius=(1 - share) * ball.radius) for ball in program.balls)
+        model.program = replace(program, box=box, balls=balls)
+        rows = (replace(block.constraint, range=smaller(block.constraint.range)) for block in self.blocks)
+        model.blocks = [Block(constraint, model.program, self.lifting) for constraint in rows]
+        model.sides = _inset(smaller(self.sides), np.pad(margins, (0, len(self.sides) - self.count)))
+        model._declare()
+        return model
 
     @cached_property
     def _middle(self) -> Floats:

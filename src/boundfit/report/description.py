@@ -185,7 +185,7 @@ def _describe_prediction(result: Prediction) -> Iterator[Part]:
     if len(known) < len(result.lower):
         yield f"Rows without a band, since they lack earlier values: {len(result.lower) - len(known):,}."
     if result.status is Status.LIMIT and result.gap < math.inf:
-        yield f"The gap reached is {number(result.gap, 2, 1)}. A --time-limit allows more work."
+        yield f"The gap reached is {number(result.gap, 2, 1)}."
 
 
 @describe.register(Validation)

@@ -44,6 +44,8 @@ def inward(low: float, high: float, digits: int) -> str:
 
 def printable(text: str, stream: TextIO) -> str:
     """The text without control characters, and with escapes for what the stream cannot encode."""
-    clean = "".join(character if character.isprintable() or character == "\n" else " " for character in text)
+    from boundfit.io import escaped  # `--help` must not load the readers
+
+    clean = "".join(each if each.isprintable() or each == "\n" else " " for each in escaped(text))
     encoding = getattr(stream, "encoding", None) or "utf-8"
     return clean.encode(encoding, "backslashreplace").decode(encoding)

@@ -11,6 +11,7 @@ import numpy as np
 from boundfit.algebra.arrays import Floats, Ints
 from boundfit.algebra.polynomial import Monomial
 from boundfit.algebra.program import Program
+from boundfit.estimation.advice import MORE_WORK, advice
 from boundfit.estimation.estimators import named_direction
 from boundfit.estimation.noise import Band as NoiseBand
 from boundfit.estimation.noise import Energy, PerSample, Quantiser
@@ -51,9 +52,14 @@ def predict(
             band.inner[:] = -np.inf
         band.outer[:] = np.fmax(band.outer, band.inner)  # a checked point may miss a row by its tolerance
         gap = float(band.gaps.max(initial=0.0)) if status is Status.SOLVED else np.inf
-    count = len(band.times)
+    count, helps = (
+        len(band.times),
+        advice(status, control, infinite=["the parameters"] * (status is Status.LIMIT)),
+    )
+    if status is Status.SOLVED and gap > control.gap:
+        status, helps = Status.LIMIT, (MORE_WORK,)
     return Prediction(
-        status=Status.LIMIT if status is Status.SOLVED and gap > control.gap else status,
+        status=status,
         output=model.output,
         mode=planned.mode,
         lower=by_row(-band.outer[count:], band.times, sources),
@@ -69,6 +75,7 @@ def predict(
                     *planned.notes,
                     *ignored,
                     *_assumed(statement),
+                    *helps,
                 ]
             )
         ),

@@ -67,6 +67,8 @@ class _Cover:
             goal = max(goal, control.gap)
             searched = self._shape(directions, 0.4 * goal)
             self.frame.refresh()
+            if self.control.expired:  # a simulation that is stopped bounds nothing
+                break
             self.cells = self.cells or self._cells([self.frame.whole()], [band.outer])
             for cell in self.cells if searched else ():
                 cell.refined = ~np.isfinite(cell.error)

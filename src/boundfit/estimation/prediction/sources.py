@@ -13,7 +13,7 @@ from boundfit.algebra.interval import EPSILON, Interval
 from boundfit.algebra.lifting import ZERO
 from boundfit.algebra.polynomial import Polynomial, Symbol
 from boundfit.algebra.syntax import Name
-from boundfit.errors import InputError
+from boundfit.errors import BlankColumnError, InputError
 from boundfit.estimation.noise import NO_NOISE, Band, Energy, PerSample, Quantiser, Relative, is_zero
 from boundfit.estimation.prediction.recursion import Recursion, Step
 from boundfit.estimation.record import Record, Table
@@ -66,10 +66,8 @@ def has_values(table: Table, name: str) -> bool:
     """Whether the table has that column, and it is not blank, as an output that is asked for may be."""
     try:
         return name in table and bool(table.columns([name]))
-    except InputError as error:
-        if "holds no values" in str(error):
-            return False
-        raise
+    except BlankColumnError:
+        return False
 
 
 def read_sources(

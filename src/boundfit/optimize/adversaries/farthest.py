@@ -189,7 +189,7 @@ class Farthest:
             search.advance(4, control)
         assert search.best is not None
         self._learn(search.best)
-        self.ends.root.active = search.linear.active
+        self.ends.root.active, self.ends.rounding = search.linear.active, search.rounding_shows
         return min(
             corner, float((Interval.of(-min(search.lower, search.upper)).root(int(self._order)) * unit).hi)
         )

@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from boundfit.algebra.interval import Interval
 from boundfit.algebra.polynomial import Polynomial, Symbol
@@ -20,6 +19,7 @@ from boundfit.algebra.program import MinMax
 from boundfit.errors import InputError
 from boundfit.optimize.control import Control
 from boundfit.optimize.domain import solve_within_domain
+from boundfit.optimize.machine import ONE_BLAS_THREAD
 from boundfit.optimize.outcomes import Optimum, Status, TwoStage, Witness
 from boundfit.optimize.two_stage.adversary import empty_at, lower_bound
 from boundfit.optimize.two_stage.box import Setting, enclose, share
@@ -86,7 +86,7 @@ def _both_stages(
     if isinstance(setting, Optimum):
         return ProvedTwoStage(setting, None, power_of(problem), None, orders[0])
     setting = settle(setting) if settle else setting
-    with threadpool_limits(1, user_api="blas"):
+    with ONE_BLAS_THREAD:
         second = SecondStage(problem.outer, setting, control)
         best = _at_order(problem, setting, second, orders[0], control)
         for order in orders[1:]:
