@@ -1,18 +1,49 @@
-"""A slice of the campaign that `python -m campaign COUNT` runs at length."""
+"""A slice of the campaign that `python -m campaign COUNT` runs at length, and its power to find faults."""
+
+import math
+from dataclasses import replace
 
 import pytest
 
-from campaign.checks import bounds_faults, examine
-from campaign.problems import Case, draw
+from campaign import checks
+from campaign.feasibility import bounded_parameters, may_fit
+from campaign.jobs import JOBS, examine
+from campaign.problems import draw
+
+OPTIONS = {"gap": 1e-2, "time_limit": 60}
 
 
-@pytest.mark.parametrize("seed", range(60))
-def test_the_truth_is_never_excluded(seed):
-    _, _, faults = examine(draw(seed), seed, seconds=1.0)
+@pytest.mark.parametrize("seed", range(3 * len(JOBS)))
+def test_no_answer_is_false(seed):
+    *_, faults = examine(seed, seconds=0.5)
     assert faults == []
 
 
-def test_the_campaign_would_notice_a_false_bound():
-    case = draw(11)
-    shifted = Case(case.label, case.keywords, {name: value + 1000 for name, value in case.truth.items()})
-    assert any("outside" in fault for fault in bounds_faults(shifted, case.problem().bounds()))
+@pytest.fixture(scope="module")
+def line():
+    case = draw(697)
+    assert case.label.startswith("line, absolute, none prior, offsets")
+    return case, case.problem().bounds(**OPTIONS)
+
+
+def test_the_campaign_would_notice_a_false_bound(line):
+    case, bounds = line
+    assert not list(checks.bounds_faults(case, bounds, OPTIONS))
+    shifted = replace(case, truth={name: value + case.units[name] for name, value in case.truth.items()})
+    assert any("outside" in fault for fault in checks.bounds_faults(shifted, bounds, OPTIONS))
+
+
+def test_the_campaign_would_notice_an_infinite_bound(line):
+    case, bounds = line
+    assert bounded_parameters(case) == ["b", "c"]
+    useless = {**bounds.parameters, "b": replace(bounds["b"], outer=(-math.inf, math.inf))}
+    faults = checks.bounds_faults(case, replace(bounds, parameters=useless), OPTIONS)
+    assert any("b is bounded" in fault for fault in faults)
+
+
+def test_the_campaign_would_notice_a_point_just_outside(line):
+    case, bounds = line
+    end = bounds["b"].highest.parameters
+    beyond = {name: value + (value - case.truth[name]) / 100 for name, value in end.items()}
+    assert may_fit(case, end)
+    assert not may_fit(case, beyond)

@@ -1,0 +1,137 @@
+"""The runs of a campaign. Each gives its problem's label, the answer's status and the faults found."""
+
+import math
+
+import numpy as np
+
+import boundfit as bf
+from campaign import checks
+from campaign.games import draw_game, game_faults
+from campaign.problems import draw
+
+_NORMS, _REGIONS = (1, 2, 2, 3, math.inf), ("feasible", "feasible", "prior", "anywhere")
+_HURRIED = (0.0, 0.001, 0.003, 0.01, 0.03)  # seconds, for one run in eight
+
+
+def _pick(random, choices):
+    return choices[int(random.integers(len(choices)))]
+
+
+def _draw(seed, without=(), **choices):
+    """The next problem whose label has none of these words."""
+    while any(word in (case := draw(seed, **choices)).label for word in (*without, "\n")):
+        seed += 10**7
+    return case
+
+
+def bounds(seed, random, options):
+    case = draw(seed)
+    found = case.problem().bounds(**options)
+    return case.label, found.status, checks.bounds_faults(case, found, options)
+
+
+def function(seed, random, options):
+    case = draw(seed)
+    first, last = _pick(random, list(case.truth)[:-1] or list(case.truth)), list(case.truth)[-1]
+    text = _pick(random, [f"{first} - 2*{last}", f"{first}*{last}", f"{first}/{last}", f"abs({first})"])
+    found = case.problem().bounds(of=text, **options)
+    faults = [*checks.status_faults(case, found), *checks.function_faults(case, found[text], text)]
+    faults += [
+        f for name, value in case.truth.items() for f in checks.range_faults(case, name, found[name], value)
+    ]
+    return f"{text}, {case.label}", found.status, faults
+
+
+def center(seed, random, options):
+    case, norm, within = draw(seed), _pick(random, _NORMS), _pick(random, _REGIONS)
+    found, ranges = (
+        case.problem().center(norm=norm, within=within, **options),
+        case.problem().bounds(**options),
+    )
+    faults = [*checks.estimate_faults(case, found, within), *checks.centre_faults(case, found, ranges, norm)]
+    return f"norm {norm} within {within}, {case.label}", found.status, faults
+
+
+def noise(seed, random, options):
+    case = _draw(seed, ("exact", "quantised"))
+    found = case.problem().noise(**options)
+    return case.label, found.status, checks.noise_faults(case, found)
+
+
+def fit(seed, random, options):
+    case, norm, within = (
+        _draw(seed, ("quantised", "outliers"), most=14),
+        _pick(random, _NORMS),
+        _pick(random, _REGIONS[:3]),
+    )
+    found = case.problem().fit(norm=norm, within=within, **options)
+    faults = [*checks.estimate_faults(case, found, within), *checks.fit_faults(case, found, norm, random)]
+    return f"norm {norm} within {within}, {case.label}", found.status, faults
+
+
+def two_stage(seed, random, options):
+    options = {**options, "method": "two-stage"}
+    if random.random() < 0.25:
+        game = draw_game(random, offsets=False)
+        found = game.problem().solve(**options)
+        return game.label, found.status, game_faults(game, found)
+    case, within = _draw(seed, ("quantised", "outliers", "none prior"), most=6), _pick(random, _REGIONS[:3])
+    if random.random() < 0.5:
+        found = case.problem().center(within=within, **options)
+        faults = checks.centre_faults(case, found, case.problem().bounds(gap=0.1, time_limit=1), 2)
+    else:
+        found = case.problem().fit(within=within, **options)
+        faults = checks.fit_faults(case, found, 2, random)
+    faults = [
+        *faults,
+        *checks.estimate_faults(case, found, within),
+        *checks.two_stage_faults(case, found, 2, random),
+    ]
+    return f"{found.criterion} within {within}, {case.label}", found.status, faults
+
+
+def predict(seed, random, options):
+    case, mode = _draw(seed, ("outliers",), most=14), _pick(random, ("one-step", "simulation"))
+    options = {**options, "gap": 0.05}
+    found = case.problem().predict(mode=mode, **options)
+    return f"{mode}, {case.label}", found.status, checks.band_faults(case, found, options)
+
+
+def contains(seed, random, options):
+    """At the truth, and on each side of an end of a range."""
+    case = draw(seed)
+    problem, truth = case.problem(), {name: float(value) for name, value in case.truth.items()}
+    end = problem.bounds(**options)[_pick(random, list(truth))].highest
+    far = truth if end is None else end.parameters
+    points = [
+        {name: value + step * (far[name] - value) for name, value in truth.items()}
+        for step in (0, 0.99, 1.001, 2)
+    ]
+    answers = [problem.contains(point, **options) for point in points]
+    faults = [f for pair in zip(points, answers, strict=True) for f in checks.membership_faults(case, *pair)]
+    return case.label, "limit" if None in answers else "solved", faults
+
+
+def solve(seed, random, options):
+    game = draw_game(random)
+    found = game.problem().solve(**options)
+    return game.label, found.status, game_faults(game, found)
+
+
+JOBS = (*[bounds] * 6, *[function, center, noise, fit, predict, contains] * 2, solve, two_stage)
+
+
+def examine(seed, seconds):
+    """Run the job of this number: its name, its problem, its status and the faults found."""
+    job, random = JOBS[seed % len(JOBS)], np.random.default_rng([seed, 1])
+    limit = _pick(random, _HURRIED) if random.random() < 1 / 8 else seconds
+    try:
+        label, status, faults = job(seed, random, {"gap": 1e-2, "time_limit": limit, "jobs": 1})
+    except bf.InputError as error:
+        return job.__name__, str(error).splitlines()[0], "refused", []
+    return (
+        job.__name__,
+        label,
+        "hurried" if status == "limit" and limit < seconds else str(status),
+        list(faults),
+    )
