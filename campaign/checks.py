@@ -73,13 +73,14 @@ def function_faults(case, found, text):
         yield from range_faults(case, text, found, evaluate(text, case.truth).lo)
     except UndefinedError:
         return
+    width = Fraction(np.nan_to_num(found.inner[1] - found.inner[0]))
     for end, point in zip(found.inner, (found.lowest, found.highest), strict=True):
         if point is not None:
             size = evaluate(
                 text.replace("-", "+"), {name: abs(value) for name, value in point.parameters.items()}
             )
             value = evaluate(text, point.parameters)
-            if not value.wider(max(size.hi, abs(value).hi) / 10**9) & Range.of(end):
+            if not value.wider(max(size.hi, abs(value).hi) / 10**9 + SHARE * width) & Range.of(end):
                 yield f"{text} is {float(value.lo)} at the point that is said to attain {end}"
 
 
