@@ -45,15 +45,11 @@ def range_faults(case, name, found, true, *, gap=None):
 
 
 def _floor(case, name, found):
-    """A gap that leaves a single point: a few floats, or a tiny share of the parameter's unit."""
-    size = max(map(abs, found.outer))
-    return (
-        1e-9 * size
-        if "exact" in case.label
-        else 1e-12 * size
-        if "at its bounds" in case.label
-        else 64 * math.ulp(size)
-    ) + 1e-7 * case.units[name]
+    """A gap that leaves a single point. If the set may be one, the offset c shares its slopes' tolerance."""
+    may_be_point = name == "c" and ("exact" in case.label or "at its bounds" in case.label)
+    return 64 * math.ulp(max(map(abs, found.outer))) + case.units[name] * (
+        1e-7 + 1e-9 * case.shift * may_be_point
+    )
 
 
 def bounds_faults(case, bounds, options):
@@ -73,14 +69,16 @@ def function_faults(case, found, text):
         yield from range_faults(case, text, found, evaluate(text, case.truth).lo)
     except UndefinedError:
         return
-    width = Fraction(np.nan_to_num(found.inner[1] - found.inner[0]))
+    sizes = text.replace("-", "+")
+    slack = (
+        SHARE * Fraction(np.nan_to_num(found.inner[1] - found.inner[0]))
+        + evaluate(sizes, case.units).hi / 10**12
+    )
     for end, point in zip(found.inner, (found.lowest, found.highest), strict=True):
         if point is not None:
-            size = evaluate(
-                text.replace("-", "+"), {name: abs(value) for name, value in point.parameters.items()}
-            )
+            size = evaluate(sizes, {name: abs(value) for name, value in point.parameters.items()})
             value = evaluate(text, point.parameters)
-            if not value.wider(max(size.hi, abs(value).hi) / 10**9 + SHARE * width) & Range.of(end):
+            if not value.wider(size.hi / 10**9 + slack) & Range.of(end):
                 yield f"{text} is {float(value.lo)} at the point that is said to attain {end}"
 
 

@@ -62,6 +62,7 @@ class Case:
     name: str  # of the model
     signals: dict
     units: dict  # of the parameters
+    shift: int  # of the signals, in their units
     undetermined: tuple[str, ...]  # the parameters of exactly collinear columns
 
     def problem(self, **changes):
@@ -229,5 +230,12 @@ def draw(seed, *, most=30):
     loose = {"constant": ("g" if "g" in truth else "b", "c"), "multiple": ("b", "g")}.get(collinear, ())
     keywords |= {"data": data, "model": f"y[t] = {model}", "parameters": parameters, "noise": noise}
     return Case(
-        ", ".join([*traits, f"{len(y) - _LAGS} samples"]), keywords, truth, name, signals, units, loose
+        ", ".join([*traits, f"{len(y) - _LAGS} samples"]),
+        keywords,
+        truth,
+        name,
+        signals,
+        units,
+        shift_u + shift_y,
+        loose,
     )

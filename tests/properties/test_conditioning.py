@@ -252,3 +252,12 @@ def test_a_gain_without_a_bound_leaves_the_parameters_their_ranges():
     stable = bf.Problem(data, problem.equations, parameters={"a": (-1, 1), "b": None}, equation_error=0.1)
     low, high = stable.bounds(of="gain")["gain"].outer
     assert (low > 1, high) == (True, inf)
+
+
+def test_a_prior_that_binds_does_not_part_a_parameter_from_its_exact_equations():
+    data = {"u": [1.0, 3.0], "v": [2.0, 6.0], "y": [1e9 + 1, 1e9 + 3]}
+    parameters = {"b": (-0.7, 0.9), "g": (-0.3, 0.6), "c": None}
+    bounds = bf.Problem(data, "y = b*u + g*v + c", parameters=parameters).bounds()
+    assert bounds["g"].outer == pytest.approx((0.05, 0.6), abs=1e-3)
+    for end in (bounds["g"].lowest, bounds["g"].highest):
+        assert abs(end.parameters["b"] + 2 * end.parameters["g"] - 1) < 1e-13

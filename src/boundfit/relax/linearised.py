@@ -70,7 +70,7 @@ class Jacobian:
         """See `relax.tolerance`. A row that gives a variable its value need only be seen to do so."""
         model = self.model
         usual = stopping_tolerance(self.play(), self.sizes, model.exact)
-        return np.where(model.defining[: model.count] | model.linking, 64 * EXACT_SHARE * self.sizes, usual)
+        return np.where(model.defining[: model.count], 64 * EXACT_SHARE * self.sizes, usual)
 
 
 @dataclass(frozen=True, eq=False)

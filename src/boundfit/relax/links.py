@@ -93,8 +93,9 @@ class Links:
             self.parameters, self.coordinates, self._rests, chosen, strict=True
         ):
             shift = -sum(value * math.prod(exact[j] ** power for j, power in term) for value, term in rest)
-            point[own] = min(max(_nearest(exact[coordinate] + shift), box.lo[own]), box.hi[own])
-            if wanted:
+            nearest = _nearest(exact[coordinate] + shift)
+            point[own] = min(max(nearest, box.lo[own]), box.hi[own])
+            if wanted or abs(point[own] - nearest) > 2 * math.ulp(nearest):  # the box has moved it
                 exact[coordinate] = Fraction(point[own]) - shift
                 point[coordinate] = _nearest(exact[coordinate])
         return point
