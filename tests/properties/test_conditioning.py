@@ -261,3 +261,26 @@ def test_a_prior_that_binds_does_not_part_a_parameter_from_its_exact_equations()
     assert bounds["g"].outer == pytest.approx((0.05, 0.6), abs=1e-3)
     for end in (bounds["g"].lowest, bounds["g"].highest):
         assert abs(end.parameters["b"] + 2 * end.parameters["g"] - 1) < 1e-13
+
+
+def test_an_offset_does_not_close_the_gap_of_an_undetermined_parameter():
+    data = {"u": np.full(3, 0.75), "y": 1e12 + np.array([0, 0.125, 0.25])}
+    bounds = bf.Problem(data, "y = b*u + c", parameters={"b": (0, 1), "c": None}, noise={"y": 0.5}).bounds(
+        gap=0.02
+    )
+    assert bounds.status == "solved"
+    assert np.subtract(bounds["c"].inner, 1e12) == pytest.approx((-1, 0.5), abs=0.03)
+
+
+def test_a_function_is_attained_where_nearly_collinear_columns_leave_it_to_the_prior():
+    random = np.random.default_rng(2)
+    u = random.uniform(-1, 1, 20)
+    data = {
+        "u": u,
+        "v": 2 * u + 1e-10 * random.uniform(-1, 1, 20),
+        "y": 3 * u + random.uniform(-0.1, 0.1, 20),
+    }
+    problem = bf.Problem(data, "y = b*u + g*v", parameters={"b": (0, 2), "g": (0, 2)}, noise={"y": 0.1})
+    found = problem.bounds(of="b - g")["b - g"]
+    for end, point in zip(found.inner, (found.lowest, found.highest), strict=True):
+        assert end == pytest.approx(point.parameters["b"] - point.parameters["g"], abs=1e-12)

@@ -192,6 +192,9 @@ class Regressors:
         if not np.isfinite(mixing).all():
             return {}, vanishing
         names = {j: self._terms[j][0][0].name for j in self._pivots}
+        for j in reversed(self._pivots):  # a fit that lies far outside the prior would be a poor origin
+            prior = self._data.scope.shared[names[j]]
+            mixing[:, -1] += (np.clip(mixing[j, -1], prior.lo, prior.hi) - mixing[j, -1]) * mixing[:, j]
         rests: dict[int, dict[Monomial, Fraction]] = {j: {} for j in reversed(self._pivots)}
         for j, term in enumerate(self._terms):
             shares = {p: Fraction(mixing[p, j]) for p in self._pivots if p != j}

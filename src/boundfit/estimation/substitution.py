@@ -69,7 +69,8 @@ class Substitution:
         """The same condition in the new variables. `known` has the names of all data, the centres too."""
         polynomial = self.shifted(condition.polynomial)
         regression = condition in self.regressions
-        if self.pivots and (regression or (condition.defines and condition.times is None)):
+        function = condition.defines and condition.times is None and polynomial is condition.polynomial
+        if self.pivots and (regression or function):
             columns = by_unknowns(polynomial, known)
             for name, rest in self.pivots.items():
                 column = columns.pop(((Symbol(name), 1),), Polynomial({}))

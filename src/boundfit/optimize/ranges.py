@@ -250,13 +250,17 @@ class Ends:
             np.isfinite(np.repeat(self._ends.reshape(-1, 2).sum(axis=1), 2)), widths, np.abs(ends)
         )
 
+    def _point_floors(self, floors: Floats) -> Floats:
+        """For each aim its floor, unless the checked points show that the range is no single point."""
+        return np.repeat(np.where(-self._values[::2] - self._values[1::2] <= 8 * floors, floors, 0.0), 2)
+
     def _gap(self, floors: Floats | None = None) -> float:
         """The largest distance between an outer and an inner end, as a share of the outer width."""
         ends = self._ends
         gaps, widths = self._values - ends, self._widths(ends)
         if not np.isfinite(gaps[self._open]).all():
             return np.inf
-        closed = (gaps <= np.repeat(self.floors if floors is None else floors, 2)) | (
+        closed = (gaps <= self._point_floors(self.floors if floors is None else floors)) | (
             widths <= _RESOLUTION * np.abs(ends)
         )
         return float(np.where(closed, 0.0, gaps / np.maximum(widths, 1e-300))[self._open].max(initial=0.0))
@@ -271,7 +275,7 @@ class Ends:
         visits, total = 1, 0
         with self._workers(control) as workers:
             while not control.expired:
-                wanted = np.maximum(control.gap * self._widths(self._values), np.repeat(self.floors, 2))
+                wanted = np.maximum(control.gap * self._widths(self._values), self._point_floors(self.floors))
                 tolerances = _MARGIN * np.maximum(wanted, _RESOLUTION * np.abs(self._values))
                 for aim, search in searches.items():
                     search.absolute, search.box = (

@@ -171,10 +171,15 @@ class Root:
         return point
 
     def natural_lengths(self, near: Candidate) -> Floats:
-        """See `Iterate.natural_lengths`."""
+        """See `Iterate.natural_lengths`. An undetermined parameter has none, and lends none to another."""
+        model = self.model
         with np.errstate(all="ignore"):
-            local = LocalSearch(self.model, self.node, self.no_objective(), self.active)
-            return local.iterate(near).natural_lengths
+            lengths = (
+                LocalSearch(model, self.node, self.no_objective(), self.active).iterate(near).natural_lengths
+            )
+            lengths[: model.shared][model.only_linked] = 0.0
+            lengths[model.links.parameters] = model.links.lengths(near.point, lengths)
+        return lengths
 
     def find(
         self, control: Control, start: Floats | None = None, *, attempts: int = _STARTS
