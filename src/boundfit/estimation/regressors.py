@@ -192,7 +192,8 @@ class Regressors:
         if not np.isfinite(mixing).all():
             return {}, vanishing
         names = {j: self._terms[j][0][0].name for j in self._pivots}
-        for j in reversed(self._pivots):  # a fit that lies far outside the prior would be a poor origin
+        # If every parameter is a pivot, the origin is their fit. One far outside the prior would be poor.
+        for j in reversed(self._pivots) if len(self._pivots) == len(self._terms) - 1 else ():
             prior = self._data.scope.shared[names[j]]
             mixing[:, -1] += (np.clip(mixing[j, -1], prior.lo, prior.hi) - mixing[j, -1]) * mixing[:, j]
         rests: dict[int, dict[Monomial, Fraction]] = {j: {} for j in reversed(self._pivots)}
