@@ -16,7 +16,7 @@ import numpy as np
 
 import boundfit as bf
 from benchmarks.measure import peak_megabytes
-from boundfit.algebra.arrays import Floats
+from boundfit.arith.arrays import Floats
 
 INPUT_NOISE, OUTPUT_NOISE = 0.2, 0.25
 SECONDS = 300.0

@@ -17,20 +17,20 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measure import peak_megabytes
-from boundfit.algebra.arrays import Floats
-from boundfit.algebra.family import Family
-from boundfit.algebra.interval import Interval
-from boundfit.algebra.polynomial import Polynomial, Symbol
-from boundfit.algebra.program import Constraint, MinMax, Program
-from boundfit.conic.sdp.problem import Sdp
-from boundfit.conic.sdp.proof import safe_bound
-from boundfit.conic.sdp.solve import solve_sdp
-from boundfit.optimize.control import Control
-from boundfit.optimize.two_stage.box import Setting, enclose
-from boundfit.relax.moment.bound import scale_program
-from boundfit.relax.moment.losses import batches, scale_game
-from boundfit.relax.moment.plan import Plan
-from boundfit.relax.moment.relaxation import build
+from boundfit.arith.arrays import Floats
+from boundfit.arith.interval import Interval
+from boundfit.expr.polynomial import Polynomial, Symbol
+from boundfit.minmax.two_stage.box import Setting, enclose
+from boundfit.minmax.two_stage.losses import batches, scale_game
+from boundfit.moment.bound import scale_program
+from boundfit.moment.plan import RelaxationPlan
+from boundfit.moment.relaxation import build
+from boundfit.program.batch import PolynomialBatch
+from boundfit.program.program import Constraint, MinMax, Program
+from boundfit.search.control import Control
+from boundfit.solvers.sdp.problem import Sdp
+from boundfit.solvers.sdp.proof import safe_bound
+from boundfit.solvers.sdp.solve import solve_sdp
 
 SAMPLES = 200
 TOLERANCE = 1e-6
@@ -56,7 +56,7 @@ def feasible_set(samples: int) -> Program:
     a, b, u, last, now = map(Polynomial.variable, ("a", "b", "u", "last", "now"))
     rows = np.arange(samples - 1)
     slots = {Symbol("a"): 0, Symbol("b"): 1, Symbol("last"): 2 + rows, Symbol("now"): 3 + rows}
-    model = Family.build(now - a * last - b * u, slots, {Symbol("u"): inputs[1:]}, len(rows))
+    model = PolynomialBatch.build(now - a * last - b * u, slots, {Symbol("u"): inputs[1:]}, len(rows))
     signals = Interval(np.where(above, 1.0, -10.0), np.where(above, 10.0, 1.0))
     box = Interval.concatenate([Interval.between([0.0, 0.2], [0.85, 1.0]), signals])
     return Program(("a", "b"), box, (Constraint(model, Interval.between(-0.1, 0.1).broadcast((len(rows),))),))
@@ -65,23 +65,25 @@ def feasible_set(samples: int) -> Program:
 def first_stage(samples: int) -> Sdp:
     """The program for the value polynomial of the Chebyshev centre, as the two-stage method builds it."""
     outer = feasible_set(samples)
-    moved = [Constraint(c.family.renumber(2 + np.arange(outer.size)), c.range) for c in outer.constraints]
+    moved = [Constraint(c.batch.renumber(2 + np.arange(outer.size)), c.range) for c in outer.constraints]
     inner = Program(("a", "b", "a'", "b'"), Interval.concatenate([outer.box[:2], outer.box]), tuple(moved))
     difference = Polynomial.variable("far") - Polynomial.variable("centre")
-    objective = tuple(Family.build(difference, {Symbol("centre"): i, Symbol("far"): 2 + i}) for i in range(2))
+    objective = tuple(
+        PolynomialBatch.build(difference, {Symbol("centre"): i, Symbol("far"): 2 + i}) for i in range(2)
+    )
     setting = enclose(MinMax(outer, inner, 2, objective, 2), Control())
     assert isinstance(setting, Setting)
     game = scale_game(setting.problem, 2)
-    return build(Plan.of(game.part(*batches(game)[0]), 2), "clique").sdp
+    return build(RelaxationPlan.of(game.part(*batches(game)[0]), 2), "clique").sdp
 
 
 def prior_bound(samples: int) -> Sdp:
     """The least b, on the prior box. The set fills little of that box, which costs iterations."""
     scaled = scale_program(
-        feasible_set(samples), [Family.build(Polynomial.variable("b"), {Symbol("b"): 1})], 2
+        feasible_set(samples), [PolynomialBatch.build(Polynomial.variable("b"), {Symbol("b"): 1})], 2
     )
     assert scaled is not None
-    return build(Plan.of(scaled[0], 2), "clique").sdp
+    return build(RelaxationPlan.of(scaled[0], 2), "clique").sdp
 
 
 PROBLEMS = {"first stage": first_stage, "bound on the prior box": prior_bound}

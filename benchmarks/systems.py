@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import boundfit as bf
-from boundfit.algebra.arrays import Floats
+from boundfit.arith.arrays import Floats
 
 _SETTLING = 50  # samples dropped from the start
 

@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from boundfit.api.problem import Problem
     from boundfit.errors import InputError
     from boundfit.estimation.results import Bounds, Diagnosis, Estimate, Prediction, Scan, Validation
-    from boundfit.optimize.outcomes import Status
-    from boundfit.verify.claims import RejectedError, Verified
+    from boundfit.proof.check.claims import RejectedError, Verified
+    from boundfit.search.outcomes import Status
 
 __all__ = [
     "Bounds",
@@ -41,11 +41,11 @@ _HOMES = {
         ("Bounds", "Diagnosis", "Estimate", "Prediction", "Scan", "Validation"), "estimation.results"
     ),
     **dict.fromkeys(("load", "load_result", "save"), "api.loading"),
-    **dict.fromkeys(("RejectedError", "Verified"), "verify.claims"),
+    **dict.fromkeys(("RejectedError", "Verified"), "proof.check.claims"),
     "InputError": "errors",
     "MinMaxProblem": "api.minmax",
     "Problem": "api.problem",
-    "Status": "optimize.outcomes",
+    "Status": "search.outcomes",
 }
 
 

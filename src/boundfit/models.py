@@ -16,9 +16,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from boundfit.api.problem import Problem
-from boundfit.estimation.families import MODEL_KEYS
-from boundfit.estimation.statement import KEYS
-from boundfit.estimation.values import Place, check_keys
+from boundfit.estimation.spec.families import MODEL_KEYS
+from boundfit.estimation.spec.statement import KEYS
+from boundfit.estimation.spec.values import Place, check_keys
 from boundfit.io import READ_KEYS
 
 __all__ = ["arx", "eiv", "fir", "hammerstein", "lpv", "lure", "narx", "noe", "oe", "static", "wiener"]

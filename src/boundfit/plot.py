@@ -9,22 +9,22 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from boundfit.algebra.arrays import Floats
-from boundfit.algebra.interval import Interval
-from boundfit.algebra.program import MinMax
 from boundfit.api.minmax import MinMaxProblem
 from boundfit.api.problem import Parameters, Problem
+from boundfit.arith.arrays import Floats
+from boundfit.arith.interval import Interval
 from boundfit.errors import InputError
 from boundfit.estimation import pictures
-from boundfit.estimation.game import game_problem
-from boundfit.estimation.programs import center_problem, fit_problem
+from boundfit.estimation.formulate.game import game_problem
+from boundfit.estimation.formulate.programs import center_problem, fit_problem
+from boundfit.estimation.formulate.translation import Translation
 from boundfit.estimation.results import Bounds, Estimate, Prediction, Result, Scan, Validation
 from boundfit.estimation.run import Options, running
-from boundfit.estimation.statement import read_constraints
-from boundfit.estimation.translation import Translation
-from boundfit.estimation.values import Place, read_choice, read_count
-from boundfit.optimize.control import Control
+from boundfit.estimation.spec.statement import read_constraints
+from boundfit.estimation.spec.values import Place, read_choice, read_count
+from boundfit.program.program import MinMax
 from boundfit.report import drawing
+from boundfit.search.control import Control
 
 if TYPE_CHECKING:  # `drawing` must be the first to import Matplotlib
     from matplotlib.axes import Axes

@@ -3,8 +3,8 @@ import subprocess
 import numba
 
 from boundfit.cli import warming
-from boundfit.conic.barrier import solve_banded
-from boundfit.conic.simplex import solve_dense
+from boundfit.solvers.barrier import solve_banded
+from boundfit.solvers.simplex import solve_dense
 
 
 def test_it_compiles_what_real_runs_call():

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 
-def _satisfies(program, point, waived=(), tolerance=1e-9):
+def _satisfies(program, point, excluded=(), tolerance=1e-9):
     point = np.asarray(point, dtype=float)
-    free = np.isin(program.waivers.groups, waived) if program.waivers else np.zeros(program.size, bool)
+    free = np.isin(program.outliers.groups, excluded) if program.outliers else np.zeros(program.size, bool)
     fine = (free | ((program.box.lo - tolerance <= point) & (point <= program.box.hi + tolerance))).all()
     for constraint in program.constraints:
-        value = constraint.family.evaluate(point)
+        value = constraint.batch.evaluate(point)
         inside = (constraint.range.lo - tolerance <= value) & (value <= constraint.range.hi + tolerance)
-        fine &= (inside if constraint.groups is None else inside | np.isin(constraint.groups, waived)).all()
+        fine &= (inside if constraint.groups is None else inside | np.isin(constraint.groups, excluded)).all()
     for ball in program.balls:
         offsets = (point[ball.variables] - ball.centre)[~free[ball.variables]]
         fine &= np.linalg.norm(offsets) <= ball.radius + tolerance

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import boundfit as bf
-from boundfit.algebra.limits import MAX_NESTING
-from boundfit.estimation.game import game_problem, plain_program
+from boundfit.estimation.formulate.game import game_problem, plain_program
+from boundfit.estimation.formulate.programs import center_problem, feasible_set, fit_problem
 from boundfit.estimation.outliers import trusting
-from boundfit.estimation.programs import center_problem, feasible_set, fit_problem
-from boundfit.optimize.control import Control
+from boundfit.expr.limits import MAX_NESTING
+from boundfit.search.control import Control
 
 ARX = "y[t] = a*y[t-1] + b*u[t-1]"
 PRIOR = {"a": (-1, 1), "b": (0, 2)}
@@ -108,7 +108,7 @@ def test_no_lag_crosses_experiments_or_gaps(satisfies):
     y1[4], u2[0] = np.nan, np.nan
     problem = bf.Problem([{"u": u1, "y": y1}, {"u": u2, "y": y2}], ARX, parameters=PRIOR)
     program = feasible_set(problem._statement, Control()).program
-    assert len(program.constraints[0].family) == 9 + 7 - 3
+    assert len(program.constraints[0].batch) == 9 + 7 - 3
     assert satisfies(program, TRUTH)
     assert any("dropped 3 of the 16" in note for note in problem.notes)
 
@@ -116,13 +116,13 @@ def test_no_lag_crosses_experiments_or_gaps(satisfies):
 def test_a_missing_bound_drops_its_sample():
     data = {"y": [1.0, 2.0, 3.0], "eps": [1.0, np.nan, 1.0]}
     for keys in ({"noise": {"y": {"column": "eps"}}}, {"equation_error": {"column": "eps"}}):
-        assert len(assemble(data, "y = c", parameters=["c"], **keys).program.constraints[0].family) == 2
+        assert len(assemble(data, "y = c", parameters=["c"], **keys).program.constraints[0].batch) == 2
 
 
 def test_an_equation_may_look_ahead(satisfies):
     u, y, _ = simulate()
     program = assemble({"u": u, "y": y}, "y[t+1] = a*y[t] + b*u").program
-    assert len(program.constraints[0].family) == len(y) - 1
+    assert len(program.constraints[0].batch) == len(y) - 1
     assert satisfies(program, TRUTH)
 
 
@@ -155,20 +155,20 @@ def test_an_outlier_frees_its_sample_but_not_the_model(form, satisfies):
     assembly = assemble({"u": u, "y": y + 5 * (np.arange(30) == 7)}, **keys)
     slack = {name: -5.0 * (np.arange(30) == 7) for name in assembly.local if name != "y"}
     point, program = point_of(assembly, TRUTH, {"y": y, **slack}), assembly.program
-    assert (program.waivers.budget, program.waivers.count) == (1, 30)
-    assert satisfies(program, point, waived=[7])
-    assert satisfies(trusting(program, 8), point, waived=[7])
-    assert not satisfies(trusting(program, 7), point, waived=[7])
-    assert not satisfies(program, point, waived=[8])
+    assert (program.outliers.budget, program.outliers.count) == (1, 30)
+    assert satisfies(program, point, excluded=[7])
+    assert satisfies(trusting(program, 8), point, excluded=[7])
+    assert not satisfies(trusting(program, 7), point, excluded=[7])
+    assert not satisfies(program, point, excluded=[8])
     assert program.constraints[0].groups is None
 
 
 @pytest.mark.parametrize("error", [0.1, 0])
 def test_an_outlier_lifts_its_equation_error(error, satisfies):
     program = assemble({"y": [1, 1, 9]}, "y = c", parameters=["c"], equation_error=error, outliers=1).program
-    assert satisfies(program, [1.0], waived=[2])
-    assert not satisfies(program, [1.0], waived=[1])
-    assert not satisfies(trusting(program, 2), [1.0], waived=[2])
+    assert satisfies(program, [1.0], excluded=[2])
+    assert not satisfies(program, [1.0], excluded=[1])
+    assert not satisfies(trusting(program, 2), [1.0], excluded=[2])
 
 
 def test_the_noise_factor_scales_bounds_and_may_be_zero_with_outliers(satisfies):
@@ -179,7 +179,7 @@ def test_the_noise_factor_scales_bounds_and_may_be_zero_with_outliers(satisfies)
     spike = 5.0 * (np.arange(30) == 7)
     assembly = assemble({"u": u, "y": y + spike}, noise={"y": 0.1}, outliers=1, scaled=True)
     point = point_of(assembly, [*TRUTH, 0], {"y:unit": 0, "y:outlier": spike})
-    assert satisfies(assembly.program, point, waived=[7])
+    assert satisfies(assembly.program, point, excluded=[7])
     assert not satisfies(assembly.program, point)
 
 
@@ -204,7 +204,7 @@ def test_functions_of_noisy_signals_are_defined_once_a_sample(satisfies):
     )
     point = point_of(assembly, TRUTH, {"u": u, "value#1": u - 0.2, "abs#2": abs(u - 0.2)})
     assert satisfies(assembly.program, point)
-    defined = [c.family.variables[:, c.defines] for c in assembly.program.constraints[1:]]
+    defined = [c.batch.variables[:, c.defines] for c in assembly.program.constraints[1:]]
     expected = [assembly.local["value#1"], *[assembly.local["abs#2"]] * 3]
     assert np.array_equal(defined, expected)
 
@@ -246,7 +246,7 @@ def test_the_centre_problem(satisfies):
         assert np.array_equal(problem.inner.box.hi[:2], problem.outer.box.hi[:2])
         point = np.r_[0.1, 0.2, TRUTH, y]
         assert satisfies(problem.inner, point)
-        assert [family.evaluate(point)[0] for family in problem.objective] == pytest.approx([0.4, 1.0])
+        assert [batch.evaluate(point)[0] for batch in problem.objective] == pytest.approx([0.4, 1.0])
     assert sizes == {"feasible": (32, 2, True), "prior": (2, 1, True), "anywhere": (2, 0, False)}
 
 
@@ -268,7 +268,7 @@ def test_a_root_confines_whoever_chooses_its_argument(satisfies):
     assert satisfies(problem.outer, [0.5])
     assert not satisfies(problem.outer, [-0.5])
     assert satisfies(problem.inner, [4, 9, 2, 3])
-    assert [each.family.variables.tolist() for each in problem.inner.constraints if each.defines is None] == [
+    assert [each.batch.variables.tolist() for each in problem.inner.constraints if each.defines is None] == [
         [[1]]
     ]
 
@@ -287,4 +287,4 @@ def test_plain_minimisation_has_its_auxiliaries_in_one_program(satisfies):
 def test_the_deepest_allowed_nesting_fits_the_stack(opening, closing):
     deep = opening * (MAX_NESTING - 1) + "u[t+1]" + closing * (MAX_NESTING - 1)
     data = {"u": [40.0, 50.0], "y": [1.0, 2.0]}
-    assert len(assemble(data, f"y = b*abs({deep})", equation_error=1).program.constraints[0].family) == 1
+    assert len(assemble(data, f"y = b*abs({deep})", equation_error=1).program.constraints[0].batch) == 1

@@ -4,8 +4,8 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from boundfit.algebra.polynomial import Polynomial, Symbol
-from boundfit.estimation.stability import stability_rows
+from boundfit.estimation.spec.stability import stability_rows
+from boundfit.expr.polynomial import Polynomial, Symbol
 
 
 def accepted(coefficients, sign, factors=()):
@@ -47,11 +47,11 @@ def test_products_of_known_factors_on_and_off_the_circle(degree):
 
 @pytest.mark.parametrize("degree", [2, 3, 4])
 def test_random_polynomials_agree_with_their_roots(degree):
-    verdicts = []
+    fixings = []
     for tail in np.random.default_rng(degree).uniform(-1.2, 1.2, (100, degree)):
-        verdicts.append(abs(np.roots([1, *tail])).max() <= 1)
-        assert accepted([1, *tail], 1) == accepted([1, *tail], 0) == verdicts[-1]
-    assert 0 < sum(verdicts) < len(verdicts)
+        fixings.append(abs(np.roots([1, *tail])).max() <= 1)
+        assert accepted([1, *tail], 1) == accepted([1, *tail], 0) == fixings[-1]
+    assert 0 < sum(fixings) < len(fixings)
 
 
 def test_a_leading_zero_is_a_root_at_infinity():

@@ -96,11 +96,11 @@ def test_a_noise_disc_at_each_sample():
     problem = bf.Problem(
         {"x": x, "y": y}, "y = k*x", parameters={"k": (0, 5)}, noise={"x": 1, "y": 1}, constraints=constraints
     )
-    angles, play = np.arctan(y / x), np.arcsin(0.2 / np.hypot(x, y))
+    angles, noise_radius = np.arctan(y / x), np.arcsin(0.2 / np.hypot(x, y))
     bounds = problem.bounds()
     assert bounds.status == "solved"
     assert bounds["k"].outer == pytest.approx(
-        np.tan([(angles - play).max(), (angles + play).min()]), abs=2e-4
+        np.tan([(angles - noise_radius).max(), (angles + noise_radius).min()]), abs=2e-4
     )
 
 

@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from boundfit.conic import simplex
-from boundfit.relax import linearised
+from boundfit.contractors import linearised
+from boundfit.solvers import simplex
 from tests.properties.records import first_order, inner, outer, record
 
 PROBLEM = first_order(record(0))

@@ -9,14 +9,14 @@ import pytest
 from numba.core import event
 
 from boundfit import Bounds, Estimate, Status
-from boundfit.algebra.polynomial import Polynomial
-from boundfit.estimation.record import Sample
 from boundfit.estimation.results import ParameterRange, Value
+from boundfit.estimation.spec.record import Sample
 from boundfit.estimation.value_polynomial import ValuePolynomial
-from boundfit.optimize.control import Progress
+from boundfit.expr.polynomial import Polynomial
 from boundfit.report import terminal_progress
 from boundfit.report.terminal import show
 from boundfit.report.terminal_text import digits_for, inward, outward, printable
+from boundfit.search.control import Progress
 
 
 def ends(text):

@@ -6,8 +6,8 @@ import math
 from importlib import import_module
 from typing import Any
 
-from boundfit.estimation.transfer import Transfer
-from boundfit.estimation.values import Place, read_number
+from boundfit.estimation.formulate.transfer import Transfer
+from boundfit.estimation.spec.values import Place, read_number
 
 
 def _read_period(dt: object) -> float:

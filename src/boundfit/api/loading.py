@@ -10,7 +10,7 @@ from boundfit.api.minmax import MinMaxProblem
 from boundfit.api.problem import Problem
 from boundfit.estimation.results import Result
 from boundfit.estimation.saving import from_json, to_json
-from boundfit.estimation.values import Place
+from boundfit.estimation.spec.values import Place
 from boundfit.io import read_problem, write_atomically
 from boundfit.io.files import MAX_FILE_BYTES, escaped, read_bytes
 

@@ -8,11 +8,11 @@ from typing import Any, Self, Unpack
 
 from boundfit.api.problem import File, Orders, Ranges, Texts
 from boundfit.estimation import estimators
-from boundfit.estimation.game import GAME_KEYS, Game, read_game
+from boundfit.estimation.formulate.game import GAME_KEYS, Game, read_game
 from boundfit.estimation.results import Estimate
 from boundfit.estimation.run import Options, running
-from boundfit.estimation.values import Place, check_keys
-from boundfit.verify.claims import Verified
+from boundfit.estimation.spec.values import Place, check_keys
+from boundfit.proof.check.claims import Verified
 
 
 class MinMaxProblem:
@@ -61,7 +61,7 @@ class MinMaxProblem:
         """The minimisers and bounds on the value. The keywords are those of `Problem.center`."""
         with running(options) as control:
             if certificate is not None:
-                from boundfit.certify.estimators import certified_estimate
+                from boundfit.proof.write.estimators import certified_estimate
 
                 return certified_estimate(
                     "solve", self._game, control, certificate, method=method, order=order
@@ -70,6 +70,6 @@ class MinMaxProblem:
 
     def verify(self, certificate: str | os.PathLike[str]) -> Verified:
         """What a certificate proves, checked in exact arithmetic. Raises `RejectedError` if that fails."""
-        from boundfit.verify.checker import verify
+        from boundfit.proof.check.checker import verify
 
         return verify(certificate, self._game)

@@ -11,9 +11,8 @@ from typing import Any, Literal, Self, TypeVar, Unpack
 from boundfit.api import export
 from boundfit.errors import InputError
 from boundfit.estimation import estimators
-from boundfit.estimation.families import written_out
-from boundfit.estimation.programs import center_problem, fit_problem
-from boundfit.estimation.record import Table
+from boundfit.estimation.formulate.programs import center_problem, fit_problem
+from boundfit.estimation.formulate.transfer import transfer
 from boundfit.estimation.results import (
     Bounds,
     Diagnosis,
@@ -25,11 +24,12 @@ from boundfit.estimation.results import (
     Validation,
 )
 from boundfit.estimation.run import Options, running
-from boundfit.estimation.statement import KEYS, Statement, read_statement
-from boundfit.estimation.transfer import transfer
-from boundfit.estimation.values import Place, check_keys, is_list
+from boundfit.estimation.spec.families import written_out
+from boundfit.estimation.spec.record import TableLike
+from boundfit.estimation.spec.statement import KEYS, Statement, read_statement
+from boundfit.estimation.spec.values import Place, check_keys, is_list
 from boundfit.io import READ_KEYS, ReadOptions, read_table
-from boundfit.verify.claims import Verified
+from boundfit.proof.check.claims import Verified
 
 File = str | os.PathLike[str] | None
 Texts = str | Sequence[str]
@@ -92,7 +92,7 @@ class Problem:
         )
         self._content = {key: _copied(value) for key, value in content.items() if key != "data"}
 
-    def _tables(self, data: Any, rows: Rows) -> list[Table]:
+    def _tables(self, data: Any, rows: Rows) -> list[TableLike]:
         """Other data, read as the problem's own is; or, for None, the problem's own."""
         if data is None:
             if rows is not None:
@@ -147,7 +147,7 @@ class Problem:
 
         with running(options) as control:
             if certificate is not None:
-                from boundfit.certify.estimators import certified_bounds
+                from boundfit.proof.write.estimators import certified_bounds
 
                 return self._labelled(certified_bounds(self._statement, control, certificate, of))
             return self._labelled(function_bounds(self._statement, control, of))
@@ -213,7 +213,7 @@ class Problem:
     ) -> Estimate:
         with running(options) as control:
             if certificate is not None:
-                from boundfit.certify.estimators import certified_estimate
+                from boundfit.proof.write.estimators import certified_estimate
 
                 return self._labelled(
                     certified_estimate(kind, self._statement, control, certificate, **choices)
@@ -223,7 +223,7 @@ class Problem:
 
     def verify(self, certificate: str | os.PathLike[str]) -> Verified:
         """What a certificate proves, checked in exact arithmetic. Raises `RejectedError` if that fails."""
-        from boundfit.verify.checker import verify
+        from boundfit.proof.check.checker import verify
 
         return verify(certificate, self._statement)
 
@@ -278,8 +278,8 @@ class Problem:
         """
         return self._predict(self._tables(on, rows), options, mode=mode, output=output, initial=initial)
 
-    def _predict(self, tables: Sequence[Table], options: Options, **choices: Any) -> Prediction:
-        from boundfit.estimation.prediction.predict import predict
+    def _predict(self, tables: Sequence[TableLike], options: Options, **choices: Any) -> Prediction:
+        from boundfit.estimation.predict.method import predict
 
         with running(options) as control:
             return self._labelled(predict(self._statement, tables, control, **choices))
@@ -307,7 +307,7 @@ class Problem:
         return self._validate(point, tables, options, mode=mode, output=output, initial=initial)
 
     def _validate(
-        self, point: Point, tables: Sequence[Table], options: Options, **choices: Any
+        self, point: Point, tables: Sequence[TableLike], options: Options, **choices: Any
     ) -> Validation:
         from boundfit.estimation.validation import validate
 
@@ -324,7 +324,7 @@ class Problem:
         return export.to_scipy(transfer(self._statement, self._point(estimate)), dt)
 
 
-def _statement(tables: Sequence[Table], content: Mapping[str, Any], place: Place) -> Statement:
+def _statement(tables: Sequence[TableLike], content: Mapping[str, Any], place: Place) -> Statement:
     written, notes = written_out(content, place)
     statement = read_statement(tables, written, place)
     return replace(statement, notes=(*notes, *statement.notes))
@@ -347,7 +347,7 @@ def _read_options(content: Mapping[str, Any], place: Place) -> ReadOptions:
     return ReadOptions.from_mapping(settings)
 
 
-def read_tables(data: Any, reading: ReadOptions, place: Place) -> list[Table]:
+def read_tables(data: Any, reading: ReadOptions, place: Place) -> list[TableLike]:
     """One table for each experiment."""
     sources = list(data) if isinstance(data, list | tuple) else [data]
     if not sources or any(source is None for source in sources):

@@ -156,7 +156,7 @@ def _connected(address: str | None) -> Iterator[Any]:
     if address is None:
         yield None
         return
-    from boundfit.optimize.workers import ExecutorWarning
+    from boundfit.search.workers import ExecutorWarning
 
     try:
         distributed = import_module("distributed")

@@ -69,7 +69,7 @@ def init(
 ) -> None:
     """Write a commented problem file for some data."""
     with refusing_bad_input():
-        from boundfit.api.templates import starting_file
+        from boundfit.cli.templates import starting_file
         from boundfit.io import escaped, write_atomically
         from boundfit.report.terminal import say
 
@@ -117,7 +117,7 @@ def scan(
     plot: Plot = None,
 ) -> None:
     """The least noise that each order and delay needs."""
-    from boundfit.api.templates import suggested_file
+    from boundfit.cli.templates import suggested_file
     from boundfit.io import read_problem, write_atomically
     from boundfit.report.terminal import say
 

@@ -16,7 +16,7 @@ from boundfit.errors import InputError
 from boundfit.estimation.results import Estimate
 from boundfit.estimation.run import Options
 from boundfit.report import drawing
-from boundfit.report.description import Grid, describe
+from boundfit.report.description import TextTable, describe
 from boundfit.report.markup import parts_html, result_html, status_html
 from boundfit.report.page import code, image, page
 
@@ -78,7 +78,9 @@ class Report:
             if np.isfinite([box.lo, box.hi]).any():
                 rows.append((f"range of {name}", f"[{float(box.lo):.12g}, {float(box.hi):.12g}]"))
         yield code(self.problem.equations)
-        yield parts_html([Grid(("assumed", ""), rows), *(f"Note: {note}" for note in self.problem.notes)])
+        yield parts_html(
+            [TextTable(("assumed", ""), rows), *(f"Note: {note}" for note in self.problem.notes)]
+        )
 
     def _ranges(self) -> Iterator[str]:
         yield result_html(self.bounds, whole=False)

@@ -32,8 +32,8 @@ def verify(
 
     Exit status: 0 if its whole claim is proved, 1 if it is rejected, 2 for bad input.
     """
+    from boundfit.proof.check.claims import RejectedError
     from boundfit.report.terminal_text import printable
-    from boundfit.verify.claims import RejectedError
 
     with refusing_bad_input():
         try:

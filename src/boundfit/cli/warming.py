@@ -43,17 +43,17 @@ def compiling_ahead() -> Iterator[None]:
 
 def compile_solvers() -> None:
     """Give each numerical solver a problem in one variable, in the order in which a run reaches them."""
-    from boundfit.algebra.family import Family
-    from boundfit.algebra.interval import Interval
-    from boundfit.algebra.program import Program
-    from boundfit.conic.barrier import Banded, solve_banded
-    from boundfit.conic.lp import LinearProgram, solve_lp
-    from boundfit.relax.moment import moment_bound
+    from boundfit.arith.interval import Interval
+    from boundfit.moment import moment_bound
+    from boundfit.program.batch import PolynomialBatch
+    from boundfit.program.program import Program
+    from boundfit.solvers.barrier import Banded, solve_banded
+    from boundfit.solvers.lp import LinearProgram, solve_lp
 
     one, first = np.ones(1), np.zeros(1, dtype=np.int64)
     solve_lp(LinearProgram(one[None], one, -one, one), first, one)
     solve_banded(Banded(one[None], first, first, one, 0 * one, -one, one), 1, one, 1.0, 1e-3, one[None])
-    quartic = Family.of_terms({(4,): Interval.of(1.0), (1,): Interval.of(1.0)}, first[None])
+    quartic = PolynomialBatch.of_terms({(4,): Interval.of(1.0), (1,): Interval.of(1.0)}, first[None])
     moment_bound(Program(("x",), Interval(-one, one)), [quartic])
 
 

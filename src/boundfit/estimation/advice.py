@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from boundfit.optimize.control import Control
-from boundfit.optimize.outcomes import Status
+from boundfit.search.control import Control
+from boundfit.search.outcomes import Status
 
 HIGHER_ORDER = "A higher --order or narrower ranges may tighten the bounds, and --method auto closes the gap."
 MORE_WORK = "The band may be wider than it need be. A --time-limit, or a longer one, allows more work."

@@ -9,18 +9,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from boundfit.algebra.arrays import Floats, Ints
+from boundfit.arith.arrays import Floats, Ints
 from boundfit.errors import InputError
 from boundfit.estimation.advice import advice
+from boundfit.estimation.formulate.programs import FeasibleSet, feasible_set
+from boundfit.estimation.formulate.translation import error_name
 from boundfit.estimation.least_noise import factor_objective, least_factor
-from boundfit.estimation.noise import Band, Energy, is_zero
-from boundfit.estimation.programs import FeasibleSet, feasible_set
 from boundfit.estimation.results import Conflict, Diagnosis, Value
-from boundfit.estimation.statement import Statement
-from boundfit.estimation.translation import error_name
-from boundfit.optimize.control import Control
-from boundfit.optimize.feasible import descend
-from boundfit.optimize.outcomes import Status, Witness
+from boundfit.estimation.spec.noise import Absolute, Energy, is_zero
+from boundfit.estimation.spec.statement import Statement
+from boundfit.search.control import Control
+from boundfit.search.feasible import descend
+from boundfit.search.outcomes import Status, Witness
 
 MARGIN = 1.25
 """At the least factor the set is about one point, so a suggested bound is this much larger."""
@@ -43,7 +43,7 @@ def diagnose(statement: Statement, control: Control) -> Diagnosis:
     start, feasible = time.perf_counter(), feasible_set(statement, control, scaled=True)
     optimum = least_factor(statement, feasible, control)
     factor = Value(float(optimum.lower), float(optimum.upper), float(optimum.floor))
-    best = None if optimum.status is Status.EMPTY else optimum.best
+    best = None if optimum.status is Status.EMPTY else optimum.incumbent
     conflicts: list[Conflict] = []
     if best is not None and factor.upper > 1:
         for sample in _tight_samples(statement, feasible, best):
@@ -77,7 +77,7 @@ def _tight_samples(statement: Statement, feasible: FeasibleSet, best: Witness) -
             shares = np.maximum(
                 shares, own / (np.sort(own)[-3:][0] or 1.0) if isinstance(form, Energy) else own
             )
-    shares[list(best.waived)] = 0.0
+    shares[list(best.excluded)] = 0.0
     order = np.argsort(-shares, kind="stable")[:_MOST_CONFLICTS]
     return order[shares[order] >= _TIGHT * min(shares.max(), 1.0)] if shares.any() else order[:0]
 
@@ -111,7 +111,7 @@ def _larger_bounds(statement: Statement, factor: float) -> str:
     sizes = {
         text: float(form.range.hi)
         for text, form in forms.items()
-        if isinstance(form, Band) and form.range.lo == -form.range.hi
+        if isinstance(form, Absolute) and form.range.lo == -form.range.hi
     }
     if len(sizes) < len(forms) or not all(map(math.isfinite, sizes.values())):
         return f"multiply them by {rounded_up(factor):g}"

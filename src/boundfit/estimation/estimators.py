@@ -12,42 +12,42 @@ from typing import Any
 
 import numpy as np
 
-from boundfit.algebra.arrays import Floats
-from boundfit.algebra.limits import MAX_DEGREE
-from boundfit.algebra.program import Constraint, MinMax
+from boundfit.arith.arrays import Floats
 from boundfit.estimation.advice import HIGHER_ORDER, advice
-from boundfit.estimation.game import Game, game_problem, plain_program
-from boundfit.estimation.origins import (
+from boundfit.estimation.formulate.game import Game, game_problem, plain_program
+from boundfit.estimation.formulate.origins import (
     Origin,
     Restate,
     moved_constraints,
     moved_game,
     moved_statement,
 )
+from boundfit.estimation.formulate.programs import WITHIN, center_problem, feasible_set
 from boundfit.estimation.outliers import certain_outliers
-from boundfit.estimation.points import FeasiblePoint, Layout
-from boundfit.estimation.programs import WITHIN, center_problem, feasible_set
+from boundfit.estimation.points import FeasiblePoint, PointLayout
 from boundfit.estimation.results import Bounds, Estimate, ParameterRange, Point, Value
-from boundfit.estimation.statement import Statement, read_constraints
+from boundfit.estimation.spec.statement import Statement, read_constraints
+from boundfit.estimation.spec.values import Place, is_list, read_choice, read_count, shown
 from boundfit.estimation.value_polynomial import ValuePolynomial
-from boundfit.estimation.values import Place, is_list, read_choice, read_count, shown
-from boundfit.optimize.control import Control
-from boundfit.optimize.outcomes import Optimum, Ranges, Status, TwoStage
+from boundfit.expr.limits import MAX_DEGREE
+from boundfit.program.program import Constraint, MinMax
+from boundfit.search.control import Control
+from boundfit.search.outcomes import Optimum, Ranges, Status, TwoStage
 
 Stages = Callable[..., TwoStage] | None
-"""Runs the two-stage method in place of `optimize.two_stage.method.two_stage`."""
+"""Runs the two-stage method in place of `minmax.two_stage.method.two_stage`."""
 METHODS = ("auto", "two-stage")
 DEFAULT_ORDER = 2
 
 
 def bounds(statement: Statement, control: Control) -> Bounds:
     """Each parameter's range over the feasible set."""
-    from boundfit.optimize.ranges import ranges
+    from boundfit.search.ranges import ranges
 
     start, names = time.perf_counter(), list(statement.parameters)
     feasible = feasible_set(statement, control)
     found = ranges(feasible.program, control, range(len(names)))
-    layout, status, outliers, notes = Layout.of(statement, feasible), found.status, None, statement.notes
+    layout, status, outliers, notes = PointLayout.of(statement, feasible), found.status, None, statement.notes
     if statement.outliers and status is not Status.EMPTY:
         times, complete = certain_outliers(feasible.program, found, control)
         outliers = tuple(map(statement.record.sample, times))
@@ -70,7 +70,7 @@ def bounds(statement: Statement, control: Control) -> Bounds:
 
 
 def parameter_range(
-    found: Ranges, index: int, variable: int, statement: Statement, layout: Layout
+    found: Ranges, index: int, variable: int, statement: Statement, layout: PointLayout
 ) -> ParameterRange:
     """The range at `index` of those found, which is that of the program's `variable`."""
     if found.status is Status.EMPTY:
@@ -130,7 +130,7 @@ def solve(game: Game, control: Control, *, method: object, order: object, stages
             return game_problem(moved_game(game, origin), control, centred=not orders)
 
         return _solve(restate({}), control, orders, start, stages, restate, all_minimizers=True)
-    from boundfit.optimize.minimize import minimize
+    from boundfit.minmax.minimize import minimize
 
     optimum = minimize(*plain_program(game, control), control, all_minimizers=True)
     return _estimate(list(game.minimize), optimum, control, start, all_minimizers=True)
@@ -149,15 +149,15 @@ def _solve(
     names = problem.outer.names[: problem.size]
     if not orders:
         from boundfit.estimation.recentring import recentred
-        from boundfit.optimize.minmax import solve_minmax
+        from boundfit.minmax.solve import solve_minmax
 
         exchange = partial(solve_minmax, control=control, all_minimizers=all_minimizers)
         optimum = exchange(problem)
         if restate is not None:
             optimum = recentred(problem, optimum, restate, exchange, control)
         return _with_domain(_estimate(names, optimum, control, start, all_minimizers=all_minimizers), problem)
-    from boundfit.optimize.adversaries.definitions import moving_constraints
-    from boundfit.optimize.two_stage.method import two_stage
+    from boundfit.minmax.two_stage.method import two_stage
+    from boundfit.program.definitions import moving_constraints
 
     found = (stages or two_stage)(problem, control, orders=orders)
     result = _with_domain(
@@ -191,7 +191,7 @@ def _with_domain(result: Estimate, problem: MinMax) -> Estimate:
 def _estimate(
     names: Sequence[str], optimum: Optimum, control: Control, start: float, *, all_minimizers: bool = False
 ) -> Estimate:
-    best = None if optimum.status is Status.EMPTY else optimum.best
+    best = None if optimum.status is Status.EMPTY else optimum.incumbent
     proved = (best,) if best is not None and optimum.status is Status.SOLVED else ()
     points = () if best is None else optimum.minimizers or proved
     return Estimate(

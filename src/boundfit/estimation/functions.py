@@ -9,23 +9,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from boundfit.algebra.lifting import ZERO, Lifting
-from boundfit.algebra.parser import parse_expression
-from boundfit.algebra.syntax import Node, Span
 from boundfit.estimation import estimators
 from boundfit.estimation.advice import advice
-from boundfit.estimation.domains import doubtful_quotients, root_conditions
-from boundfit.estimation.points import Layout
-from boundfit.estimation.programs import FeasibleSet, close
+from boundfit.estimation.formulate.domains import doubtful_quotients, root_conditions
+from boundfit.estimation.formulate.programs import FeasibleSet, close
+from boundfit.estimation.formulate.scope import EVERYTHING, Condition
+from boundfit.estimation.formulate.transfer import gains
+from boundfit.estimation.formulate.translation import Translation
+from boundfit.estimation.points import PointLayout
 from boundfit.estimation.results import Bounds, ParameterRange
-from boundfit.estimation.scope import EVERYTHING, Condition
-from boundfit.estimation.statement import Statement
-from boundfit.estimation.transfer import gains
-from boundfit.estimation.translation import Translation
-from boundfit.estimation.values import Place, read_texts, shown
-from boundfit.optimize.control import Control
-from boundfit.optimize.outcomes import Status
-from boundfit.optimize.ranges import ranges
+from boundfit.estimation.spec.statement import Statement
+from boundfit.estimation.spec.values import Place, read_texts, shown
+from boundfit.expr.lifting import ZERO, Lifting
+from boundfit.expr.parser import parse_expression
+from boundfit.expr.syntax import Node, Span
+from boundfit.search.control import Control
+from boundfit.search.outcomes import Status
+from boundfit.search.ranges import ranges
 
 _SEVERITY = (Status.SOLVED, Status.LIMIT, Status.UNBOUNDED)
 
@@ -83,7 +83,7 @@ def _range(statement: Statement, label: str, node: Node, span: Span, control: Co
     constraints, names = [*translation.constraints(statement.constraints), tie], [*statement.parameters, name]
     assembly = close(scope, names, model, constraints, control, centred=True, strict=False)
     found, index = ranges(assembly.program, control, [len(names) - 1]), len(names) - 1
-    layout = Layout.of(statement, FeasibleSet(assembly, tuple(model), scope))
+    layout = PointLayout.of(statement, FeasibleSet(assembly, tuple(model), scope))
     poles = [f"'{each.span}'" for each in doubtful_quotients(scope, [tie])]
     status, direction, notes = found.status, None, []
     if status is Status.EMPTY:

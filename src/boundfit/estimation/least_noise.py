@@ -8,33 +8,33 @@ from dataclasses import replace
 
 import numpy as np
 
-from boundfit.algebra.family import Family
-from boundfit.algebra.polynomial import Polynomial, Symbol
-from boundfit.algebra.program import Program
-from boundfit.algebra.syntax import names_in
 from boundfit.errors import InputError
-from boundfit.estimation.programs import FeasibleSet
-from boundfit.estimation.regressors import Data
-from boundfit.estimation.statement import Statement
-from boundfit.estimation.substitution import by_unknowns
-from boundfit.estimation.translation import FACTOR, error_name
-from boundfit.optimize.control import Control
-from boundfit.optimize.minimize import minimize
-from boundfit.optimize.outcomes import Optimum, Status
+from boundfit.estimation.formulate.programs import FeasibleSet
+from boundfit.estimation.formulate.regressors import Data
+from boundfit.estimation.formulate.substitution import by_unknowns
+from boundfit.estimation.formulate.translation import FACTOR, error_name
+from boundfit.estimation.spec.statement import Statement
+from boundfit.expr.polynomial import Polynomial, Symbol
+from boundfit.expr.syntax import names_in
+from boundfit.minmax.minimize import minimize
+from boundfit.program.batch import PolynomialBatch
+from boundfit.program.program import Program
+from boundfit.search.control import Control
+from boundfit.search.outcomes import Optimum, Status
 
 _RESOLVED = 2e-8  # a bound below this share of a row's terms is too small for a point to be checked against
 _STORED = 2e-15  # ... and one below this share of the data is their own rounding
 _RETRIES, _GROWTH = 8, 10.0  # larger factors to try where rounding leaves no point at the least
 
 
-def factor_objective(statement: Statement, program: Program) -> tuple[Family, ...]:
+def factor_objective(statement: Statement, program: Program) -> tuple[PolynomialBatch, ...]:
     factor = len(statement.parameters)
-    if not any((constraint.family.variables[0] == factor).any() for constraint in program.constraints):
+    if not any((constraint.batch.variables[0] == factor).any() for constraint in program.constraints):
         raise InputError(
             "there is no error bound to scale. Give one under [noise] or as equation_error: "
             "with a bound of 1, the factor is the least bound that fits"
         )
-    return (Family.build(Polynomial.variable(FACTOR), {Symbol(FACTOR): factor}),)
+    return (PolynomialBatch.build(Polynomial.variable(FACTOR), {Symbol(FACTOR): factor}),)
 
 
 def least_factor(statement: Statement, feasible: FeasibleSet, control: Control) -> Optimum:
@@ -52,7 +52,7 @@ def least_factor(statement: Statement, feasible: FeasibleSet, control: Control) 
     found = from_factor(least)
     lower, least = found.lower if found.lower > least else 0.0, max(found.lower, floor)
     for _ in range(_RETRIES):
-        if found.best is not None or not found.rounding or control.expired:
+        if found.incumbent is not None or not found.rounding or control.expired:
             break
         least *= _GROWTH
         found = replace(from_factor(least), status=Status.LIMIT, rounding=True)
@@ -98,6 +98,6 @@ def _equation(name: str, feasible: FeasibleSet) -> int:
 def _constant_terms(feasible: FeasibleSet, data: Data) -> Iterator[tuple[float, float]]:
     """For each equation, the size of its data alone: as stated, and in the program's variables."""
     for equation in feasible.equations:
-        family, stated = feasible.assembly.families[equation], by_unknowns(equation.polynomial, data.known)
-        now = family.coefficients[:, ~family.exponents.any(axis=1)].mag.max(initial=0.0)
+        batch, stated = feasible.assembly.batches[equation], by_unknowns(equation.polynomial, data.known)
+        now = batch.coefficients[:, ~batch.exponents.any(axis=1)].mag.max(initial=0.0)
         yield float(np.abs(data.values(stated.get((), Polynomial({})), equation.times)).max()), float(now)

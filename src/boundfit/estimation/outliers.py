@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from boundfit.algebra.interval import Interval
-from boundfit.algebra.program import Constraint, Program
-from boundfit.optimize.control import Control
-from boundfit.optimize.outcomes import Ranges, Status
+from boundfit.arith.interval import Interval
+from boundfit.program.program import Constraint, Program
+from boundfit.search.control import Control
+from boundfit.search.outcomes import Ranges, Status
 
 
 def certain_outliers(program: Program, known: Ranges, control: Control) -> tuple[list[int], bool]:
@@ -18,14 +18,14 @@ def certain_outliers(program: Program, known: Ranges, control: Control) -> tuple
 
     `known` has the ranges of the first variables. A feasible point clears every group that it does not waive.
     """
-    from boundfit.optimize.ranges import ranges
+    from boundfit.search.ranges import ranges
 
-    if not (waived := _waived(known)):
+    if not (excluded := _waived(known)):
         return [], False
     count = len(known.outer)
     box = Interval.concatenate([program.box[:count].intersect(known.outer), program.box[count:]])
     program = replace(program, box=box)
-    suspects, decided = sorted(set.intersection(*waived)), True
+    suspects, decided = sorted(set.intersection(*excluded)), True
     certain: list[int] = []
     while suspects and not control.expired:
         group = suspects.pop(0)
@@ -33,25 +33,25 @@ def certain_outliers(program: Program, known: Ranges, control: Control) -> tuple
         found = ranges(trusting(program, group), replace(control, gap=0.5, progress=None), [0])
         if found.status is Status.EMPTY:
             certain.append(group)
-        elif waived := _waived(found):
-            suspects = sorted(set(suspects).intersection(*waived))
+        elif excluded := _waived(found):
+            suspects = sorted(set(suspects).intersection(*excluded))
         else:
             decided = False
     return certain, decided and not suspects
 
 
 def _waived(found: Ranges) -> list[set[int]]:
-    return [set(witness.waived) for witness in (*found.lowest, *found.highest) if witness is not None]
+    return [set(witness.excluded) for witness in (*found.lowest, *found.highest) if witness is not None]
 
 
 def trusting(program: Program, group: int) -> Program:
     """The program in which `group` cannot be waived."""
-    if (waivers := program.waivers) is None:
+    if (outliers := program.outliers) is None:
         return program
     return replace(
         program,
         constraints=tuple(part for constraint in program.constraints for part in _split(constraint, group)),
-        waivers=replace(waivers, groups=np.where(waivers.groups == group, -1, waivers.groups)),
+        outliers=replace(outliers, groups=np.where(outliers.groups == group, -1, outliers.groups)),
     )
 
 
@@ -63,5 +63,5 @@ def _split(constraint: Constraint, group: int) -> Iterator[Constraint]:
     for rows, groups in ((others, constraint.groups[others]), (own, None)):
         if len(rows):
             yield replace(
-                constraint, family=constraint.family.take(rows), range=constraint.range[rows], groups=groups
+                constraint, batch=constraint.batch.take(rows), range=constraint.range[rows], groups=groups
             )

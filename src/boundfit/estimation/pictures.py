@@ -4,29 +4,29 @@ from __future__ import annotations
 
 import numpy as np
 
-from boundfit.algebra.arrays import Bools, Floats
-from boundfit.algebra.program import MinMax
+from boundfit.arith.arrays import Bools, Floats
 from boundfit.errors import InputError
-from boundfit.estimation.programs import feasible_set
-from boundfit.estimation.statement import Statement
-from boundfit.estimation.values import Place, read_choice
-from boundfit.optimize.adversaries.definitions import moving_constraints
-from boundfit.optimize.control import Control
-from boundfit.optimize.domain import Domain
-from boundfit.optimize.feasible import find_point
-from boundfit.optimize.minmax import worst_case
-from boundfit.optimize.outcomes import Status
-from boundfit.optimize.shadow import Shadow, shadow
-from boundfit.optimize.workers import Workers
+from boundfit.estimation.formulate.programs import feasible_set
+from boundfit.estimation.spec.statement import Statement
+from boundfit.estimation.spec.values import Place, read_choice
+from boundfit.minmax.domain import Domain
+from boundfit.minmax.solve import worst_case
+from boundfit.program.definitions import moving_constraints
+from boundfit.program.program import MinMax
+from boundfit.search.control import Control
+from boundfit.search.feasible import find_point
+from boundfit.search.outcomes import Status
+from boundfit.search.projection import Projection, outer_projection
+from boundfit.search.workers import Workers
 
 
-def projection(statement: Statement, x: str, y: str, control: Control) -> Shadow:
+def projection(statement: Statement, x: str, y: str, control: Control) -> Projection:
     """An outer cover of the feasible set in two parameters."""
     names = list(statement.parameters)
     first, second = (names.index(read_choice(name, names, Place("parameter"))) for name in (x, y))
     if first == second:
         raise InputError("name two different parameters")
-    found = shadow(feasible_set(statement, control).program, first, second, control)
+    found = outer_projection(feasible_set(statement, control).program, first, second, control)
     if found.status is not Status.SOLVED:
         reason = "has no proved finite box" if found.status is Status.LIMIT else f"is {found.status.value}"
         raise InputError(f"the feasible set {reason}, so it cannot be drawn")

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from boundfit.algebra.arrays import Floats, Ints
-from boundfit.algebra.family import Family
+from boundfit.arith.arrays import Floats, Ints
+from boundfit.estimation.formulate.programs import FeasibleSet
+from boundfit.estimation.formulate.translation import error_name
 from boundfit.estimation.plain import plain
-from boundfit.estimation.programs import FeasibleSet
-from boundfit.estimation.record import Sample
-from boundfit.estimation.statement import Statement
-from boundfit.estimation.translation import error_name
-from boundfit.optimize.outcomes import Witness
+from boundfit.estimation.spec.record import Sample
+from boundfit.estimation.spec.statement import Statement
+from boundfit.program.batch import PolynomialBatch
+from boundfit.search.outcomes import Witness
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class PointLayout:
     """Where the sequences lie in a point of the feasible set's program."""
 
     length: int
@@ -27,17 +27,17 @@ class Layout:
     recorded: Mapping[str, Floats]
     centres: Mapping[str, Floats]  # of the signals whose variables are their distances from these
     equations: tuple[
-        tuple[Family, Ints | None, Ints | None], ...
+        tuple[PolynomialBatch, Ints | None, Ints | None], ...
     ]  # rows, their times, and the error's variables
 
     @staticmethod
-    def of(statement: Statement, feasible: FeasibleSet) -> Layout:
+    def of(statement: Statement, feasible: FeasibleSet) -> PointLayout:
         local, columns = feasible.assembly.local, statement.record.columns
         equations = tuple(
-            (feasible.assembly.families[equation], equation.times, local.get(error_name(number)))
+            (feasible.assembly.batches[equation], equation.times, local.get(error_name(number)))
             for number, equation in enumerate(feasible.equations)
         )
-        return Layout(
+        return PointLayout(
             len(statement.record),
             {name: local[name] for name in (*statement.noise, *statement.unmeasured) if name in local},
             {name: columns[name] for name in statement.noise if name in local},
@@ -55,16 +55,16 @@ class Sequences:
     equation_errors: tuple[Floats, ...]
 
 
-def _sequences(point: Floats, layout: Layout) -> Sequences:
+def _sequences(point: Floats, layout: PointLayout) -> Sequences:
     def sequence(variables: Ints) -> Floats:
         return np.where(variables >= 0, point[variables], np.nan)
 
     distances = {name: sequence(variables) for name, variables in layout.variables.items()}
     signals = {name: values + layout.centres.get(name, 0.0) for name, values in distances.items()}
     errors = []
-    for family, times, variables in layout.equations:
+    for batch, times, variables in layout.equations:
         error = np.full(layout.length, np.nan)
-        error[times] = family.evaluate(point)
+        error[times] = batch.evaluate(point)
         errors.append(error if variables is None else error + sequence(variables))
     noise = {
         name: values - layout.centres.get(name, 0.0) - distances[name]
@@ -82,12 +82,12 @@ class FeasiblePoint:
 
     parameters: Mapping[str, float]
     outliers: tuple[Sample, ...]  # the samples that break their bounds here
-    _source: Sequences | tuple[Floats, Layout] = field(repr=False)
+    _source: Sequences | tuple[Floats, PointLayout] = field(repr=False)
 
     @staticmethod
-    def of(witness: Witness, statement: Statement, layout: Layout) -> FeasiblePoint:
+    def of(witness: Witness, statement: Statement, layout: PointLayout) -> FeasiblePoint:
         parameters = dict(zip(statement.parameters, map(float, witness.point), strict=False))
-        outliers = tuple(statement.record.sample(time) for time in sorted(witness.waived))
+        outliers = tuple(statement.record.sample(time) for time in sorted(witness.excluded))
         return FeasiblePoint(parameters, outliers, (witness.point, layout))
 
     @property

@@ -12,19 +12,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from boundfit.algebra.arrays import Floats
-from boundfit.algebra.interval import Interval
-from boundfit.algebra.program import MinMax
+from boundfit.arith.arrays import Floats
+from boundfit.arith.interval import Interval
 from boundfit.errors import InputError
-from boundfit.estimation.origins import Restate
-from boundfit.optimize.adversaries.moves import briefly, hull
-from boundfit.optimize.control import Control
-from boundfit.optimize.domain import Domain, with_grace
-from boundfit.optimize.feasible import find_point
-from boundfit.optimize.floor import near_zero, variation
-from boundfit.optimize.minmax import worst_case
-from boundfit.optimize.moving.inner import Fixed
-from boundfit.optimize.outcomes import Optimum, Status, Witness
+from boundfit.estimation.formulate.origins import Restate
+from boundfit.minmax.dependent.inner import Fixed
+from boundfit.minmax.domain import Domain, with_grace
+from boundfit.minmax.floor import near_zero, variation
+from boundfit.minmax.oracles.moves import briefly, hull
+from boundfit.minmax.solve import worst_case
+from boundfit.program.program import MinMax
+from boundfit.search.control import Control
+from boundfit.search.feasible import find_point
+from boundfit.search.outcomes import Optimum, Status, Witness
 
 _ROUNDS = 4
 _FAR = 1e3
@@ -37,12 +37,14 @@ def recentred(
     problem: MinMax, found: Optimum, restate: Restate, solve: Callable[[MinMax], Optimum], control: Control
 ) -> Optimum:
     """The outcome, improved by solving about the estimate for as long as that helps."""
-    if found.status not in (Status.SOLVED, Status.LIMIT) or (found.best is None and control.expired):
+    if found.status not in (Status.SOLVED, Status.LIMIT) or (found.incumbent is None and control.expired):
         return found
     frames = _Frames(problem, restate, control)
-    centre = (hull(problem.outer, control).mid if found.best is None else found.best.point)[: problem.size]
+    centre = (hull(problem.outer, control).mid if found.incumbent is None else found.incumbent.point)[
+        : problem.size
+    ]
     try:
-        if found.best is not None and not frames.confirms(centre):
+        if found.incumbent is not None and not frames.confirms(centre):
             found = Optimum(Status.LIMIT, found.lower, math.inf, None)
         if not frames.may_help(first := found, centre):
             return found
@@ -54,9 +56,9 @@ def recentred(
             found = frames.merged(found, solve(restate(frames.origin(centre))), centre, most)
             gained = found.upper - found.lower < 0.5 * before
             settled = found.status is Status.SOLVED and (problem.norm is not None or not found.floor)
-            if found.best is None or settled or not gained:
+            if found.incumbent is None or settled or not gained:
                 break
-            centre = found.best.point[: problem.size]
+            centre = found.incumbent.point[: problem.size]
     except InputError:  # multiplied out about the new origin, it is too large
         return replace(found, floor=0.0).judged(control.gap)
     exact = first.status is Status.SOLVED and problem.norm and first.upper <= _EXACT * frames.spread()
@@ -84,7 +86,7 @@ class _Frames:
         for _ in range(_ROUNDS * int(wide.any())):  # each frame finds the move to more digits
             about = self.restate(dict(zip(inner.names, point.tolist(), strict=False)))
             fixed = Fixed.of(about, np.zeros(size))
-            if (worst := fixed.worst(0.0, briefly(self.control)).best) is None:
+            if (worst := fixed.worst(0.0, briefly(self.control)).incumbent) is None:
                 break
             step = np.where(wide, fixed.full(worst.point)[size:own], 0.0)
             point[size:] += np.where(np.abs(point[size:] + step) > _FAR, step, -point[size:] * wide)
@@ -106,7 +108,9 @@ class _Frames:
         is_fit, cancels = self.problem.norm is not None, found.resolution > 1e-6 * abs(found.upper)
         if cancels and (is_fit or not found.floor):
             return True
-        return (not is_fit or found.best is None) and max(map(abs, self.origin(decision).values())) > _FAR
+        return (not is_fit or found.incumbent is None) and max(
+            map(abs, self.origin(decision).values())
+        ) > _FAR
 
     def spread(self) -> float:
         """How much the data of a fit vary, which no offset changes."""
@@ -118,9 +122,9 @@ class _Frames:
         gap, size = self.control.gap, self.problem.size
         if new.status is Status.EMPTY:  # the old estimate, or the old move, passed by rounding only
             return replace(new, empty_at=None if new.empty_at is None else centre + new.empty_at)
-        steps = [each.point[:size] for each in new.minimizers or filter(None, [new.best])]
+        steps = [each.point[:size] for each in new.minimizers or filter(None, [new.incumbent])]
         points = [found for step in steps if (found := self._proved(centre + step, most))]
-        if old.best is not None and not any(found.upper <= old.upper for found in points):
+        if old.incumbent is not None and not any(found.upper <= old.upper for found in points):
             again = self._proved(centre, most)
             points = [again if again and again.upper <= old.upper else old]
         best, *others = sorted(points or [old], key=lambda found: found.upper)
@@ -129,7 +133,9 @@ class _Frames:
             near_zero(lower, best.upper, max(new.floor, min(old.floor, best.upper - lower))), best.floor
         )
         level = best.upper + max(gap * abs(best.upper), floor)
-        listed = tuple(each.best for each in (best, *others) if each.best is not None and each.upper <= level)
+        listed = tuple(
+            each.incumbent for each in (best, *others) if each.incumbent is not None and each.upper <= level
+        )
         rounding = new.rounding or new.status is Status.SOLVED  # then only floats keep the gap open
         return replace(best, lower=lower, floor=floor, minimizers=listed, rounding=rounding).judged(gap)
 
@@ -177,4 +183,4 @@ class _Frames:
         floor = variation(about.inner, about.objective, box, about.norm)
         if found.lower <= 0:
             floor = max(floor, min(found.upper - found.lower, most))
-        return replace(found, best=Witness(point), floor=floor if abs(found.upper) <= floor else 0.0)
+        return replace(found, incumbent=Witness(point), floor=floor if abs(found.upper) <= floor else 0.0)

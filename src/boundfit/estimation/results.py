@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from boundfit.algebra.arrays import Floats
+from boundfit.arith.arrays import Floats
 from boundfit.estimation.plain import plain
 from boundfit.estimation.points import FeasiblePoint
-from boundfit.estimation.record import Sample
+from boundfit.estimation.spec.record import Sample
 from boundfit.estimation.value_polynomial import ValuePolynomial
-from boundfit.optimize.outcomes import Status
+from boundfit.search.outcomes import Status
 
 Point = Mapping[str, float]
 

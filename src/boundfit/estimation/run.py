@@ -13,9 +13,9 @@ from contextlib import contextmanager
 from types import FrameType
 from typing import TypedDict
 
-from boundfit.estimation.values import Place, check_keys, read_choice, read_count, read_number, shown
-from boundfit.optimize.control import Control, Progress
-from boundfit.optimize.machine import sound_arithmetic
+from boundfit.arith.machine import sound_arithmetic
+from boundfit.estimation.spec.values import Place, check_keys, read_choice, read_count, read_number, shown
+from boundfit.search.control import Control, Progress
 
 SDP_SOLVERS = ("clique", "clarabel")
 

@@ -14,14 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from boundfit.algebra.arrays import Floats
-from boundfit.algebra.limits import MAX_DEGREE
-from boundfit.algebra.polynomial import Polynomial, Symbol
+from boundfit.arith.arrays import Floats
 from boundfit.estimation.points import FeasiblePoint, Sequences
-from boundfit.estimation.record import Sample
 from boundfit.estimation.results import Bounds, Diagnosis, Estimate, Prediction, Result, Scan, Validation
-from boundfit.estimation.values import Place, check_keys, read_choice, shown
-from boundfit.optimize.outcomes import Status
+from boundfit.estimation.spec.record import Sample
+from boundfit.estimation.spec.values import Place, check_keys, read_choice, shown
+from boundfit.expr.limits import MAX_DEGREE
+from boundfit.expr.polynomial import Polynomial, Symbol
+from boundfit.search.outcomes import Status
 
 FORMAT, VERSION = "boundfit-result", 1
 KINDS: dict[str, type[Result]] = {

@@ -10,14 +10,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from boundfit.estimation import estimators
-from boundfit.estimation.families import FAMILIES, ORDER_KEYS, with_orders, written_out
-from boundfit.estimation.record import ArrayTable
 from boundfit.estimation.results import Scan, Trial
-from boundfit.estimation.statement import KEYS, Statement, read_statement
-from boundfit.estimation.values import Place, is_list, read_count
-from boundfit.optimize.control import Control
-from boundfit.optimize.outcomes import Status
-from boundfit.optimize.workers import Workers
+from boundfit.estimation.spec.families import FAMILIES, ORDER_KEYS, with_orders, written_out
+from boundfit.estimation.spec.record import ArrayTable
+from boundfit.estimation.spec.statement import KEYS, Statement, read_statement
+from boundfit.estimation.spec.values import Place, is_list, read_count
+from boundfit.search.control import Control
+from boundfit.search.outcomes import Status
+from boundfit.search.workers import Workers
 
 NEAR_BEST = 1.1
 """A structure whose factor is within this multiple of the least counts as fitting equally well."""

@@ -11,22 +11,22 @@ from typing import Any
 
 import numpy as np
 
-from boundfit.algebra.expansion import enclose_polynomial
-from boundfit.algebra.interval import Interval
-from boundfit.algebra.polynomial import Polynomial
+from boundfit.arith.interval import Interval
 from boundfit.estimation.advice import UNDECIDED
-from boundfit.estimation.prediction.plan import plan
-from boundfit.estimation.prediction.predict import by_row, recorded
-from boundfit.estimation.prediction.recursion import recursion_of
-from boundfit.estimation.programs import feasible_set
+from boundfit.estimation.formulate.programs import feasible_set
+from boundfit.estimation.formulate.translation import Translation
+from boundfit.estimation.predict.method import by_row, recorded
+from boundfit.estimation.predict.plan import plan
+from boundfit.estimation.predict.recursion import recursion_of
 from boundfit.estimation.results import Diagnosis, Estimate, Validation
-from boundfit.estimation.statement import Statement
-from boundfit.estimation.translation import Translation
-from boundfit.estimation.values import Place, check_keys, is_list, read_number, shown
-from boundfit.optimize.control import Control
-from boundfit.optimize.feasible import find_point
-from boundfit.optimize.outcomes import Status
-from boundfit.optimize.ranges import ranges
+from boundfit.estimation.spec.statement import Statement
+from boundfit.estimation.spec.values import Place, check_keys, is_list, read_number, shown
+from boundfit.expr.expansion import enclose_polynomial
+from boundfit.expr.polynomial import Polynomial
+from boundfit.search.control import Control
+from boundfit.search.feasible import find_point
+from boundfit.search.outcomes import Status
+from boundfit.search.ranges import ranges
 
 
 def read_point(value: Any, names: Sequence[str], place: Place) -> dict[str, float]:

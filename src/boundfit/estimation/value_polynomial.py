@@ -10,11 +10,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from boundfit.algebra.arrays import Floats
-from boundfit.algebra.formatting import format_polynomial
-from boundfit.algebra.interval import Interval
-from boundfit.algebra.polynomial import Polynomial, Symbol
+from boundfit.arith.arrays import Floats
+from boundfit.arith.interval import Interval
 from boundfit.errors import InputError
+from boundfit.expr.polynomial import Polynomial, Symbol, format_polynomial
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from boundfit.algebra.arrays import Floats
+from boundfit.arith.arrays import Floats
 from boundfit.errors import InputError
 from boundfit.io.cells import Cell
 from boundfit.io.names import fold, listing, quote

@@ -8,19 +8,19 @@ from typing import Any
 
 from boundfit.errors import InputError
 from boundfit.io import files
-from boundfit.io.containers import gunzip, open_zip
+from boundfit.io.binary.containers import gunzip, open_zip
+from boundfit.io.binary.matlab import read_matlab
+from boundfit.io.binary.matlab_hdf5 import read_matlab_hdf5
+from boundfit.io.binary.numpy_files import read_npy, read_npz
+from boundfit.io.binary.octave import is_octave, read_octave
+from boundfit.io.binary.workbook import read_workbook
 from boundfit.io.contents import Contents
 from boundfit.io.decoding import decode
-from boundfit.io.matlab import read_matlab
-from boundfit.io.matlab_hdf5 import read_matlab_hdf5
 from boundfit.io.memory import read_memory
-from boundfit.io.numpy_files import read_npy, read_npz
-from boundfit.io.octave import is_octave, read_octave
 from boundfit.io.options import ReadOptions
 from boundfit.io.table import Table
-from boundfit.io.text import read_text
+from boundfit.io.text.reader import read_text
 from boundfit.io.variables import from_variables
-from boundfit.io.workbook import read_workbook
 
 _DEFAULTS = ReadOptions()
 _AS_FRAME = "Load it in Python and pass the data frame, or save it as CSV."

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from boundfit.algebra.arrays import Floats
+from boundfit.arith.arrays import Floats
 from boundfit.errors import BlankColumnError, InputError
 from boundfit.io.cells import Kind, kind_of
 from boundfit.io.contents import Column, Contents

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from boundfit.algebra.arrays import Bools, Floats
+from boundfit.arith.arrays import Bools, Floats
 from boundfit.io.cells import Cell, Kind, kind_of
 
 _TOLERANCE = 0.05

@@ -24,7 +24,7 @@ MAX_NESTING = 32
 
 
 @dataclass(frozen=True)
-class Token:
+class TomlToken:
     kind: str
     text: str
     line: int
@@ -51,7 +51,7 @@ class _Level:
         self.index = None if self.index is None else self.index + 1
 
 
-def tokens(text: str) -> Iterator[Token]:
+def tokens(text: str) -> Iterator[TomlToken]:
     """All of the text, in pieces. It need not be valid, and nothing is checked."""
     levels, line, in_header = [_Level(())], 1, False
     for match in _TOKEN.finditer(text):
@@ -75,11 +75,11 @@ def tokens(text: str) -> Iterator[Token]:
             level.has_key = True
         elif piece == "," or (piece == "\n" and len(levels) == 1):
             level.advance()
-        yield Token(kind, piece, line, keys, len(levels))
+        yield TomlToken(kind, piece, line, keys, len(levels))
         line += piece.count("\n")
 
 
-def plain(token: Token) -> str:
+def plain(token: TomlToken) -> str:
     """A token without a word processor's quotes, minus signs and spaces. Text within quotes is kept."""
     if token.kind == "curly":
         mark = '"' if token.text[0] in f'"{_CURLY_DOUBLE}' else "'"

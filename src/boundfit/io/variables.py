@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from boundfit.algebra.arrays import Floats
+from boundfit.arith.arrays import Floats
 from boundfit.errors import InputError
 from boundfit.io.cells import Cell
 from boundfit.io.contents import Column, Contents, unreadable
-from boundfit.io.conversion import Converter
 from boundfit.io.files import MAX_COLUMNS
 from boundfit.io.names import listing, quote, suggestion
 from boundfit.io.options import ReadOptions
+from boundfit.io.text.conversion import Converter
 
 
 @dataclass(frozen=True)

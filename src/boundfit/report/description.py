@@ -22,8 +22,8 @@ from boundfit.estimation.results import (
     Value,
 )
 from boundfit.estimation.value_polynomial import ValuePolynomial
-from boundfit.optimize.outcomes import Status
 from boundfit.report.terminal_text import digits_for, inward, number, outward
+from boundfit.search.outcomes import Status
 
 MEANINGS = {
     Status.SOLVED: "the gap is met",
@@ -46,14 +46,14 @@ _LONGEST_POLYNOMIAL = 400
 
 
 @dataclass(frozen=True)
-class Grid:
+class TextTable:
     """A table of plain text."""
 
     headers: Sequence[str]
     rows: Sequence[Sequence[str]]
 
 
-Part = str | Grid
+Part = str | TextTable
 
 
 def parts(result: Result, *, whole: bool = True) -> Iterator[Part]:
@@ -85,13 +85,13 @@ def _describe_bounds(result: Bounds) -> Iterator[Part]:
         yield from (f"  {sample.place}" for sample in result.outliers)
 
 
-def _ranges(header: str, ranges: Mapping[str, ParameterRange]) -> Grid:
+def _ranges(header: str, ranges: Mapping[str, ParameterRange]) -> TextTable:
     rows = []
     for name, each in ranges.items():
         low, high = each.outer
         digits = digits_for(max(abs(low), abs(high)), high - low)
         rows.append((name, outward(low, high, digits), inward(*each.inner, digits)))
-    return Grid((header, "outer (proved)", "inner (attained)"), rows)
+    return TextTable((header, "outer (proved)", "inner (attained)"), rows)
 
 
 @describe.register(Estimate)
@@ -146,7 +146,7 @@ def _points(points: Sequence[Point], scale: float) -> Iterator[Part]:
         (name, *(number(point[name], digits_for(point[name], max(scale, 1e-6), 8)) for point in shown))
         for name in points[0]
     ]
-    yield Grid(("name", *headers), rows)
+    yield TextTable(("name", *headers), rows)
     if len(points) > len(shown):
         yield f"and {len(points) - len(shown)} more minimisers; see --json"
 
@@ -178,7 +178,7 @@ def _describe_prediction(result: Prediction) -> Iterator[Part]:
         rows.append((str(row + 1), number(low, digits, -1), number(high, digits, 1)))
     if len(shown) < len(known):
         rows.insert(_MOST_ROWS // 2, ("...", "...", "..."))
-    yield Grid(("row", "lower", "upper"), rows)
+    yield TextTable(("row", "lower", "upper"), rows)
     if len(shown) < len(known):
         widest = number(float(np.max((result.upper - result.lower)[known])), 4, 1)
         yield f"The widest of the {len(known):,} bands is {widest} wide. --json has them all."
@@ -211,7 +211,7 @@ def _describe_diagnosis(result: Diagnosis) -> Iterator[Part]:
         yield f"The least factor on the error bounds that admits a model lies in {_factor(result.factor)}."
     if result.conflicts:
         rows = [(each.sample.place, number(each.factor_without, 4, 1)) for each in result.conflicts]
-        yield Grid(("samples in conflict", "factor without it"), rows)
+        yield TextTable(("samples in conflict", "factor without it"), rows)
     yield from (f"Next: {advice}" for advice in result.advice)
 
 
@@ -226,6 +226,6 @@ def _describe_scan(result: Scan) -> Iterator[Part]:
         )
         for each in shown
     ]
-    yield Grid((*shown[0].orders, "parameters", "least factor on the error bounds", ""), rows)
+    yield TextTable((*shown[0].orders, "parameters", "least factor on the error bounds", ""), rows)
     if len(shown) < len(result.trials):
         yield f"and {len(result.trials) - len(shown)} structures that need more; see --json"

@@ -13,12 +13,12 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from boundfit.algebra.arrays import Floats
+from boundfit.arith.arrays import Floats
 from boundfit.errors import InputError
 from boundfit.estimation.results import Bounds, Point, Prediction, Scan, Validation
-from boundfit.optimize.shadow import Shadow
 from boundfit.report.description import MODES
 from boundfit.report.terminal_text import digits_for, outward
+from boundfit.search.projection import Projection
 
 
 @contextmanager
@@ -137,7 +137,9 @@ def ranges(axes: Axes, bounds: Bounds) -> None:
     _legend(axes)
 
 
-def feasible_set(axes: Axes, shadow: Shadow, names: Sequence[str], estimates: Mapping[str, Point]) -> None:
+def feasible_set(
+    axes: Axes, shadow: Projection, names: Sequence[str], estimates: Mapping[str, Point]
+) -> None:
     corners = shadow.boxes[:, [0, 2, 1, 2, 1, 3, 0, 3]].reshape(-1, 4, 2)
     region = PathPatch(Path.make_compound_path_from_polys(corners), color=_FILL, lw=0.3, label="feasible set")
     axes.add_patch(region)

@@ -10,9 +10,9 @@ from rich.table import Table
 from rich.text import Text
 
 from boundfit.estimation.results import Result
-from boundfit.optimize.outcomes import Status
-from boundfit.report.description import MEANINGS, Grid, parts
+from boundfit.report.description import MEANINGS, TextTable, parts
 from boundfit.report.terminal_text import printable
+from boundfit.search.outcomes import Status
 
 _COLOURS = {Status.SOLVED: "green", Status.LIMIT: "yellow", Status.EMPTY: "red", Status.UNBOUNDED: "red"}
 _WIDEST = 1_000_000  # a table takes the width that it needs: a number is never cut or folded
@@ -28,7 +28,7 @@ def show(result: Result, *, whole: bool = True) -> None:
         console.print(Text.assemble(status, f": {MEANINGS[result.status]} ({result.seconds:.2f} s)"))
 
 
-def _table(grid: Grid) -> Table:
+def _table(grid: TextTable) -> Table:
     made = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for header in grid.headers:
         made.add_column(_text(header))

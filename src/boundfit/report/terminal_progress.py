@@ -12,7 +12,7 @@ from typing import TextIO
 
 from numba.core import event
 
-from boundfit.optimize.control import Progress
+from boundfit.search.control import Progress
 
 TERMINAL_PERIOD = 0.25
 LOG_PERIOD = 3.0

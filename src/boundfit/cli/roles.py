@@ -1,0 +1,301 @@
+"""What `init` makes of each column: the output, an input, the time or nothing, and why."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from boundfit.arith.arrays import Floats
+from boundfit.cli.clocks import Clock, clock_kind, is_called_time, words_of
+from boundfit.errors import InputError
+from boundfit.expr.parser import is_name
+from boundfit.io import Found, Table
+from boundfit.io.names import fold, listing, matches, quote
+
+_INPUT_WORDS = {"u", "in", "input", "setpoint", "sp", "command", "cmd", "excitation"}
+_OUTPUT_WORDS = {"y", "output", "response"}
+_SURE = (Clock.NAMED, Clock.STAMPS)
+_SHOWN = 8
+
+
+@dataclass(eq=False)
+class ColumnChoice:
+    """A column, under a name that an equation can use."""
+
+    name: str
+    found: Found
+    values: Floats
+    """Of all experiments. Empty if it cannot be read."""
+    clock: Clock | None = None
+    why: str = ""
+    """It has its role, or none."""
+
+    @property
+    def count(self) -> int:
+        return int(np.count_nonzero(~np.isnan(self.values)))
+
+    @property
+    def changes(self) -> int:
+        known = self.values[~np.isnan(self.values)]
+        return int(np.count_nonzero(known[1:] != known[:-1]))
+
+    def is_called(self, words: set[str]) -> bool:
+        """A short word counts only at the start: `yEst` is called y, but `level_in_mm` is not called in."""
+        own = words_of(self.name)
+        return bool(own) and (own[0] in words or any(len(word) > 2 and word in words for word in own))
+
+
+@dataclass
+class Roles:
+    columns: list[ColumnChoice]
+    output: ColumnChoice
+    inputs: list[ColumnChoice] = field(default_factory=list)
+    time: ColumnChoice | None = None
+
+    def account(self) -> Iterator[str]:
+        """A line for each choice. Every column is in one of them."""
+        left = [each for each in self.columns if each not in (self.output, self.time, *self.inputs)]
+        time = [
+            each for each in self.columns if each is self.time and each not in (self.output, *self.inputs)
+        ]
+        yield from _lines("Output", [self.output])
+        yield from _lines("Input", self.inputs) if self.inputs else ["Input: none."]
+        yield from _lines("Time", time)
+        yield from _lines("Left out", left)
+
+
+def _lines(role: str, columns: list[ColumnChoice]) -> Iterator[str]:
+    groups: dict[str, list[str]] = {}
+    for each in columns:
+        label = each.found.key or each.name
+        groups.setdefault(each.why, []).append(
+            label if label == each.name else f"{each.name} = {quote(label)}" if each.count else quote(label)
+        )
+    for why, names in groups.items():
+        yield f"{role}: {', '.join(names)}: {why.rstrip('.')}."
+
+
+def choose_roles(
+    tables: Sequence[Table], output: str | None, inputs: Sequence[str] | None, *, is_static: bool
+) -> Roles:
+    """Give each column a role. `output` and `inputs` are the user's word, which always holds."""
+    columns = _candidates(tables)
+    if not any(each.found.key and (each.count or each.found.is_damaged) for each in columns):
+        faults = "".join(f" {each.found.fault}" for each in columns[:3] if not each.found.is_text)
+        raise InputError(f"{tables[0].source} has no named column of numbers.{faults}")
+    given = [_named(name, columns, tables[0]) for name in inputs or ()]
+    wanted = None if output is None else _named(output, columns, tables[0])
+    _mark_clocks(columns, is_static=is_static)
+    _mark_unusable(columns, wanted)
+    free = [each for each in columns if each not in given]
+    roles = Roles(columns, wanted or _output(free, tables[0].source), given)
+    if wanted:
+        wanted.why = "named by --output"
+    if inputs is None:
+        roles.inputs = _inputs(roles, is_static=is_static)
+    for each in columns if inputs is not None else ():
+        if each is not roles.output:
+            each.why = "named by --inputs" if each in given else each.why or "it is not among --inputs"
+    for each in (roles.output, *roles.inputs):
+        if each.found.values is None:
+            raise InputError(each.found.fault)
+    roles.time = None if is_static else _time(roles)
+    return roles
+
+
+def _candidates(tables: Sequence[Table]) -> list[ColumnChoice]:
+    first, *others = (table.survey() for table in tables)
+    later = [{fold(each.key): each for each in survey} for survey in others]
+    columns = []
+    for found, name in zip(first, _model_names(first), strict=True):
+        parts = [found]
+        for table, survey in zip(tables[1:], later, strict=True):
+            absent = Found(
+                found.key, found.title, None, fault=f"{table.source} has no column {quote(found.key)}."
+            )
+            parts.append(survey.get(fold(found.key), absent))
+        values = [part.values for part in parts if part.values is not None]
+        if len(values) == len(parts):
+            columns.append(ColumnChoice(name, found, np.concatenate(values)))
+        else:
+            faulty = next(part for part in parts if part.values is None)
+            is_damaged = faulty.is_damaged or found.values is not None
+            columns.append(ColumnChoice(name, replace(faulty, is_damaged=is_damaged), np.empty(0)))
+    return columns
+
+
+def _model_names(columns: Sequence[Found]) -> list[str]:
+    """A column's own name if an equation can use it, or else one made from its words."""
+
+    def name_from(label: str) -> str:
+        label = re.sub(r"\(:,(\d+)\)|\((\d+),:\)|\((\d+)\)(?=\.)", r" \1\2\3 ", label)
+        letters = unicodedata.normalize("NFKD", re.sub(r"(?<=.)[(\[][^#]*", " ", label))
+        name = "_".join(re.findall(r"[^\W_]+", "".join(c for c in letters if not unicodedata.combining(c))))
+        return name if is_name(name) else f"x{name}" if is_name(f"x{name}") else "x"
+
+    titles = Counter(fold(name_from(each.title)) for each in columns)
+    taken, names = {fold(each.key) for each in columns if is_name(each.key)}, []
+    for each in columns:
+        name = each.key if is_name(each.key) else each.title
+        if each.key and not is_name(each.key):
+            name = stem = name_from(each.title if titles[fold(name_from(each.title))] == 1 else each.key)
+            for k in range(2, len(columns) + 2):
+                name = f"{stem}_{k}" if fold(name) in taken else name
+            taken.add(fold(name))
+        names.append(name)
+    return names
+
+
+def _named(name: str, columns: list[ColumnChoice], table: Table) -> ColumnChoice:
+    usable = [each for each in columns if each.found.key]
+    for labels in ([each.name for each in usable], [each.found.key for each in usable]):
+        if len(found := matches(name, labels)) == 1:
+            return usable[found[0]]
+    if name in table:
+        table.column(name)  # Says why, if the name is ambiguous or that of a matrix.
+        return next(each for each in usable if each.found.key == table.key(name))
+    raise InputError(
+        f"{table.source} has no column '{name}'. The columns are {', '.join(each.name for each in usable)}."
+    )
+
+
+def _mark_clocks(columns: list[ColumnChoice], *, is_static: bool) -> None:
+    readable = [each for each in columns if each.found.values is not None]
+    for each in readable:
+        if each.found.is_clock:
+            each.clock = Clock.STAMPS
+        elif is_called_time(each.found.title) and not is_static:
+            each.clock = Clock.NAMED
+    for is_lenient in (False, True):  # The weaker signs count only once the surer ones have found no time.
+        is_first, has_time = True, not is_lenient or _has_time(readable)
+        for each in readable:
+            values = each.values if each.found.values is None else each.found.values
+            each.clock = each.clock or clock_kind(
+                each.found.title, values, is_first=is_first, has_time=has_time
+            )
+            has_time = has_time or _has_time([each])
+            is_first = is_first and each.clock is not None
+    for each in _signals_after_all(readable, is_static=is_static):
+        each.clock = None
+    for each in readable:
+        if each.clock is not None:
+            is_sure = each.clock in _SURE or not each.found.key
+            each.why = each.clock.value + ("" if is_sure else ". If it is a signal, name it in --inputs")
+
+
+def _has_time(columns: list[ColumnChoice]) -> bool:
+    return any(each.clock not in (None, Clock.COUNTER) for each in columns)
+
+
+def _signals_after_all(columns: list[ColumnChoice], *, is_static: bool) -> list[ColumnChoice]:
+    """The columns that only look like time, where the model can hardly do without them."""
+    ramps = [each for each in columns if each.clock not in (None, Clock.COUNTER, *_SURE)]
+    if is_static:  # A regressor is often set in even steps.
+        return ramps + [each for each in columns if each.clock is Clock.COUNTER and each.name in ("x", "X")]
+    signals = [each for each in columns if each.clock is None]
+    if len(signals) > 1:
+        return []
+    if any(each.clock in _SURE for each in columns):
+        return ramps[-(2 - len(signals)) :]
+    has_y = any(each.is_called(_OUTPUT_WORDS) for each in signals)
+    is_output = not has_y and (not signals or columns[-1].clock is Clock.STEADY)  # As an integrator's is.
+    return [each for each in ramps if each is columns[-1] and is_output]
+
+
+def _mark_unusable(columns: list[ColumnChoice], output: ColumnChoice | None) -> None:
+    """Say why a column can have no role."""
+    for each in columns:
+        if not each.found.key:
+            each.why = each.why or "it has no name. Give it one with --columns"
+        elif each.found.values is None and (not each.found.is_damaged or is_called_time(each.found.title)):
+            each.why = "it holds text" if each.found.is_text else _reason(each.found)
+    signals = [each for each in columns if not each.why and each.count]
+    output = output or next((each for each in signals if each.name == "y"), None)
+    lengths = Counter(len(each.values) for each in columns if each.count > 1)
+    longest = max(lengths, key=lambda length: (lengths[length] > 1, length), default=1)
+    length = len(output.values) if output else longest
+    fullest = max((each.count for each in signals if len(each.values) == length), default=0)
+    for each in columns:
+        if each.count and len(each.values) != length:
+            each.clock, each.why = None, f"its length is {len(each.values):,}, and the record's {length:,}"
+        elif each in signals and each is not output and 2 * each.count < fullest:
+            each.why = f"it has a value in only {each.count:,} of {length:,} rows"
+
+
+def _reason(found: Found) -> str:
+    """The reader's message, shortened where it opens with the file and the column."""
+    return re.sub(rf"^[^,]*: (?:the column )?{re.escape(quote(found.key))} ", "it ", found.fault)
+
+
+def _output(columns: list[ColumnChoice], source: str) -> ColumnChoice:
+    signals = [each for each in columns if not each.why]
+    for why, found in (
+        ("it is called y", [each for each in signals if each.name == "y"]),
+        ("it is named as an output", [each for each in signals if each.is_called(_OUTPUT_WORDS)]),
+    ):
+        if found:
+            found[0].why = why
+            return found[0]
+    if not signals:
+        reasons = "".join(f" {line}" for line in _lines("Left out", columns[:_SHOWN]))
+        raise InputError(f"{source} has no column that can be the output.{reasons} Choose one with --output.")
+    chosen = max(reversed(signals), key=_likeness_to_output)
+    later = [each.name for each in signals[signals.index(chosen) + 1 :]]
+    chosen.why = "it is the last signal" + (f" but for {listing(later)}, more like an input" if later else "")
+    return chosen
+
+
+def _likeness_to_output(column: ColumnChoice) -> tuple[bool, ...]:
+    """An input is often named so, or is held at a few levels."""
+    is_unknown = column.found.is_damaged
+    is_held = 20 * column.changes <= column.count and len(np.unique(column.values)) <= 5
+    return is_unknown or column.changes > 0, not column.is_called(_INPUT_WORDS), is_unknown or not is_held
+
+
+def _inputs(roles: Roles, *, is_static: bool) -> list[ColumnChoice]:
+    signals = [each for each in roles.columns if not each.why]
+    is_y = roles.output.is_called({"y"})
+    outputs = {each.name[1:] for each in signals if is_y and each.is_called({"y"})}
+    for each in signals:
+        if is_y and each.is_called({"y"}):
+            each.why = "it is named as another output"
+        elif each.is_called({"u"}) and each.name[1:] in outputs and not each.name[-1].isdigit():
+            each.why = f"it goes with y{each.name[1:]}"
+    signals = [each for each in signals if not each.why]
+    readable = [each for each in signals if each.count]
+    # With no better column, a damaged one is taken so that its fault is reported.
+    inputs = [each for each in readable if each.changes] or signals[:1]
+    for each in signals:
+        if each not in inputs:
+            each.why = each.found.fault or "it is constant, so the offset stands for it"
+        elif not each.changes:
+            each.why = "it is the only other signal. Being constant, it cannot be told from the offset"
+        elif clock_kind("", each.values):
+            each.why = "it moves as evenly as time, but is taken for a ramp. If it is none, set --inputs"
+        else:
+            each.why = "neither the output nor time"
+    if is_static and not inputs:
+        clocks = [each for each in roles.columns if each.clock and each.found.key and not each.found.is_clock]
+        inputs = [each for each in clocks if each is not roles.output][-1:]
+        for each in inputs:
+            each.why = (
+                "it looks like time or a counter, but a static model needs a regressor and has no other"
+            )
+    return inputs
+
+
+def _time(roles: Roles) -> ColumnChoice | None:
+    """Of the columns that may be the time, the surest that does not stand still."""
+    used = (roles.output, *roles.inputs)
+    clocks = [
+        (2 * each.changes < each.count, list(Clock).index(each.clock), not each.found.key, i)
+        for i, each in enumerate(roles.columns)
+        if each.clock
+        and (each.found.key or each.found.is_clock)
+        and (each not in used or each.clock is Clock.NAMED)
+    ]
+    best = roles.columns[min(clocks)[-1]] if clocks else None
+    return best if best and best.found.key else None  # A date says little without its unnamed clock.

@@ -1,0 +1,209 @@
+"""Writes problem files: a commented first one for some data, and the one that a scan suggests."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from boundfit.api.problem import Problem
+from boundfit.cli.roles import Roles, choose_roles
+from boundfit.errors import InputError
+from boundfit.estimation.diagnosis import MARGIN, rounded_up
+from boundfit.estimation.results import Trial
+from boundfit.estimation.spec.families import FAMILIES, with_orders
+from boundfit.estimation.spec.values import Place, read_choice
+from boundfit.io import ReadOptions, escaped, read_table
+
+_ORDERS = {
+    "na": (2, "A = 1 + a1 q^-1 + ... has this many coefficients after the 1"),
+    "nb": (2, "coefficients of B; a list gives one number for each input"),
+    "nk": (1, "the delay in samples, which may be 0"),
+}
+_PRIORS = {
+    "stable": "stable = true          # the poles lie in the unit disc",
+    "minimum_phase": "minimum_phase = true   # so do the zeros",
+    "gain": "gain = [0, 10]         # a range for the steady-state gain",
+}
+_AS_OPTIONS = "\n`init` takes the reader's settings as options, such as --columns u,y or --format skip=2."
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{_key(key)} = {_toml(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_toml, value))}]"
+    if isinstance(value, str | bool):
+        return escaped(json.dumps(value, ensure_ascii=False)).replace("\x7f", "\\u007f")
+    return str(value)
+
+
+def _key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _toml(key)
+
+
+def _paths(data: Any, folder: Path) -> str | list[str]:
+    """The data's paths as a file in `folder` names them: relative, if they lie near it."""
+    names = []
+    for each in data if isinstance(data, list) else [data]:
+        path, base = Path(each).parent.resolve() / Path(each).name, folder.resolve()
+        if escaped(path) != str(path) and os.path.exists(escaped(path)):
+            raise InputError(f"{escaped(path)} spells the names of two files: rename one of them.")
+        near = path.is_relative_to(base.parent if base.parent != Path(base.anchor) else base)
+        names.append((Path(os.path.relpath(path, base)) if near else path).as_posix())
+    return names[0] if len(names) == 1 else names
+
+
+@dataclass(frozen=True)
+class Start:
+    """A first problem file."""
+
+    text: str
+    problem: Problem
+    choices: tuple[str, ...]
+    """What became of each column, and why."""
+
+
+def starting_file(
+    data: Sequence[Path],
+    folder: Path,
+    *,
+    family: str,
+    output: str | None,
+    bound: float | None,
+    inputs: Sequence[str] | None,
+    reading: Mapping[str, Any],
+) -> Start:
+    """The problem file for some data, to be written in `folder`. `reading` holds the reader's keys."""
+    read_choice(family, FAMILIES, Place("family"))
+    options = ReadOptions.from_mapping(reading)
+    try:
+        tables = [read_table(path, options) for path in data]
+        roles = choose_roles(tables, output, inputs, is_static=family == "static")
+    except InputError as error:
+        raise InputError(f"{error}{_AS_OPTIONS if all(map(os.path.isfile, data)) else ''}") from None
+    choices = tuple(roles.account())
+    try:
+        text = _text(_paths(list(data), folder), reading, roles, family, bound)
+        problem = Problem._from_content({**tomllib.loads(text), "data": list(data)}, Place())
+    except InputError as error:
+        raise InputError("\n".join([str(error), "The columns were taken like this:", *choices])) from None
+    return Start(text, problem, choices)
+
+
+def _text(
+    paths: str | list[str], reading: Mapping[str, Any], roles: Roles, family: str, bound: float | None
+) -> str:
+    kind, output, used = FAMILIES[family], roles.output.name, [each.name for each in roles.inputs]
+    size = _toml(1 if bound is None else bound)
+    lines = [f"# {''.join(filter(str.isprintable, choice))}" for choice in roles.account()]
+    lines += [
+        f"data = {_toml(paths)}",
+        *(f"{key} = {_toml(value)}" for key, value in reading.items() if value),
+    ]
+    lines += [f"time = {_toml(roles.time.name)}   # checked for gaps and duplicates"] if roles.time else []
+    lines += ["# rows = [1, 500]   # estimate from these rows, and keep the others for validation", ""]
+    why = (
+        "# 1 is a placeholder: `boundfit scan` and `boundfit noise` then give the least bound that fits."
+        if bound is None
+        else "# Every guarantee rests on this bound."
+    )
+    noisy = {"equation": [], "all": [*used, output]}.get(kind.errors or "output", [output])
+    if not noisy:
+        lines += [
+            "# The most that the two sides of the equation may differ.",
+            why,
+            f"equation_error = {size}",
+            "",
+        ]
+    lines += _model_lines(family, output, used, float(np.nanmax(np.abs(roles.output.values))))
+    lines += ["", "# The most that a recorded value may differ from the true one. Other columns are exact."]
+    lines += (
+        [why, "[noise]", *(f"{_key(name)} = {size}" for name in noisy)]
+        if noisy
+        else ["# [noise]", f"# {_key(output)} = 0.1"]
+    )
+    signals = (each for each in roles.columns if each.count and each.found.key not in ("", each.name))
+    if aliases := [f"{_key(each.name)} = {_toml(each.found.key)}" for each in signals]:
+        lines += ["", "[aliases]", *aliases]
+    return "\n".join(lines) + "\n"
+
+
+def _model_lines(family: str, output: str, inputs: list[str], reach: float) -> Iterator[str]:
+    keys = FAMILIES[family].keys
+    if "scheduling" in keys and len(inputs) < 2:
+        raise InputError(
+            "the family lpv needs an input and a scheduling column: name both, in this order, as inputs"
+        )
+    yield f"# The families are {', '.join(FAMILIES)}."
+    yield from ("[model]", f"family = {_toml(family)}", f"output = {_toml(output)}")
+    yield f"inputs = {_toml(inputs[:-1] if 'scheduling' in keys else inputs)}"
+    if "scheduling" in keys:
+        yield f"scheduling = {_toml(inputs[-1])}"
+    yield from (f"{key} = {value}   # {why}" for key, (value, why) in _ORDERS.items() if key in keys)
+    if "degree" in keys:
+        yield f"degree = {1 if family in ('static', 'lpv') else 2}   # of the polynomial"
+    if "internal" in keys:
+        limit = rounded_up(2 * reach)
+        yield f"internal = {_toml([-limit, limit])}   # the signal between the blocks: a guess"
+    yield "offset = true   # a constant term, for data that are not centred"
+    yield from (f"# {line}" for key, line in _PRIORS.items() if key in keys)
+    yield "# fixed = { c = 0 }      # coefficients that you know"
+
+
+def _scaled(bound: Any, factor: float, place: Place) -> Any:
+    """A noise bound times a factor, rounded away from 0. A quantiser stays as it is."""
+    if isinstance(bound, Mapping):
+        if "column" in bound:
+            raise place.error(
+                f"a bound in a column cannot be rewritten: multiply that column by {factor:.3g}"
+            )
+        return (
+            bound
+            if "thresholds" in bound
+            else {key: _scaled(item, factor, place) for key, item in bound.items()}
+        )
+    if isinstance(bound, list):
+        return [_scaled(end, factor, place) for end in bound]
+    size = abs(float(bound)) * factor
+    return math.copysign(rounded_up(size), bound) if 0 < size < math.inf else bound
+
+
+def suggested_file(content: Mapping[str, Any], trial: Trial, folder: Path) -> tuple[str, str]:
+    """The problem with the trial's orders and bounds a margin above the least that fit, and a summary."""
+    factor = MARGIN * max(trial.factor.upper, trial.factor.floor)
+    if "noise(" in str(content.get("constraints")).replace(" ", ""):
+        raise InputError(
+            f"a constraint on noise(...) cannot be rewritten: scale the noise by {factor:.3g} yourself"
+        )
+    written = with_orders(content, trial.orders) | {"data": _paths(content["data"], folder)}
+    changes = dict[str, Any](trial.orders)
+    if "equation_error" in content:
+        changes["equation_error"] = written["equation_error"] = _scaled(
+            content["equation_error"], factor, Place("equation_error")
+        )
+    if "noise" in content:
+        noise = {
+            name: _scaled(bound, factor, Place("noise", name)) for name, bound in content["noise"].items()
+        }
+        changes["noise"] = written["noise"] = noise
+    summary = f"It has {', '.join(f'{key} = {_toml(value)}' for key, value in changes.items())}"
+    caution = (
+        f"{MARGIN} times the least that fits this record, and no proof that the true errors are so small."
+    )
+    lines = ["# Written by `boundfit scan`. The error bounds are", f"# {caution}"]
+    tables = {
+        key: value for key, value in written.items() if isinstance(value, Mapping) and key != "equation_error"
+    }
+    lines += [f"{_key(key)} = {_toml(value)}" for key, value in written.items() if key not in tables]
+    for name, table in tables.items():
+        lines += ["", f"[{_key(name)}]", *(f"{_key(key)} = {_toml(value)}" for key, value in table.items())]
+    return "\n".join(lines) + "\n", f"{summary}.\nThe error bound is {caution}"

@@ -1,0 +1,1 @@
+"""A problem as the user states it: model, priors, noise and named families. Start with `statement`."""

@@ -1,0 +1,218 @@
+"""Reads a named model, and writes it out as the keys of an ordinary problem."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+from boundfit.estimation.spec import structures
+from boundfit.estimation.spec.structures import Orders, Structure
+from boundfit.estimation.spec.values import (
+    Place,
+    check_keys,
+    is_list,
+    read_choice,
+    read_count,
+    read_ends,
+    read_number,
+    read_table,
+    shown,
+)
+from boundfit.expr.limits import MAX_DEGREE, MAX_LAG
+from boundfit.expr.parser import is_name
+from boundfit.expr.polynomial import format_number
+
+MAX_PARAMETERS = 2000
+ORDER_KEYS = ("na", "nb", "nk", "degree")
+_COMMON = ("family", "output", "inputs", "offset", "fixed")
+_DYNAMIC = ("na", "nb", "nk")
+_LINEAR = (*_DYNAMIC, "stable", "minimum_phase", "gain")
+
+
+@dataclass(frozen=True)
+class Family:
+    """How a named model is written, its own keys, and where its errors must be bounded."""
+
+    write: Callable[[Structure], None]
+    keys: tuple[str, ...]
+    errors: str = ""  # "equation", "output" or "all"; empty if any will do
+    least_degree: int = 1
+
+
+FAMILIES = {
+    "fir": Family(structures.linear, ("nb", "nk", "minimum_phase", "gain")),
+    "arx": Family(structures.linear, _LINEAR, "equation"),
+    "oe": Family(structures.linear, _LINEAR, "output"),
+    "eiv": Family(structures.linear, _LINEAR, "all"),
+    "hammerstein": Family(structures.hammerstein, (*_LINEAR, "degree"), least_degree=2),
+    "wiener": Family(structures.wiener, (*_LINEAR, "degree", "internal"), least_degree=2),
+    "lure": Family(structures.lure, (*_LINEAR, "degree"), least_degree=2),
+    "lpv": Family(structures.lpv, (*_LINEAR, "degree", "scheduling")),
+    "narx": Family(structures.polynomial, (*_DYNAMIC, "degree"), "equation"),
+    "noe": Family(structures.polynomial, (*_DYNAMIC, "degree"), "output"),
+    "static": Family(structures.static, ("degree",)),
+}
+MODEL_KEYS = tuple(dict.fromkeys([*_COMMON, *(key for family in FAMILIES.values() for key in family.keys)]))
+
+
+def written_out(content: Mapping[str, Any], place: Place) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """The content with equations in place of a `model` table, and notes on what the family settles."""
+    if not isinstance(content.get("model"), Mapping):
+        return dict(content), ()
+    where, given = (
+        place / "model",
+        {key: value for key, value in content["model"].items() if value is not None},
+    )
+    name = read_choice(given.get("family"), FAMILIES, where / "family")
+    family = FAMILIES[name]
+    for key in given.keys() & {
+        "data",
+        "equation_error",
+        "constraints",
+        "outliers",
+        "columns",
+        "rows",
+        "time",
+    }:
+        raise (where / key).error("this key goes above the first [table]")
+    for key in given.keys() & set(MODEL_KEYS) - {*_COMMON, *family.keys}:
+        raise (where / key).error(f"the family {name} takes {', '.join(family.keys)}, but not this")
+    check_keys(given, (*_COMMON, *family.keys), where)
+    made = Structure(_read_orders(name, given, where))
+    family.write(made)
+    _check_errors(name, made.orders, content, place)
+    stated = content.get("constraints") or []
+    own = {
+        "model": made.equations,
+        "parameters": _parameters(made, content.get("parameters"), given.get("fixed"), place),
+        "constraints": [*(stated if is_list(stated) else [stated]), *_priors(made, given, where)],
+    }
+    if made.internal is not None:
+        if not all(map(math.isfinite, read_ends(given.get("internal"), where / "internal"))):
+            raise (where / "internal").error(
+                f"give a finite range for {made.internal}, the signal between the blocks, such as [-5, 5]. "
+                "It is in the output's units, since the nonlinearity has slope 1 at 0"
+            )
+        unmeasured = read_table(content.get("unmeasured"), place / "unmeasured")
+        own["unmeasured"] = {**unmeasured, made.internal: given["internal"]}
+    return {**content, **own}, () if made.note is None else (made.note,)
+
+
+def with_orders(content: Mapping[str, Any], orders: Mapping[str, int]) -> dict[str, Any]:
+    """A named model at other orders, less the priors on coefficients that it then lacks."""
+    model = {**content["model"], **orders}
+    bare = {**content, "model": {**model, "fixed": None}, "parameters": None}
+    names, changed = written_out(bare, Place())[0]["parameters"], {**content, "model": model}
+    for table, key in ((model, "fixed"), (changed, "parameters")):
+        if table.get(key):
+            table[key] = {name: value for name, value in table[key].items() if name in names}
+    return changed
+
+
+def _read_names(value: Any, place: Place) -> tuple[str, ...]:
+    names = tuple(value) if is_list(value) else (value,)
+    for name in names:
+        if not isinstance(name, str) or not is_name(name):
+            raise place.error(f"expected a column's name, not {shown(name)}. Give such a column an alias")
+    return names
+
+
+def _read_flag(given: Mapping[str, Any], key: str, place: Place, *, default: bool = False) -> bool:
+    if not isinstance(value := given.get(key, default), bool):
+        raise (place / key).error(f"expected true or false, not {shown(value)}")
+    return value
+
+
+def _read_orders(name: str, given: Mapping[str, Any], place: Place) -> Orders:
+    family, defaults = FAMILIES[name], {"nk": 1, **({"degree": 1} if name in ("lpv", "static") else {})}
+    inputs = _read_names(given.get("inputs", "u"), place / "inputs")
+    outputs = _read_names(given.get("output", "y"), place / "output")
+    scheduling = _read_names(given["scheduling"], place / "scheduling") if "scheduling" in given else ()
+    if len(outputs) != 1 or len({*outputs, *inputs}) <= len(inputs):
+        raise place.error("name one output, and inputs that differ from it and from each other")
+    if name == "lpv" and not scheduling:
+        raise (place / "scheduling").error(
+            "name the column that the coefficients depend on, or a list of them"
+        )
+    if not inputs and name not in ("arx", "oe", "narx", "noe"):
+        raise (place / "inputs").error("name at least one input")
+
+    def counts(key: str, least: int, most: int, each: int = 1) -> tuple[int, ...]:
+        if key not in family.keys or not each:
+            return (0,) * each
+        if (value := given.get(key, defaults.get(key))) is None:
+            raise (place / key).error(f"the family {name} needs this, such as {key} = 2")
+        values = list(value) if is_list(value) and key in ("nb", "nk") else [value] * each
+        if len(values) != each:
+            raise (place / key).error(f"give one number, or one for each of the {each} inputs")
+        found = tuple(read_count(item, place / key, least) for item in values)
+        if max(found) > most:
+            raise (place / key).error(f"the limit is {most:,}")
+        return found
+
+    orders = Orders(
+        output=outputs[0],
+        inputs=inputs,
+        na=counts("na", 0 if inputs else 1, MAX_PARAMETERS)[0],
+        nb=counts("nb", 1, MAX_PARAMETERS, len(inputs)),
+        nk=counts("nk", int(name == "lure"), MAX_LAG, len(inputs)),
+        degree=counts("degree", family.least_degree, MAX_DEGREE - 2)[0],
+        scheduling=scheduling,
+        offset=_read_flag(given, "offset", place, default=name == "static"),
+    )
+    lags = orders.na + sum(orders.nb)
+    factors = {"narx": lags, "noe": lags, "static": len(inputs)}
+    size = math.comb(factors.get(name, len(scheduling)) + orders.degree, orders.degree)
+    if size * (1 if name in factors else lags) > MAX_PARAMETERS:
+        raise place.error(f"this model has more than {MAX_PARAMETERS:,} parameters, which is the limit")
+    return orders
+
+
+def _check_errors(name: str, orders: Orders, content: Mapping[str, Any], place: Place) -> None:
+    """A family is its equation together with the place of its errors."""
+    errors, noise = FAMILIES[name].errors, read_table(content.get("noise"), place / "noise")
+    hint = "If you know none, write 1: `noise` or `scan` then gives the least bound that fits"
+    if errors == "equation" and content.get("equation_error") is None:
+        raise (place / "equation_error").error(f"the family {name} needs this bound. {hint}")
+    for column in {"output": [orders.output], "all": [orders.output, *orders.inputs]}.get(errors, ()):
+        if column not in noise:
+            raise (place / "noise").error(f"the family {name} needs a bound for '{column}'. {hint}")
+    if not noise and content.get("equation_error") is None:
+        raise place.error(f"give a bound as noise or as equation_error. {hint}")
+
+
+def _parameters(made: Structure, ranges: object, fixed: object, place: Place) -> dict[str, Any]:
+    where = place / "model" / "fixed"
+    priors, values = read_table(ranges, place / "parameters"), read_table(fixed, where)
+    check_keys(priors, made.parameters, place / "parameters", "parameter")
+    check_keys(values, made.parameters, where, "parameter")
+    for name, value in values.items():
+        if name in priors or not math.isfinite(read_number(value, where / name)):
+            raise (where / name).error(
+                "a fixed coefficient takes a finite value, and no range under parameters"
+            )
+    return {name: [values[name]] * 2 if name in values else priors.get(name) for name in made.parameters}
+
+
+def _priors(made: Structure, given: Mapping[str, Any], place: Place) -> Iterator[str]:
+    stable = _read_flag(given, "stable", place)
+    if stable and made.a:
+        yield f"stable(1, {', '.join(made.a)})"
+    if _read_flag(given, "minimum_phase", place):
+        yield from (f"stable({', '.join(b)})" for b in made.b.values() if len(b) > 1)
+    if (gain := given.get("gain")) is None:
+        return
+    if not isinstance(gain, Mapping) and len(made.b) != 1:
+        raise (place / "gain").error("with several inputs, give a table of ranges by input")
+    gains = gain if isinstance(gain, Mapping) else dict.fromkeys(made.b, gain)
+    check_keys(gains, made.b, place / "gain", "input")
+    below = f"({' + '.join(['1', *made.a])})"
+    for name, ends in gains.items():
+        for end, side in zip(read_ends(ends, place / "gain"), (">=", "<="), strict=True):
+            if isinstance(end, Fraction):
+                excess = f"{' + '.join(made.b[name])} - ({format_number(end)})*{below}"
+                # B(1)/A(1) against the end. Only stability tells that A(1) is not negative.
+                yield f"{excess} {side} 0" if stable or not made.a else f"({excess})*{below} {side} 0"

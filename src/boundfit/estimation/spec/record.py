@@ -1,0 +1,111 @@
+"""The samples of all experiments, on one time axis."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from boundfit.arith.arrays import Bools, Floats, Ints
+from boundfit.expr.polynomial import Symbol
+
+
+class TableLike(Protocol):
+    """One experiment's named columns. `columns` gives new arrays, with NaN for a missing value."""
+
+    @property
+    def source(self) -> str: ...
+    @property
+    def names(self) -> Sequence[str]: ...
+    @property
+    def notes(self) -> Sequence[str]: ...
+    def __contains__(self, name: str, /) -> bool: ...
+    def columns(self, names: Iterable[str], /) -> Mapping[str, Floats]: ...
+    def hint(self, name: str, /) -> str: ...
+    def place(self, row: int, /) -> str: ...
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One row of the data."""
+
+    experiment: int  # from 0
+    row: int  # from 0, within the rows read
+    place: str  # for a person: the file and the line
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """Columns that run through the experiments in turn. A *time* is an index into them."""
+
+    tables: tuple[TableLike, ...]
+    columns: Mapping[str, Floats]
+    starts: Ints  # each experiment's first time, and then the end
+
+    @staticmethod
+    def read(tables: Sequence[TableLike], names: Sequence[str]) -> Record:
+        parts = [table.columns(names) for table in tables]
+        columns = dict(parts[0])
+        if len(parts) > 1:
+            columns = {name: np.concatenate([part[name] for part in parts]) for name in names}
+        starts = np.cumsum([0, *(len(part[names[0]]) for part in parts)], dtype=np.int64)
+        return Record(tuple(tables), columns, starts)
+
+    def __len__(self) -> int:
+        return int(self.starts[-1])
+
+    def times(self, symbols: Iterable[Symbol]) -> Ints:
+        """The times at which all these lags exist and none of these values is missing."""
+        symbols = set(symbols)
+        usable = self.reaching(max(symbol.lag for symbol in symbols))
+        for name, lag in symbols:
+            if name in self.columns and lag < len(self):
+                usable[lag:] &= ~np.isnan(self.columns[name][: len(self) - lag])
+        return np.flatnonzero(usable).astype(np.int64, copy=False)
+
+    def reaching(self, lag: int) -> Bools:
+        """For each time, whether its experiment reaches back that many samples."""
+        usable = np.ones(len(self), dtype=np.bool_)
+        for start, end in zip(self.starts, self.starts[1:], strict=False):
+            usable[start : min(start + lag, end)] = False
+        return usable
+
+    def sample(self, time: int) -> Sample:
+        experiment = int(np.searchsorted(self.starts, time, side="right")) - 1
+        row = int(time - self.starts[experiment])
+        return Sample(experiment, row, self.tables[experiment].place(row))
+
+    def experiments(self) -> list[ArrayTable]:
+        """The columns that were read, as tables that can be sent to another process."""
+        spans = zip(self.tables, self.starts, self.starts[1:], strict=False)
+        return [
+            ArrayTable(table.source, {name: values[start:end] for name, values in self.columns.items()})
+            for table, start, end in spans
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayTable:
+    """A `TableLike` of plain arrays."""
+
+    source: str
+    arrays: Mapping[str, Floats]
+    notes: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.arrays)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.arrays
+
+    def columns(self, names: Iterable[str]) -> dict[str, Floats]:
+        return {name: self.arrays[name].copy() for name in names}
+
+    def hint(self, name: str) -> str:
+        return ""
+
+    def place(self, row: int) -> str:
+        return f"{self.source}, row {row + 1}"

@@ -1,0 +1,221 @@
+"""An estimation problem as the user stated it, checked and joined to its data."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from boundfit.arith.arrays import Ints
+from boundfit.arith.interval import Interval
+from boundfit.estimation.spec.naming import Vocabulary
+from boundfit.estimation.spec.noise import (
+    NO_NOISE,
+    Bound,
+    Noise,
+    PerSample,
+    Quantiser,
+    check_against_data,
+    read_noise,
+)
+from boundfit.estimation.spec.record import Record, TableLike
+from boundfit.estimation.spec.values import Place, read_count, read_ranges, read_table, read_texts
+from boundfit.expr.lifting import Lifting
+from boundfit.expr.parser import parse_constraint, parse_equation
+from boundfit.expr.polynomial import Symbol
+from boundfit.expr.syntax import Relation, Stable, names_in
+
+KEYS = ("model", "equation_error", "constraints", "outliers", "parameters", "unmeasured", "noise")
+"""The keys that `read_statement` reads."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Statement:
+    """What is known: the data, the model, the priors and the bounds on the errors. No lag is negative."""
+
+    record: Record
+    equations: tuple[Relation, ...]
+    constraints: tuple[Relation | Stable, ...]
+    parameters: Mapping[str, Interval]
+    unmeasured: Mapping[str, Interval]
+    noise: Mapping[str, Noise]  # of the columns in use; the others are exact
+    equation_error: Bound
+    outliers: int
+    notes: tuple[str, ...] = ()  # what the user should know of how the problem was read
+
+    @property
+    def vocabulary(self) -> Vocabulary:
+        return Vocabulary(self.parameters, self.unmeasured, self.record.tables, self.noise)
+
+    def within(self, ranges: Mapping[str, tuple[float, float]]) -> Statement:
+        """The statement with each parameter's prior cut down to its range."""
+        boxes = {
+            name: box.intersect(Interval.between(*ranges[name])) for name, box in self.parameters.items()
+        }
+        return replace(self, parameters=boxes)
+
+    def times(self, item: Relation | Stable) -> Ints | None:
+        """The times at which an equation or constraint holds. None if it names no signal."""
+        symbols = self.vocabulary.signals(*item.parts)
+        if not symbols:
+            return None
+        if isinstance(self.equation_error, PerSample) and any(
+            item is equation for equation in self.equations
+        ):
+            symbols.append(Symbol(self.equation_error.column))
+        return self.record.times(symbols)
+
+
+def read_constraints(value: object, vocabulary: Vocabulary, place: Place) -> tuple[Relation | Stable, ...]:
+    """One constraint or a list, with its names checked."""
+    texts = read_texts(value, place)
+    return tuple(vocabulary.resolve(item) for text in texts for item in parse_constraint(*text))
+
+
+def read_statement(tables: Sequence[TableLike], content: Mapping[str, Any], place: Place) -> Statement:
+    """Check the values under `KEYS` and read the columns that they name. None means not given."""
+    parameters, unmeasured = _read_declarations(content, place)
+    noise = {
+        name: read_noise(value, place / "noise" / name)
+        for name, value in read_table(content.get("noise"), place / "noise").items()
+    }
+    vocabulary = Vocabulary(parameters, unmeasured, tables, noise)
+    _check_noisy_names(vocabulary, place / "noise")
+    equations = _read_equations(content.get("model"), vocabulary, place / "model")
+    constraints = read_constraints(content.get("constraints"), vocabulary, place / "constraints")
+    parts = [part for item in (*equations, *constraints) for part in item.parts]
+    columns = list(dict.fromkeys(name for name, _ in vocabulary.signals(*parts) if name not in unmeasured))
+    if not columns:
+        raise (place / "model").error("the model names no column of the data")
+    _check_spellings([*columns, *noise], tables, place)
+    used = {name: form for name, form in noise.items() if name in columns}
+    error = _read_equation_error(content.get("equation_error"), place / "equation_error")
+    outliers = content.get("outliers")
+    statement = Statement(
+        record=read_record(tables, columns, used, error, place),
+        equations=equations,
+        constraints=constraints,
+        parameters=parameters,
+        unmeasured=unmeasured,
+        noise=used,
+        equation_error=error,
+        outliers=0 if outliers is None else read_count(outliers, place / "outliers"),
+    )
+    _check_expansions(statement)
+    unused = [
+        f"[noise] has '{name}', which no equation or constraint uses." for name in noise if name not in used
+    ]
+    return replace(statement, notes=(*_data_notes(statement), *_name_notes(statement), *unused))
+
+
+def _read_declarations(content: Mapping[str, Any], place: Place) -> tuple[dict[str, Interval], ...]:
+    parameters = read_ranges(content.get("parameters"), place / "parameters")
+    if not parameters:
+        raise (place / "parameters").error("name each parameter with its range, such as a = [-inf, inf]")
+    unmeasured = read_ranges(content.get("unmeasured"), place / "unmeasured")
+    for name in unmeasured:
+        if name in parameters:
+            raise (place / "unmeasured" / name).error("this name is also a parameter")
+    return parameters, unmeasured
+
+
+def _read_equations(value: object, vocabulary: Vocabulary, place: Place) -> tuple[Relation, ...]:
+    equations = tuple(vocabulary.resolve(parse_equation(*text)) for text in read_texts(value, place))
+    if not equations:
+        raise place.error('give an equation, such as "y[t] = a*y[t-1] + b*u[t]"')
+    for equation in equations:
+        if not vocabulary.signals(*equation.parts):
+            raise equation.span.error("this equation names no signal; put it in `constraints`")
+    return equations
+
+
+def _read_equation_error(value: object, place: Place) -> Bound:
+    error = NO_NOISE if value is None else read_noise(value, place)
+    if isinstance(error, Quantiser):
+        raise place.error("thresholds describe a sensor; give them for its column under [noise]")
+    return error
+
+
+def _check_noisy_names(vocabulary: Vocabulary, place: Place) -> None:
+    for name in vocabulary.noisy:
+        if name in vocabulary.variables or name in vocabulary.unmeasured:
+            raise (place / name).error("noise belongs to a column, but this is a parameter or is unmeasured")
+        _check_column(name, vocabulary.tables, place / name)
+
+
+def _check_column(name: str, tables: Sequence[TableLike], place: Place) -> None:
+    for table in tables:
+        if name not in table:
+            advice = (
+                " That key goes above the first [table]." if name in ("data", *KEYS) else table.hint(name)
+            )
+            raise place.error(f"{table.source} has no column '{name}'.{advice}")
+
+
+def _check_spellings(names: Sequence[str], tables: Sequence[TableLike], place: Place) -> None:
+    """Two spellings of one column would be two signals, and a noise bound would miss one of them."""
+    seen: dict[str, str] = {}
+    for name in dict.fromkeys(names):
+        other = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().replace("_", ""), name)
+        if other != name and not all({name, other} <= set(table.names) for table in tables):
+            raise place.error(f"'{other}' and '{name}' name the same column: use one spelling throughout")
+
+
+def read_record(
+    tables: Sequence[TableLike], columns: list[str], noise: Mapping[str, Noise], error: Bound, place: Place
+) -> Record:
+    """The record, in which a value whose bound is missing is missing too."""
+    forms = [(name, form, place / "noise" / name) for name, form in noise.items()]
+    listed = [*forms, (None, error, place / "equation_error")]
+    bounds = {form.column: where for _, form, where in listed if isinstance(form, PerSample)}
+    for name, where in bounds.items():
+        _check_column(name, tables, where / "column")
+    record = Record.read(tables, list(dict.fromkeys([*columns, *bounds])))
+    for column, form, where in listed:
+        check_against_data(form, column, record, where)
+        if column is not None and isinstance(form, PerSample):
+            record.columns[column][np.isnan(record.columns[form.column])] = np.nan
+    for values in record.columns.values():
+        values.flags.writeable = False
+    return record
+
+
+def _check_expansions(statement: Statement) -> None:
+    """Meet the limits on expressions now, rather than in the first estimator."""
+    lifting = Lifting([*statement.record.columns, *statement.unmeasured])
+    for item in (*statement.equations, *statement.constraints):
+        for part in item.parts:
+            lifting.polynomial(part, item.span)
+
+
+def _data_notes(statement: Statement) -> Iterator[str]:
+    record = statement.record
+    for table in record.tables:
+        yield from table.notes
+    for item in (*statement.equations, *statement.constraints):
+        if (times := statement.times(item)) is None:
+            continue
+        lag = max(symbol.lag for symbol in statement.vocabulary.signals(*item.parts))
+        possible = int(record.reaching(lag).sum())
+        if not len(times):
+            longest = int(np.diff(record.starts).max())
+            cause = (
+                "each lacks a value" if possible else f"it spans {lag + 1} samples, and there are {longest}"
+            )
+            raise item.span.error(f"this holds at no sample: {cause}")
+        if len(times) < possible:
+            dropped = possible - len(times)
+            yield f"Missing values: dropped {dropped:,} of the {possible:,} rows of '{item.span}'."
+
+
+def _name_notes(statement: Statement) -> Iterator[str]:
+    items = (*statement.equations, *statement.constraints)
+    used = {name.symbol.name for item in items for name in names_in(*item.parts)}
+    for name in (*statement.parameters, *statement.unmeasured):
+        if name not in used:
+            yield f"'{name}' is declared, but no equation or constraint uses it."
+        if any(name in table and name in table.names for table in statement.record.tables):
+            yield f"'{name}' is declared, so the column of that name is not used."

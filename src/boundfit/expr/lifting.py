@@ -1,0 +1,207 @@
+"""Turns semialgebraic expressions into polynomials, by giving each function value a name of its own.
+
+This is the extension to semialgebraic functions in section III of Cerone, Lasserre, Piga and Regruto.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from itertools import repeat
+
+import numpy as np
+
+from boundfit.arith.interval import Interval
+from boundfit.expr.expansion import Expansion, Lookup, enclose_polynomial, enclose_tree
+from boundfit.expr.limits import MAX_AUXILIARIES
+from boundfit.expr.polynomial import Polynomial, Symbol
+from boundfit.expr.syntax import Call, Name, Node, Number, Power, Product, Span, replace_names
+
+ZERO = Interval.of(0.0)
+NOT_NEGATIVE = Interval.between(0.0, math.inf)
+NOT_POSITIVE = Interval.between(-math.inf, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """An auxiliary quantity: `function` of the `arguments`. If it is a signal, their least lag is 0."""
+
+    name: str
+    function: str  # "abs", "sqrt", "min", "max", "/", or "value" for a compound argument
+    arguments: tuple[Polynomial, ...]
+    span: Span
+    tree: Node | None = None  # for "value": the argument as written
+
+    @property
+    def symbols(self) -> set[Symbol]:
+        return {symbol for argument in self.arguments for symbol in argument.symbols}
+
+    def rows(self) -> list[tuple[Polynomial, Interval]]:
+        """Polynomials and their ranges, which together leave the quantity its one value."""
+        own, first, last = Polynomial.variable(self.name), self.arguments[0], self.arguments[-1]
+        if self.function == "value":
+            return [(own - first, ZERO)]
+        if self.function == "/":
+            return [(own * last - first, ZERO)]
+        if self.function == "sqrt":
+            return [(own * own - first, ZERO)]  # its box picks the root that is not negative
+        if self.function == "abs":
+            last = -first
+        side = NOT_POSITIVE if self.function == "min" else NOT_NEGATIVE
+        return [(own - first, side), (own - last, side), ((own - first) * (own - last), ZERO)]
+
+    def enclose(self, lookup: Lookup) -> Interval:
+        """Bounds on the quantity wherever it is defined, from bounds on the symbols."""
+        bounds = [enclose_polynomial(argument, lookup) for argument in self.arguments]
+        first, last = bounds[0], bounds[-1]
+        if self.tree is not None:
+            return first.intersect(enclose_tree(self.tree, lookup))
+        if self.function == "/":
+            return first / last
+        if self.function == "sqrt":
+            return first.root(2)
+        if self.function == "abs":
+            return abs(first)
+        pick = np.minimum if self.function == "min" else np.maximum
+        return Interval.between(pick(first.lo, last.lo), pick(first.hi, last.hi))
+
+
+class Lifting:
+    """The auxiliary quantities of some expressions. Equal subexpressions share one, at whatever lag.
+
+    `signals` are the names that vary with time, and `known` those whose values are data. An auxiliary
+    quantity joins the first if any of its symbols is there, and the second if all are.
+    """
+
+    def __init__(self, signals: Iterable[str] = (), known: Iterable[str] = ()) -> None:
+        self.signals = set(signals)
+        self.known = set(known)
+        self.definitions: dict[str, Definition] = {}  # each after those that it uses
+        self._names: dict[tuple[str, tuple[Polynomial, ...]], str] = {}
+
+    def polynomial(self, node: Node, span: Span) -> Polynomial:
+        """The expression as a polynomial in its own symbols and auxiliary ones."""
+        expansion = Expansion(span)
+        return expansion.expand(self._flatten(node, expansion))
+
+    def symbol(self, node: Node, span: Span) -> Polynomial:
+        """The expression as a number or a single symbol."""
+        expansion = Expansion(span)
+        return expansion.expand(self._simple(self._flatten(node, expansion), expansion))
+
+    def shift(self, polynomial: Polynomial, lag: int) -> Polynomial:
+        """The polynomial with every signal taken `lag` samples earlier."""
+        return Polynomial(
+            {
+                tuple((self._shifted(symbol, lag), power) for symbol, power in term): value
+                for term, value in polynomial.terms.items()
+            }
+        )
+
+    def least_lag(self, symbols: Iterable[Symbol]) -> int:
+        return min((symbol.lag for symbol in symbols if symbol.name in self.signals), default=0)
+
+    def reach(self, polynomials: Iterable[Polynomial]) -> set[str]:
+        """Every name that the polynomials depend on, directly or through definitions."""
+        names = {symbol.name for polynomial in polynomials for symbol in polynomial.symbols}
+        for definition in reversed(self.definitions.values()):
+            if definition.name in names:
+                names.update(symbol.name for symbol in definition.symbols)
+        return names
+
+    def _shifted(self, symbol: Symbol, lag: int) -> Symbol:
+        return Symbol(symbol.name, symbol.lag + lag) if symbol.name in self.signals else symbol
+
+    def _flatten(self, node: Node, expansion: Expansion) -> Node:
+        """The tree with names in place of its calls."""
+        if isinstance(node, Number | Name):
+            return node
+        if isinstance(node, Power):
+            return Power(self._flatten(node.base, expansion), node.exponent)
+        parts = list(map(self._flatten, node.parts, repeat(expansion)))
+        if not isinstance(node, Call):
+            return type(node)(tuple(parts))
+        if node.function == "/":
+            return self._quotient(parts[0], self._simple(parts[1], expansion), node.span, expansion)
+        parts = [self._simple(part, expansion) for part in parts]
+        result = self._apply(node, parts[:2], expansion)
+        for part in parts[2:]:
+            result = self._apply(node, [result, part], expansion)
+        return result
+
+    def _simple(self, tree: Node, expansion: Expansion) -> Node:
+        """A number or a name for a tree without calls."""
+        if isinstance(tree, Number | Name):
+            return tree
+        polynomial = expansion.expand(tree)
+        symbols = polynomial.symbols
+        if not symbols:
+            return Number(polynomial.constant_term)
+        if polynomial == Polynomial.variable(symbols[0]):
+            return Name(symbols[0], expansion.span)
+        return self._define("value", (polynomial,), expansion.span, tree)
+
+    def _apply(self, call: Call, parts: list[Node], expansion: Expansion) -> Node:
+        numbers = [part.value for part in parts if isinstance(part, Number)]
+        if len(numbers) == len(parts) and (value := _fold(call, numbers)) is not None:
+            return Number(value)
+        if len(parts) == 2 and expansion.expand(parts[0]) == expansion.expand(parts[1]):
+            return parts[0]
+        arguments = sorted(map(expansion.expand, parts), key=lambda argument: argument.symbols)
+        return self._define(call.function, tuple(arguments), call.span)
+
+    def _quotient(self, above: Node, below: Node, span: Span, expansion: Expansion) -> Node:
+        if isinstance(below, Number):
+            if not below.value:
+                raise span.error("division by zero")
+            return Product((above, Number(1 / below.value)))
+        numerator, denominator = expansion.expand(above), expansion.expand(below)
+        name = denominator.symbols[0].name
+        varies = any(symbol.name in self.signals for symbol in numerator.symbols)
+        if name in self.known or (varies and name not in self.signals):
+            # One reciprocal serves every sample, or is no variable at all.
+            return Product((above, self._define("/", (Polynomial.of(1), denominator), span)))
+        return self._define("/", (numerator, denominator), span)
+
+    def _define(
+        self, function: str, arguments: tuple[Polynomial, ...], span: Span, tree: Node | None = None
+    ) -> Name:
+        symbols = {symbol for argument in arguments for symbol in argument.symbols}
+        lag = self.least_lag(symbols)
+        key = (function, tuple(self.shift(argument, -lag) for argument in arguments))
+        if key not in self._names:
+            if len(self._names) >= MAX_AUXILIARIES:
+                raise span.error(
+                    f"there are more than {MAX_AUXILIARIES:,} function values, which is the limit"
+                )
+            name = self._names[key] = f"{'quotient' if function == '/' else function}#{len(self._names) + 1}"
+            if tree is not None:
+                tree = replace_names(tree, lambda leaf: self._leaf(leaf, symbols, -lag))
+            self.definitions[name] = Definition(name, *key, span, tree)
+            if any(symbol.name in self.signals for symbol in symbols):
+                self.signals.add(name)
+            if all(symbol.name in self.known for symbol in symbols):
+                self.known.add(name)
+        return Name(Symbol(self._names[key], lag), span)
+
+    def _leaf(self, leaf: Name, kept: set[Symbol], lag: int) -> Node:
+        """A shifted name. One that cancels out of its expression may take any value, and takes 0."""
+        return (
+            replace(leaf, symbol=self._shifted(leaf.symbol, lag))
+            if leaf.symbol in kept
+            else Number(Fraction(0))
+        )
+
+
+def _fold(call: Call, numbers: list[Fraction]) -> Fraction | None:
+    """The function of numbers, if that is rational."""
+    if call.function == "abs":
+        return abs(numbers[0])
+    if call.function != "sqrt":
+        return min(numbers) if call.function == "min" else max(numbers)
+    if numbers[0] < 0:
+        raise call.span.error("the square root of a negative number")
+    root = Fraction(math.isqrt(numbers[0].numerator), math.isqrt(numbers[0].denominator))
+    return root if root * root == numbers[0] else None

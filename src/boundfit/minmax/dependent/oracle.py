@@ -1,0 +1,158 @@
+"""The adversary whose set, or whose function values, depend on the decision."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from boundfit.arith.arrays import Floats
+from boundfit.arith.interval import Interval
+from boundfit.contractors.objective import Minorants
+from boundfit.contractors.presolve import PresolvedProgram
+from boundfit.contractors.propagation import contract_box
+from boundfit.minmax.dependent.ascent import WorstCase
+from boundfit.minmax.dependent.decision_rules import Policies
+from boundfit.minmax.dependent.game import box_form, linear_minorants
+from boundfit.minmax.dependent.inner import Boxed, Fixed
+from boundfit.minmax.dependent.objective import BoxMinorants
+from boundfit.minmax.floor import resolution, resolution_at_origin
+from boundfit.minmax.oracle import Certain
+from boundfit.program.definitions import moving_constraints
+from boundfit.program.program import Constraint, MinMax
+from boundfit.search.control import Control
+from boundfit.search.outcomes import Optimum, Status
+
+_SAME = 1e-4  # points closer than this share of their scale are one
+
+
+@dataclass(frozen=True, eq=False)
+class _Site:
+    """The local worst cases at one decision, the worst first."""
+
+    cases: list[WorstCase]
+    tangents: Floats
+    proofs: int  # how many proofs' points have been tried on the way here
+
+
+class Moving(Boxed):
+    """Follows local worst cases from one decision to the next. Each proof adds a global one."""
+
+    least = -math.inf
+
+    def __init__(self, problem: MinMax, decisions: Interval, first: Floats) -> None:
+        """`first` is a point of the inner program, and `decisions` holds the allowed ones."""
+        super().__init__(problem)
+        self.policies = Policies(problem, decisions, first)
+        self.empty_at: Floats | None = None
+        self._proofs = [first[self.policies.evaluate.free]]
+        self._sites: list[_Site] = []
+        self._places = np.zeros((64, problem.size))  # the sites' decisions
+        self._scale = np.maximum(self.policies.scale[: problem.size], 1e-300)
+
+    def minorants(self, presolved: PresolvedProgram) -> Minorants:
+        return BoxMinorants(presolved.width, self._scale, self)
+
+    def _nearest(self, decision: Floats) -> int:
+        """The latest of the nearest sites."""
+        distances = (np.abs(self._places[: len(self._sites)] - decision) / self._scale).sum(axis=1)
+        return len(distances) - 1 - int(distances[::-1].argmin())
+
+    def cases(self, decision: Floats) -> list[WorstCase]:
+        """Distinct local worst cases, found from those at the nearest decision and from newer proofs."""
+        near = self._sites[self._nearest(decision)] if self._sites else _Site([], np.zeros(0), 0)
+        same = bool(near.cases) and (near.cases[0].decision == decision).all()
+        starts = [*([] if same else (case.point for case in near.cases)), *self._proofs[near.proofs :]]
+        if not starts:
+            return near.cases
+        ascents = (self.policies.ascend(decision.copy(), start) for start in starts)
+        found = [*(near.cases if same else ()), *(case for case in ascents if case is not None)]
+        kept: list[WorstCase] = []
+        for case in sorted(found, key=lambda case: -case.value):
+            apart = (np.abs(case.point - other.point) > _SAME * self.policies.own_scale for other in kept)
+            if len(kept) < self.problem.size + 2 and all(each.any() for each in apart):
+                kept.append(case)
+        if kept:
+            if len(self._sites) == len(self._places):
+                self._places = np.concatenate([self._places, self._places])
+            self._places[len(self._sites)] = decision
+            self._sites.append(
+                _Site(kept, np.array([self.policies.tangent(case) for case in kept]), len(self._proofs))
+            )
+        return kept
+
+    def tangents(self, decision: Floats) -> Floats:
+        """Where no case is found, those of the nearest decision that has one."""
+        self.cases(decision)
+        return (
+            self._sites[self._nearest(decision)].tangents if self._sites else np.zeros((1, len(decision) + 1))
+        )
+
+    def starts(self, decision: Floats) -> list[WorstCase]:
+        """Where policies start from. A decision without cases, perhaps not allowed, borrows the nearest."""
+        cases = self.cases(decision)
+        if cases or not self._sites:
+            return cases
+        return [
+            self.policies.case(decision, case.point) for case in self._sites[self._nearest(decision)].cases
+        ]
+
+    def below(self, centre: Floats, radius: Floats) -> Floats | None:
+        proofs = [list(self.policies.proved(case, radius)) for case in self.starts(centre)]
+        rows = [linear_minorants(form, centre, radius) for forms in proofs for form in forms]
+        if proofs and proofs[0] and all(map(len, rows)):
+            return np.concatenate(rows)
+        least = self._best_case(centre, radius)
+        return None if least is None else np.concatenate([*rows, least])
+
+    def _best_case(self, centre: Floats, radius: Floats) -> Floats | None:
+        """Functions below the objective on the whole inner set; None if that is empty throughout the box."""
+        inner, size, decisions = self.problem.inner, len(centre), Interval.between(-radius, radius) + centre
+        box = contract_box(replace(inner, box=Interval.concatenate([decisions, inner.box[size:]])))
+        if box is None:
+            return None
+        own = box[self.policies.evaluate.free]
+        both = box_form(np.append(centre, own.mid), np.append(radius, own.rad), size + len(own))
+        total = self.policies.evaluate(both[:size], both[size:]).objective.sums(np.zeros(1, dtype=np.int64))
+        least = float(Interval.concatenate([f.enclose(box) for f in self.problem.objective]).sum().lo)
+        level = [np.append(np.zeros(size), least)] if least > -math.inf else []
+        return np.vstack([linear_minorants(total, centre, radius), *level])
+
+    def probe(
+        self, decision: Floats, tolerance: float, control: Control, *, any_case: bool = False
+    ) -> Optimum:
+        """Search the inner set at an allowed decision globally, and learn from it."""
+        fixed = Fixed.of(self.problem, decision)
+        found = fixed.worst(tolerance, control, any_case=any_case)
+        if found.status is Status.EMPTY:
+            self.empty_at = decision.copy()
+        elif found.incumbent is not None:
+            self._proofs.append(fixed.full(found.incumbent.point)[self.policies.evaluate.free])
+        return found
+
+    def prove(self, decision: Floats, tolerance: float, control: Control) -> float:
+        found = self.probe(decision, tolerance, control)
+        if found.incumbent is None or found.status is Status.EMPTY:
+            return math.inf
+        inner, point = self.problem.inner, np.zeros(self.problem.inner.size)
+        point[: len(decision)], point[self.policies.evaluate.free] = decision, self._proofs[-1]
+        self.floor = max(found.resolution, resolution(inner, self.problem.objective, point))
+        if not decision.any():
+            least = resolution_at_origin(self.problem.objective, inner.box)
+            self.floor = max(self.floor, least if abs(found.lower) <= least else 0.0)
+        return -found.lower
+
+    def confine(self, level: float) -> tuple[Constraint, ...]:
+        """Some point of the inner set is at most the level: a known one, if the set stands still."""
+        inner, free = self.problem.inner, self.policies.evaluate.free
+        below = Certain(self.problem.objective, inner.shared).confine(level)
+        if moving_constraints(self.problem):
+            return self.confined(inner, below)
+        rows: tuple[Constraint, ...] = ()
+        for point in self._proofs[-8:]:
+            box = inner.box.copy()
+            box.lo[free] = box.hi[free] = point
+            defining = tuple(c for c in inner.constraints if c.defines is not None)
+            rows += self.confined(replace(inner, box=box, constraints=defining), below)
+        return rows

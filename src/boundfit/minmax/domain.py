@@ -1,0 +1,258 @@
+"""Keeps the decision where the objective is defined at every move of the adversary.
+
+That is a semi-infinite constraint, g(x, y) >= 0 for all y. Each move that is found to break it becomes a
+constraint on x, so every problem solved is a relaxation and its lower bound holds (Blankenship and Falk,
+1976). A decision is returned only with a proof that no move breaks it. One that misses is moved inside.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from threading import Event
+
+import numpy as np
+
+from boundfit.arith.arrays import Floats, Ints
+from boundfit.arith.interval import Interval
+from boundfit.minmax.oracles.scenarios import minimize_within
+from boundfit.program.batch import PolynomialBatch
+from boundfit.program.components import components, restricted
+from boundfit.program.definitions import (
+    Completion,
+    bind_rows,
+    defined,
+    definitions,
+    dependent,
+    determined,
+    moving_constraints,
+)
+from boundfit.program.monomials import polynomial_rows
+from boundfit.program.program import Constraint, MinMax, Program
+from boundfit.program.reshape import insert_variables, rearranged
+from boundfit.search.control import Control
+from boundfit.search.feasible import find_point
+from boundfit.search.outcomes import Optimum, Status, Witness
+
+_ROUNDS = 25
+_STEPS = tuple(10.0**power for power in (-15, -13, -11, -9, -7, -5, -4, -3, -2, -1, 0))  # shares of a size
+_MARGIN = 0.05  # a step must gain this share of what a row can change by
+_GRACE = 0.5  # seconds for moving a decision inside, if the time is up
+
+
+def solve_within_domain(
+    problem: MinMax,
+    control: Control,
+    solve: Callable[[MinMax], Optimum],
+    worst: Callable[[Witness], float],
+    *,
+    keep: Callable[[], None] = lambda: None,
+) -> Optimum:
+    """`solve` takes a problem without a domain, and `worst` then bounds the worst case at another decision.
+
+    `keep` is called when the latest problem solved has given the best decision.
+    """
+    if not problem.domain:
+        found = solve(problem)
+        keep()
+        return found
+    domain, best = Domain(problem), Optimum(Status.LIMIT, -math.inf, math.inf, None)
+    point: Floats | None = None
+    for _ in range(_ROUNDS):
+        sound, known, before = domain.is_relaxation, len(domain.cuts), point
+        found = solve(replace(problem, outer=domain.outer(), domain=()))
+        point = found.empty_at if found.incumbent is None else found.incumbent.point[: problem.size]
+        quiet = with_grace(control)
+        settled = point is None or domain.holds(point, quiet)
+        if found.incumbent is None or found.status is Status.UNBOUNDED:
+            if settled and best.incumbent is None and (sound or found.incumbent is not None):
+                keep()
+                return found
+        else:
+            best = replace(best, lower=max(best.lower, found.lower)) if sound else best
+            inside = domain.moved_inside(found, worst, quiet)
+            if inside.incumbent is not None and (best.incumbent is None or inside.upper < best.upper):
+                best = replace(inside, lower=best.lower)
+                keep()
+            settled |= best.upper <= found.upper + 0.05 * control.gap * abs(found.upper)
+        best = best.judged(control.gap)
+        if found.status is not Status.SOLVED and best.status is Status.SOLVED:
+            best = replace(best, status=Status.LIMIT)
+        stalled = len(domain.cuts) == known or np.array_equal(np.asarray(point), np.asarray(before))
+        if settled or stalled or best.status is Status.SOLVED or control.expired:
+            break
+    return best
+
+
+def with_grace(control: Control) -> Control:
+    """For the quiet check of a decision, which is worth a moment more if the time is up."""
+    deadline = time.monotonic() + _GRACE
+    if control.stop.is_set():
+        return replace(control, deadline=deadline, stop=Event(), progress=None)
+    return replace(control, deadline=max(control.deadline, deadline), progress=None)
+
+
+class Domain:
+    """The rows of `problem.domain`, and what is known of the decisions that meet them at every move."""
+
+    def __init__(self, problem: MinMax) -> None:
+        self._problem, self._functions = problem, definitions(problem.inner)
+        inner, size = problem.inner, problem.size
+        own = defined(determined(self._functions, np.arange(inner.size) < size), inner.size)
+        self._own = own | (np.arange(inner.size) < size)
+        self._limits = [c for c in inner.constraints if c.defines is None]
+        self._moves = bool(moving_constraints(problem))
+        mixed = [c for c in problem.domain if not self._own[c.batch.variables].all()]
+        plain = [c for c in problem.domain if self._own[c.batch.variables].all()]
+        self._given = [self._pinned(plain, inner.box.mid)] if plain else []  # the outer set has these
+        self.cuts: list[Program] = []
+        if mixed and not (self._limits or inner.balls):
+            ends = (np.where(np.isfinite(end), end, inner.box.mid) for end in (inner.box.lo, inner.box.hi))
+            self.cuts = [self._pinned(mixed, end) for end in ends]
+
+    @property
+    def is_relaxation(self) -> bool:
+        """Whether the cuts hold at all allowed decisions. In a set that moves, a move may not be open."""
+        return not (self._moves and self.cuts)
+
+    def outer(self) -> Program:
+        return _joined(self._problem.outer, self.cuts, self._problem.size)
+
+    def holds(self, decision: Floats, control: Control) -> bool:
+        """Whether the decision is proved to lie in the domain. A move that refutes this becomes a cut."""
+        inner, size = self._problem.inner, self._problem.size
+        box = Completion(self._functions).enclose(
+            Interval.concatenate([Interval.of(decision), inner.box[size:]])
+        )
+        for constraint in self._problem.domain:
+            (here,) = bind_rows([constraint], self._own, box)
+            lack = here.range.lo - here.batch.enclose(box).lo
+            for row in np.argsort(-lack, kind="stable")[: np.count_nonzero(~(lack <= 0))]:
+                if not here.batch.variables.size or not self._row_holds(
+                    _rows(constraint, row[None]), box, control
+                ):
+                    return False
+        return True
+
+    def _row_holds(self, row: Constraint, box: Interval, control: Control) -> bool:
+        """Search for the move that breaks the row most. There is none if that program is empty."""
+        inner = self._problem.inner
+        *rows, own = bind_rows([*self._needed([*self._limits, row]), *self._limits, row], self._own, box)
+        values = own.batch.enclose(box)
+        program = replace(inner, box=box, constraints=(*rows, own), outliers=None)
+        program = insert_variables(program, Interval(values.lo, np.minimum(values.hi, row.range.lo)))
+        level, batch = inner.shared, program.constraints[-1].batch
+        less_level = PolynomialBatch(
+            np.block(
+                [
+                    [batch.exponents, np.zeros((len(batch.exponents), 1), np.int64)],
+                    [np.zeros((1, batch.exponents.shape[1]), np.int64), 1],
+                ]
+            ),
+            Interval.concatenate([batch.coefficients[0], Interval.of(-1.0)])[None],
+            np.append(batch.variables[0], level)[None],
+        )
+        tie = Constraint(less_level, Interval.of(np.zeros(1)))
+        program = replace(program, constraints=(*program.constraints[:-1], tie))
+        labels = components(program, [])
+        kept = labels == labels[level]
+        names = tuple(name for name, keep in zip(program.names, kept, strict=False) if keep)
+        loss = polynomial_rows(np.eye(len(names), dtype=np.int64)[-1:], Interval.of(np.ones((1, 1))))
+        tolerance = 1e-3 * float(np.nan_to_num(row.range.lo - values.lo, posinf=0.0)[0])
+        found = minimize_within(replace(restricted(program, kept), names=names), [loss], tolerance, control)
+        if found.incumbent is not None:
+            move = program.box.mid
+            move[kept] = found.incumbent.point
+            self.cuts.append(self._pinned([row], np.delete(move, level)))
+        return found.status is Status.EMPTY
+
+    def _needed(self, rows: Sequence[Constraint]) -> list[Constraint]:
+        """The rows that define the function values in these."""
+        used, found = np.zeros(self._problem.inner.size, dtype=bool), list[Constraint]()
+        for constraint in rows:
+            used[constraint.batch.variables] = True
+        for definition in reversed(self._functions):
+            if len(chosen := np.flatnonzero(used[definition.variables])):
+                used[definition.inputs[chosen]] = True
+                found[:0] = [_rows(each, chosen) for each in definition.constraints]
+        return found
+
+    def _pinned(self, rows: Sequence[Constraint], move: Floats) -> Program:
+        """The decisions, with their function values, that meet the rows at this move."""
+        inner, size = self._problem.inner, self._problem.size
+        known = ~dependent(self._functions, np.arange(inner.size) < size)
+        values = Completion(self._functions).enclose(move)
+        constraints = bind_rows([*self._needed(rows), *rows], known, values)
+        used = np.unique(np.concatenate([np.arange(size), *(c.batch.variables.ravel() for c in constraints)]))
+        names = tuple(inner.names[variable] for variable in used[used < inner.shared])
+        return rearranged(Program(inner.names, inner.box, constraints), names, used)
+
+    def moved_inside(self, found: Optimum, worst: Callable[[Witness], float], control: Control) -> Optimum:
+        """The outcome with each of its decisions proved to lie in the domain, or replaced by one that is."""
+        points: list[tuple[Witness, float]] = []
+        for point in found.minimizers or filter(None, [found.incumbent]):
+            if self.holds(point.point[: self._problem.size], control):
+                points.append((point, found.upper))
+            elif (near := self.near(point.point, control)) is not None:
+                points.append((near, worst(near)))
+            if not points:
+                return replace(found, upper=math.inf, incumbent=None, minimizers=())
+        best, upper = points[0]
+        level = upper + max(control.gap * abs(upper), found.floor)
+        others = tuple(point for point, value in points if found.minimizers and value <= level)
+        return replace(found, upper=upper, incumbent=best, minimizers=others)
+
+    def near(self, point: Floats, control: Control) -> Witness | None:
+        """An allowed decision, from ever larger boxes about a point of the outer program."""
+        outer, size = self._problem.outer, self._problem.size
+        decision, ranges = point[:size], outer.box[:size]
+        lengths = np.maximum(np.abs(decision), np.minimum(ranges.hi - ranges.lo, 1.0))
+        radii = [step * np.abs(decision) for step in _STEPS[:3]] * bool((lengths > np.abs(decision)).any())
+        for radius in (*radii, *(step * lengths for step in _STEPS)):
+            if control.expired:
+                break
+            box = ranges.intersect(Interval.between(-radius, radius) + decision)
+            cuts = [_stricter(cut, box) for cut in (*self._given, *self.cuts)]
+            program = _joined(replace(outer, box=Interval.concatenate([box, outer.box[size:]])), cuts, size)
+            near = find_point(program, control, start=point[: outer.shared])
+            if near is not None and self.holds(near.point[:size], control):
+                return near
+        return None
+
+
+def _rows(constraint: Constraint, rows: Ints) -> Constraint:
+    return replace(constraint, batch=constraint.batch.take(rows), range=constraint.range[rows])
+
+
+def _stricter(cut: Program, decisions: Interval) -> Program:
+    """With a margin on each row, in proportion to how much it varies on a box of decisions."""
+    box = Completion(definitions(cut)).enclose(Interval.concatenate([decisions, cut.box[len(decisions) :]]))
+
+    def raised(row: Constraint) -> Constraint:
+        values = row.batch.enclose(box)
+        margin = _MARGIN * np.nan_to_num(values.hi - values.lo, posinf=0.0)
+        return replace(row, range=Interval.between(row.range.lo + margin, row.range.hi))
+
+    return replace(cut, constraints=tuple(raised(c) if c.defines is None else c for c in cut.constraints))
+
+
+def _joined(program: Program, others: Sequence[Program], size: int) -> Program:
+    """The program with the rows of others, which have their first `size` variables in common with it."""
+    for other in others:
+        longer = insert_variables(program, other.box[size : other.shared])
+        local = other.box[other.shared :]
+        index = np.r_[:size, program.shared : longer.shared, longer.size : longer.size + len(local)]
+        outliers = longer.outliers
+        program = replace(
+            longer,
+            box=Interval.concatenate([longer.box, local]),
+            constraints=(
+                *longer.constraints,
+                *(replace(c, batch=c.batch.renumber(index)) for c in other.constraints),
+            ),
+            outliers=outliers
+            and replace(outliers, groups=np.append(outliers.groups, np.full(len(local), -1))),
+        )
+    return program

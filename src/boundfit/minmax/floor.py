@@ -1,0 +1,59 @@
+"""The absolute gap that counts as closed at an optimum of 0, where no relative gap can be met."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from boundfit.arith.arrays import Floats
+from boundfit.arith.interval import Interval
+from boundfit.arith.norms import norm
+from boundfit.program.batch import PolynomialBatch
+from boundfit.program.definitions import Completion, definitions
+from boundfit.program.program import Program
+
+RESOLUTION = 1e-12
+"""Values are not told apart if a change of each variable by this share of itself explains the difference."""
+WIDENING = 1e6
+"""A relaxation may stay this many resolutions below a value that is itself 0."""
+_STRAY = 0.05  # a checked point may miss a row, and so carry a bound past 0 by this share of the floor
+
+
+def variation(
+    program: Program, objective: Sequence[PolynomialBatch], box: Interval, order: float | None = None
+) -> float:
+    """How much the sum of the rows, or their norm, may vary on a box of the program's leading variables."""
+    box = Completion([each for each in definitions(program) if each.variables[0] < len(box)]).enclose(box)
+    values = Interval.concatenate([batch.enclose(box) for batch in objective])
+    return float(norm(np.nan_to_num(values.hi - values.lo, posinf=0.0), order or 1))
+
+
+def resolution(program: Program, objective: Sequence[PolynomialBatch], point: Floats) -> float:
+    """How well the sum of the rows is known at a point. It scales with the units, and names no range."""
+    reach = RESOLUTION * np.abs(point)
+    constants = sum(float(f.coefficients.mag[:, ~f.exponents.any(axis=1)].sum()) for f in objective)
+    return variation(program, objective, Interval(point - reach, point + reach)) + RESOLUTION * constants
+
+
+def resolution_at_origin(objective: Sequence[PolynomialBatch], box: Interval) -> float:
+    """Where every term is 0: from the least term, at the distance where terms of two degrees first balance.
+
+    A homogeneous objective looks the same at every scale. It takes that of the box, or 1 if that is less.
+    """
+    ends = np.abs([box.lo, box.hi])
+    lengths = np.where(ends > 0, ends, np.inf).min(axis=0, initial=1.0)
+    terms = [
+        (size, int(powers.sum()))
+        for batch in objective
+        for powers, column in zip(batch.exponents, batch.coefficients.mag.T, strict=True)
+        if 0 < (size := float(column @ (lengths[batch.variables] ** powers).prod(axis=1))) < np.inf
+        and powers.any()
+    ]
+    shares = [(low / high) ** (1 / (m - n)) for low, n in terms for high, m in terms if n < m]
+    return RESOLUTION * min((size * min([1.0, *shares]) ** degree for size, degree in terms), default=0.0)
+
+
+def near_zero(lower: float, upper: float, floor: float) -> float:
+    """The floor if these bounds leave the value 0 possible, and otherwise 0."""
+    return floor if lower <= _STRAY * floor and upper >= -_STRAY * floor else 0.0

@@ -1,0 +1,205 @@
+"""The adversary of a Chebyshev centre: the point of a set that is farthest from the decision."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from boundfit.arith.arrays import Floats, Ints
+from boundfit.arith.interval import EPSILON, Interval
+from boundfit.arith.norms import dual_vector, norm, norm_above
+from boundfit.contractors.objective import Minorants
+from boundfit.contractors.presolve import PresolvedProgram
+from boundfit.program.batch import PolynomialBatch
+from boundfit.program.program import Constraint, MinMax
+from boundfit.search.branch_and_bound import Search
+from boundfit.search.control import Control
+from boundfit.search.local.descent import Candidate
+from boundfit.search.outcomes import Status
+from boundfit.search.ranges import Ends
+from boundfit.search.root import Root
+
+_BOX_GAP = 0.05  # how well the set's box is known before any distance is sought
+_ASCENTS = 3  # known points from which `explore` climbs
+
+
+def distance_variables(problem: MinMax) -> Ints | None:
+    """If the objective is the distance from the decision to variables of a fixed set: those variables."""
+    size, inner = problem.size, problem.inner
+    if problem.norm is None or len(problem.objective) != size:
+        return None
+    if any((constraint.batch.variables[:1] < size).any() for constraint in inner.constraints):
+        return None
+    partners = np.full(size, -1)
+    for batch in problem.objective:
+        coefficients = batch.coefficients
+        if batch.variables.shape != (1, 2) or sorted(batch.exponents.tolist()) != [[0, 1], [1, 0]]:
+            return None
+        decision, partner = sorted(batch.variables[0].tolist())
+        if not (decision < size <= partner < inner.shared and (np.abs(coefficients.lo) == 1).all()):
+            return None
+        if coefficients.lo.sum() or coefficients.hi.sum():
+            return None
+        partners[decision] = partner
+    return partners if (partners >= 0).all() else None
+
+
+class _Remoteness(Minorants):
+    """Minus the sum of |(x_i - centre_i) / unit|^p.
+
+    It is concave, so secants bound it from below on a box.
+    """
+
+    def __init__(self, width: int, variables: Ints, centre: Floats, unit: float, order: int) -> None:
+        super().__init__(width, variables)
+        self._variables, self._centre, self._unit, self._order = variables, centre, unit, order
+        self.rows = np.zeros((1, width + 1))
+
+    @property
+    def exact(self) -> bool:
+        return False
+
+    def _terms(self, values: Floats) -> Floats:
+        return (np.abs(values - self._centre) / self._unit) ** self._order
+
+    def value(self, columns: Floats) -> float:
+        return -float(self._terms(columns[self._variables]).sum())
+
+    def refine(self, columns: Floats, tolerance: float) -> bool:
+        """Keep the tangent plane for local search to follow. It is no minorant, so no bound uses it."""
+        away = (columns[self._variables] - self._centre) / self._unit
+        self.rows = np.zeros_like(self.rows)
+        self.rows[0, self._variables] = (
+            -self._order * np.sign(away) * np.abs(away) ** (self._order - 1) / self._unit
+        )
+        self.rows[0, -1] = self.value(columns) - self.rows[0] @ columns
+        return False
+
+    def _secants(self, centre: Floats, radius: Floats) -> tuple[Floats, Floats, Floats]:
+        """The slope and offset of a line above each term, and the term's largest value."""
+        ends = centre[self._variables] + np.array([[-1.0], [1.0]]) * radius[self._variables]
+        heights = self._terms(ends) * (1 + (2 * self._order + 16) * EPSILON) + 1e-290
+        slopes = np.where(ends[1] > ends[0], (heights[1] - heights[0]) / (ends[1] - ends[0]), 0.0)
+        rounding = (len(slopes) + 4) * EPSILON * (heights + np.abs(slopes * ends))
+        return slopes, (heights - slopes * ends + rounding).max(axis=0), heights.max(axis=0)
+
+    def relax(self, centre: Floats, radius: Floats, unbounded: Floats) -> tuple[Floats, Floats, float, float]:
+        slopes, offsets, tops = self._secants(centre, radius)
+        matrix = np.zeros((1, self.rows.shape[1] - 1))
+        matrix[0, self._variables], matrix[0, -1] = -slopes, -1.0
+        return matrix, offsets.sum(keepdims=True), -float(tops.sum()) * (1 + (len(tops) + 2) * EPSILON), 0.0
+
+    def scores(self, point: Floats, centre: Floats, radius: Floats) -> Floats:
+        slopes, offsets, _ = self._secants(centre, radius)
+        values, scores = point[self._variables], np.zeros(len(point))
+        scores[self._variables] = np.maximum(slopes * values + offsets - self._terms(values), 0.0)
+        return scores
+
+
+class Farthest:
+    """Keeps the set's narrowed box and every point found, from one decision to the next."""
+
+    least = 0.0
+
+    def __init__(self, problem: MinMax, variables: Ints) -> None:
+        assert problem.norm is not None
+        self._order, self._variables = problem.norm, variables
+        self.monomials = np.eye(problem.size + 1, problem.size, dtype=np.int64)
+        root = Root.of(PresolvedProgram(problem.inner))
+        decision = slice(problem.size)  # no row of the set uses it
+        root.node.lo[decision] = root.node.hi[decision] = root.box.mid[decision]
+        self.ends = Ends(root, variables.tolist())
+        self._known: list[Candidate] = []
+        self._points = np.zeros((0, problem.size))
+
+    def prepare(self, control: Control) -> Status:
+        """Find the set's box and its extreme points. The adversary can play if `ready` is then true."""
+        status = self.ends.solve(
+            replace(control, gap=0.1 * control.gap if self._order == math.inf else max(_BOX_GAP, control.gap))
+        )
+        for point in self.ends.points:
+            self._learn(point)
+        return status
+
+    @property
+    def ready(self) -> bool:
+        return bool(self._known) and bool(self.ends.outer.finite.all())
+
+    @property
+    def floor(self) -> float:
+        """A gap below this counts as closed: the set is then a single point, to within rounding."""
+        return 4 * float(norm(self.ends.floors, self._order))
+
+    def _learn(self, candidate: Candidate) -> None:
+        if not any(candidate is known for known in self._known):
+            self._known.append(candidate)
+            self._points = np.vstack([self._points, candidate.point[self._variables]])
+
+    def _distances(self, decision: Floats) -> Floats:
+        return norm(self._points - decision, self._order)
+
+    def respond(self, values: Floats) -> Interval:
+        point = self._points[self._distances(values[:-1]).argmax()]
+        weights = dual_vector(point - values[:-1], self._order)
+        offset, rounding = weights @ point, (len(point) + 2) * EPSILON * (np.abs(weights) @ np.abs(point))
+        return Interval.of(np.append(-weights, offset - rounding))
+
+    def _search(self, decision: Floats, tolerance: float) -> tuple[Search, float]:
+        """A search for the farthest point, and the unit in which it measures distance."""
+        root, order = self.ends.root, int(self._order)
+        unit = max(
+            float(self._distances(decision).max()),
+            1e-3 * norm_above(self.ends.outer - decision, order),
+            1e-290,
+        )
+        objective = _Remoteness(root.presolved.width, self._variables, decision, unit, order)
+        return Search(
+            root.presolved, root.node, objective, root.active, relative=min(order * tolerance / unit, 0.5)
+        ), unit
+
+    def explore(self, decision: Floats, tolerance: float, control: Control) -> bool:
+        if self._order == math.inf:
+            return False
+        before = self._distances(decision)
+        for index in np.argsort(-before)[:_ASCENTS]:
+            search, _ = self._search(decision, tolerance)
+            search.offer(self._known[index])
+            search.descend(self._known[index].point, self.ends.root.node, control)
+            if (
+                search.incumbent is not None
+                and norm(search.incumbent.point[self._variables] - decision, self._order)
+                > before[index] + 0.1 * tolerance
+            ):
+                self._learn(search.incumbent)
+        return bool(self._distances(decision).max() > before.max() + tolerance)
+
+    def prove(self, decision: Floats, tolerance: float, control: Control) -> float:
+        corner = norm_above(self.ends.outer - decision, self._order)
+        distances = self._distances(decision)
+        if self._order == math.inf or corner <= distances.max() + tolerance:
+            return corner
+        search, unit = self._search(decision, tolerance)
+        search.offer(self._known[distances.argmax()])
+        enough = -(
+            ((distances.max() + 8 * tolerance) / unit) ** self._order
+        )  # then the decision has to move anyway
+        while not (search.finished or control.expired or search.upper < enough):
+            search.advance(4, control)
+        assert search.incumbent is not None
+        self._learn(search.incumbent)
+        self.ends.root.active, self.ends.rounding = search.linear.active, search.rounding_shows
+        return min(
+            corner, float((Interval.of(-min(search.lower, search.upper)).root(int(self._order)) * unit).hi)
+        )
+
+    def confine(self, level: float) -> tuple[Constraint, ...]:
+        near = Interval.between(-level, level) + self._points[0]
+        return tuple(
+            Constraint(
+                PolynomialBatch.of_terms({(1,): Interval.of(1.0)}, np.array([[index]])),
+                near[index : index + 1],
+            )
+            for index in range(len(near))
+        )

@@ -1,0 +1,227 @@
+"""Noise in any semialgebraic set. Methods are tried, the cheapest first, until the gap is closed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from boundfit.arith.arrays import Floats
+from boundfit.arith.interval import Interval
+from boundfit.arith.norms import dual_vector, norm
+from boundfit.minmax.oracles.cells import Cells, refined
+from boundfit.minmax.oracles.losses import all_shared, negated_power, weighted_sum
+from boundfit.minmax.oracles.noise import NoNoiseError, safe_norm
+from boundfit.minmax.oracles.residuals import Errors, Residuals, worst_sizes
+from boundfit.minmax.oracles.scenarios import any_point, minimize_within
+from boundfit.program.components import components, neighbourhood, restricted
+from boundfit.program.program import Program
+from boundfit.search.control import Control
+from boundfit.search.feasible import descend
+from boundfit.search.outcomes import Status
+
+_QUICK_ENTRIES, _MOST_ENTRIES = 3e4, 6e5  # in the tables of `worst`, and of `bound`
+_MOST_CUTS, _KEPT = 81, 12
+_HOPS = 4  # constraints between a row and the farthest variable that its bound looks at
+_SMALL = 12  # variables of a part that branch and bound takes
+_MOMENT_SECONDS, _MOMENT_BYTES, _MOMENT_ORDERS = 20.0, 1e9, 3
+
+
+class Sets:
+    """Keeps the allowed points that it has found, and recombines them along the chain."""
+
+    def __init__(
+        self, batches: Sequence[Residuals], program: Program, order: float, control: Control
+    ) -> None:
+        self._program, self._order, self._cells = program, order, Cells(batches, program, order)
+        self._restricted = bool(program.balls) or any(c.defines is None for c in program.constraints)
+        self._labels = components(program, [rows.variables for rows in batches])
+        self._known: list[Floats] = []
+        self._control, self._cells_first = control, True
+
+    def _first(self) -> Floats:
+        if not self._known:
+            found = any_point(self._program, self._control)
+            if found.incumbent is None:
+                raise NoNoiseError(proved=found.status is Status.EMPTY)
+            self._known.append(found.incumbent.point)
+        return self._known[0]
+
+    def _value(self, errors: Sequence[Errors], point: Floats) -> float:
+        return float(norm(worst_sizes(errors, point), self._order))
+
+    def worst(self, errors: Sequence[Errors]) -> Floats:
+        box = self._program.box
+        plain, known = [box.lo, box.hi, box.mid], self._known[::-1]
+        states = [*known, *plain] if self._restricted else [*known[:1], *plain, *known[1:]]
+        while len(states) > 3 and self._cells.cost(len(states)) > _QUICK_ENTRIES:
+            states.pop()
+        found = None
+        if not self._program.balls and self._cells.cost(len(states)) <= _MOST_ENTRIES:
+            found = self._cells.best_point(errors, np.column_stack(states))
+        points = self._known if found is None else [found, *self._known]
+        return max(points or [self._first()], key=lambda point: self._value(errors, point))
+
+    def _learn(self, point: Floats | None) -> None:
+        if point is not None:
+            self._known = [*self._known[-_KEPT:], point]
+
+    def bound(self, errors: Sequence[Errors], tolerance: float, control: Control) -> float:
+        sizes = [each.batch().enclose(self._program.box).mag + each.spread for each in errors]
+        bound = safe_norm(np.concatenate(sizes), self._order)
+        for better in self._bounds(errors, np.concatenate(sizes), tolerance, control):
+            bound, point = min(bound, better), self.worst(errors)
+            if control.expired or bound <= self._value(errors, point) + tolerance:
+                break
+        self._learn(self.worst(errors))
+        return bound
+
+    def _bounds(
+        self, errors: Sequence[Errors], sizes: Floats, tolerance: float, control: Control
+    ) -> Iterator[float]:
+        cells_first = self._cells_first
+        if cells_first:
+            yield self._by_cells(errors, tolerance, control)
+            self._cells_first = not self._restricted or self._order > 2  # else moments are likelier to do
+        self._ascend(errors, control)
+        yield math.inf
+        if self._order == math.inf:
+            yield self._by_rows(errors, sizes, tolerance, control)
+            return
+        yield from self._by_moments(errors, control)
+        if not cells_first:
+            yield self._by_cells(errors, tolerance, control)
+        if np.bincount(self._labels).max() <= _SMALL and not self._program.balls:
+            yield self._by_parts(errors, tolerance, control)
+
+    def _by_cells(self, errors: Sequence[Errors], tolerance: float, control: Control) -> float:
+        box, bound, best, value = self._program.box, math.inf, None, 0.0
+        cuts = np.column_stack([box.lo, box.mid, box.hi])
+        most = _MOST_ENTRIES / (8 if self._restricted else 1)  # at a constraint's edge cells converge slowly
+        while cuts.shape[1] <= _MOST_CUTS and self._cells.cost(cuts.shape[1]) <= most:
+            upper, chosen = self._cells.bound(errors, cuts)
+            bound = min(bound, upper)
+            point = None if self._program.balls else self._cells.best_point(errors, cuts)
+            if point is not None and self._value(errors, point) >= value:
+                best, value = point, self._value(errors, point)
+            if bound <= value + tolerance or control.expired or self._program.balls:
+                break
+            cuts = refined(cuts, chosen)
+        self._learn(best)
+        return bound
+
+    def _ascend(self, errors: Sequence[Errors], control: Control) -> None:
+        """Push the rows as far as they go the way they point, and then the other way."""
+        for sign in (1.0, -1.0, 1.0):
+            point = self.worst(errors)
+            signs = np.concatenate([each.at(point) for each in errors])
+            weights = np.copysign(dual_vector(worst_sizes(errors, point), self._order), sign * signs)
+            program, loss = weighted_sum(self._program, errors, weights)
+            start = np.append(program.box.mid[: program.shared], point)
+            found = descend(program, [loss], control, start=start)
+            self._learn(point)
+            self._learn(None if found is None else found.point[program.shared :][: len(point)])
+
+    def _by_moments(self, errors: Sequence[Errors], control: Control) -> Iterator[float]:
+        from boundfit.moment import moment_bound, moment_size
+
+        unit, order = self._value(errors, self.worst(errors)) or 1.0, int(self._order)
+        if order > 4 or not self._program.box.finite.all():
+            return
+        batches, spreads = [each.batch() for each in errors], [each.spread for each in errors]
+        program, loss = negated_power(self._program, batches, spreads, order, unit)
+        first = max((batch.degree + 1) // 2 for batch in (*loss, *(c.batch for c in program.constraints)))
+        for level in range(first, max(first, _MOMENT_ORDERS) + 1):
+            size = moment_size(program, loss, order=level)
+            if size.seconds > _MOMENT_SECONDS or size.memory > _MOMENT_BYTES:
+                return
+            found = moment_bound(
+                program,
+                loss,
+                order=level,
+                solver=control.sdp_solver,
+                jobs=control.jobs,
+                should_stop=lambda: control.expired,
+            )
+            yield (
+                float((Interval.of(-found.lower).root(order) * unit).hi)
+                if found.lower < math.inf
+                else math.inf
+            )
+
+    def _part_bound(
+        self,
+        errors: Sequence[Errors],
+        rows: Sequence[np.ndarray],
+        point: Floats,
+        order: int,
+        share: float,
+        control: Control,
+    ) -> float:
+        """The norm of some rows of one part, to this share of itself. Their worst case goes into `point`."""
+        chosen = [(each, picked) for each, picked in zip(errors, rows, strict=True) if len(picked)]
+        kept = self._labels == self._labels[chosen[0][0].variables[chosen[0][1][0], 0]]
+        batches = [each.batch().take(picked).renumber(np.cumsum(kept) - 1) for each, picked in chosen]
+        spreads, part = [each.spread[picked] for each, picked in chosen], restricted(self._program, kept)
+        unit = (
+            max(float((f.enclose(part.box).mag + s).max()) for f, s in zip(batches, spreads, strict=True))
+            or 1.0
+        )
+        program, loss = all_shared(*negated_power(part, batches, spreads, order, unit))
+        found = minimize_within(program, loss, 0.0, replace(control, gap=4 * share))
+        if found.incumbent is not None:
+            point[kept] = found.incumbent.point[: part.size]
+        return (
+            float((Interval.of(-found.lower).root(order) * unit).hi) if found.lower < math.inf else math.inf
+        )
+
+    def _by_parts(self, errors: Sequence[Errors], tolerance: float, control: Control) -> float:
+        point, own = self.worst(errors).copy(), [self._labels[each.variables[:, 0]] for each in errors]
+        share, bounds = tolerance / (self._value(errors, point) or 1.0), []
+        for label in np.unique(np.concatenate(own)):
+            if control.expired:
+                return math.inf
+            rows = [np.flatnonzero(labels == label) for labels in own]
+            bounds.append(self._part_bound(errors, rows, point, int(self._order), share, control))
+        self._learn(point)
+        return safe_norm(np.array(bounds), self._order)
+
+    def _by_rows(self, errors: Sequence[Errors], sizes: Floats, tolerance: float, control: Control) -> float:
+        """For norm inf: the extremes of each row whose bound in `sizes` is above the worst case known."""
+        sizes, starts = sizes.copy(), np.cumsum([0, *(len(each.spread) for each in errors)])
+        for row in np.argsort(-sizes, kind="stable").tolist():
+            value = self._value(errors, self.worst(errors))
+            if control.expired or sizes[row] <= value + tolerance:
+                break
+            batch = int(np.searchsorted(starts, row, side="right")) - 1
+            one = errors[batch].take(row - starts[batch])
+            ends = [
+                self._row_end(one, sign, self.worst(errors), value, tolerance, control)
+                for sign in (1.0, -1.0)
+            ]
+            sizes[row] = min(sizes[row], max(ends))
+        return safe_norm(sizes, math.inf)
+
+    def _row_end(
+        self, row: Errors, sign: float, point: Floats, known: float, tolerance: float, control: Control
+    ) -> float:
+        """A bound on `sign` times one row, from the constraints near it. A case above `known` is learnt."""
+        plain = Interval.of(row.spread[0]) + (row.batch().enclose(self._program.box)[0] * sign)
+        if plain.hi <= known:
+            return float(plain.hi)
+        near = neighbourhood(self._program, row.variables[0], _HOPS)
+        local = replace(row, variables=(np.cumsum(near) - 1)[row.variables])
+        program, loss = weighted_sum(restricted(self._program, near), [local], np.array([sign]))
+        found = minimize_within(program, [loss], 0.5 * tolerance, replace(control, gap=1e-12))
+        if found.incumbent is None:
+            return float(plain.hi)
+        end = float((Interval.of(-found.lower) + sign * row.coefficients[0][0] + row.spread[0]).hi)
+        if end > known + tolerance:
+            start = point.copy()
+            start[near] = found.incumbent.point[1:][: near.sum()]
+            program, loss = weighted_sum(self._program, [row], np.array([sign]))
+            whole = descend(program, [loss], control, start=np.append(found.incumbent.point[0], start))
+            self._learn(None if whole is None else whole.point[1:][: len(point)])
+        return end

@@ -1,0 +1,136 @@
+"""Min-max problems with both bounds: chooses the adversary that fits the problem's structure."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from boundfit.arith.arrays import Floats, Ints
+from boundfit.arith.interval import Interval
+from boundfit.contractors.propagation import contract_box
+from boundfit.minmax.domain import solve_within_domain
+from boundfit.minmax.exchange import exchange
+from boundfit.minmax.oracles.farthest import Farthest, distance_variables
+from boundfit.minmax.oracles.fit import WorstNoise
+from boundfit.minmax.oracles.noise import NoNoiseError
+from boundfit.minmax.oracles.parts import split_noise
+from boundfit.minmax.oracles.scenarios import Scenarios, any_point
+from boundfit.minmax.oracles.slack import explained
+from boundfit.program.definitions import Completion, Promotion
+from boundfit.program.monomials import Monomials
+from boundfit.program.program import MinMax, Program
+from boundfit.program.reshape import insert_variables, rearranged
+from boundfit.search.control import Control
+from boundfit.search.outcomes import Optimum, Status, Witness
+
+
+def solve_minmax(problem: MinMax, control: Control, *, all_minimizers: bool = False) -> Optimum:
+    """Proved bounds on the least worst case, and a decision that meets the upper one."""
+    return solve_within_domain(
+        problem,
+        control,
+        lambda relaxed: _solve(relaxed, control, all_minimizers),
+        lambda point: worst_case(problem, point.point[: problem.size], control).upper,
+    )
+
+
+def worst_case(problem: MinMax, decision: Floats, control: Control) -> Optimum:
+    """Bounds on the worst case at a decision that lies in the problem's domain."""
+    box = Interval.of(decision).copy()
+    inner = replace(problem.inner, box=Interval.concatenate([box, problem.inner.box[problem.size :]]))
+    outer = Program(problem.outer.names[: problem.size], box)
+    return _solve(replace(problem, outer=outer, inner=inner, domain=()), control, False)
+
+
+def _solve(problem: MinMax, control: Control, all_minimizers: bool) -> Optimum:
+    variables = distance_variables(problem)
+    if variables is not None:
+        return _centre(problem, variables, control)
+    promotion = Promotion.of(problem)
+    with np.errstate(all="ignore"):
+        if _moves(promotion.problem):
+            from boundfit.minmax.dependent.solve import solve_moving
+
+            return solve_moving(problem, control, all_minimizers=all_minimizers)
+        solve = _game if problem.norm is None else _fit
+        return _without(
+            promotion.added, solve(promotion.problem, promotion.completion, control, all_minimizers)
+        )
+
+
+def _moves(problem: MinMax) -> bool:
+    """Whether some row of the inner set uses the decision."""
+    return any((c.batch.variables[:1] < problem.size).any() for c in problem.inner.constraints)
+
+
+def _centre(problem: MinMax, variables: Ints, control: Control) -> Optimum:
+    adversary = Farthest(problem, variables)
+    status = adversary.prepare(control)
+    if status is Status.EMPTY:
+        return Optimum(status, math.inf, math.inf, None)
+    if adversary.ends.direction is not None:
+        return Optimum(status, math.inf, math.inf, None, direction=adversary.ends.direction[variables])
+    if not adversary.ready:
+        return Optimum(Status.LIMIT, 0.0, math.inf, None, rounding=adversary.ends.rounding)
+    found = exchange(problem.outer, problem.size, adversary, control)
+    return replace(found, rounding=found.rounding or adversary.ends.rounding)
+
+
+def _fit(problem: MinMax, completion: Completion, control: Control, all_minimizers: bool) -> Optimum:
+    assert problem.norm is not None
+    inner = problem.inner
+    if inner.constraints or inner.balls:
+        box = contract_box(inner)
+        if box is None:
+            return _empty_throughout(problem, control)
+        inner = replace(inner, box=box if inner.outliers is None else box.intersect(inner.box))
+    monomials = Monomials(problem.objective, problem.size)
+    parts = split_noise(problem.objective, inner, monomials, problem.norm, control)
+    adversary = WorstNoise(monomials, parts, problem.norm, completion, explained(problem.outer, monomials))
+    try:
+        return exchange(problem.outer, problem.size, adversary, control, all_minimizers=all_minimizers)
+    except NoNoiseError as error:
+        return (
+            _empty_throughout(problem, control)
+            if error.proved
+            else Optimum(Status.LIMIT, 0.0, math.inf, None)
+        )
+
+
+def _game(problem: MinMax, completion: Completion, control: Control, all_minimizers: bool) -> Optimum:
+    size, inner = problem.size, problem.inner
+    if inner.shared == size:  # nobody to move: a variable that is always 0 stands in
+        inner = insert_variables(inner, Interval.of(np.zeros(1)))
+    inner = rearranged(inner, inner.names[size:], np.arange(size, inner.size))
+    first = any_point(inner, control)
+    if first.status is Status.EMPTY:
+        return _empty_throughout(problem, control)
+    if first.incumbent is None:
+        return Optimum(Status.LIMIT, -math.inf, math.inf, None)
+    adversary = Scenarios(problem, inner, first.incumbent.point, completion, control)
+    return exchange(problem.outer, size, adversary, control, all_minimizers=all_minimizers)
+
+
+def _empty_throughout(problem: MinMax, control: Control) -> Optimum:
+    """The inner set is empty at every decision. Any allowed one shows it."""
+    allowed = any_point(problem.outer, control).incumbent
+    where = None if allowed is None else allowed.point[: problem.size]
+    return Optimum(Status.EMPTY, math.inf, math.inf, None, empty_at=where)
+
+
+def _without(added: Ints, optimum: Optimum) -> Optimum:
+    """The outcome in the variables of the outer program as it was given."""
+
+    def shorter(values: Floats | None) -> Floats | None:
+        return None if values is None else np.delete(values, added)
+
+    def witness(found: Witness) -> Witness:
+        return replace(found, point=np.delete(found.point, added))
+
+    return replace(
+        optimum,
+        incumbent=optimum.incumbent and witness(optimum.incumbent),
+        minimizers=tuple(map(witness, optimum.minimizers)),
+        direction=shorter(optimum.direction),
+        empty_at=shorter(optimum.empty_at),
+    )

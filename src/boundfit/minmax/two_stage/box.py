@@ -1,0 +1,243 @@
+"""What comes before the two stages: a box around the decision, and the adversary's narrowed ranges."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from boundfit.arith.arrays import Floats, Ints
+from boundfit.arith.interval import Interval
+from boundfit.contractors.propagation import contract_box
+from boundfit.errors import InputError
+from boundfit.program.batch import PolynomialBatch
+from boundfit.program.definitions import Promotion, defined, definitions
+from boundfit.program.program import Constraint, MinMax, Program
+from boundfit.search.control import Control
+from boundfit.search.feasible import descend, find_point
+from boundfit.search.outcomes import Optimum, Ranges, Status, Witness
+from boundfit.search.ranges import ranges
+
+_LOOSE_GAP = 0.02  # a box this much too wide costs the polynomial little
+_CONFINEMENTS = 4
+_PATIENCE = 60.0  # seconds for bounding a set that may have no bound
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """The problem on finite boxes, with the points found on the way."""
+
+    problem: MinMax  # rows with a variable that stays unbounded are left out, so the sets may be larger
+    decisions: list[Witness]  # of the original outer program
+    moves: list[Witness]  # of the original inner program
+
+
+def enclose(problem: MinMax, control: Control) -> Setting | Optimum:
+    """The setting, or the final answer if a set is empty or unbounded or the time ran out."""
+    size, control = problem.size, replace(control, gap=max(control.gap, _LOOSE_GAP), progress=None)
+    found = ranges(problem.outer, share(control, 0.3), range(size))
+    if found.status == Status.EMPTY:
+        return Optimum(Status.EMPTY, math.inf, math.inf, None)
+    decisions, box = _witnesses(found), found.outer
+    if not box.finite.all() and len((promotion := Promotion.of(problem)).added):
+        # A function of the decision has no bound until the decision has one, so they are confined together.
+        both = enclose(promotion.problem, control)
+        if isinstance(both, Optimum):
+            return replace(both, empty_at=None if both.empty_at is None else both.empty_at[:size])
+        box = both.problem.outer.box[:size]
+        decisions = [replace(each, point=np.delete(each.point, promotion.added)) for each in both.decisions]
+    inner = with_box(problem.inner, range(size), box)
+    chosen = sorted(
+        {v for f in problem.objective for v in f.variables[:1].ravel().tolist() if size <= v < inner.shared}
+    )
+    adversary = ranges(inner, share(control, 0.3), chosen) if chosen else None
+    targets = centre_targets(problem)
+    if adversary is not None and adversary.status == Status.UNBOUNDED and targets is not None:
+        direction = None if adversary.direction is None else adversary.direction[targets]
+        return Optimum(Status.UNBOUNDED, math.inf, math.inf, None, direction=direction)
+    narrowed = None
+    if adversary is None or adversary.status != Status.EMPTY:
+        narrowed = contract_box(inner if adversary is None else with_box(inner, chosen, adversary.outer))
+    if narrowed is None:
+        where = decisions[0].point[:size] if decisions and problem.norm is None else None
+        return Optimum(Status.EMPTY, math.inf, math.inf, None, empty_at=where)
+    inner, moves = with_box(replace(inner, box=narrowed), range(size), box), _witnesses(adversary)
+    loose = [
+        v
+        for f in problem.objective
+        for v in np.unique(f.variables[~inner.box.finite[f.variables]])
+        if v >= size
+    ]
+    if not loose and not box.finite.all() and decisions:
+        box, decisions = _confine(replace(problem, inner=inner), decisions[0], control)
+    if loose or not box.finite.all():
+        cut_short = Status.LIMIT in (found.status, adversary and adversary.status)
+        if control.expired or (cut_short and control.deadline < math.inf):
+            return Optimum(Status.LIMIT, -math.inf, math.inf, None)
+        raise _unbounded(inner, loose or np.flatnonzero(~box.finite).tolist())
+    outer = with_box(problem.outer, range(size), box)
+    outer = replace(outer, box=contract_box(outer) or outer.box)
+    outer, inner = (_finite(with_box(program, range(size), box)) for program in (outer, inner))
+    return Setting(replace(problem, outer=outer, inner=inner), decisions, moves)
+
+
+def with_box(program: Program, variables: Sequence[int], limits: Interval) -> Program:
+    """The program with these ranges in place of those variables' own."""
+    box = program.box.copy()
+    box.lo[list(variables)], box.hi[list(variables)] = limits.lo, limits.hi
+    return replace(program, box=box)
+
+
+def moves_with_decision(problem: MinMax) -> bool:
+    """Whether the inner set depends on the decision."""
+    return any((c.batch.variables[:1] < problem.size).any() for c in problem.inner.constraints)
+
+
+def centre_targets(problem: MinMax) -> Ints | None:
+    """If the objective is the decision's distance from a point of the adversary: that point's variables."""
+    targets = np.full(problem.size, -1)
+    for batch in problem.objective:
+        if batch.variables.shape != (1, 2) or sorted(batch.exponents.tolist()) != [[0, 1], [1, 0]]:
+            return None
+        (decision, target), values = np.sort(batch.variables[0]), batch.coefficients
+        if not decision < problem.size <= target or sorted([*values.lo[0], *values.hi[0]]) != [-1, -1, 1, 1]:
+            return None
+        targets[decision] = target
+    return (
+        targets
+        if problem.norm is not None and len(problem.objective) == problem.size and targets.min() >= 0
+        else None
+    )
+
+
+def against(problem: MinMax, move: Interval) -> list[PolynomialBatch]:
+    """The objective's rows in the decision alone, when the adversary plays within `move`."""
+    found = []
+    for batch in problem.objective:
+        ours = (batch.variables[:1] < problem.size).all(axis=0)
+        terms: dict[tuple[int, ...], Interval] = {}
+        for term, powers in enumerate(batch.exponents):
+            value, key = batch.coefficients[:, term], tuple(powers[ours].tolist())
+            for slot in np.flatnonzero(powers * ~ours):
+                value = value * move[batch.variables[:, slot]] ** int(powers[slot])
+            terms[key] = terms[key] + value if key in terms else value
+        found.append(PolynomialBatch.of_terms(terms, batch.variables[:, ours]))
+    return found
+
+
+def share(control: Control, part: float) -> Control:
+    """Under a time limit, a step gets this part of what is left."""
+    now = time.monotonic()
+    return replace(control, deadline=min(control.deadline, now + part * (control.deadline - now)))
+
+
+def _witnesses(found: Ranges | None) -> list[Witness]:
+    points = (*found.lowest, *found.highest) if found else ()
+    return list({id(point): point for point in points if point is not None}.values())
+
+
+def _finite(program: Program) -> Program:
+    """Without the rows that name an unbounded variable, which is then set to 0."""
+    finite = program.box.finite
+    if finite.all():
+        return program
+    kept = [(c, np.flatnonzero(finite[c.batch.variables].all(axis=1))) for c in program.constraints]
+    constraints = tuple(
+        Constraint(c.batch.take(rows), c.range[rows], c.label) for c, rows in kept if len(rows)
+    )
+    finite = finite.copy()
+    for ball in program.balls:
+        finite[ball.variables] = True  # the ball bounds them
+    box = Interval(np.where(finite, program.box.lo, 0.0), np.where(finite, program.box.hi, 0.0))
+    return replace(program, box=box, constraints=constraints)
+
+
+def _unbounded(inner: Program, variables: Sequence[int]) -> InputError:
+    sources = np.isin(np.arange(inner.size), variables)
+    functions = definitions(inner)
+    for definition in reversed(functions):  # name what a function's value comes from
+        sources[definition.inputs[sources[definition.variables]]] = True
+    free = np.flatnonzero(sources & ~inner.box.finite & ~defined(functions, inner.size))
+    names = ", ".join(dict.fromkeys(inner.names[v] if v < inner.shared else "a signal" for v in free))
+    names = names or "the value of a function"
+    return InputError(
+        f"the two-stage method needs bounded sets, and found no bound on {names}: "
+        "state a finite range, or use --method auto"
+    )
+
+
+def _confine(problem: MinMax, start: Witness, control: Control) -> tuple[Interval, list[Witness]]:
+    """For an unbounded outer set, a box that holds a best decision, and points in it. It may be infinite."""
+    outer, size, targets = problem.outer, problem.size, centre_targets(problem)
+    if targets is not None and not outer.constraints and not moves_with_decision(problem):
+        # Moving a coordinate towards the range of its target shortens every distance.
+        reach, prior = problem.inner.box[targets], outer.box[:size]
+        box = Interval(np.clip(reach.lo, prior.lo, prior.hi), np.clip(reach.hi, prior.lo, prior.hi))
+        return box, [Witness(np.concatenate([box.mid, start.point[size:]]))]
+    move = (
+        None
+        if moves_with_decision(problem)
+        else find_point(problem.inner, control, start=start.point[:size], fixed=size)
+    )
+    if move is None:
+        return problem.inner.box[:size], [start]
+    patient = replace(control, deadline=min(control.deadline, time.monotonic() + _PATIENCE))
+    box, points, origin = problem.inner.box[:size], [start], start.point
+    for _ in range(_CONFINEMENTS):  # a descent may stick where it starts, as at the foot of a root
+        level, start = _level_set(problem, move.point, start, origin, control)
+        within = with_box(replace(outer, constraints=(*outer.constraints, *level)), range(size), box)
+        found = ranges(within, patient, range(size))
+        if found.status == Status.EMPTY:
+            break
+        widths, box, points = box.hi - box.lo, found.outer, [start, *_witnesses(found)]
+        if not (box.hi - box.lo < 0.5 * widths).any():
+            break
+        origin = np.concatenate([box.mid, start.point[size:]])
+    return box, points
+
+
+def _level_set(
+    problem: MinMax, move: Floats, start: Witness, origin: Floats, control: Control
+) -> tuple[list[Constraint], Witness]:
+    """Constraints on the decisions that do no worse against `move` than a good one does in its worst case."""
+    rows, norm = against(problem, Interval.of(move)), problem.norm
+    total = _total(rows if norm is None else [_squared(batch) for batch in rows], problem.size)
+    found = descend(problem.outer, [total], control, start=origin)
+    good = min(start, found or start, key=lambda each: float(total.evaluate(each.point)[0]))
+    box = with_box(problem.inner, range(problem.size), Interval.of(good.point[: problem.size])).box
+    values = Interval.concatenate([batch.enclose(box) for batch in problem.objective])
+    if norm is None:
+        # Room above a minimum keeps the box from shrinking to a point.
+        level = float(values.sum().hi)
+        level += 0.05 * max(abs(level), float(total.coefficients.mag.min()))
+        return [Constraint(total, Interval.between([-math.inf], [level]))], good
+    level = 1.05 * float(np.linalg.norm(values.mag, norm))
+    squares = level**2 * len(values) ** max(1 - 2 / norm, 0.0)  # by Hoelder's inequality
+    each = [Constraint(batch, Interval.between(-level, level).broadcast((len(batch),))) for batch in rows]
+    return [*each, Constraint(total, Interval.between([-math.inf], [squares]))], good
+
+
+def _squared(batch: PolynomialBatch) -> PolynomialBatch:
+    """Each row's square, with a term for each pair of terms."""
+    first, second = np.triu_indices(len(batch.exponents))
+    values = (
+        batch.coefficients[:, first] * batch.coefficients[:, second] * np.where(first == second, 1.0, 2.0)
+    )
+    return PolynomialBatch(batch.exponents[first] + batch.exponents[second], values, batch.variables)
+
+
+def _total(batches: Sequence[PolynomialBatch], size: int) -> PolynomialBatch:
+    """The sum of all rows, which are in the decision alone, as one row."""
+    terms: dict[tuple[int, ...], Interval] = {}
+    for batch in batches:
+        exponents, sums = (
+            np.zeros((len(batch.exponents), size), dtype=np.int64),
+            batch.coefficients.sum(axis=0),
+        )
+        exponents[:, batch.variables[0]] = batch.exponents
+        for term, key in enumerate(map(tuple, exponents.tolist())):
+            terms[key] = terms[key] + sums[term] if key in terms else sums[term]
+    return PolynomialBatch.of_terms(terms, np.arange(size)[None])

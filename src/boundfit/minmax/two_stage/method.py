@@ -1,0 +1,173 @@
+"""The two-stage method of Cerone, Lasserre, Piga and Regruto, "A unified framework for solving a general
+class of conditional and robust set-membership estimation problems".
+
+The first stage proves a polynomial to lie above the worst case on a box. The second minimises it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+import numpy as np
+
+from boundfit.arith.interval import Interval
+from boundfit.arith.machine import ONE_BLAS_THREAD
+from boundfit.errors import InputError
+from boundfit.expr.polynomial import Polynomial, Symbol
+from boundfit.minmax.domain import solve_within_domain
+from boundfit.minmax.two_stage.box import Setting, enclose, share
+from boundfit.minmax.two_stage.first import first_stage
+from boundfit.minmax.two_stage.moves import empty_at, lower_bound
+from boundfit.minmax.two_stage.second import SecondStage
+from boundfit.minmax.two_stage.value import ValueProof, objective_polynomial, power_of
+from boundfit.moment.plan import MomentSystem, RelaxationPlan
+from boundfit.moment.scaling import refuse_waivers
+from boundfit.program.program import MinMax
+from boundfit.search.control import Control
+from boundfit.search.outcomes import Optimum, Status, TwoStage, Witness
+
+_TIE = 1e-6  # near 0, minima within this share of the polynomial's size are listed together
+_SEARCH_SECONDS = 3.0  # for a relaxation that only proposes points
+_BOUND_SECONDS = 60.0  # for one whose bound is the answer
+_DISTINCT = 0.02  # on the unit box, nearer minimisers count as one
+
+
+@dataclass(frozen=True, eq=False)
+class ProvedTwoStage(TwoStage):
+    """An outcome with the proof of its polynomial. There is none where the polynomial is the objective."""
+
+    proof: ValueProof | None = None
+    setting: Setting | None = None  # that the polynomial was proved in
+
+
+def two_stage(
+    problem: MinMax,
+    control: Control,
+    *,
+    orders: Sequence[int],
+    settle: Callable[[Setting], Setting] | None = None,
+) -> ProvedTwoStage:
+    """Run both stages at each order in turn, and keep the best estimate (Theorem 2 of the paper).
+
+    `settle` may restate the problem once its boxes are known.
+    """
+    if not orders or min(orders) < 1:
+        raise InputError(f"the order must be at least 1, not {min(orders, default='missing')}")
+    refuse_waivers(problem.outer)
+    refuse_waivers(problem.inner)
+    if not _is_plain(problem):
+        decision = tuple(np.flatnonzero(problem.outer.box.rad[: problem.size] > 0).tolist())
+        RelaxationPlan.of(MomentSystem([], [], problem.size, problem.size, decision), max(orders)).size.check(
+            "clique"
+        )
+    runs: list[ProvedTwoStage] = []
+    kept = [ProvedTwoStage(Optimum(Status.LIMIT, -math.inf, math.inf, None), None, 1, None, orders[0])]
+
+    def solve(relaxed: MinMax) -> Optimum:
+        runs.append(_both_stages(relaxed, control, orders, settle))
+        return runs[-1].optimum
+
+    def worst(point: Witness) -> float:
+        polynomial, box = runs[-1].polynomial, runs[-1].box
+        if polynomial is None or box is None or not box.contains(point.point[: problem.size]).all():
+            return math.inf
+        return upper_at(problem, polynomial, point)
+
+    optimum = solve_within_domain(problem, control, solve, worst, keep=lambda: kept.append(runs[-1]))
+    return replace(kept[-1], optimum=optimum)
+
+
+def _both_stages(
+    problem: MinMax, control: Control, orders: Sequence[int], settle: Callable[[Setting], Setting] | None
+) -> ProvedTwoStage:
+    control.report("outer box")
+    setting = enclose(problem, control)
+    if isinstance(setting, Optimum):
+        return ProvedTwoStage(setting, None, power_of(problem), None, orders[0])
+    setting = settle(setting) if settle else setting
+    with ONE_BLAS_THREAD:
+        second = SecondStage(problem.outer, setting, control)
+        best = _at_order(problem, setting, second, orders[0], control)
+        for order in orders[1:]:
+            if best.optimum.status != Status.LIMIT or control.expired:
+                break
+            best = _better(best, _at_order(problem, setting, second, order, control), control.gap)
+    return best
+
+
+def _is_plain(problem: MinMax) -> bool:
+    return problem.norm is None and problem.inner.size == problem.size and not problem.inner.constraints
+
+
+def _at_order(
+    problem: MinMax, setting: Setting, second: SecondStage, order: int, control: Control
+) -> ProvedTwoStage:
+    size, power, box = problem.size, power_of(problem), setting.problem.outer.box[: problem.size]
+    proof, lower = None, -math.inf
+    if _is_plain(problem):
+        polynomial, cost = objective_polynomial(setting.problem), second.scaling.rows(problem.objective)
+    else:
+        moves = np.array([move.point[: problem.inner.shared] for move in setting.moves])
+        proof = first_stage(
+            setting.problem, order, moves.reshape(-1, problem.inner.shared), share(control, 0.8)
+        )
+        polynomial, cost = proof.polynomial, [proof.rows]
+    control.report(f"second stage, order {order}")
+    minimum = second.minimize(cost, order, _SEARCH_SECONDS if proof else _BOUND_SECONDS)
+    values = [upper_at(problem, polynomial, point) for point in minimum.points]
+    ranked = sorted(zip(values, minimum.points, strict=True), key=lambda pair: pair[0])
+    where = empty_at(problem, [point for _, point in ranked], control)
+    if where is not None or (minimum.lower == math.inf and not ranked):
+        return ProvedTwoStage(
+            Optimum(Status.EMPTY, math.inf, math.inf, None, empty_at=where), None, power, None, order
+        )
+    if proof is None:
+        lower = minimum.lower
+    elif ranked:
+        lower = lower_bound(problem, setting, second, ranked[0][1], control)
+    upper, best = ranked[0] if ranked else (math.inf, None)
+    scale = sum(float(rows.norm.sum()) for rows in cost)
+    scale = scale if proof is None else math.ldexp(scale ** (1 / power), -proof.game.shift)
+    slack = max(control.gap * abs(upper), min(_TIE * scale, upper - lower))
+    near = [point for value, point in ranked if value - upper <= slack]
+    optimum = Optimum(Status.LIMIT, lower, upper, best, _distinct(near, second, size))
+    return ProvedTwoStage(optimum.judged(control.gap), polynomial, power, box, order, proof, setting)
+
+
+def upper_at(problem: MinMax, polynomial: Polynomial, point: Witness) -> float:
+    """The bound on the worst case at a point: the polynomial's exact value, or its root, rounded up."""
+    at = {
+        Symbol(name): Fraction(value)
+        for name, value in zip(problem.inner.names[: problem.size], point.point.tolist(), strict=False)
+    }
+    value = sum(
+        (c * math.prod(at[s] ** k for s, k in term) for term, c in polynomial.terms.items()), Fraction(0)
+    )
+    if problem.norm is None:
+        return float(Interval.of(value).hi)
+    power, value = power_of(problem), max(value, Fraction(0))
+    shift = (
+        value.numerator.bit_length() - value.denominator.bit_length()
+    ) // power  # keeps the power in range
+    return float((Interval.of(value / Fraction(2) ** (shift * power)).root(power) * Fraction(2) ** shift).hi)
+
+
+def _distinct(points: list[Witness], second: SecondStage, size: int) -> tuple[Witness, ...]:
+    kept: list[Witness] = []
+    for point in points:
+        here = second.scaling.scaled(point.point[:size])
+        if all(np.abs(here - second.scaling.scaled(other.point[:size])).max() > _DISTINCT for other in kept):
+            kept.append(point)
+    return tuple(kept)
+
+
+def _better(old: ProvedTwoStage, new: ProvedTwoStage, gap: float) -> ProvedTwoStage:
+    if new.optimum.status == Status.EMPTY:
+        return new
+    best = new if new.optimum.upper < old.optimum.upper else old
+    return replace(
+        best, optimum=replace(best.optimum, lower=max(old.optimum.lower, new.optimum.lower)).judged(gap)
+    )

@@ -1,0 +1,114 @@
+"""Multiplies out the quotients and sums that auxiliary variables stand for."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from operator import add
+
+import numpy as np
+
+from boundfit.arith.arrays import Bools, Ints
+from boundfit.arith.interval import Interval
+from boundfit.program.batch import PolynomialBatch, Terms, added
+from boundfit.program.program import Constraint, Program
+
+_MOST_TERMS = 400
+
+
+def cleared(program: Program, unwanted: Bools) -> Program:
+    """A program that holds all points of this one, without those unwanted variables that q w = p defines.
+
+    A row r(w) of degree d in such a w becomes q^d r(p / q) = 0, with a new local variable for its value if it
+    has a range. One-sided rows are dropped unless q is 1.
+    """
+    functions = [c for c in program.constraints if _is_quotient(c) and unwanted[_defined(c)].any()]
+    if not functions:
+        return program
+    constraints, values, size = [], list[Interval](), program.size
+    for constraint in program.constraints:
+        if any(constraint is each for each in functions):
+            continue
+        batch, sides, found = constraint.batch, constraint.range, _first_use(constraint.batch, functions)
+        if found is not None and sides.finite.all() and (sides.lo < sides.hi).any():
+            terms = {(*powers, 0): value for powers, value in _terms(batch).items()}
+            terms[(*[0] * batch.variables.shape[1], 1)] = Interval.of(-1.0)
+            batch = PolynomialBatch.of_terms(
+                terms, np.column_stack([batch.variables, size + np.arange(len(batch))])
+            )
+            values, sides, size = [*values, sides], Interval.of(np.zeros(len(batch))), size + len(batch)
+        equation = not (sides.lo.any() or sides.hi.any())
+        while found is not None and len(batch.exponents) < _MOST_TERMS:
+            if (simpler := _substituted(batch, *found, equation=equation)) is None:
+                break
+            batch, found = simpler, _first_use(simpler, functions)
+        if found is None:
+            defines = constraint.defines if batch is constraint.batch else None
+            constraints.append(replace(constraint, batch=batch, range=sides, defines=defines))
+    groups = np.full(size - program.size, -1)
+    outliers = program.outliers and replace(
+        program.outliers, groups=np.append(program.outliers.groups, groups)
+    )
+    box = Interval.concatenate([program.box, *values])
+    return replace(program, box=box, constraints=tuple(constraints), outliers=outliers)
+
+
+def _defined(constraint: Constraint) -> Ints:
+    return constraint.batch.variables[:, constraint.defines]
+
+
+def _is_quotient(constraint: Constraint) -> bool:
+    linear = constraint.defines is not None and constraint.batch.exponents[:, constraint.defines].max() == 1
+    return linear and not (constraint.range.lo.any() or constraint.range.hi.any())
+
+
+def _terms(batch: PolynomialBatch) -> Terms:
+    return {tuple(powers): batch.coefficients[:, k] for k, powers in enumerate(batch.exponents.tolist())}
+
+
+def _first_use(batch: PolynomialBatch, functions: list[Constraint]) -> tuple[int, Constraint] | None:
+    """A slot whose variables one of the functions defines, and that function with a row for each of them."""
+    for slot in np.flatnonzero(batch.exponents.any(axis=0)):
+        for function in functions:
+            own, wanted = _defined(function), batch.variables[:, slot]
+            order = np.argsort(own)
+            rows = order[np.searchsorted(own, wanted, sorter=order).clip(max=len(own) - 1)]
+            if (own[rows] == wanted).all():
+                return int(slot), replace(function, batch=function.batch.take(rows))
+    return None
+
+
+def _product(left: Terms, right: Terms) -> Terms:
+    return added((tuple(map(add, a, b)), x * y) for a, x in left.items() for b, y in right.items())
+
+
+def _substituted(
+    batch: PolynomialBatch, slot: int, function: Constraint, *, equation: bool
+) -> PolynomialBatch | None:
+    """The rows with p / q in this slot, times a power of q. None if that would not keep their meaning."""
+    every = np.hstack([batch.variables, function.batch.variables])
+    _, first, place = np.unique(every[0], return_index=True, return_inverse=True)
+    variables, own = every[:, first], int(place[slot])
+    if (variables[:, place] != every).any() or (np.diff(np.sort(variables, axis=1), axis=1) == 0).any():
+        return None
+
+    def spread(part: PolynomialBatch, places: Ints) -> Terms:
+        return _terms(replace(part, exponents=part.exponents @ np.eye(len(first), dtype=np.int64)[places]))
+
+    def without_own(powers: tuple[int, ...]) -> tuple[int, ...]:
+        return (*powers[:own], 0, *powers[own + 1 :])
+
+    count = batch.variables.shape[1]
+    rows, graph = spread(batch, place[:count]), spread(function.batch, place[count:])
+    above = {powers: -value for powers, value in graph.items() if not powers[own]}
+    below = {without_own(powers): value for powers, value in graph.items() if powers[own]}
+    if not equation and any(any(powers) or ((v.lo != 1) | (v.hi != 1)).any() for powers, v in below.items()):
+        return None
+    degree, total = max(powers[own] for powers in rows), Terms()
+    for powers, value in rows.items():
+        part = {without_own(powers): value}
+        for factor in [above] * powers[own] + [below] * (degree - powers[own]):
+            part = _product(part, factor)
+        total = added([*total.items(), *part.items()])
+    result = PolynomialBatch.of_terms(total or {(0,) * len(first): Interval.of(0.0)}, variables)
+    used = result.exponents.any(axis=0)
+    return PolynomialBatch(result.exponents[:, used], result.coefficients, variables[:, used])

@@ -1,0 +1,47 @@
+"""The independent parts of a program."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from boundfit.arith.arrays import Bools, Ints
+from boundfit.program.program import Program
+from boundfit.program.reshape import rearranged, take_rows
+
+
+def components(program: Program, scopes: Sequence[Ints]) -> Ints:
+    """A label for each variable. Constraints, balls and the rows of `scopes` join their variables."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    rows = [*scopes, *(c.batch.variables for c in program.constraints)]
+    rows = [each for each in (*rows, *(ball.variables[None] for ball in program.balls)) if each.size]
+    tails = np.concatenate([np.zeros(0, np.int64), *(np.repeat(each[:, 0], each.shape[1]) for each in rows)])
+    heads = np.concatenate([np.zeros(0, np.int64), *(each.ravel() for each in rows)])
+    graph = coo_array((np.ones(len(tails), dtype=bool), (tails, heads)), shape=(program.size,) * 2)
+    return np.asarray(connected_components(graph, directed=False)[1], dtype=np.int64)
+
+
+def neighbourhood(program: Program, variables: Ints, hops: int) -> Bools:
+    """The variables that at most `hops` rows of constraints lead to."""
+    near = np.zeros(program.size, dtype=bool)
+    near[variables] = True
+    for _ in range(hops):
+        before = near.copy()
+        for constraint in program.constraints:
+            near[constraint.batch.variables[before[constraint.batch.variables].any(axis=1)]] = True
+    return near
+
+
+def restricted(program: Program, kept: Bools) -> Program:
+    """The rows that use the kept variables only, with all variables local. Whole components lose nothing."""
+    rows = [np.flatnonzero(kept[c.batch.variables].all(axis=1)) for c in program.constraints]
+    part = rearranged(take_rows(program, rows), (), np.flatnonzero(kept))
+    return replace(
+        part,
+        constraints=tuple(c for c in part.constraints if len(c.batch)),
+        balls=tuple(ball for ball in part.balls if len(ball.variables)),
+    )

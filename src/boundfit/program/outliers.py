@@ -1,0 +1,45 @@
+"""What is known, in one part of a search, about which groups are waived."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from boundfit.arith.interval import Interval
+from boundfit.program.program import Program
+
+UNFIXED, INLIER, OUTLIER = 0, 1, 2
+
+Fixings = NDArray[np.int8]
+"""One of OPEN, KEPT and WAIVED for each group, and a last entry, always KEPT, that index -1 reaches."""
+
+
+def no_fixings(program: Program) -> Fixings:
+    outliers = program.outliers
+    fixings = np.full(1 if outliers is None else outliers.count + 1, INLIER, dtype=np.int8)
+    if outliers is not None and outliers.budget:
+        fixings[:-1] = UNFIXED
+    return fixings
+
+
+def surely_holding(program: Program) -> Program:
+    """The program without anything that a waiver could lift."""
+    outliers = program.outliers
+    if outliers is None or not outliers.budget:
+        return program
+    free = outliers.groups >= 0
+    box = Interval(np.where(free, -np.inf, program.box.lo), np.where(free, np.inf, program.box.hi))
+    constraints = tuple(constraint for constraint in program.constraints if constraint.groups is None)
+    return replace(program, box=box, constraints=constraints, balls=(), outliers=None)
+
+
+def spare_outliers(program: Program, fixings: Fixings) -> int:
+    """How many of the open groups may still be waived."""
+    if program.outliers is None:
+        return 0
+    return min(program.outliers.budget - int((fixings == OUTLIER).sum()), int((fixings == UNFIXED).sum()))
+
+
+def settled(fixings: Fixings) -> Fixings:
+    """A copy with every open group kept."""
+    return np.where(fixings == UNFIXED, np.int8(INLIER), fixings)

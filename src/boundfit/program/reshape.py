@@ -1,0 +1,59 @@
+"""Programs made from other programs: with rows left out, or variables added."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from boundfit.arith.arrays import Ints
+from boundfit.arith.interval import Interval
+from boundfit.program.program import Ball, Program
+
+
+def take_rows(program: Program, rows: Sequence[Ints]) -> Program:
+    """The program with only these rows of each constraint."""
+    constraints = (
+        replace(
+            c,
+            batch=c.batch.take(kept),
+            range=c.range[kept],
+            groups=None if c.groups is None else c.groups[kept],
+        )
+        for c, kept in zip(program.constraints, rows, strict=True)
+    )
+    return replace(program, constraints=tuple(constraints))
+
+
+def rearranged(program: Program, names: tuple[str, ...], order: Ints) -> Program:
+    """The program whose variable i is the old `order[i]`.
+
+    Those left out must be in no row; they leave their balls.
+    """
+    index = np.full(program.size, -1)
+    index[order] = np.arange(len(order))
+    constraints = tuple(replace(c, batch=c.batch.renumber(index)) for c in program.constraints)
+    members = [index[ball.variables] for ball in program.balls]
+    balls = tuple(
+        Ball(new[new >= 0], ball.centre[new >= 0], ball.radius)
+        for ball, new in zip(program.balls, members, strict=True)
+    )
+    outliers = program.outliers and replace(program.outliers, groups=program.outliers.groups[order])
+    unmeasured = index[program.unmeasured]
+    return Program(names, program.box[order], constraints, balls, outliers, unmeasured[unmeasured >= 0])
+
+
+def compact(program: Program) -> Program:
+    """The program without the local variables that no row uses."""
+    used = [constraint.batch.variables.ravel() for constraint in program.constraints]
+    return rearranged(program, program.names, np.unique(np.concatenate([np.arange(program.shared), *used])))
+
+
+def insert_variables(program: Program, box: Interval) -> Program:
+    """The program with further shared variables, after its own, that have these ranges."""
+    count, outliers = len(box), program.outliers
+    outliers = outliers and replace(outliers, groups=np.append(outliers.groups, np.full(count, -1)))
+    longer = replace(program, box=Interval.concatenate([program.box, box]), outliers=outliers)
+    order = np.insert(np.arange(program.size), program.shared, np.arange(program.size, longer.size))
+    return rearranged(longer, (*program.names, *(f"#{program.shared + i}" for i in range(count))), order)

@@ -1,0 +1,117 @@
+"""Checks that the expressions of a fit or a game are defined at an estimate, whatever the adversary does.
+
+The rows of a system hold only where its roots and quotients exist, so they cannot show this. Here the
+expressions are evaluated as written, in exact interval arithmetic, on boxes that cover the moves.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+from boundfit.expr.lifting import Lifting
+from boundfit.expr.syntax import Call, Name, Node, Number, Power, Product, Relation, difference, names_in
+from boundfit.proof.check.binding import image
+from boundfit.proof.check.exact import ZERO, Range, Rejected, exact, finite, power, times
+
+MOST_BOXES = 4000
+"""For one function at one sample."""
+
+Box = Mapping[tuple[str, int], Range]
+"""A range for each name at each lag."""
+
+
+@dataclass(frozen=True)
+class DomainCase:
+    """The objective, or one sample's error, with the ranges of its names and the constraints on them."""
+
+    objective: Node
+    ranges: Callable[[str, int], Range]  # of a name at a lag
+    constraints: Sequence[Relation]
+
+
+def check_defined(case: DomainCase, decision: Mapping[str, float], moves: set[str]) -> None:
+    """A function of the `moves` alone restricts those, and so does any function of them in a constraint."""
+    stated = [call for each in case.constraints for part in each.parts for call in _calls(part)]
+    for call in (*_calls(case.objective), *stated):
+        names = {name.symbol.name for name in names_in(call.parts[-1])}
+        if names.isdisjoint(decision) or (not names.isdisjoint(moves) and _is_stated(call, stated, case)):
+            continue
+        nodes = [call.parts[-1], *(part for each in case.constraints for part in each.parts)]
+        box = {
+            (name, lag): (exact(decision[name]),) * 2 if name in decision else case.ranges(name, lag)
+            for name, lag in (each.symbol for each in names_in(*nodes))
+        }
+        if not _is_defined(call, box, case.constraints if names & moves else ()):
+            raise Rejected(f"'{call.span}' is not shown to be defined at the estimate in every case")
+
+
+def _calls(node: Node) -> Iterator[Call]:
+    """The roots and quotients, each after those in its arguments."""
+    if isinstance(node, Number | Name):
+        return
+    for part in (node.base,) if isinstance(node, Power) else node.parts:
+        yield from _calls(part)
+    if isinstance(node, Call) and node.function in ("sqrt", "/"):
+        yield node
+
+
+def _is_stated(call: Call, stated: Sequence[Call], case: DomainCase) -> bool:
+    """Whether a constraint has the same function, or keeps a multiple of its argument in the domain."""
+    lifting = Lifting()
+    argument = lifting.polynomial(call.parts[-1], call.span)
+    same = (each for each in stated if each.function == call.function)
+    if any(lifting.polynomial(each.parts[-1], each.span) == argument for each in same):
+        return True
+    term = next((term for term in argument.terms if term), None)
+    for relation in case.constraints:
+        side = lifting.polynomial(difference(*relation.parts), relation.span)
+        if term is None or term not in side.terms:
+            continue
+        ratio = argument.terms[term] / side.terms[term]
+        if not (rest := argument - side * ratio).symbols:
+            end, rises = rest.constant_term, (ratio > 0) == (relation.operator == ">=")
+            above, below = rises or relation.operator == "=", not rises or relation.operator == "="
+            if (above and end >= 0) if call.function == "sqrt" else (above if end > 0 else below and end < 0):
+                return True
+    return False
+
+
+def _is_defined(call: Call, whole: Box, constraints: Sequence[Relation]) -> bool:
+    """Bisect the ranges in turn, until on each box the argument is in the domain or a constraint fails."""
+    wide = [key for key, (low, high) in whole.items() if low != high and finite(low, high)]
+    waiting = [(whole, 0)]
+    for _ in range(MOST_BOXES):
+        if not waiting:
+            break
+        box, depth = waiting.pop()
+        low, high = _enclose(call.parts[-1], box)
+        inside = low >= ZERO if call.function == "sqrt" else not low <= ZERO <= high
+        if inside or any(_fails(relation, box) for relation in constraints):
+            continue
+        if not wide or depth > 60 * len(wide):
+            return False
+        low, high = box[key := wide[depth % len(wide)]]
+        middle = (low + high) / 2
+        waiting += [({**box, key: half}, depth + 1) for half in ((low, middle), (middle, high))]
+    return not waiting
+
+
+def _fails(relation: Relation, box: Box) -> bool:
+    low, high = _enclose(difference(*relation.parts), box)
+    return bool((relation.operator != ">=" and low > ZERO) or (relation.operator != "<=" and high < ZERO))
+
+
+def _enclose(node: Node, box: Box) -> Range:
+    """A range that holds the expression's values wherever it is defined."""
+    if isinstance(node, Number):
+        return (exact(node.value),) * 2
+    if isinstance(node, Name):
+        return box[node.symbol]
+    if isinstance(node, Power):
+        return power(_enclose(node.base, box), node.exponent) if node.exponent else (exact(1.0),) * 2
+    parts = [_enclose(part, box) for part in node.parts]
+    if isinstance(node, Call):
+        return reduce(lambda left, right: image(node.function, [left, right]), parts[1:] or parts, parts[0])
+    return reduce(times if isinstance(node, Product) else lambda a, b: (a[0] + b[0], a[1] + b[1]), parts)

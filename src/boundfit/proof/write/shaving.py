@@ -1,0 +1,122 @@
+"""Interval propagation, as a list of slices that single rows rule out."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from boundfit.arith.arrays import Bools, Floats
+from boundfit.contractors.propagation import propagate
+from boundfit.program.flat import FlatRows
+from boundfit.proof.check.exact import Poly, Rejected, powers
+from boundfit.proof.check.proof import shave
+from boundfit.proof.check.space import Part
+from boundfit.proof.write.index_map import IndexMap, float_box
+from boundfit.proof.write.programs import interval_of, variables_of
+
+_SWEEPS = 4
+_WORTH_A_STEP = 0.01  # the share of a range that a slice must be
+_SPARE = 1e-6  # of the range that is left: a slice is closed, and must miss the points where the row holds
+
+Slice = list[Any]
+"""A row, a variable, a side and a value."""
+
+
+def _flattened(polynomials: list[Poly]) -> FlatRows:
+    terms = [(powers(monomial), value) for each in polynomials for monomial, value in each.items()]
+    values = interval_of([(value, value) for _, value in terms])
+    factors = np.array([pair for pairs, _ in terms for pair in pairs], dtype=np.int64).reshape(-1, 2)
+    starts = np.cumsum([0, *map(len, polynomials)]), np.cumsum([0, *(len(pairs) for pairs, _ in terms)])
+    return FlatRows(starts[0], values.lo, values.hi, starts[1], factors[:, 0].copy(), factors[:, 1].copy())
+
+
+def short(value: float, room: float) -> float:
+    """A number with few digits that is between one and three times `room` above the value."""
+    if 0 < room < math.inf:
+        rounded = round(value + 2 * room, -math.floor(math.log10(room)))
+        value = rounded if value < rounded < math.inf else value
+    return value
+
+
+class Shaver:
+    """Propagates along the chain and the rows that define the columns."""
+
+    def __init__(self, mirror: IndexMap) -> None:
+        presolved, space = mirror.presolved, mirror.space
+        ties = [
+            mirror.product_row(product) + (np.count_nonzero(exponents) == 1)
+            for product, exponents in enumerate(presolved.lifting.powers[presolved.shared :])
+        ]
+        self._numbers = [*presolved.chain_rows.tolist(), *map(int, ties), *mirror.form_rows]
+        rows = [space.rows[number] for number in self._numbers]
+        self._rows = _flattened([row.polynomial for row in rows])
+        self._singles = [self._rows._replace(terms=self._rows.terms[r : r + 2]) for r in range(len(rows))]
+        self._sides, self._samples = interval_of([row.range for row in rows]), [row.sample for row in rows]
+        self._variables = [variables_of(row.polynomial) for row in rows]
+
+    def step(self, part: Part) -> list[Any] | None:
+        """Narrow the part, and return the step that does so."""
+        holding = np.array([part.holds(sample) for sample in self._samples], dtype=bool)
+        lower, upper = np.where(holding, self._sides.lo, -np.inf), np.where(holding, self._sides.hi, np.inf)
+        box = float_box(part)
+        trial = box.copy()
+        if propagate(self._rows, lower, upper, trial[0], trial[1], _SWEEPS):
+            gains = set(np.flatnonzero(_gains(box, trial).any(axis=0)).tolist())
+            holding &= np.array([not gains.isdisjoint(each) for each in self._variables], dtype=bool)
+        done: list[Slice] = []
+        for position, each in self._trace(np.flatnonzero(holding).tolist(), box):
+            with suppress(Rejected):
+                shave(part, self._numbers[position], *each)
+                done.append([self._numbers[position], *each])
+            if part.empty:
+                break
+        return ["shave", *done] if done else None
+
+    def _trace(self, positions: list[int], box: Floats) -> list[tuple[int, Slice]]:
+        """Propagate one row at a time, in floating point. If that ends in no box, keep what led there."""
+        found: list[tuple[int, Slice]] = []
+        (lo, hi), sides = box, self._sides
+        for sweep in range(_SWEEPS):
+            count = len(found)
+            for r in reversed(positions) if sweep % 2 else positions:
+                before = [(j, lo.item(j), hi.item(j)) for j in self._variables[r]]
+                possible = propagate(self._singles[r], sides.lo[r : r + 1], sides.hi[r : r + 1], lo, hi, 1)
+                for j, low, high in before:
+                    found += [(r, each) for each in _slices(j, low, high, lo, hi)]
+                if not possible:
+                    return self._needed([*found, (r, [before[0][0] if before else 0, 1, None])])
+            if sweep and len(found) == count:
+                break
+        return found
+
+    def _needed(self, found: list[tuple[int, Slice]]) -> list[tuple[int, Slice]]:
+        wanted, kept = set(self._variables[found[-1][0]]), [found[-1]]
+        for position, each in reversed(found[:-1]):
+            if each[0] in wanted:
+                wanted.update(self._variables[position])
+                kept.append((position, each))
+        return kept[::-1]
+
+
+def _gains(before: Floats, after: Floats) -> Bools:
+    """For each end, whether it has moved by enough."""
+    with np.errstate(invalid="ignore"):
+        moved = np.abs(after - before)
+        return np.asarray((moved > _WORTH_A_STEP * (after[1] - after[0])) | (moved == np.inf))
+
+
+def _slices(j: int, low: float, high: float, lo: Floats, hi: Floats) -> list[Slice]:
+    """The slices that take variable j from its old range to nearly its new one, which is set to match."""
+    new_low, new_high, found = lo.item(j), hi.item(j), []
+    width, lo[j], hi[j] = new_high - new_low, low, high
+    for side, old, new, ends in ((-1, low, new_low, lo), (1, high, new_high, hi)):
+        scale = width if width < math.inf else abs(new)
+        if old != new and abs(old - new) > _WORTH_A_STEP * scale:
+            value = side * short(math.nextafter(side * new, math.inf), _SPARE * scale)
+            if side * value < side * old:
+                ends[j] = value
+                found.append([j, side, value])
+    return found

@@ -1,0 +1,260 @@
+"""Proofs that nothing feasible lies far out, for programs with no box.
+
+Write the unbounded variables as z = v / s with s > 0 and the largest |v_i| equal to 1, and clear the
+denominators. Each choice of that i and its sign gives a program on a bounded box. If s >= 1 / R on all of
+them, then |z| <= R. The variables z are either the unbounded ones themselves or, so that the rows are linear
+in them, their monomials in the coordinates of a least-squares fit.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from boundfit.arith.arrays import Bools, Floats, Ints
+from boundfit.arith.interval import Interval
+from boundfit.contractors.active import ActiveSet
+from boundfit.contractors.node import Node
+from boundfit.contractors.objective import Minorants
+from boundfit.contractors.presolve import PresolvedProgram
+from boundfit.program.batch import PolynomialBatch
+from boundfit.program.clearing import cleared
+from boundfit.program.monomials import shared_powers, shared_slots
+from boundfit.program.program import Constraint, Program
+from boundfit.program.reshape import compact, insert_variables, take_rows
+from boundfit.search.branch_and_bound import Search
+from boundfit.search.control import Control
+
+_ROWS = (300, 20_000)  # rows of each batch that are used: first few, then many
+_VISITS = 400  # for each chart, and for each waiver
+_AT_INFINITY = 1e-13
+_FAR_ENOUGH = 1e-3
+
+
+def bound_far_field(program: Program, control: Control) -> Iterator[tuple[Ints, Interval]]:
+    """Monomials of the shared variables with proved ranges, from one method after another."""
+    program = cleared(program, ~program.box.finite)
+    unbounded = ~program.box.finite[: program.shared]
+    rows = [constraint for constraint in program.constraints if len(constraint.batch)]
+    program = replace(program, constraints=(*rows, *_half_lines(program, _used(rows, program.shared))))
+    tried: list[bytes] = []
+    for lifted in (unbounded, np.ones_like(unbounded)):
+        monomials = far_monomials(program, unbounded, lifted)
+        if len(monomials) and monomials.tobytes() not in tried:
+            tried.append(monomials.tobytes())
+            ranges = _bound_monomials(program, monomials, unbounded, lifted, control)
+            if ranges is not None:
+                yield monomials, ranges
+    monomials = far_monomials(program, unbounded, unbounded)
+    if monomials.sum(axis=1).max(initial=0) > 1:
+        variables = np.flatnonzero(monomials.any(axis=0))
+        radius = _radius(thinned(program), variables, control)
+        if radius < np.inf:
+            yield (
+                np.eye(program.shared, dtype=np.int64)[variables],
+                Interval.between(-radius, radius).broadcast(variables.shape),
+            )
+
+
+def thinned(program: Program) -> Program:
+    """The program with a few hundred rows of each constraint at most, which holds all its points."""
+    return compact(take_rows(program, [spaced_rows(len(c.batch), _ROWS[0]) for c in program.constraints]))
+
+
+def _used(constraints: Sequence[Constraint], shared: int) -> Bools:
+    """The shared variables that occur in these rows."""
+    powers = [shared_powers(constraint.batch, shared) for constraint in constraints]
+    return np.asarray(np.concatenate([np.zeros((0, shared), dtype=np.int64), *powers]).any(axis=0))
+
+
+def _half_lines(program: Program, used: Bools) -> Iterator[Constraint]:
+    """The one finite end of each unbounded variable that is used, as a row."""
+    box = program.box[: program.shared]
+    for index in np.flatnonzero(used & (np.isfinite(box.lo) != np.isfinite(box.hi))):
+        yield Constraint(
+            PolynomialBatch.of_terms({(1,): Interval.of(1.0)}, np.array([[index]])), box[index : index + 1]
+        )
+
+
+def _term_monomials(batch: PolynomialBatch, unbounded: Bools, lifted: Bools) -> Ints:
+    """For each term with an unbounded variable, its powers of the lifted ones; zeros for the other terms."""
+    powers = shared_powers(batch, len(lifted))
+    return np.asarray(powers * lifted * powers[:, unbounded].any(axis=1, keepdims=True))
+
+
+def far_monomials(program: Program, unbounded: Bools, lifted: Bools) -> Ints:
+    parts = [_term_monomials(constraint.batch, unbounded, lifted) for constraint in program.constraints]
+    found = np.unique(np.concatenate([np.zeros((0, program.shared), dtype=np.int64), *parts]), axis=0)
+    return np.asarray(found[found.any(axis=1)])
+
+
+def spaced_rows(count: int, most: int) -> Ints:
+    """A run of rows from the start, and evenly spaced ones."""
+    if count <= most:
+        return np.arange(count)
+    return np.union1d(np.arange(most // 3), np.linspace(0, count - 1, most // 3).astype(np.int64))
+
+
+def _bound_monomials(
+    program: Program, monomials: Ints, unbounded: Bools, lifted: Bools, control: Control
+) -> Interval | None:
+    splits = [
+        split_terms(constraint.batch, monomials, unbounded, lifted) for constraint in program.constraints
+    ]
+    designs = [
+        design_rows(c, *split, len(monomials), program.box)
+        for c, split in zip(program.constraints, splits, strict=True)
+    ]
+    frame = fitted_frame(np.concatenate(designs))
+    if frame is None:
+        return None
+    leverages = [((design[:, :-2] @ frame[:, :-1]) ** 2).sum(axis=1) for design in designs]
+    for most in _ROWS:
+        rows = [
+            np.union1d(spaced_rows(len(each), most), np.argsort(-each)[: most // 3]) for each in leverages
+        ]
+        thin = insert_variables(
+            compact(take_rows(program, rows)), Interval.between(-np.inf, np.full(len(monomials), np.inf))
+        )
+        variables = np.arange(program.shared, thin.shared)
+        constraints = (
+            replace(c, batch=_substituted(c.batch, *split, frame, variables), defines=None, link=None)
+            for c, split in zip(thin.constraints, splits, strict=True)
+        )
+        radius = _radius(replace(thin, constraints=tuple(constraints)), variables, control)
+        if radius < np.inf:
+            return (Interval.between(-radius, radius) * frame[:, :-1]).sum(axis=1) + frame[:, -1]
+        if max(map(len, leverages)) <= most:
+            break
+    return None
+
+
+def split_terms(
+    batch: PolynomialBatch, monomials: Ints, unbounded: Bools, lifted: Bools
+) -> tuple[Ints, Ints]:
+    """Each term as one of the monomials (-1 for none) times the remaining exponents."""
+    powers, rest = _term_monomials(batch, unbounded, lifted), batch.exponents.copy()
+    slots = shared_slots(batch, len(lifted))
+    rest[:, slots] -= powers[:, batch.variables[0, slots]]
+    matches = (powers[:, None, :] == monomials).all(axis=2)
+    return np.where(matches.any(axis=1), matches.argmax(axis=1), -1), rest
+
+
+def design_rows(constraint: Constraint, which: Ints, rest: Ints, count: int, box: Interval) -> Floats:
+    """Rows (slopes, offset, play), of size about 1, with the bounded variables in mid-range."""
+    batch, sides = constraint.batch, constraint.range
+    design, middle = np.zeros((len(batch), count + 2)), box.mid
+    for term, monomial in enumerate(which):
+        one = PolynomialBatch(rest[term : term + 1], batch.coefficients[:, term : term + 1], batch.variables)
+        design[:, monomial if monomial >= 0 else count] += one.evaluate(middle)
+        if monomial < 0 and rest[term].sum() == 1:  # such as a noisy output
+            design[:, -1] += np.nan_to_num(one.enclose(box).rad, posinf=0.0)
+    design[:, count] -= sides.mid
+    design[:, -1] += np.where(sides.finite, 0.5 * (sides.hi - sides.lo), 0.0)
+    size = np.abs(design[:, count:]).max() or np.abs(design).max() or 1.0
+    return np.asarray(design / size * np.where(sides.finite, 1.0, 1e-9)[:, None])
+
+
+def fitted_frame(design: Floats) -> Floats | None:
+    """[T, c] with T invertible, such that the rows hold the monomials near c + T [-1, 1]^n."""
+    count = design.shape[1] - 2
+    if not np.isfinite(design).all():
+        return None
+    units = np.linalg.norm(design[:, :count], axis=0)
+    units[units == 0] = 1.0
+    padded = np.vstack([design[:, :-1] / np.append(units, 1.0), np.zeros((count + 1, count + 1))])
+    triangle = np.asarray(np.linalg.qr(padded, mode="r"))
+    left, values, turn = np.linalg.svd(triangle[:count, :count])
+    if not np.abs(turn @ turn.T - np.eye(count)).sum() < 0.1:  # near orthogonal, and so invertible
+        return None
+    values = np.where(values > 1e-13 * values[0], values, values[0] or 1.0)
+    centre = -turn.T @ (left.T @ triangle[:count, count] / values)
+    residual = abs(triangle[count, count]) + np.linalg.norm(design[:, -1])
+    size = 4 * max(residual, 1e-6 * np.linalg.norm(design[:, count])) or 1.0
+    frame = np.column_stack([turn.T * (size / values), centre]) / units[:, None]
+    return frame if np.isfinite(frame).all() and size > 1e-200 * units.max() else None
+
+
+def _substituted(
+    batch: PolynomialBatch, which: Ints, rest: Ints, frame: Floats, variables: Ints
+) -> PolynomialBatch:
+    """The batch with its monomials replaced by `frame @ (variables, 1)`."""
+    count = len(variables)
+    images, terms = np.vstack([frame, np.eye(count + 1)[-1]]), {}
+    for pattern in np.unique(rest, axis=0):
+        alike = np.flatnonzero((rest == pattern).all(axis=1))
+        mixed = (batch.coefficients[:, alike, None] * images[which[alike]]).sum(axis=1)
+        for column in np.flatnonzero(mixed.mag.any(axis=0)):
+            terms[(*np.eye(count + 1, dtype=np.int64)[column, :count].tolist(), *pattern.tolist())] = mixed[
+                :, column
+            ]
+    return PolynomialBatch.of_terms(terms, np.hstack([np.tile(variables, (len(batch), 1)), batch.variables]))
+
+
+def _homogeneous(program: Program, variables: Ints) -> Program:
+    """The rows times the power of a new last shared variable s that makes them homogeneous in (variables, s).
+
+    A two-sided row becomes an equation with a new local variable for its value, so it stays one row.
+    """
+    scale = program.shared
+    program = insert_variables(program, Interval.between(np.zeros(1), np.ones(1)))
+    constraints, values = [], []
+    size = program.size
+    for constraint in program.constraints:
+        batch, sides = constraint.batch, constraint.range
+        degrees = batch.exponents[:, np.isin(batch.variables[0], variables)].sum(axis=1)
+        top = int(degrees.max(initial=0))
+        exponents = np.column_stack([top - degrees, batch.exponents, np.zeros_like(degrees)])
+        terms = {tuple(powers): batch.coefficients[:, term] for term, powers in enumerate(exponents.tolist())}
+        lone = (top, *[0] * batch.variables.shape[1])
+        shift = np.where(
+            sides.finite, 0.0, np.where(np.isfinite(sides.lo), sides.lo, np.nan_to_num(sides.hi, posinf=0.0))
+        )
+        terms[(*lone, 0)] = terms.get((*lone, 0), Interval.of(0.0)) - shift
+        terms[(*lone, 1)] = Interval.of(-1.0)
+        values.append(Interval(np.where(sides.finite, sides.lo, 0.0), np.where(sides.finite, sides.hi, 0.0)))
+        slots = np.column_stack([np.full(len(batch), scale), batch.variables, size + np.arange(len(batch))])
+        size += len(batch)
+        sign = Interval(
+            np.where(np.isfinite(sides.lo), 0.0, -np.inf), np.where(np.isfinite(sides.hi), 0.0, np.inf)
+        )
+        constraints.append(
+            Constraint(PolynomialBatch.of_terms(terms, slots), sign, constraint.label, constraint.groups)
+        )
+    box = Interval.concatenate([program.box, *values])
+    box.lo[variables], box.hi[variables] = -1.0, 1.0
+    outliers = program.outliers and replace(
+        program.outliers, groups=np.append(program.outliers.groups, np.full(size - program.size, -1))
+    )
+    return replace(program, box=box, constraints=tuple(constraints), outliers=outliers)
+
+
+def _radius(program: Program, variables: Ints, control: Control) -> float:
+    """A proved bound on the size of these variables, or inf."""
+    charts = _homogeneous(program, variables)
+    used = _used(charts.constraints, charts.shared)
+    charts.box.lo[: charts.shared][~used] = charts.box.hi[: charts.shared][~used] = 0.0
+    presolved = PresolvedProgram(charts)
+    active, least = ActiveSet.first(presolved.blocks, presolved.width), 1.0
+    visits = _VISITS * (1 + (program.outliers.budget**2 if program.outliers else 0))
+    for variable in variables:
+        for sign in (1.0, -1.0):
+            root = Node.root(presolved)
+            root.lo[variable] = root.hi[variable] = sign
+            search = Search(
+                presolved,
+                root,
+                Minorants.of_column(presolved.width, program.shared, 1.0),
+                active,
+                relative=0.9,
+            )
+            while not (search.finished or control.expired or search.visits > visits):
+                search.advance(1, control)
+                if search.upper < _AT_INFINITY or search.lower > _FAR_ENOUGH:
+                    break
+            least, active = min(least, search.lower), search.linear.active
+            if not least > 0:
+                return np.inf
+    return float((Interval.of(1.0) / least).hi)

@@ -1,0 +1,75 @@
+"""The test that makes a point feasible: an enclosure of every residual, within `contractors.tolerance`.
+
+Function values and products are worked out again from the program's own variables, in intervals, so a point
+at which an expression may be undefined fails. Everything else that handles points only proposes them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from boundfit.arith.arrays import Floats
+from boundfit.arith.interval import Interval
+from boundfit.contractors.linearised import Jacobian
+from boundfit.contractors.presolve import PresolvedProgram
+from boundfit.contractors.tolerance import FUNCTION_SHARE, NOISE_SHARE, tolerance
+from boundfit.program.evaluation import enclose_rows
+from boundfit.program.outliers import INLIER, Fixings
+
+
+@dataclass(frozen=True, eq=False)
+class Violation:
+    """By how much a point may break the constraints, beyond their tolerance."""
+
+    share: float  # of the error bounds; infinite if no margin would help
+    rows: Floats  # for each row of the chain that is exact, in its own units
+
+
+def violation(presolved: PresolvedProgram, point: Floats, fixings: Fixings) -> Violation | None:
+    """None if the completed point is feasible with these settled verdicts."""
+    box, values, count = presolved.box(fixings), presolved.enclose(point), presolved.count
+    slack = FUNCTION_SHARE * values.mag  # a function value's box only repeats what the rows say
+    within = (values.lo - slack <= box.hi) & (box.lo <= values.hi + slack)
+    inside = np.where(presolved.defined, within, box.contains(point))
+    if not (values.finite.all() and inside[presolved.free].all()):
+        return Violation(np.inf, np.zeros(count))
+    limits, columns = (
+        presolved.limits(fixings),
+        Interval.concatenate([values[: presolved.width], Interval.of(1.0)]),
+    )
+    shares = [_beyond_bounds(presolved, point, box)]
+    for block in presolved.blocks:
+        rows, amounts = block.violations(columns)
+        shares.append(amounts[fixings[block.groups[rows]] == INLIER])
+    margins = np.zeros(count)
+    if count or presolved.program.balls:
+        jacobian, lower, upper = (
+            Jacobian(presolved, limits, point),
+            limits.lower[:count],
+            limits.upper[:count],
+        )
+        least, most = enclose_rows(presolved.rows, count, values.lo, values.hi)
+        excess, width, noise_radius = (
+            np.maximum(most - upper, lower - least),
+            most - least,
+            jacobian.noise_radius(),
+        )
+        allowed = tolerance(noise_radius, jacobian.sizes, width, presolved.exact, lower == upper)
+        missed = ~(excess <= allowed) & ~presolved.defining[:count] & ~presolved.linking
+        margins = np.where(missed & presolved.exact, excess + width, 0.0)
+        hopeless = missed & (lower == upper) & (presolved.exact | ~(width <= allowed))
+        balls = jacobian.ball_excess(rounding=0)
+        shares += [np.where(hopeless, np.inf, excess / noise_radius)[missed & ~presolved.exact | hopeless]]
+        shares += [balls[~(balls <= NOISE_SHARE)]]
+    share = float(np.nan_to_num(np.concatenate(shares), nan=np.inf, posinf=np.inf).max(initial=0.0))
+    return Violation(share, margins) if share or margins.any() else None
+
+
+def _beyond_bounds(presolved: PresolvedProgram, point: Floats, box: Interval) -> Floats:
+    """The share by which each noisy value may pass its error bound, which the box holds rounded outward."""
+    noisy = np.flatnonzero(presolved.noise_radius)
+    room = np.minimum(point - box.lo, box.hi - point)[noisy]
+    shares = (np.spacing(np.abs(point[noisy])) - room) / presolved.noise_radius[noisy]
+    return np.asarray(shares[shares > NOISE_SHARE])

@@ -1,0 +1,167 @@
+"""One point of a local search: how it stands with the rows, and where their linearisation leads from it."""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from boundfit.arith.arrays import Bools, Floats
+from boundfit.arith.interval import Interval
+from boundfit.contractors.active import ActiveSet
+from boundfit.contractors.linearised import Jacobian, Linearised, Step
+from boundfit.contractors.objective import Minorants
+from boundfit.contractors.presolve import PresolvedProgram
+from boundfit.contractors.tolerance import NOISE_SHARE
+from boundfit.program.outliers import INLIER, Fixings
+
+_ACCURACY = 1e-9
+_VAGUE = 1e4  # natural lengths
+_SNAP = 1e-7  # a shared variable this close to an end of its range, as a share of the step, is put on it
+
+
+def complete(presolved: PresolvedProgram, point: Floats, box: Interval) -> Floats:
+    """The point in the box, with linked parameters, function values and columns worked out from the rest."""
+    point, linked = point.clip(box.lo, box.hi), presolved.links.parameters
+    if len(linked):
+        point[linked] = presolved.links.values(point).clip(box.lo[linked], box.hi[linked])
+    return with_functions(presolved, point)
+
+
+def with_functions(presolved: PresolvedProgram, point: Floats) -> Floats:
+    """The point with its function values, where they are defined, and its columns."""
+    point = point.copy()
+    if presolved.defined.any():
+        values, declared = presolved.enclose(point), presolved.declared
+        point = np.where(presolved.defined & values.finite, values.mid.clip(declared.lo, declared.hi), point)
+    point[: presolved.width] = presolved.columns(point)[:-1]
+    return point
+
+
+def meets_coupling_rows(jacobian: Jacobian, box: Interval) -> bool:
+    """Whether the point is in the box, and meets the balls and the chain's rows as far as rounding shows."""
+    return bool(
+        (np.abs(jacobian.excess()) <= jacobian.stopping_tolerance()).all()
+        and (jacobian.ball_excess() <= NOISE_SHARE).all()
+        and box.contains(jacobian.point)[jacobian.presolved.free].all()
+        and np.isfinite(jacobian.point).all()
+    )
+
+
+class Iterate:
+    """A completed point, with the chain, active rows and minorants linearised in the free variables."""
+
+    def __init__(
+        self,
+        presolved: PresolvedProgram,
+        point: Floats,
+        fixings: Fixings,
+        objective: Minorants,
+        active: ActiveSet,
+    ) -> None:
+        self.presolved, self.point, self.columns = presolved, point, np.append(point[: presolved.width], 1.0)
+        self.value, self._aims = objective.value(self.columns), len(objective)
+        self.jacobian = Jacobian(presolved, presolved.limits(fixings), point)
+        matrix, sides = objective.rows[:, :-1].copy(), -objective.rows[:, -1]
+        matrix[:, presolved.epigraph] = -1.0
+        if active.rows is not None:
+            more = active.rows.tangent(self.columns, fixings[active.rows.groups] == INLIER)
+            matrix, sides = np.concatenate([more[0], matrix]), np.concatenate([more[1], sides])
+        if presolved.lifting.size > presolved.shared:
+            products, dense = slice(presolved.shared, presolved.lifting.size), self.jacobian.dense
+            chain_rule = presolved.lifting.jacobian(point)[presolved.shared :]
+            sides = sides - matrix[:, products] @ (point[products] - chain_rule @ point[: presolved.shared])
+            matrix[:, : presolved.shared] += matrix[:, products] @ chain_rule
+            dense[: presolved.shared] += chain_rule.T @ dense[products]
+            dense[products] = matrix[:, products] = 0.0
+        self._matrix, self._sides, self._rows = matrix, sides, len(sides) - self._aims
+
+    @cached_property
+    def natural_lengths(self) -> Floats:
+        """For each variable, its size or, if more, the move that would change the rows by their own size.
+
+        It is 0 for a variable that changes no row here.
+        """
+        presolved, jacobian, finite = self.presolved, self.jacobian, np.isfinite(self._sides)
+        sides = np.minimum(np.abs(presolved.sides.lo), np.abs(presolved.sides.hi))[: presolved.count]
+        chain = np.append(
+            np.maximum(jacobian.sizes + np.where(np.isfinite(sides), sides, 0.0), jacobian.noise_radius()),
+            np.zeros(len(presolved.program.balls)),
+        )
+        further = np.abs(self._matrix[finite]) @ np.abs(self.columns[:-1]) + np.abs(self._sides[finite])
+        slopes, local = np.abs(np.hstack([jacobian.dense, self._matrix[finite].T])), np.abs(jacobian.sparse)
+        for column, mixed_derivatives in zip(
+            presolved.axes.columns, jacobian.mixed_derivatives, strict=True
+        ):  # noise may be 0 just here
+            reach = jacobian.by_row(
+                np.abs(mixed_derivatives) * presolved.noise_radius[presolved.entry_variables]
+            )[: presolved.count]
+            slopes[column, : presolved.count] = np.maximum(slopes[column, : presolved.count], reach)
+        links = np.flatnonzero(presolved.linking)  # they count only for a variable that is in no other row
+        slopes[np.ix_(np.delete(slopes, links, axis=1).any(axis=1), links)] = 0.0
+        weighted, squares = np.zeros(presolved.size), np.zeros(presolved.size)
+        weighted[: presolved.width] = slopes @ np.append(chain[: presolved.count], further)
+        squares[: presolved.width] = (slopes**2).sum(axis=1)
+        weighted += np.bincount(
+            presolved.entry_variables, local * chain[presolved.entry_rows], presolved.size
+        )
+        squares += np.bincount(presolved.entry_variables, local**2, presolved.size)
+        lengths = np.maximum(weighted / np.maximum(squares, 1e-300), np.abs(self.point) * (squares > 0))
+        if len(presolved.links):
+            lengths[presolved.links.parameters] = presolved.links.lengths(self.point, lengths)
+        return np.asarray(lengths)
+
+    def vague(self, box: Interval) -> Bools:
+        """The free variables whose ranges are infinite, or so wide that they say nothing of their scale."""
+        widths, lengths = box.hi - box.lo, self.natural_lengths
+        return self.presolved.free & ~(widths <= np.where(lengths > 0, _VAGUE * lengths, sys.float_info.max))
+
+    def scales(self, box: Interval) -> Floats:
+        """A length for each free variable: its range or, if that is vague, its natural length."""
+        vague, links = self.vague(box), self.presolved.links
+        scale = np.where(self.presolved.free, box.hi - box.lo, 0.0)
+        scale[vague] = np.where(self.natural_lengths > 0, self.natural_lengths, 1 + np.abs(self.point))[vague]
+        if len(links):
+            scale[links.parameters] = np.minimum(
+                (box.hi - box.lo)[links.parameters], links.lengths(self.point, scale)
+            )
+        return scale
+
+    def misses(self, scale: Floats) -> Floats:
+        """Each row's violation, as the share of `scale` by which the variables must move to mend it."""
+        presolved, jacobian, matrix = self.presolved, self.jacobian, self._matrix[: self._rows]
+        noise_radius = scale[: presolved.width] @ np.abs(jacobian.dense)
+        noise_radius += jacobian.by_row(np.abs(jacobian.sparse) * scale[presolved.entry_variables])[
+            : presolved.count
+        ]
+        excess = np.abs(jacobian.excess())
+        further = np.maximum(matrix @ self.columns[:-1] - self._sides[: self._rows], 0.0)
+        shares = (
+            excess / (noise_radius + excess + 1e-300),
+            further / (np.abs(matrix) @ scale[: presolved.width] + further + 1e-300),
+        )
+        return np.concatenate([*shares, jacobian.ball_excess()])
+
+    def swing(self, widths: Floats) -> float:
+        """How much the linearised objective can change when the variables move by these widths."""
+        return float((np.abs(self._matrix[self._rows :]) @ widths[: self.presolved.width]).max(initial=0.0))
+
+    def step(self, box: Interval, reach: Floats, scale: Floats) -> Step:
+        """The solution of the linear program within the move limits, completed."""
+        presolved, point = self.presolved, self.point
+        lo = np.where(presolved.free, np.maximum(box.lo, point - reach), point)
+        hi = np.where(presolved.free, np.minimum(box.hi, point + reach), point)
+        weight = 0.0
+        if self._aims:
+            swing, shares = 1.5 * self.swing(hi - lo), reach / np.maximum(scale, 1e-300)
+            lo[presolved.epigraph], hi[presolved.epigraph] = self.value - swing, self.value + swing
+            weight = max(shares[: presolved.shared].max(initial=0.0) / max(shares.max(), 1e-300), 1e-3)
+        step = Linearised(self.jacobian, lo, hi, self._matrix, self._sides).solve(
+            presolved.epigraph, weight, _ACCURACY
+        )
+        ends = np.where(step.point > point, box.hi, box.lo)
+        snapped = np.abs(step.point - ends) <= _SNAP * (hi - lo)
+        snapped[presolved.shared :] = False
+        return replace(step, point=complete(presolved, np.where(snapped, ends, step.point), box))

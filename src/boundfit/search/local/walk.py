@@ -1,0 +1,164 @@
+"""One descent by successive linear programs with move limits (Griffith and Stewart, 1961).
+
+It works in plain floating point, so the point that it ends at is a proposal: `search.local.check` judges it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from boundfit.arith.arrays import Floats
+from boundfit.arith.interval import Interval
+from boundfit.contractors.active import ActiveSet
+from boundfit.contractors.objective import Minorants
+from boundfit.contractors.presolve import PresolvedProgram
+from boundfit.program.outliers import INLIER, OUTLIER, Fixings
+from boundfit.search.control import Control
+from boundfit.search.local.iterate import Iterate, complete, meets_coupling_rows
+from boundfit.search.outcomes import Witness
+
+_STEPS, _RESTORING_STEPS = 50, 10
+_PATIENCE = 3  # infeasible steps in a row that get no closer
+_NEAR = 1e-3  # a point that misses by less than this is worth mending
+_CLOSE = 1e-6
+_PENALTY = 3.0  # a miss of 1 counts as much as this many swings of the objective
+_ROOM = 30.0  # mending may move this many times the miss
+_SCAN_OFTEN = 20_000  # with at most this many eliminated rows, all are checked at every step
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A point in a model's variables, with the groups that it waives."""
+
+    point: Floats
+    fixings: Fixings
+
+    def witness(self, presolved: PresolvedProgram) -> Witness:
+        excluded = self.fixings == OUTLIER
+        return Witness(presolved.expand(self.point, excluded), tuple(np.flatnonzero(excluded).tolist()))
+
+
+class Walk:
+    """One descent with settled verdicts: long steps toward a minimum, then short ones back to feasibility."""
+
+    def __init__(
+        self,
+        presolved: PresolvedProgram,
+        objective: Minorants,
+        active: ActiveSet,
+        box: Interval,
+        fixings: Fixings,
+        precision: float,
+        control: Control,
+    ) -> None:
+        self.incumbent: Candidate | None = None
+        self.active = active
+        self._presolved, self._objective, self._box, self._verdicts = presolved, objective, box, fixings
+        self._precision, self._control, self._least = precision, control, np.inf
+        self._aimless = not len(objective)
+        self._often = sum(map(len, presolved.blocks)) <= _SCAN_OFTEN
+
+    def run(self, start: Floats, reach: Floats) -> Floats:
+        """Leave in `incumbent` the best point that meets the rows, and return where the long steps ended."""
+        here, _ = self._arrive(complete(self._presolved, start, self._box), scan=self._often)
+        scale = here.scales(self._box)
+        reach = np.concatenate([np.minimum(reach, scale[: len(reach)]), scale[len(reach) :]])
+        for _ in range(_STEPS):
+            here, active = self._improve(here, reach, scale), self.active
+            if not self._done(here) and here.misses(scale).max(initial=0.0) < 30 * _NEAR:
+                self._restore_feasibility(here, scale)
+            if self._often or self.active is active or self._done(here):
+                break
+            here = self._iterate(here.point)  # rows were added
+        return here.point
+
+    def _iterate(self, point: Floats) -> Iterate:
+        self._objective.refine(np.append(point[: self._presolved.width], 1.0), 0.1 * self._precision)
+        return Iterate(self._presolved, point, self._verdicts, self._objective, self.active)
+
+    def _done(self, here: Iterate) -> bool:
+        return self._control.expired or (
+            self.incumbent is not None and self._least <= here.value + self._precision
+        )
+
+    def _arrive(self, point: Floats, *, scan: bool) -> tuple[Iterate, bool]:
+        """Linearise at the point.
+
+        With `scan`, also check it, keep it if best, and say whether it meets the rows.
+        """
+        presolved, met = self._presolved, scan
+        if scan and presolved.blocks:
+            wanted = self.active.worst(
+                presolved.blocks, np.append(point[: presolved.width], 1.0)[None], self._verdicts == INLIER
+            )
+            self.active, met = (
+                self.active.extended(presolved.blocks, wanted, presolved.width),
+                not any(map(len, wanted)),
+            )
+        here = self._iterate(point)
+        met = met and meets_coupling_rows(here.jacobian, presolved.box(self._verdicts))
+        if met and here.value < self._least:
+            self.incumbent, self._least = Candidate(point, self._verdicts), here.value
+        return here, met
+
+    def _improve(self, here: Iterate, reach: Floats, scale: Floats) -> Iterate:
+        """Step until the objective settles.
+
+        A limit halves when its variable turns back, or the step was bad.
+        """
+        presolved, heading, stalls = self._presolved, np.zeros(self._presolved.size), 0
+        price = _PENALTY * here.swing(scale) or 1.0
+        missed = here.misses(scale).sum()
+        for _ in range(_STEPS):
+            if self._control.expired or (self._aimless and self.incumbent is not None):
+                break
+            step, before, active = here.step(self._box, reach, scale), here, self.active
+            here, _ = self._arrive(step.point, scan=self._often)
+            misses, was_missed, grown = here.misses(scale), missed, self.active is not active
+            missed, gain = misses.sum(), before.value - here.value
+            if not missed + abs(gain) < np.inf:
+                return before
+            stalls = 0 if step.feasible or grown or missed < 0.9 * was_missed else stalls + 1
+            if stalls >= _PATIENCE or (
+                abs(gain) <= self._precision and misses.max(initial=0.0) < _NEAR and not grown
+            ):
+                break
+            better = grown or gain + price * (was_missed - missed) > 0
+            move = (here.point - before.point) / np.maximum(reach, 1e-300)
+            turn, heading = move * heading, move
+            reach = reach * np.where(
+                turn < -0.2, 0.4, np.where(turn > 0.8, 2.0 if better else 1.0, 1.0 if better else 0.5)
+            )
+            reach[presolved.width :] = np.where(presolved.curved, reach, np.maximum(reach, scale))[
+                presolved.width :
+            ]
+        return here
+
+    def _restore_feasibility(self, here: Iterate, scale: Floats) -> None:
+        """Newton steps no longer than the violation needs, so that what they break is of its square.
+
+        Noise with a tiny effect has to move far. So if short steps stall close to the rows, what multiplies
+        noise is held, and the noise that then enters linearly is given its whole range.
+        """
+        presolved, room, miss = self._presolved, _ROOM, here.misses(scale).max(initial=0.0)
+        if not self._often and miss < 1e-12:
+            active = self.active
+            if self._arrive(here.point, scan=True)[1] or self.active is not active:
+                return
+        held = np.flatnonzero(presolved.lifting.powers[presolved.axes.columns].any(axis=0))
+        linear, stalls = (presolved.noise_radius > 0) & ~presolved.curved, 0
+        for _ in range(_RESTORING_STEPS):
+            reach, active = min(max(room * miss, 1e-13), 0.1) * scale, self.active
+            if wide := stalls == _PATIENCE - 1 and miss < _CLOSE and linear.any():
+                reach[held], reach[linear] = 0.0, scale[linear]
+            step = here.step(self._box, reach, scale)
+            here, met = self._arrive(step.point, scan=True)
+            if met or self._control.expired or (self.active is not active and not self._often):
+                return
+            miss, before = here.misses(scale).max(initial=0.0), miss
+            if not miss < 0.5 * before:
+                room, stalls = room * (1.0 if wide else 0.2 if step.feasible else 30.0), stalls + 1
+            if not (miss < np.inf and room < 1e8):
+                return

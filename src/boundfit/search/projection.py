@@ -1,0 +1,115 @@
+"""A picture's worth of a set: a proved outer cover of its projection on two variables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from boundfit.arith.arrays import Floats
+from boundfit.arith.interval import Interval
+from boundfit.contractors.node import Propagation
+from boundfit.contractors.objective import Minorants
+from boundfit.program.program import Program
+from boundfit.search.branch_and_bound import Search
+from boundfit.search.control import Control
+from boundfit.search.outcomes import Status
+from boundfit.search.root import Root
+from boundfit.search.support import Support
+from boundfit.search.workers import Workers
+
+_DIRECTIONS, _CONVEX_DIRECTIONS = 24, 360
+_PRECISION = 0.004  # of the picture's size
+_STRIPS, _PAVING_DEPTH = 48, 16
+_VISITS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """The projection lies in the polygon, and in the union of the boxes."""
+
+    status: Status
+    polygon: Floats  # (corners, 2)
+    boxes: Floats  # (boxes, 4): x from, x to, y from, y to
+
+
+def outer_projection(program: Program, x: int, y: int, control: Control) -> Projection:
+    support = Support(program, np.eye(program.shared, dtype=np.int64)[[x, y]])
+    with np.errstate(all="ignore"):
+        status = support.prepare(replace(control, gap=0.01))
+        if status is not Status.SOLVED:
+            return Projection(status, np.zeros((0, 2)), np.zeros((0, 4)))
+        presolved, box = support.root.presolved, support.box
+        convex = not (
+            presolved.count or len(presolved.kinks) or len(presolved.lifting.factors) or program.outliers
+        )
+        polygon = _polygon(support, _CONVEX_DIRECTIONS if convex else _DIRECTIONS, control)
+        if convex:
+            return Projection(status, polygon, np.array([[box.lo[0], box.hi[0], box.lo[1], box.hi[1]]]))
+        if program.shared == 2:
+            return Projection(status, polygon, _paving(support.root, x, y, control))
+        edges = np.linspace(box.lo[0], box.hi[0], _STRIPS + 1)
+        control.report("drawing the set")
+        with Workers((support.root, x, y), control, threads=False) as workers:
+            strips = workers.map(_strip, list(pairwise(edges)))
+    return Projection(
+        status, polygon, np.array([each for each in strips if each[2] <= each[3]]).reshape(-1, 4)
+    )
+
+
+def _polygon(support: Support, count: int, control: Control) -> Floats:
+    """The box, cut by a proved bound in each of some directions (Sutherland and Hodgman)."""
+    box, angles = support.box, np.linspace(0, 2 * np.pi, count, endpoint=False)
+    scale = np.maximum(box.rad, 1e-12 * box.mag + 1e-150)
+    units = np.column_stack([np.cos(angles), np.sin(angles)])
+    if len(support.cloud) > 2:  # a thin set needs more directions across it than along it
+        sizes, axes = np.linalg.eigh(np.cov((support.cloud / scale).T))
+        units = units / np.sqrt(np.maximum(sizes, 1e-3)) @ axes.T
+    directions = units / np.linalg.norm(units, axis=1, keepdims=True) / scale
+    bounds = support.bound(directions, control)
+    loose = np.flatnonzero(bounds - support.attained(directions) > 2 * _PRECISION)[:_DIRECTIONS]
+    found = support.tighten(directions[loose], np.full(len(loose), 2 * _PRECISION), control)
+    bounds[loose] = np.minimum(bounds[loose], found)
+    corners = np.array([box.lo, [box.hi[0], box.lo[1]], box.hi, [box.lo[0], box.hi[1]]])
+    for direction, bound in zip(directions, bounds, strict=True):
+        excess, kept = corners @ direction - bound, []
+        for k in range(len(corners)):
+            if (excess[k - 1] > 0) != (excess[k] > 0):
+                kept.append(
+                    corners[k] + (corners[k - 1] - corners[k]) * excess[k] / (excess[k] - excess[k - 1])
+                )
+            if excess[k] <= 0:
+                kept.append(corners[k])
+        corners = np.array(kept) if kept else corners
+    return corners
+
+
+def _paving(root: Root, x: int, y: int, control: Control) -> Floats:
+    """Boxes that propagation cannot rule out, by bisecting the two variables in turn."""
+    propagation, nodes = Propagation(root.presolved, root.no_objective()), [root.node]
+    for depth in range(_PAVING_DEPTH):
+        if control.expired or len(nodes) * (root.presolved.size + 300) > 3e6:
+            break
+        control.report("drawing the set", steps=len(nodes))
+        variable, halves = (x, y)[depth % 2], []
+        for node in nodes:
+            low, high = node.copy(), node.copy()
+            low.hi[variable] = high.lo[variable] = 0.5 * node.lo[variable] + 0.5 * node.hi[variable]
+            halves += [half for half in (low, high) if propagation.contract(half, np.inf)]
+        nodes = halves
+    return np.array([[node.lo[x], node.hi[x], node.lo[y], node.hi[y]] for node in nodes]).reshape(-1, 4)
+
+
+def _strip(context: tuple[Root, int, int], ends: tuple[float, float], control: Control) -> list[float]:
+    """The range of y where x lies between the ends. It is reversed if there is no such point."""
+    whole, x, y = context
+    root, size = whole.copy(), float(Interval(whole.node.lo, whole.node.hi)[y].rad)
+    root.node.lo[x], root.node.hi[x] = ends
+    bounds = []
+    for sign in (1.0, -1.0):
+        objective = Minorants.of_column(root.presolved.width, y, sign)
+        search = Search(root.presolved, root.node, objective, root.active, absolute=4 * _PRECISION * size)
+        search.advance(_VISITS, control)
+        bounds.append(sign * min(search.lower, search.upper))
+    return [*ends, max(bounds[0], root.node.lo[y]), min(bounds[1], root.node.hi[y])]

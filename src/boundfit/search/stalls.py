@@ -1,0 +1,58 @@
+"""The moment relaxation, for searches in which the linear one stalls.
+
+Boxes cannot close in on a whole curve or surface of minimisers, which one moment relaxation often settles.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from boundfit.arith.interval import Interval
+from boundfit.errors import TooLargeError
+from boundfit.program.batch import PolynomialBatch
+from boundfit.program.program import Program
+from boundfit.search.branch_and_bound import Search
+from boundfit.search.control import Control
+from boundfit.search.root import Root
+
+_FIRST = 300  # visits before the first try; each later try waits twice as long
+_SECONDS_A_VISIT = 2e-3  # a try may be estimated to cost as much as the search has so far
+
+
+class MomentRescue:
+    """Bounds all open nodes at once, at a higher order each time."""
+
+    def __init__(self, program: Program, objective: PolynomialBatch) -> None:
+        self._program, self._objective = program, [objective]
+        degree = max([objective.degree, *(constraint.batch.degree for constraint in program.constraints)])
+        self._order, self._due = max((degree + 1) // 2, 1), _FIRST
+
+    def help(self, search: Search, root: Root, control: Control) -> None:
+        if search.visits < self._due or search.finished or self._program.outliers is not None:
+            return
+        self._due *= 2
+        box = Interval.concatenate([search.open_hull(), self._program.box[self._program.shared :]])
+        if not box.finite.all():
+            return
+        from boundfit.moment import moment_bound, moment_size
+
+        program = replace(self._program, box=box)
+        try:
+            if (
+                moment_size(program, self._objective, order=self._order).seconds
+                > _SECONDS_A_VISIT * search.visits
+            ):
+                return
+            bound = moment_bound(
+                program,
+                self._objective,
+                order=self._order,
+                solver=control.sdp_solver,
+                should_stop=lambda: control.expired,
+            )
+        except TooLargeError:
+            return
+        self._order += 1
+        search.raise_open(bound.lower)
+        for point in bound.points:
+            search.descend(root.start(point), root.node, control)

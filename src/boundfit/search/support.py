@@ -1,0 +1,205 @@
+"""The greatest value of many linear functions of some monomials over one program.
+
+All of them share one polytope that holds the feasible points, and one cloud of checked points. A function
+that the polytope does not settle gets a search of its own, whose bound becomes a face of the polytope.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from boundfit.arith.arrays import Floats, Ints
+from boundfit.arith.interval import Interval
+from boundfit.contractors.objective import Minorants
+from boundfit.contractors.polytope import Polytope, single_rows
+from boundfit.contractors.presolve import PresolvedProgram
+from boundfit.program.outliers import INLIER
+from boundfit.program.program import Program
+from boundfit.search.branch_and_bound import Search
+from boundfit.search.control import Control
+from boundfit.search.local.descent import Candidate, LocalSearch
+from boundfit.search.outcomes import Status
+from boundfit.search.ranges import Ends
+from boundfit.search.root import Root
+from boundfit.search.workers import Workers
+from boundfit.solvers import simplex
+from boundfit.solvers.lp import LinearProgram
+
+_BOX_GAP = 0.02  # the box only has to be tight enough for the relaxations
+_CHUNK = 256  # functions that are bounded between two updates of the polytope and the cloud
+_SEPARATIONS = 30
+_REST, _MOST_VISITS = 4, 300  # of one search
+
+
+def maximise(problem: LinearProgram, costs: Floats) -> tuple[Floats, Floats]:
+    """For each row of `costs`, a proved upper bound (-inf if the polytope is empty) and a maximiser."""
+    matrix, limits, lo, hi = problem.matrix, problem.limits, problem.lo, problem.hi
+    rows, sides, origin, norms = simplex.normalise(matrix, limits, lo, hi)
+    finite, falling = np.isfinite(hi - lo), -costs
+    centre = np.where(finite, 0.5 * lo + 0.5 * hi, 0.0).clip(lo, hi)
+    radius = np.where(finite, 0.5 * hi - 0.5 * lo, 0.0)
+    sizes = np.maximum(np.abs(costs * radius).max(axis=1, initial=0.0), 1e-300)
+    scaled, units, bounds = falling * radius / sizes[:, None], np.zeros(costs.shape), np.empty(len(costs))
+    weights, duals = np.empty(len(sides)), np.zeros(len(limits))
+    for k in range(len(costs)):
+        status = simplex.dual_simplex(rows, sides, scaled[k], units[k], weights)
+        if status == simplex.INFEASIBLE:
+            duals[origin] = weights / norms
+            if simplex.safe_bound(matrix, limits, lo, hi, np.zeros(len(lo)), duals) > 0:
+                return np.full(len(costs), -np.inf), np.tile(centre, (len(costs), 1))
+            weights[:] = 0.0
+        duals[origin] = weights / norms * sizes[k]
+        bounds[k] = -simplex.safe_bound(matrix, limits, lo, hi, falling[k], duals)
+    return bounds, np.fmin(np.fmax(centre + radius * units, lo), hi)
+
+
+def _finish(presolved: PresolvedProgram, search: Search, control: Control) -> Search:
+    if search.incumbent is not None and len(presolved.locals):
+        with np.errstate(all="ignore"):
+            search.descend(search.incumbent.point, None, control)
+        search.rest(_REST)
+    search.advance(_MOST_VISITS, control)
+    return search
+
+
+class Support:
+    """Proved and attained maxima of `direction @ monomials`. Call `prepare` first."""
+
+    def __init__(self, program: Program, monomials: Ints) -> None:
+        """`monomials` has the powers of the shared variables in each monomial. None is constant."""
+        self.root = Root.of(PresolvedProgram(program, monomials))
+        self.columns = self.root.presolved.lifting.columns(monomials)
+        self.cloud = np.zeros((0, len(monomials)))
+        """The monomials at each checked point."""
+        self.direction: Floats | None = None
+        self.visits = 0
+        self._points: list[Candidate] = []
+        self._tried: set[bytes] = set()
+        self._faces = np.zeros((0, self.root.presolved.width)), np.zeros(0)
+        self._polytope: LinearProgram | None = None
+
+    def prepare(self, control: Control) -> Status:
+        """Bound the variables in the monomials. `limit` means that no finite box was found."""
+        used = np.flatnonzero(self.root.presolved.lifting.powers[self.columns].any(axis=0))
+        ends = Ends(self.root, used.tolist() or [0])
+        status = ends.solve(replace(control, gap=max(control.gap, _BOX_GAP)))
+        self.direction = ends.direction
+        if status in (Status.EMPTY, Status.UNBOUNDED):
+            return status
+        if not self.root.contract(control):
+            return Status.EMPTY
+        self._keep(ends.points)
+        return Status.SOLVED if self.box.finite.all() else Status.LIMIT
+
+    @property
+    def box(self) -> Interval:
+        """The range of each monomial."""
+        return Interval(self.root.node.lo, self.root.node.hi)[self.columns]
+
+    @property
+    def polytope(self) -> LinearProgram:
+        """Holds the model's columns at every feasible point."""
+        if self._polytope is None:
+            presolved, node = self.root.presolved, self.root.node.copy()
+            polytope = Polytope(presolved, node)
+            polytope.set_eliminated(self.root.active)
+            if presolved.count:
+                polytope.add_singles(single_rows(presolved))
+                polytope.add_weights(list(node.weights))
+            own = polytope.program()
+            matrix, limits = np.vstack([own.matrix, self._faces[0]]), np.append(own.limits, self._faces[1])
+            lo, hi = own.lo.copy(), own.hi.copy()
+            lo[presolved.epigraph] = hi[presolved.epigraph] = 0.0
+            self._polytope = LinearProgram(matrix, limits, lo, hi)
+        return self._polytope
+
+    def attained(self, directions: Floats) -> Floats:
+        """The greatest value of each function on the cloud."""
+        parts = np.array_split(directions, len(directions) // _CHUNK + 1)
+        return np.concatenate([(part @ self.cloud.T).max(axis=1, initial=-np.inf) for part in parts])
+
+    def bound(self, directions: Floats, control: Control) -> Floats:
+        """Proved upper bounds, from the polytope. Its vertices join the cloud if they are feasible."""
+        bounds = (self.box * directions).sum(axis=1).hi.copy()
+        for start in range(0, len(directions), _CHUNK):
+            if control.expired:
+                break
+            part = slice(start, start + _CHUNK)
+            found, points = self._vertices(directions[part])
+            bounds[part] = np.minimum(bounds[part], found)
+            spans = np.abs(directions[part]) @ self.box.rad
+            self.offer(points[self.attained(directions[part]) < found - 1e-9 * spans])
+        return bounds
+
+    def _widened(self, directions: Floats) -> Floats:
+        costs = np.zeros((len(directions), self.root.presolved.width))
+        costs[:, self.columns] = directions
+        return costs
+
+    def _vertices(self, directions: Floats) -> tuple[Floats, Floats]:
+        costs = self._widened(directions)
+        bounds, points = maximise(self.polytope, costs)
+        moving = np.arange(len(costs))
+        for _ in range(_SEPARATIONS):
+            if not self.separate(points[moving]):
+                break
+            matrix, limits = self.polytope.matrix, self.polytope.limits
+            slack = 1e-12 * (np.abs(points) @ np.abs(matrix.T))
+            moving = np.flatnonzero((points @ matrix.T > limits + slack).any(axis=1))
+            bounds[moving], points[moving] = maximise(self.polytope, costs[moving])
+        return bounds, points
+
+    def separate(self, points: Floats) -> bool:
+        """Add to the polytope the samples that these columns miss most. False if none is new."""
+        root = self.root
+        if not root.presolved.blocks or not len(points):
+            return False
+        extended = np.unique(np.hstack([points, np.ones((len(points), 1))]), axis=0)
+        wanted = root.active.worst(root.presolved.blocks, extended, root.node.fixings == INLIER)
+        grown = root.active.extended(root.presolved.blocks, wanted, root.presolved.width)
+        if grown is root.active:
+            return False
+        root.active, self._polytope = grown, None
+        return True
+
+    def offer(self, points: Floats) -> None:
+        """Check values of the columns, where that needs no search for local variables."""
+        root, found = self.root, []
+        if len(root.presolved.locals):
+            return
+        local = LocalSearch(root.presolved, root.node, root.no_objective(), root.active)
+        for point in points:
+            if (key := point[: root.presolved.shared].tobytes()) not in self._tried:
+                self._tried.add(key)
+                found.append(local.check(root.start(point), root.node.fixings))
+        self._keep([candidate for candidate in found if candidate is not None])
+
+    def _keep(self, candidates: list[Candidate]) -> None:
+        self._points += candidates
+        values = [self.root.presolved.columns(each.point)[self.columns] for each in candidates]
+        self.cloud = np.vstack([self.cloud, *values])
+
+    def tighten(self, directions: Floats, tolerances: Floats, control: Control) -> Floats:
+        """Proved upper bounds, each by a search that aims to come within its tolerance of a checked point."""
+        presolved = self.root.presolved
+        searches = [self._search(*aim) for aim in zip(directions, tolerances, strict=True)]
+        with Workers(presolved, control, threads=False) as workers:
+            searches = workers.map(_finish, searches)
+        bounds = np.array([-min(search.lower, search.upper) for search in searches])
+        self.visits += sum(search.visits + 1 for search in searches)
+        self._keep([search.incumbent for search in searches if search.incumbent is not None])
+        finite = np.isfinite(bounds)
+        faces = np.vstack([self._faces[0], self._widened(directions[finite])])
+        self._faces, self._polytope = (faces, np.append(self._faces[1], bounds[finite])), None
+        return bounds
+
+    def _search(self, direction: Floats, tolerance: float) -> Search:
+        root = self.root
+        objective = Minorants(root.presolved.width, self.columns)
+        objective.add(Interval.of(-direction))
+        search = Search(root.presolved, root.node, objective, root.active, absolute=tolerance)
+        if self._points:
+            search.offer(self._points[int((self.cloud @ direction).argmax())])
+        return search

@@ -1,0 +1,281 @@
+"""An interior-point method for long, banded linear programs with a few dense columns.
+
+Its output only guides other work (multipliers for cuts, steps for local search), so it proves nothing and
+needs no infeasibility test: every row is elastic, at a steep price. Mehrotra's predictor-corrector (1992).
+
+The variables are the dense ones, the sparse ones, and then for each row its slack and its two elastic ones.
+Each has two bounds, and is held as its distances to them.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from boundfit.arith.arrays import Floats, Ints
+from boundfit.arith.compiled import fast_kernel, fast_subroutine
+from boundfit.solvers.skyline import factor, substitute
+
+_ITERATIONS = 50
+_TO_THE_EDGE = 0.995
+# The rows of the work array, each with an entry for every variable.
+_BELOW, _ABOVE, _PUSH, _PULL = range(4)  # the distances to its two ends, and their multipliers
+_MOVE, _PUSH_MOVE, _PULL_MOVE = range(4, 7)  # the Newton direction
+_GRADIENT, _WEIGHT, _NEAR, _FAR = range(7, 11)  # of the Lagrangian; the diagonal's inverse; 1 / the distances
+_at: Any = np.uint64  # an unsigned index is not tested for being negative
+
+
+class Banded(NamedTuple):
+    """Rows `lower <= dense' s + sparse x + curvature x^2 <= upper`, with every variable in [-1, 1].
+
+    Rows have a 1-norm of about 1 and finite sides. `curvature` is positive only in rows whose lower side is
+    out of reach, and negative only in those whose upper side is. The sparse entries are in ascending order of
+    column, and then of row.
+    """
+
+    dense: Floats  # (dense columns, rows)
+    columns: Ints
+    rows: Ints
+    sparse: Floats
+    curvature: Floats
+    lower: Floats
+    upper: Floats
+
+
+@fast_subroutine
+def _envelope(dense: Floats, columns: Ints, rows: Ints) -> tuple[Ints, Ints, Ints]:
+    """The layout of the Newton system (rows, then dense columns), and the head of each entry's column."""
+    width, count = dense.shape
+    first, offset, head = (
+        np.empty(count + width, np.int64),
+        np.empty(count + width + 1, np.int64),
+        np.empty(len(rows), np.int64),
+    )
+    for r in range(count):
+        first[r] = r
+    for e in range(len(rows)):
+        head[e] = head[e - 1] if e and columns[e] == columns[e - 1] else e
+        first[rows[e]] = min(first[rows[e]], rows[head[e]])
+    for k in range(width):
+        first[count + k] = 0
+        while first[count + k] < count and dense[k, first[count + k]] == 0:
+            first[count + k] += 1
+    used = 0
+    for i in range(count + width):
+        offset[i] = used - first[i]
+        used += i + 1 - first[i]
+    offset[count + width] = used
+    return first, offset, head
+
+
+@fast_subroutine
+def _measure(
+    problem: Banded, cost: Floats, price: float, work: Floats, duals: Floats, slope: Floats, residual: Floats
+) -> tuple[float, float]:
+    """Fill in the gradients, the Newton system's diagonal and the rows' residuals.
+
+    Returns the gap and the violation.
+    """
+    dense, columns, rows, sparse, curvature, lower, upper = problem
+    below, above, push, pull = work[_BELOW], work[_ABOVE], work[_PUSH], work[_PULL]
+    gradient, weight, near, far = work[_GRADIENT], work[_WEIGHT], work[_NEAR], work[_FAR]
+    width, count = dense.shape
+    slack, gap, missed = len(below) - 3 * count, 0.0, 0.0
+    for j in range(len(below)):
+        gap += push[j] * below[j] + pull[j] * above[j]
+    for j in range(len(below)):
+        near[j], far[j] = 1 / below[j], 1 / above[j]
+    for j in range(len(below)):
+        weight[j], gradient[j] = push[j] * near[j] + pull[j] * far[j], 0.0
+    for r in range(count):
+        value, plus, minus = _at(slack + r), _at(slack + count + r), _at(slack + 2 * count + r)
+        half, stretch = 0.5 * (upper[r] - lower[r]), below[plus] - below[minus]
+        residual[r], missed = stretch - lower[r] - half * below[value], missed + abs(stretch)
+        gradient[value], gradient[plus], gradient[minus] = (
+            -half * duals[r],
+            price + duals[r],
+            price - duals[r],
+        )
+    for k in range(width):
+        total, shift = cost[k], below[k] - 1
+        for r in range(count):
+            residual[r] += dense[k, r] * shift
+            total += dense[k, r] * duals[r]
+        gradient[k] = total
+    for e in range(len(rows)):
+        column, row = _at(width + columns[e]), _at(rows[e])
+        slope[e] = sparse[e] + 2 * curvature[e] * (below[column] - 1)
+        residual[row] += 0.5 * (sparse[e] + slope[e]) * (below[column] - 1)
+        gradient[column] += slope[e] * duals[row]
+        if curvature[e] != 0:
+            weight[column] += 2 * abs(curvature[e] * duals[row])
+    for j in range(len(below)):
+        weight[j] = 1 / (weight[j] + 1e-9)
+    return gap, missed
+
+
+@fast_subroutine
+def _assemble(
+    problem: Banded, weight: Floats, slope: Floats, first: Ints, offset: Ints, head: Ints, system: Floats
+) -> None:
+    """The Newton system in the multipliers and the dense variables, the others being eliminated."""
+    dense, columns, rows, _, _, lower, upper = problem
+    width, count = dense.shape
+    slack = len(weight) - 3 * count
+    for i in range(len(system)):
+        system[i] = 0.0
+    for k in range(width):
+        system[offset[count + k] + count + k] = -1 / weight[k]
+        for r in range(first[count + k], count):
+            system[_at(offset[count + k] + r)] = -dense[k, _at(r)]
+    for e in range(len(rows)):
+        scaled, start, f = weight[_at(width + columns[e])] * slope[e], offset[_at(rows[e])], head[e]
+        while f <= e:
+            system[_at(start + rows[_at(f)])] += scaled * slope[_at(f)]
+            f += 1
+    for r in range(count):
+        elastic = weight[_at(slack + count + r)] + weight[_at(slack + 2 * count + r)]
+        system[_at(offset[r] + r)] += 0.25 * (upper[r] - lower[r]) ** 2 * weight[_at(slack + r)] + elastic
+
+
+@fast_subroutine
+def _aim(work: Floats, target: float, second_order: float) -> None:
+    """Start a direction toward the central point for `target`, correcting for the last one by a share."""
+    move, push_move, pull_move = work[_MOVE], work[_PUSH_MOVE], work[_PULL_MOVE]
+    gradient, weight, near, far = work[_GRADIENT], work[_WEIGHT], work[_NEAR], work[_FAR]
+    for j in range(len(move)):
+        push_move[j] = (target - second_order * move[j] * push_move[j]) * near[j]
+    for j in range(len(move)):
+        pull_move[j] = (target + second_order * move[j] * pull_move[j]) * far[j]
+    for j in range(len(move)):
+        move[j] = weight[j] * (push_move[j] - pull_move[j] - gradient[j])
+
+
+@fast_subroutine
+def _right_side(
+    problem: Banded, weight: Floats, slope: Floats, move: Floats, residual: Floats, vector: Floats
+) -> None:
+    """What the rows would miss by if the variables took `move`, and the force on the dense ones."""
+    dense, columns, rows, _, _, lower, upper = problem
+    width, count = dense.shape
+    slack = len(move) - 3 * count
+    for r in range(count):
+        stretch = move[_at(slack + count + r)] - move[_at(slack + 2 * count + r)]
+        vector[r] = residual[r] - 0.5 * (upper[r] - lower[r]) * move[_at(slack + r)] + stretch
+    for e in range(len(rows)):
+        vector[_at(rows[e])] += slope[e] * move[_at(width + columns[e])]
+    for k in range(width):
+        vector[count + k] = -move[k] / weight[k]
+
+
+@fast_subroutine
+def _finish(problem: Banded, work: Floats, slope: Floats, vector: Floats) -> tuple[float, float]:
+    """Complete the direction from the Newton system's solution, and return the two step lengths."""
+    dense, columns, rows, _, _, lower, upper = problem
+    below, above, push, pull = work[_BELOW], work[_ABOVE], work[_PUSH], work[_PULL]
+    move, push_move, pull_move = work[_MOVE], work[_PUSH_MOVE], work[_PULL_MOVE]
+    weight, near, far = work[_WEIGHT], work[_NEAR], work[_FAR]
+    width, count = dense.shape
+    slack = len(move) - 3 * count
+    for k in range(width):
+        move[k] = vector[count + k]
+    for e in range(len(rows)):
+        column = _at(width + columns[e])
+        move[column] -= weight[column] * slope[e] * vector[_at(rows[e])]
+    for r in range(count):
+        value, plus, minus = _at(slack + r), _at(slack + count + r), _at(slack + 2 * count + r)
+        move[value] += weight[value] * 0.5 * (upper[r] - lower[r]) * vector[r]
+        move[plus] -= weight[plus] * vector[r]
+        move[minus] += weight[minus] * vector[r]
+    for j in range(len(move)):
+        push_move[j] -= push[j] * (1 + near[j] * move[j])
+    for j in range(len(move)):
+        pull_move[j] -= pull[j] * (1 - far[j] * move[j])
+    primal, dual = 1 / _TO_THE_EDGE, 1 / _TO_THE_EDGE
+    for j in range(len(move)):
+        if below[j] + primal * move[j] < 0 or above[j] - primal * move[j] < 0:
+            primal = below[j] / -move[j] if move[j] < 0 else above[j] / move[j]
+        if push[j] + dual * push_move[j] < 0:
+            dual = push[j] / -push_move[j]
+        if pull[j] + dual * pull_move[j] < 0:
+            dual = pull[j] / -pull_move[j]
+    return _TO_THE_EDGE * primal, _TO_THE_EDGE * dual
+
+
+@fast_kernel
+def solve_banded(
+    problem: Banded, variables: int, cost: Floats, price: float, accuracy: float, bends: Floats
+) -> tuple[Floats, Floats, float]:
+    """Minimise `cost @ s` plus `price` times the rows' violations, with this many sparse variables.
+
+    Returns the variables (dense, then sparse), the rows' multipliers (positive on upper sides) and the total
+    violation. After the multipliers come their derivatives as the first entries of `sparse` move along each
+    row of `bends`.
+    """
+    dense, columns, rows, sparse, curvature, lower, upper = problem
+    width, count = dense.shape
+    size = width + variables + 3 * count
+    first, offset, head = _envelope(dense, columns, rows)
+    system, inverse, vector = np.empty(offset[-1]), np.empty(count + width), np.empty(count + width)
+    work, multipliers = np.zeros((11, size)), np.zeros((1 + len(bends), count))
+    below, above, push, pull = work[_BELOW], work[_ABOVE], work[_PUSH], work[_PULL]
+    move, push_move, pull_move, weight = work[_MOVE], work[_PUSH_MOVE], work[_PULL_MOVE], work[_WEIGHT]
+    duals, residual, slope, missed, curved = (
+        multipliers[0],
+        np.empty(count),
+        np.empty(len(sparse)),
+        0.0,
+        False,
+    )
+    for j in range(size):
+        below[j], above[j], push[j], pull[j] = 1.0, 1.0, 1.0, 1.0
+        if j >= size - 2 * count:
+            r = (j - size) % count
+            below[j], above[j] = 1 / price, 4 + abs(lower[r]) + abs(upper[r])
+            push[j], pull[j] = price, 1 / above[j]
+    for e in range(len(rows)):
+        curved |= curvature[e] != 0
+    for _ in range(_ITERATIONS):
+        gap, missed = _measure(problem, cost, price, work, duals, slope, residual)
+        _assemble(problem, weight, slope, first, offset, head, system)
+        factor(system, first, offset, count, inverse)
+        error, target, primal, dual = 0.0, 0.0, 0.0, 0.0
+        for r in range(count):
+            error += residual[r] * residual[r]
+        if not gap > accuracy * (1 + price * missed) * (1.0 if error < accuracy * accuracy else 1e-2):
+            break
+        for corrector in range(2):
+            _aim(work, target, float(corrector))
+            _right_side(problem, weight, slope, move, residual, vector)
+            substitute(system, first, offset, inverse, vector)
+            primal, dual = _finish(problem, work, slope, vector)
+            if curved:  # the optimality conditions then tie the variables to the multipliers
+                primal = dual = min(primal, dual)
+            after = 0.0
+            for j in range(size):
+                after += (push[j] + dual * push_move[j]) * (below[j] + primal * move[j])
+                after += (pull[j] + dual * pull_move[j]) * (above[j] - primal * move[j])
+            target = gap / (2 * size) * min(after / gap, 1.0) ** 2 if after < 1e300 else -1.0
+        if target < 0:  # the direction is not finite
+            break
+        for j in range(size):
+            below[j] += primal * move[j]
+            above[j] -= primal * move[j]
+        for j in range(size):
+            push[j] += dual * push_move[j]
+            pull[j] += dual * pull_move[j]
+        for r in range(count):
+            duals[r] += dual * vector[r]
+    for k in range(len(bends)):  # the same Newton system, with the force that the bend puts on each variable
+        for j in range(size):
+            move[j] = 0.0
+        for r in range(count):
+            residual[r] = 0.0
+        for e in range(bends.shape[1]):
+            move[width + columns[e]] -= weight[width + columns[e]] * bends[k, e] * duals[rows[e]]
+        _right_side(problem, weight, slope, move, residual, vector)
+        substitute(system, first, offset, inverse, vector)
+        for r in range(count):
+            multipliers[1 + k, r] = vector[r]
+    for j in range(size):
+        below[j] -= 1
+    return below[: width + variables], multipliers, missed

@@ -1,0 +1,190 @@
+"""A dense dual simplex method for programs with few columns and many rows, and the safe bound from its dual.
+
+The problem is: minimise `cost @ x` subject to `matrix @ x <= limits` and `lo <= x <= hi`. A basis is a set
+of as many active constraints as there are columns, so a pivot costs one pass over the matrix. The box
+corner that the cost points to is dual feasible, so there is no first phase.
+"""
+
+import numpy as np
+
+from boundfit.arith.arrays import Floats, Ints
+from boundfit.arith.compiled import fast_kernel, kernel
+from boundfit.arith.interval import EPSILON
+
+OPTIMAL, INFEASIBLE, STALLED = 0, 1, 2
+
+_FEASIBLE = 1e-14
+_PIVOT, _CANCELLED = 1e-15, 1e-13  # a pivot is no smaller than this, nor than this share of its terms
+_ROUNDING = 1e-13  # of a row's side: a miss by rounding must not look as large as a real one
+_NUDGE = 1e-12  # keeps zero costs from making every pivot degenerate
+
+
+@kernel
+def normalise(matrix: Floats, limits: Floats, lo: Floats, hi: Floats) -> tuple[Floats, Floats, Ints, Floats]:
+    """The rows in coordinates where the box is [-1, 1]^n, with unit 1-norm, and where they came from.
+
+    Rows that the box implies are left out, as are rows that touch an unbounded column.
+    """
+    count, width = matrix.shape
+    rows, sides = np.empty((count, width)), np.empty(count)
+    origin, norms = np.empty(count, np.int64), np.empty(count)
+    kept = 0
+    for i in range(count):
+        side, norm = limits[i], 0.0
+        for j in range(width):
+            entry = matrix[i, j]
+            if entry != 0.0:
+                side -= entry * (0.5 * lo[j] + 0.5 * hi[j])
+                entry *= 0.5 * hi[j] - 0.5 * lo[j]
+                norm += abs(entry)
+            rows[kept, j] = entry
+        if side < norm < np.inf and side > -np.inf:
+            norm = max(norm, -side, _ROUNDING * abs(limits[i]))
+            for j in range(width):
+                rows[kept, j] /= norm
+            sides[kept], origin[kept], norms[kept] = side / norm, i, norm
+            kept += 1
+    return rows[:kept], sides[:kept], origin[:kept], norms[:kept]
+
+
+@fast_kernel
+def dual_simplex(rows: Floats, sides: Floats, cost: Floats, point: Floats, duals: Floats) -> int:
+    """Solve on [-1, 1]^n, for a cost of size about 1. Fills `point` and `duals` (a ray, if infeasible)."""
+    count, width = rows.shape
+    inverse = np.zeros((width, width))  # row k: how the point moves when basic constraint k is loosened
+    basis, weights, along = np.empty(width, np.int64), np.empty(width), np.empty(width)
+    for j in range(width):
+        point[j] = -1.0 if cost[j] > 0 else 1.0
+        inverse[j, j], basis[j], weights[j] = point[j], -1, abs(cost[j]) + _NUDGE * (1 + j * 0.618 % 1)
+    status, entering = STALLED, -1
+    for _ in range(60 * width + 200):
+        excess, entering, column = _FEASIBLE, -1, -1
+        for j in range(width):
+            if abs(point[j]) - 1 > excess:
+                excess, column = abs(point[j]) - 1, j
+        for i in range(count):
+            value = -sides[i]
+            for j in range(width):
+                value += rows[i, j] * point[j]
+            if value > excess:
+                excess, entering = value, i
+        if entering < 0 and column < 0:
+            status = OPTIMAL
+            break
+        step = np.inf
+        for k in range(width):
+            if entering < 0:
+                value = inverse[k, column] if point[column] > 0 else -inverse[k, column]
+            else:
+                value, size = 0.0, 0.0
+                for j in range(width):
+                    value += inverse[k, j] * rows[entering, j]
+                    size += abs(inverse[k, j] * rows[entering, j])
+                if abs(value) < _CANCELLED * size:
+                    value = 0.0
+            along[k] = value
+            if value > _PIVOT:
+                step = min(step, (weights[k] + 0.01 * _NUDGE) / value)
+        leaving, pivot = -1, _PIVOT  # Harris's rule: the largest pivot among the near ties
+        for k in range(width):
+            if along[k] > pivot and weights[k] <= step * along[k]:
+                leaving, pivot = k, along[k]
+        if leaving < 0:
+            status = INFEASIBLE
+            for k in range(width):
+                weights[k] = -along[k]
+            break
+        step = weights[leaving] / pivot
+        for j in range(width):
+            inverse[leaving, j] /= pivot
+            point[j] -= excess * inverse[leaving, j]
+        for k in range(width):
+            if k != leaving and along[k] != 0.0:
+                weights[k] = max(weights[k] - step * along[k], 0.0)
+                for j in range(width):
+                    inverse[k, j] -= along[k] * inverse[leaving, j]
+        weights[leaving], basis[leaving] = step, entering
+    for i in range(count):
+        duals[i] = 0.0
+    for k in range(width):
+        if basis[k] >= 0:
+            duals[basis[k]] += max(weights[k], 0.0)
+    if status == INFEASIBLE and entering >= 0:
+        duals[entering] += 1.0
+    return status
+
+
+@kernel
+def safe_bound(matrix: Floats, limits: Floats, lo: Floats, hi: Floats, cost: Floats, duals: Floats) -> float:
+    """A proved lower bound on the cost, from any multipliers. Above 0 for no cost, it proves infeasibility.
+
+    Neumaier and Shcherbina, "Safe bounds in linear and mixed-integer linear programming" (2004): the reduced
+    cost is minimised over the box, and every sum is charged its worst rounding error.
+    """
+    count, width = matrix.shape
+    reduced, size = np.empty(width), np.empty(width)
+    for j in range(width):
+        reduced[j], size[j] = cost[j], abs(cost[j])
+    bound, total, operations = 0.0, 0.0, width + 3
+    for i in range(count):
+        if duals[i] > 0:
+            operations += 1
+            bound -= duals[i] * limits[i]
+            total += abs(duals[i] * limits[i])
+            for j in range(width):
+                if matrix[i, j] != 0.0:
+                    reduced[j] += duals[i] * matrix[i, j]
+                    size[j] += abs(duals[i] * matrix[i, j]) + 1e-280  # covers underflow
+    for j in range(width):
+        if size[j] != 0.0:
+            bound += reduced[j] * (lo[j] if reduced[j] > 0 else hi[j])
+            total += size[j] * max(abs(lo[j]), abs(hi[j]))
+    bound -= operations * EPSILON * total + 1e-300
+    return bound if bound < np.inf else -np.inf  # NaN proves nothing
+
+
+@kernel
+def solve_dense(
+    matrix: Floats, limits: Floats, lo: Floats, hi: Floats, columns: Ints, signs: Floats
+) -> tuple[Ints, Floats, Floats, Floats]:
+    """Minimise `signs[k] * x[columns[k]]` for each k: statuses, safe bounds, points and multipliers.
+
+    After the first, an objective is skipped when an earlier point shows that the box already gives its
+    optimum. A bound of +inf is a proof of infeasibility, and ends the work.
+    """
+    count, width = matrix.shape
+    rows, sides, origin, norms = normalise(matrix, limits, lo, hi)
+    goals = len(columns)
+    statuses, bounds = np.zeros(goals, np.int64), np.empty(goals)
+    points, duals = np.zeros((goals, width)), np.zeros((goals, count))
+    cost, unit, weights = np.zeros(width), np.empty(width), np.empty(len(sides))
+    for k in range(goals):
+        bounds[k] = -np.inf
+    for k in range(goals):
+        column, sign = columns[k], signs[k]
+        end, radius = lo[column] if sign > 0 else hi[column], 0.5 * hi[column] - 0.5 * lo[column]
+        twin = -1
+        for earlier in range(k):
+            if statuses[earlier] == OPTIMAL and abs(points[earlier, column] - end) <= 1e-9 * radius:
+                twin = earlier
+        if twin >= 0:
+            for j in range(width):
+                points[k, j] = points[twin, j]
+            continue
+        cost[column] = sign if radius < np.inf else 0.0
+        statuses[k] = dual_simplex(rows, sides, cost, unit, weights)
+        if statuses[k] == INFEASIBLE:
+            cost[column], radius = 0.0, 1.0
+        for i in range(len(sides)):
+            duals[k, origin[i]] = weights[i] / norms[i] * (radius if radius < np.inf else 0.0)
+        for j in range(width):
+            value = 0.5 * lo[j] + 0.5 * hi[j] + unit[j] * (0.5 * hi[j] - 0.5 * lo[j])
+            points[k, j] = min(max(value if abs(value) < np.inf else 0.0, lo[j]), hi[j])
+        bound = safe_bound(matrix, limits, lo, hi, cost, duals[k])
+        if cost[column] != 0.0:
+            bounds[k] = bound
+        elif bound > 0:
+            bounds[k] = np.inf
+            break
+        cost[column] = 0.0
+    return statuses, bounds, points, duals
