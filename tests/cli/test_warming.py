@@ -1,17 +1,33 @@
 import subprocess
 
 import numba
+import pytest
 
+from boundfit import moment
 from boundfit.cli import warming
-from boundfit.solvers.barrier import solve_banded
-from boundfit.solvers.simplex import solve_dense
+from boundfit.solvers import barrier, simplex
 
 
-def test_it_compiles_what_real_runs_call():
-    """`conftest.py` has solved a problem already, so a new signature would be one that no run uses."""
-    before = [list(each.signatures) for each in (solve_dense, solve_banded)]
+def test_it_calls_each_solver_with_the_types_that_real_runs_use(monkeypatch):
+    """`conftest.py` has solved a problem already, so each kernel has the one signature that runs use."""
+    called = {}
+
+    def spy(module, name):
+        kernel = getattr(module, name)
+
+        def record(*arguments):
+            called[name] = tuple(map(numba.typeof, arguments)) in kernel.signatures
+            return kernel(*arguments)
+
+        monkeypatch.setattr(module, name, record)
+
+    spy(simplex, "solve_dense")
+    spy(barrier, "solve_banded")
+    bounds, bound = [], moment.moment_bound
+    monkeypatch.setattr(moment, "moment_bound", lambda *arguments: bounds.append(bound(*arguments)))
     warming.compile_solvers()
-    assert [list(each.signatures) for each in (solve_dense, solve_banded)] == before
+    assert called == {"solve_dense": True, "solve_banded": True}
+    assert bounds[0].lower == pytest.approx(-0.75 * 0.25 ** (1 / 3), abs=1e-5)  # the least x^4 + x
 
 
 def test_the_second_process_starts_only_for_a_compilation_and_is_ended(monkeypatch):

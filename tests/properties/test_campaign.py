@@ -13,10 +13,13 @@ from campaign.problems import draw
 OPTIONS = {"gap": 1e-2, "time_limit": 60}
 
 
-@pytest.mark.parametrize("seed", range(3 * len(JOBS)))
-def test_no_answer_is_false(seed):
-    *_, faults = examine(seed, seconds=0.5)
-    assert faults == []
+@pytest.mark.parametrize("job", sorted({job.__name__ for job in JOBS}))
+def test_no_answer_is_false_and_each_kind_of_run_reaches_one(job):
+    seeds = [seed for seed in range(20 * len(JOBS)) if JOBS[seed % len(JOBS)].__name__ == job]
+    runs = [examine(seed, seconds=1.0) for seed in seeds[: 16 if job == "bounds" else 6]]
+    assert [faults for *_, faults in runs if faults] == []
+    finished = ("solved", "limit") if job == "two_stage" else ("solved",)
+    assert 2 * sum(status in finished for _, _, status, _ in runs) >= len(runs)
 
 
 @pytest.fixture(scope="module")

@@ -9,11 +9,20 @@ from boundfit.contractors import linearised
 from boundfit.solvers import simplex
 from tests.properties.records import first_order, inner, outer, record
 
-PROBLEM = first_order(record(0))
+PROBLEM, PRIOR = first_order(record(0)), np.array([[-1, 1], [0, 3]])
 
 
-def assert_valid(bounds, reference):
+@pytest.fixture(scope="module")
+def reference():
+    bounds = PROBLEM.bounds()
+    assert bounds.status == "solved"
+    return bounds
+
+
+def assert_valid(bounds, reference, *, narrowed=True):
+    """Propagation needs no solver, so unless the run was stopped at once it has cut the prior down."""
     assert bounds.status in ("solved", "limit")
+    assert (np.diff(outer(bounds)) <= np.diff(PRIOR) * (0.5 if narrowed else 1)).all()
     assert (outer(bounds)[:, 0] <= inner(reference)[:, 0] + 1e-7).all()
     assert (outer(bounds)[:, 1] >= inner(reference)[:, 1] - 1e-7).all()
     assert not (inner(bounds)[:, 0] < outer(reference)[:, 0] - 1e-7).any()
@@ -24,50 +33,67 @@ def spoiled(values, fault, random):
     return np.full_like(values, np.nan) if fault == "nan" else random.normal(size=values.shape)
 
 
+def replace_simplex(monkeypatch, method):
+    """Returns the list of its calls."""
+    calls = []
+    monkeypatch.setattr(simplex, "dual_simplex", lambda *arguments: calls.append(1) or method(*arguments))
+    monkeypatch.setattr(simplex, "solve_dense", simplex.solve_dense.py_func)
+    return calls
+
+
 @pytest.mark.parametrize("fault", ["nan", "wrong"])
-def test_a_faulty_banded_solver(monkeypatch, fault):
-    reference, solve, random = PROBLEM.bounds(), linearised.solve_banded, np.random.default_rng(0)
+def test_a_faulty_banded_solver(monkeypatch, reference, fault):
+    solve, random, calls = linearised.solve_banded, np.random.default_rng(0), []
 
     def faulty(*arguments):
         point, duals, _ = solve(*arguments)
+        calls.append(1)
         return spoiled(point, fault, random), spoiled(duals, fault, random), 0.0
 
     monkeypatch.setattr(linearised, "solve_banded", faulty)
     assert_valid(PROBLEM.bounds(time_limit=0.5), reference)
+    assert calls
 
 
 @pytest.mark.parametrize("status", [simplex.OPTIMAL, simplex.INFEASIBLE, simplex.STALLED])
 @pytest.mark.parametrize("fault", ["nan", "wrong"])
-def test_a_faulty_simplex_method(monkeypatch, fault, status):
-    reference, random = PROBLEM.bounds(), np.random.default_rng(0)
+def test_a_faulty_simplex_method(monkeypatch, reference, fault, status):
+    random = np.random.default_rng(0)
 
     def faulty(rows, sides, cost, point, duals):
         point[:], duals[:] = spoiled(point, fault, random), spoiled(duals, fault, random)
         return status
 
-    monkeypatch.setattr(simplex, "dual_simplex", faulty)
-    monkeypatch.setattr(simplex, "solve_dense", simplex.solve_dense.py_func)
+    calls = replace_simplex(monkeypatch, faulty)
     assert_valid(PROBLEM.bounds(time_limit=0.5), reference)
+    assert calls
 
 
-def test_a_fallback_that_fails_too(monkeypatch):
-    reference = PROBLEM.bounds()
+def test_a_fallback_that_fails_too(monkeypatch, reference):
+    failures = []
 
     def fail(*_):
+        failures.append(1)
         raise RuntimeError
 
-    monkeypatch.setattr(simplex, "dual_simplex", lambda *_: simplex.STALLED)
-    monkeypatch.setattr(simplex, "solve_dense", simplex.solve_dense.py_func)
+    replace_simplex(monkeypatch, lambda *_: simplex.STALLED)
     monkeypatch.setattr("highspy.Highs.run", fail)
     assert_valid(PROBLEM.bounds(time_limit=0.5), reference)
+    assert failures
 
 
-@pytest.mark.parametrize("seconds", [1e-9, 0.003, 0.02])
-def test_stopping_at_any_time(seconds):
-    assert_valid(PROBLEM.bounds(gap=1e-7, time_limit=seconds), PROBLEM.bounds())
+@pytest.mark.parametrize("reports", [1, 2])
+def test_stopping_at_any_stage(monkeypatch, reference, reports):
+    """The clock jumps past the deadline at the given report of progress."""
+    stages = []
+    monkeypatch.setattr("time.monotonic", lambda: 1e9 * (len(stages) >= reports))
+    bounds = PROBLEM.bounds(gap=1e-9, time_limit=1, progress=stages.append)
+    assert bounds.status == "limit"
+    assert "--time-limit" in bounds.notes[-1]
+    assert_valid(bounds, reference, narrowed=reports > 1)
 
 
-def test_threads_may_share_a_problem():
+def test_threads_may_share_a_problem(reference):
     with ThreadPoolExecutor(3) as pool:
         answers = list(pool.map(lambda _: outer(PROBLEM.bounds()).tolist(), range(3)))
-    assert answers == [outer(PROBLEM.bounds()).tolist()] * 3
+    assert answers == [outer(reference).tolist()] * 3
