@@ -6,7 +6,6 @@ EXAMPLE = examples/binary_sensor.toml
 .PHONY: demo test lint bench
 
 demo: $(VENV)/.installed
-	$(BIN)/boundfit center $(EXAMPLE) --method two-stage --order 2
 	$(BIN)/boundfit bounds $(EXAMPLE)
 	$(BIN)/boundfit center $(EXAMPLE)
 

@@ -62,6 +62,14 @@ def test_the_tutorial_runs_and_prints_what_it_shows(clone):
     assert all((clone / name).stat().st_size for name in ("report.html", "band.png", "check.png"))
 
 
+def test_the_readme_shows_the_ranges_that_its_command_gives(clone):
+    command, *lines = blocks("../README.md", "text")[0].splitlines()
+    bounds = bf.load(shlex.split(command)[-1]).bounds()
+    for name, *ends in (re.split(r"[][, ]+", line)[:3] for line in lines[2:-1]):
+        assert list(map(float, ends)) == pytest.approx(bounds[name].outer, abs=1e-3)
+    assert lines[-1].startswith(bounds.status)
+
+
 def test_a_named_model_reads_the_same_from_a_file(clone):
     names = {}
     exec(blocks("models.md", "python")[0], names)

@@ -42,7 +42,7 @@ _EMPTY = "No parameters agree with the model, the priors and the error bounds."
 _MOST_MINIMIZERS = 8
 _MOST_ROWS = 24
 _MOST_TRIALS = 12
-_LONGEST_POLYNOMIAL = 400
+_LONGEST_POLYNOMIAL = 80  # characters; a longer one is left to --json
 
 
 @dataclass(frozen=True)
