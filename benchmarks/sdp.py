@@ -26,7 +26,7 @@ from boundfit.moment.bound import scale_program
 from boundfit.moment.plan import RelaxationPlan
 from boundfit.moment.relaxation import build
 from boundfit.program.batch import PolynomialBatch
-from boundfit.program.program import Constraint, MinMax, Program
+from boundfit.program.program import Constraint, Distance, MinMax, Program
 from boundfit.search.control import Control
 from boundfit.solvers.sdp.problem import Sdp
 from boundfit.solvers.sdp.proof import safe_bound
@@ -71,7 +71,7 @@ def first_stage(samples: int) -> Sdp:
     objective = tuple(
         PolynomialBatch.build(difference, {Symbol("centre"): i, Symbol("far"): 2 + i}) for i in range(2)
     )
-    setting = enclose(MinMax(outer, inner, 2, objective, 2), Control())
+    setting = enclose(MinMax(outer, inner, 2, objective, Distance(2, np.array([2, 3]))), Control())
     assert isinstance(setting, Setting)
     game = scale_game(setting.problem, 2)
     return build(RelaxationPlan.of(game.part(*batches(game)[0]), 2), "clique").sdp

@@ -10,7 +10,7 @@ from boundfit.arith.interval import Interval
 from boundfit.contractors.propagation import contract_box
 from boundfit.minmax.domain import solve_within_domain
 from boundfit.minmax.exchange import exchange
-from boundfit.minmax.oracles.farthest import Farthest, distance_variables
+from boundfit.minmax.oracles.farthest import Farthest
 from boundfit.minmax.oracles.fit import WorstNoise
 from boundfit.minmax.oracles.noise import NoNoiseError
 from boundfit.minmax.oracles.parts import split_noise
@@ -18,7 +18,7 @@ from boundfit.minmax.oracles.scenarios import Scenarios, any_point
 from boundfit.minmax.oracles.slack import explained
 from boundfit.program.definitions import Completion, Promotion
 from boundfit.program.monomials import Monomials
-from boundfit.program.program import MinMax, Program
+from boundfit.program.program import Distance, MinMax, Program
 from boundfit.program.reshape import insert_variables, rearranged
 from boundfit.search.control import Control
 from boundfit.search.outcomes import Optimum, Status, Witness
@@ -43,12 +43,11 @@ def worst_case(problem: MinMax, decision: Floats, control: Control) -> Optimum:
 
 
 def _solve(problem: MinMax, control: Control, all_minimizers: bool) -> Optimum:
-    variables = distance_variables(problem)
-    if variables is not None:
-        return _centre(problem, variables, control)
+    if isinstance(problem.kind, Distance):
+        return _centre(problem, problem.kind.targets, control)
     promotion = Promotion.of(problem)
     with np.errstate(all="ignore"):
-        if _moves(promotion.problem):
+        if promotion.problem.inner_uses_decision:
             from boundfit.minmax.dependent.solve import solve_moving
 
             return solve_moving(problem, control, all_minimizers=all_minimizers)
@@ -56,11 +55,6 @@ def _solve(problem: MinMax, control: Control, all_minimizers: bool) -> Optimum:
         return _without(
             promotion.added, solve(promotion.problem, promotion.completion, control, all_minimizers)
         )
-
-
-def _moves(problem: MinMax) -> bool:
-    """Whether some row of the inner set uses the decision."""
-    return any((c.batch.variables[:1] < problem.size).any() for c in problem.inner.constraints)
 
 
 def _centre(problem: MinMax, variables: Ints, control: Control) -> Optimum:

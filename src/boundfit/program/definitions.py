@@ -13,7 +13,7 @@ from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.arith.interval import Interval
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.monomials import bind
-from boundfit.program.program import Constraint, MinMax, Program
+from boundfit.program.program import Constraint, MinMax, Program, RowNorm
 from boundfit.program.reshape import insert_variables, rearranged
 
 
@@ -179,7 +179,7 @@ class Promotion:
             replace(inner, constraints=rest),
             size + len(moved),
             tuple(batch.renumber(index) for batch in problem.objective),
-            problem.norm,
+            problem.kind if problem.norm is None else RowNorm(problem.norm),  # no longer a plain distance
         )
         return Promotion(promoted, Completion(definitions(replace(inner, constraints=rows))), added)
 

@@ -84,13 +84,34 @@ class Program:
         return len(self.names)
 
 
+@dataclass(frozen=True)
+class RowSum:
+    """The objective of a game: the sum of all rows."""
+
+
+@dataclass(frozen=True, eq=False)
+class RowNorm:
+    """The objective of a fit: the p-norm of the vector of rows, for a positive integer p or inf."""
+
+    p: float
+
+
+@dataclass(frozen=True, eq=False)
+class Distance(RowNorm):
+    """The objective of a centre: row i is variable `targets[i]` of the inner set less decision i.
+
+    No constraint of the inner set uses the decision.
+    """
+
+    targets: Ints
+
+
 @dataclass(frozen=True, eq=False)
 class MinMax:
     """Problem P1 of Cerone, Lasserre, Piga and Regruto: the least worst case of an objective.
 
     The decision is the first `size` variables of `outer`. They are also the first `size` variables of
-    `inner`, whose other variables are the adversary's. With `norm` None the objective is the sum of all rows
-    of `objective`; otherwise it is that norm (a positive integer or inf) of the vector of rows.
+    `inner`, whose other variables are the adversary's. `kind` says how the rows of `objective` make a number.
 
     A decision is allowed only if the rows of `domain` reach their lower ends at every move. Elsewhere the
     objective is undefined, or `inner` lacks some moves.
@@ -100,5 +121,15 @@ class MinMax:
     inner: Program
     size: int
     objective: tuple[PolynomialBatch, ...]  # in the variables of `inner`
-    norm: float | None = None
+    kind: RowSum | RowNorm = field(default_factory=RowSum)
     domain: tuple[Constraint, ...] = ()  # in the variables of `inner`, each with its text as the label
+
+    @property
+    def norm(self) -> float | None:
+        """The p of a fit or a centre."""
+        return self.kind.p if isinstance(self.kind, RowNorm) else None
+
+    @property
+    def inner_uses_decision(self) -> bool:
+        """Whether some row of the inner set names the decision, if only to define a function's value."""
+        return any((c.batch.variables[:1] < self.size).any() for c in self.inner.constraints)

@@ -19,7 +19,7 @@ from boundfit.expr.lifting import Lifting
 from boundfit.expr.polynomial import Polynomial, Symbol
 from boundfit.expr.syntax import Relation, Stable
 from boundfit.program.batch import PolynomialBatch
-from boundfit.program.program import Constraint, MinMax, Program
+from boundfit.program.program import Constraint, Distance, MinMax, Program, RowNorm
 from boundfit.search.control import Control
 
 WITHIN = ("feasible", "prior", "anywhere")
@@ -81,7 +81,8 @@ def center_problem(
     size, far, near = len(statement.parameters), Symbol("feasible"), Symbol("decision")
     distance = Polynomial.variable(far) - Polynomial.variable(near)
     objective = tuple(PolynomialBatch.build(distance, {near: i, far: size + i}) for i in range(size))
-    return MinMax(outer, _behind(outer.names[:size], outer.box[:size], feasible), size, objective, norm)
+    inner = _behind(outer.names[:size], outer.box[:size], feasible)
+    return MinMax(outer, inner, size, objective, Distance(norm, size + np.arange(size)))
 
 
 def fit_problem(
@@ -119,7 +120,7 @@ def fit_problem(
         model=model,
         centred=centred,
     )
-    return replace(problem, norm=norm)
+    return replace(problem, kind=RowNorm(norm))
 
 
 def minmax_problem(

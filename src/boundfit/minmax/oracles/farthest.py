@@ -25,27 +25,6 @@ _BOX_GAP = 0.05  # how well the set's box is known before any distance is sought
 _ASCENTS = 3  # known points from which `explore` climbs
 
 
-def distance_variables(problem: MinMax) -> Ints | None:
-    """If the objective is the distance from the decision to variables of a fixed set: those variables."""
-    size, inner = problem.size, problem.inner
-    if problem.norm is None or len(problem.objective) != size:
-        return None
-    if any((constraint.batch.variables[:1] < size).any() for constraint in inner.constraints):
-        return None
-    partners = np.full(size, -1)
-    for batch in problem.objective:
-        coefficients = batch.coefficients
-        if batch.variables.shape != (1, 2) or sorted(batch.exponents.tolist()) != [[0, 1], [1, 0]]:
-            return None
-        decision, partner = sorted(batch.variables[0].tolist())
-        if not (decision < size <= partner < inner.shared and (np.abs(coefficients.lo) == 1).all()):
-            return None
-        if coefficients.lo.sum() or coefficients.hi.sum():
-            return None
-        partners[decision] = partner
-    return partners if (partners >= 0).all() else None
-
-
 class _Remoteness(Minorants):
     """Minus the sum of |(x_i - centre_i) / unit|^p.
 

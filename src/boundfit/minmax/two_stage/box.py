@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from boundfit.arith.arrays import Floats, Ints
+from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.contractors.propagation import contract_box
 from boundfit.errors import InputError
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.definitions import Promotion, defined, definitions
-from boundfit.program.program import Constraint, MinMax, Program
+from boundfit.program.program import Constraint, Distance, MinMax, Program
 from boundfit.search.control import Control
 from boundfit.search.feasible import descend, find_point
 from boundfit.search.outcomes import Optimum, Ranges, Status, Witness
@@ -54,9 +54,8 @@ def enclose(problem: MinMax, control: Control) -> Setting | Optimum:
         {v for f in problem.objective for v in f.variables[:1].ravel().tolist() if size <= v < inner.shared}
     )
     adversary = ranges(inner, share(control, 0.3), chosen) if chosen else None
-    targets = centre_targets(problem)
-    if adversary is not None and adversary.status == Status.UNBOUNDED and targets is not None:
-        direction = None if adversary.direction is None else adversary.direction[targets]
+    if adversary is not None and adversary.status == Status.UNBOUNDED and isinstance(problem.kind, Distance):
+        direction = None if adversary.direction is None else adversary.direction[problem.kind.targets]
         return Optimum(Status.UNBOUNDED, math.inf, math.inf, None, direction=direction)
     narrowed = None
     if adversary is None or adversary.status != Status.EMPTY:
@@ -89,28 +88,6 @@ def with_box(program: Program, variables: Sequence[int], limits: Interval) -> Pr
     box = program.box.copy()
     box.lo[list(variables)], box.hi[list(variables)] = limits.lo, limits.hi
     return replace(program, box=box)
-
-
-def moves_with_decision(problem: MinMax) -> bool:
-    """Whether the inner set depends on the decision."""
-    return any((c.batch.variables[:1] < problem.size).any() for c in problem.inner.constraints)
-
-
-def centre_targets(problem: MinMax) -> Ints | None:
-    """If the objective is the decision's distance from a point of the adversary: that point's variables."""
-    targets = np.full(problem.size, -1)
-    for batch in problem.objective:
-        if batch.variables.shape != (1, 2) or sorted(batch.exponents.tolist()) != [[0, 1], [1, 0]]:
-            return None
-        (decision, target), values = np.sort(batch.variables[0]), batch.coefficients
-        if not decision < problem.size <= target or sorted([*values.lo[0], *values.hi[0]]) != [-1, -1, 1, 1]:
-            return None
-        targets[decision] = target
-    return (
-        targets
-        if problem.norm is not None and len(problem.objective) == problem.size and targets.min() >= 0
-        else None
-    )
 
 
 def against(problem: MinMax, move: Interval) -> list[PolynomialBatch]:
@@ -171,15 +148,15 @@ def _unbounded(inner: Program, variables: Sequence[int]) -> InputError:
 
 def _confine(problem: MinMax, start: Witness, control: Control) -> tuple[Interval, list[Witness]]:
     """For an unbounded outer set, a box that holds a best decision, and points in it. It may be infinite."""
-    outer, size, targets = problem.outer, problem.size, centre_targets(problem)
-    if targets is not None and not outer.constraints and not moves_with_decision(problem):
+    outer, size = problem.outer, problem.size
+    if isinstance(problem.kind, Distance) and not outer.constraints:
         # Moving a coordinate towards the range of its target shortens every distance.
-        reach, prior = problem.inner.box[targets], outer.box[:size]
+        reach, prior = problem.inner.box[problem.kind.targets], outer.box[:size]
         box = Interval(np.clip(reach.lo, prior.lo, prior.hi), np.clip(reach.hi, prior.lo, prior.hi))
         return box, [Witness(np.concatenate([box.mid, start.point[size:]]))]
     move = (
         None
-        if moves_with_decision(problem)
+        if problem.inner_uses_decision
         else find_point(problem.inner, control, start=start.point[:size], fixed=size)
     )
     if move is None:

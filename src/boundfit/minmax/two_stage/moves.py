@@ -12,10 +12,10 @@ import numpy as np
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.minmax.oracles.moves import enclose_move
-from boundfit.minmax.two_stage.box import Setting, against, centre_targets, moves_with_decision, with_box
+from boundfit.minmax.two_stage.box import Setting, against, with_box
 from boundfit.minmax.two_stage.second import SecondStage
 from boundfit.program.batch import PolynomialBatch
-from boundfit.program.program import MinMax
+from boundfit.program.program import Distance, MinMax
 from boundfit.program.reshape import rearranged
 from boundfit.search.control import Control
 from boundfit.search.feasible import descend, find_point
@@ -30,7 +30,7 @@ def empty_at(problem: MinMax, decisions: Sequence[Witness], control: Control) ->
     size = problem.size
     if problem.norm is not None or not problem.inner.constraints:
         return None
-    for decision in decisions if moves_with_decision(problem) else decisions[:1]:
+    for decision in decisions if problem.inner_uses_decision else decisions[:1]:
         point = decision.point[:size]
         if not control.expired and find_point(problem.inner, control, start=point, fixed=size) is None:
             patient = replace(
@@ -49,11 +49,10 @@ def lower_bound(
 ) -> float:
     """A bound that no decision beats, from moves that are open to the adversary at every decision."""
     trivial = -math.inf if problem.norm is None else 0.0
-    if moves_with_decision(problem):
+    if problem.inner_uses_decision:
         return trivial
-    targets = centre_targets(problem)
-    if targets is not None and problem.norm is not None and setting.moves:
-        return _half_diameter(np.array([move.point[targets] for move in setting.moves]), problem.norm)
+    if isinstance(kind := problem.kind, Distance) and setting.moves:
+        return _half_diameter(np.array([move.point[kind.targets] for move in setting.moves]), kind.p)
     shared = all((batch.variables < problem.inner.shared).all() for batch in problem.objective)
     move = _worst_move(problem, setting, best, control) if problem.norm is None and shared else None
     if move is None:
