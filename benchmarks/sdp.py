@@ -21,7 +21,7 @@ from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.expr.polynomial import Polynomial, Symbol
 from boundfit.minmax.two_stage.box import Setting, enclose
-from boundfit.minmax.two_stage.losses import batches, scale_game
+from boundfit.minmax.two_stage.losses import independent_parts, scale_game
 from boundfit.moment.bound import scale_program
 from boundfit.moment.plan import RelaxationPlan
 from boundfit.moment.relaxation import build
@@ -74,7 +74,7 @@ def first_stage(samples: int) -> Sdp:
     setting = enclose(MinMax(outer, inner, 2, objective, Distance(2, np.array([2, 3]))), Control())
     assert isinstance(setting, Setting)
     game = scale_game(setting.problem, 2)
-    return build(RelaxationPlan.of(game.part(*batches(game)[0]), 2), "clique").sdp
+    return build(RelaxationPlan.of(game.part(*independent_parts(game)[0]), 2), "clique").sdp
 
 
 def prior_bound(samples: int) -> Sdp:

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import boundfit as bf
 from boundfit.arith.norms import dual_vector
-from boundfit.minmax.oracles.noise import safe_norm
+from boundfit.minmax.oracles.residuals import safe_norm
 from boundfit.search.control import Control
 from boundfit.search.workers import Workers
 from tests.search.test_workers import Queueing
@@ -85,7 +85,7 @@ def test_norms_are_bounded_whatever_the_order_of_summation(monkeypatch):
     def in_turn(vector, order):
         return np.add.accumulate(np.abs(vector) ** order)[-1] ** (1 / order)
 
-    for module in ("arith.norms", "minmax.oracles.noise"):
+    for module in ("arith.norms", "minmax.oracles.residuals"):
         monkeypatch.setattr(f"boundfit.{module}.norm", in_turn)
     sizes = np.append(1.0, np.full(100_000, 2.0**-27))
     assert Fraction(safe_norm(sizes, 2)) ** 2 >= 1 + Fraction(100_000, 2**54)

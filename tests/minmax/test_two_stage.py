@@ -13,8 +13,8 @@ import boundfit as bf
 from boundfit.errors import TooLargeError
 from boundfit.estimation.formulate.programs import fit_problem
 from boundfit.expr.polynomial import Polynomial, Symbol
+from boundfit.minmax.two_stage.first_stage import bound_sum
 from boundfit.minmax.two_stage.method import two_stage
-from boundfit.minmax.two_stage.upper_bound import sum_ceiling
 from boundfit.search.control import Control
 from boundfit.solvers.sdp import clique
 from boundfit.solvers.sdp.problem import SdpResult, SdpStatus
@@ -189,7 +189,7 @@ class LosesEveryOtherPart(ThreadPoolExecutor):
     submitted = 0
 
     def submit(self, *task):
-        part = any(getattr(each, "func", None) is sum_ceiling for each in task)
+        part = any(getattr(each, "func", None) is bound_sum for each in task)
         self.submitted += part
         if not part or self.submitted % 2:
             return super().submit(*task)
@@ -263,7 +263,7 @@ def test_certificates_hold_in_exact_arithmetic(norm, stop_at):
     proof = fit(control, {"u": 0.05, "y": 0.2}, norm, "y[t] = a*u[t-1] + b*u[t]", samples=4).proof
     covered = 0
     for certificate in proof.certificates:
-        rest = combination(certificate.ceiling, proof.words, np.arange(2))
+        rest = combination(certificate.polynomial, proof.words, np.arange(2))
         for multiplier, factors in certificate.squares:
             for row, (variables, factor) in enumerate(zip(multiplier.variables, factors, strict=True)):
                 square = sum(combination(column, multiplier.basis, variables) ** 2 for column in factor.T)

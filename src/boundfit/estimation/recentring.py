@@ -19,7 +19,7 @@ from boundfit.estimation.formulate.origins import Restate
 from boundfit.minmax.dependent.inner import Fixed
 from boundfit.minmax.domain import Domain, with_grace
 from boundfit.minmax.floor import near_zero, variation
-from boundfit.minmax.oracles.moves import briefly, hull
+from boundfit.minmax.oracles.scenarios import briefly, hull
 from boundfit.minmax.solve import worst_case
 from boundfit.program.program import MinMax
 from boundfit.search.control import Control

@@ -17,7 +17,7 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import Interval
-from boundfit.minmax.oracles.scenarios import minimize_within
+from boundfit.minmax.minimize import minimize_within
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.components import components, restricted
 from boundfit.program.definitions import (

@@ -8,16 +8,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
-from boundfit.contractors.objective import Minorants
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.minmax.floor import WIDENING, near_zero, resolution, resolution_at_origin
-from boundfit.minmax.oracle import Certain, Oracle
+from boundfit.minmax.oracle import Oracle
 from boundfit.minmax.sublevel import confined, lower_from_levels, runaway
 from boundfit.program.monomials import polynomial_rows
 from boundfit.program.program import Program
@@ -43,25 +41,10 @@ _LEAPS = (10.0, 100.0, 1000.0)  # multiples of a runaway move
 _OUTPOSTS = (1.0, 1e3)  # in natural lengths
 
 
-@runtime_checkable
-class Searching(Protocol):
-    """An adversary whose proofs are searches, which have a floor of their own."""
-
-    floor: float
-    """The absolute gap that the latest proof counted as closed."""
-
-
-@runtime_checkable
-class Boxwise(Protocol):
-    """An adversary whose minorants hold on one box of decisions each, so that it has no use for `respond`."""
-
-    def minorants(self, presolved: PresolvedProgram) -> Minorants: ...
-
-
 def exchange(
     outer: Program,
     size: int,
-    adversary: Oracle,
+    oracle: Oracle,
     control: Control,
     *,
     floor: float | None = None,
@@ -73,7 +56,7 @@ def exchange(
     `floor` replaces the usual one. An absolute gap of `enough` counts as closed too.
     """
     with np.errstate(all="ignore"):
-        return _Exchange(outer, size, adversary, control, floor, enough).solve(all_minimizers)
+        return _Exchange(outer, size, oracle, control, floor, enough).solve(all_minimizers)
 
 
 class _Exchange:
@@ -81,35 +64,29 @@ class _Exchange:
         self,
         outer: Program,
         size: int,
-        adversary: Oracle,
+        oracle: Oracle,
         control: Control,
         floor: float | None,
         enough: float,
     ) -> None:
-        self.size, self.adversary, self.control, self.given_floor = size, adversary, control, floor
-        monomials = np.pad(adversary.monomials, ((0, 0), (0, outer.shared - size)))
+        self.size, self.oracle, self.control, self.given_floor = size, oracle, control, floor
+        monomials = np.pad(oracle.monomials, ((0, 0), (0, outer.shared - size)))
         self.presolved = PresolvedProgram(outer, monomials)
         self.root = Root.of(self.presolved)
         self.enough, self.proof_floor = enough, 0.0
-        self.objective = (
-            adversary.minorants(self.presolved)
-            if isinstance(adversary, Boxwise)
-            else Minorants(self.presolved.width, self.presolved.lifting.columns(monomials), adversary.respond)
-        )
+        self.objective = oracle.minorants(self.presolved, self.presolved.lifting.columns(monomials))
         self.objective.refine(self.presolved.columns(self.root.box.mid), 0.0)
-        if isinstance(adversary, Certain):
-            self.objective.close()
-        self.lower, self.upper, self.floor, self.visits = adversary.least, math.inf, floor or 0.0, 0
+        self.lower, self.upper, self.floor, self.visits = oracle.least, math.inf, floor or 0.0, 0
         self.incumbent: Candidate | None = None
         self.rounding = False  # whether it kept the latest search from its best point
         self._resolved: tuple[Candidate | None, int, float] = None, 0, 0.0  # with so many minorants
-        self.proved: Candidate | None = None  # the latest decision that was given to the adversary
+        self.proved: Candidate | None = None  # the latest decision that was given to the oracle
 
     def solve(self, all_minimizers: bool) -> Optimum:
         control = self.control
         control.report("narrowing the box")
         # A polynomial's level sets are often bounded where the whole set is not, so a point comes first.
-        plain = isinstance(self.adversary, Certain)
+        plain = self.objective.exact
         if not (self.root.contract(control) if plain else self.root.enclose(control)):
             return Optimum(Status.EMPTY, math.inf, math.inf, None)
         start = self.root.find(control, attempts=1 if self.root.bounded else 6)
@@ -118,7 +95,7 @@ class _Exchange:
                 return Optimum(Status.EMPTY, math.inf, math.inf, None)
             start = self.root.find(control)
         if start is not None:
-            if not (self.root.bounded or isinstance(self.adversary, Certain | Boxwise)):
+            if not (self.root.bounded or self.objective.exact or not self.oracle.global_cuts):
                 self._survey(start)
             origin, start = start, self._settle(self._search(start))
             direction = self._escape(origin, start)
@@ -159,7 +136,7 @@ class _Exchange:
                 break
         if not (self._closed() or self.root.bounded):
             self.lower = lower_from_levels(
-                self.root, self.adversary, self.objective, self.lower, self.upper, control
+                self.root, self.oracle, self.objective, self.lower, self.upper, control
             )
         return self._outcome(all_minimizers)
 
@@ -187,8 +164,8 @@ class _Exchange:
     def _set_floor(self, search: Search) -> None:
         if search.incumbent is not None and self.given_floor is None:
             self.floor = max(self._resolution(search.incumbent), self.proof_floor)
-            slow = self.visits + search.visits > _MANY_VISITS or isinstance(self.adversary, Boxwise)
-            if slow and self.adversary.least < 0 and abs(search.upper) <= self.floor:
+            slow = self.visits + search.visits > _MANY_VISITS or not self.oracle.global_cuts
+            if slow and self.oracle.least < 0 and abs(search.upper) <= self.floor:
                 self.floor *= WIDENING
         search.absolute = _SEARCH_SHARE * max(self.floor, self.enough)
 
@@ -207,10 +184,10 @@ class _Exchange:
             found = resolution(presolved.program, [minorant], candidate.point[: presolved.shared])
             if found < _UNDERFLOW and not self.enough:
                 found = resolution_at_origin([minorant], presolved.program.box)
-            if not isinstance(self.adversary, Boxwise):
-                values = (candidate.point[: self.size] ** self.adversary.monomials).prod(axis=1)
-                charged = 8 * float(np.nan_to_num(self.adversary.respond(values).rad @ np.abs(values)))
-                found += charged if self.adversary.least == 0 else min(charged, _MOST_CHARGED * found)
+            if self.oracle.global_cuts:
+                values = (candidate.point[: self.size] ** self.oracle.monomials).prod(axis=1)
+                charged = 8 * float(np.nan_to_num(self.oracle.cut(values).rad @ np.abs(values)))
+                found += charged if self.oracle.least == 0 else min(charged, _MOST_CHARGED * found)
             self._resolved = candidate, len(objective), max(found, _UNDERFLOW)
         return self._resolved[2]
 
@@ -253,7 +230,7 @@ class _Exchange:
         if not point[small].any():
             return
         snapped = np.where(small, 0.0, point)
-        if isinstance(self.adversary, Boxwise):  # its values are estimates, so only a proof can tell
+        if not self.oracle.global_cuts:  # its values are estimates, so only a proof can tell
             if small[: self.size].all() and (found := self.root.find(self.control, snapped, attempts=1)):
                 self._prove(found)
         elif self.objective.value(self.presolved.columns(snapped)) < search.upper:
@@ -269,7 +246,7 @@ class _Exchange:
             found = search.incumbent
             self._set_floor(search)
             tolerance = _PROOF_SHARE * self._tolerance(search.upper)
-            if self.control.expired or not self.adversary.explore(
+            if self.control.expired or not self.oracle.local_solve(
                 found.point[: self.size], tolerance, self.control
             ):
                 break
@@ -282,8 +259,10 @@ class _Exchange:
         columns, upper = self.presolved.columns(candidate.point), math.inf
         for _ in range(_PROOFS):  # a known case far below the worst one sets too loose a tolerance
             tolerance = _PROOF_SHARE * self._tolerance(self.objective.value(columns))
-            upper = min(upper, self.adversary.prove(candidate.point[: self.size], tolerance, self.control))
-            if isinstance(self.adversary, Boxwise) or not self.objective.refine(columns, tolerance):
+            upper = min(
+                upper, self.oracle.global_solve(candidate.point[: self.size], tolerance, self.control)
+            )
+            if not self.oracle.global_cuts or not self.objective.refine(columns, tolerance):
                 break
             if self.given_floor is None:
                 self.floor = min(self.floor, self._resolution(candidate))
@@ -291,8 +270,8 @@ class _Exchange:
                 break
         if upper < self.upper or self.incumbent is None:
             self.upper, self.incumbent = upper, candidate
-            if isinstance(self.adversary, Searching) and upper < math.inf:
-                self.proof_floor = self.adversary.floor / _PROOF_SHARE
+            if upper < math.inf:
+                self.proof_floor = self.oracle.floor / _PROOF_SHARE
         self.proved = candidate
         self._report(0)
         return upper
@@ -305,13 +284,13 @@ class _Exchange:
                 point = start.point[: self.presolved.shared].copy()
                 point[variable] += step * scale[variable]
                 point = point.clip(box.lo, box.hi)
-                self.adversary.explore(point[: self.size], 0.0, self.control)
+                self.oracle.local_solve(point[: self.size], 0.0, self.control)
                 self.objective.refine(self.presolved.columns(point), 0.0)
 
     def _confine(self) -> None:
         if self.upper < math.inf:
             level = self.upper + self._tolerance(self.upper) + 1e-3 * abs(self.upper)
-            self.root = confined(self.root, self.adversary, self.objective, level, self.control)
+            self.root = confined(self.root, self.oracle, self.objective, level, self.control)
 
     def _escape(self, origin: Candidate, found: Candidate) -> Floats | None:
         """The direction of a descent that ran away, if the worst case falls ever further along it."""
@@ -326,19 +305,19 @@ class _Exchange:
                 return None
             before, value = (
                 value,
-                self.adversary.prove(further.point[: self.size], -0.01 * value, self.control),
+                self.oracle.global_solve(further.point[: self.size], -0.01 * value, self.control),
             )
             if not value < 1.5 * before:
                 return None
         return direction
 
     def _run(self, search: Search) -> None:
-        """Search until the gap of the known cases is closed, or the adversary refutes the best decision."""
-        adversary, explored = self.adversary, self.proved
+        """Search until the gap of the known cases is closed, or the oracle refutes the best decision."""
+        oracle, explored = self.oracle, self.proved
         rescue = (
-            MomentRescue(self.presolved.program, adversary.batch) if isinstance(adversary, Certain) else None
+            MomentRescue(self.presolved.program, oracle.polynomial) if oracle.polynomial is not None else None
         )
-        most = _MOST_BOXWISE_VISITS if isinstance(adversary, Boxwise) else math.inf
+        most = math.inf if oracle.global_cuts else _MOST_BOXWISE_VISITS
         while not (search.finished or self.control.expired or self.visits + search.visits > most):
             search.advance(_VISITS, self.control)
             self._set_floor(search)
@@ -348,7 +327,7 @@ class _Exchange:
             self._report(search.visits)
             if search.incumbent is not None and search.incumbent is not explored and not search.finished:
                 explored, tolerance = search.incumbent, self._tolerance(search.upper)
-                if adversary.explore(explored.point[: self.size], 3 * tolerance, self.control):
+                if oracle.local_solve(explored.point[: self.size], 3 * tolerance, self.control):
                     break
         if search.incumbent is not None:
             self.lower = max(self.lower, min(search.lower, search.upper))
@@ -366,7 +345,7 @@ class _Exchange:
             return Optimum(Status.LIMIT, self.lower, upper, None, rounding=self.rounding)
         if self.given_floor is None:
             floor = near_zero(self.lower, upper, floor)
-            floor = max(floor, self.proof_floor) if self.adversary.least == 0 else floor
+            floor = max(floor, self.proof_floor) if self.oracle.least == 0 else floor
         met = upper - self.lower <= max(self.control.gap * abs(upper), floor, self.enough) < math.inf
         status = Status.SOLVED if met else Status.LIMIT
         found = [best]
@@ -382,7 +361,7 @@ class _Exchange:
                 slack,
                 self.control,
                 lambda point: (
-                    self.adversary.prove(point.point[: self.size], _PROOF_SHARE * slack, quiet)
+                    self.oracle.global_solve(point.point[: self.size], _PROOF_SHARE * slack, quiet)
                     <= upper + slack
                 ),
             )

@@ -1,4 +1,4 @@
-"""Global minimisation of a polynomial."""
+"""Global minimisation of a polynomial: the exchange method with no adversary."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,15 +6,18 @@ from dataclasses import replace
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.minmax.exchange import exchange
-from boundfit.minmax.oracle import Certain
+from boundfit.minmax.oracle import NoAdversary
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.evaluation import Definitions, enclose_defined
 from boundfit.program.program import Program
 from boundfit.search.control import Control
-from boundfit.search.outcomes import Optimum
+from boundfit.search.feasible import find_point
+from boundfit.search.outcomes import Optimum, Status
+
+_GAP_SHARE = 0.25  # of the gap, for an inner problem: less costs more there, and leaves more to the master
 
 
-class _Evaluated(Certain):
+class _Evaluated(NoAdversary):
     """Takes its value at the program's own variables, and works out the auxiliary ones again."""
 
     def __init__(self, objective: Sequence[PolynomialBatch], program: Program) -> None:
@@ -23,11 +26,11 @@ class _Evaluated(Certain):
         shared = [c for c in rows if c.defines is not None and c.batch.variables.max() < program.shared]
         self._definitions = Definitions.of(shared) if shared else None
 
-    def prove(self, decision: Floats, tolerance: float, control: Control) -> float:
+    def global_solve(self, decision: Floats, tolerance: float, control: Control) -> float:
         box = Interval.of(decision).copy()
         if self._definitions is not None:
             enclose_defined(self._definitions, box.lo, box.hi)
-        return float(self.batch.enclose(box).hi[0])
+        return float(self.polynomial.enclose(box).hi[0])
 
 
 def minimize(
@@ -39,5 +42,21 @@ def minimize(
     all_minimizers: bool = False,
 ) -> Optimum:
     """The least sum of all rows of `objective`, which is in the shared variables."""
-    adversary = _Evaluated(objective, program)
-    return exchange(program, program.shared, adversary, control, floor=floor, all_minimizers=all_minimizers)
+    oracle = _Evaluated(objective, program)
+    return exchange(program, program.shared, oracle, control, floor=floor, all_minimizers=all_minimizers)
+
+
+def minimize_within(
+    program: Program, loss: Sequence[PolynomialBatch], tolerance: float, control: Control
+) -> Optimum:
+    """A quiet global minimisation, to `tolerance` or to a share of the gap."""
+    inner = replace(control, gap=_GAP_SHARE * control.gap, progress=None)
+    return exchange(program, program.shared, NoAdversary(loss, program.shared), inner, enough=tolerance)
+
+
+def any_point(program: Program, control: Control) -> Optimum:
+    """A point of the program, or the proof that it has none."""
+    found = find_point(program, control)
+    if found is not None:
+        return Optimum(Status.SOLVED, 0.0, 0.0, found)
+    return minimize_within(program, (), 1.0, control)

@@ -1,4 +1,4 @@
-"""Min-max problems with both bounds: chooses the adversary that fits the problem's structure."""
+"""Min-max problems with both bounds: chooses the oracle that fits the problem's structure."""
 
 import math
 from dataclasses import replace
@@ -10,12 +10,12 @@ from boundfit.arith.interval import Interval
 from boundfit.contractors.propagation import contract_box
 from boundfit.minmax.domain import solve_within_domain
 from boundfit.minmax.exchange import exchange
+from boundfit.minmax.minimize import any_point
 from boundfit.minmax.oracles.farthest import Farthest
-from boundfit.minmax.oracles.fit import WorstNoise
-from boundfit.minmax.oracles.noise import NoNoiseError
+from boundfit.minmax.oracles.fit import WorstNoise, sample_constraints
 from boundfit.minmax.oracles.parts import split_noise
-from boundfit.minmax.oracles.scenarios import Scenarios, any_point
-from boundfit.minmax.oracles.slack import explained
+from boundfit.minmax.oracles.residuals import NoNoiseError
+from boundfit.minmax.oracles.scenarios import Scenarios
 from boundfit.program.definitions import Completion, Promotion
 from boundfit.program.monomials import Monomials
 from boundfit.program.program import Distance, MinMax, Program
@@ -58,16 +58,16 @@ def _solve(problem: MinMax, control: Control, all_minimizers: bool) -> Optimum:
 
 
 def _centre(problem: MinMax, variables: Ints, control: Control) -> Optimum:
-    adversary = Farthest(problem, variables)
-    status = adversary.prepare(control)
+    oracle = Farthest(problem, variables)
+    status = oracle.prepare(control)
     if status is Status.EMPTY:
         return Optimum(status, math.inf, math.inf, None)
-    if adversary.ends.direction is not None:
-        return Optimum(status, math.inf, math.inf, None, direction=adversary.ends.direction[variables])
-    if not adversary.ready:
-        return Optimum(Status.LIMIT, 0.0, math.inf, None, rounding=adversary.ends.rounding)
-    found = exchange(problem.outer, problem.size, adversary, control)
-    return replace(found, rounding=found.rounding or adversary.ends.rounding)
+    if oracle.ends.direction is not None:
+        return Optimum(status, math.inf, math.inf, None, direction=oracle.ends.direction[variables])
+    if not oracle.ready:
+        return Optimum(Status.LIMIT, 0.0, math.inf, None, rounding=oracle.ends.rounding)
+    found = exchange(problem.outer, problem.size, oracle, control)
+    return replace(found, rounding=found.rounding or oracle.ends.rounding)
 
 
 def _fit(problem: MinMax, completion: Completion, control: Control, all_minimizers: bool) -> Optimum:
@@ -80,9 +80,11 @@ def _fit(problem: MinMax, completion: Completion, control: Control, all_minimize
         inner = replace(inner, box=box if inner.outliers is None else box.intersect(inner.box))
     monomials = Monomials(problem.objective, problem.size)
     parts = split_noise(problem.objective, inner, monomials, problem.norm, control)
-    adversary = WorstNoise(monomials, parts, problem.norm, completion, explained(problem.outer, monomials))
+    oracle = WorstNoise(
+        monomials, parts, problem.norm, completion, sample_constraints(problem.outer, monomials)
+    )
     try:
-        return exchange(problem.outer, problem.size, adversary, control, all_minimizers=all_minimizers)
+        return exchange(problem.outer, problem.size, oracle, control, all_minimizers=all_minimizers)
     except NoNoiseError as error:
         return (
             _empty_throughout(problem, control)
@@ -101,8 +103,8 @@ def _game(problem: MinMax, completion: Completion, control: Control, all_minimiz
         return _empty_throughout(problem, control)
     if first.incumbent is None:
         return Optimum(Status.LIMIT, -math.inf, math.inf, None)
-    adversary = Scenarios(problem, inner, first.incumbent.point, completion, control)
-    return exchange(problem.outer, size, adversary, control, all_minimizers=all_minimizers)
+    oracle = Scenarios(problem, inner, first.incumbent.point, completion, control)
+    return exchange(problem.outer, size, oracle, control, all_minimizers=all_minimizers)
 
 
 def _empty_throughout(problem: MinMax, control: Control) -> Optimum:

@@ -21,10 +21,10 @@ _LEVELS, _VISITS = 3, 300
 _RUNAWAY = 1e9
 
 
-def confined(root: Root, adversary: Oracle, objective: Minorants, level: float, control: Control) -> Root:
+def confined(root: Root, oracle: Oracle, objective: Minorants, level: float, control: Control) -> Root:
     """A root that holds the decisions whose worst case is at most `level`. One such must be known."""
     narrower = root.copy()
-    if not narrower.enclose(control, adversary.confine(level)):
+    if not narrower.enclose(control, oracle.sublevel_set(level)):
         return root
     if narrower.bounded or objective.exact or not _tighten(narrower, objective, level, control):
         return narrower
@@ -33,7 +33,7 @@ def confined(root: Root, adversary: Oracle, objective: Minorants, level: float, 
 
 
 def lower_from_levels(
-    root: Root, adversary: Oracle, objective: Minorants, lower: float, upper: float, control: Control
+    root: Root, oracle: Oracle, objective: Minorants, lower: float, upper: float, control: Control
 ) -> float:
     """Raise a lower bound by bisection, where the decisions that reach `upper` could not be bounded.
 
@@ -41,7 +41,7 @@ def lower_from_levels(
     """
     for _ in range(_LEVELS if math.isfinite(upper - lower) else 0):
         level, narrower = 0.5 * lower + 0.5 * upper, root.copy()
-        if narrower.enclose(control, adversary.confine(level)):
+        if narrower.enclose(control, oracle.sublevel_set(level)):
             search = Search(root.presolved, narrower.node, objective, narrower.active)
             search.upper = level
             search.advance(_VISITS if narrower.bounded else 0, control)

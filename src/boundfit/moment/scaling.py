@@ -75,13 +75,13 @@ class Scaling:
         ends = np.where(signs > 0, self.box.hi[batch.variables], self.box.lo[batch.variables])
         return compose(batch, np.where(signs == 0, centre, ends), np.where(signs == 0, radius, 0.0))
 
-    def moving(self, batch: PolynomialBatch) -> Bools:
+    def varying(self, batch: PolynomialBatch) -> Bools:
         """For each row and slot, whether the variable is more than a constant."""
         return np.asarray(self.radius[batch.variables] > 0)
 
     def rows(self, batches: Sequence[PolynomialBatch]) -> list[UnitRows]:
         """All their rows in z, without the variables that are constants."""
-        return [self.forward(f.take(rows)).pruned() for f in batches for rows in alike(self.moving(f))]
+        return [self.forward(f.take(rows)).pruned() for f in batches for rows in alike(self.varying(f))]
 
     def back(self, point: Floats) -> Floats:
         """From the leading variables in z to a point of the box."""
@@ -162,9 +162,9 @@ def conditions(program: Program, scaling: Scaling, private: Bools, order: int) -
     found: list[ScaledConstraint] = []
     for number, constraint in enumerate(program.constraints):
         batch = constraint.batch
-        signs = slope_signs(batch, scaling.box, private) * scaling.moving(batch)
+        signs = slope_signs(batch, scaling.box, private) * scaling.varying(batch)
         low, high = constraint.range.lo, constraint.range.hi
-        kinds = np.column_stack([scaling.moving(batch), signs != 0, low == high])
+        kinds = np.column_stack([scaling.varying(batch), signs != 0, low == high])
         for rows in alike(kinds):
             sides = _sides(batch.take(rows), constraint.range[rows], scaling, signs[rows], order)
             for side, polynomials, powers, needed in sides:

@@ -84,6 +84,18 @@ class PolynomialBatch:
     def take(self, rows: Ints | slice) -> PolynomialBatch:
         return PolynomialBatch(self.exponents, self.coefficients[rows], self.variables[rows])
 
+    def times(self, other: PolynomialBatch) -> PolynomialBatch:
+        """The product row by row, for rows with the same variables."""
+        terms = added(
+            (tuple((left + right).tolist()), self.coefficients[:, i] * other.coefficients[:, j])
+            for i, left in enumerate(self.exponents)
+            for j, right in enumerate(other.exponents)
+        )
+        return PolynomialBatch.of_terms(terms, self.variables)
+
+    def __neg__(self) -> PolynomialBatch:
+        return PolynomialBatch(self.exponents, -self.coefficients, self.variables)
+
     def renumber(self, new_index: Ints) -> PolynomialBatch:
         """The same rows after variable i has become variable `new_index[i]`."""
         return PolynomialBatch(self.exponents, self.coefficients, new_index[self.variables])

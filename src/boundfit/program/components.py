@@ -12,17 +12,22 @@ from boundfit.program.program import Program
 from boundfit.program.reshape import rearranged, take_rows
 
 
-def components(program: Program, scopes: Sequence[Ints]) -> Ints:
-    """A label for each variable. Constraints, balls and the rows of `scopes` join their variables."""
+def connected(size: int, scopes: Sequence[Ints]) -> Ints:
+    """A label for each of `size` variables. Each row of each scope joins its variables."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    rows = [*scopes, *(c.batch.variables for c in program.constraints)]
-    rows = [each for each in (*rows, *(ball.variables[None] for ball in program.balls)) if each.size]
+    rows = [each for each in scopes if each.size]
     tails = np.concatenate([np.zeros(0, np.int64), *(np.repeat(each[:, 0], each.shape[1]) for each in rows)])
     heads = np.concatenate([np.zeros(0, np.int64), *(each.ravel() for each in rows)])
-    graph = coo_array((np.ones(len(tails), dtype=bool), (tails, heads)), shape=(program.size,) * 2)
+    graph = coo_array((np.ones(len(tails), dtype=bool), (tails, heads)), shape=(size, size))
     return np.asarray(connected_components(graph, directed=False)[1], dtype=np.int64)
+
+
+def components(program: Program, scopes: Sequence[Ints]) -> Ints:
+    """A label for each variable. Constraints, balls and the rows of `scopes` join their variables."""
+    rows = [*(c.batch.variables for c in program.constraints), *(b.variables[None] for b in program.balls)]
+    return connected(program.size, [*scopes, *rows])
 
 
 def neighbourhood(program: Program, variables: Ints, hops: int) -> Bools:

@@ -16,8 +16,8 @@ from boundfit.arith.interval import Interval
 from boundfit.minmax.dependent.game import Values
 
 ACTIVE = 1e-7
-"""A row is active, or met, within this share of its play."""
-_EVALUATIONS = 80
+"""A row is active, or met, within this share of its range. More admits cases that no proof can use."""
+_EVALUATIONS = 80  # in one climb: more reach higher peaks, at a cost in every box
 
 
 @dataclass(frozen=True, eq=False)

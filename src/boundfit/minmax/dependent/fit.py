@@ -1,4 +1,4 @@
-"""The adversary of a fit whose parameters pass through functions with the signals, as in a*u/(b + u).
+"""The oracle of a fit whose parameters pass through functions with the signals, as in a*u/(b + u).
 
 At one decision this is an ordinary fit's worst case. On a box of decisions the noise is held still, and the
 rows are affine forms.
@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -16,25 +15,24 @@ from boundfit.arith.affine import Form
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.arith.norms import dual_vector, norm
-from boundfit.contractors.objective import Minorants
-from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.minmax.dependent.game import TINY, Evaluator, box_form, linear_minorants
-from boundfit.minmax.dependent.inner import Boxed, Fixed, stays_feasible
-from boundfit.minmax.dependent.objective import BoxMinorants
+from boundfit.minmax.dependent.inner import BoxOracle, Fixed, stays_feasible
+from boundfit.minmax.oracle import at_most
 from boundfit.minmax.oracles.fit import WorstNoise
-from boundfit.minmax.oracles.noise import NoNoiseError
 from boundfit.minmax.oracles.parts import NoisePart, split_noise
+from boundfit.minmax.oracles.residuals import NoNoiseError
 from boundfit.program.definitions import Completion, moving_constraints
 from boundfit.program.monomials import Monomials
 from boundfit.program.program import Constraint, MinMax
 from boundfit.search.control import Control
 from boundfit.solvers.lp import LinearProgram, solve_lp
 
-_RETREATS = (0.0, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0)  # toward the anchor
+# Shares of the way back to the first noise known, to stay allowed on a box: finer steps lose less, slowly.
+_RETREATS = (0.0, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0)
 _ONE = np.ones(1)
 
 
-class MovingFit(Boxed):
+class MovingFit(BoxOracle):
     """`first` is a point of the inner program, and `decisions` holds the allowed ones."""
 
     least = 0.0
@@ -42,22 +40,18 @@ class MovingFit(Boxed):
     def __init__(self, problem: MinMax, decisions: Interval, first: Floats, control: Control) -> None:
         super().__init__(problem)
         assert problem.norm is not None
-        self.empty_at: Floats | None = None
-        self._order, self._control, self._moves = problem.norm, control, bool(moving_constraints(problem))
+        self._p, self._control, self._dependent = problem.norm, control, bool(moving_constraints(problem))
         self._evaluate = Evaluator(problem.inner, problem.objective, problem.size)
-        self._anchor = first[self._evaluate.free]
+        self._first = first[self._evaluate.free]
         widths = np.where(decisions.finite, decisions.hi - decisions.lo, 1 + np.abs(first[: problem.size]))
-        self._scale = np.maximum(widths, 1e-200)
+        self.scale = np.maximum(widths, 1e-200)
         self._seen: dict[bytes, Floats] = {}
-        self._proved = [self._anchor]
-        self._latest = b"", self._anchor  # a decision, and its tangents
-
-    def minorants(self, presolved: PresolvedProgram) -> Minorants:
-        return BoxMinorants(presolved.width, self._scale, self)
+        self._proved = [self._first]
+        self._latest = b"", self._first  # a decision, and its tangents
 
     def is_covered(self, decisions: Interval) -> bool:
         """Whether some noise is allowed at all these decisions."""
-        return not self._moves or stays_feasible(self.problem, decisions, self._anchor)
+        return not self._dependent or stays_feasible(self.problem, decisions, self._first)
 
     def _split(self, fixed: Fixed) -> list[NoisePart] | None:
         rows = (*fixed.objective, *(c.batch for c in fixed.program.constraints))
@@ -67,13 +61,13 @@ class MovingFit(Boxed):
             return None
         nothing = Monomials(fixed.objective, 0)
         return split_noise(
-            fixed.objective, fixed.program, nothing, self._order, self._control, closed_forms=False
+            fixed.objective, fixed.program, nothing, self._p, self._control, closed_forms=False
         )
 
     def _point(self, fixed: Fixed, parts: list[NoisePart]) -> Floats:
         """The worst values of the adversary's own variables."""
         full = fixed.known.mid
-        full[self._evaluate.free] = self._anchor
+        full[self._evaluate.free] = self._first
         for part in parts:
             full[fixed.left[part.variables]] = part.noise.worst(part.at(_ONE))
         return full[self._evaluate.free]
@@ -83,16 +77,16 @@ class MovingFit(Boxed):
         return self._evaluate(box_form(centre, radius, size), Form.of(Interval.of(point), size)).objective
 
     def _worst(self, decision: Floats) -> Floats:
-        if not len(self._anchor):
-            return self._anchor
+        if not len(self._first):
+            return self._first
         if decision.tobytes() not in self._seen:
-            fixed, points = Fixed.of(self.problem, decision), [] if self._moves else self._proved[-2:]
+            fixed, points = Fixed.of(self.problem, decision), [] if self._dependent else self._proved[-2:]
             with suppress(NoNoiseError):
                 if (parts := self._split(fixed)) is not None:
                     points.append(self._point(fixed, parts))
-            values = [norm(self._rows(decision, 0 * decision, point).centre, self._order) for point in points]
+            values = [norm(self._rows(decision, 0 * decision, point).centre, self._p) for point in points]
             self._seen = dict(list(self._seen.items())[-3:])
-            self._seen[decision.tobytes()] = points[int(np.argmax(values))] if points else self._anchor
+            self._seen[decision.tobytes()] = points[int(np.argmax(values))] if points else self._first
         return self._seen[decision.tobytes()]
 
     def tangents(self, decision: Floats) -> Floats:
@@ -101,22 +95,24 @@ class MovingFit(Boxed):
         return self._latest[1]
 
     def _tangents(self, decision: Floats) -> Floats:
-        rows = self._rows(decision, TINY * self._scale, self._worst(decision))
-        errors, slopes = (
-            np.nan_to_num(rows.centre, nan=1e100),
-            np.nan_to_num(rows.slopes) / (TINY * self._scale),
-        )
+        rows = self._rows(decision, TINY * self.scale, self._worst(decision))
+        errors = np.nan_to_num(rows.centre, nan=1e100)
+        slopes = np.nan_to_num(rows.slopes) / (TINY * self.scale)
         table = np.column_stack([slopes, errors - slopes @ decision])
-        if self._order != math.inf:
-            return np.asarray(dual_vector(errors, self._order)[None] @ table)
+        if self._p != math.inf:
+            return np.asarray(dual_vector(errors, self._p)[None] @ table)
         top = np.argsort(-np.abs(errors), kind="stable")[: 4 * len(decision) + 4]
         return np.asarray(np.sign(errors[top, None]) * table[top])
 
     def below(self, centre: Floats, radius: Floats) -> Floats:
+        """J(x) >= w @ e(x, u) for noise u that is allowed on the whole box, and w of dual norm at most 1.
+
+        The affine forms of the rows e carry their own rounding, and `linear_minorants` takes it off.
+        """
         zero, point = np.zeros((1, len(centre) + 1)), self._worst(centre)
-        if self._moves:
+        if self._dependent:
             box = Interval.between(-radius, radius) + centre
-            retreats = (point + share * (self._anchor - point) for share in _RETREATS)
+            retreats = (point + share * (self._first - point) for share in _RETREATS)
             if (allowed := next((p for p in retreats if stays_feasible(self.problem, box, p)), None)) is None:
                 return zero
             point = allowed
@@ -130,13 +126,13 @@ class MovingFit(Boxed):
     def _weights(self, rows: Form) -> list[Floats]:
         """Dual vectors from Kelley's cutting planes, for the least norm that the forms allow."""
         size, point, found = rows.slopes.shape[1], np.zeros(rows.slopes.shape[1]), list[Floats]()
-        cuts, top = np.zeros((0, size + 1)), float(norm(np.abs(rows.centre) + rows.swing, self._order))
-        level = 0.0
+        cuts, top = np.zeros((0, size + 1)), float(norm(np.abs(rows.centre) + rows.swing, self._p))
+        least = 0.0
         for _ in range(6 * size + 4):
             errors = rows.centre + rows.slopes @ point
             sure = np.sign(errors) * np.maximum(np.abs(errors) - rows.error, 0.0)
-            weights = dual_vector(sure, self._order)
-            if found and weights @ sure <= level + 0.1 * self._control.gap * level:
+            weights = dual_vector(sure, self._p)
+            if found and weights @ sure <= least + 0.1 * self._control.gap * least:
                 break
             found.append(weights)
             cuts = np.vstack(
@@ -146,32 +142,26 @@ class MovingFit(Boxed):
             program = LinearProgram(
                 matrix, -cuts[:, -1], np.append(-np.ones(size), 0.0), np.append(np.ones(size), 2 * top)
             )
-            *coordinates, level = solve_lp(program, np.array([size]), _ONE).points[0]
+            *coordinates, least = solve_lp(program, np.array([size]), _ONE).points[0]
             point = np.array(coordinates)
         return found
 
-    def prove(self, decision: Floats, tolerance: float, control: Control) -> float:
+    def global_solve(self, decision: Floats, tolerance: float, control: Control) -> float:
         fixed = Fixed.of(self.problem, decision)
         if (parts := self._split(fixed)) is None:
             return math.inf
         try:
-            noise = WorstNoise(Monomials(fixed.objective, 0), parts, self._order, Completion())
-            upper, point = noise.prove(np.zeros(0), tolerance, control), self._point(fixed, parts)
+            noise = WorstNoise(Monomials(fixed.objective, 0), parts, self._p, Completion())
+            upper, point = noise.global_solve(np.zeros(0), tolerance, control), self._point(fixed, parts)
         except NoNoiseError as error:
-            if error.proved and not self._moves:  # else the decision is allowed to a tolerance only
+            if error.proved and not self._dependent:  # else the decision is allowed to a tolerance only
                 self.empty_at = decision.copy()
             return math.inf
         self._proved, self._seen = [self._proved[-1], point], {decision.tobytes(): point}
-        self._latest = b"", self._anchor
+        self._latest = b"", self._first
         return upper
 
-    def confine(self, level: float) -> tuple[Constraint, ...]:
+    def sublevel_set(self, level: float) -> tuple[Constraint, ...]:
         """Each row is within the level: at a known noise, if that is allowed at every decision."""
-        inner, near = self.problem.inner, Interval.between(-level, level)
-        rows = tuple(Constraint(batch, near.broadcast((len(batch),))) for batch in self.problem.objective)
-        if not self._moves:
-            box, free = inner.box.copy(), self._evaluate.free
-            box.lo[free] = box.hi[free] = self._proved[-1]
-            defining = tuple(c for c in inner.constraints if c.defines is not None)
-            inner = replace(inner, box=box, constraints=defining, balls=())
-        return self.confined(replace(inner, outliers=None), rows)
+        rows = [at_most(batch, level, absolute=True) for batch in self.problem.objective]
+        return self.decisions_with(rows, None if self._dependent else self._proved[-1])

@@ -1,16 +1,21 @@
-"""An inner program that uses the decision, and what its adversaries have in common."""
+"""What the oracles of a decision-dependent inner program share: it at one decision, and cuts on boxes."""
 
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import Interval
+from boundfit.contractors.objective import Minorants
 from boundfit.contractors.presolve import PresolvedProgram
-from boundfit.minmax.oracles.scenarios import any_point, minimize_within
+from boundfit.minmax.minimize import any_point, minimize_within
+from boundfit.minmax.oracle import Oracle
+from boundfit.minmax.oracles.scenarios import holds_throughout
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.definitions import Completion, bind_rows, defined, definitions, determined
 from boundfit.program.monomials import bind, polynomial_rows
@@ -40,10 +45,8 @@ class Fixed:
         for definition in every:
             inside = box[definition.variables].intersect(definition.enclose(box))
             kept = inside.lo <= inside.hi
-            box.lo[definition.variables[kept]], box.hi[definition.variables[kept]] = (
-                inside.lo[kept],
-                inside.hi[kept],
-            )
+            narrowed = definition.variables[kept]
+            box.lo[narrowed], box.hi[narrowed] = inside.lo[kept], inside.hi[kept]
         rows = bind_rows(inner.constraints, known, box)
         left, index = np.flatnonzero(~known), np.cumsum(~known) - 1
         names = tuple(inner.names[variable] for variable in left[left < inner.shared])
@@ -68,42 +71,104 @@ class Fixed:
             return Optimum(Status.LIMIT, -math.inf, math.inf, None)
         if any_case:
             return any_point(program, control)
-        loss = [replace(batch, coefficients=-batch.coefficients) for batch in self.objective]
-        return minimize_within(program, loss, tolerance, control)
+        return minimize_within(program, [-batch for batch in self.objective], tolerance, control)
 
 
-class Boxed:
-    """What the adversaries with `BoxMinorants` have in common."""
+def box_at(problem: MinMax, decisions: Interval, move: Floats) -> Interval:
+    """The inner program's box with these decisions, and with the adversary's own variables at `move`."""
+    inner, size = problem.inner, problem.size
+    box = Interval.concatenate([decisions, inner.box[size:]])
+    free = size + np.flatnonzero(~defined(definitions(inner), inner.size)[size:])
+    box.lo[free] = box.hi[free] = move
+    return box
+
+
+def stays_feasible(problem: MinMax, decisions: Interval, move: Floats) -> bool:
+    """Whether `move` is proved feasible on a whole box of decisions, which may be infinite."""
+    box = Completion(definitions(problem.inner)).enclose(box_at(problem, decisions, move))
+    return holds_throughout(problem.inner, box)
+
+
+class BoxOracle(Oracle):
+    """Its linear functions of the decision are rows of slopes and then a constant."""
+
+    global_cuts = False
+    scale: Floats  # a length for each variable of the decision
 
     def __init__(self, problem: MinMax) -> None:
-        self.problem, self.floor = problem, 0.0
-        self.monomials = np.eye(problem.size + 1, problem.size, dtype=np.int64)
+        self.problem, self.monomials = problem, np.eye(problem.size + 1, problem.size, dtype=np.int64)
+        self.empty_at: Floats | None = None  # an allowed decision whose inner set is proved empty
 
-    def respond(self, values: Floats) -> Interval:
-        raise TypeError("no polynomial is known to be a minorant everywhere")
+    def minorants(self, presolved: PresolvedProgram, columns: Ints) -> Minorants:
+        return BoxMinorants(presolved.width, self.scale, self)
 
-    def explore(self, decision: Floats, tolerance: float, control: Control) -> bool:
+    @abstractmethod
+    def tangents(self, decision: Floats) -> Floats:
+        """At least one estimate of the worst case near `decision`. No bound uses them."""
+
+    @abstractmethod
+    def below(self, centre: Floats, radius: Floats) -> Floats | None:
+        """Functions proved to lie below the worst case on a box. None if no decision there has one."""
+
+    def decisions_with(self, rows: Sequence[Constraint], move: Floats | None) -> tuple[Constraint, ...]:
+        """A box around the decisions at which `move`, or else some move of the inner set, meets the rows."""
+        inner, size = replace(self.problem.inner, outliers=None), self.problem.size
+        if move is not None:
+            defining = tuple(c for c in inner.constraints if c.defines is not None)
+            inner = replace(
+                inner, box=box_at(self.problem, inner.box[:size], move), constraints=defining, balls=()
+            )
+        root = Root.of(PresolvedProgram(replace(inner, constraints=(*inner.constraints, *rows))))
+        axes = polynomial_rows(self.monomials[:size], Interval.of(np.eye(size)))
+        return (Constraint(axes, root.box[:size]),) if root.enclose(Control()) else ()
+
+
+class BoxMinorants(Minorants):
+    """Asks its oracle anew for each box. `rows` holds tangents, for local search to follow."""
+
+    def __init__(self, width: int, scale: Floats, oracle: BoxOracle) -> None:
+        """`scale` has a length for each variable of the decision."""
+        self._places = np.append(np.arange(len(scale)), -1)
+        super().__init__(width, self._places)
+        self._width, self._scale, self._oracle = width, scale, oracle
+        self._below = np.zeros((0, len(scale) + 1))
+
+    @property
+    def exact(self) -> bool:
         return False
 
-    def confined(self, inner: Program, more: tuple[Constraint, ...]) -> tuple[Constraint, ...]:
-        """The decision's box in `inner` with some more rows."""
-        size, root = (
-            self.problem.size,
-            Root.of(PresolvedProgram(replace(inner, constraints=inner.constraints + more))),
-        )
-        if not root.enclose(Control()):
-            return ()
-        return (
-            Constraint(polynomial_rows(self.monomials[:size], Interval.of(np.eye(size))), root.box[:size]),
-        )
+    def _estimate(self, decision: Floats) -> float:
+        return float((self._oracle.tangents(decision) @ np.append(decision, 1.0)).max())
 
+    def value(self, columns: Floats) -> float:
+        return self._estimate(columns[: len(self._scale)])
 
-def stays_feasible(problem: MinMax, decisions: Interval, point: Floats) -> bool:
-    """Whether the adversary's own variables at `point` are feasible on a box, which may be infinite."""
-    inner, functions = problem.inner, definitions(problem.inner)
-    box = Interval.concatenate([decisions, inner.box[problem.size :]])
-    free = problem.size + np.flatnonzero(~defined(functions, inner.size)[problem.size :])
-    box.lo[free] = box.hi[free] = point
-    box = Completion(functions).enclose(box)
-    rows = ((c.batch.enclose(box), c.range) for c in inner.constraints if c.defines is None)
-    return all((sides.contains(values.lo) & sides.contains(values.hi)).all() for values, sides in rows)
+    def refine(self, columns: Floats, tolerance: float) -> bool:
+        """Keep the tangents here, and a few recent ones that lie below them: they stop a descent's zigzag."""
+        size = len(self._scale)
+        tangents = np.zeros((len(here := self._oracle.tangents(columns[:size])), self._width + 1))
+        tangents[:, self._places] = here
+        recent = self.rows[self.rows @ columns < (tangents @ columns).max() - tolerance][-3 * size - 1 :]
+        self.rows = np.concatenate([recent, tangents])
+        return False
+
+    def relax(self, centre: Floats, radius: Floats, unbounded: Floats) -> tuple[Floats, Floats, float, float]:
+        size, known = len(self._scale), Minorants(self._width, self._places)
+        below = None if unbounded[:size].any() else self._oracle.below(centre[:size], radius[:size])
+        self._below = self._below[:0] if below is None else below
+        for row in self._below:
+            known.add(Interval.of(row))
+        matrix, sides, least, most = known.relax(centre, radius, unbounded)
+        if below is None and not unbounded[:size].any():
+            return matrix, sides, np.inf, -np.inf
+        return (matrix, sides, least, most) if len(known) else (matrix, sides, -np.inf, np.inf)
+
+    def scores(self, point: Floats, centre: Floats, radius: Floats) -> Floats:
+        size, scores = len(self._scale), np.zeros(len(point))
+        lost = max(
+            self._estimate(at) - float((self._below @ np.append(at, 1.0)).max(initial=-np.inf))
+            for at in (point[:size], centre[:size])
+        )
+        shares = np.nan_to_num(radius[:size] / self._scale, posinf=0.0)
+        scores[:size] = np.clip(lost, 1e-280, 1e280) * shares / max(shares.sum(), 1e-300)
+        return scores

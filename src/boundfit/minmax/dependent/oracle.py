@@ -1,4 +1,4 @@
-"""The adversary whose set, or whose function values, depend on the decision."""
+"""The oracle of a game whose inner set, or whose function values, depend on the decision."""
 
 from __future__ import annotations
 
@@ -9,22 +9,20 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
-from boundfit.contractors.objective import Minorants
-from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.contractors.propagation import contract_box
 from boundfit.minmax.dependent.ascent import WorstCase
 from boundfit.minmax.dependent.decision_rules import Policies
 from boundfit.minmax.dependent.game import box_form, linear_minorants
-from boundfit.minmax.dependent.inner import Boxed, Fixed
-from boundfit.minmax.dependent.objective import BoxMinorants
+from boundfit.minmax.dependent.inner import BoxOracle, Fixed
 from boundfit.minmax.floor import resolution, resolution_at_origin
-from boundfit.minmax.oracle import Certain
+from boundfit.minmax.oracle import at_most
 from boundfit.program.definitions import moving_constraints
+from boundfit.program.monomials import summed
 from boundfit.program.program import Constraint, MinMax
 from boundfit.search.control import Control
 from boundfit.search.outcomes import Optimum, Status
 
-_SAME = 1e-4  # points closer than this share of their scale are one
+_SAME = 1e-4  # moves within this share of their scale are one: less keeps more cases to follow
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,27 +34,21 @@ class _Site:
     proofs: int  # how many proofs' points have been tried on the way here
 
 
-class Moving(Boxed):
+class Moving(BoxOracle):
     """Follows local worst cases from one decision to the next. Each proof adds a global one."""
-
-    least = -math.inf
 
     def __init__(self, problem: MinMax, decisions: Interval, first: Floats) -> None:
         """`first` is a point of the inner program, and `decisions` holds the allowed ones."""
         super().__init__(problem)
         self.policies = Policies(problem, decisions, first)
-        self.empty_at: Floats | None = None
         self._proofs = [first[self.policies.evaluate.free]]
         self._sites: list[_Site] = []
         self._places = np.zeros((64, problem.size))  # the sites' decisions
-        self._scale = np.maximum(self.policies.scale[: problem.size], 1e-300)
-
-    def minorants(self, presolved: PresolvedProgram) -> Minorants:
-        return BoxMinorants(presolved.width, self._scale, self)
+        self.scale = np.maximum(self.policies.scale[: problem.size], 1e-300)
 
     def _nearest(self, decision: Floats) -> int:
         """The latest of the nearest sites."""
-        distances = (np.abs(self._places[: len(self._sites)] - decision) / self._scale).sum(axis=1)
+        distances = (np.abs(self._places[: len(self._sites)] - decision) / self.scale).sum(axis=1)
         return len(distances) - 1 - int(distances[::-1].argmin())
 
     def cases(self, decision: Floats) -> list[WorstCase]:
@@ -90,7 +82,7 @@ class Moving(Boxed):
         )
 
     def starts(self, decision: Floats) -> list[WorstCase]:
-        """Where policies start from. A decision without cases, perhaps not allowed, borrows the nearest."""
+        """Where decision rules start. A decision without cases, perhaps not allowed, borrows the nearest."""
         cases = self.cases(decision)
         if cases or not self._sites:
             return cases
@@ -99,6 +91,7 @@ class Moving(Boxed):
         ]
 
     def below(self, centre: Floats, radius: Floats) -> Floats | None:
+        """J(x) >= f(x, y(x)) for each affine decision rule y that is proved feasible on the whole box."""
         proofs = [list(self.policies.proved(case, radius)) for case in self.starts(centre)]
         rows = [linear_minorants(form, centre, radius) for forms in proofs for form in forms]
         if proofs and proofs[0] and all(map(len, rows)):
@@ -116,8 +109,8 @@ class Moving(Boxed):
         both = box_form(np.append(centre, own.mid), np.append(radius, own.rad), size + len(own))
         total = self.policies.evaluate(both[:size], both[size:]).objective.sums(np.zeros(1, dtype=np.int64))
         least = float(Interval.concatenate([f.enclose(box) for f in self.problem.objective]).sum().lo)
-        level = [np.append(np.zeros(size), least)] if least > -math.inf else []
-        return np.vstack([linear_minorants(total, centre, radius), *level])
+        constant = [np.append(np.zeros(size), least)] if least > -math.inf else []
+        return np.vstack([linear_minorants(total, centre, radius), *constant])
 
     def probe(
         self, decision: Floats, tolerance: float, control: Control, *, any_case: bool = False
@@ -131,7 +124,7 @@ class Moving(Boxed):
             self._proofs.append(fixed.full(found.incumbent.point)[self.policies.evaluate.free])
         return found
 
-    def prove(self, decision: Floats, tolerance: float, control: Control) -> float:
+    def global_solve(self, decision: Floats, tolerance: float, control: Control) -> float:
         found = self.probe(decision, tolerance, control)
         if found.incumbent is None or found.status is Status.EMPTY:
             return math.inf
@@ -143,16 +136,9 @@ class Moving(Boxed):
             self.floor = max(self.floor, least if abs(found.lower) <= least else 0.0)
         return -found.lower
 
-    def confine(self, level: float) -> tuple[Constraint, ...]:
-        """Some point of the inner set is at most the level: a known one, if the set stands still."""
-        inner, free = self.problem.inner, self.policies.evaluate.free
-        below = Certain(self.problem.objective, inner.shared).confine(level)
+    def sublevel_set(self, level: float) -> tuple[Constraint, ...]:
+        """Some point of the inner set is at most the level: a known one, if the set is fixed."""
+        rows = [at_most(summed(self.problem.objective, self.problem.inner.shared), level)]
         if moving_constraints(self.problem):
-            return self.confined(inner, below)
-        rows: tuple[Constraint, ...] = ()
-        for point in self._proofs[-8:]:
-            box = inner.box.copy()
-            box.lo[free] = box.hi[free] = point
-            defining = tuple(c for c in inner.constraints if c.defines is not None)
-            rows += self.confined(replace(inner, box=box, constraints=defining), below)
-        return rows
+            return self.decisions_with(rows, None)
+        return tuple(box for move in self._proofs[-8:] for box in self.decisions_with(rows, move))

@@ -12,7 +12,7 @@ from boundfit.minmax.dependent.fit import MovingFit
 from boundfit.minmax.dependent.inner import Fixed
 from boundfit.minmax.dependent.oracle import Moving
 from boundfit.minmax.exchange import exchange
-from boundfit.minmax.oracles.scenarios import any_point
+from boundfit.minmax.minimize import any_point
 from boundfit.program.definitions import moving_constraints
 from boundfit.program.program import MinMax
 from boundfit.search.control import Control
@@ -37,22 +37,22 @@ def solve_moving(problem: MinMax, control: Control, *, all_minimizers: bool = Fa
         refuted = first.status is Status.EMPTY and (problem.norm is None or not moving_constraints(problem))
         return replace(_EMPTY, empty_at=decision) if refuted else _UNKNOWN
     outer = replace(problem.outer, box=Interval.concatenate([root.box, problem.outer.box[len(root.box) :]]))
-    adversary: Moving | MovingFit
+    oracle: Moving | MovingFit
     if problem.norm is None:
-        adversary = Moving(problem, root.box[:size], fixed.full(first.incumbent.point))
-        adversary.probe(decision, 0.0, control)
-        cover = Cover(adversary, outer)
+        oracle = Moving(problem, root.box[:size], fixed.full(first.incumbent.point))
+        oracle.probe(decision, 0.0, control)
+        cover = Cover(oracle, outer)
         cover.advance(_FIRST_BOXES, control)
     else:
-        adversary = MovingFit(problem, root.box[:size], fixed.full(first.incumbent.point), control)
+        oracle = MovingFit(problem, root.box[:size], fixed.full(first.incumbent.point), control)
     found = _UNKNOWN
-    if adversary.empty_at is None:
-        found = exchange(outer, size, adversary, control, all_minimizers=all_minimizers)
+    if oracle.empty_at is None:
+        found = exchange(outer, size, oracle, control, all_minimizers=all_minimizers)
     covered = (
         cover.advance(_MOST_BOXES, control)
-        if isinstance(adversary, Moving)
-        else adversary.is_covered(root.box[:size])
+        if isinstance(oracle, Moving)
+        else oracle.is_covered(root.box[:size])
     )
-    if adversary.empty_at is not None:
-        return replace(_EMPTY, empty_at=adversary.empty_at)
+    if oracle.empty_at is not None:
+        return replace(_EMPTY, empty_at=oracle.empty_at)
     return replace(found, status=Status.LIMIT) if found.status is Status.SOLVED and not covered else found

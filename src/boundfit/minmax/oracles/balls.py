@@ -20,14 +20,13 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import EPSILON, Interval
 from boundfit.arith.norms import dual_vector, norm
-from boundfit.minmax.oracles.noise import safe_norm
-from boundfit.minmax.oracles.residuals import Errors
+from boundfit.minmax.oracles.residuals import Errors, safe_norm
 from boundfit.program.program import Program
 from boundfit.search.control import Control
 
-_ASCENT_STEPS, _KEPT = 12, 24
-_ROUNDS, _BISECTIONS = 60, 34
-_MOST_BAND = 5e7  # numbers in the banded matrix
+_ASCENT_STEPS, _KEPT = 12, 24  # steps of an ascent, and its starts: more give higher cuts, more slowly
+_ROUNDS, _BISECTIONS = 60, 34  # updates of the multipliers, and factorisations for each: tightness for time
+_MOST_BAND = 5e7  # numbers in the banded matrix: beyond this memory, the triangle inequality must do
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +55,10 @@ class _Lagrangian:
         )
         matrix: Any = csr_array(hstack([rows.matrix, own], format="csr")) / unit
         pattern = csr_array(abs(matrix) @ abs(matrix).T)
-        order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
-        self.matrix, self.offset = csr_array(matrix[order]), rows.offset[order] / unit
+        banded = reverse_cuthill_mckee(pattern, symmetric_mode=True)
+        self.matrix, self.offset = csr_array(matrix[banded]), rows.offset[banded] / unit
         self.groups = np.append(groups, groups.max() + 1 + np.arange(len(owners)))
-        pairs, rank = pattern.tocoo(), np.argsort(order)
+        pairs, rank = pattern.tocoo(), np.argsort(banded)
         self.width = int(np.abs(rank[pairs.row] - rank[pairs.col]).max(initial=0))
 
     def _band(self, multipliers: Floats) -> Floats:
@@ -87,8 +86,8 @@ class _Lagrangian:
             middle = 0.5 * (low + high)
             trial = self._factor(band, middle * (1 - 1e-8))
             if trial is not None:
-                pull = self.matrix.T @ dpbtrs(trial, self.offset, lower=1)[0]
-            if trial is not None and pull @ (pull / multipliers[self.groups]) <= total:
+                gradient = self.matrix.T @ dpbtrs(trial, self.offset, lower=1)[0]
+            if trial is not None and gradient @ (gradient / multipliers[self.groups]) <= total:
                 high, factor = middle, trial
             else:
                 low = middle
@@ -101,7 +100,11 @@ class _Lagrangian:
         return high * multipliers, error, weakest / np.linalg.norm(weakest)
 
     def proved(self, multipliers: Floats) -> float:
-        """The bound here. A rounded Cholesky factor of M - s I verifies that M is definite (Rump, 2006)."""
+        """At least sqrt(r' M^-1 r + sum_k l_k), or inf.
+
+        A rounded Cholesky factor of M - 2 `margin` I verifies that M's eigenvalues are at least `margin`
+        (Rump, 2006). The solve is charged through its residual, `missed`, and the sums are intervals.
+        """
         band, sizes, count = self._band(multipliers), abs(self.matrix), len(self.offset)
         terms = int(np.diff(self.matrix.indptr).max()) + int(np.bincount(self.matrix.indices).max()) + 8
         inverse = 1 / multipliers[self.groups]
@@ -114,7 +117,7 @@ class _Lagrangian:
         length = float(np.linalg.norm(error))
         residual = self.offset - error + self.matrix @ (inverse * (self.matrix.T @ error))
         missed = 1.001 * (float(np.linalg.norm(residual)) + terms * EPSILON * (2 * largest * length + 1))
-        # r' M^-1 r = r'w + w'd + d' M^-1 d, for d = r - M w; and M's eigenvalues are at least `margin`.
+        # r' M^-1 r = r'w + w'd + d' M^-1 d, for the computed w and d = r - M w.
         square = (Interval.of(self.offset) * error).sum() + Interval.of(multipliers).sum()
         return float((square + (length * missed + missed**2 / margin)).root(2).hi)
 
@@ -122,9 +125,9 @@ class _Lagrangian:
 class Balls:
     """Ascends from the points known. Bounds are exact in norm inf, and for one ball in norm 2."""
 
-    def __init__(self, program: Program, order: float) -> None:
+    def __init__(self, program: Program, p: float) -> None:
         """Each ball must lie within the box."""
-        self._order, self._centre, self._radius = order, program.box.mid, program.box.rad
+        self._p, self._centre, self._radius = p, program.box.mid, program.box.rad
         groups = len(program.balls) + np.arange(program.size)
         for number, ball in enumerate(program.balls):
             members = ball.variables
@@ -136,10 +139,10 @@ class Balls:
     def suit(program: Program) -> bool:
         """Whether the box takes nothing from the balls, rounding aside."""
         for ball in program.balls:
-            box, reach = program.box[ball.variables], ball.radius * (1 - 1e-12)
-            if (box.lo > ball.centre - reach).any() or (box.hi < ball.centre + reach).any():
+            box, radius = program.box[ball.variables], ball.radius * (1 - 1e-12)
+            if (box.lo > ball.centre - radius).any() or (box.hi < ball.centre + radius).any():
                 return False
-        return not program.constraints
+        return True
 
     def _affine(self, errors: Sequence[Errors]) -> _Affine:
         columns = [each.variables[:, each.exponents[1:].argmax(axis=1)] for each in errors]
@@ -153,28 +156,28 @@ class Balls:
             np.concatenate([each.spread for each in errors]),
         )
 
-    def _along(self, pull: Floats) -> Floats:
+    def _along(self, gradient: Floats) -> Floats:
         """The allowed point that goes farthest in this direction."""
-        pull = pull / max(np.abs(pull).max(), 1e-300)
-        lengths = _group_norms(pull, self._groups) * (1 + (len(pull) + 8) * EPSILON)
-        return np.asarray(pull / np.maximum(lengths, 1e-100)[self._groups])
+        gradient = gradient / max(np.abs(gradient).max(), 1e-300)
+        lengths = _group_norms(gradient, self._groups) * (1 + (len(gradient) + 8) * EPSILON)
+        return np.asarray(gradient / np.maximum(lengths, 1e-100)[self._groups])
 
     def _ascend(self, rows: _Affine, starts: Sequence[Floats], steps: int) -> tuple[Floats, float]:
         """The norm is convex, so the point that is best for its tangent does no worse."""
-        values = [float(norm(rows.sizes(start), self._order)) for start in starts]
+        values = [float(norm(rows.sizes(start), self._p)) for start in starts]
         point, value, transposed = starts[int(np.argmax(values))], max(values), rows.matrix.T
         for _ in range(steps):
             error = rows.offset + rows.matrix @ point
-            weights = np.copysign(dual_vector(np.abs(error) + rows.spread, self._order), error)
+            weights = np.copysign(dual_vector(np.abs(error) + rows.spread, self._p), error)
             moved = self._along(transposed @ weights)
-            before, higher = value, float(norm(rows.sizes(moved), self._order))
+            before, higher = value, float(norm(rows.sizes(moved), self._p))
             if higher > value:
                 point, value = moved, higher
             if not higher > before * (1 + 1e-6):
                 break
         return point, value
 
-    def _row_reach(self, rows: _Affine) -> Floats:
+    def _row_radii(self, rows: _Affine) -> Floats:
         """How far the noise can move each row."""
         entries = rows.matrix.tocoo()
         unit = max(np.abs(entries.data).max(), 1e-300)
@@ -185,8 +188,8 @@ class Balls:
 
     def worst(self, errors: Sequence[Errors]) -> Floats:
         rows = self._affine(errors)
-        if self._order == math.inf:
-            row = int((np.abs(rows.offset) + rows.spread + self._row_reach(rows)).argmax())
+        if self._p == math.inf:
+            row = int((np.abs(rows.offset) + rows.spread + self._row_radii(rows)).argmax())
             point = self._along(math.copysign(1.0, rows.offset[row]) * rows.matrix[[row]].toarray()[0])
         else:
             point = self._ascend(rows, self._known, _ASCENT_STEPS)[0]
@@ -195,13 +198,13 @@ class Balls:
     def bound(self, errors: Sequence[Errors], tolerance: float, control: Control) -> float:
         rows = self._affine(errors)
         still, sizes = np.abs(rows.offset) + rows.spread, abs(rows.matrix)
-        bound = safe_norm(still + self._row_reach(rows), self._order)
-        if self._order != math.inf:
+        bound = safe_norm(still + self._row_radii(rows), self._p)
+        if self._p != math.inf:
             # The triangle inequality, with the norm of A x interpolated between its 1-norm and its 2-norm.
             total = float(_group_norms(sizes.sum(axis=0), self._groups).sum())
             stretch = math.sqrt(sizes.sum(axis=0).max()) * math.sqrt(sizes.sum(axis=1).max())
-            moved = total if self._order == 1 else min(total, stretch * math.sqrt(self._groups.max() + 1))
-            bound = min(bound, safe_norm(still, self._order) + moved)
+            moved = total if self._p == 1 else min(total, stretch * math.sqrt(self._groups.max() + 1))
+            bound = min(bound, safe_norm(still, self._p) + moved)
             point, value = self._ascend(rows, self._known, 10 * _ASCENT_STEPS)
             if bound > value + tolerance and 0 < value < math.inf:
                 point, dual = self._dual_bound(rows, point, tolerance, control)
@@ -219,7 +222,7 @@ class Balls:
             return point, math.inf
         error = dual.offset + dual.matrix[:, : len(point)] @ point
         multipliers, bound = _group_norms(dual.matrix.T @ error, dual.groups), math.inf
-        stretch = len(rows.offset) ** max(1 / self._order - 0.5, 0.0) * (1 + 16 * EPSILON)
+        stretch = len(rows.offset) ** max(1 / self._p - 0.5, 0.0) * (1 + 16 * EPSILON)
         for _ in range(_ROUNDS if len(multipliers) > 1 else 1):
             floor = 1e-9 * multipliers.max() or 1.0
             multipliers, error, weakest = dual.best_multiple(np.maximum(multipliers, floor))

@@ -20,8 +20,7 @@ from boundfit.contractors.tolerance import NOISE_SHARE
 from boundfit.minmax.oracles.elimination import Elimination, spread_out
 from boundfit.minmax.oracles.expression import Expression
 from boundfit.minmax.oracles.grid import loss_tables, summing_error
-from boundfit.minmax.oracles.noise import safe_norm
-from boundfit.minmax.oracles.residuals import Errors, Residuals
+from boundfit.minmax.oracles.residuals import Errors, Residuals, safe_norm
 from boundfit.program.definitions import Completion, defined, definitions
 from boundfit.program.program import Program
 

@@ -11,12 +11,12 @@ from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.compiled import kernel
 
 MOST_WIDTH = 20
-"""The most variables that one table may have."""
+"""The most variables that one table may have. Each one more admits a longer lag, at twice the time."""
 
 
 @kernel
 def _eliminate(
-    order: Ints,
+    sequence: Ints,
     counts: Ints,
     buckets: Ints,
     members: Ints,
@@ -28,13 +28,13 @@ def _eliminate(
     largest: bool,
     state: Ints,
 ) -> None:
-    """Fill in the last `len(order)` tables, one for each variable, then walk back to a best `state`."""
-    size = len(order)
+    """Fill in the last `len(sequence)` tables, one for each variable, then walk back to a best `state`."""
+    size = len(sequence)
     first = len(starts) - 1 - size
     for step in range(2 * size):
         forward = step < size
         position = step if forward else 2 * size - 1 - step
-        own, table = order[position], first + position
+        own, table = sequence[position], first + position
         for entry in range(offsets[table + 1] - offsets[table] if forward else 1):
             if forward:
                 for e in range(starts[table], starts[table + 1]):
@@ -64,15 +64,15 @@ def _starts(lengths: Sequence[int] | Ints) -> Ints:
 class Elimination:
     """The plan for tables with these scopes: in each array, a row lists the variables of one table.
 
-    Variables are numbered in order of time, and each is eliminated as soon as no later table has it.
+    Variables are numbered as time runs, and each is eliminated as soon as no later table has it.
     """
 
     def __init__(self, scopes: Sequence[Ints], size: int) -> None:
         last = np.zeros(size, dtype=np.int64)
         for scope in scopes:
             np.maximum.at(last, scope, scope.max(axis=1, keepdims=True))
-        self._scopes, self._order = scopes, np.argsort(last, kind="stable")
-        rank = np.argsort(self._order)
+        self._scopes, self._sequence = scopes, np.argsort(last, kind="stable")
+        rank = np.argsort(self._sequence)
         tables = [row for scope in scopes for row in rank[scope].tolist()]
         buckets: list[list[int]] = [[] for _ in range(size)]
         for table, row in enumerate(tables):
@@ -89,13 +89,13 @@ class Elimination:
         self._buckets = _starts([len(bucket) for bucket in buckets])
         self._members = np.fromiter(chain.from_iterable(buckets), np.int64)
         self._starts = _starts([len(table) for table in tables])
-        self._variables = self._order[np.fromiter(chain.from_iterable(tables), np.int64)]
+        self._variables = self._sequence[np.fromiter(chain.from_iterable(tables), np.int64)]
         self._made = self._starts[given:] - self._starts[given]
         self._made_variables = self._variables[self._starts[given] :]
 
     def _layout(self, counts: Ints) -> tuple[Floats, Floats]:
         """The strides and the lengths of the tables that elimination makes."""
-        lengths, strides = np.ones(len(self._order)), np.ones(len(self._made_variables))
+        lengths, strides = np.ones(len(self._sequence)), np.ones(len(self._made_variables))
         widths = np.diff(self._made)
         for depth in range(widths.max()):
             (deep,) = np.nonzero(widths > depth)
@@ -109,7 +109,7 @@ class Elimination:
         if self.too_wide:
             return np.inf
         given = sum(len(scope) * counts[scope].max(axis=0).prod(dtype=float) for scope in self._scopes)
-        return float(max(given, self._layout(counts)[1] @ counts[self._order]))
+        return float(max(given, self._layout(counts)[1] @ counts[self._sequence]))
 
     def maximise(self, counts: Ints, tables: Sequence[Floats], *, largest: bool = False) -> Ints:
         """The states that make the sum of the tables greatest, or with `largest` their maximum.
@@ -126,7 +126,7 @@ class Elimination:
         values = np.concatenate([*(table.ravel() for table in tables), np.empty(int(made_lengths.sum()))])
         state = np.zeros(len(counts), dtype=np.int64)
         _eliminate(
-            self._order,
+            self._sequence,
             counts,
             self._buckets,
             self._members,

@@ -1,4 +1,8 @@
-"""The adversary of a Chebyshev centre: the point of a set that is farthest from the decision."""
+"""The oracle of a Chebyshev centre: the point of a set that is farthest from the decision.
+
+For a point y of the set and weights w of dual norm at most 1, w @ (y - x) <= |y - x| <= J(x) is a cut
+(Hölder). The rounding of w @ y is taken off its constant.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +16,7 @@ from boundfit.arith.interval import EPSILON, Interval
 from boundfit.arith.norms import dual_vector, norm, norm_above
 from boundfit.contractors.objective import Minorants
 from boundfit.contractors.presolve import PresolvedProgram
+from boundfit.minmax.oracle import Oracle
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.program import Constraint, MinMax
 from boundfit.search.branch_and_bound import Search
@@ -21,19 +26,19 @@ from boundfit.search.outcomes import Status
 from boundfit.search.ranges import Ends
 from boundfit.search.root import Root
 
-_BOX_GAP = 0.05  # how well the set's box is known before any distance is sought
-_ASCENTS = 3  # known points from which `explore` climbs
+_BOX_GAP = 0.05  # the gap on the set's box: a tighter box costs more once, and shortens each later search
+_ASCENTS = 3  # known points from which `local_solve` climbs: more find more peaks, at a local search each
 
 
-class _Remoteness(Minorants):
+class _NegatedDistance(Minorants):
     """Minus the sum of |(x_i - centre_i) / unit|^p.
 
     It is concave, so secants bound it from below on a box.
     """
 
-    def __init__(self, width: int, variables: Ints, centre: Floats, unit: float, order: int) -> None:
+    def __init__(self, width: int, variables: Ints, centre: Floats, unit: float, p: int) -> None:
         super().__init__(width, variables)
-        self._variables, self._centre, self._unit, self._order = variables, centre, unit, order
+        self._variables, self._centre, self._unit, self._p = variables, centre, unit, p
         self.rows = np.zeros((1, width + 1))
 
     @property
@@ -41,7 +46,7 @@ class _Remoteness(Minorants):
         return False
 
     def _terms(self, values: Floats) -> Floats:
-        return (np.abs(values - self._centre) / self._unit) ** self._order
+        return (np.abs(values - self._centre) / self._unit) ** self._p
 
     def value(self, columns: Floats) -> float:
         return -float(self._terms(columns[self._variables]).sum())
@@ -50,16 +55,18 @@ class _Remoteness(Minorants):
         """Keep the tangent plane for local search to follow. It is no minorant, so no bound uses it."""
         away = (columns[self._variables] - self._centre) / self._unit
         self.rows = np.zeros_like(self.rows)
-        self.rows[0, self._variables] = (
-            -self._order * np.sign(away) * np.abs(away) ** (self._order - 1) / self._unit
-        )
+        self.rows[0, self._variables] = -self._p * np.sign(away) * np.abs(away) ** (self._p - 1) / self._unit
         self.rows[0, -1] = self.value(columns) - self.rows[0] @ columns
         return False
 
     def _secants(self, centre: Floats, radius: Floats) -> tuple[Floats, Floats, Floats]:
-        """The slope and offset of a line above each term, and the term's largest value."""
+        """The slope and offset of a line above each term, and the term's largest value.
+
+        A convex term lies below any line that is above it at both ends. `heights` are raised by the rounding
+        of the power, and each offset by that of the line at the ends.
+        """
         ends = centre[self._variables] + np.array([[-1.0], [1.0]]) * radius[self._variables]
-        heights = self._terms(ends) * (1 + (2 * self._order + 16) * EPSILON) + 1e-290
+        heights = self._terms(ends) * (1 + (2 * self._p + 16) * EPSILON) + 1e-290
         slopes = np.where(ends[1] > ends[0], (heights[1] - heights[0]) / (ends[1] - ends[0]), 0.0)
         rounding = (len(slopes) + 4) * EPSILON * (heights + np.abs(slopes * ends))
         return slopes, (heights - slopes * ends + rounding).max(axis=0), heights.max(axis=0)
@@ -77,14 +84,14 @@ class _Remoteness(Minorants):
         return scores
 
 
-class Farthest:
+class Farthest(Oracle):
     """Keeps the set's narrowed box and every point found, from one decision to the next."""
 
     least = 0.0
 
     def __init__(self, problem: MinMax, variables: Ints) -> None:
         assert problem.norm is not None
-        self._order, self._variables = problem.norm, variables
+        self._p, self._variables = problem.norm, variables
         self.monomials = np.eye(problem.size + 1, problem.size, dtype=np.int64)
         root = Root.of(PresolvedProgram(problem.inner))
         decision = slice(problem.size)  # no row of the set uses it
@@ -94,22 +101,18 @@ class Farthest:
         self._points = np.zeros((0, problem.size))
 
     def prepare(self, control: Control) -> Status:
-        """Find the set's box and its extreme points. The adversary can play if `ready` is then true."""
+        """Find the set's box and its extreme points. The oracle can answer if `ready` is then true."""
         status = self.ends.solve(
-            replace(control, gap=0.1 * control.gap if self._order == math.inf else max(_BOX_GAP, control.gap))
+            replace(control, gap=0.1 * control.gap if self._p == math.inf else max(_BOX_GAP, control.gap))
         )
         for point in self.ends.points:
             self._learn(point)
+        self.floor = 4 * float(norm(self.ends.floors, self._p))  # a smaller set is a point, up to rounding
         return status
 
     @property
     def ready(self) -> bool:
         return bool(self._known) and bool(self.ends.outer.finite.all())
-
-    @property
-    def floor(self) -> float:
-        """A gap below this counts as closed: the set is then a single point, to within rounding."""
-        return 4 * float(norm(self.ends.floors, self._order))
 
     def _learn(self, candidate: Candidate) -> None:
         if not any(candidate is known for known in self._known):
@@ -117,29 +120,26 @@ class Farthest:
             self._points = np.vstack([self._points, candidate.point[self._variables]])
 
     def _distances(self, decision: Floats) -> Floats:
-        return norm(self._points - decision, self._order)
+        return norm(self._points - decision, self._p)
 
-    def respond(self, values: Floats) -> Interval:
+    def cut(self, values: Floats) -> Interval:
         point = self._points[self._distances(values[:-1]).argmax()]
-        weights = dual_vector(point - values[:-1], self._order)
+        weights = dual_vector(point - values[:-1], self._p)
         offset, rounding = weights @ point, (len(point) + 2) * EPSILON * (np.abs(weights) @ np.abs(point))
         return Interval.of(np.append(-weights, offset - rounding))
 
     def _search(self, decision: Floats, tolerance: float) -> tuple[Search, float]:
         """A search for the farthest point, and the unit in which it measures distance."""
-        root, order = self.ends.root, int(self._order)
-        unit = max(
-            float(self._distances(decision).max()),
-            1e-3 * norm_above(self.ends.outer - decision, order),
-            1e-290,
-        )
-        objective = _Remoteness(root.presolved.width, self._variables, decision, unit, order)
+        root, p = self.ends.root, int(self._p)
+        corner = norm_above(self.ends.outer - decision, p)
+        unit = max(float(self._distances(decision).max()), 1e-3 * corner, 1e-290)
+        objective = _NegatedDistance(root.presolved.width, self._variables, decision, unit, p)
         return Search(
-            root.presolved, root.node, objective, root.active, relative=min(order * tolerance / unit, 0.5)
+            root.presolved, root.node, objective, root.active, relative=min(p * tolerance / unit, 0.5)
         ), unit
 
-    def explore(self, decision: Floats, tolerance: float, control: Control) -> bool:
-        if self._order == math.inf:
+    def local_solve(self, decision: Floats, tolerance: float, control: Control) -> bool:
+        if self._p == math.inf:
             return False
         before = self._distances(decision)
         for index in np.argsort(-before)[:_ASCENTS]:
@@ -148,37 +148,33 @@ class Farthest:
             search.descend(self._known[index].point, self.ends.root.node, control)
             if (
                 search.incumbent is not None
-                and norm(search.incumbent.point[self._variables] - decision, self._order)
+                and norm(search.incumbent.point[self._variables] - decision, self._p)
                 > before[index] + 0.1 * tolerance
             ):
                 self._learn(search.incumbent)
         return bool(self._distances(decision).max() > before.max() + tolerance)
 
-    def prove(self, decision: Floats, tolerance: float, control: Control) -> float:
-        corner = norm_above(self.ends.outer - decision, self._order)
+    def global_solve(self, decision: Floats, tolerance: float, control: Control) -> float:
+        """The lesser of the distance to the box's farthest corner, and the root of a search's bound."""
+        corner = norm_above(self.ends.outer - decision, self._p)
         distances = self._distances(decision)
-        if self._order == math.inf or corner <= distances.max() + tolerance:
+        if self._p == math.inf or corner <= distances.max() + tolerance:
             return corner
         search, unit = self._search(decision, tolerance)
         search.offer(self._known[distances.argmax()])
         enough = -(
-            ((distances.max() + 8 * tolerance) / unit) ** self._order
-        )  # then the decision has to move anyway
+            ((distances.max() + 8 * tolerance) / unit) ** self._p
+        )  # the decision must then move anyway
         while not (search.finished or control.expired or search.upper < enough):
             search.advance(4, control)
         assert search.incumbent is not None
         self._learn(search.incumbent)
         self.ends.root.active, self.ends.rounding = search.linear.active, search.rounding_shows
         return min(
-            corner, float((Interval.of(-min(search.lower, search.upper)).root(int(self._order)) * unit).hi)
+            corner, float((Interval.of(-min(search.lower, search.upper)).root(int(self._p)) * unit).hi)
         )
 
-    def confine(self, level: float) -> tuple[Constraint, ...]:
+    def sublevel_set(self, level: float) -> tuple[Constraint, ...]:
         near = Interval.between(-level, level) + self._points[0]
-        return tuple(
-            Constraint(
-                PolynomialBatch.of_terms({(1,): Interval.of(1.0)}, np.array([[index]])),
-                near[index : index + 1],
-            )
-            for index in range(len(near))
-        )
+        axes = (PolynomialBatch.of_terms({(1,): Interval.of(1.0)}, np.array([[i]])) for i in range(len(near)))
+        return tuple(Constraint(axis, near[i : i + 1]) for i, axis in enumerate(axes))

@@ -12,8 +12,7 @@ from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.errors import InputError
 from boundfit.minmax.oracles.elimination import Elimination
 from boundfit.minmax.oracles.grid import NoiseGrid
-from boundfit.minmax.oracles.noise import NoCore, Noise
-from boundfit.minmax.oracles.residuals import Errors, Residuals, owned_slots
+from boundfit.minmax.oracles.residuals import Errors, NoCore, Noise, Residuals, owned_slots
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.components import components, restricted
 from boundfit.program.monomials import Monomials
@@ -33,10 +32,10 @@ class NoisePart:
         return [rows.at(values) for rows in self.batches]
 
 
-def _alone(objective: Sequence[PolynomialBatch], program: Program, order: float) -> Bools:
+def _alone(objective: Sequence[PolynomialBatch], program: Program, p: float) -> Bools:
     """The variables that a row may set without regard to anything else."""
     uses = np.zeros(program.size, dtype=np.int64)
-    if order != math.inf:  # in that norm one row counts at a time
+    if p != math.inf:  # in that norm one row counts at a time
         for batch in objective:
             for column in batch.variables.T:
                 np.add.at(uses, column, 1)
@@ -63,26 +62,26 @@ def split_noise(
     objective: Sequence[PolynomialBatch],
     program: Program,
     monomials: Monomials,
-    order: float,
+    p: float,
     control: Control,
     *,
     closed_forms: bool = True,
 ) -> list[NoisePart]:
     """No constraint may use the decision. Without `closed_forms`, all the noise is in the core."""
     _check_bounded(objective, program, monomials.size)
-    alone = _alone(objective, program, order) & closed_forms
+    alone = _alone(objective, program, p) & closed_forms
     batches = [
-        Residuals(batch, monomials, program.box, owned_slots(batch, monomials.size, alone), order)
+        Residuals(batch, monomials, program.box, owned_slots(batch, monomials.size, alone), p)
         for batch in objective
     ]
     plain = [rows for rows in batches if not rows.variables.size]
-    parts = [NoisePart(plain, np.zeros(0, dtype=np.int64), NoCore(order))] if plain else []
+    parts = [NoisePart(plain, np.zeros(0, dtype=np.int64), NoCore(p))] if plain else []
     for group, kept in _groups([rows for rows in batches if rows.variables.size], program):
         index = np.cumsum(kept) - 1
         for rows in group:
             rows.variables = index[rows.variables]
         parts.append(
-            NoisePart(group, np.flatnonzero(kept), _method(group, restricted(program, kept), order, control))
+            NoisePart(group, np.flatnonzero(kept), _method(group, restricted(program, kept), p, control))
         )
     return parts
 
@@ -104,7 +103,7 @@ def _groups(batches: list[Residuals], program: Program) -> list[tuple[list[Resid
     ]
 
 
-def _method(batches: list[Residuals], program: Program, order: float, control: Control) -> Noise:
+def _method(batches: list[Residuals], program: Program, p: float, control: Control) -> Noise:
     if program.outliers is not None and (
         (program.outliers.groups >= 0).any() or any(c.groups is not None for c in program.constraints)
     ):
@@ -118,12 +117,12 @@ def _method(batches: list[Residuals], program: Program, order: float, control: C
             curved[rows.variables[:, rows.exponents.max(axis=0) > 1]] = True
         plan = Elimination([rows.variables for rows in batches], program.size)
         if NoiseGrid.affordable(curved, plan):
-            return NoiseGrid(program.box, curved, plan, order)
+            return NoiseGrid(program.box, curved, plan, p)
     if not program.constraints and all(rows.exponents.sum(axis=1).max() == 1 for rows in batches):
         from boundfit.minmax.oracles.balls import Balls
 
         if Balls.suit(program):
-            return Balls(program, order)
+            return Balls(program, p)
     from boundfit.minmax.oracles.sets import Sets
 
-    return Sets(batches, program, order, control)
+    return Sets(batches, program, p, control)

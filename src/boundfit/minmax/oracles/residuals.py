@@ -1,13 +1,15 @@
 """The rows of a regression error, with the noise that a row owns taken out in closed form.
 
 Noise u_j in [-1, 1] that only row t has, and that enters it as s_j u_j, makes the worst |e_t| equal to
-|e_t at u = 0| + sum_j |s_j|. The rest of the noise is the *core*.
+|e_t at u = 0| + sum_j |s_j|. The rest of the noise is the *core*, over which a `Noise` maximises.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from boundfit.arith.interval import EPSILON, Interval
 from boundfit.arith.norms import norm
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.monomials import Monomials
+from boundfit.search.control import Control
 
 
 def noise_product(powers: Ints, slots: Sequence[Floats]) -> Floats | float:
@@ -48,12 +51,8 @@ class Errors:
 
     def take(self, row: int) -> Errors:
         one = slice(row, row + 1)
-        return Errors(
-            self.exponents,
-            tuple(each[one] for each in self.coefficients),
-            self.variables[one],
-            self.spread[one],
-        )
+        coefficients = tuple(each[one] for each in self.coefficients)
+        return Errors(self.exponents, coefficients, self.variables[one], self.spread[one])
 
     def batch(self) -> PolynomialBatch:
         return PolynomialBatch(
@@ -88,36 +87,30 @@ def owned_slots(batch: PolynomialBatch, size: int, alone: Bools) -> Ints:
     """The noise slots whose variables are `alone`, and enter affinely with no other noise as a factor."""
     noisy = np.flatnonzero(batch.variables[0] >= size)
     degrees = batch.exponents[:, noisy].sum(axis=1)
-    return np.array(
-        [
-            slot
-            for slot in noisy
-            if (degrees[batch.exponents[:, slot] > 0] == 1).all() and alone[batch.variables[:, slot]].all()
-        ],
-        dtype=np.int64,
-    )
+    affine = [slot for slot in noisy if (degrees[batch.exponents[:, slot] > 0] == 1).all()]
+    return np.array([slot for slot in affine if alone[batch.variables[:, slot]].all()], dtype=np.int64)
 
 
 class Residuals:
     """One batch of the objective, prepared for fast evaluation in plain floating point.
 
     What that loses is charged once: over the rows, monomial m multiplies a vector whose norm is at most
-    `sizes[m]`, and which is known, and evaluated, to within `doubts[m]` in that norm.
+    `sizes[m]`, and which is known, and evaluated, to within `rounding[m]` in that norm.
     """
 
     def __init__(
-        self, batch: PolynomialBatch, monomials: Monomials, box: Interval, owned: Ints, order: float
+        self, batch: PolynomialBatch, monomials: Monomials, box: Interval, owned: Ints, p: float
     ) -> None:
         self.rows, self._count = len(batch), len(monomials)
         core = np.setdiff1d(np.flatnonzero(batch.variables[0] >= monomials.size), owned)
         self.variables: Ints = batch.variables[:, core]
-        self.sizes, self.doubts = np.zeros((2, len(monomials)))
+        self.sizes, self.rounding = np.zeros((2, len(monomials)))
         patterns: dict[tuple[int, ...], dict[int, Floats]] = {(0,) * len(core): {}}
         slopes: dict[int, dict[int, Floats]] = {slot: {} for slot in owned.tolist()}
         for term, monomial in enumerate(monomials.of_terms(batch).tolist()):
             powers, exact = batch.exponents[term], batch.coefficients[:, term]
             coefficient = 0.5 * exact.lo + 0.5 * exact.hi
-            self._charge(batch, term, monomial, box, monomials.size, order)
+            self._charge(batch, term, monomial, box, monomials.size, p)
             for slot in owned[powers[owned] > 0].tolist():
                 noise = box[batch.variables[:, slot]]
                 slopes[slot][monomial] = coefficient * (0.5 * noise.hi - 0.5 * noise.lo)
@@ -134,16 +127,21 @@ class Residuals:
         self._simple = _Linear.of(simple, self.rows)
 
     def _charge(
-        self, batch: PolynomialBatch, term: int, monomial: int, box: Interval, size: int, order: float
+        self, batch: PolynomialBatch, term: int, monomial: int, box: Interval, size: int, p: float
     ) -> None:
-        reach: Floats | float = 1.0
+        """A term c * (product of noise) is at most |c| * `largest` in each row.
+
+        Taking c at its midpoint errs by at most its width times that, and the `steps` operations that
+        evaluate it by EPSILON of it each. The factor 1.001 covers the rounding of these norms.
+        """
+        largest: Floats | float = 1.0
         for slot in np.flatnonzero((batch.exponents[term] > 0) & (batch.variables[0] >= size)):
-            reach = reach * box[batch.variables[:, slot]].mag ** batch.exponents[term, slot]
+            largest = largest * box[batch.variables[:, slot]].mag ** batch.exponents[term, slot]
         exact, steps = batch.coefficients[:, term], 2 * len(batch.exponents) + 4 * batch.degree + 16
-        length = 1.001 * float(norm(exact.mag * reach, order))
+        length = 1.001 * float(norm(exact.mag * largest, p))
         self.sizes[monomial] += length
-        self.doubts[monomial] += 1.001 * float(norm((exact.hi - exact.lo) * reach, order))
-        self.doubts[monomial] += steps * EPSILON * length
+        self.rounding[monomial] += 1.001 * float(norm((exact.hi - exact.lo) * largest, p))
+        self.rounding[monomial] += steps * EPSILON * length
 
     def at(self, values: Floats) -> Errors:
         spread = self._simple.at(np.abs(values))
@@ -156,22 +154,22 @@ class Residuals:
         """Whether the spread is a sum of multiples of the monomials' sizes."""
         return not self._mixed
 
-    def reach(self, weights: Floats, rows: Ints | slice = slice(None)) -> Floats:
-        """Those multiples, in a weighted sum of some rows."""
+    def radii(self, weights: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        """Those multiples r, so that the weighted sum of these rows' spreads is r @ |values|."""
         total = np.zeros(self._count)
         total[self._simple.monomials] = self._simple.matrix[:, rows] @ weights
         return total
 
     def weighted(self, values: Floats, point: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """The coefficients of sum_t weights[t] e_t at `point` and the worst owned noise; and its `reach`."""
+        """The coefficients of sum_t weights[t] e_t at `point` and the worst owned noise; and its `radii`."""
         slots, sizes = list(point[self.variables.T]), np.abs(weights)
-        reach = self.reach(sizes)
-        total = reach * np.sign(values)
+        radii = self.radii(sizes)
+        total = radii * np.sign(values)
         for slope in self._mixed:
             slope.add_to(total, sizes * np.sign(slope.at(values)))
         for powers, term in zip(self.exponents, self._terms, strict=True):
             term.add_to(total, weights * noise_product(powers, slots) if powers.any() else weights)
-        return total, reach
+        return total, radii
 
     def matrix(self, point: Floats, rows: Ints) -> Floats:
         """The coefficients of some rows, at `point` and with the owned noise in mid-range."""
@@ -179,3 +177,43 @@ class Residuals:
         for powers, term in zip(self.exponents, self._terms, strict=True):
             total[term.monomials] += term.matrix[:, rows] * noise_product(powers, slots)
         return total.T
+
+
+class NoNoiseError(Exception):
+    """No allowed noise was found."""
+
+    def __init__(self, *, proved: bool) -> None:
+        self.proved = proved  # that there is none
+
+
+class Noise(Protocol):
+    """Maximises the norm of some rows over the variables that they share."""
+
+    def worst(self, errors: Sequence[Errors]) -> Floats:
+        """An allowed point at which the norm is large. It is called often."""
+
+    def bound(self, errors: Sequence[Errors], tolerance: float, control: Control) -> float:
+        """A proved bound on the norm. Afterwards `worst` comes within `tolerance` of it, if it can."""
+
+
+def safe_norm(sizes: Floats, p: float) -> float:
+    """At least the norm of `sizes`, even if each is a few roundings too small.
+
+    In any order, a sum of n terms of one sign errs by less than n * EPSILON of itself (Higham, Accuracy and
+    Stability, section 4.2).
+    """
+    value = float(norm(sizes, p)) * (1 + (len(sizes) + 64) * EPSILON)
+    return value if value >= 0 else math.inf
+
+
+class NoCore:
+    """Rows that share no noise."""
+
+    def __init__(self, p: float) -> None:
+        self._p = p
+
+    def worst(self, errors: Sequence[Errors]) -> Floats:
+        return np.zeros(0)
+
+    def bound(self, errors: Sequence[Errors], tolerance: float, control: Control) -> float:
+        return safe_norm(worst_sizes(errors, np.zeros(0)), self._p)

@@ -1,50 +1,35 @@
-"""The adversary of a general game on a fixed set. Each of its points turns the objective into a minorant."""
+"""The oracle of a game on a fixed set Y: each move y in Y gives the cut f(x, y) <= max over Y of f(x, .).
+
+A move that is feasible only to a tolerance proves nothing. So it is replaced by a box that is proved to hold
+a feasible one, and the coefficients of the cut are enclosed over that box.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import time
 from dataclasses import replace
 
 import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
-from boundfit.minmax.exchange import exchange
-from boundfit.minmax.oracle import Certain
-from boundfit.minmax.oracles.moves import enclose_move, hull
+from boundfit.minmax.minimize import minimize_within
+from boundfit.minmax.oracle import Oracle, at_most
 from boundfit.program.batch import PolynomialBatch
-from boundfit.program.definitions import Completion
+from boundfit.program.definitions import Completion, definitions
 from boundfit.program.monomials import Monomials, bind, polynomial_rows, substitute
 from boundfit.program.program import Constraint, MinMax, Program
 from boundfit.search.control import Control
-from boundfit.search.feasible import descend, find_point
-from boundfit.search.outcomes import Optimum, Status
+from boundfit.search.feasible import descend
+from boundfit.search.outcomes import Status
 
-_ASCENTS = 2  # known points from which `explore` climbs
-_GAP_SHARE = 0.25
-
-
-def minimize_within(
-    program: Program, loss: Sequence[PolynomialBatch], tolerance: float, control: Control
-) -> Optimum:
-    """A quiet global minimisation, to `tolerance` or to a share of the gap."""
-    inner = replace(control, gap=_GAP_SHARE * control.gap, progress=None)
-    return exchange(program, program.shared, Certain(loss, program.shared), inner, enough=tolerance)
+_ASCENTS = 2  # known moves from which `local_solve` climbs: more find more peaks, at a local search each
+_PATIENCE = 2.0  # seconds that a search may delay the run, if its outcome only helps
 
 
-def any_point(program: Program, control: Control) -> Optimum:
-    """A point of the program, or the proof that it has none."""
-    found = find_point(program, control)
-    if found is not None:
-        return Optimum(Status.SOLVED, 0.0, 0.0, found)
-    return minimize_within(program, (), 1.0, control)
-
-
-class Scenarios:
+class Scenarios(Oracle):
     """`inner` is the adversary's set, without the decision, and `first` is a point of it."""
-
-    least = -math.inf
 
     def __init__(
         self, problem: MinMax, inner: Program, first: Floats, completion: Completion, control: Control
@@ -53,7 +38,6 @@ class Scenarios:
         self._basis = Monomials(problem.objective, problem.size)
         self._terms = [self._basis.of_terms(batch) for batch in problem.objective]
         self.monomials = self._basis.powers
-        self.floor = 0.0
         self._points: list[Floats] = []
         self._known = Interval.of(np.zeros((0, len(self._basis))))
         self._add(first, enclose_move(inner, first) or hull(inner, control))
@@ -63,7 +47,7 @@ class Scenarios:
             self._add(point, move)
 
     def _add(self, point: Floats, move: Interval) -> None:
-        """Keep a minorant that holds for every move in a box, one of which is feasible."""
+        """Keep a cut that holds for every move in a box, one of which is feasible."""
         size, row = self._basis.size, Interval.of(np.zeros(len(self._basis))).copy()
         full = Interval.concatenate([Interval.of(np.zeros(size)), move])
         for batch in (bind(each, np.arange(len(full)) >= size, full) for each in self._objective):
@@ -82,10 +66,10 @@ class Scenarios:
             for batch, monomials in zip(self._objective, self._terms, strict=True)
         ]
 
-    def respond(self, values: Floats) -> Interval:
+    def cut(self, values: Floats) -> Interval:
         return self._known[(self._known.lo @ values).argmax()]
 
-    def explore(self, decision: Floats, tolerance: float, control: Control) -> bool:
+    def local_solve(self, decision: Floats, tolerance: float, control: Control) -> bool:
         values = self._basis.values(decision)
         before, loss = self._known.lo @ values, self._loss(Interval.of(values))
         if not all(batch.coefficients.finite.all() for batch in loss):
@@ -98,7 +82,7 @@ class Scenarios:
                     self._learn(found.point)
         return bool((self._known.lo @ values).max() > before.max() + tolerance)
 
-    def prove(self, decision: Floats, tolerance: float, control: Control) -> float:
+    def global_solve(self, decision: Floats, tolerance: float, control: Control) -> float:
         loss = self._loss(self._basis.enclose(self._completion.enclose(decision)))
         if not all(batch.coefficients.finite.all() for batch in loss):
             return math.inf
@@ -108,6 +92,44 @@ class Scenarios:
         self.floor = found.resolution
         return -found.lower if found.lower < math.inf else math.inf
 
-    def confine(self, level: float) -> tuple[Constraint, ...]:
-        sides = Interval.between(-math.inf, level).broadcast((len(self._known),))
-        return (Constraint(polynomial_rows(self.monomials, self._known), sides),)
+    def sublevel_set(self, level: float) -> tuple[Constraint, ...]:
+        return (at_most(polynomial_rows(self.monomials, self._known), level),)
+
+
+def briefly(control: Control, seconds: float = _PATIENCE) -> Control:
+    """For a quiet search whose outcome helps, but is not needed."""
+    return replace(control, deadline=min(control.deadline, time.monotonic() + seconds), progress=None)
+
+
+def hull(program: Program, control: Control) -> Interval:
+    """A box that holds the set's shared variables, after a short search."""
+    from boundfit.search.ranges import ranges
+
+    found = ranges(program, replace(briefly(control), gap=0.1), range(program.shared))
+    return program.box[: program.shared] if found.status is Status.EMPTY else found.outer
+
+
+def holds_throughout(program: Program, box: Interval) -> bool:
+    """Whether the enclosure on `box` of each row that defines no function lies within the row's range."""
+    rows = ((c.batch.enclose(box), c.range) for c in program.constraints if c.defines is None)
+    return all((sides.contains(values.lo) & sides.contains(values.hi)).all() for values, sides in rows)
+
+
+def enclose_move(program: Program, point: Floats) -> Interval | None:
+    """A box near the point that holds a point of the program, which has no local variables.
+
+    Function values are worked out anew. None if there is no proof.
+    """
+    completion = Completion(definitions(program))
+    box = completion.enclose(point)
+    if holds_throughout(program, box):
+        return box
+    from boundfit.minmax.dependent.decision_rules import Policies
+
+    nothing = Interval.of(np.zeros(0))
+    policies = Policies(MinMax(Program((), nothing), program, 0, ()), nothing, point)
+    near = policies.enclose(point[policies.evaluate.free])
+    if near is None:
+        return None
+    box.lo[policies.evaluate.free], box.hi[policies.evaluate.free] = near.lo, near.hi
+    return completion.enclose(box)

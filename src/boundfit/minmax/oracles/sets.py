@@ -1,41 +1,46 @@
-"""Noise in any semialgebraic set. Methods are tried, the cheapest first, until the gap is closed."""
+"""Noise in any semialgebraic set. Methods are tried, the cheapest first, until the gap is closed.
+
+They are dynamic programming on cells, moment relaxations, and branch and bound on each small part or, for the
+norm inf, on each row. Each proves its own bound on the norm, and the least counts.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
-from boundfit.arith.arrays import Floats
+from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import Interval
 from boundfit.arith.norms import dual_vector, norm
+from boundfit.minmax.minimize import any_point, minimize_within
 from boundfit.minmax.oracles.cells import Cells, refined
-from boundfit.minmax.oracles.losses import all_shared, negated_power, weighted_sum
-from boundfit.minmax.oracles.noise import NoNoiseError, safe_norm
-from boundfit.minmax.oracles.residuals import Errors, Residuals, worst_sizes
-from boundfit.minmax.oracles.scenarios import any_point, minimize_within
+from boundfit.minmax.oracles.residuals import Errors, NoNoiseError, Residuals, safe_norm, worst_sizes
+from boundfit.program.batch import PolynomialBatch
 from boundfit.program.components import components, neighbourhood, restricted
-from boundfit.program.program import Program
+from boundfit.program.program import Constraint, Program
+from boundfit.program.reshape import rearranged
 from boundfit.search.control import Control
 from boundfit.search.feasible import descend
 from boundfit.search.outcomes import Status
 
+# Each of these limits trades a tighter bound for time.
 _QUICK_ENTRIES, _MOST_ENTRIES = 3e4, 6e5  # in the tables of `worst`, and of `bound`
-_MOST_CUTS, _KEPT = 81, 12
+_MOST_CUTS, _KEPT = 81, 12  # ends of cells on one variable, and points kept
 _HOPS = 4  # constraints between a row and the farthest variable that its bound looks at
 _SMALL = 12  # variables of a part that branch and bound takes
 _MOMENT_SECONDS, _MOMENT_BYTES, _MOMENT_ORDERS = 20.0, 1e9, 3
+_ONE = Interval.of(1.0)
 
 
 class Sets:
-    """Keeps the allowed points that it has found, and recombines them along the chain."""
+    """Keeps the allowed points that it has found, and recombines them sample by sample."""
 
-    def __init__(
-        self, batches: Sequence[Residuals], program: Program, order: float, control: Control
-    ) -> None:
-        self._program, self._order, self._cells = program, order, Cells(batches, program, order)
+    def __init__(self, batches: Sequence[Residuals], program: Program, p: float, control: Control) -> None:
+        self._program, self._p, self._cells = program, p, Cells(batches, program, p)
         self._restricted = bool(program.balls) or any(c.defines is None for c in program.constraints)
         self._labels = components(program, [rows.variables for rows in batches])
         self._known: list[Floats] = []
@@ -50,7 +55,7 @@ class Sets:
         return self._known[0]
 
     def _value(self, errors: Sequence[Errors], point: Floats) -> float:
-        return float(norm(worst_sizes(errors, point), self._order))
+        return float(norm(worst_sizes(errors, point), self._p))
 
     def worst(self, errors: Sequence[Errors]) -> Floats:
         box = self._program.box
@@ -70,7 +75,7 @@ class Sets:
 
     def bound(self, errors: Sequence[Errors], tolerance: float, control: Control) -> float:
         sizes = [each.batch().enclose(self._program.box).mag + each.spread for each in errors]
-        bound = safe_norm(np.concatenate(sizes), self._order)
+        bound = safe_norm(np.concatenate(sizes), self._p)
         for better in self._bounds(errors, np.concatenate(sizes), tolerance, control):
             bound, point = min(bound, better), self.worst(errors)
             if control.expired or bound <= self._value(errors, point) + tolerance:
@@ -84,10 +89,10 @@ class Sets:
         cells_first = self._cells_first
         if cells_first:
             yield self._by_cells(errors, tolerance, control)
-            self._cells_first = not self._restricted or self._order > 2  # else moments are likelier to do
+            self._cells_first = not self._restricted or self._p > 2  # else moments are likelier to do
         self._ascend(errors, control)
         yield math.inf
-        if self._order == math.inf:
+        if self._p == math.inf:
             yield self._by_rows(errors, sizes, tolerance, control)
             return
         yield from self._by_moments(errors, control)
@@ -113,12 +118,12 @@ class Sets:
         return bound
 
     def _ascend(self, errors: Sequence[Errors], control: Control) -> None:
-        """Push the rows as far as they go the way they point, and then the other way."""
+        """Move the rows as far as they go the way they point, and then the other way."""
         for sign in (1.0, -1.0, 1.0):
             point = self.worst(errors)
             signs = np.concatenate([each.at(point) for each in errors])
-            weights = np.copysign(dual_vector(worst_sizes(errors, point), self._order), sign * signs)
-            program, loss = weighted_sum(self._program, errors, weights)
+            weights = np.copysign(dual_vector(worst_sizes(errors, point), self._p), sign * signs)
+            program, loss = _weighted_sum(self._program, errors, weights)
             start = np.append(program.box.mid[: program.shared], point)
             found = descend(program, [loss], control, start=start)
             self._learn(point)
@@ -127,36 +132,28 @@ class Sets:
     def _by_moments(self, errors: Sequence[Errors], control: Control) -> Iterator[float]:
         from boundfit.moment import moment_bound, moment_size
 
-        unit, order = self._value(errors, self.worst(errors)) or 1.0, int(self._order)
-        if order > 4 or not self._program.box.finite.all():
+        unit, p = self._value(errors, self.worst(errors)) or 1.0, int(self._p)
+        if p > 4 or not self._program.box.finite.all():
             return
         batches, spreads = [each.batch() for each in errors], [each.spread for each in errors]
-        program, loss = negated_power(self._program, batches, spreads, order, unit)
+        program, loss = _negated_power(self._program, batches, spreads, p, unit)
         first = max((batch.degree + 1) // 2 for batch in (*loss, *(c.batch for c in program.constraints)))
-        for level in range(first, max(first, _MOMENT_ORDERS) + 1):
-            size = moment_size(program, loss, order=level)
+        for order in range(first, max(first, _MOMENT_ORDERS) + 1):
+            size = moment_size(program, loss, order=order)
             if size.seconds > _MOMENT_SECONDS or size.memory > _MOMENT_BYTES:
                 return
+            solver, jobs = control.sdp_solver, control.jobs
             found = moment_bound(
-                program,
-                loss,
-                order=level,
-                solver=control.sdp_solver,
-                jobs=control.jobs,
-                should_stop=lambda: control.expired,
+                program, loss, order=order, solver=solver, jobs=jobs, should_stop=lambda: control.expired
             )
-            yield (
-                float((Interval.of(-found.lower).root(order) * unit).hi)
-                if found.lower < math.inf
-                else math.inf
-            )
+            yield _norm_bound(found.lower, p, unit)
 
     def _part_bound(
         self,
         errors: Sequence[Errors],
         rows: Sequence[np.ndarray],
         point: Floats,
-        order: int,
+        p: int,
         share: float,
         control: Control,
     ) -> float:
@@ -169,13 +166,11 @@ class Sets:
             max(float((f.enclose(part.box).mag + s).max()) for f, s in zip(batches, spreads, strict=True))
             or 1.0
         )
-        program, loss = all_shared(*negated_power(part, batches, spreads, order, unit))
+        program, loss = _all_shared(*_negated_power(part, batches, spreads, p, unit))
         found = minimize_within(program, loss, 0.0, replace(control, gap=4 * share))
         if found.incumbent is not None:
             point[kept] = found.incumbent.point[: part.size]
-        return (
-            float((Interval.of(-found.lower).root(order) * unit).hi) if found.lower < math.inf else math.inf
-        )
+        return _norm_bound(found.lower, p, unit)
 
     def _by_parts(self, errors: Sequence[Errors], tolerance: float, control: Control) -> float:
         point, own = self.worst(errors).copy(), [self._labels[each.variables[:, 0]] for each in errors]
@@ -184,9 +179,9 @@ class Sets:
             if control.expired:
                 return math.inf
             rows = [np.flatnonzero(labels == label) for labels in own]
-            bounds.append(self._part_bound(errors, rows, point, int(self._order), share, control))
+            bounds.append(self._part_bound(errors, rows, point, int(self._p), share, control))
         self._learn(point)
-        return safe_norm(np.array(bounds), self._order)
+        return safe_norm(np.array(bounds), self._p)
 
     def _by_rows(self, errors: Sequence[Errors], sizes: Floats, tolerance: float, control: Control) -> float:
         """For norm inf: the extremes of each row whose bound in `sizes` is above the worst case known."""
@@ -213,7 +208,7 @@ class Sets:
             return float(plain.hi)
         near = neighbourhood(self._program, row.variables[0], _HOPS)
         local = replace(row, variables=(np.cumsum(near) - 1)[row.variables])
-        program, loss = weighted_sum(restricted(self._program, near), [local], np.array([sign]))
+        program, loss = _weighted_sum(restricted(self._program, near), [local], np.array([sign]))
         found = minimize_within(program, [loss], 0.5 * tolerance, replace(control, gap=1e-12))
         if found.incumbent is None:
             return float(plain.hi)
@@ -221,7 +216,95 @@ class Sets:
         if end > known + tolerance:
             start = point.copy()
             start[near] = found.incumbent.point[1:][: near.sum()]
-            program, loss = weighted_sum(self._program, [row], np.array([sign]))
+            program, loss = _weighted_sum(self._program, [row], np.array([sign]))
             whole = descend(program, [loss], control, start=np.append(found.incumbent.point[0], start))
             self._learn(None if whole is None else whole.point[1:][: len(point)])
         return end
+
+
+def _norm_bound(lower: float, p: int, unit: float) -> float:
+    """From -(norm / unit)^p >= `lower` follows norm <= unit * (-lower)^(1/p), which is rounded up."""
+    return float((Interval.of(-lower).root(p) * unit).hi) if lower < math.inf else math.inf
+
+
+def _terms(batch: PolynomialBatch, more: int) -> dict[tuple[int, ...], Interval]:
+    """The terms, with some further slots that they do not use."""
+    rows = batch.exponents.tolist()
+    return {(*powers, *(0,) * more): batch.coefficients[:, term] for term, powers in enumerate(rows)}
+
+
+def _longer(program: Program, box: Interval, rows: Sequence[Constraint]) -> Program:
+    return replace(
+        program, box=Interval.concatenate([program.box, box]), constraints=(*program.constraints, *rows)
+    )
+
+
+def _weighted_sum(
+    program: Program, errors: Sequence[Errors], weights: Floats
+) -> tuple[Program, PolynomialBatch]:
+    """Running sums of the weighted rows, whose totals come first as shared variables; and minus their sum."""
+    size, totals, start = program.size, [], 0
+    for each in errors:
+        batch, count = each.batch(), len(each.variables)
+        varying = batch.coefficients[:, 1:] * weights[start : start + count, None]
+        batch = PolynomialBatch(batch.exponents[1:], varying, batch.variables)
+        steps, own = batch.enclose(program.box), program.size + np.arange(count)
+        slots = (0,) * batch.variables.shape[1]
+        first = PolynomialBatch.of_terms(
+            {**_terms(batch, 2), (*slots, 1, 0): _ONE, (*slots, 0, 1): -_ONE},
+            np.column_stack([batch.variables, own, own + 1]),
+        )
+        slack = 1e-3 * np.cumsum(steps.hi - steps.lo)
+        box = Interval(
+            np.append(0.0, np.cumsum(steps.lo) - slack), np.append(0.0, np.cumsum(steps.hi) + slack)
+        )
+        rows = (first.take(part) for part in (slice(0, -1), slice(-1, None)))
+        program = _longer(
+            program, box, [Constraint(part, Interval.of(np.zeros(len(part)))) for part in rows if len(part)]
+        )
+        totals.append(program.size - 1)
+        start += count
+    index = np.concatenate([totals, np.delete(np.arange(program.size), totals)])
+    assert (index[len(totals) : len(totals) + size] == np.arange(size)).all()
+    loss = PolynomialBatch.of_terms(
+        {tuple(row): -_ONE for row in np.eye(len(totals), dtype=int).tolist()}, np.arange(len(totals))[None]
+    )
+    return rearranged(program, tuple(f"#{n}" for n in range(len(totals))), index), loss
+
+
+def _negated_power(
+    program: Program, batches: Sequence[PolynomialBatch], spreads: Sequence[Floats], p: int, unit: float
+) -> tuple[Program, list[PolynomialBatch]]:
+    """A program whose least objective is minus the largest (norm / unit)^p.
+
+    The given variables come first. A row's spread becomes a variable in [-1, 1]. In an odd norm
+    a row gets a factor in [-1, 1], for its sign.
+    """
+    losses = []
+    for batch, spread in zip(batches, spreads, strict=True):
+        variables, whole = batch.variables, Interval.between(-np.ones(len(batch)), 1.0)
+        if spread.any():
+            terms = {**_terms(batch, 1), (*(0,) * variables.shape[1], 1): Interval.of(spread)}
+            variables = np.column_stack([variables, program.size + np.arange(len(batch))])
+            batch, program = PolynomialBatch.of_terms(terms, variables), _longer(program, whole, ())
+        loss = -reduce(PolynomialBatch.times, [replace(batch, coefficients=batch.coefficients / unit)] * p)
+        if p % 2:
+            variables = np.column_stack([variables, program.size + np.arange(len(batch))])
+            exponents: Ints = np.pad(loss.exponents, ((0, 0), (0, 1)), constant_values=1)
+            loss = PolynomialBatch(exponents, loss.coefficients, variables)
+            program = _longer(program, whole, ())
+        losses.append(loss)
+    return program, losses
+
+
+def _all_shared(
+    program: Program, objective: Sequence[PolynomialBatch]
+) -> tuple[Program, list[PolynomialBatch]]:
+    """A small program without balls, with every variable shared and so a batch for each row."""
+    rows = tuple(
+        Constraint(c.batch.take(slice(row, row + 1)), c.range[row : row + 1], c.label, None, c.defines)
+        for c in program.constraints
+        for row in range(len(c.batch))
+    )
+    singles = [batch.take(slice(row, row + 1)) for batch in objective for row in range(len(batch))]
+    return Program(tuple(f"#{n}" for n in range(program.size)), program.box, rows), singles

@@ -1,4 +1,8 @@
-"""What comes before the two stages: a box around the decision, and the adversary's narrowed ranges."""
+"""The paper's outer box R_theta of the set M (section III-A), and finite ranges for the adversary.
+
+The paper takes them from moment relaxations; here branch and bound proves them. If M is unbounded, the box
+holds a sublevel set of the worst case, and so a best decision.
+"""
 
 from __future__ import annotations
 
@@ -13,17 +17,20 @@ from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.contractors.propagation import contract_box
 from boundfit.errors import InputError
+from boundfit.minmax.oracle import at_most
+from boundfit.minmax.oracles.scenarios import briefly
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.definitions import Promotion, defined, definitions
+from boundfit.program.monomials import bind, summed
 from boundfit.program.program import Constraint, Distance, MinMax, Program
 from boundfit.search.control import Control
 from boundfit.search.feasible import descend, find_point
 from boundfit.search.outcomes import Optimum, Ranges, Status, Witness
 from boundfit.search.ranges import ranges
 
-_LOOSE_GAP = 0.02  # a box this much too wide costs the polynomial little
-_CONFINEMENTS = 4
-_PATIENCE = 60.0  # seconds for bounding a set that may have no bound
+_LOOSE_GAP = 0.02  # a box this much too wide is quick to find, and costs the polynomial little
+_CONFINEMENTS = 4  # rounds on an unbounded set: each may shrink the box, at the cost of all its ranges
+_PATIENCE = 60.0  # seconds for bounding a set that may have no bound: more may find one, but delay the error
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,27 +60,23 @@ def enclose(problem: MinMax, control: Control) -> Setting | Optimum:
     chosen = sorted(
         {v for f in problem.objective for v in f.variables[:1].ravel().tolist() if size <= v < inner.shared}
     )
-    adversary = ranges(inner, share(control, 0.3), chosen) if chosen else None
-    if adversary is not None and adversary.status == Status.UNBOUNDED and isinstance(problem.kind, Distance):
-        direction = None if adversary.direction is None else adversary.direction[problem.kind.targets]
+    spans = ranges(inner, share(control, 0.3), chosen) if chosen else None
+    if spans is not None and spans.status == Status.UNBOUNDED and isinstance(problem.kind, Distance):
+        direction = None if spans.direction is None else spans.direction[problem.kind.targets]
         return Optimum(Status.UNBOUNDED, math.inf, math.inf, None, direction=direction)
     narrowed = None
-    if adversary is None or adversary.status != Status.EMPTY:
-        narrowed = contract_box(inner if adversary is None else with_box(inner, chosen, adversary.outer))
+    if spans is None or spans.status != Status.EMPTY:
+        narrowed = contract_box(inner if spans is None else with_box(inner, chosen, spans.outer))
     if narrowed is None:
         where = decisions[0].point[:size] if decisions and problem.norm is None else None
         return Optimum(Status.EMPTY, math.inf, math.inf, None, empty_at=where)
-    inner, moves = with_box(replace(inner, box=narrowed), range(size), box), _witnesses(adversary)
-    loose = [
-        v
-        for f in problem.objective
-        for v in np.unique(f.variables[~inner.box.finite[f.variables]])
-        if v >= size
-    ]
+    inner, moves = with_box(replace(inner, box=narrowed), range(size), box), _witnesses(spans)
+    used = (np.unique(f.variables[~inner.box.finite[f.variables]]) for f in problem.objective)
+    loose = [variable for each in used for variable in each if variable >= size]
     if not loose and not box.finite.all() and decisions:
         box, decisions = _confine(replace(problem, inner=inner), decisions[0], control)
     if loose or not box.finite.all():
-        cut_short = Status.LIMIT in (found.status, adversary and adversary.status)
+        cut_short = Status.LIMIT in (found.status, spans and spans.status)
         if control.expired or (cut_short and control.deadline < math.inf):
             return Optimum(Status.LIMIT, -math.inf, math.inf, None)
         raise _unbounded(inner, loose or np.flatnonzero(~box.finite).tolist())
@@ -92,17 +95,7 @@ def with_box(program: Program, variables: Sequence[int], limits: Interval) -> Pr
 
 def against(problem: MinMax, move: Interval) -> list[PolynomialBatch]:
     """The objective's rows in the decision alone, when the adversary plays within `move`."""
-    found = []
-    for batch in problem.objective:
-        ours = (batch.variables[:1] < problem.size).all(axis=0)
-        terms: dict[tuple[int, ...], Interval] = {}
-        for term, powers in enumerate(batch.exponents):
-            value, key = batch.coefficients[:, term], tuple(powers[ours].tolist())
-            for slot in np.flatnonzero(powers * ~ours):
-                value = value * move[batch.variables[:, slot]] ** int(powers[slot])
-            terms[key] = terms[key] + value if key in terms else value
-        found.append(PolynomialBatch.of_terms(terms, batch.variables[:, ours]))
-    return found
+    return [bind(batch, np.arange(problem.inner.size) >= problem.size, move) for batch in problem.objective]
 
 
 def share(control: Control, part: float) -> Control:
@@ -151,21 +144,18 @@ def _confine(problem: MinMax, start: Witness, control: Control) -> tuple[Interva
     outer, size = problem.outer, problem.size
     if isinstance(problem.kind, Distance) and not outer.constraints:
         # Moving a coordinate towards the range of its target shortens every distance.
-        reach, prior = problem.inner.box[problem.kind.targets], outer.box[:size]
-        box = Interval(np.clip(reach.lo, prior.lo, prior.hi), np.clip(reach.hi, prior.lo, prior.hi))
+        targets, prior = problem.inner.box[problem.kind.targets], outer.box[:size]
+        box = Interval(np.clip(targets.lo, prior.lo, prior.hi), np.clip(targets.hi, prior.lo, prior.hi))
         return box, [Witness(np.concatenate([box.mid, start.point[size:]]))]
-    move = (
-        None
-        if problem.inner_uses_decision
-        else find_point(problem.inner, control, start=start.point[:size], fixed=size)
-    )
+    fixed_set = not problem.inner_uses_decision
+    move = find_point(problem.inner, control, start=start.point[:size], fixed=size) if fixed_set else None
     if move is None:
         return problem.inner.box[:size], [start]
-    patient = replace(control, deadline=min(control.deadline, time.monotonic() + _PATIENCE))
+    patient = briefly(control, _PATIENCE)
     box, points, origin = problem.inner.box[:size], [start], start.point
     for _ in range(_CONFINEMENTS):  # a descent may stick where it starts, as at the foot of a root
-        level, start = _level_set(problem, move.point, start, origin, control)
-        within = with_box(replace(outer, constraints=(*outer.constraints, *level)), range(size), box)
+        rows, start = _sublevel_set(problem, move.point, start, origin, control)
+        within = with_box(replace(outer, constraints=(*outer.constraints, *rows)), range(size), box)
         found = ranges(within, patient, range(size))
         if found.status == Status.EMPTY:
             break
@@ -176,12 +166,15 @@ def _confine(problem: MinMax, start: Witness, control: Control) -> tuple[Interva
     return box, points
 
 
-def _level_set(
+def _sublevel_set(
     problem: MinMax, move: Floats, start: Witness, origin: Floats, control: Control
 ) -> tuple[list[Constraint], Witness]:
-    """Constraints on the decisions that do no worse against `move` than a good one does in its worst case."""
+    """Constraints that every best decision x meets, and the good decision g that they come from.
+
+    They say f(x, move) <= J(x) <= J(g) <= `level`, an interval bound over the inner box with 5% to spare.
+    """
     rows, norm = against(problem, Interval.of(move)), problem.norm
-    total = _total(rows if norm is None else [_squared(batch) for batch in rows], problem.size)
+    total = summed(rows if norm is None else [batch.times(batch) for batch in rows], problem.size)
     found = descend(problem.outer, [total], control, start=origin)
     good = min(start, found or start, key=lambda each: float(total.evaluate(each.point)[0]))
     box = with_box(problem.inner, range(problem.size), Interval.of(good.point[: problem.size])).box
@@ -189,32 +182,8 @@ def _level_set(
     if norm is None:
         # Room above a minimum keeps the box from shrinking to a point.
         level = float(values.sum().hi)
-        level += 0.05 * max(abs(level), float(total.coefficients.mag.min()))
-        return [Constraint(total, Interval.between([-math.inf], [level]))], good
+        level += 0.05 * max(abs(level), min(float(batch.coefficients.mag.min()) for batch in rows))
+        return [at_most(total, level)], good
     level = 1.05 * float(np.linalg.norm(values.mag, norm))
     squares = level**2 * len(values) ** max(1 - 2 / norm, 0.0)  # by Hoelder's inequality
-    each = [Constraint(batch, Interval.between(-level, level).broadcast((len(batch),))) for batch in rows]
-    return [*each, Constraint(total, Interval.between([-math.inf], [squares]))], good
-
-
-def _squared(batch: PolynomialBatch) -> PolynomialBatch:
-    """Each row's square, with a term for each pair of terms."""
-    first, second = np.triu_indices(len(batch.exponents))
-    values = (
-        batch.coefficients[:, first] * batch.coefficients[:, second] * np.where(first == second, 1.0, 2.0)
-    )
-    return PolynomialBatch(batch.exponents[first] + batch.exponents[second], values, batch.variables)
-
-
-def _total(batches: Sequence[PolynomialBatch], size: int) -> PolynomialBatch:
-    """The sum of all rows, which are in the decision alone, as one row."""
-    terms: dict[tuple[int, ...], Interval] = {}
-    for batch in batches:
-        exponents, sums = (
-            np.zeros((len(batch.exponents), size), dtype=np.int64),
-            batch.coefficients.sum(axis=0),
-        )
-        exponents[:, batch.variables[0]] = batch.exponents
-        for term, key in enumerate(map(tuple, exponents.tolist())):
-            terms[key] = terms[key] + sums[term] if key in terms else sums[term]
-    return PolynomialBatch.of_terms(terms, np.arange(size)[None])
+    return [*(at_most(batch, level, absolute=True) for batch in rows), at_most(total, squares)], good

@@ -1,4 +1,7 @@
-"""A min-max objective as polynomials for the adversary to maximise, and their independent parts."""
+"""The data of the paper's (SOS_relax) on the unit box: J as a sum of losses, and the conditions d_mu >= 0.
+
+A norm is no polynomial, so its p-th power stands in. Parts that share only the decision are solved apart.
+"""
 
 from __future__ import annotations
 
@@ -22,10 +25,11 @@ from boundfit.moment.scaling import (
     without_balls,
 )
 from boundfit.program.batch import PolynomialBatch
+from boundfit.program.components import connected
 from boundfit.program.program import MinMax
 
-_MOST_JOINED = 100  # all shared variables go into one clique if its moment matrix has no more rows
-_PARTS_PER_BATCH = 8
+_MOST_JOINED = 100  # rows of a moment matrix up to which all shared variables join: tighter, but slower
+_PARTS_PER_GROUP = 8  # solved as one program: less overhead for each, but fewer tasks to share out
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,8 +111,8 @@ def _errors(
     """The rows of one batch before any power is taken."""
     if problem.norm == math.inf and batch.degree == 1 and (batch.variables[:1] >= problem.size).sum() == 1:
         free = np.arange(len(free)) >= problem.size  # all that matters of a lone variable is its range
-    signs = slope_signs(batch, scaling.box, free & (problem.norm is not None)) * scaling.moving(batch)
-    for rows in alike(np.column_stack([scaling.moving(batch), signs != 0])):
+    signs = slope_signs(batch, scaling.box, free & (problem.norm is not None)) * scaling.varying(batch)
+    for rows in alike(np.column_stack([scaling.varying(batch), signs != 0])):
         part, sign = batch.take(rows), signs[rows]
         if problem.norm == math.inf:
             yield Loss(scaling.forward(part, sign), number, rows, sign)
@@ -138,36 +142,30 @@ def _power(rows: UnitRows, signed: Bools, power: int, size: int) -> UnitRows:
     return result
 
 
-def batches(game: ScaledGame) -> list[tuple[list[Loss], list[ScaledConstraint]]]:
-    """The problem in parts that share only the decision, a few to a batch.
+def independent_parts(game: ScaledGame) -> list[tuple[list[Loss], list[ScaledConstraint]]]:
+    """The problem in parts that share only the decision, a few to a group.
 
     The decision's moments are fixed, so the parts can be solved apart. Conditions that no loss is tied to
     are left out.
     """
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
     size, found = game.system.size, game.system.conditions
     first = max(game.system.decision, default=-1) + 1
     tables = [
         rows.variables[:, rows.variables[0] >= first]
         for rows in (*(loss.rows for loss in game.losses), *(c.rows for c in found))
     ]
-    empty = np.zeros(0, dtype=np.int64)
-    ends = [np.concatenate([empty, *(t[:, cut].ravel() for t in tables)]) for cut in (np.s_[:-1], np.s_[1:])]
-    graph = coo_array((np.ones(len(ends[0])), (ends[0], ends[1])), shape=(size + 1, size + 1))
-    component = connected_components(graph, directed=False)[1]
+    component = connected(size + 1, tables)  # the last label is for rows in the decision alone
     labels = [component[t[:, 0] if t.shape[1] else np.full(len(t), size)] for t in tables]
-    used: Ints = np.unique(np.concatenate([empty, *labels[: len(game.losses)]]))
-    batch = np.full(size + 1, -1)
-    batch[used] = np.arange(len(used)) // _PARTS_PER_BATCH
-    batch[component[size]] = batch.max() + 1 if component[size] in used else -1
+    used: Ints = np.unique(np.concatenate([np.zeros(0, np.int64), *labels[: len(game.losses)]]))
+    group = np.full(size + 1, -1)
+    group[used] = np.arange(len(used)) // _PARTS_PER_GROUP
+    group[component[size]] = group.max() + 1 if component[size] in used else -1
     result: dict[int, tuple[list[Loss], list[ScaledConstraint]]] = {}
     for loss, label in zip(game.losses, labels, strict=False):
-        for rows in alike(batch[label, None]):
-            result.setdefault(int(batch[label[rows[0]]]), ([], []))[0].append(loss.take(rows))
+        for rows in alike(group[label, None]):
+            result.setdefault(int(group[label[rows[0]]]), ([], []))[0].append(loss.take(rows))
     for condition, label in zip(found, labels[len(game.losses) :], strict=True):
-        for rows in alike(batch[label, None]):
-            if batch[label[rows[0]]] >= 0 and label[rows[0]] != component[size]:
-                result[int(batch[label[rows[0]]])][1].append(condition.take(rows))
+        for rows in alike(group[label, None]):
+            if group[label[rows[0]]] >= 0 and label[rows[0]] != component[size]:
+                result[int(group[label[rows[0]]])][1].append(condition.take(rows))
     return list(result.values())

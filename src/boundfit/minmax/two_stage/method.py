@@ -1,7 +1,7 @@
-"""The two-stage method of Cerone, Lasserre, Piga and Regruto, "A unified framework for solving a general
-class of conditional and robust set-membership estimation problems".
+"""The two stages at each order tau: problem P1 is replaced by P3, the least value of a polynomial J_tau.
 
-The first stage proves a polynomial to lie above the worst case on a box. The second minimises it.
+The first stage proves J_tau(x) >= J(x) on a box, so J_tau at any allowed decision bounds its worst case.
+The least of these bounds over the orders tends to the min-max value (Theorem 2).
 """
 
 from __future__ import annotations
@@ -13,26 +13,33 @@ from fractions import Fraction
 
 import numpy as np
 
+from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.arith.machine import ONE_BLAS_THREAD
 from boundfit.errors import InputError
 from boundfit.expr.polynomial import Polynomial, Symbol
 from boundfit.minmax.domain import solve_within_domain
-from boundfit.minmax.two_stage.box import Setting, enclose, share
-from boundfit.minmax.two_stage.first import first_stage
-from boundfit.minmax.two_stage.moves import empty_at, lower_bound
-from boundfit.minmax.two_stage.second import SecondStage
+from boundfit.minmax.oracles.scenarios import briefly, enclose_move
+from boundfit.minmax.two_stage.box import Setting, against, enclose, share, with_box
+from boundfit.minmax.two_stage.first_stage import first_stage
+from boundfit.minmax.two_stage.second_stage import SecondStage
 from boundfit.minmax.two_stage.value import ValueProof, objective_polynomial, power_of
 from boundfit.moment.plan import MomentSystem, RelaxationPlan
 from boundfit.moment.scaling import refuse_waivers
-from boundfit.program.program import MinMax
+from boundfit.program.program import Distance, MinMax
+from boundfit.program.reshape import rearranged
 from boundfit.search.control import Control
+from boundfit.search.feasible import descend, find_point
 from boundfit.search.outcomes import Optimum, Status, TwoStage, Witness
+from boundfit.search.ranges import POINT_FLOOR, ranges
 
+# Larger values of these two list more near ties, and fewer neighbours, as minimisers.
 _TIE = 1e-6  # near 0, minima within this share of the polynomial's size are listed together
-_SEARCH_SECONDS = 3.0  # for a relaxation that only proposes points
-_BOUND_SECONDS = 60.0  # for one whose bound is the answer
 _DISTINCT = 0.02  # on the unit box, nearer minimisers count as one
+# Estimated seconds for a relaxation of P3, beyond which it is thinned and so loosened.
+_SEARCH_SECONDS = 3.0  # for one that only proposes points
+_BOUND_SECONDS = 60.0  # for one whose bound is the answer
+_PATIENCE = 10.0  # seconds for proving one inner set empty: more may catch a failure of Assumption 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +67,8 @@ def two_stage(
     refuse_waivers(problem.inner)
     if not _is_plain(problem):
         decision = tuple(np.flatnonzero(problem.outer.box.rad[: problem.size] > 0).tolist())
-        RelaxationPlan.of(MomentSystem([], [], problem.size, problem.size, decision), max(orders)).size.check(
-            "clique"
-        )
+        smallest = MomentSystem([], [], problem.size, problem.size, decision)
+        RelaxationPlan.of(smallest, max(orders)).size.check("clique")
     runs: list[ProvedTwoStage] = []
     kept = [ProvedTwoStage(Optimum(Status.LIMIT, -math.inf, math.inf, None), None, 1, None, orders[0])]
 
@@ -119,7 +125,7 @@ def _at_order(
     minimum = second.minimize(cost, order, _SEARCH_SECONDS if proof else _BOUND_SECONDS)
     values = [upper_at(problem, polynomial, point) for point in minimum.points]
     ranked = sorted(zip(values, minimum.points, strict=True), key=lambda pair: pair[0])
-    where = empty_at(problem, [point for _, point in ranked], control)
+    where = _empty_at(problem, [point for _, point in ranked], control)
     if where is not None or (minimum.lower == math.inf and not ranked):
         return ProvedTwoStage(
             Optimum(Status.EMPTY, math.inf, math.inf, None, empty_at=where), None, power, None, order
@@ -127,7 +133,7 @@ def _at_order(
     if proof is None:
         lower = minimum.lower
     elif ranked:
-        lower = lower_bound(problem, setting, second, ranked[0][1], control)
+        lower = _lower_bound(problem, setting, second, ranked[0][1], control)
     upper, best = ranked[0] if ranked else (math.inf, None)
     scale = sum(float(rows.norm.sum()) for rows in cost)
     scale = scale if proof is None else math.ldexp(scale ** (1 / power), -proof.game.shift)
@@ -149,9 +155,7 @@ def upper_at(problem: MinMax, polynomial: Polynomial, point: Witness) -> float:
     if problem.norm is None:
         return float(Interval.of(value).hi)
     power, value = power_of(problem), max(value, Fraction(0))
-    shift = (
-        value.numerator.bit_length() - value.denominator.bit_length()
-    ) // power  # keeps the power in range
+    shift = (value.numerator.bit_length() - value.denominator.bit_length()) // power  # against overflow
     return float((Interval.of(value / Fraction(2) ** (shift * power)).root(power) * Fraction(2) ** shift).hi)
 
 
@@ -171,3 +175,71 @@ def _better(old: ProvedTwoStage, new: ProvedTwoStage, gap: float) -> ProvedTwoSt
     return replace(
         best, optimum=replace(best.optimum, lower=max(old.optimum.lower, new.optimum.lower)).judged(gap)
     )
+
+
+def _empty_at(problem: MinMax, decisions: Sequence[Witness], control: Control) -> Floats | None:
+    """One of these decisions at which the inner set is proved empty, against Assumption 1 of the paper."""
+    size = problem.size
+    if problem.norm is not None or not problem.inner.constraints:
+        return None
+    for decision in decisions if problem.inner_uses_decision else decisions[:1]:
+        point = decision.point[:size]
+        if not control.expired and find_point(problem.inner, control, start=point, fixed=size) is None:
+            there = with_box(problem.inner, range(size), Interval.of(point))
+            if ranges(there, briefly(control, _PATIENCE), [0]).status == Status.EMPTY:
+                return point
+    return None
+
+
+def _lower_bound(
+    problem: MinMax, setting: Setting, second: SecondStage, best: Witness, control: Control
+) -> float:
+    """A bound that no decision beats, which the paper does not have.
+
+    For a move y that is open at every decision, min J(x) >= min f(x, y). A moment relaxation bounds that,
+    with f enclosed over a box that is proved to hold such a move.
+    """
+    trivial = -math.inf if problem.norm is None else 0.0
+    if problem.inner_uses_decision:
+        return trivial
+    if isinstance(kind := problem.kind, Distance) and setting.moves:
+        return _half_diameter(np.array([move.point[kind.targets] for move in setting.moves]), kind.p)
+    shared = all((batch.variables < problem.inner.shared).all() for batch in problem.objective)
+    move = _worst_move(problem, setting, best, control) if problem.norm is None and shared else None
+    if move is None:
+        return trivial
+    inner, size = problem.inner, problem.size
+    own = enclose_move(rearranged(inner, inner.names[size:], np.arange(size, inner.size)), move.point[size:])
+    rows = against(problem, Interval.concatenate([inner.box[:size], own or setting.problem.inner.box[size:]]))
+    if not all(batch.coefficients.finite.all() for batch in rows):
+        return trivial
+    return second.lower(second.scaling.rows(rows))
+
+
+def _half_diameter(points: Floats, norm: float) -> float:
+    """By the triangle inequality, every centre is at least this far from one of the points.
+
+    The points are feasible to a tolerance only, so a distance that rounding could explain does not count.
+    """
+    apart = abs(Interval.of(points[:, None]) - points) - POINT_FLOOR * np.abs(points).max(axis=0)
+    sides = Interval.of(np.maximum(apart.lo, 0.0))
+    longest = float(sides.lo.max())
+    if norm == math.inf or longest == 0:
+        return longest / 2
+    return max(
+        float((((sides / longest) ** int(norm)).sum(axis=2).root(int(norm)) * longest * 0.5).lo.max()), 0.0
+    )
+
+
+def _worst_move(problem: MinMax, setting: Setting, best: Witness, control: Control) -> Witness | None:
+    """The best of the adversary's local maxima at this decision."""
+    decision, size = best.point[: problem.size], problem.size
+    inner = with_box(problem.inner, range(size), Interval.of(decision))
+    gain = [-f for f in problem.objective]
+    starts = [setting.problem.inner.box.mid, *(move.point for move in setting.moves[:4])]
+    found = [
+        descend(inner, gain, control, start=np.concatenate([decision, start[size:]]))
+        for start in starts
+        if not control.expired
+    ]
+    return min(filter(None, found), key=lambda m: sum(f.evaluate(m.point).sum() for f in gain), default=None)

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
-from boundfit.minmax.two_stage.certificate import Certificate
 from boundfit.minmax.two_stage.losses import Loss
-from boundfit.minmax.two_stage.value import ValueProof
+from boundfit.minmax.two_stage.value import Certificate, ValueProof
 from boundfit.moment.relaxation import Multiplier
 from boundfit.moment.scaling import Side, without_balls
 from boundfit.program.batch import PolynomialBatch

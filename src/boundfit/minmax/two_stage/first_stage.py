@@ -1,39 +1,72 @@
-"""The first stage: the polynomial of least mean on the box that is proved to lie above the worst case.
+"""The first stage, program (SOS_relax): the polynomial of least mean on the box that lies above J.
 
-This is program (SOS_relax) of Cerone, Lasserre, Piga and Regruto, after Lasserre's "A joint+marginal approach
-to parametric polynomial optimization" (2010).
+    minimise sum_beta lambda_beta gamma_beta,  where  sum_beta lambda_beta x^beta - f(x, y)
+        = sigma_0 + sum_mu sigma_mu d_mu + sum_k psi_k phi_k,  with sums of squares sigma and psi.
+
+This is Lasserre's "A joint+marginal approach to parametric polynomial optimization" (2010). What is built is
+its dual (SOS_dual): a moment relaxation whose moments in the decision are fixed at the uniform ones, gamma.
+Nothing here trusts the solver: `value.certify` makes a proof of whatever multipliers it returns.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
-from boundfit.minmax.two_stage.certificate import Certificate, above_each, certify, constant_certificate
-from boundfit.minmax.two_stage.losses import Loss, ScaledGame
+from boundfit.minmax.two_stage.losses import Loss, ScaledGame, independent_parts, scale_game
+from boundfit.minmax.two_stage.value import Certificate, ValueProof, above_each, certify, constant_certificate
 from boundfit.moment.active import Effort, grow, peaks, restrict, solve_active
 from boundfit.moment.bases import Words, padded, up_to, words_of
 from boundfit.moment.plan import MomentSystem, RelaxationPlan
 from boundfit.moment.relaxation import build, uniform_moments
 from boundfit.moment.rows import UnitRows
+from boundfit.program.program import MinMax
+from boundfit.search.control import Control
+from boundfit.search.workers import Workers
 from boundfit.solvers.sdp.mixture import mix, unmix
 from boundfit.solvers.sdp.problem import SdpStatus
 
+# Each of these trades a lower polynomial for time. None bears on its validity.
+_SECONDS = 30.0  # what the first stage may take before its bases are thinned
+_TOLERANCE = 1e-4  # of the solver, on one part of many or one row of the norm inf
 _NEARBY = 24  # conditions that are kept for one row of the norm inf
-_CASES_PER_ROUND = 16
-_ROUNDS = 2
-_TOLERANCE = 1e-4  # the errors of the rows do not add up
-_SAMPLES = 512
+_ROUNDS, _CASES_PER_ROUND = 2, 16  # of choosing the rows that shape the polynomial
+_SAMPLES = 512  # points at which those rows are sought
 
 
-def sum_ceiling(
+def effort_of(control: Control, seconds: float) -> Effort:
+    return Effort(control.sdp_solver, control.jobs, lambda: control.expired, seconds)
+
+
+def first_stage(problem: MinMax, order: int, moves: Floats, control: Control) -> ValueProof:
+    """The polynomial of degree 2 * `order`. `moves` are extreme points of the inner set."""
+    stage = f"first stage, order {order}"
+    control.report(stage)
+    game, effort = scale_game(problem, order), effort_of(control, _SECONDS)
+    if problem.norm == math.inf and game.losses:
+        return ValueProof(problem, game, bound_each(game, effort))
+    parts, probes = independent_parts(game), game.scaling.scaled(moves)
+    tasks = [partial(bound_sum, losses, game.part(losses, found), order, probes) for losses, found in parts]
+    if len(tasks) <= 1:
+        return ValueProof(problem, game, [task(effort) for task in tasks])
+    with Workers(_SECONDS / len(tasks), control) as workers:
+        return ValueProof(problem, game, workers.map(_solve_part, tasks, stage))
+
+
+def _solve_part(seconds: float, task: partial[Certificate], control: Control) -> Certificate:
+    return task(replace(effort_of(control, seconds), tolerance=_TOLERANCE))
+
+
+def bound_sum(
     losses: Sequence[Loss], system: MomentSystem, order: int, probes: Floats, effort: Effort
 ) -> Certificate:
-    """A ceiling on the sum of the losses, whose negatives are the system's cost."""
+    """A polynomial upper bound on the sum of the losses, whose negatives are the system's cost."""
     zero = np.zeros(len(up_to(system.decision, 2 * order)))
     plain = constant_certificate(losses, len(zero))
     if effort.stopped:
@@ -45,18 +78,18 @@ def sum_ceiling(
     ):
         # Some decisions leave the adversary no move, and the mean has no minimum. A floor gives it one.
         lowest = Interval.concatenate([loss.rows.enclose() for loss in losses]).sum().lo
-        depth = UnitRows.single(((),), np.array([plain.ceiling[0] - 2 * lowest]), ())
+        depth = UnitRows.single(((),), np.array([plain.polynomial[0] - 2 * lowest]), ())
         floor = build(
             RelaxationPlan.of(replace(system, cost=[depth], conditions=[], together=()), order), effort.solver
         )
         problems = [relaxation.sdp, floor.sdp]
         dual = unmix(problems, effort.solve(mix(problems)).dual)[0]
     found = certify(losses, relaxation, dual, zero)
-    return found if found.ceiling @ moments + found.slack <= plain.ceiling[0] else plain
+    return found if found.polynomial @ moments + found.slack <= plain.polynomial[0] else plain
 
 
-def max_ceilings(game: ScaledGame, effort: Effort) -> list[Certificate]:
-    """Ceilings, all nearly the same, on each row of the losses.
+def bound_each(game: ScaledGame, effort: Effort) -> list[Certificate]:
+    """Polynomial upper bounds, all nearly the same, on each row of the losses.
 
     The rows that are largest somewhere share out the uniform distribution, which gives the polynomial. Each
     other row is then proved to lie below it.
@@ -76,21 +109,19 @@ def max_ceilings(game: ScaledGame, effort: Effort) -> list[Certificate]:
         if not added or (found and effort.stopped):
             break
         chosen += added
-        found = _shared_ceilings(
+        found = _bound_together(
             game, [cases[case][0].take(np.array([cases[case][1]])) for case in chosen], effort
         )
-        excess = (
-            heights.max(axis=0)
-            - peaks(UnitRows.single(words, found[0].ceiling, game.system.decision), points)[0]
-        )
+        top = UnitRows.single(words, found[0].polynomial, game.system.decision)
+        excess = heights.max(axis=0) - peaks(top, points)[0]
     waiting = np.ones(len(cases), dtype=bool)
     waiting[chosen] = False
     masks = np.split(waiting, np.cumsum([len(loss.rows) for loss in game.losses])[:-1])
     for loss, mask in zip(game.losses, masks, strict=True):
         if mask.any():
-            found += _check_rows(game, loss.take(mask), words, found[0].ceiling, effort)
+            found += _check_rows(game, loss.take(mask), words, found[0].polynomial, effort)
     plain = constant_certificate(game.losses, len(words), each=True)
-    return found if above_each(found) @ uniform_moments(padded(words)) <= plain.ceiling[0] else [plain]
+    return found if above_each(found) @ uniform_moments(padded(words)) <= plain.polynomial[0] else [plain]
 
 
 def _samples(decision: tuple[int, ...]) -> Floats:
@@ -107,7 +138,7 @@ def _case(game: ScaledGame, loss: Loss) -> MomentSystem:
     return game.part([loss], restrict(game.system, near).conditions)
 
 
-def _shared_ceilings(game: ScaledGame, losses: list[Loss], effort: Effort) -> list[Certificate]:
+def _bound_together(game: ScaledGame, losses: list[Loss], effort: Effort) -> list[Certificate]:
     plans = [
         RelaxationPlan.of(_case(game, loss), game.order).within(effort.seconds / len(losses))
         for loss in losses
@@ -122,15 +153,15 @@ def _shared_ceilings(game: ScaledGame, losses: list[Loss], effort: Effort) -> li
 
 
 def _check_rows(
-    game: ScaledGame, loss: Loss, words: Words, ceiling: Floats, effort: Effort
+    game: ScaledGame, loss: Loss, words: Words, polynomial: Floats, effort: Effort
 ) -> list[Certificate]:
-    """By how much each row may exceed the ceiling: from the coefficients alone, or else by a relaxation."""
+    """By how much each row may exceed `polynomial`: from the coefficients alone, or else by a relaxation."""
     rows, column = loss.rows, {word: index for index, word in enumerate(words)}
     places = np.array([column.get(word, -1) for word in words_of(rows.exponents, rows.variables[0])])
-    difference = Interval.of(rows.coefficients) - np.where(places >= 0, ceiling[places], 0.0)
-    others = Interval.of(np.abs(np.delete(ceiling, places[places >= 0]))).sum()
+    difference = Interval.of(rows.coefficients) - np.where(places >= 0, polynomial[places], 0.0)
+    others = Interval.of(np.abs(np.delete(polynomial, places[places >= 0]))).sum()
     excess = (difference[:, 0] + abs(difference[:, 1:]).sum(axis=1) + others + rows.error).hi
-    found, top = [], UnitRows.single(words, ceiling, game.system.decision)
+    found, top = [], UnitRows.single(words, polynomial, game.system.decision)
     for row in np.flatnonzero(excess > 0):
         if effort.stopped:
             break
@@ -138,9 +169,9 @@ def _check_rows(
         system = _case(game, single)
         system = replace(system, cost=[*system.cost, top], decision=())
         relaxation, result = solve_active(system, game.order, replace(effort, seconds=0.2), np.zeros((0, 0)))
-        proved = certify([single], relaxation, result.dual, ceiling)
-        if proved.ceiling[0] - ceiling[0] + proved.slack < excess[row]:
+        proved = certify([single], relaxation, result.dual, polynomial)
+        if proved.polynomial[0] - polynomial[0] + proved.slack < excess[row]:
             found.append(proved)
             excess[row] = -np.inf
     left = excess > -np.inf
-    return [*found, Certificate([loss.take(left)], ceiling, float(excess.max()))] if left.any() else found
+    return [*found, Certificate([loss.take(left)], polynomial, float(excess.max()))] if left.any() else found

@@ -1,4 +1,7 @@
-"""The second stage: a polynomial's minimum over the outer set, by the moment hierarchy."""
+"""The second stage, problem P3 (section III-B): a polynomial's minimum over M, by the moment hierarchy Q_t.
+
+Each relaxation proves a lower bound, and suggests minimisers, which are checked on the original constraints.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,7 @@ import numpy as np
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.minmax.two_stage.box import Setting, with_box
-from boundfit.minmax.two_stage.first import effort_of
+from boundfit.minmax.two_stage.first_stage import effort_of
 from boundfit.moment.active import solve_active
 from boundfit.moment.bound import read_bound
 from boundfit.moment.plan import MomentSystem
@@ -23,9 +26,9 @@ from boundfit.search.control import Control
 from boundfit.search.feasible import descend, find_point
 from boundfit.search.outcomes import Witness
 
-_RAISE_SECONDS = 2.0  # the order is raised beyond the one asked for while it costs less than this
-_MOST_RAISES = 3
-_STARTS = 12
+# Each of these trades a better minimiser for time.
+_RAISE_SECONDS, _MOST_RAISES = 2.0, 3  # the order is raised beyond the one asked for while it costs less
+_STARTS = 12  # extracted points that local search polishes
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,9 +124,9 @@ class SecondStage:
             offsets = np.where(ours, self.scaling.centre[column], 0.0)
             rows = compose(constraint.batch, offsets, np.where(ours, self.scaling.radius[column], 1.0))
             constraints.append(replace(constraint, batch=_batch(rows.pruned(slots=False))))
-        moving = (self.scaling.radius[:size] > 0).astype(np.float64)
+        varying = (self.scaling.radius[:size] > 0).astype(np.float64)
         return with_box(
-            replace(self._outer, constraints=tuple(constraints)), range(size), Interval(-moving, moving)
+            replace(self._outer, constraints=tuple(constraints)), range(size), Interval(-varying, varying)
         )
 
 
