@@ -11,8 +11,7 @@ from boundfit.arith.interval import Interval
 from boundfit.errors import InputError, TooLargeError
 from boundfit.expr.polynomial import Polynomial, Symbol
 from boundfit.moment import moment_bound, moment_size
-from boundfit.moment.active import Effort, solve_active
-from boundfit.moment.bound import read_bound, scale_program
+from boundfit.moment.bound import Effort, read_bound, scale_program, solve_active
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.program import Ball, Constraint, Outliers, Program
 

@@ -1,7 +1,8 @@
 """Solves a fit or a game again about its estimate, where rounding in the user's variables left the gap open.
 
 Timestamps and map coordinates give terms that are far larger than their sum. The origin is moved exactly,
-so every bound of the new problem holds for the old.
+so every bound of the new problem holds for the old. `formulate.centring` does as much for the outer set,
+before any estimate is known. This also reaches the objective and the adversary's set.
 """
 
 from __future__ import annotations
@@ -22,14 +23,16 @@ from boundfit.minmax.floor import near_zero, variation
 from boundfit.minmax.oracles.scenarios import briefly, hull
 from boundfit.minmax.solve import worst_case
 from boundfit.program.program import MinMax
+from boundfit.program.reshape import with_box
 from boundfit.search.control import Control
 from boundfit.search.feasible import find_point
 from boundfit.search.outcomes import Optimum, Status, Witness
 
-_ROUNDS = 4
-_FAR = 1e3
-_EXACT = 1e-11  # a fit whose error is this share of the spread of its data is exact in any frame
-_SHARES = (1e-12, 1e-9, 1e-7, 1e-5, 1e-4, 1e-3)  # of the way from an estimate to a point inside
+_ROUNDS = 4  # moves of the origin: each may gain digits, at the cost of a whole solve
+_FAR = 1e3  # an offset that is worth moving: a lower limit solves more problems twice
+_SHARES = (1e-12, 1e-9, 1e-7, 1e-5, 1e-4, 1e-3)  # of the way from an estimate inwards: finer ones lose less
+# Larger values of these two call more outcomes solved at a value of 0, and resolve less.
+_EXACT = 1e-11  # a fit whose error is this share of the spread of its data is exact about any origin
 _SPACINGS = 4  # a value is 0 if moving the estimate by so many floats may change it by as much
 
 
@@ -40,9 +43,8 @@ def recentred(
     if found.status not in (Status.SOLVED, Status.LIMIT) or (found.incumbent is None and control.expired):
         return found
     frames = _Frames(problem, restate, control)
-    centre = (hull(problem.outer, control).mid if found.incumbent is None else found.incumbent.point)[
-        : problem.size
-    ]
+    point = hull(problem.outer, control).mid if found.incumbent is None else found.incumbent.point
+    centre = point[: problem.size]
     try:
         if found.incumbent is not None and not frames.confirms(centre):
             found = Optimum(Status.LIMIT, found.lower, math.inf, None)
@@ -79,8 +81,7 @@ class _Frames:
         own = sum("#" not in name for name in inner.names) if self.problem.norm is None else size
         box = inner.box[size:own]
         if (box.mag > _FAR).any() and any(c.defines is None for c in inner.constraints):
-            here = Interval.concatenate([Interval.of(decision), inner.box[size:]])
-            box = hull(replace(inner, box=here), self.control)[size:own]
+            box = hull(with_box(inner, Interval.of(decision)), self.control)[size:own]
         narrow = np.abs(box.mid) > _FAR * box.rad
         point, wide = np.append(decision, np.where(narrow, box.mid, 0.0)), (box.mag > _FAR) & ~narrow
         for _ in range(_ROUNDS * int(wide.any())):  # each frame finds the move to more digits
@@ -108,9 +109,9 @@ class _Frames:
         is_fit, cancels = self.problem.norm is not None, found.resolution > 1e-6 * abs(found.upper)
         if cancels and (is_fit or not found.floor):
             return True
-        return (not is_fit or found.incumbent is None) and max(
-            map(abs, self.origin(decision).values())
-        ) > _FAR
+        if is_fit and found.incumbent is not None:
+            return False
+        return max(map(abs, self.origin(decision).values())) > _FAR
 
     def spread(self) -> float:
         """How much the data of a fit vary, which no offset changes."""
@@ -129,13 +130,10 @@ class _Frames:
             points = [again if again and again.upper <= old.upper else old]
         best, *others = sorted(points or [old], key=lambda found: found.upper)
         lower = max(old.lower, new.lower)
-        floor = max(
-            near_zero(lower, best.upper, max(new.floor, min(old.floor, best.upper - lower))), best.floor
-        )
-        level = best.upper + max(gap * abs(best.upper), floor)
-        listed = tuple(
-            each.incumbent for each in (best, *others) if each.incumbent is not None and each.upper <= level
-        )
+        floor = near_zero(lower, best.upper, max(new.floor, min(old.floor, best.upper - lower)))
+        floor = max(floor, best.floor)
+        cutoff = best.upper + max(gap * abs(best.upper), floor)
+        listed = tuple(each.incumbent for each in (best, *others) if each.incumbent and each.upper <= cutoff)
         rounding = new.rounding or new.status is Status.SOLVED  # then only floats keep the gap open
         return replace(best, lower=lower, floor=floor, minimizers=listed, rounding=rounding).judged(gap)
 
@@ -154,8 +152,7 @@ class _Frames:
                 if find_point(outer, control, start=point - decision, fixed=size):
                     return point
         spacing = np.spacing(np.abs(decision))
-        box = outer.box[:size].intersect(Interval(-spacing, spacing))
-        near = replace(outer, box=Interval.concatenate([box, outer.box[size:]]))
+        near = with_box(outer, outer.box[:size].intersect(Interval(-spacing, spacing)))
         plain = find_point(self.problem.outer, control, start=decision, fixed=size)
         return decision if plain and find_point(near, control) else None
 

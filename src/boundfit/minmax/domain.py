@@ -18,7 +18,6 @@ import numpy as np
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import Interval
 from boundfit.minmax.minimize import minimize_within
-from boundfit.program.batch import PolynomialBatch
 from boundfit.program.components import components, restricted
 from boundfit.program.definitions import (
     Completion,
@@ -31,15 +30,16 @@ from boundfit.program.definitions import (
 )
 from boundfit.program.monomials import polynomial_rows
 from boundfit.program.program import Constraint, MinMax, Program
-from boundfit.program.reshape import insert_variables, rearranged
+from boundfit.program.reshape import extended, insert_variables, rearranged, with_box
 from boundfit.search.control import Control
 from boundfit.search.feasible import find_point
 from boundfit.search.outcomes import Optimum, Status, Witness
 
-_ROUNDS = 25
-_STEPS = tuple(10.0**power for power in (-15, -13, -11, -9, -7, -5, -4, -3, -2, -1, 0))  # shares of a size
-_MARGIN = 0.05  # a step must gain this share of what a row can change by
-_GRACE = 0.5  # seconds for moving a decision inside, if the time is up
+_ROUNDS = 25  # of cuts: more come nearer to a curved edge of the domain, at a whole solve each
+# Radii of the boxes in which an allowed decision is sought, as shares of its size: finer ones lose less.
+_STEPS = tuple(10.0**power for power in (-15, -13, -11, -9, -7, -5, -4, -3, -2, -1, 0))
+_MARGIN = 0.05  # a step must gain this share of what a row can change by: more is surer, and goes further
+_GRACE = 0.5  # seconds past the time limit for moving a decision inside, without which there is no estimate
 
 
 def solve_within_domain(
@@ -103,7 +103,7 @@ class Domain:
         own = defined(determined(self._functions, np.arange(inner.size) < size), inner.size)
         self._own = own | (np.arange(inner.size) < size)
         self._limits = [c for c in inner.constraints if c.defines is None]
-        self._moves = bool(moving_constraints(problem))
+        self._dependent = bool(moving_constraints(problem))
         mixed = [c for c in problem.domain if not self._own[c.batch.variables].all()]
         plain = [c for c in problem.domain if self._own[c.batch.variables].all()]
         self._given = [self._pinned(plain, inner.box.mid)] if plain else []  # the outer set has these
@@ -114,25 +114,25 @@ class Domain:
 
     @property
     def is_relaxation(self) -> bool:
-        """Whether the cuts hold at all allowed decisions. In a set that moves, a move may not be open."""
-        return not (self._moves and self.cuts)
+        """Whether the cuts hold at all allowed decisions. In a decision-dependent set they may not."""
+        return not (self._dependent and self.cuts)
 
     def outer(self) -> Program:
         return _joined(self._problem.outer, self.cuts, self._problem.size)
 
     def holds(self, decision: Floats, control: Control) -> bool:
-        """Whether the decision is proved to lie in the domain. A move that refutes this becomes a cut."""
-        inner, size = self._problem.inner, self._problem.size
-        box = Completion(self._functions).enclose(
-            Interval.concatenate([Interval.of(decision), inner.box[size:]])
-        )
+        """Whether the decision is proved to lie in the domain. A move that refutes this becomes a cut.
+
+        Each row g needs g >= its lower end: by its interval enclosure, or else because no move falls short.
+        """
+        inner = self._problem.inner
+        box = Completion(self._functions).enclose(with_box(inner, Interval.of(decision)).box)
         for constraint in self._problem.domain:
             (here,) = bind_rows([constraint], self._own, box)
             lack = here.range.lo - here.batch.enclose(box).lo
             for row in np.argsort(-lack, kind="stable")[: np.count_nonzero(~(lack <= 0))]:
-                if not here.batch.variables.size or not self._row_holds(
-                    _rows(constraint, row[None]), box, control
-                ):
+                one = _rows(constraint, row[None])
+                if not here.batch.variables.size or not self._row_holds(one, box, control):
                     return False
         return True
 
@@ -143,21 +143,13 @@ class Domain:
         values = own.batch.enclose(box)
         program = replace(inner, box=box, constraints=(*rows, own), outliers=None)
         program = insert_variables(program, Interval(values.lo, np.minimum(values.hi, row.range.lo)))
-        level, batch = inner.shared, program.constraints[-1].batch
-        less_level = PolynomialBatch(
-            np.block(
-                [
-                    [batch.exponents, np.zeros((len(batch.exponents), 1), np.int64)],
-                    [np.zeros((1, batch.exponents.shape[1]), np.int64), 1],
-                ]
-            ),
-            Interval.concatenate([batch.coefficients[0], Interval.of(-1.0)])[None],
-            np.append(batch.variables[0], level)[None],
+        value = inner.shared  # the new variable, which is tied to the row's value and minimised
+        tie = Constraint(
+            program.constraints[-1].batch.plus(-1.0, np.array([value])), Interval.of(np.zeros(1))
         )
-        tie = Constraint(less_level, Interval.of(np.zeros(1)))
         program = replace(program, constraints=(*program.constraints[:-1], tie))
         labels = components(program, [])
-        kept = labels == labels[level]
+        kept = labels == labels[value]
         names = tuple(name for name, keep in zip(program.names, kept, strict=False) if keep)
         loss = polynomial_rows(np.eye(len(names), dtype=np.int64)[-1:], Interval.of(np.ones((1, 1))))
         tolerance = 1e-3 * float(np.nan_to_num(row.range.lo - values.lo, posinf=0.0)[0])
@@ -165,7 +157,7 @@ class Domain:
         if found.incumbent is not None:
             move = program.box.mid
             move[kept] = found.incumbent.point
-            self.cuts.append(self._pinned([row], np.delete(move, level)))
+            self.cuts.append(self._pinned([row], np.delete(move, value)))
         return found.status is Status.EMPTY
 
     def _needed(self, rows: Sequence[Constraint]) -> list[Constraint]:
@@ -200,8 +192,8 @@ class Domain:
             if not points:
                 return replace(found, upper=math.inf, incumbent=None, minimizers=())
         best, upper = points[0]
-        level = upper + max(control.gap * abs(upper), found.floor)
-        others = tuple(point for point, value in points if found.minimizers and value <= level)
+        cutoff = upper + max(control.gap * abs(upper), found.floor)
+        others = tuple(point for point, value in points if found.minimizers and value <= cutoff)
         return replace(found, upper=upper, incumbent=best, minimizers=others)
 
     def near(self, point: Floats, control: Control) -> Witness | None:
@@ -215,7 +207,7 @@ class Domain:
                 break
             box = ranges.intersect(Interval.between(-radius, radius) + decision)
             cuts = [_stricter(cut, box) for cut in (*self._given, *self.cuts)]
-            program = _joined(replace(outer, box=Interval.concatenate([box, outer.box[size:]])), cuts, size)
+            program = _joined(with_box(outer, box), cuts, size)
             near = find_point(program, control, start=point[: outer.shared])
             if near is not None and self.holds(near.point[:size], control):
                 return near
@@ -228,7 +220,7 @@ def _rows(constraint: Constraint, rows: Ints) -> Constraint:
 
 def _stricter(cut: Program, decisions: Interval) -> Program:
     """With a margin on each row, in proportion to how much it varies on a box of decisions."""
-    box = Completion(definitions(cut)).enclose(Interval.concatenate([decisions, cut.box[len(decisions) :]]))
+    box = Completion(definitions(cut)).enclose(with_box(cut, decisions).box)
 
     def raised(row: Constraint) -> Constraint:
         values = row.batch.enclose(box)
@@ -244,15 +236,6 @@ def _joined(program: Program, others: Sequence[Program], size: int) -> Program:
         longer = insert_variables(program, other.box[size : other.shared])
         local = other.box[other.shared :]
         index = np.r_[:size, program.shared : longer.shared, longer.size : longer.size + len(local)]
-        outliers = longer.outliers
-        program = replace(
-            longer,
-            box=Interval.concatenate([longer.box, local]),
-            constraints=(
-                *longer.constraints,
-                *(replace(c, batch=c.batch.renumber(index)) for c in other.constraints),
-            ),
-            outliers=outliers
-            and replace(outliers, groups=np.append(outliers.groups, np.full(len(local), -1))),
-        )
+        rows = (replace(c, batch=c.batch.renumber(index)) for c in other.constraints)
+        program = extended(longer, local, rows)
     return program

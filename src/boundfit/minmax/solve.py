@@ -19,7 +19,7 @@ from boundfit.minmax.oracles.scenarios import Scenarios
 from boundfit.program.definitions import Completion, Promotion
 from boundfit.program.monomials import Monomials
 from boundfit.program.program import Distance, MinMax, Program
-from boundfit.program.reshape import insert_variables, rearranged
+from boundfit.program.reshape import insert_variables, rearranged, with_box
 from boundfit.search.control import Control
 from boundfit.search.outcomes import Optimum, Status, Witness
 
@@ -37,8 +37,7 @@ def solve_minmax(problem: MinMax, control: Control, *, all_minimizers: bool = Fa
 def worst_case(problem: MinMax, decision: Floats, control: Control) -> Optimum:
     """Bounds on the worst case at a decision that lies in the problem's domain."""
     box = Interval.of(decision).copy()
-    inner = replace(problem.inner, box=Interval.concatenate([box, problem.inner.box[problem.size :]]))
-    outer = Program(problem.outer.names[: problem.size], box)
+    outer, inner = Program(problem.outer.names[: problem.size], box), with_box(problem.inner, box)
     return _solve(replace(problem, outer=outer, inner=inner, domain=()), control, False)
 
 

@@ -34,8 +34,8 @@ def times(*words: Word) -> Word:
 
 def words_of(exponents: Ints, positions: Ints) -> Words:
     """The terms of a pattern whose slots stand at these positions."""
-    order = np.argsort(positions)
-    return tuple(tuple(np.repeat(positions[order], powers).tolist()) for powers in exponents[:, order])
+    rising = np.argsort(positions)
+    return tuple(tuple(np.repeat(positions[rising], powers).tolist()) for powers in exponents[:, rising])
 
 
 def up_to(variables: Iterable[int], degree: int) -> Words:

@@ -15,6 +15,7 @@ from boundfit.arith.arrays import Floats
 from boundfit.moment.bases import Word, times, up_to
 from boundfit.moment.relaxation import Relaxation
 
+# Looser values of these give more candidates, and each costs a local search.
 _RANK = 1e-4  # eigenvalues below this share of the largest count as 0
 _SAME = 0.03  # on the unit box, points of two cliques agree if they are this near
 _MOST_POINTS = 32

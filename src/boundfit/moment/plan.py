@@ -21,9 +21,8 @@ from boundfit.moment.rows import UnitRows, alike
 from boundfit.moment.scaling import ScaledConstraint
 
 _LARGEST_LISTED = 600  # a larger basis is only counted: its relaxation fits in no memory
-_OPERATIONS_PER_SECOND = 2.5e9
-_ITERATIONS = 20
-_MOST_HOURS = 6
+_OPERATIONS_PER_SECOND, _ITERATIONS = 2.5e9, 20  # a slower model of the solver thins more relaxations
+_MOST_HOURS = 6  # a longer relaxation is refused, rather than left to run
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,11 +71,8 @@ class MomentSize:
         """Refuse a relaxation that would take more than half of the memory, or many hours."""
         need, have = self.clarabel_memory if solver == "clarabel" else self.memory, _memory() / 2
         if need > have or self.seconds > 3600 * _MOST_HOURS:
-            advice = (
-                "use --sdp-solver clique"
-                if self.memory <= have < need
-                else "lower --order, use fewer samples"
-            )
+            clique_fits = self.memory <= have < need
+            advice = "use --sdp-solver clique" if clique_fits else "lower --order, use fewer samples"
             raise TooLargeError(
                 f"the moment relaxation of order {self.order} needs about {need / 1e9:,.1f} GB and "
                 f"{self.seconds / 3600:,.1f} hours, and the limits here are {have / 1e9:.1f} GB and "
@@ -164,10 +160,8 @@ class RelaxationPlan:
         for (shape, overlap, fixed), count in kinds.items():
             block, moments = _counts(shape)
             free = max(moments - _monomials(fixed, 2 * self.order), 1.0)
-            own = min(
-                free,
-                moments * (1 - _monomials(overlap, 2 * self.joint) / _monomials(shape.size, 2 * self.joint)),
-            )
+            passed_up = _monomials(overlap, 2 * self.joint) / _monomials(shape.size, 2 * self.joint)
+            own = min(free, moments * (1 - passed_up))
             totals += count * np.array([free * free / 2, 0.0, free * free * own / 8, 0.0])
             totals += count * _block_load(block, 1, free)
             totals += count * shape.size * _block_load(self._localizer(shape.size, 2), 2, free)
@@ -220,9 +214,8 @@ def _pieces(rows: UnitRows) -> Iterator[UnitRows]:
     used = [frozenset(np.flatnonzero(powers).tolist()) for powers in rows.exponents]
     groups: dict[frozenset[int], list[int]] = {}
     for term in sorted(range(len(used)), key=lambda term: -len(used[term])):
-        groups.setdefault(next((slots for slots in groups if used[term] <= slots), used[term]), []).append(
-            term
-        )
+        home = next((slots for slots in groups if used[term] <= slots), used[term])
+        groups.setdefault(home, []).append(term)
     for slots, terms in groups.items():
         columns: Ints = np.array(sorted(slots), dtype=np.int64)
         error = rows.error if 0 in terms else np.zeros(len(rows))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -95,19 +95,12 @@ def _box_conditions(plan: RelaxationPlan) -> Iterator[tuple[ScaledConstraint, In
     """The moment matrix of each clique, and 1 - z^2 >= 0 for each of its variables."""
     members = plan.cliques.members
     variables = np.array([v for clique in members for v in clique], dtype=np.int64)[:, None]
-    for exponents, values, slots, homes in (
-        (np.zeros((1, 0)), [1.0], np.zeros((len(members), 0)), np.arange(len(members))),
-        ([[0], [2]], [1.0, -1.0], variables, np.repeat(np.arange(len(members)), [len(c) for c in members])),
-    ):
-        zeros = np.zeros(len(homes), dtype=np.int64)
-        coefficients = np.tile(values, (len(homes), 1))
-        rows = UnitRows(
-            np.array(exponents, dtype=np.int64), coefficients, slots.astype(np.int64), np.zeros(len(homes))
-        )
-        yield (
-            ScaledConstraint(rows, Side.BOX, -1, zeros, zeros, np.zeros((len(homes), 0), dtype=np.int64)),
-            homes,
-        )
+    owners = np.repeat(np.arange(len(members)), [len(clique) for clique in members])
+    one = UnitRows.single(((),), np.ones(1), ()).take(np.zeros(len(members), dtype=np.int64))
+    square = UnitRows.single(((), (0, 0)), np.array([1.0, -1.0]), (0,)).take(np.zeros_like(owners))
+    for rows, homes in ((one, np.arange(len(members))), (replace(square, variables=variables), owners)):
+        zeros, no_signs = np.zeros_like(homes), np.zeros((len(homes), 0), dtype=np.int64)
+        yield ScaledConstraint(rows, Side.BOX, -1, zeros, zeros, no_signs), homes
 
 
 def _multipliers(plan: RelaxationPlan) -> Iterator[Multiplier]:
@@ -120,9 +113,8 @@ def _multipliers(plan: RelaxationPlan) -> Iterator[Multiplier]:
             continue
         rows, homes = plan.cliques.all_holding(condition.rows.variables)
         for multiplier in _place(plan, condition.take(rows), homes):
-            for clique, values in zip(
-                multiplier.cliques, multiplier.condition.rows.coefficients, strict=True
-            ):
+            coefficients = multiplier.condition.rows.coefficients
+            for clique, values in zip(multiplier.cliques, coefficients, strict=True):
                 relations.setdefault(int(clique), []).append((multiplier.support, values))
             yield multiplier
     reduced: dict[tuple[int, Words], Words] = {}
@@ -150,9 +142,8 @@ def _place(plan: RelaxationPlan, condition: ScaledConstraint, homes: Ints) -> It
     for same in alike(np.column_stack([[kinds[shape] for shape in shapes], positions])):
         support = bases.words_of(condition.rows.exponents, positions[same[0]])
         if words := choose(shapes[same[0]], support):
-            variables = np.array(
-                [plan.cliques.members[home] for home in homes[same].tolist()], dtype=np.int64
-            )
+            members = [plan.cliques.members[home] for home in homes[same].tolist()]
+            variables = np.array(members, dtype=np.int64)
             yield Multiplier(condition.take(same), variables, words, homes[same], support)
 
 
@@ -168,9 +159,8 @@ def _number(groups: list[Ints]) -> tuple[Ints, list[Ints]]:
     ends = np.cumsum([group.shape[0] * group.shape[1] for group in groups])
     words = np.full((ends[-1], max(group.shape[2] for group in groups)), -1)
     for group, end in zip(groups, ends, strict=True):
-        words[end - group.shape[0] * group.shape[1] : end, : group.shape[2]] = group.reshape(
-            -1, group.shape[2]
-        )
+        flat = group.reshape(-1, group.shape[2])
+        words[end - len(flat) : end, : flat.shape[1]] = flat
     base, keys = int(words.max()) + 2, np.zeros(len(words), dtype=np.int64)
     for column in words.T:
         if (int(keys.max()) + 1) * base >= 2**62:

@@ -20,15 +20,14 @@ from boundfit.moment.bases import Words
 from boundfit.program.batch import PolynomialBatch
 
 _TINY = 1e-300  # exceeds the error of one operation that underflows
-_MOST_TERMS = 2_000_000
+_MOST_TERMS = 2_000_000  # in one polynomial: more admit higher degrees, at a cost in memory
 
 
 @dataclass(frozen=True, eq=False)
 class UnitRows:
-    """As `PolynomialBatch`, with float coefficients. On the unit box each row is within `error` of the one
-    meant.
+    """As `PolynomialBatch`, with float coefficients. Term 0 is the constant.
 
-    Term 0 is the constant.
+    On the unit box, |row - row meant| <= `error`. Each method adds its own rounding to that.
     """
 
     exponents: Ints  # (terms, slots)
@@ -127,7 +126,7 @@ def compose(batch: PolynomialBatch, offsets: Floats, slopes: Floats) -> UnitRows
     slots = batch.exponents.shape[1]
     columns: dict[tuple[int, ...], Floats] = {(0,) * slots: np.zeros(len(batch))}
     middle, radius = batch.coefficients.mid, batch.coefficients.rad
-    reach, error = np.abs(offsets) + np.abs(slopes), np.zeros(len(batch))
+    largest, error = np.abs(offsets) + np.abs(slopes), np.zeros(len(batch))
     steps = 9 * batch.degree + len(batch.exponents) + 4
     with np.errstate(all="ignore"):
         for term, powers in enumerate(batch.exponents):
@@ -140,7 +139,7 @@ def compose(batch: PolynomialBatch, offsets: Floats, slopes: Floats) -> UnitRows
                 columns[tuple(key)] = columns.get(tuple(key), 0.0) + value
             size, cover = np.ones(len(batch)), _TINY * (1 + np.abs(middle[:, term]) + radius[:, term])
             for slot in np.repeat(np.arange(slots), powers).tolist():
-                size, cover = size * reach[:, slot], cover * (2 + reach[:, slot])
+                size, cover = size * largest[:, slot], cover * (2 + largest[:, slot])
             error += (steps * EPSILON * np.abs(middle[:, term]) + radius[:, term]) * size + steps * cover
         coefficients = np.column_stack(list(columns.values()))
         error = np.where(np.isfinite(coefficients.sum(axis=1) + error), error * (1 + steps * EPSILON), np.inf)
@@ -177,5 +176,5 @@ def alike(table: Ints | Bools) -> Iterator[Ints]:
     if len(table) and (table == table[0]).all():
         yield np.arange(len(table))
     elif len(table):
-        order = np.lexsort(table.T)
-        yield from np.split(order, np.flatnonzero((table[order[1:]] != table[order[:-1]]).any(axis=1)) + 1)
+        rows = np.lexsort(table.T)
+        yield from np.split(rows, np.flatnonzero((table[rows[1:]] != table[rows[:-1]]).any(axis=1)) + 1)

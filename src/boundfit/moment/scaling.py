@@ -94,23 +94,23 @@ class Scaling:
         return np.clip((point - self.centre[: len(radius)]) / np.where(radius > 0, radius, 1.0), -1.0, 1.0)
 
 
-def refuse_waivers(program: Program) -> None:
+def refuse_outliers(program: Program) -> None:
     if program.outliers is not None and program.outliers.budget > 0:
         raise InputError("moment relaxations cannot set outliers aside: use --method auto")
 
 
 def without_balls(program: Program) -> Program:
-    """Each ball as a chain of partial sums, so that no constraint joins all its variables.
+    """Each ball as a recurrence of partial sums, so that no constraint joins all its variables.
 
     The new variables come last: for each ball, sums q_0 = 0, ..., q_n <= radius^2. The new constraints come
     last too, one a ball: q_i - q_(i-1) - (x_i - centre_i)^2 >= 0.
     """
     for ball in program.balls:
-        program = _chain(program, ball)
+        program = _with_partial_sums(program, ball)
     return replace(program, balls=())
 
 
-def _chain(program: Program, ball: Ball) -> Program:
+def _with_partial_sums(program: Program, ball: Ball) -> Program:
     count, box, centre = len(ball.variables), program.box.copy(), Interval.of(ball.centre)
     inside = box[ball.variables].intersect(centre + Interval.between(-ball.radius, ball.radius))
     box.lo[ball.variables], box.hi[ball.variables] = inside.lo, inside.hi
@@ -132,9 +132,7 @@ def _chain(program: Program, ball: Ball) -> Program:
 def private_variables(program: Program, objective: Sequence[PolynomialBatch]) -> Bools:
     """The local variables that occur in one row only."""
     batches = [*(constraint.batch for constraint in program.constraints), *objective]
-    uses = sum(
-        (np.bincount(f.variables.ravel(), minlength=program.size) for f in batches), np.zeros(program.size)
-    )
+    uses = sum(np.bincount(f.variables.ravel(), minlength=program.size) for f in batches)
     return np.asarray((uses == 1) & (np.arange(program.size) >= program.shared))
 
 
@@ -170,10 +168,9 @@ def conditions(program: Program, scaling: Scaling, private: Bools, order: int) -
             for side, polynomials, powers, needed in sides:
                 needed = needed & np.isfinite(polynomials.error) & np.isfinite(polynomials.norm)
                 if needed.any():
-                    whole = ScaledConstraint(polynomials, side, number, rows, powers, signs[rows]).take(
-                        needed
-                    )
-                    found.append(replace(whole, rows=whole.rows.pruned()))
+                    whole = ScaledConstraint(polynomials, side, number, rows, powers, signs[rows])
+                    part = whole.take(needed)
+                    found.append(replace(part, rows=part.rows.pruned()))
     return found
 
 

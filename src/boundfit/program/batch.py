@@ -93,6 +93,13 @@ class PolynomialBatch:
         )
         return PolynomialBatch.of_terms(terms, self.variables)
 
+    def plus(self, factors: Floats | float, variables: Ints) -> PolynomialBatch:
+        """Each row plus its factor times its variable, which is new to the row and takes a last slot."""
+        exponents, column = np.pad(self.exponents, (0, 1)), np.broadcast_to(factors, len(self))
+        exponents[-1, -1] = 1
+        lo, hi = (np.column_stack([end, column]) for end in (self.coefficients.lo, self.coefficients.hi))
+        return PolynomialBatch(exponents, Interval(lo, hi), np.column_stack([self.variables, variables]))
+
     def __neg__(self) -> PolynomialBatch:
         return PolynomialBatch(self.exponents, -self.coefficients, self.variables)
 

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from boundfit.arith.arrays import Ints
 from boundfit.arith.interval import Interval
-from boundfit.program.program import Ball, Program
+from boundfit.program.program import Ball, Constraint, Program
 
 
 def take_rows(program: Program, rows: Sequence[Ints]) -> Program:
@@ -24,6 +24,13 @@ def take_rows(program: Program, rows: Sequence[Ints]) -> Program:
         for c, kept in zip(program.constraints, rows, strict=True)
     )
     return replace(program, constraints=tuple(constraints))
+
+
+def with_box(program: Program, limits: Interval, variables: Sequence[int] | None = None) -> Program:
+    """The program with these ranges in place of those of some variables: by default, the first."""
+    box, chosen = program.box.copy(), slice(len(limits)) if variables is None else list(variables)
+    box.lo[chosen], box.hi[chosen] = limits.lo, limits.hi
+    return replace(program, box=box)
 
 
 def rearranged(program: Program, names: tuple[str, ...], order: Ints) -> Program:
@@ -50,10 +57,16 @@ def compact(program: Program) -> Program:
     return rearranged(program, program.names, np.unique(np.concatenate([np.arange(program.shared), *used])))
 
 
+def extended(program: Program, box: Interval, rows: Iterable[Constraint] = ()) -> Program:
+    """The program with further local variables, last of all, that have these ranges; and further rows."""
+    outliers, constraints = program.outliers, (*program.constraints, *rows)
+    outliers = outliers and replace(outliers, groups=np.append(outliers.groups, np.full(len(box), -1)))
+    box = Interval.concatenate([program.box, box])
+    return replace(program, box=box, constraints=constraints, outliers=outliers)
+
+
 def insert_variables(program: Program, box: Interval) -> Program:
     """The program with further shared variables, after its own, that have these ranges."""
-    count, outliers = len(box), program.outliers
-    outliers = outliers and replace(outliers, groups=np.append(outliers.groups, np.full(count, -1)))
-    longer = replace(program, box=Interval.concatenate([program.box, box]), outliers=outliers)
+    count, longer = len(box), extended(program, box)
     order = np.insert(np.arange(program.size), program.shared, np.arange(program.size, longer.size))
     return rearranged(longer, (*program.names, *(f"#{program.shared + i}" for i in range(count))), order)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from boundfit.minmax.oracle import at_most
 from boundfit.program.definitions import moving_constraints
 from boundfit.program.monomials import summed
 from boundfit.program.program import Constraint, MinMax
+from boundfit.program.reshape import with_box
 from boundfit.search.control import Control
 from boundfit.search.outcomes import Optimum, Status
 
@@ -102,7 +103,7 @@ class Moving(BoxOracle):
     def _best_case(self, centre: Floats, radius: Floats) -> Floats | None:
         """Functions below the objective on the whole inner set; None if that is empty throughout the box."""
         inner, size, decisions = self.problem.inner, len(centre), Interval.between(-radius, radius) + centre
-        box = contract_box(replace(inner, box=Interval.concatenate([decisions, inner.box[size:]])))
+        box = contract_box(with_box(inner, decisions))
         if box is None:
             return None
         own = box[self.policies.evaluate.free]

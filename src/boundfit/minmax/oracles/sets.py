@@ -21,8 +21,9 @@ from boundfit.minmax.oracles.cells import Cells, refined
 from boundfit.minmax.oracles.residuals import Errors, NoNoiseError, Residuals, safe_norm, worst_sizes
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.components import components, neighbourhood, restricted
+from boundfit.program.monomials import polynomial_rows
 from boundfit.program.program import Constraint, Program
-from boundfit.program.reshape import rearranged
+from boundfit.program.reshape import extended, rearranged
 from boundfit.search.control import Control
 from boundfit.search.feasible import descend
 from boundfit.search.outcomes import Status
@@ -33,7 +34,6 @@ _MOST_CUTS, _KEPT = 81, 12  # ends of cells on one variable, and points kept
 _HOPS = 4  # constraints between a row and the farthest variable that its bound looks at
 _SMALL = 12  # variables of a part that branch and bound takes
 _MOMENT_SECONDS, _MOMENT_BYTES, _MOMENT_ORDERS = 20.0, 1e9, 3
-_ONE = Interval.of(1.0)
 
 
 class Sets:
@@ -149,28 +149,20 @@ class Sets:
             yield _norm_bound(found.lower, p, unit)
 
     def _part_bound(
-        self,
-        errors: Sequence[Errors],
-        rows: Sequence[np.ndarray],
-        point: Floats,
-        p: int,
-        share: float,
-        control: Control,
+        self, errors: Sequence[Errors], rows: Sequence[Ints], point: Floats, share: float, control: Control
     ) -> float:
         """The norm of some rows of one part, to this share of itself. Their worst case goes into `point`."""
         chosen = [(each, picked) for each, picked in zip(errors, rows, strict=True) if len(picked)]
         kept = self._labels == self._labels[chosen[0][0].variables[chosen[0][1][0], 0]]
         batches = [each.batch().take(picked).renumber(np.cumsum(kept) - 1) for each, picked in chosen]
         spreads, part = [each.spread[picked] for each, picked in chosen], restricted(self._program, kept)
-        unit = (
-            max(float((f.enclose(part.box).mag + s).max()) for f, s in zip(batches, spreads, strict=True))
-            or 1.0
-        )
-        program, loss = _all_shared(*_negated_power(part, batches, spreads, p, unit))
+        tops = (float((f.enclose(part.box).mag + s).max()) for f, s in zip(batches, spreads, strict=True))
+        unit = max(tops) or 1.0
+        program, loss = _all_shared(*_negated_power(part, batches, spreads, int(self._p), unit))
         found = minimize_within(program, loss, 0.0, replace(control, gap=4 * share))
         if found.incumbent is not None:
             point[kept] = found.incumbent.point[: part.size]
-        return _norm_bound(found.lower, p, unit)
+        return _norm_bound(found.lower, int(self._p), unit)
 
     def _by_parts(self, errors: Sequence[Errors], tolerance: float, control: Control) -> float:
         point, own = self.worst(errors).copy(), [self._labels[each.variables[:, 0]] for each in errors]
@@ -179,7 +171,7 @@ class Sets:
             if control.expired:
                 return math.inf
             rows = [np.flatnonzero(labels == label) for labels in own]
-            bounds.append(self._part_bound(errors, rows, point, int(self._p), share, control))
+            bounds.append(self._part_bound(errors, rows, point, share, control))
         self._learn(point)
         return safe_norm(np.array(bounds), self._p)
 
@@ -192,10 +184,7 @@ class Sets:
                 break
             batch = int(np.searchsorted(starts, row, side="right")) - 1
             one = errors[batch].take(row - starts[batch])
-            ends = [
-                self._row_end(one, sign, self.worst(errors), value, tolerance, control)
-                for sign in (1.0, -1.0)
-            ]
+            ends = [self._row_end(one, s, self.worst(errors), value, tolerance, control) for s in (1.0, -1.0)]
             sizes[row] = min(sizes[row], max(ends))
         return safe_norm(sizes, math.inf)
 
@@ -227,18 +216,6 @@ def _norm_bound(lower: float, p: int, unit: float) -> float:
     return float((Interval.of(-lower).root(p) * unit).hi) if lower < math.inf else math.inf
 
 
-def _terms(batch: PolynomialBatch, more: int) -> dict[tuple[int, ...], Interval]:
-    """The terms, with some further slots that they do not use."""
-    rows = batch.exponents.tolist()
-    return {(*powers, *(0,) * more): batch.coefficients[:, term] for term, powers in enumerate(rows)}
-
-
-def _longer(program: Program, box: Interval, rows: Sequence[Constraint]) -> Program:
-    return replace(
-        program, box=Interval.concatenate([program.box, box]), constraints=(*program.constraints, *rows)
-    )
-
-
 def _weighted_sum(
     program: Program, errors: Sequence[Errors], weights: Floats
 ) -> tuple[Program, PolynomialBatch]:
@@ -249,26 +226,19 @@ def _weighted_sum(
         varying = batch.coefficients[:, 1:] * weights[start : start + count, None]
         batch = PolynomialBatch(batch.exponents[1:], varying, batch.variables)
         steps, own = batch.enclose(program.box), program.size + np.arange(count)
-        slots = (0,) * batch.variables.shape[1]
-        first = PolynomialBatch.of_terms(
-            {**_terms(batch, 2), (*slots, 1, 0): _ONE, (*slots, 0, 1): -_ONE},
-            np.column_stack([batch.variables, own, own + 1]),
-        )
+        links = batch.plus(1.0, own).plus(-1.0, own + 1)
         slack = 1e-3 * np.cumsum(steps.hi - steps.lo)
-        box = Interval(
-            np.append(0.0, np.cumsum(steps.lo) - slack), np.append(0.0, np.cumsum(steps.hi) + slack)
-        )
-        rows = (first.take(part) for part in (slice(0, -1), slice(-1, None)))
-        program = _longer(
+        lows, highs = np.cumsum(steps.lo) - slack, np.cumsum(steps.hi) + slack
+        box = Interval(np.append(0.0, lows), np.append(0.0, highs))
+        rows = (links.take(part) for part in (slice(0, -1), slice(-1, None)))
+        program = extended(
             program, box, [Constraint(part, Interval.of(np.zeros(len(part)))) for part in rows if len(part)]
         )
         totals.append(program.size - 1)
         start += count
     index = np.concatenate([totals, np.delete(np.arange(program.size), totals)])
     assert (index[len(totals) : len(totals) + size] == np.arange(size)).all()
-    loss = PolynomialBatch.of_terms(
-        {tuple(row): -_ONE for row in np.eye(len(totals), dtype=int).tolist()}, np.arange(len(totals))[None]
-    )
+    loss = polynomial_rows(np.eye(len(totals), dtype=np.int64), Interval.of(-np.ones((1, len(totals)))))
     return rearranged(program, tuple(f"#{n}" for n in range(len(totals))), index), loss
 
 
@@ -282,17 +252,16 @@ def _negated_power(
     """
     losses = []
     for batch, spread in zip(batches, spreads, strict=True):
-        variables, whole = batch.variables, Interval.between(-np.ones(len(batch)), 1.0)
+        whole = Interval.between(-np.ones(len(batch)), 1.0)
         if spread.any():
-            terms = {**_terms(batch, 1), (*(0,) * variables.shape[1], 1): Interval.of(spread)}
-            variables = np.column_stack([variables, program.size + np.arange(len(batch))])
-            batch, program = PolynomialBatch.of_terms(terms, variables), _longer(program, whole, ())
+            batch = batch.plus(spread, program.size + np.arange(len(batch)))
+            program = extended(program, whole)
         loss = -reduce(PolynomialBatch.times, [replace(batch, coefficients=batch.coefficients / unit)] * p)
         if p % 2:
-            variables = np.column_stack([variables, program.size + np.arange(len(batch))])
+            variables = np.column_stack([batch.variables, program.size + np.arange(len(batch))])
             exponents: Ints = np.pad(loss.exponents, ((0, 0), (0, 1)), constant_values=1)
             loss = PolynomialBatch(exponents, loss.coefficients, variables)
-            program = _longer(program, whole, ())
+            program = extended(program, whole)
         losses.append(loss)
     return program, losses
 

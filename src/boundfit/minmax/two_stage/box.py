@@ -23,6 +23,7 @@ from boundfit.program.batch import PolynomialBatch
 from boundfit.program.definitions import Promotion, defined, definitions
 from boundfit.program.monomials import bind, summed
 from boundfit.program.program import Constraint, Distance, MinMax, Program
+from boundfit.program.reshape import with_box
 from boundfit.search.control import Control
 from boundfit.search.feasible import descend, find_point
 from boundfit.search.outcomes import Optimum, Ranges, Status, Witness
@@ -56,7 +57,7 @@ def enclose(problem: MinMax, control: Control) -> Setting | Optimum:
             return replace(both, empty_at=None if both.empty_at is None else both.empty_at[:size])
         box = both.problem.outer.box[:size]
         decisions = [replace(each, point=np.delete(each.point, promotion.added)) for each in both.decisions]
-    inner = with_box(problem.inner, range(size), box)
+    inner = with_box(problem.inner, box)
     chosen = sorted(
         {v for f in problem.objective for v in f.variables[:1].ravel().tolist() if size <= v < inner.shared}
     )
@@ -66,11 +67,11 @@ def enclose(problem: MinMax, control: Control) -> Setting | Optimum:
         return Optimum(Status.UNBOUNDED, math.inf, math.inf, None, direction=direction)
     narrowed = None
     if spans is None or spans.status != Status.EMPTY:
-        narrowed = contract_box(inner if spans is None else with_box(inner, chosen, spans.outer))
+        narrowed = contract_box(inner if spans is None else with_box(inner, spans.outer, chosen))
     if narrowed is None:
         where = decisions[0].point[:size] if decisions and problem.norm is None else None
         return Optimum(Status.EMPTY, math.inf, math.inf, None, empty_at=where)
-    inner, moves = with_box(replace(inner, box=narrowed), range(size), box), _witnesses(spans)
+    inner, moves = with_box(replace(inner, box=narrowed), box), _witnesses(spans)
     used = (np.unique(f.variables[~inner.box.finite[f.variables]]) for f in problem.objective)
     loose = [variable for each in used for variable in each if variable >= size]
     if not loose and not box.finite.all() and decisions:
@@ -80,17 +81,10 @@ def enclose(problem: MinMax, control: Control) -> Setting | Optimum:
         if control.expired or (cut_short and control.deadline < math.inf):
             return Optimum(Status.LIMIT, -math.inf, math.inf, None)
         raise _unbounded(inner, loose or np.flatnonzero(~box.finite).tolist())
-    outer = with_box(problem.outer, range(size), box)
+    outer = with_box(problem.outer, box)
     outer = replace(outer, box=contract_box(outer) or outer.box)
-    outer, inner = (_finite(with_box(program, range(size), box)) for program in (outer, inner))
+    outer, inner = (_finite(with_box(program, box)) for program in (outer, inner))
     return Setting(replace(problem, outer=outer, inner=inner), decisions, moves)
-
-
-def with_box(program: Program, variables: Sequence[int], limits: Interval) -> Program:
-    """The program with these ranges in place of those variables' own."""
-    box = program.box.copy()
-    box.lo[list(variables)], box.hi[list(variables)] = limits.lo, limits.hi
-    return replace(program, box=box)
 
 
 def against(problem: MinMax, move: Interval) -> list[PolynomialBatch]:
@@ -155,7 +149,7 @@ def _confine(problem: MinMax, start: Witness, control: Control) -> tuple[Interva
     box, points, origin = problem.inner.box[:size], [start], start.point
     for _ in range(_CONFINEMENTS):  # a descent may stick where it starts, as at the foot of a root
         rows, start = _sublevel_set(problem, move.point, start, origin, control)
-        within = with_box(replace(outer, constraints=(*outer.constraints, *rows)), range(size), box)
+        within = with_box(replace(outer, constraints=(*outer.constraints, *rows)), box)
         found = ranges(within, patient, range(size))
         if found.status == Status.EMPTY:
             break
@@ -177,7 +171,7 @@ def _sublevel_set(
     total = summed(rows if norm is None else [batch.times(batch) for batch in rows], problem.size)
     found = descend(problem.outer, [total], control, start=origin)
     good = min(start, found or start, key=lambda each: float(total.evaluate(each.point)[0]))
-    box = with_box(problem.inner, range(problem.size), Interval.of(good.point[: problem.size])).box
+    box = with_box(problem.inner, Interval.of(good.point[: problem.size])).box
     values = Interval.concatenate([batch.enclose(box) for batch in problem.objective])
     if norm is None:
         # Room above a minimum keeps the box from shrinking to a point.

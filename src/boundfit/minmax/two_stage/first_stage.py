@@ -21,8 +21,8 @@ from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.minmax.two_stage.losses import Loss, ScaledGame, independent_parts, scale_game
 from boundfit.minmax.two_stage.value import Certificate, ValueProof, above_each, certify, constant_certificate
-from boundfit.moment.active import Effort, grow, peaks, restrict, solve_active
 from boundfit.moment.bases import Words, padded, up_to, words_of
+from boundfit.moment.bound import Effort, grow, peaks, restrict, solve_active
 from boundfit.moment.plan import MomentSystem, RelaxationPlan
 from boundfit.moment.relaxation import build, uniform_moments
 from boundfit.moment.rows import UnitRows

@@ -20,14 +20,14 @@ from boundfit.errors import InputError
 from boundfit.expr.polynomial import Polynomial, Symbol
 from boundfit.minmax.domain import solve_within_domain
 from boundfit.minmax.oracles.scenarios import briefly, enclose_move
-from boundfit.minmax.two_stage.box import Setting, against, enclose, share, with_box
+from boundfit.minmax.two_stage.box import Setting, against, enclose, share
 from boundfit.minmax.two_stage.first_stage import first_stage
 from boundfit.minmax.two_stage.second_stage import SecondStage
 from boundfit.minmax.two_stage.value import ValueProof, objective_polynomial, power_of
 from boundfit.moment.plan import MomentSystem, RelaxationPlan
-from boundfit.moment.scaling import refuse_waivers
+from boundfit.moment.scaling import refuse_outliers
 from boundfit.program.program import Distance, MinMax
-from boundfit.program.reshape import rearranged
+from boundfit.program.reshape import rearranged, with_box
 from boundfit.search.control import Control
 from boundfit.search.feasible import descend, find_point
 from boundfit.search.outcomes import Optimum, Status, TwoStage, Witness
@@ -63,8 +63,8 @@ def two_stage(
     """
     if not orders or min(orders) < 1:
         raise InputError(f"the order must be at least 1, not {min(orders, default='missing')}")
-    refuse_waivers(problem.outer)
-    refuse_waivers(problem.inner)
+    refuse_outliers(problem.outer)
+    refuse_outliers(problem.inner)
     if not _is_plain(problem):
         decision = tuple(np.flatnonzero(problem.outer.box.rad[: problem.size] > 0).tolist())
         smallest = MomentSystem([], [], problem.size, problem.size, decision)
@@ -185,7 +185,7 @@ def _empty_at(problem: MinMax, decisions: Sequence[Witness], control: Control) -
     for decision in decisions if problem.inner_uses_decision else decisions[:1]:
         point = decision.point[:size]
         if not control.expired and find_point(problem.inner, control, start=point, fixed=size) is None:
-            there = with_box(problem.inner, range(size), Interval.of(point))
+            there = with_box(problem.inner, Interval.of(point))
             if ranges(there, briefly(control, _PATIENCE), [0]).status == Status.EMPTY:
                 return point
     return None
@@ -234,7 +234,7 @@ def _half_diameter(points: Floats, norm: float) -> float:
 def _worst_move(problem: MinMax, setting: Setting, best: Witness, control: Control) -> Witness | None:
     """The best of the adversary's local maxima at this decision."""
     decision, size = best.point[: problem.size], problem.size
-    inner = with_box(problem.inner, range(size), Interval.of(decision))
+    inner = with_box(problem.inner, Interval.of(decision))
     gain = [-f for f in problem.objective]
     starts = [setting.problem.inner.box.mid, *(move.point for move in setting.moves[:4])]
     found = [

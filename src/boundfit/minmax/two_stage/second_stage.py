@@ -13,15 +13,15 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
-from boundfit.minmax.two_stage.box import Setting, with_box
+from boundfit.minmax.two_stage.box import Setting
 from boundfit.minmax.two_stage.first_stage import effort_of
-from boundfit.moment.active import solve_active
-from boundfit.moment.bound import read_bound
+from boundfit.moment.bound import read_bound, solve_active
 from boundfit.moment.plan import MomentSystem
 from boundfit.moment.rows import UnitRows, compose
 from boundfit.moment.scaling import Scaling, conditions, private_variables, without_balls
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.program import Program
+from boundfit.program.reshape import with_box
 from boundfit.search.control import Control
 from boundfit.search.feasible import descend, find_point
 from boundfit.search.outcomes import Witness
@@ -46,7 +46,7 @@ class SecondStage:
         self._size, self._control = setting.problem.size, control
         self._relaxed = without_balls(setting.problem.outer)
         self.scaling = Scaling.of(self._relaxed.box)
-        self._outer = with_box(outer, range(self._size), self.scaling.box[: self._size])
+        self._outer = with_box(outer, self.scaling.box[: self._size])
         self._unit = self._unit_program()
         self._known = [point for point in setting.decisions if self._inside(point)]
 
@@ -125,9 +125,7 @@ class SecondStage:
             rows = compose(constraint.batch, offsets, np.where(ours, self.scaling.radius[column], 1.0))
             constraints.append(replace(constraint, batch=_batch(rows.pruned(slots=False))))
         varying = (self.scaling.radius[:size] > 0).astype(np.float64)
-        return with_box(
-            replace(self._outer, constraints=tuple(constraints)), range(size), Interval(-varying, varying)
-        )
+        return with_box(replace(self._outer, constraints=tuple(constraints)), Interval(-varying, varying))
 
 
 def _batch(rows: UnitRows) -> PolynomialBatch:

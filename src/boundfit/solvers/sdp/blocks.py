@@ -158,15 +158,8 @@ def mark_indefinite(quads: Ints, work: Floats, a: Floats, marks: Floats) -> None
 @fast_kernel
 def _survey(quad: Ints, pairs: Ints, places: Ints, values: Floats, table: Ints, factors: Floats) -> int:
     """Tabulate the pattern of a quad for `assemble`, from its last entry back. Returns how many variables."""
-    seen, firsts, seconds, where, needed, slots, spots = (
-        table[0],
-        table[1],
-        table[2],
-        table[3],
-        table[4],
-        table[5],
-        table[6],
-    )
+    seen, firsts, seconds, where = table[0], table[1], table[2], table[3]
+    needed, slots, spots = table[4], table[5], table[6]
     size, first, count, variables = quad[0], quad[7], 0, 0
     for pair in range(size * size):
         seen[pair] = -1
@@ -223,21 +216,14 @@ def assemble(
                     value = add_product(value, load(fx, i + m), load(fz, j + k))
                     value = add_product(value, load(fx, j + k), load(fz, i + m))
                     value = add_product(value, load(fx, j + m), load(fz, i + k))
-                    store(
-                        total,
-                        4 * q,
-                        add_product(spread(0.0) if entry == first else load(total, 4 * q), factor, value),
-                    )
+                    so_far = spread(0.0) if entry == first else load(total, 4 * q)
+                    store(total, 4 * q, add_product(so_far, factor, value))
                 entry += 1
             for other in range(0, slot + 4, 4):
                 store(row, other, spread(0.0))
             for other in range(first, count):
-                at_row = slots[at(other)]
-                store(
-                    row,
-                    at_row,
-                    add_product(load(row, at_row), load(factors, 4 * other), load(total, where[at(other)])),
-                )
+                at_row, gathered = slots[at(other)], load(total, where[at(other)])
+                store(row, at_row, add_product(load(row, at_row), load(factors, 4 * other), gathered))
             for lane in range(quad[6]):
                 place = spots[at(slot + lane)]
                 start = quad[11 + lane] + place * quad[15 + lane] - place * (place + 1) // 2

@@ -19,11 +19,11 @@ _STATUS = {
 
 def solve_clarabel(problem: Sdp, *, tolerance: float, jobs: int, should_stop: ShouldStop) -> SdpResult:
     """Clarabel's triangles run column by column, and are scaled by sqrt(2) off the diagonal."""
-    count, order = len(problem.fixed), np.arange(problem.matrix.shape[0])
+    count, by_columns = len(problem.fixed), np.arange(problem.matrix.shape[0])
     for size, rows in problem.rows_by_size.items():
-        order[rows] = rows[:, np.lexsort(np.triu_indices(size))]
-    root = np.sqrt(problem.weights[order])
-    matrix = sparse.csc_matrix(sparse.diags_array(root) @ problem.matrix[order])
+        by_columns[rows] = rows[:, np.lexsort(np.triu_indices(size))]
+    root = np.sqrt(problem.weights[by_columns])
+    matrix = sparse.csc_matrix(sparse.diags_array(root) @ problem.matrix[by_columns])
     cones = [
         clarabel.PSDTriangleConeT(size) if size > 1 else clarabel.NonnegativeConeT(1)
         for size in problem.sizes.tolist()
@@ -44,8 +44,8 @@ def solve_clarabel(problem: Sdp, *, tolerance: float, jobs: int, should_stop: Sh
     if should_stop is not None:
         solver.set_termination_callback(lambda _: should_stop())
     solution = solver.solve()
-    dual = np.empty(len(order))
-    dual[order] = scale * np.asarray(solution.z) / root
+    dual = np.empty(len(by_columns))
+    dual[by_columns] = scale * np.asarray(solution.z) / root
     return SdpResult(
         _STATUS.get(str(solution.status), SdpStatus.STALLED),
         np.concatenate([problem.fixed, solution.x]),

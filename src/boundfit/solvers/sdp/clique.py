@@ -17,11 +17,10 @@ from boundfit.arith.arrays import Floats
 from boundfit.solvers.sdp.newton import Newton
 from boundfit.solvers.sdp.problem import Sdp, SdpResult, SdpStatus, ShouldStop, squares, triangle
 
-_ITERATIONS = 150
+_ITERATIONS = 150  # these two trade accuracy on a hard program for time
 _PATIENCE = 3  # iterations without progress before giving up, once the rows are met
-_STIFFNESS = 100.0  # the weight of the equalities, over that of the barrier
-_CORRECTORS = 2
-_LONG_ENOUGH = 0.9  # a step that no corrector is spent on
+_PENALTY = 100.0  # on the equalities, over the barrier's weight: more meets them sooner, but loses digits
+_CORRECTORS, _LONG_ENOUGH = 2, 0.9  # so many are tried on a shorter step: longer steps, at a solve each
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +79,9 @@ class _Iteration:
     def __init__(self, path: _Path, point: _Point, miss: Floats) -> None:
         self.path, self.newton, self.point, self.miss = path, path.newton, point, miss
         self.gap = path.complementarity(point.x, point.s)
-        self.z, self.stiff = self.newton.inverse(point.s), point.x.copy()
-        self.z[path.equalities], self.stiff[path.equalities] = 1.0, _STIFFNESS * path.degree / self.gap
-        self.newton.factorize(self.stiff, self.z)
+        self.z, self.penalised = self.newton.inverse(point.s), point.x.copy()
+        self.z[path.equalities], self.penalised[path.equalities] = 1.0, _PENALTY * path.degree / self.gap
+        self.newton.factorize(self.penalised, self.z)
 
     def advance(self) -> _Point:
         path, point = self.path, self.point
@@ -111,8 +110,8 @@ class _Iteration:
 
     def _response(self, change: Floats) -> Floats:
         """By how much the dual falls when the rows rise by `change`."""
-        response, equalities = self.newton.product(self.stiff, change, self.z), self.path.equalities
-        response[equalities] = self.stiff[equalities] * change[equalities]
+        response, equalities = self.newton.product(self.penalised, change, self.z), self.path.equalities
+        response[equalities] = self.penalised[equalities] * change[equalities]
         return response
 
     def _move(self, target: Floats, error: float) -> _Move:
@@ -132,16 +131,18 @@ class _Iteration:
             ds += rows
             dual = dual - self._response(rows)
         ds[path.equalities], dx = 0.0, dual - point.x
-        return _Move(_Point(dy, ds, dx), self.newton.reach(point.s, ds), self.newton.reach(point.x, dx))
+        return _Move(
+            _Point(dy, ds, dx), self.newton.longest_step(point.s, ds), self.newton.longest_step(point.x, dx)
+        )
 
     def _recentring(self, move: _Move, goal: float) -> Floats:
         """A change of target that lifts the eigenvalues of X S which a longer step would take below 0."""
         point, problem = self.point, self.path.problem
         primal, dual = (min(1.3 * length + 0.2, 1.0) for length in (move.primal, move.dual))
         ahead = self.newton.product(point.x + dual * move.step.x, point.s + primal * move.step.s, self.z)
-        outliers, change = self.newton.indefinite(ahead), np.zeros_like(ahead)
+        indefinite, change = self.newton.indefinite(ahead), np.zeros_like(ahead)
         for size, rows in problem.rows_by_size.items():
-            rows = rows[outliers[problem.sizes == size]]
+            rows = rows[indefinite[problem.sizes == size]]
             if not len(rows):
                 continue
             try:
@@ -164,13 +165,13 @@ def solve_clique(problem: Sdp, *, tolerance: float, jobs: int, should_stop: Shou
         best_bound, best_error, idle = -np.inf, np.inf, 0
         for iteration in range(_ITERATIONS):
             miss = np.asarray(path.matrix @ point.y) + path.offset - point.s
-            pull, value = np.asarray(path.adjoint @ point.x), -path.complementarity(point.x, path.offset)
-            residual, violation = float(np.abs(path.cost - pull).sum()), float(np.abs(miss).max(initial=0))
+            image, value = np.asarray(path.adjoint @ point.x), -path.complementarity(point.x, path.offset)
+            residual, violation = float(np.abs(path.cost - image).sum()), float(np.abs(miss).max(initial=0))
             gap = _dot(path.cost, point.y) - value
             error = max(abs(gap) + residual, path.complementarity(point.x, point.s), violation)
             if not np.isfinite(gap + residual + violation):
                 break
-            if value > 1.001 * np.abs(pull).sum() + 1e-6:
+            if value > 1.001 * np.abs(image).sum() + 1e-6:
                 return replace(best, status=SdpStatus.INFEASIBLE, dual=point.x, iterations=iteration)
             idle = 0 if error < 0.9 * best_error or value - residual > best_bound + 0.01 * error else idle + 1
             if value - residual > best_bound:

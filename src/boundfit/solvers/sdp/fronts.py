@@ -92,13 +92,13 @@ def _eliminate(data: Floats, start: int, size: int, count: int, spare: Floats) -
 
 
 @fast_kernel
-def factorize(order: Ints, nodes: Ints, places: Ints, fronts: Floats, spare: Floats) -> None:
-    """Multifrontal Cholesky on the nodes in `order`, whose children are done or come earlier.
+def factorize(sequence: Ints, nodes: Ints, places: Ints, fronts: Floats, spare: Floats) -> None:
+    """Multifrontal Cholesky on the nodes in `sequence`, whose children are done or come earlier.
 
     A row of `nodes` holds the front's start, size and number of own variables, its first member, and the
     node's first child and next sibling. `places` gives each member's place in the parent's front.
     """
-    for node in order:
+    for node in sequence:
         front, width, child = nodes[node, 0], nodes[node, 1], nodes[node, 4]
         while child >= 0:
             size, own, member = nodes[child, 1], nodes[child, 2], nodes[child, 3]

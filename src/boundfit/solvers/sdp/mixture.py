@@ -14,7 +14,7 @@ from boundfit.solvers.sdp.problem import Sdp
 def mix(problems: Sequence[Sdp]) -> Sdp:
     """Minimise the sum of the costs, where each program takes a share of the fixed values, which all have.
 
-    The variables are the running totals of the shares, so the programs meet in a chain of cliques.
+    The variables are the running totals of the shares, so the programs meet in a path of cliques.
     """
     count, width = len(problems), len(problems[0].fixed)
     totals = np.arange(count * width).reshape(count, width)[::-1]  # the last total is the fixed one

@@ -24,7 +24,7 @@ _LENGTHS = np.concatenate([[0.0], np.geomspace(1e-6, 0.2, 127, endpoint=False), 
 _FRONT_ENTRIES_PER_THREAD = 100_000
 _ROWS_PER_THREAD = 50_000
 
-_FRONTS_TOGETHER = 32
+_FRONTS_TOGETHER = 32  # that a quad is drawn from: more fill the four lanes, fewer stay in the cache
 
 
 class Newton:
@@ -65,7 +65,7 @@ class Newton:
         self._on_blocks(blocks.products, a, b, c, out)
         return out
 
-    def reach(self, a: Floats, step: Floats) -> float:
+    def longest_step(self, a: Floats, step: Floats) -> float:
         """How far the blocks of `a` stay definite along `step`, up to a little over 1."""
         return float(_LENGTHS[min(self._on_blocks(blocks.longest_step, a, step, _LENGTHS))])
 
@@ -85,8 +85,8 @@ class Newton:
             entries = tree.pairs, tree.places, tree.values
             blocks.assemble(quads, *entries, x, z, self._work[job], self._tables[job], fronts)
 
-        def eliminate(order: Ints) -> None:
-            factorize(order, tree.nodes, tree.parent_places, fronts, np.empty(16))
+        def eliminate(nodes: Ints) -> None:
+            factorize(nodes, tree.nodes, tree.parent_places, fronts, np.empty(16))
 
         self._each(len(self._shares), assemble)
         if self._subtrees:
@@ -104,7 +104,6 @@ class Newton:
 def _share_fronts(tree: Tree, threads: int) -> list[tuple[Ints, slice]]:
     """For each thread, a stretch of whole fronts and the quads that add to them."""
     load, starts, kinds = np.cumsum(tree.blocks[:, 3] ** 2.0), tree.blocks[:, 4], patterns(tree)
-    # Quads are drawn from a few neighbouring fronts, which then stay in the cache.
     kinds += np.searchsorted(tree.nodes[:, 0], starts) // _FRONTS_TOGETHER * len(kinds)
     middle = np.searchsorted(load, load[-1:].sum() * np.arange(1, threads) / threads)
     shares = []

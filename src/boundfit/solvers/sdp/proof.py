@@ -28,7 +28,7 @@ class SdpProof:
 
     coefficients: Floats
     slack: float
-    factors: dict[int, Floats]  # for each block size, the factors L of those blocks in order
+    factors: dict[int, Floats]  # for each block size, the factors L of those blocks in width
     multipliers: Floats  # of the equalities
 
     def bound(self, fixed: Floats) -> float:
@@ -37,14 +37,18 @@ class SdpProof:
 
 
 def prove(problem: Sdp, dual: Floats) -> SdpProof:
-    """Make `dual` positive semidefinite, and charge its residual and all rounding."""
+    """Make `dual` positive semidefinite, and charge its residual and all rounding.
+
+    With X = L L' in each block, <X, A y> >= 0 at a feasible y, so cost @ y >= r @ y for r = cost - A' X. The
+    slack is the 1-norm of r on the free variables, the rounding of r, and the equalities' tolerances.
+    """
     dual = np.asarray(dual, dtype=np.float64)
     if dual.shape != (problem.matrix.shape[0],) or not np.all(np.abs(dual) < _LARGEST):
         dual = np.zeros(problem.matrix.shape[0])
     exact, size, factors = dual.copy(), np.abs(dual), {}
-    for order, rows in problem.rows_by_size.items():
-        first, second = np.triu_indices(order)
-        factor = factors[order] = _factors(dual[rows], order)
+    for width, rows in problem.rows_by_size.items():
+        first, second = np.triu_indices(width)
+        factor = factors[width] = _factors(dual[rows], width)
         exact[rows] = (factor @ factor.transpose(0, 2, 1))[:, first, second]
         size[rows] = (np.abs(factor) @ np.abs(factor).transpose(0, 2, 1))[:, first, second]
     residual = problem.cost - problem.matrix.T @ (problem.weights * exact)

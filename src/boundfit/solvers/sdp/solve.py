@@ -12,7 +12,7 @@ from boundfit.solvers.sdp.problem import Sdp, SdpResult, SdpStatus, ShouldStop
 SOLVERS = ("clique", "clarabel")
 
 _FALLBACK_ENTRIES = 3e6  # Clarabel stores the square of each block's triangle: past this it takes minutes
-_POOR = 0.05  # a relative error at which a second solver is worth a try
+_POOR = 0.05  # the relative error at which a second solver is tried: less gives tighter bounds, later
 
 
 def solve_sdp(

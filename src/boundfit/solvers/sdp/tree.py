@@ -35,8 +35,8 @@ class Tree:
 def analyse(problem: Sdp) -> Tree:
     """Supernodal symbolic factorisation (Liu, "The multifrontal method", 1992), a node for each clique."""
     count = len(problem.cliques)
-    order = np.argsort(problem.cliques, kind="stable")
-    rank, owner = np.argsort(order), np.unique(problem.cliques[order], return_inverse=True)[1]
+    sorter = np.argsort(problem.cliques, kind="stable")
+    rank, owner = np.argsort(sorter), np.unique(problem.cliques[sorter], return_inverse=True)[1]
     extra = np.arange(len(problem.tolerances))
     sizes = np.concatenate([problem.sizes, np.ones_like(extra)])
     starts = np.concatenate([problem.starts[:-1], problem.starts[-1] + extra])
@@ -75,7 +75,7 @@ def _pairs(problem: Sdp) -> Ints:
 
 
 def _distinct(values: Ints) -> Ints:
-    """As `np.unique`, but by a merge sort, which is quick on values that are nearly in order."""
+    """As `np.unique`, but by a merge sort, which is quick on values that are nearly in sorter."""
     values = np.sort(values, kind="stable")
     fresh: Bools = np.concatenate([[True], values[1:] != values[:-1]])
     return values[fresh]
@@ -122,12 +122,11 @@ def patterns(tree: Tree) -> Ints:
 
 def in_fours(kinds: Ints) -> tuple[Ints, Ints]:
     """Indices of the same kind in rows of four, with the last repeated to fill up, and how many are real."""
-    order = np.argsort(kinds, kind="stable")
-    ends = np.searchsorted(kinds[order], kinds[order], side="right")
-    firsts = np.flatnonzero((np.arange(len(kinds)) - np.searchsorted(kinds[order], kinds[order])) % 4 == 0)
-    return order[np.minimum(firsts[:, None] + np.arange(4), ends[firsts, None] - 1)], np.minimum(
-        ends[firsts] - firsts, 4
-    )
+    sorter = np.argsort(kinds, kind="stable")
+    ends = np.searchsorted(kinds[sorter], kinds[sorter], side="right")
+    firsts = np.flatnonzero((np.arange(len(kinds)) - np.searchsorted(kinds[sorter], kinds[sorter])) % 4 == 0)
+    fours = sorter[np.minimum(firsts[:, None] + np.arange(4), ends[firsts, None] - 1)]
+    return fours, np.minimum(ends[firsts] - firsts, 4)
 
 
 def share_subtrees(tree: Tree, jobs: int) -> tuple[list[Ints], Ints]:
