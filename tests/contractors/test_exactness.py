@@ -82,7 +82,7 @@ def test_propagation_keeps_the_point(seed):
     model = PresolvedProgram(program)
     node = Node.root(model)
     with np.errstate(all="ignore"):
-        assert Propagation(model, Minorants(model.width, np.zeros(0, dtype=int))).contract(node, np.inf)
+        assert Propagation(model, Minorants.none(model.width)).contract(node)
     assert Interval(node.lo, node.hi)[model.free].contains(np.append(point[:3], point[model.locals])).all()
 
 
@@ -102,10 +102,10 @@ def test_every_linear_row_holds_at_the_point(seed):
             program.box
         )
         node.lo[column], node.hi[column] = cover.lo[0], cover.hi[0]
-    if len(axes.forms):
-        cover = (Interval(node.lo, node.hi)[axes.columns] * axes.forms).sum(axis=1)
+    if len(axes.principal):
+        cover = (Interval(node.lo, node.hi)[axes.columns] * axes.rotation).sum(axis=1)
         node.lo[size : model.epigraph], node.hi[size : model.epigraph] = cover.lo, cover.hi
-        columns[size : model.epigraph] = exact(axes.forms) @ columns[axes.columns]
+        columns[size : model.epigraph] = exact(axes.rotation) @ columns[axes.columns]
     with np.errstate(all="ignore"):
         polytope = Polytope(model, node)
         polytope.set_eliminated(ActiveSet.first(model.blocks, model.width))

@@ -8,7 +8,7 @@ from boundfit.expr.polynomial import Polynomial, Symbol
 from boundfit.minmax.minimize import minimize
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.program import Ball, Constraint, Program
-from boundfit.search import branch_and_bound as search
+from boundfit.search import branching
 from boundfit.search.control import Control
 from boundfit.search.feasible import descend, find_point
 from boundfit.search.ranges import ranges
@@ -29,7 +29,7 @@ def program(*at_most_zero, reach=np.inf):
 
 @pytest.fixture
 def no_branching(monkeypatch):
-    monkeypatch.setattr(search, "split_variable", lambda *_: pytest.fail("a convex problem was split"))
+    monkeypatch.setattr(branching, "split_variable", lambda *_: pytest.fail("a convex problem was split"))
 
 
 @pytest.mark.usefixtures("no_branching")
@@ -104,7 +104,7 @@ def test_forms_chosen_while_a_column_is_unbounded_are_bounded_with_it():
     assert root.rotate(sliver, Control())
     root.node.lo[0], root.node.hi[0] = -2.0, 2.0
     assert root.contract(Control())
-    assert len(root.presolved.axes.forms) == 2
+    assert len(root.presolved.axes.principal) == 2
     assert np.isfinite(root.node.hi - root.node.lo).all()
 
 

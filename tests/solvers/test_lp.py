@@ -1,3 +1,4 @@
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -6,7 +7,7 @@ from scipy.optimize import linprog
 
 from boundfit.solvers import simplex
 from boundfit.solvers.barrier import Banded, solve_banded
-from boundfit.solvers.lp import LinearProgram, solve_lp, solve_lp_highs
+from boundfit.solvers.lp import LinearProgram, both_ends, maximise, solve_lp, solve_lp_highs
 
 solvers = pytest.mark.parametrize("solve", [solve_lp, solve_lp_highs])
 
@@ -20,19 +21,28 @@ def polytope(seed, count=40, width=5):
 
 
 def every_end(width):
-    return np.repeat(np.arange(width), 2), np.tile([1.0, -1.0], width)
+    return both_ends(width, np.arange(width))
 
 
 @solvers
 @pytest.mark.parametrize("seed", range(5))
 def test_bounds_agree_with_scipy(solve, seed):
     problem, units = polytope(seed)
-    columns, signs = every_end(5)
+    costs = np.vstack([every_end(5), np.random.default_rng(seed).normal(size=(4, 5))])
     box = np.column_stack([problem.lo, problem.hi]) / units[:, None]
-    found = solve(problem, columns, signs)
-    for column, sign, bound in zip(columns, signs, found.bounds, strict=True):
-        optimum = linprog(sign * np.eye(5)[column], problem.matrix * units, problem.limits, bounds=box).fun
-        assert optimum - 1e-7 <= bound / units[column] <= optimum + 1e-12
+    for cost, bound in zip(costs, solve(problem, costs / units).bounds, strict=True):
+        optimum = linprog(cost, problem.matrix * units, problem.limits, bounds=box).fun
+        assert optimum - 1e-7 <= bound <= optimum + 1e-12
+
+
+def test_maxima_on_a_face_of_the_box_and_on_an_empty_polytope():
+    triangle = LinearProgram(np.ones((1, 2)), np.ones(1), np.zeros(2), np.ones(2))
+    costs = np.array([[2.0, 1.0], [1.0, -3.0], [1.0, 1.0]])  # the first maximiser settles the second too
+    bounds, points = maximise(triangle, costs)
+    assert (bounds >= [2, 1, 1]).all()
+    assert bounds == pytest.approx([2, 1, 1])
+    assert (costs * points).sum(axis=1) == pytest.approx([2, 1, 1])
+    assert (maximise(replace(triangle, limits=-np.ones(1)), costs)[0] == -np.inf).all()
 
 
 @solvers
@@ -40,7 +50,7 @@ def test_infeasibility_is_proved(solve):
     problem = LinearProgram(
         np.array([[1.0, 1.0], [-1.0, -1.0]]), np.array([1.0, -1.001]), np.full(2, -5.0), np.full(2, 5.0)
     )
-    assert solve(problem, *every_end(2)).infeasible
+    assert solve(problem, every_end(2)).infeasible
 
 
 @solvers
@@ -48,7 +58,7 @@ def test_a_single_point_is_not_called_infeasible(solve):
     matrix = np.array([[3.0, 1.0], [-3.0, -1.0], [1.0, -7.0], [-1.0, 7.0]])
     found = solve(
         LinearProgram(matrix, np.array([1.0, -1.0, 0.0, 0.0]), np.full(2, -5.0), np.full(2, 5.0)),
-        *every_end(2),
+        every_end(2),
     )
     point = [Fraction(7, 22), Fraction(-7, 22), Fraction(1, 22), Fraction(-1, 22)]
     assert all(
@@ -60,7 +70,7 @@ def test_nearly_parallel_columns_are_resolved():
     """A line through three readings at an offset of a million."""
     design = np.array([[1e6, 1.0], [1e6 + 1, 1.0], [1e6 + 2, 1.0]])
     problem = LinearProgram(np.vstack([design, -design]), np.full(6, 0.5), np.full(2, -1e6), np.full(2, 1e6))
-    assert solve_lp(problem, np.array([0]), np.array([1.0])).bounds[0] == pytest.approx(-0.5, abs=1e-2)
+    assert solve_lp(problem, np.eye(2)[:1]).bounds[0] == pytest.approx(-0.5, abs=1e-2)
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -87,10 +97,10 @@ def test_broken_multipliers_prove_nothing_false(poison):
 
 def test_what_stalls_goes_to_highs(monkeypatch):
     problem, _ = polytope(1)
-    expected = solve_lp(problem, *every_end(5)).bounds
+    expected = solve_lp(problem, every_end(5)).bounds
     stalled = np.full(10, simplex.STALLED), np.full(10, -np.inf), np.zeros((10, 5)), np.zeros((10, 40))
     monkeypatch.setattr(simplex, "solve_dense", lambda *_: stalled)
-    assert solve_lp(problem, *every_end(5)).bounds == pytest.approx(expected, rel=1e-6)
+    assert solve_lp(problem, every_end(5)).bounds == pytest.approx(expected, rel=1e-6)
 
 
 def banded(seed, count=30):

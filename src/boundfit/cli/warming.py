@@ -51,7 +51,7 @@ def compile_solvers() -> None:
     from boundfit.solvers.lp import LinearProgram, solve_lp
 
     one, first = np.ones(1), np.zeros(1, dtype=np.int64)
-    solve_lp(LinearProgram(one[None], one, -one, one), first, one)
+    solve_lp(LinearProgram(one[None], one, -one, one), one[None])
     solve_banded(Banded(one[None], first, first, one, 0 * one, -one, one), 1, one, 1.0, 1e-3, one[None])
     quartic = PolynomialBatch.of_terms({(4,): Interval.of(1.0), (1,): Interval.of(1.0)}, first[None])
     moment_bound(Program(("x",), Interval(-one, one)), [quartic])

@@ -10,6 +10,7 @@ import numpy as np
 from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.contractors.elimination import Block, DenseRows
 
+# More rows at a time mean fewer scans of the record, and larger linear programs.
 _FIRST = 24  # rows taken from each block, evenly spaced, before any is known to matter
 _ENOUGH = 1000  # missed rows among which to choose
 _AT_ONCE = 4  # rows added from each block for one point
@@ -45,19 +46,17 @@ class ActiveSet:
         chosen = tuple(np.concatenate(pair) for pair in zip(self.chosen, fresh, strict=True))
         return ActiveSet(chosen, DenseRows.join(parts if self.rows is None else [self.rows, *parts]))
 
-    def worst(self, blocks: Sequence[Block], points: Floats, kept: Bools) -> list[Ints]:
-        """For each block, the rows of kept groups that the points miss by most."""
+    def separated(self, blocks: Sequence[Block], points: Floats, inliers: Bools) -> tuple[ActiveSet, bool]:
+        """With the inliers' rows that these columns (and then 1) miss by most; and whether they miss any."""
         found = []
         for block in blocks:
             rows = [np.zeros(0, dtype=np.int64)]
             for point in points:
-                missed, amount = block.misses(point, _ENOUGH if kept.all() else np.inf)
-                counts = kept[block.groups[missed]]
+                missed, amount = block.misses(point, _ENOUGH if inliers.all() else np.inf)
+                counts = inliers[block.groups[missed]]
                 missed, amount = missed[counts], amount[counts]
-                rows.append(
-                    missed[np.argpartition(-amount, _AT_ONCE)[:_AT_ONCE]]
-                    if len(missed) > _AT_ONCE
-                    else missed
-                )
+                if len(missed) > _AT_ONCE:
+                    missed = missed[np.argpartition(-amount, _AT_ONCE)[:_AT_ONCE]]
+                rows.append(missed)
             found.append(np.concatenate(rows))
-        return found
+        return self.extended(blocks, found, points.shape[1] - 1), any(map(len, found))

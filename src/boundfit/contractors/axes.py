@@ -1,8 +1,8 @@
-"""Coordinates for the columns that multiply the chain's local variables: upright, or along principal axes.
+"""Coordinates for the columns that multiply local variables: upright, or along principal axes.
 
 In a dynamic model the feasible coefficients lie in a thin slanted sliver, which upright boxes fit badly. A
-*form* is a column that equals a linear function of those coefficients; boxes in the forms can follow the
-sliver.
+principal-axis coordinate is a column that equals a linear function of those coefficients, so that boxes can
+follow the sliver. Any rotation is valid: how far its computed inverse is off is bounded, and charged.
 """
 
 from __future__ import annotations
@@ -15,26 +15,27 @@ from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.arith.interval import EPSILON
 from boundfit.contractors.slopes import BoxFrame
 
-_WORTH_ROTATING = 1.5  # by how much the rotated box must be smaller in volume
+_WORTH_ROTATING = 1.5  # the least gain in volume that pays for the further columns
 
 
 @dataclass(frozen=True, eq=False)
 class Axes:
     columns: Ints
-    position: Ints  # for each of the model's columns, its place among `columns` counted from 1, or 0
-    start: int  # the first form's column
-    forms: Floats  # forms = this @ the columns; it has no rows until `rotated`
-    inverse: Floats  # the columns = this @ forms, to within `error @ abs(columns)`
+    position: Ints  # for each column, its place among `columns` counted from 1, or 0
+    start: int  # the first column that is kept for principal-axis coordinates
+    principal: Ints  # the columns of those coordinates; none until `rotated`
+    rotation: Floats  # the coordinates = this @ the columns
+    inverse: Floats  # the columns = this @ the coordinates, to within `error @ abs(columns)`
     error: Floats
 
     @staticmethod
     def upright(columns: Ints, start: int, width: int) -> Axes:
         nothing, position = np.zeros((0, len(columns))), np.zeros(width, dtype=np.int64)
         position[columns] = np.arange(1, len(columns) + 1)
-        return Axes(columns, position, start, nothing, nothing, nothing)
+        return Axes(columns, position, start, columns[:0], nothing, nothing, nothing)
 
     def rotated(self, cloud: Floats) -> Axes | None:
-        """With forms along the principal axes of these values of the columns, if that gives a thinner box."""
+        """Along the principal axes of these values of the columns, if that gives a thinner box."""
         scale, count = cloud.std(axis=0), len(self.columns)
         if len(cloud) <= count or not (scale > 0).all():
             return None
@@ -43,16 +44,16 @@ class Axes:
         )
         if spreads.prod() * _WORTH_ROTATING > 1:
             return None
-        forms, inverse = turn / scale, (turn * scale).T
-        error = np.abs(np.eye(count) - inverse @ forms) + (count + 2) * EPSILON * (
-            np.abs(inverse) @ np.abs(forms)
-        )
-        return replace(self, forms=forms, inverse=inverse, error=error)
+        rotation, inverse = turn / scale, (turn * scale).T
+        error = np.abs(np.eye(count) - inverse @ rotation)
+        error += (count + 2) * EPSILON * (np.abs(inverse) @ np.abs(rotation))
+        principal = self.start + np.arange(count)
+        return replace(self, principal=principal, rotation=rotation, inverse=inverse, error=error)
 
     def frame(self, centre: Floats, radius: Floats, unbounded: Bools) -> BoxFrame:
-        """The coordinates of a box of all columns: by the forms if there are any, else upright."""
-        count, turned = len(self.columns), len(self.forms) > 0
-        sources = self.start + np.arange(count) if turned else self.columns
+        """The coordinates of a box of all columns: along the principal axes, if any, else upright."""
+        count, turned = len(self.columns), len(self.principal) > 0
+        sources = self.principal if turned else self.columns
         centres, radii, size = centre[sources], radius[sources], np.abs(centre) + radius
         inverse = self.inverse if turned else np.eye(count)
         matrix, stray = np.zeros((count + 1, count + 1)), np.ones(count + 1)

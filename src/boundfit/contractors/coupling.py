@@ -31,7 +31,7 @@ class Coupling:
         )
         point[presolved.axes.columns] = self._middle = polytope.frame.matrix[1:, 0]
         jacobian = Jacobian(presolved, polytope.limits, point)
-        self._linearised = Linearised(jacobian, lo, hi, *polytope.rows(chain=False))
+        self._linearised = Linearised(jacobian, lo, hi, *polytope.rows(coupling=False))
 
     def _solve(self, column: int, sign: float, caution: float) -> Step:
         swings = caution * self._polytope.frame.matrix[1:, 1:] if caution else None
@@ -47,12 +47,12 @@ class Coupling:
         self._polytope.add_weights(self._weights(step))
         return step
 
-    def narrow(self, columns: list[int], caution: float) -> None:
+    def cut_both_ends(self, columns: list[int], caution: float) -> None:
         """Add cuts for both ends of these columns."""
         steps = (self._solve(column, sign, caution) for column in columns for sign in (1.0, -1.0))
         self._polytope.add_weights([weights for step in steps for weights in self._weights(step)])
 
-    def bend(self, step: Step) -> float:
+    def multiplier_change(self, step: Step) -> float:
         """By what share of their size the multipliers change across the box."""
         sizes = np.where(step.scale > 0, 1 / step.scale, 0.0)
         swings = np.abs(self._polytope.frame.matrix[1:, 1:].T @ step.duals[1:]).sum(axis=0)

@@ -46,6 +46,12 @@ class Jacobian:
             np.float64, copy=False
         )
 
+    def by_variable(self, entries: Floats) -> Floats:
+        """Sums over each variable's entries."""
+        return np.asarray(
+            np.bincount(self.presolved.entry_variables, entries, self.presolved.size), np.float64
+        )
+
     def excess(self) -> Floats:
         """How far each row is above its range, or below it (negative)."""
         count = self.presolved.count

@@ -1,96 +1,107 @@
-"""A part of the search space, and the protocol of the methods that bound it."""
+"""A node of a search, what a contractor must do to one, and the simplest contractor."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Protocol
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from boundfit.arith.arrays import Floats, Ints
+from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.arith.interval import Interval
 from boundfit.contractors.objective import Minorants
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.contractors.propagation import propagate, shave
 from boundfit.program.outliers import Fixings, no_fixings
 
-_SWEEPS = 4
+_SWEEPS = 4  # along the rows: more contract a little further, and each costs as much as the first
 
 
 @dataclass(eq=False)
 class Node:
-    """A box in a model's variables, with what was learnt on it."""
+    """The feasible points in a box, with these outlier fixings, whose objective is at most `cutoff`."""
 
     lo: Floats
     hi: Floats
     fixings: Fixings
-    bound: float = -np.inf  # proved, for the points of the box that are not above the cutoff
-    weights: tuple[tuple[Ints, Floats], ...] = ()  # weighted rows of the chain that gave useful cuts
+    cutoff: float = np.inf
+    bound: float = -np.inf  # proved, for the objective at those points. The fields below only guide.
+    tolerance: float = 0.0  # the gap that the search aims at
+    weights: tuple[tuple[Ints, Floats], ...] = ()  # weighted coupling rows that gave useful cuts
     tangents: tuple[Floats, Floats] | None = None  # useful cuts from convexity
     point: Floats | None = None  # the columns where the relaxation was least
-    guess: Floats | None = None  # the local variables where the linearised chain was least
-    hopeful: bool = True  # whether the linearised chain had a point below the cutoff
+    guess: Floats | None = None  # the local variables where the linearised coupling rows were least
+    linearisation_feasible: bool = True  # whether those rows had a point below the cutoff
     scores: Floats | None = None  # the part of the bound lost to each column's width, and last to curvature
     explained: bool = False  # whether those losses account for the node's gap
     branch_variable: int = 0  # the local variable whose curvature costs most
+    group: int | None = None  # the outlier indicator to branch on
     depth: int = 0
 
     @staticmethod
     def root(presolved: PresolvedProgram) -> Node:
-        fixings = no_fixings(presolved.program)
+        fixings, axes = no_fixings(presolved.program), presolved.axes
         box = presolved.box(fixings).copy()
         unused = slice(
-            presolved.axes.start + len(presolved.axes.forms), presolved.width
-        )  # the level is set for each program
+            axes.start + len(axes.principal), presolved.width
+        )  # each LP sets the epigraph variable
         box.lo[unused] = box.hi[unused] = 0.0
         return Node(box.lo, box.hi, fixings)
 
+    @property
+    def box(self) -> Interval:
+        """A view, which follows changes in place."""
+        return Interval(self.lo, self.hi)
+
+    @property
+    def widths(self) -> Floats:
+        return self.hi - self.lo
+
+    @property
+    def scale(self) -> Floats:
+        """The widths, with 1 for one that is zero or infinite. A root's are the units of its search."""
+        return np.where((self.widths > 0) & (self.widths < np.inf), self.widths, 1.0)
+
     def copy(self) -> Node:
-        return replace(self, lo=self.lo.copy(), hi=self.hi.copy())
+        return Node(**{**vars(self), "lo": self.lo.copy(), "hi": self.hi.copy()})
+
+    def restrict(self, variables: Ints | Bools | slice, ranges: Interval) -> None:
+        self.lo[variables] = np.maximum(self.lo[variables], ranges.lo)
+        self.hi[variables] = np.minimum(self.hi[variables], ranges.hi)
+
+    def split(self, variable: int, at: float) -> list[Node]:
+        """The children below and above the value. The second is this node itself."""
+        self.depth += 1
+        below = self.copy()
+        below.hi[variable] = self.lo[variable] = at
+        return [below, self]
 
 
-class Contractor(Protocol):
-    """A way to bound a node."""
-
-    def contract(self, node: Node, cutoff: float) -> bool:
-        """Narrow the node and raise its bound, keeping all feasible points with an objective up to `cutoff`.
-
-        False proves that the node has no such point.
-        """
+Contractor = Callable[[Node], bool]
+"""Shrinks a node's box and raises its bound in place, and loses none of its points. False: it has none."""
 
 
 @dataclass(frozen=True)
 class Propagation:
-    """Interval propagation along the chain: the cheapest contractor."""
+    """The cheapest contractor: HC4 and shaving on the coupling rows, in outward-rounded intervals."""
 
     presolved: PresolvedProgram
     objective: Minorants
 
-    def contract(self, node: Node, cutoff: float) -> bool:
+    def contract(self, node: Node) -> bool:
         column, sign = self.objective.as_bound() or (0, 0.0)
         if sign > 0:
-            node.hi[column] = min(node.hi[column], cutoff)
+            node.hi[column] = min(node.hi[column], node.cutoff)
         elif sign < 0:
-            node.lo[column] = max(node.lo[column], -cutoff)
-        if (node.lo > node.hi).any() or not self._sweep(node):
+            node.lo[column] = max(node.lo[column], -node.cutoff)
+        rows, repeated, axes = self.presolved.rows, self.presolved.repeated, self.presolved.axes
+        arrays = (*self.presolved.limits(node.fixings)[:2], node.lo, node.hi)
+        if (node.lo > node.hi).any() or not propagate(rows, *arrays, _SWEEPS):
             return False
-        axes = self.presolved.axes
-        forms = slice(axes.start, axes.start + len(axes.forms))
-        if not np.isfinite(node.hi[forms] - node.lo[forms]).all():  # a linear program cannot narrow these
-            box = Interval(node.lo, node.hi)
-            cover = (box[axes.columns] * axes.forms).sum(axis=1).intersect(box[forms])
-            node.lo[forms], node.hi[forms] = cover.lo, cover.hi
+        if len(repeated) and shave(rows, repeated, *arrays) and not propagate(rows, *arrays, _SWEEPS):
+            return False
+        if not np.isfinite(node.widths[axes.principal]).all():  # a linear program cannot contract these
+            node.restrict(axes.principal, (node.box[axes.columns] * axes.rotation).sum(axis=1))
         if sign:
             node.bound = max(node.bound, node.lo[column] if sign > 0 else -node.hi[column])
         return True
-
-    def _sweep(self, node: Node) -> bool:
-        presolved = self.presolved
-        lower, upper, *_ = presolved.limits(node.fixings)
-        return propagate(presolved.rows, lower, upper, node.lo, node.hi, _SWEEPS) and (
-            not (
-                len(presolved.repeated)
-                and shave(presolved.rows, presolved.repeated, lower, upper, node.lo, node.hi)
-            )
-            or propagate(presolved.rows, lower, upper, node.lo, node.hi, _SWEEPS)
-        )

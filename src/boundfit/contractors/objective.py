@@ -23,6 +23,11 @@ class Minorants:
         self._errors = np.zeros((0, width + 1))
 
     @staticmethod
+    def none(width: int) -> Minorants:
+        """No objective: any feasible point will do."""
+        return Minorants(width, np.zeros(0, dtype=np.int64))
+
+    @staticmethod
     def of_column(width: int, column: int, sign: float) -> Minorants:
         objective = Minorants(width, np.array([column]))
         objective.add(Interval.of(np.array([sign])))

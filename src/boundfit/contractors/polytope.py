@@ -15,11 +15,11 @@ from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.program.outliers import INLIER
 from boundfit.solvers.lp import LinearProgram
 
-Block = tuple[Floats, Floats]
+Inequalities = tuple[Floats, Floats]
 
 
 def single_rows(presolved: PresolvedProgram) -> Weights:
-    """One cut for each finite side of each row of the chain."""
+    """One cut for each finite side of each coupling row."""
     sides = presolved.sides[: presolved.count]
     upper, lower = np.flatnonzero(np.isfinite(sides.hi)), np.flatnonzero(np.isfinite(sides.lo))
     values = np.concatenate([np.ones(len(upper)), -np.ones(len(lower))])
@@ -41,24 +41,23 @@ class Polytope:
         self.size = np.maximum(-self.lo, self.hi)
         self.frame = presolved.axes.frame(self.centre, self.radius, self.unbounded)
         empty = np.zeros((0, width)), np.zeros(0)
-        self.blocks: dict[str, Block] = {
+        self.blocks: dict[str, Inequalities] = {
             "products": mccormick(presolved.lifting.factors, presolved.shared, self.lo, self.hi, width),
-            "forms": self._forms() if len(presolved.axes.forms) else empty,
+            "axes": self._axes() if len(presolved.axes.principal) else empty,
             "objective": empty,
             "eliminated": empty,
             "tangents": node.tangents or empty,
-            "chain": empty,
+            "coupling": empty,
         }
         self.origins: list[tuple[Ints, Floats] | None] = []
-        """For each row of the block `chain`, its rows and weights; None for a single row."""
+        """For each row of the block `coupling`, its rows and weights; None for a single row."""
         self._scores, self._branch_variables = np.zeros((0, width + 1)), np.zeros(0, dtype=np.int64)
         self._active: ActiveSet | None = None
 
-    def _forms(self) -> Block:
-        presolved, count = self.presolved, len(self.presolved.axes.forms)
-        rows = np.zeros((count, presolved.width))
-        rows[:, presolved.axes.columns] = presolved.axes.forms
-        rows[np.arange(count), presolved.axes.start + np.arange(count)] = -1.0
+    def _axes(self) -> Inequalities:
+        axes, count = self.presolved.axes, len(self.presolved.axes.principal)
+        rows = np.zeros((count, self.presolved.width))
+        rows[:, axes.columns], rows[np.arange(count), axes.principal] = axes.rotation, -1.0
         return np.concatenate([rows, -rows]), np.zeros(2 * count)
 
     def set_objective(self, objective: Minorants, cutoff: float) -> None:
@@ -94,14 +93,14 @@ class Polytope:
         matrix, sides, scores, branch_variables = make_cuts(
             presolved.rows, weights, self.limits, self.frame, node.lo, node.hi, np.empty(presolved.size)
         )
-        self.extend("chain", matrix, sides)
+        self.extend("coupling", matrix, sides)
         self._scores, self._branch_variables = (
             np.concatenate([self._scores, scores]),
             np.append(self._branch_variables, branch_variables),
         )
 
-    def rows(self, *, chain: bool = True) -> Block:
-        matrices, sides = zip(*list(self.blocks.values())[: None if chain else -1], strict=True)
+    def rows(self, *, coupling: bool = True) -> Inequalities:
+        matrices, sides = zip(*list(self.blocks.values())[: None if coupling else -1], strict=True)
         return np.concatenate(matrices), np.concatenate(sides)
 
     def program(self) -> LinearProgram:
@@ -119,8 +118,8 @@ class Polytope:
         A product's loss goes to its variables, in proportion to their `widths`.
         """
         presolved, lifting, parts = self.presolved, self.presolved.lifting, self._split(duals)
-        (used,) = np.nonzero(parts["chain"])
-        losses = parts["chain"][used, None] * self._scores[used]
+        (used,) = np.nonzero(parts["coupling"])
+        losses = parts["coupling"][used, None] * self._scores[used]
         scores = losses.sum(axis=0)
         branch_variable = int(self._branch_variables[used[losses[:, -1].argmax()]]) if len(used) else 0
         if len(lifting.factors):
@@ -136,12 +135,14 @@ class Polytope:
 
     @property
     def cuts(self) -> int:
-        """How many rows the block `chain` has."""
+        """How many rows the block `coupling` has."""
         return len(self.origins)
 
     def cut_scores(self, cuts: slice) -> tuple[Floats, int] | None:
         """What the sharpest of these cuts loses to each column, and its local variable most at fault."""
-        losses = np.where(np.isfinite(self.blocks["chain"][1][cuts]), self._scores[cuts].sum(axis=1), np.inf)
+        losses = np.where(
+            np.isfinite(self.blocks["coupling"][1][cuts]), self._scores[cuts].sum(axis=1), np.inf
+        )
         if not 0 < losses.min(initial=np.inf) < np.inf:
             return None
         return self._scores[cuts][losses.argmin()], int(self._branch_variables[cuts][losses.argmin()])
@@ -149,7 +150,7 @@ class Polytope:
     def remember(self, duals: Floats) -> None:
         """Leave on the node the cuts that these multipliers use."""
         parts = self._split(duals)
-        used = (self.origins[index] for index in np.flatnonzero(parts["chain"]))
+        used = (self.origins[index] for index in np.flatnonzero(parts["coupling"]))
         self.node.weights = tuple(weights for weights in used if weights is not None)
         matrix, sides = self.blocks["tangents"]
         self.node.tangents = matrix[parts["tangents"] > 0], sides[parts["tangents"] > 0]

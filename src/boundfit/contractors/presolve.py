@@ -254,8 +254,16 @@ class PresolvedProgram:
         columns = np.zeros(self.width + 1)
         columns[: self.lifting.size], columns[-1] = self.lifting.lift(point), 1.0
         axes = self.axes
-        columns[axes.start : axes.start + len(axes.forms)] = axes.forms @ columns[axes.columns]
+        columns[axes.principal] = axes.rotation @ columns[axes.columns]
         return columns
+
+    def group_violations(self, columns: Floats) -> Floats:
+        """For each group, the most by which these columns miss an eliminated row of it."""
+        violations = np.zeros(1 + (self.program.outliers.count if self.program.outliers else 0))
+        for block in self.blocks:
+            rows, amounts = block.misses(columns)
+            np.maximum.at(violations, block.groups[rows], amounts)
+        return violations
 
     @cached_property
     def _definitions(self) -> Definitions:

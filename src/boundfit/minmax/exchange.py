@@ -211,7 +211,7 @@ class _Exchange:
         """Confine a box that is far too wide: local search resolves only a share of its width."""
         for _ in range(_CONFINEMENTS):
             search, box = self._search(start), self.root.box
-            if self._closed() or self.control.expired or not search.swing > _WIDE * abs(self.upper) > 0:
+            if self._closed() or self.control.expired or not search.variation > _WIDE * abs(self.upper) > 0:
                 break
             self._confine()
             if not (self.root.box.rad < 0.1 * box.rad).any():
@@ -241,7 +241,7 @@ class _Exchange:
         for _ in range(_LOCAL_ROUNDS):
             assert search.incumbent is not None
             search.descend(search.incumbent.point, self.root.node, self.control)
-            self.root.active = search.linear.active
+            self.root.active = search.active
             self._snap(search)
             found = search.incumbent
             self._set_floor(search)
@@ -278,7 +278,7 @@ class _Exchange:
 
     def _survey(self, start: Candidate) -> None:
         """Learn replies far out along each open axis, so that no descent runs off for want of them."""
-        box, scale = self.root.box, self._search(start).local.scales(start)
+        box, scale = self.root.box, self._search(start).scales(start)
         for variable in np.flatnonzero(~box.finite[: self.size]):
             for step in (sign * length for length in _OUTPOSTS for sign in (1, -1)):
                 point = start.point[: self.presolved.shared].copy()
@@ -298,7 +298,7 @@ class _Exchange:
             return None
         shared, value = self.presolved.shared, self.upper
         move = (found.point - origin.point)[:shared]
-        direction = runaway(move, self._search(origin).local.scales(origin)[:shared])
+        direction = runaway(move, self._search(origin).scales(origin)[:shared])
         for leap in _LEAPS if direction is not None else ():
             further = self.root.find(self.control, origin.point[:shared] + leap * move, attempts=1)
             if further is None:
@@ -332,7 +332,7 @@ class _Exchange:
         if search.incumbent is not None:
             self.lower = max(self.lower, min(search.lower, search.upper))
         self.rounding = search.rounding_shows
-        self.root.active, self.visits = search.linear.active, self.visits + search.visits
+        self.root.active, self.visits = search.active, self.visits + search.visits
 
     def _report(self, visits: int) -> None:
         size = max(abs(self.upper), self.floor / self.control.gap, 1e-300)

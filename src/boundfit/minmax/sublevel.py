@@ -13,7 +13,7 @@ from boundfit.minmax.oracle import Oracle
 from boundfit.search.branch_and_bound import Search
 from boundfit.search.control import Control
 from boundfit.search.root import Root
-from boundfit.solvers.lp import LinearProgram, solve_lp
+from boundfit.solvers.lp import LinearProgram, both_ends, solve_lp
 
 _ROUNDS, _WORTH_A_ROUND = 40, 0.95
 _LEVELS, _VISITS = 3, 300
@@ -42,8 +42,7 @@ def lower_from_levels(
     for _ in range(_LEVELS if math.isfinite(upper - lower) else 0):
         level, narrower = 0.5 * lower + 0.5 * upper, root.copy()
         if narrower.enclose(control, oracle.sublevel_set(level)):
-            search = Search(root.presolved, narrower.node, objective, narrower.active)
-            search.upper = level
+            search = Search(root.presolved, narrower.node, objective, narrower.active, cutoff=level)
             search.advance(_VISITS if narrower.bounded else 0, control)
             if search.lower < level:
                 lower, upper = max(lower, search.lower), level
@@ -63,7 +62,7 @@ def _tighten(root: Root, objective: Minorants, level: float, control: Control) -
         if control.expired or not polytope.lo[-1] <= polytope.hi[-1]:
             break
         program = LinearProgram(*polytope.blocks["objective"], polytope.lo, polytope.hi)
-        solution = solve_lp(program, np.repeat(used, 2), np.tile([1.0, -1.0], len(used)))
+        solution = solve_lp(program, both_ends(root.presolved.width, used))
         if solution.infeasible:
             break
         node.lo[used] = np.maximum(node.lo[used], solution.bounds[::2])

@@ -7,8 +7,8 @@ import numpy as np
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import EPSILON, Interval
 from boundfit.search.control import Control
-from boundfit.search.support import Support, maximise
-from boundfit.solvers.lp import LinearProgram
+from boundfit.search.support import Support
+from boundfit.solvers.lp import LinearProgram, maximise
 
 _THINNEST = 1e-5  # of an axis, as a share of the monomial's own range
 _SHAPE_GAP = 0.05

@@ -6,34 +6,36 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.search.control import Control
-from boundfit.search.local.descent import Candidate, LocalSearch
+from boundfit.search.local.descent import Candidate
 from boundfit.search.root import Root
 
-_LEAP, _LEAPS = 10.0, 7  # the last point lies this power of ten natural lengths away
+# The last point lies this power of ten natural lengths away. More leaps are better evidence, until rounding
+# makes the check fail.
+_LEAP, _LEAPS = 10.0, 7
 
 
-def escape(root: Root, origin: Candidate, variable: int, sign: float, control: Control) -> Floats | None:
-    """A direction in which points take `sign * variable` out in tenfold steps. It is no function value."""
-    here, nothing, scale = origin, root.no_objective(), root.scales(origin)
-    for leap in range(_LEAPS + 1):
-        node, before = root.node.copy(), here
-        node.lo[variable] = node.hi[variable] = origin.point[variable] + sign * scale[variable] * _LEAP**leap
-        local, reach = LocalSearch(root.presolved, node, nothing, root.active), np.full(len(scale), np.inf)
-        found = local.descend(before.point, reach, before.fixings, 0.0, control, floats=False)
-        if found is None or control.expired or found.point[variable] != node.lo[variable]:
-            return None
-        here, root.active = found, local.active
-    return _direction(root, here.point - before.point, scale)
+def escape(
+    root: Root, origin: Candidate, end: Candidate, variable: int, sign: float, control: Control
+) -> Floats | None:
+    """A direction in which checked points take `sign * variable` out, with 1 as its largest step.
 
-
-def runaway(root: Root, origin: Candidate, end: Candidate, variable: int) -> Floats | None:
-    """The direction of a descent, if it took the variable as far as `escape` would have."""
-    move, scale = end.point - origin.point, root.scales(origin)
-    return _direction(root, move, scale) if abs(move[variable]) > scale[variable] * _LEAP**_LEAPS else None
-
-
-def _direction(root: Root, move: Floats, scale: Floats) -> Floats:
-    """The part of a long move that has no bound, with 1 as its largest step."""
-    move = move[: len(scale)]
+    The variable is set in tenfold steps from `origin`. A function's value cannot be set, so it counts if a
+    descent has taken it as far, to `end`.
+    """
+    scale, before = root.scales(origin), origin
+    if not root.presolved.defined[variable]:
+        end = origin
+        for leap in range(_LEAPS + 1):
+            part, before = root.copy(), end
+            value = origin.point[variable] + sign * scale[variable] * _LEAP**leap
+            part.node.lo[variable] = part.node.hi[variable] = value
+            local, radius = part.local_search(), np.full(len(scale), np.inf)
+            found = local.descend(before.point, radius, before.fixings, 0.0, control, floats=False)
+            if found is None or control.expired or found.point[variable] != value:
+                return None
+            end, root.active = found, local.active
+    elif not abs(end.point[variable] - origin.point[variable]) > scale[variable] * _LEAP**_LEAPS:
+        return None
+    move = (end.point - before.point)[: len(scale)]
     move = np.where(root.box.finite | (np.abs(move) < scale * _LEAP ** (_LEAPS // 2)), 0.0, move)
     return np.asarray(move / np.abs(move).max())

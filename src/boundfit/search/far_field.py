@@ -4,12 +4,16 @@ Write the unbounded variables as z = v / s with s > 0 and the largest |v_i| equa
 denominators. Each choice of that i and its sign gives a program on a bounded box. If s >= 1 / R on all of
 them, then |z| <= R. The variables z are either the unbounded ones themselves or, so that the rows are linear
 in them, their monomials in the coordinates of a least-squares fit.
+
+`plans` chooses those coordinates and the rows, in plain floating point: any invertible frame is valid, and
+`proof.write` follows the same plans. The charts' coefficients and the final ranges are rounded outward.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -27,40 +31,54 @@ from boundfit.program.reshape import compact, insert_variables, take_rows
 from boundfit.search.branch_and_bound import Search
 from boundfit.search.control import Control
 
+# Each of these trades the chance of a box against the time lost on a set that has none.
 _ROWS = (300, 20_000)  # rows of each batch that are used: first few, then many
-_VISITS = 400  # for each chart, and for each waiver
-_AT_INFINITY = 1e-13
-_FAR_ENOUGH = 1e-3
+_VISITS = 400  # for each chart, times 1 plus the square of the outliers allowed
+_AT_INFINITY, _FAR_ENOUGH = 1e-13, 1e-3  # a chart's search ends once s is known to be below or above these
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """One attempt: set `monomials` of the shared variables to `frame @ (z, 1)`, and bound z by these rows."""
+
+    monomials: Ints
+    frame: Floats
+    rows: list[Ints]  # of each constraint
+    splits: list[tuple[Ints, Ints]] | None  # `_split_terms` of each constraint; None if z are plain variables
+
+
+def plans(program: Program) -> Iterator[Iterable[Plan]]:
+    """The plans of one method after another. The first of a method's to succeed ends that method."""
+    unbounded, tried = ~program.box.finite[: program.shared], set()
+    for lifted in (unbounded, np.ones_like(unbounded)):
+        monomials = _far_monomials(program, unbounded, lifted)
+        if len(monomials) and monomials.tobytes() not in tried:
+            tried.add(monomials.tobytes())
+            yield _fitted_plans(program, monomials, unbounded, lifted)
+    monomials = _far_monomials(program, unbounded, unbounded)
+    if monomials.sum(axis=1).max(initial=0) > 1:
+        plain = np.eye(program.shared, dtype=np.int64)[monomials.any(axis=0)]
+        rows = [_spaced_rows(len(c.batch), _ROWS[0]) for c in program.constraints]
+        yield [Plan(plain, np.eye(len(plain), len(plain) + 1), rows, None)]
 
 
 def bound_far_field(program: Program, control: Control) -> Iterator[tuple[Ints, Interval]]:
     """Monomials of the shared variables with proved ranges, from one method after another."""
     program = cleared(program, ~program.box.finite)
-    unbounded = ~program.box.finite[: program.shared]
     rows = [constraint for constraint in program.constraints if len(constraint.batch)]
     program = replace(program, constraints=(*rows, *_half_lines(program, _used(rows, program.shared))))
-    tried: list[bytes] = []
-    for lifted in (unbounded, np.ones_like(unbounded)):
-        monomials = far_monomials(program, unbounded, lifted)
-        if len(monomials) and monomials.tobytes() not in tried:
-            tried.append(monomials.tobytes())
-            ranges = _bound_monomials(program, monomials, unbounded, lifted, control)
-            if ranges is not None:
-                yield monomials, ranges
-    monomials = far_monomials(program, unbounded, unbounded)
-    if monomials.sum(axis=1).max(initial=0) > 1:
-        variables = np.flatnonzero(monomials.any(axis=0))
-        radius = _radius(thinned(program), variables, control)
-        if radius < np.inf:
-            yield (
-                np.eye(program.shared, dtype=np.int64)[variables],
-                Interval.between(-radius, radius).broadcast(variables.shape),
-            )
+    for method in plans(program):
+        for plan in method:
+            if (radius := _radius(*_in_frame(program, plan), control)) < np.inf:
+                z = Interval.between(-radius, radius).broadcast((len(plan.frame),))
+                fitted = (z * plan.frame[:, :-1]).sum(axis=1) + plan.frame[:, -1]
+                yield plan.monomials, z if plan.splits is None else fitted
+                break
 
 
 def thinned(program: Program) -> Program:
     """The program with a few hundred rows of each constraint at most, which holds all its points."""
-    return compact(take_rows(program, [spaced_rows(len(c.batch), _ROWS[0]) for c in program.constraints]))
+    return compact(take_rows(program, [_spaced_rows(len(c.batch), _ROWS[0]) for c in program.constraints]))
 
 
 def _used(constraints: Sequence[Constraint], shared: int) -> Bools:
@@ -84,54 +102,49 @@ def _term_monomials(batch: PolynomialBatch, unbounded: Bools, lifted: Bools) -> 
     return np.asarray(powers * lifted * powers[:, unbounded].any(axis=1, keepdims=True))
 
 
-def far_monomials(program: Program, unbounded: Bools, lifted: Bools) -> Ints:
+def _far_monomials(program: Program, unbounded: Bools, lifted: Bools) -> Ints:
     parts = [_term_monomials(constraint.batch, unbounded, lifted) for constraint in program.constraints]
     found = np.unique(np.concatenate([np.zeros((0, program.shared), dtype=np.int64), *parts]), axis=0)
     return np.asarray(found[found.any(axis=1)])
 
 
-def spaced_rows(count: int, most: int) -> Ints:
+def _spaced_rows(count: int, most: int) -> Ints:
     """A run of rows from the start, and evenly spaced ones."""
     if count <= most:
         return np.arange(count)
     return np.union1d(np.arange(most // 3), np.linspace(0, count - 1, most // 3).astype(np.int64))
 
 
-def _bound_monomials(
-    program: Program, monomials: Ints, unbounded: Bools, lifted: Bools, control: Control
-) -> Interval | None:
-    splits = [
-        split_terms(constraint.batch, monomials, unbounded, lifted) for constraint in program.constraints
-    ]
-    designs = [
-        design_rows(c, *split, len(monomials), program.box)
-        for c, split in zip(program.constraints, splits, strict=True)
-    ]
-    frame = fitted_frame(np.concatenate(designs))
-    if frame is None:
-        return None
+def _fitted_plans(program: Program, monomials: Ints, unbounded: Bools, lifted: Bools) -> Iterator[Plan]:
+    """In the frame of a least-squares fit: few rows and then many, with those of most leverage among them."""
+    splits = [_split_terms(c.batch, monomials, unbounded, lifted) for c in program.constraints]
+    pairs = zip(program.constraints, splits, strict=True)
+    designs = [_design_rows(c, *split, len(monomials), program.box) for c, split in pairs]
+    if (frame := _fitted_frame(np.concatenate(designs))) is None:
+        return
     leverages = [((design[:, :-2] @ frame[:, :-1]) ** 2).sum(axis=1) for design in designs]
     for most in _ROWS:
-        rows = [
-            np.union1d(spaced_rows(len(each), most), np.argsort(-each)[: most // 3]) for each in leverages
-        ]
-        thin = insert_variables(
-            compact(take_rows(program, rows)), Interval.between(-np.inf, np.full(len(monomials), np.inf))
-        )
-        variables = np.arange(program.shared, thin.shared)
-        constraints = (
-            replace(c, batch=_substituted(c.batch, *split, frame, variables), defines=None, link=None)
-            for c, split in zip(thin.constraints, splits, strict=True)
-        )
-        radius = _radius(replace(thin, constraints=tuple(constraints)), variables, control)
-        if radius < np.inf:
-            return (Interval.between(-radius, radius) * frame[:, :-1]).sum(axis=1) + frame[:, -1]
+        rows = [np.union1d(_spaced_rows(len(h), most), np.argsort(-h)[: most // 3]) for h in leverages]
+        yield Plan(monomials, frame, rows, splits)
         if max(map(len, leverages)) <= most:
             break
-    return None
 
 
-def split_terms(
+def _in_frame(program: Program, plan: Plan) -> tuple[Program, Ints]:
+    """The plan's rows in its variables z, and the indices of those."""
+    thin = compact(take_rows(program, plan.rows))
+    if plan.splits is None:
+        return thin, plan.monomials.argmax(axis=1)
+    thin = insert_variables(thin, Interval.between(-np.inf, np.full(len(plan.monomials), np.inf)))
+    variables = np.arange(program.shared, thin.shared)
+    constraints = (
+        replace(c, batch=_substituted(c.batch, *split, plan.frame, variables), defines=None, link=None)
+        for c, split in zip(thin.constraints, plan.splits, strict=True)
+    )
+    return replace(thin, constraints=tuple(constraints)), variables
+
+
+def _split_terms(
     batch: PolynomialBatch, monomials: Ints, unbounded: Bools, lifted: Bools
 ) -> tuple[Ints, Ints]:
     """Each term as one of the monomials (-1 for none) times the remaining exponents."""
@@ -142,8 +155,8 @@ def split_terms(
     return np.where(matches.any(axis=1), matches.argmax(axis=1), -1), rest
 
 
-def design_rows(constraint: Constraint, which: Ints, rest: Ints, count: int, box: Interval) -> Floats:
-    """Rows (slopes, offset, play), of size about 1, with the bounded variables in mid-range."""
+def _design_rows(constraint: Constraint, which: Ints, rest: Ints, count: int, box: Interval) -> Floats:
+    """Rows (slopes, offset, noise radius), of size about 1, with the bounded variables in mid-range."""
     batch, sides = constraint.batch, constraint.range
     design, middle = np.zeros((len(batch), count + 2)), box.mid
     for term, monomial in enumerate(which):
@@ -157,7 +170,7 @@ def design_rows(constraint: Constraint, which: Ints, rest: Ints, count: int, box
     return np.asarray(design / size * np.where(sides.finite, 1.0, 1e-9)[:, None])
 
 
-def fitted_frame(design: Floats) -> Floats | None:
+def _fitted_frame(design: Floats) -> Floats | None:
     """[T, c] with T invertible, such that the rows hold the monomials near c + T [-1, 1]^n."""
     count = design.shape[1] - 2
     if not np.isfinite(design).all():
@@ -237,24 +250,34 @@ def _radius(program: Program, variables: Ints, control: Control) -> float:
     used = _used(charts.constraints, charts.shared)
     charts.box.lo[: charts.shared][~used] = charts.box.hi[: charts.shared][~used] = 0.0
     presolved = PresolvedProgram(charts)
-    active, least = ActiveSet.first(presolved.blocks, presolved.width), 1.0
-    visits = _VISITS * (1 + (program.outliers.budget**2 if program.outliers else 0))
-    for variable in variables:
-        for sign in (1.0, -1.0):
+
+    def roots() -> Iterator[Node]:
+        for variable, sign in product(variables, (1.0, -1.0)):
             root = Node.root(presolved)
             root.lo[variable] = root.hi[variable] = sign
-            search = Search(
-                presolved,
-                root,
-                Minorants.of_column(presolved.width, program.shared, 1.0),
-                active,
-                relative=0.9,
-            )
-            while not (search.finished or control.expired or search.visits > visits):
-                search.advance(1, control)
-                if search.upper < _AT_INFINITY or search.lower > _FAR_ENOUGH:
-                    break
-            least, active = min(least, search.lower), search.linear.active
-            if not least > 0:
-                return np.inf
-    return float((Interval.of(1.0) / least).hi)
+            yield root
+
+    least = least_scale(presolved, roots(), program.shared, control)
+    return float((Interval.of(1.0) / least).hi) if least else np.inf
+
+
+def least_scale(presolved: PresolvedProgram, charts: Iterable[Node], column: int, control: Control) -> float:
+    """A proved lower bound on s, which is this column, over all the charts. At most 1; 0 is a failure."""
+    active, least, outliers = (
+        ActiveSet.first(presolved.blocks, presolved.width),
+        1.0,
+        presolved.program.outliers,
+    )
+    visits = _VISITS * (1 + (outliers.budget**2 if outliers else 0))
+    for root in charts:
+        search = Search(
+            presolved, root, Minorants.of_column(presolved.width, column, 1.0), active, relative=0.9
+        )
+        while not (search.finished or control.expired or search.visits > visits):
+            search.advance(1, control)
+            if search.upper < _AT_INFINITY or search.lower > _FAR_ENOUGH:
+                break
+        least, active = min(least, search.lower), search.active
+        if not least > 0:
+            return 0.0
+    return float(least)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from boundfit.arith.arrays import Floats
-from boundfit.contractors.node import Propagation
 from boundfit.contractors.objective import Minorants
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.program.batch import PolynomialBatch
@@ -29,9 +28,9 @@ def find_point(
         if not program.box[:fixed].contains(start[:fixed]).all():
             return None
         root.node.lo[:fixed] = root.node.hi[:fixed] = start[:fixed]
-    narrowed = root.copy()
-    if Propagation(root.presolved, root.no_objective()).contract(narrowed.node, np.inf):
-        root = narrowed  # otherwise a point may still pass within the tolerance
+    contracted = root.copy()
+    if root.propagate(contracted.node):
+        root = contracted  # otherwise a point may still pass within the tolerance
     found = root.find(control, start, attempts=1 if fixed >= program.shared else 6)
     return None if found is None else found.witness(root.presolved)
 
@@ -43,7 +42,7 @@ def descend(
     polynomial = summed(objective, program.shared)
     presolved = PresolvedProgram(program, polynomial.exponents)
     root = Root.of(presolved)
-    if not Propagation(presolved, root.no_objective()).contract(root.node, np.inf):
+    if not root.propagate(root.node):
         return None
     minorants = Minorants(presolved.width, presolved.lifting.columns(polynomial.exponents))
     minorants.add(polynomial.coefficients[0])

@@ -1,22 +1,24 @@
-"""The search for further global minimisers, once the least value is known."""
+"""The search for further global minimisers, once the least value is known. It proves no completeness."""
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from boundfit.arith.arrays import Floats
+from boundfit.contractors.linear import LinearRelaxation
 from boundfit.contractors.node import Node
-from boundfit.search.branch_and_bound import Search
-from boundfit.search.branching import split_variable
+from boundfit.search.branch_and_bound import Search, usual_contractors
+from boundfit.search.branching import choose_variable, split_variable
 from boundfit.search.control import Control
-from boundfit.search.local.descent import Candidate
+from boundfit.search.local.descent import Candidate, LocalSearch
 from boundfit.search.root import Root
+from boundfit.search.tree import BreadthFirst, explore
 
-_VISITS, _MOST = 1500, 32
-_FLAT = 0.02
+_VISITS, _MOST = 1500, 32  # boxes and minimisers: more of either lists more, and takes longer
+_FLAT = 0.02  # a product's share of its root range in a leaf: less parts closer valleys, with more boxes
 _SAME = 1e-4  # points closer than this share of the box are one
 
 
@@ -24,19 +26,21 @@ def other_minimizers(
     search: Search,
     root: Root,
     size: int,
-    level: float,
+    cutoff: float,
     slack: float,
     control: Control,
     accept: Callable[[Candidate], bool],
 ) -> list[Candidate]:
-    """Accepted points with an objective of at most `level`, one for each valley but the best point's.
+    """Accepted points with an objective of at most `cutoff`, one for each valley but the incumbent's.
 
     Boxes are divided until their relaxation is accurate to `slack`, which leaves at most one valley in each.
-    Two points share a valley if the segment between them stays feasible and within `slack` of `level`.
+    Two points share a valley if the segment between them stays feasible and within `slack` of `cutoff`.
     """
-    presolved, objective = search.presolved, search.objective
     assert search.incumbent is not None
-    found, waiting = [search.incumbent], deque([root.node.copy()])
+    presolved, objective, scale, found = root.presolved, search.objective, root.node.scale, [search.incumbent]
+    local = LocalSearch(presolved, root.node, objective, root.active)
+    linear = LinearRelaxation(presolved, objective, root.active, scale)
+    local.cutoff, linear.incumbent = search.upper, presolved.columns(found[0].point)[:-1]
 
     def height(point: Floats) -> float:
         columns = presolved.columns(point)
@@ -44,51 +48,34 @@ def other_minimizers(
         return objective.value(columns)
 
     def joined(point: Floats, known: Candidate) -> bool:
-        if (np.abs(point - known.point)[:size] <= _SAME * search.scale[:size]).all():
+        if (np.abs(point - known.point)[:size] <= _SAME * scale[:size]).all():
             return True
-        steps = (
-            search.local.check(point + share * (known.point - point), known.fixings)
-            for share in (0.5, 0.23, 0.81)
-        )
-        return all(step is not None and height(step.point) <= level + slack for step in steps)
+        steps = (local.check(point + t * (known.point - point), known.fixings) for t in (0.5, 0.23, 0.81))
+        return all(step is not None and height(step.point) <= cutoff + slack for step in steps)
 
-    search.linear.tolerance = 0.1 * slack
-    for _ in range(_VISITS):
-        if not waiting or len(found) >= _MOST or control.expired:
-            break
-        node = waiting.popleft()
-        if not all(contractor.contract(node, level) for contractor in search.contractors):
-            continue
-        assert node.point is not None
+    def branch(node: Node, _: Node) -> list[Node]:
         assert node.scores is not None
-        start = root.start(node.point)
-        accurate = node.scores.sum() <= slack
-        if accurate:
+        if node.scores.sum() <= slack:
+            if ((node.widths / scale)[presolved.lifting.factors].prod(axis=1) <= _FLAT).all():
+                return []
             node.scores[:] = 0.0  # so that the widest variable is split
-        variable = search.choose_variable(node)
-        if variable is not None and not (accurate and _flat(search, node)):
-            waiting += split_variable(presolved, node, variable)
-            continue
+        variable = choose_variable(presolved, node, scale)
+        return [] if variable is None else split_variable(presolved, node, variable)
+
+    queue = BreadthFirst([replace(root.node.copy(), cutoff=cutoff, tolerance=slack)])
+    for leaf in explore(queue, usual_contractors(linear), branch, _VISITS, control):
+        assert leaf.point is not None
+        start, radius = root.start(leaf.point), (leaf.widths + _SAME * scale)[: presolved.shared]
         if any(joined(start, known) for known in found):
             continue
-        candidate = search.local.descend(
-            start,
-            (node.hi - node.lo)[: presolved.shared] + _SAME * search.scale[: presolved.shared],
-            node.fixings,
-            0.01 * slack,
-            control,
-        )
+        new = local.descend(start, radius, leaf.fixings, 0.01 * slack, control)
         if (
-            candidate is not None
-            and height(candidate.point) <= level
-            and not any(joined(candidate.point, k) for k in found)
-            and accept(candidate)
+            new
+            and height(new.point) <= cutoff
+            and not any(joined(new.point, k) for k in found)
+            and accept(new)
         ):
-            found.append(candidate)
+            found.append(new)
+        if len(found) >= _MOST:
+            break
     return found[1:]
-
-
-def _flat(search: Search, node: Node) -> bool:
-    """Whether the node is too small, or its rows too nearly linear, to hide a second valley."""
-    presolved, widths = search.presolved, (node.hi - node.lo)[: search.presolved.width] / search.scale
-    return bool((widths[presolved.lifting.factors].prod(axis=1) <= _FLAT).all())

@@ -8,8 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from boundfit.arith.arrays import Floats
-from boundfit.arith.interval import Interval
-from boundfit.contractors.node import Propagation
+from boundfit.contractors.node import Node
 from boundfit.contractors.objective import Minorants
 from boundfit.program.program import Program
 from boundfit.search.branch_and_bound import Search
@@ -17,12 +16,15 @@ from boundfit.search.control import Control
 from boundfit.search.outcomes import Status
 from boundfit.search.root import Root
 from boundfit.search.support import Support
+from boundfit.search.tree import BreadthFirst, explore
 from boundfit.search.workers import Workers
 
+# Each of these trades a finer picture against the time to draw it.
 _DIRECTIONS, _CONVEX_DIRECTIONS = 24, 360
 _PRECISION = 0.004  # of the picture's size
 _STRIPS, _PAVING_DEPTH = 48, 16
-_VISITS = 6
+_PAVING_SIZE = 3.2e6  # numbers in the boxes of one depth, beyond which that depth is the last
+_VISITS = 6  # for each end of a strip
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,24 +89,24 @@ def _polygon(support: Support, count: int, control: Control) -> Floats:
 
 def _paving(root: Root, x: int, y: int, control: Control) -> Floats:
     """Boxes that propagation cannot rule out, by bisecting the two variables in turn."""
-    propagation, nodes = Propagation(root.presolved, root.no_objective()), [root.node]
-    for depth in range(_PAVING_DEPTH):
-        if control.expired or len(nodes) * (root.presolved.size + 300) > 3e6:
-            break
-        control.report("drawing the set", steps=len(nodes))
-        variable, halves = (x, y)[depth % 2], []
-        for node in nodes:
-            low, high = node.copy(), node.copy()
-            low.hi[variable] = high.lo[variable] = 0.5 * node.lo[variable] + 0.5 * node.hi[variable]
-            halves += [half for half in (low, high) if propagation.contract(half, np.inf)]
-        nodes = halves
+    queue, last = BreadthFirst([root.node.copy()]), _PAVING_DEPTH
+
+    def bisect(node: Node, _: Node) -> list[Node]:
+        nonlocal last
+        if len(queue) * (root.presolved.size + 300) > _PAVING_SIZE:
+            last = min(last, node.depth + 1)
+        j = (x, y)[node.depth % 2]
+        return node.split(j, 0.5 * node.lo[j] + 0.5 * node.hi[j]) if node.depth < last else []
+
+    control.report("drawing the set")
+    nodes = [*explore(queue, [root.propagate], bisect, 2 << _PAVING_DEPTH, control), *queue]
     return np.array([[node.lo[x], node.hi[x], node.lo[y], node.hi[y]] for node in nodes]).reshape(-1, 4)
 
 
 def _strip(context: tuple[Root, int, int], ends: tuple[float, float], control: Control) -> list[float]:
     """The range of y where x lies between the ends. It is reversed if there is no such point."""
     whole, x, y = context
-    root, size = whole.copy(), float(Interval(whole.node.lo, whole.node.hi)[y].rad)
+    root, size = whole.copy(), float(whole.box[y].rad)
     root.node.lo[x], root.node.hi[x] = ends
     bounds = []
     for sign in (1.0, -1.0):

@@ -1,4 +1,7 @@
-"""The work that comes before any branching: a box for the whole set, and its first points."""
+"""The work that comes before any branching: a box for the whole set, and its first points.
+
+The box is proved: it changes only by contractors and by `search.far_field`. The starting points are guesses.
+"""
 
 from __future__ import annotations
 
@@ -6,32 +9,31 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from boundfit.arith.arrays import Floats, Ints
+from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.contractors.active import ActiveSet
 from boundfit.contractors.linear import LinearRelaxation
-from boundfit.contractors.node import Node, Propagation
+from boundfit.contractors.linearised import Jacobian
+from boundfit.contractors.node import Contractor, Node, Propagation
 from boundfit.contractors.objective import Minorants
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.contractors.propagation import contract_box
-from boundfit.program.outliers import settled
+from boundfit.program.outliers import no_fixings, settled
 from boundfit.program.program import Constraint, Program
-from boundfit.search.branch_and_bound import column_scale
+from boundfit.search.branch_and_bound import usual_contractors
 from boundfit.search.control import Control
 from boundfit.search.far_field import bound_far_field, thinned
 from boundfit.search.local.descent import Candidate, LocalSearch
-from boundfit.search.local.guess import least_squares_guess
-from boundfit.search.local.iterate import Iterate, complete
+from boundfit.search.local.iterate import complete
+from boundfit.search.tightening import contract_repeatedly
 
-_ROUNDS = 60
-_WORTH_A_ROUND = 0.85  # narrowing goes on while some width falls to this share
-_STARTS = 6
-_VAST = 1e6
+_STARTS = 6  # descents for a first point: more find one more often, and take longer where there is none
+_VAST = 1e6  # the middle of a range with a larger radius is a worse guess than 0
 
 
 @dataclass(eq=False)
 class Root:
-    """A node that holds all points of a model."""
+    """A node that holds all points of a presolved program."""
 
     presolved: PresolvedProgram
     node: Node
@@ -47,45 +49,40 @@ class Root:
     @property
     def box(self) -> Interval:
         """The range of each shared variable."""
-        return Interval(self.node.lo, self.node.hi)[: self.presolved.shared]
+        return self.node.box[: self.presolved.shared]
 
     @property
     def bounded(self) -> bool:
         return bool(self.box.finite.all())
 
-    def no_objective(self) -> Minorants:
-        return Minorants(self.presolved.width, np.zeros(0, dtype=np.int64))
+    def local_search(self) -> LocalSearch:
+        """For any feasible point in the box."""
+        return LocalSearch(self.presolved, self.node, Minorants.none(self.presolved.width), self.active)
+
+    @property
+    def propagate(self) -> Contractor:
+        """Propagation alone, for this node or a part of it."""
+        return Propagation(self.presolved, Minorants.none(self.presolved.width)).contract
 
     def contract(self, control: Control) -> bool:
-        """Narrow the box for as long as that pays. False proves that the set is empty."""
-        presolved, node, nothing = self.presolved, self.node, self.no_objective()
-        linear = LinearRelaxation(presolved, nothing, self.active, column_scale(presolved, node))
+        """Contract the box for as long as that pays. False proves that the set is empty."""
+        presolved, node = self.presolved, self.node
+        linear = LinearRelaxation(presolved, Minorants.none(presolved.width), self.active, node.scale)
         with np.errstate(all="ignore"):
-            for _ in range(_ROUNDS):
-                widths = (node.hi - node.lo)[: presolved.epigraph]
-                if not Propagation(presolved, nothing).contract(node, np.inf):
-                    return False
-                if control.expired:
-                    break
-                if not linear.contract(node, np.inf):
-                    return False
-                if not ((node.hi - node.lo)[: presolved.epigraph] < _WORTH_A_ROUND * widths).any():
-                    break
+            if not contract_repeatedly(usual_contractors(linear), node, presolved.epigraph, control):
+                return False
         node.bound, self.active = -np.inf, linear.active
         return True
 
     def enclose(self, control: Control, further: tuple[Constraint, ...] = ()) -> bool:
-        """Narrow the box, and try to make it finite, for the points that also meet `further`.
-
-        False: there is none.
-        """
+        """Contract the box, to a finite one if possible, for points that meet `further`. False: none do."""
         presolved = self.presolved
         program = replace(presolved.program, constraints=presolved.program.constraints + further)
-        if further or not self.bounded:  # a model propagates along its chain only
+        if further or not self.bounded:  # `Propagation` uses the coupling rows only
             box = contract_box(thinned(program))
             if box is None:
                 return False
-            self._restrict(np.arange(presolved.shared), box[: presolved.shared])
+            self.node.restrict(np.arange(presolved.shared), box[: presolved.shared])
         if not self.contract(control):
             return False
         # A link is ill-conditioned, so those whose parameters no other row needs are taken by themselves.
@@ -105,7 +102,7 @@ class Root:
         box = Interval.concatenate([near, self._local_box(near)])
         for monomials, ranges in bound_far_field(replace(program, box=box), control):
             matches = (monomials[:, None, :] == self.presolved.lifting.powers).all(axis=2)
-            self._restrict(matches.argmax(axis=1)[matches.any(axis=1)], ranges[matches.any(axis=1)])
+            self.node.restrict(matches.argmax(axis=1)[matches.any(axis=1)], ranges[matches.any(axis=1)])
             if (self.node.lo > self.node.hi).any() or not self.contract(control):
                 return False
             if self._near_box().finite.all():
@@ -116,14 +113,14 @@ class Root:
         """A least-squares fit. What that leaves open is in mid-range, or near 0 if that range is vast."""
         box = self.box
         middle = np.where(box.rad > _VAST, np.clip(0.0, box.lo, box.hi), box.mid)
-        return least_squares_guess(self.presolved, self.active, self.start(middle)).clip(box.lo, box.hi)
+        return _least_squares(self.presolved, self.active, self.start(middle)).clip(box.lo, box.hi)
 
     def _near_box(self) -> Interval:
         """The shared variables' box without the ends that are so far out that a relaxation gains nothing."""
         presolved, box = self.presolved, self.box
-        whole, fixings = Interval(self.node.lo, self.node.hi), settled(self.node.fixings)
+        whole, fixings = self.node.box, settled(self.node.fixings)
         point = complete(presolved, self.start(self._guess()), whole)
-        here = Iterate(presolved, point, fixings, self.no_objective(), self.active)
+        here = self.local_search().iterate(Candidate(point, fixings))
         vague, own = here.vague(whole)[: presolved.shared], point[: presolved.shared]
         limit = 0.01 * (box.hi - box.lo)
         return Interval(
@@ -142,15 +139,12 @@ class Root:
         return box[presolved.shared :]
 
     def rotate(self, points: list[Floats], control: Control) -> bool:
-        """Take forms along the principal axes of these feasible points, if that helps.
-
-        False: the set is empty.
-        """
+        """Follow the principal axes of these feasible points, if that helps. False: the set is empty."""
         presolved = self.presolved.rotated(points)
         if presolved is self.presolved:
             return True
-        self.presolved, forms = presolved, slice(presolved.axes.start, presolved.epigraph)
-        self.node.lo[forms], self.node.hi[forms] = -np.inf, np.inf
+        self.presolved, principal = presolved, presolved.axes.principal
+        self.node.lo[principal], self.node.hi[principal] = -np.inf, np.inf
         self.node.weights = ()
         return self.contract(control)
 
@@ -158,14 +152,9 @@ class Root:
         """Take over the rows that a search found to matter."""
         self.active = self.active.extended(self.presolved.blocks, active.chosen, self.presolved.width)
 
-    def _restrict(self, columns: Ints, ranges: Interval) -> None:
-        self.node.lo[columns] = np.maximum(self.node.lo[columns], ranges.lo)
-        self.node.hi[columns] = np.minimum(self.node.hi[columns], ranges.hi)
-
     def start(self, leading: Floats) -> Floats:
-        """A point of the model with these leading variables, and the rest in mid-range."""
-        declared = self.presolved.declared
-        box = Interval(self.node.lo, self.node.hi)
+        """A presolved point with these leading variables, and the rest in mid-range."""
+        declared, box = self.presolved.declared, self.node.box
         point = np.where(box.finite, box.mid, declared.mid.clip(box.lo, box.hi))
         point[: min(len(leading), self.presolved.shared)] = leading[: self.presolved.shared]
         if len(self.presolved.links) > 0 and len(leading) <= self.presolved.links.coordinates.min():
@@ -176,11 +165,7 @@ class Root:
         """See `Iterate.natural_lengths`. An undetermined parameter has none, and lends none to another."""
         presolved = self.presolved
         with np.errstate(all="ignore"):
-            lengths = (
-                LocalSearch(presolved, self.node, self.no_objective(), self.active)
-                .iterate(near)
-                .natural_lengths
-            )
+            lengths = self.local_search().iterate(near).natural_lengths
             lengths[: presolved.shared][presolved.only_linked] = 0.0
             lengths[presolved.links.parameters] = presolved.links.lengths(near.point, lengths)
         return lengths
@@ -189,20 +174,15 @@ class Root:
         self, control: Control, start: Floats | None = None, *, attempts: int = _STARTS
     ) -> Candidate | None:
         """A feasible point, sought from `start`, a least-squares fit, the middle and random points."""
-        box, random = self.box, np.random.default_rng(0)
-        local = LocalSearch(self.presolved, self.node, self.no_objective(), self.active)
+        box, random, local = self.box, np.random.default_rng(0), self.local_search()
         with np.errstate(all="ignore"):
             guess = self._guess()
             points = [guess, box.mid] if start is None else [start, guess, box.mid]
-            centre, spread = (
-                np.where(box.finite, box.mid, guess),
-                np.where(box.finite, box.rad, 2 * np.abs(guess) + (guess == 0)),
-            )
+            centre, radius = np.where(box.finite, box.mid, guess), np.full(len(box), np.inf)
+            spread = np.where(box.finite, box.rad, 2 * np.abs(guess) + (guess == 0))
             points += [centre + spread * random.uniform(-1, 1, len(box)) for _ in range(attempts)]
             for point in points[:attempts]:
-                found = local.descend(
-                    self.start(point), np.full(len(box), np.inf), self.node.fixings, 0.0, control
-                )
+                found = local.descend(self.start(point), radius, self.node.fixings, 0.0, control)
                 if found is not None or control.expired:
                     break
         self.active = local.active
@@ -211,5 +191,37 @@ class Root:
     def scales(self, near: Candidate) -> Floats:
         """See `Iterate.scales`. They are those of the shared variables."""
         with np.errstate(all="ignore"):
-            local = LocalSearch(self.presolved, self.node, self.no_objective(), self.active)
-            return local.scales(near)[: self.presolved.shared]
+            return self.local_search().scales(near)[: self.presolved.shared]
+
+
+def _least_squares(presolved: PresolvedProgram, active: ActiveSet, middle: Floats) -> Floats:
+    """Fit the two-sided rows with every product as a free unknown, then solve the products for the variables.
+
+    Units do not matter. The local variables stay at `middle`, as do the shared ones that the fit leaves open.
+    """
+    count, size = presolved.count, presolved.lifting.size
+    origin = np.concatenate([np.zeros(presolved.width), middle[presolved.width :]])
+    jacobian = Jacobian(presolved, presolved.limits(settled(no_fixings(presolved.program))), origin)
+    matrix = jacobian.dense[:size].T
+    targets = (0.5 * presolved.sides.lo + 0.5 * presolved.sides.hi)[:count] - jacobian.values
+    if active.rows is not None:
+        rows = active.rows
+        matrix = np.vstack([matrix, rows.base[:, :size]])
+        targets = np.append(targets, 0.5 * rows.lower + 0.5 * rows.upper - rows.base[:, -1])
+    usable = np.isfinite(targets) & np.isfinite(matrix).all(axis=1)
+    usable[np.flatnonzero(presolved.linking)] = False
+    units = np.linalg.norm(matrix[usable], axis=0)
+    (fitted,) = np.nonzero((units > 0) & (units < np.inf))
+    values = np.linalg.lstsq(matrix[usable][:, fitted] / units[fitted], targets[usable], rcond=None)[0]
+
+    guess, known = middle[: presolved.shared].copy(), np.zeros(presolved.shared, dtype=bool)
+    waiting = list(zip(presolved.lifting.powers[fitted], values / units[fitted], strict=True))
+    while waiting:
+        powers, value = waiting.pop(int(np.argmin([(powers[~known] > 0).sum() for powers, _ in waiting])))
+        (unknown,) = np.nonzero(powers * ~known)
+        rest = np.prod(guess[known] ** powers[known])
+        if len(unknown) and rest:  # several unknowns share the value equally
+            guess[unknown] = abs(value / rest) ** (1 / powers[unknown].sum())
+            guess[unknown[0]] *= np.sign(value / rest) ** powers[unknown[0]]
+            known[unknown] = True
+    return np.where(np.isfinite(guess), guess, middle[: presolved.shared])

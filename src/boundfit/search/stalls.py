@@ -15,6 +15,7 @@ from boundfit.search.branch_and_bound import Search
 from boundfit.search.control import Control
 from boundfit.search.root import Root
 
+# An earlier or dearer try settles a stalled search sooner, and slows one that needed none.
 _FIRST = 300  # visits before the first try; each later try waits twice as long
 _SECONDS_A_VISIT = 2e-3  # a try may be estimated to cost as much as the search has so far
 
@@ -31,17 +32,15 @@ class MomentRescue:
         if search.visits < self._due or search.finished or self._program.outliers is not None:
             return
         self._due *= 2
-        box = Interval.concatenate([search.open_hull(), self._program.box[self._program.shared :]])
+        shared = self._program.shared
+        box = Interval.concatenate([search.open_hull()[:shared], self._program.box[shared:]])
         if not box.finite.all():
             return
         from boundfit.moment import moment_bound, moment_size
 
-        program = replace(self._program, box=box)
+        program, affordable = replace(self._program, box=box), _SECONDS_A_VISIT * search.visits
         try:
-            if (
-                moment_size(program, self._objective, order=self._order).seconds
-                > _SECONDS_A_VISIT * search.visits
-            ):
+            if moment_size(program, self._objective, order=self._order).seconds > affordable:
                 return
             bound = moment_bound(
                 program,

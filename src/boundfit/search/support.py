@@ -19,13 +19,12 @@ from boundfit.program.outliers import INLIER
 from boundfit.program.program import Program
 from boundfit.search.branch_and_bound import Search
 from boundfit.search.control import Control
-from boundfit.search.local.descent import Candidate, LocalSearch
+from boundfit.search.local.descent import Candidate
 from boundfit.search.outcomes import Status
 from boundfit.search.ranges import Ends
 from boundfit.search.root import Root
 from boundfit.search.workers import Workers
-from boundfit.solvers import simplex
-from boundfit.solvers.lp import LinearProgram
+from boundfit.solvers.lp import LinearProgram, maximise
 
 _BOX_GAP = 0.02  # the box only has to be tight enough for the relaxations
 _CHUNK = 256  # functions that are bounded between two updates of the polytope and the cloud
@@ -33,33 +32,10 @@ _SEPARATIONS = 30
 _REST, _MOST_VISITS = 4, 300  # of one search
 
 
-def maximise(problem: LinearProgram, costs: Floats) -> tuple[Floats, Floats]:
-    """For each row of `costs`, a proved upper bound (-inf if the polytope is empty) and a maximiser."""
-    matrix, limits, lo, hi = problem.matrix, problem.limits, problem.lo, problem.hi
-    rows, sides, origin, norms = simplex.normalise(matrix, limits, lo, hi)
-    finite, falling = np.isfinite(hi - lo), -costs
-    centre = np.where(finite, 0.5 * lo + 0.5 * hi, 0.0).clip(lo, hi)
-    radius = np.where(finite, 0.5 * hi - 0.5 * lo, 0.0)
-    sizes = np.maximum(np.abs(costs * radius).max(axis=1, initial=0.0), 1e-300)
-    scaled, units, bounds = falling * radius / sizes[:, None], np.zeros(costs.shape), np.empty(len(costs))
-    weights, duals = np.empty(len(sides)), np.zeros(len(limits))
-    for k in range(len(costs)):
-        status = simplex.dual_simplex(rows, sides, scaled[k], units[k], weights)
-        if status == simplex.INFEASIBLE:
-            duals[origin] = weights / norms
-            if simplex.safe_bound(matrix, limits, lo, hi, np.zeros(len(lo)), duals) > 0:
-                return np.full(len(costs), -np.inf), np.tile(centre, (len(costs), 1))
-            weights[:] = 0.0
-        duals[origin] = weights / norms * sizes[k]
-        bounds[k] = -simplex.safe_bound(matrix, limits, lo, hi, falling[k], duals)
-    return bounds, np.fmin(np.fmax(centre + radius * units, lo), hi)
-
-
 def _finish(presolved: PresolvedProgram, search: Search, control: Control) -> Search:
     if search.incumbent is not None and len(presolved.locals):
-        with np.errstate(all="ignore"):
-            search.descend(search.incumbent.point, None, control)
-        search.rest(_REST)
+        search.descend(search.incumbent.point, None, control)
+        search.postpone_descent(_REST)
     search.advance(_MOST_VISITS, control)
     return search
 
@@ -157,8 +133,7 @@ class Support:
         if not root.presolved.blocks or not len(points):
             return False
         extended = np.unique(np.hstack([points, np.ones((len(points), 1))]), axis=0)
-        wanted = root.active.worst(root.presolved.blocks, extended, root.node.fixings == INLIER)
-        grown = root.active.extended(root.presolved.blocks, wanted, root.presolved.width)
+        grown = root.active.separated(root.presolved.blocks, extended, root.node.fixings == INLIER)[0]
         if grown is root.active:
             return False
         root.active, self._polytope = grown, None
@@ -169,7 +144,7 @@ class Support:
         root, found = self.root, []
         if len(root.presolved.locals):
             return
-        local = LocalSearch(root.presolved, root.node, root.no_objective(), root.active)
+        local = root.local_search()
         for point in points:
             if (key := point[: root.presolved.shared].tobytes()) not in self._tried:
                 self._tried.add(key)

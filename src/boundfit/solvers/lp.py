@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
+from boundfit.arith.interval import Interval
 from boundfit.solvers import simplex
 
 
@@ -30,31 +32,39 @@ class LinearSolution:
 
     @property
     def infeasible(self) -> bool:
-        return bool(self.bounds.max() == np.inf)
+        return bool(self.bounds.max(initial=0.0) == np.inf)
 
 
-def solve_lp(problem: LinearProgram, columns: Ints, signs: Floats) -> LinearSolution:
-    """Minimise `signs[k] * x[columns[k]]` for each k. What the dense method cannot finish goes to HiGHS."""
-    statuses, bounds, points, duals = simplex.solve_dense(
-        problem.matrix, problem.limits, problem.lo, problem.hi, columns, signs
-    )
-    if statuses.max() == simplex.STALLED:
-        stalled = np.flatnonzero(statuses == simplex.STALLED)
-        try:
-            again = solve_lp_highs(problem, columns[stalled], signs[stalled])
-        except Exception:  # whatever went wrong there, the bounds in hand are proved
-            return LinearSolution(bounds, points, duals)
-        better = again.bounds > bounds[stalled]
-        chosen = stalled[better]
-        bounds[chosen], points[chosen], duals[chosen] = (
-            again.bounds[better],
-            again.points[better],
-            again.duals[better],
-        )
+def both_ends(width: int, columns: Ints) -> Floats:
+    """The costs that minimise, and then maximise, each of these columns in turn."""
+    costs = np.zeros((len(columns), 2, width))
+    costs[np.arange(len(columns)), :, columns] = 1.0, -1.0
+    return costs.reshape(-1, width)
+
+
+def solve_lp(problem: LinearProgram, costs: Floats, *, keep_duals: bool = True) -> LinearSolution:
+    """Minimise each row of `costs`. What the dense method cannot finish goes to HiGHS."""
+    arrays = problem.matrix, problem.limits, problem.lo, problem.hi, np.ascontiguousarray(costs)
+    statuses, bounds, points, duals = simplex.solve_dense(*arrays, keep_duals)
+    if len(stalled := (statuses == simplex.STALLED).nonzero()[0]):
+        with suppress(Exception):  # whatever goes wrong there, the bounds in hand are proved
+            again = solve_lp_highs(problem, costs[stalled])
+            better = again.bounds > bounds[stalled]
+            bounds[stalled[better]], points[stalled[better]] = again.bounds[better], again.points[better]
+            if keep_duals:
+                duals[stalled[better]] = again.duals[better]
     return LinearSolution(bounds, points, duals)
 
 
-def solve_lp_highs(problem: LinearProgram, columns: Ints, signs: Floats) -> LinearSolution:
+def maximise(problem: LinearProgram, costs: Floats) -> tuple[Floats, Floats]:
+    """For each row of `costs`, a proved upper bound (-inf if the polytope is empty) and a maximiser."""
+    found = solve_lp(problem, -costs, keep_duals=False)
+    if found.infeasible:
+        return np.full(len(costs), -np.inf), np.tile(Interval(problem.lo, problem.hi).mid, (len(costs), 1))
+    return -found.bounds, found.points
+
+
+def solve_lp_highs(problem: LinearProgram, costs: Floats) -> LinearSolution:
     """As `solve_lp`, by HiGHS alone. The bounds come from its multipliers, not from its objective."""
     import highspy
 
@@ -70,12 +80,11 @@ def solve_lp_highs(problem: LinearProgram, columns: Ints, signs: Floats) -> Line
     finite = np.isfinite(lo) & np.isfinite(hi)
     left, right = np.where(finite, lo, 0.0), np.where(finite, hi, 0.0)
     centre, radius = 0.5 * left + 0.5 * right, 0.5 * right - 0.5 * left
-    bounds = np.full(len(columns), -np.inf)
-    points, duals = np.tile(np.clip(centre, lo, hi), (len(columns), 1)), np.zeros((len(columns), len(limits)))
-    for k, (column, sign) in enumerate(zip(columns, signs, strict=True)):
-        cost = np.zeros(width)
-        cost[column] = sign
-        highs.changeColsCost(width, np.arange(width), cost)
+    bounds = np.full(len(costs), -np.inf)
+    points, duals = np.tile(np.clip(centre, lo, hi), (len(costs), 1)), np.zeros((len(costs), len(limits)))
+    for k, cost in enumerate(costs):
+        size = np.abs(cost * radius).max() or 1.0
+        highs.changeColsCost(width, np.arange(width), cost * radius / size)
         highs.run()
         if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
             duals[k, origin] = np.abs(highs.getDualRay()[2]) / norms
@@ -84,7 +93,7 @@ def solve_lp_highs(problem: LinearProgram, columns: Ints, signs: Floats) -> Line
             break
         solution = highs.getSolution()
         if solution.dual_valid:
-            duals[k, origin] = -np.array(solution.row_dual) * radius[column] / norms
+            duals[k, origin] = -np.array(solution.row_dual) * size / norms
             points[k] = np.clip(centre + radius * np.array(solution.col_value), lo, hi)
             bounds[k] = simplex.safe_bound(matrix, limits, lo, hi, cost, duals[k])
     return LinearSolution(bounds, points, duals)

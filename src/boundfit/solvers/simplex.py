@@ -13,7 +13,8 @@ from boundfit.arith.interval import EPSILON
 
 OPTIMAL, INFEASIBLE, STALLED = 0, 1, 2
 
-_FEASIBLE = 1e-14
+# These only steer the pivots. Larger values end sooner and more surely, with a looser bound.
+_FEASIBLE = 1e-14  # a row of unit 1-norm may be missed by this
 _PIVOT, _CANCELLED = 1e-15, 1e-13  # a pivot is no smaller than this, nor than this share of its terms
 _ROUNDING = 1e-13  # of a row's side: a miss by rounding must not look as large as a real one
 _NUDGE = 1e-12  # keeps zero costs from making every pivot degenerate
@@ -118,8 +119,9 @@ def dual_simplex(rows: Floats, sides: Floats, cost: Floats, point: Floats, duals
 def safe_bound(matrix: Floats, limits: Floats, lo: Floats, hi: Floats, cost: Floats, duals: Floats) -> float:
     """A proved lower bound on the cost, from any multipliers. Above 0 for no cost, it proves infeasibility.
 
-    Neumaier and Shcherbina, "Safe bounds in linear and mixed-integer linear programming" (2004): the reduced
-    cost is minimised over the box, and every sum is charged its worst rounding error.
+    Neumaier and Shcherbina, "Safe bounds in linear and mixed-integer linear programming" (2004). For y >= 0,
+    cost @ x >= min over the box of (cost + y @ matrix) @ x - y @ limits. That is a sum of n rounded terms, so
+    n eps times the sum of their sizes is taken off.
     """
     count, width = matrix.shape
     reduced, size = np.empty(width), np.empty(width)
@@ -145,46 +147,53 @@ def safe_bound(matrix: Floats, limits: Floats, lo: Floats, hi: Floats, cost: Flo
 
 @kernel
 def solve_dense(
-    matrix: Floats, limits: Floats, lo: Floats, hi: Floats, columns: Ints, signs: Floats
+    matrix: Floats, limits: Floats, lo: Floats, hi: Floats, costs: Floats, keep_duals: bool
 ) -> tuple[Ints, Floats, Floats, Floats]:
-    """Minimise `signs[k] * x[columns[k]]` for each k: statuses, safe bounds, points and multipliers.
+    """Minimise each row of `costs`: statuses, safe bounds, points and, if kept, multipliers.
 
-    After the first, an objective is skipped when an earlier point shows that the box already gives its
-    optimum. A bound of +inf is a proof of infeasibility, and ends the work.
+    An objective is not solved for when an earlier point shows that the box already gives its optimum. A bound
+    of +inf is a proof of infeasibility, and ends the work.
     """
-    count, width = matrix.shape
+    (count, width), goals = matrix.shape, len(costs)
     rows, sides, origin, norms = normalise(matrix, limits, lo, hi)
-    goals = len(columns)
-    statuses, bounds = np.zeros(goals, np.int64), np.empty(goals)
-    points, duals = np.zeros((goals, width)), np.zeros((goals, count))
-    cost, unit, weights = np.zeros(width), np.empty(width), np.empty(len(sides))
+    statuses, bounds = np.zeros(goals, np.int64), np.full(goals, -np.inf)
+    points, duals = np.zeros((goals, width)), np.zeros((goals if keep_duals else 1, count))
+    scaled, unit, weights, zeros = np.empty(width), np.empty(width), np.empty(len(sides)), np.zeros(width)
     for k in range(goals):
-        bounds[k] = -np.inf
-    for k in range(goals):
-        column, sign = columns[k], signs[k]
-        end, radius = lo[column] if sign > 0 else hi[column], 0.5 * hi[column] - 0.5 * lo[column]
-        twin = -1
-        for earlier in range(k):
-            if statuses[earlier] == OPTIMAL and abs(points[earlier, column] - end) <= 1e-9 * radius:
-                twin = earlier
+        cost, own, size, twin = costs[k], duals[k if keep_duals else 0], 0.0, k - 1
+        bounds[k] = safe_bound(matrix[:0], limits, lo, hi, cost, own)  # from the box alone
+        while twin >= 0 and not (statuses[twin] == OPTIMAL and _at_corner(points[twin], cost, lo, hi)):
+            twin -= 1
         if twin >= 0:
             for j in range(width):
                 points[k, j] = points[twin, j]
             continue
-        cost[column] = sign if radius < np.inf else 0.0
-        statuses[k] = dual_simplex(rows, sides, cost, unit, weights)
-        if statuses[k] == INFEASIBLE:
-            cost[column], radius = 0.0, 1.0
+        for j in range(width):
+            scaled[j] = cost[j] * (0.5 * hi[j] - 0.5 * lo[j]) if -np.inf < lo[j] and hi[j] < np.inf else 0.0
+            size = max(size, abs(scaled[j]))
+        for j in range(width):
+            scaled[j] /= size if size > 0 else 1.0
+        statuses[k] = dual_simplex(rows, sides, scaled, unit, weights)
         for i in range(len(sides)):
-            duals[k, origin[i]] = weights[i] / norms[i] * (radius if radius < np.inf else 0.0)
+            own[origin[i]] = weights[i] / norms[i] * (1.0 if statuses[k] == INFEASIBLE else size)
         for j in range(width):
             value = 0.5 * lo[j] + 0.5 * hi[j] + unit[j] * (0.5 * hi[j] - 0.5 * lo[j])
             points[k, j] = min(max(value if abs(value) < np.inf else 0.0, lo[j]), hi[j])
-        bound = safe_bound(matrix, limits, lo, hi, cost, duals[k])
-        if cost[column] != 0.0:
-            bounds[k] = bound
-        elif bound > 0:
+        if statuses[k] != INFEASIBLE:
+            bounds[k] = safe_bound(matrix, limits, lo, hi, cost, own)
+        elif safe_bound(matrix, limits, lo, hi, zeros, own) > 0:
             bounds[k] = np.inf
             break
-        cost[column] = 0.0
     return statuses, bounds, points, duals
+
+
+@kernel
+def _at_corner(point: Floats, cost: Floats, lo: Floats, hi: Floats) -> bool:
+    """Whether the point has the least cost on the box, to within 1e-9 of each radius."""
+    miss = False
+    for j in range(len(cost)):
+        if cost[j] != 0.0:
+            miss |= not abs(point[j] - (lo[j] if cost[j] > 0 else hi[j])) <= 1e-9 * (
+                0.5 * hi[j] - 0.5 * lo[j]
+            )
+    return not miss

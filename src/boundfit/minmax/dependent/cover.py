@@ -1,13 +1,14 @@
 """The check of Assumption 1 of Cerone, Lasserre, Piga and Regruto: no allowed decision empties the inner set.
 
-The allowed decisions are covered by boxes, each with a policy that is feasible on it. Where the set shrinks
-to a point no policy has room to spare, so a row may be missed by a tolerance.
+The allowed decisions are covered by boxes, each with an affine decision rule that is proved feasible on it.
+Where the set shrinks to a point no rule has room to spare, so a row may be missed by a tolerance.
 """
 
 from __future__ import annotations
 
-from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -19,60 +20,70 @@ from boundfit.program.definitions import moving_constraints
 from boundfit.program.program import Program
 from boundfit.search.control import Control
 from boundfit.search.feasible import find_point
+from boundfit.search.tree import BreadthFirst, explore
 
 TOLERANCE = 1e-5
 """The share by which a row may be missed, of what it changes by over the ranges of its variables."""
-_RESOLUTION = 1e-12
-_FAR = 1e6  # an infinite box that starts this many lengths out is given up
+# Going further than these would cover a few more sets, after many more boxes.
+_RESOLUTION = 1e-12  # a box narrower than this many lengths is given up ...
+_FAR = 1e6  # ... as is an infinite one that starts this many lengths out
 
 
 class Cover:
-    """A check that can be paused. If it refutes the assumption, the adversary's `empty_at` is set."""
+    """A check that can be paused. If it refutes the assumption, the oracle's `empty_at` is set."""
 
-    def __init__(self, adversary: Moving, outer: Program) -> None:
-        self._adversary, self._outer, self._size = adversary, outer, adversary.problem.size
-        self._waiting = deque([outer.box[: self._size]] if moving_constraints(adversary.problem) else [])
-        self._gave_up = False
+    def __init__(self, oracle: Moving, outer: Program) -> None:
+        self._oracle, self._outer, self._size = oracle, outer, oracle.problem.size
+        self._queue = BreadthFirst(
+            [outer.box[: self._size].copy()] if moving_constraints(oracle.problem) else []
+        )
+        self._gave_up, self._visits = False, 0
 
     def advance(self, boxes: int, control: Control) -> bool:
         """Look at so many more boxes. True once the assumption is shown to hold."""
-        for step in range(boxes):
-            if not self._waiting or control.expired or self._adversary.empty_at is not None:
-                break
-            control.report("checking that the inner set is never empty", steps=step)
-            narrowed = contract_box(_within(self._outer, self._waiting.popleft()))
-            if narrowed is not None and not _has_policy(self._adversary, narrowed[: self._size]):
-                self._divide(narrowed[: self._size], control)
-        return not (self._waiting or self._gave_up)
+        propagate: Callable[[Interval], bool] = partial(self._propagate, control=control)
+        contractors = [propagate, self._lacks_rule]
+        if self._oracle.empty_at is None:
+            for _ in explore(self._queue, contractors, self._halves, boxes, control, self._probe):
+                self._gave_up = True
+                if self._oracle.empty_at is not None:
+                    break
+        return not (self._queue or self._gave_up)
 
-    def _divide(self, box: Interval, control: Control) -> None:
-        adversary, scale = self._adversary, self._adversary.policies.scale[: self._size]
-        if not adversary.cases(box.mid):
-            allowed = find_point(_within(self._outer, box), control, start=box.mid)
-            if allowed is not None and not adversary.cases(allowed.point[: self._size]):
-                adversary.probe(allowed.point[: self._size], 0.0, control, any_case=True)
-        widths = np.nan_to_num((box.hi - box.lo) / scale)
-        if widths.max() > _RESOLUTION and not (~box.finite & (np.abs(box.mid) > _FAR * scale)).any():
-            self._waiting += _halves(box, int(widths.argmax()))
-        else:
-            self._gave_up = True
+    def _within(self, box: Interval) -> Program:
+        return replace(self._outer, box=Interval.concatenate([box, self._outer.box[self._size :]]))
 
+    def _propagate(self, box: Interval, control: Control) -> bool:
+        self._visits += 1
+        control.report("checking that the inner set is never empty", steps=self._visits)
+        if (found := contract_box(self._within(box))) is not None:
+            box.lo[:], box.hi[:] = found.lo[: self._size], found.hi[: self._size]
+        return found is not None
 
-def _within(outer: Program, box: Interval) -> Program:
-    return replace(outer, box=Interval.concatenate([box, outer.box[len(box) :]]))
+    def _lacks_rule(self, box: Interval) -> bool:
+        oracle, cases = self._oracle, self._oracle.starts(box.mid)
+        if not box.finite.all():
+            return not any(stays_feasible(oracle.problem, box, case.point) for case in cases)
+        return not any(
+            True for case in cases for _ in oracle.policies.proved(case, box.rad, excluded=TOLERANCE)
+        )
 
+    def _probe(self, box: Interval, control: Control) -> bool:
+        """Where no case is known, solve the inner problem at an allowed decision."""
+        if not self._oracle.cases(box.mid):
+            allowed = find_point(self._within(box), control, start=box.mid)
+            if allowed is not None and not self._oracle.cases(allowed.point[: self._size]):
+                self._oracle.probe(allowed.point[: self._size], 0.0, control, any_case=True)
+        return False
 
-def _has_policy(adversary: Moving, box: Interval) -> bool:
-    cases = adversary.starts(box.mid)
-    if not box.finite.all():
-        return any(stays_feasible(adversary.problem, box, case.point) for case in cases)
-    return any(True for case in cases for _ in adversary.policies.proved(case, box.rad, excluded=TOLERANCE))
-
-
-def _halves(box: Interval, variable: int) -> list[Interval]:
-    left, right, lo, hi = box.copy(), box.copy(), box.lo[variable], box.hi[variable]
-    at = box.mid[variable]
-    if np.isfinite(lo) != np.isfinite(hi):
-        at += (1 + 4 * abs(at)) * (1 if hi == np.inf else -1)
-    left.hi[variable] = right.lo[variable] = at
-    return [left, right]
+    def _halves(self, box: Interval, _: Interval) -> list[Interval]:
+        scale = self._oracle.policies.scale[: self._size]
+        widths, far = np.nan_to_num((box.hi - box.lo) / scale), ~box.finite & (np.abs(box.mid) > _FAR * scale)
+        if self._oracle.empty_at is not None or not widths.max() > _RESOLUTION or far.any():
+            return []
+        j, left, right = widths.argmax(), box.copy(), box.copy()
+        at = box.mid[j]
+        if np.isfinite(box.lo[j]) != np.isfinite(box.hi[j]):
+            at += (1 + 4 * abs(at)) * (1 if box.hi[j] == np.inf else -1)
+        left.hi[j] = right.lo[j] = at
+        return [left, right]

@@ -142,7 +142,7 @@ class MovingFit(BoxOracle):
             program = LinearProgram(
                 matrix, -cuts[:, -1], np.append(-np.ones(size), 0.0), np.append(np.ones(size), 2 * top)
             )
-            *coordinates, least = solve_lp(program, np.array([size]), _ONE).points[0]
+            *coordinates, least = solve_lp(program, np.eye(size + 1)[-1:]).points[0]
             point = np.array(coordinates)
         return found
 

@@ -169,7 +169,7 @@ class Farthest(Oracle):
             search.advance(4, control)
         assert search.incumbent is not None
         self._learn(search.incumbent)
-        self.ends.root.active, self.ends.rounding = search.linear.active, search.rounding_shows
+        self.ends.root.active, self.ends.rounding = search.active, search.rounding_shows
         return min(
             corner, float((Interval.of(-min(search.lower, search.upper)).root(int(self._p)) * unit).hi)
         )

@@ -34,7 +34,7 @@ def certify_bounds(statement: Statement, result: Bounds, target: Target) -> Boun
 def certify_empty(statement: Statement, target: Target) -> None:
     control, system = target.control(), feasible_system(statement)
     enclosure = Enclosure(system, control)
-    enclosure.narrow()
+    enclosure.contract()
     enclosure.refute()
     if not enclosure.part.empty:
         when = " in time" * control.expired
@@ -47,7 +47,7 @@ def _certify_ranges(statement: Statement, result: Bounds, target: Target) -> Bou
     ranges = [result.parameters[name] for name in statement.parameters]
     goals = {column: _goal(each, control.gap) for column, each in enumerate(ranges)}
     enclosure = Enclosure(system, control, turn=list(goals))
-    enclosure.narrow(sharp=len(goals))
+    enclosure.contract(sharp=len(goals))
     enclosure.confine(goals)
     if enclosure.part.empty:
         raise Unproved(

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
-from boundfit.arith.interval import Interval
 from boundfit.contractors.cuts import Weights, make_cuts
 from boundfit.contractors.polytope import Polytope, single_rows
 from boundfit.proof.check.cuts import ExactFrame, about
@@ -29,14 +28,12 @@ def _shortened(weights: Floats) -> Floats:
     return np.array([[round(x, _DIGITS - Decimal(size).adjusted()) for x in row] for row, size in rows])
 
 
-class Recipes:
+class CutDerivations:
     """For one polytope, and the checker's frame on the same box."""
 
-    def __init__(
-        self, mirror: IndexMap, polytope: Polytope, frame: ExactFrame, eliminated: list[int]
-    ) -> None:
+    def __init__(self, index: IndexMap, polytope: Polytope, frame: ExactFrame, eliminated: list[int]) -> None:
         """`eliminated` has the numbers in the system of the active rows."""
-        self._mirror, self._polytope, self._frame, self._eliminated = mirror, polytope, frame, eliminated
+        self._index, self._polytope, self._frame, self._eliminated = index, polytope, frame, eliminated
         self._presolved, self._factors = polytope.presolved, polytope.presolved.lifting.factors
 
     def cuts(self, block: str, row: int, values: Floats) -> Iterator[Cut]:
@@ -48,11 +45,11 @@ class Recipes:
             yield {"rows": [self._eliminated[position]], "weights": [1 - 2 * side]}
         elif block == "tangents":
             yield self._tangent(values)
-        elif block == "chain":
-            yield self._chain(row)
+        elif block == "coupling":
+            yield self._coupling(row)
 
     def forms(self) -> Iterator[Cut]:
-        for number in self._mirror.form_rows if len(self._presolved.axes.forms) else ():
+        for number in self._index.form_rows if len(self._presolved.axes.principal) else ():
             yield from ({"rows": [number], "weights": [sign]} for sign in (1, -1))
 
     def _corner(self, product: int, corner: int) -> Cut:
@@ -66,7 +63,7 @@ class Recipes:
             size, sign = float(radius[left] * radius[right]), a * b
             columns = list(dict.fromkeys((left, right)))
             pair = [[size, a * size], [1, b]] if left == right else [[size, a * size, 0], [1, 0, b]]
-        rows = [self._mirror.product_row(product)]
+        rows = [self._index.product_row(product)]
         return {"rows": rows, "weights": [-sign], "columns": columns, "products": [pair]}
 
     def _tangent(self, values: Floats) -> Cut:
@@ -86,13 +83,13 @@ class Recipes:
             if size > 1e-15 * sizes[-1]
         ]
         return {
-            "rows": [self._mirror.product_row(product) for product in products.tolist()],
+            "rows": [self._index.product_row(product) for product in products.tolist()],
             "weights": values[products + presolved.shared].tolist(),
             "columns": columns.tolist(),
             "products": [[line, line] for line in lines],
         }
 
-    def _chain(self, row: int) -> Cut:
+    def _coupling(self, row: int) -> Cut:
         presolved, polytope, origin = self._presolved, self._polytope, self._polytope.origins[row]
         if origin is None:
             singles = single_rows(presolved)
@@ -100,12 +97,12 @@ class Recipes:
         else:
             rows, values = origin[0], _shortened(origin[1] @ polytope.frame.matrix)
         cut: Cut = {
-            "rows": self._mirror.presolved.chain_rows[rows].tolist(),
+            "rows": self._index.presolved.chain_rows[rows].tolist(),
             "weights": values[:, 0].tolist(),
         }
         if values[:, 1:].any():
             cut.update(weights=values.tolist(), columns=polytope.frame.sources.tolist())
-        if len(presolved.axes.forms):
+        if len(presolved.axes.principal):
             cut["turned"] = True
         if presolved.curved.any():
             cut["anchors"] = self._anchors(rows, values, presolved.curved)
@@ -119,21 +116,21 @@ class Recipes:
         anchor, weights = np.full(presolved.size, np.nan), Weights(np.array([0, len(rows)]), rows, values)
         make_cuts(presolved.rows, weights, polytope.limits, polytope.frame, node.lo, node.hi, anchor)
         return [
-            [self._mirror.variables.item(j), short(anchor.item(j), 1e-8 * float(node.hi[j] - node.lo[j]))]
+            [self._index.variables.item(j), short(anchor.item(j), 1e-8 * float(node.hi[j] - node.lo[j]))]
             for j in np.flatnonzero(np.isfinite(anchor) & wanted).tolist()
         ]
 
     def _add_balls(self, cut: Cut, rows: Ints, values: Floats) -> None:
         """Give each ball the weight at which it just holds the variables against their mid-range slopes."""
-        space, limits = self._mirror.space, self._polytope.limits
+        space, limits = self._index.space, self._polytope.limits
         basis = [space.columns[column] for column in cut.get("columns", ())]
         weights = [ExactFrame.affine(each, basis) for each in cut["weights"]]
-        node, variables = self._polytope.node, self._mirror.variables.tolist()
-        middle = Interval(node.lo, node.hi).mid.tolist()
+        node, variables = self._polytope.node, self._index.variables.tolist()
+        middle = node.box.mid.tolist()
         centres = {variables[j]: exact(middle[j]) for j in np.flatnonzero(self._presolved.curved).tolist()}
         terms = about(self._frame.weighted_sum(cut["rows"], weights, "turned" in cut), centres)
         for number, radius in enumerate(limits.radius.tolist()):
-            members = self._mirror.variables[limits.ball == number].tolist()
+            members = self._index.variables[limits.ball == number].tolist()
             ends = [approximate(end) for j in members for end in enclose_on_unit_box(terms.get((j,), {}))]
             weight = math.hypot(*ends) / (math.sqrt(8) * radius)
             if 0 < weight < math.inf:

@@ -17,7 +17,7 @@ from boundfit.proof.check.system import System
 from boundfit.proof.write.programs import program_of, variables_of
 
 
-class TracedModel(PresolvedProgram):
+class TracedProgram(PresolvedProgram):
     """A model of an exact system, which knows where its rows came from."""
 
     def __init__(self, system: System) -> None:
@@ -41,11 +41,11 @@ class TracedModel(PresolvedProgram):
 class IndexMap:
     """The model's columns are the space's, in the same order."""
 
-    def __init__(self, presolved: TracedModel) -> None:
+    def __init__(self, presolved: TracedProgram) -> None:
         self.presolved, axes = presolved, presolved.axes
         self.header: dict[str, Any] = {"products": presolved.lifting.factors.tolist()}
         """The further variables, as the certificate names them."""
-        if len(axes.forms):
+        if len(axes.principal):
             self.header["forms"] = {"columns": axes.columns.tolist(), "matrix": axes.inverse.tolist()}
         self.space = space = Space(presolved.system, **self.header)
         self.variables: Ints = np.full(presolved.size, -1)
@@ -63,14 +63,19 @@ class IndexMap:
         """The row that ties a product to its two factors. The next one ties it to the shared variables."""
         return len(self.presolved.system.rows) + 2 * product
 
-    def update(self, node: Node, part: Part, presolved: PresolvedProgram | None = None) -> None:
-        """Give the node the part's box. With `presolved`, that is the same model without its forms."""
+    def node(self, part: Part, presolved: PresolvedProgram) -> Node:
+        """The node of a part in which no outlier indicator is fixed."""
+        node = Node.root(presolved)
+        self.update(node, part, presolved)
+        return node
+
+    def update(self, node: Node, part: Part, presolved: PresolvedProgram) -> None:
+        """Give the node the part's box. `presolved` is this map's own, or the same before it was rotated."""
         ends = np.append(float_box(part), np.zeros((2, 1)), axis=1)
         node.lo, node.hi = ends[0, self.variables], ends[1, self.variables]
-        if presolved is not None and presolved is not self.presolved:
-            node.lo[presolved.axes.start : presolved.width] = node.hi[
-                presolved.axes.start : presolved.width
-            ] = 0.0
+        if presolved is not self.presolved:
+            unused = slice(presolved.axes.start, presolved.width)
+            node.lo[unused] = node.hi[unused] = 0.0
         for j in self._idle:  # there is nothing to learn by splitting it
             node.lo[j] = node.hi[j] = min(max(0.0, node.lo[j]), node.hi[j])
 

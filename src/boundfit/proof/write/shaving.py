@@ -44,13 +44,13 @@ def short(value: float, room: float) -> float:
 class Shaver:
     """Propagates along the chain and the rows that define the columns."""
 
-    def __init__(self, mirror: IndexMap) -> None:
-        presolved, space = mirror.presolved, mirror.space
+    def __init__(self, index: IndexMap) -> None:
+        presolved, space = index.presolved, index.space
         ties = [
-            mirror.product_row(product) + (np.count_nonzero(exponents) == 1)
+            index.product_row(product) + (np.count_nonzero(exponents) == 1)
             for product, exponents in enumerate(presolved.lifting.powers[presolved.shared :])
         ]
-        self._numbers = [*presolved.chain_rows.tolist(), *map(int, ties), *mirror.form_rows]
+        self._numbers = [*presolved.chain_rows.tolist(), *map(int, ties), *index.form_rows]
         rows = [space.rows[number] for number in self._numbers]
         self._rows = _flattened([row.polynomial for row in rows])
         self._singles = [self._rows._replace(terms=self._rows.terms[r : r + 2]) for r in range(len(rows))]

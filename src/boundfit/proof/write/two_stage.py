@@ -123,9 +123,9 @@ class _Adversary:
             j: widened(box.lo.item(j), box.hi.item(j), _ROOM) for j in range(size, declared) if j in used
         }
         self.enclosure = enclosure = Enclosure(self.system, control, turn=list(goals))
-        enclosure.narrow(sharp=declared)
+        enclosure.contract(sharp=declared)
         enclosure.confine(goals)
-        enclosure.narrow()
+        enclosure.contract()
         self.cover = covering_box(self.system, [] if enclosure.part.empty else [enclosure.part], size)
         if not all(finite(*self.cover[j]) for j in used):
             raise Unproved("no exact bounds were found on the adversary's variables")

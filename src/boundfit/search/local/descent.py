@@ -29,7 +29,7 @@ class LocalSearch:
         self, presolved: PresolvedProgram, root: Node, objective: Minorants, active: ActiveSet
     ) -> None:
         self.presolved, self.objective, self.active = presolved, objective, active
-        self._root = Interval(root.lo.copy(), root.hi.copy())
+        self._root = root.box.copy()
         self.near_miss: Candidate | None = None
         """The latest point that only rounding kept from being feasible."""
         self.cutoff = np.inf
@@ -116,19 +116,15 @@ class LocalSearch:
 
     def _violations(self, point: Floats, fixings: Fixings) -> Floats:
         """For each group, how much of what the point misses its waiver would explain."""
-        presolved, violations = self.presolved, np.zeros(len(fixings))
-        for block in presolved.blocks:
-            rows, amounts = block.misses(presolved.columns(point))
-            np.maximum.at(violations, block.groups[rows], amounts)
+        presolved = self.presolved
+        violations = presolved.group_violations(presolved.columns(point))
         jacobian = Jacobian(presolved, presolved.limits(fixings), point)
         excess = np.append(
             jacobian.excess() / (jacobian.stopping_tolerance() / NOISE_SHARE + 1e-300),
             jacobian.ball_excess(),
         )
         np.maximum.at(violations, presolved.row_groups[: presolved.count], np.abs(excess[: presolved.count]))
-        pull = np.bincount(
-            presolved.entry_variables, jacobian.sparse * excess[presolved.entry_rows], presolved.size
-        )
-        norm = np.sqrt(np.bincount(presolved.entry_variables, jacobian.sparse**2, presolved.size))
-        np.maximum.at(violations, presolved.groups, np.abs(pull) / (norm + 1e-300))
+        gradient = jacobian.by_variable(jacobian.sparse * excess[presolved.entry_rows])
+        norm = np.sqrt(jacobian.by_variable(jacobian.sparse**2))
+        np.maximum.at(violations, presolved.groups, np.abs(gradient) / (norm + 1e-300))
         return violations

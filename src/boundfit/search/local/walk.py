@@ -90,13 +90,9 @@ class Walk:
         """
         presolved, met = self._presolved, scan
         if scan and presolved.blocks:
-            wanted = self.active.worst(
-                presolved.blocks, np.append(point[: presolved.width], 1.0)[None], self._verdicts == INLIER
-            )
-            self.active, met = (
-                self.active.extended(presolved.blocks, wanted, presolved.width),
-                not any(map(len, wanted)),
-            )
+            columns = np.append(point[: presolved.width], 1.0)[None]
+            self.active, missed = self.active.separated(presolved.blocks, columns, self._verdicts == INLIER)
+            met = not missed
         here = self._iterate(point)
         met = met and meets_coupling_rows(here.jacobian, presolved.box(self._verdicts))
         if met and here.value < self._least:
