@@ -9,31 +9,38 @@ import numpy as np
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.arith.norms import norm
+from boundfit.contractors.objective import Minorants
+from boundfit.contractors.presolve import PresolvedProgram
+from boundfit.minmax.oracle import Oracle
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.definitions import Completion, definitions
+from boundfit.program.monomials import polynomial_rows
 from boundfit.program.program import Program
 
+# Larger values of these close a gap at 0 sooner, and say less about the value.
 RESOLUTION = 1e-12
 """Values are not told apart if a change of each variable by this share of itself explains the difference."""
 WIDENING = 1e6
 """A relaxation may stay this many resolutions below a value that is itself 0."""
+_MOST_CHARGED = 1e3  # resolutions; a wider cut comes of a move that is not well known
+_UNDERFLOW = 1e-280
 _STRAY = 0.05  # a checked point may miss a row, and so carry a bound past 0 by this share of the floor
 
 
 def variation(
-    program: Program, objective: Sequence[PolynomialBatch], box: Interval, order: float | None = None
+    program: Program, objective: Sequence[PolynomialBatch], box: Interval, p: float | None = None
 ) -> float:
     """How much the sum of the rows, or their norm, may vary on a box of the program's leading variables."""
     box = Completion([each for each in definitions(program) if each.variables[0] < len(box)]).enclose(box)
     values = Interval.concatenate([batch.enclose(box) for batch in objective])
-    return float(norm(np.nan_to_num(values.hi - values.lo, posinf=0.0), order or 1))
+    return float(norm(np.nan_to_num(values.hi - values.lo, posinf=0.0), p or 1))
 
 
 def resolution(program: Program, objective: Sequence[PolynomialBatch], point: Floats) -> float:
     """How well the sum of the rows is known at a point. It scales with the units, and names no range."""
-    reach = RESOLUTION * np.abs(point)
+    radius = RESOLUTION * np.abs(point)
     constants = sum(float(f.coefficients.mag[:, ~f.exponents.any(axis=1)].sum()) for f in objective)
-    return variation(program, objective, Interval(point - reach, point + reach)) + RESOLUTION * constants
+    return variation(program, objective, Interval(point - radius, point + radius)) + RESOLUTION * constants
 
 
 def resolution_at_origin(objective: Sequence[PolynomialBatch], box: Interval) -> float:
@@ -52,6 +59,24 @@ def resolution_at_origin(objective: Sequence[PolynomialBatch], box: Interval) ->
     ]
     shares = [(low / high) ** (1 / (m - n)) for low, n in terms for high, m in terms if n < m]
     return RESOLUTION * min((size * min([1.0, *shares]) ** degree for size, degree in terms), default=0.0)
+
+
+def resolution_of_cuts(
+    presolved: PresolvedProgram, cuts: Minorants, oracle: Oracle, point: Floats, enough: float
+) -> float:
+    """That of the highest cut at a point, with the rounding that it has been charged."""
+    highest = cuts.rows[(cuts.rows @ presolved.columns(point)).argmax()]
+    row = np.append(highest[: presolved.lifting.size], highest[-1])
+    powers = np.pad(presolved.lifting.powers, ((0, 1), (0, 0)))
+    cut = polynomial_rows(powers[row != 0], Interval.of(row[None, row != 0]))
+    found = resolution(presolved.program, [cut], point[: presolved.shared])
+    if found < _UNDERFLOW and not enough:
+        found = resolution_at_origin([cut], presolved.program.box)
+    if oracle.global_cuts:
+        values = (point[: oracle.monomials.shape[1]] ** oracle.monomials).prod(axis=1)
+        charged = 8 * float(np.nan_to_num(oracle.cut(values).rad @ np.abs(values)))
+        found += charged if oracle.least == 0 else min(charged, _MOST_CHARGED * found)
+    return max(found, _UNDERFLOW)
 
 
 def near_zero(lower: float, upper: float, floor: float) -> float:

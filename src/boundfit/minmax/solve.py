@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import Interval
+from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.contractors.propagation import contract_box
 from boundfit.minmax.domain import solve_within_domain
 from boundfit.minmax.exchange import exchange
@@ -16,12 +18,18 @@ from boundfit.minmax.oracles.fit import WorstNoise, sample_constraints
 from boundfit.minmax.oracles.parts import split_noise
 from boundfit.minmax.oracles.residuals import NoNoiseError
 from boundfit.minmax.oracles.scenarios import Scenarios
-from boundfit.program.definitions import Completion, Promotion
+from boundfit.program.definitions import Completion, Promotion, moving_constraints
 from boundfit.program.monomials import Monomials
 from boundfit.program.program import Distance, MinMax, Program
 from boundfit.program.reshape import insert_variables, rearranged, with_box
 from boundfit.search.control import Control
 from boundfit.search.outcomes import Optimum, Status, Witness
+from boundfit.search.root import Root
+
+# Boxes of the check that no inner set is empty, before the search and after it: more settle more, slowly.
+_FIRST_BOXES, _MOST_BOXES = 150, 10_000
+_EMPTY = Optimum(Status.EMPTY, math.inf, math.inf, None)
+_UNKNOWN = Optimum(Status.LIMIT, -math.inf, math.inf, None)
 
 
 def solve_minmax(problem: MinMax, control: Control, *, all_minimizers: bool = False) -> Optimum:
@@ -47,13 +55,10 @@ def _solve(problem: MinMax, control: Control, all_minimizers: bool) -> Optimum:
     promotion = Promotion.of(problem)
     with np.errstate(all="ignore"):
         if promotion.problem.inner_uses_decision:
-            from boundfit.minmax.dependent.solve import solve_moving
-
-            return solve_moving(problem, control, all_minimizers=all_minimizers)
+            return _decision_dependent(problem, control, all_minimizers)
         solve = _game if problem.norm is None else _fit
-        return _without(
-            promotion.added, solve(promotion.problem, promotion.completion, control, all_minimizers)
-        )
+        found = solve(promotion.problem, promotion.completion, control, all_minimizers)
+        return _without(promotion.added, found)
 
 
 def _centre(problem: MinMax, variables: Ints, control: Control) -> Optimum:
@@ -85,11 +90,7 @@ def _fit(problem: MinMax, completion: Completion, control: Control, all_minimize
     try:
         return exchange(problem.outer, problem.size, oracle, control, all_minimizers=all_minimizers)
     except NoNoiseError as error:
-        return (
-            _empty_throughout(problem, control)
-            if error.proved
-            else Optimum(Status.LIMIT, 0.0, math.inf, None)
-        )
+        return _empty_throughout(problem, control) if error.proved else replace(_UNKNOWN, lower=0.0)
 
 
 def _game(problem: MinMax, completion: Completion, control: Control, all_minimizers: bool) -> Optimum:
@@ -101,16 +102,52 @@ def _game(problem: MinMax, completion: Completion, control: Control, all_minimiz
     if first.status is Status.EMPTY:
         return _empty_throughout(problem, control)
     if first.incumbent is None:
-        return Optimum(Status.LIMIT, -math.inf, math.inf, None)
+        return _UNKNOWN
     oracle = Scenarios(problem, inner, first.incumbent.point, completion, control)
     return exchange(problem.outer, size, oracle, control, all_minimizers=all_minimizers)
+
+
+def _decision_dependent(problem: MinMax, control: Control, all_minimizers: bool) -> Optimum:
+    """The bounds hold over the decisions whose inner set is not empty. `solved` says that these are all."""
+    from boundfit.minmax.dependent.cover import Cover
+    from boundfit.minmax.dependent.fit import DependentFit
+    from boundfit.minmax.dependent.inner import Fixed
+    from boundfit.minmax.dependent.oracle import DependentGame
+
+    size, root = problem.size, Root.of(PresolvedProgram(problem.outer))
+    allowed = any_point(problem.outer, control) if root.enclose(control) else _EMPTY
+    if allowed.incumbent is None:
+        return _EMPTY if allowed.status is Status.EMPTY else _UNKNOWN
+    decision = allowed.incumbent.point[:size]
+    fixed = Fixed.of(problem, decision)
+    first = fixed.worst(0.0, control, any_case=True)
+    if first.incumbent is None:
+        refuted = first.status is Status.EMPTY and (problem.norm is None or not moving_constraints(problem))
+        return replace(_EMPTY, empty_at=decision) if refuted else _UNKNOWN
+    outer, box, move = with_box(problem.outer, root.box), root.box[:size], fixed.full(first.incumbent.point)
+    oracle: DependentGame | DependentFit
+    if problem.norm is None:
+        oracle = DependentGame(problem, box, move)
+        oracle.probe(decision, 0.0, control)
+        cover = Cover(oracle, outer)
+        cover.advance(_FIRST_BOXES, control)
+        is_covered = partial(cover.advance, _MOST_BOXES, control)
+    else:
+        oracle = DependentFit(problem, box, move, control)
+        is_covered = partial(oracle.is_covered, box)
+    found = _UNKNOWN
+    if oracle.empty_at is None:
+        found = exchange(outer, size, oracle, control, all_minimizers=all_minimizers)
+    if not is_covered() and found.status is Status.SOLVED:
+        found = replace(found, status=Status.LIMIT)
+    return found if oracle.empty_at is None else replace(_EMPTY, empty_at=oracle.empty_at)
 
 
 def _empty_throughout(problem: MinMax, control: Control) -> Optimum:
     """The inner set is empty at every decision. Any allowed one shows it."""
     allowed = any_point(problem.outer, control).incumbent
     where = None if allowed is None else allowed.point[: problem.size]
-    return Optimum(Status.EMPTY, math.inf, math.inf, None, empty_at=where)
+    return replace(_EMPTY, empty_at=where)
 
 
 def _without(added: Ints, optimum: Optimum) -> Optimum:

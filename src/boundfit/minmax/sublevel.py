@@ -1,4 +1,8 @@
-"""Bounds the decisions that do as well as a known one, where the outer set itself has no finite box."""
+"""The exchange method on an outer set that is unbounded, or far wider than its good decisions.
+
+Every best decision lies in the sublevel set J(x) <= `upper`. The oracle gives constraints that hold on that
+set, and contracting the box with them loses no best decision.
+"""
 
 from __future__ import annotations
 
@@ -9,50 +13,96 @@ import numpy as np
 from boundfit.arith.arrays import Floats
 from boundfit.contractors.objective import Minorants
 from boundfit.contractors.polytope import Polytope
-from boundfit.minmax.oracle import Oracle
+from boundfit.minmax.master import Master
 from boundfit.search.branch_and_bound import Search
 from boundfit.search.control import Control
+from boundfit.search.local.descent import Candidate
+from boundfit.search.outcomes import Optimum, Status
 from boundfit.search.root import Root
 from boundfit.solvers.lp import LinearProgram, both_ends, solve_lp
 
-_ROUNDS, _WORTH_A_ROUND = 40, 0.95
-_LEVELS, _VISITS = 3, 300
-# A descent that goes this many natural lengths, and keeps falling, shows that there is no minimum.
-_RUNAWAY = 1e9
+# Each of these trades a smaller box, or a better start, for time.
+_ROUNDS, _WORTH_A_ROUND = 40, 0.95  # of cutting planes, while some width falls to this share
+_LEVELS, _VISITS = 3, 300  # bisections of the value, and boxes for each
+_WIDE, _CONFINEMENTS = 1e6, 12  # a box is confined if the objective varies by so many times its value
+_RADII = (1.0, 30.0, 1e3, 1e6)  # of the parts of a vague prior in which points are sought
+_FAR_STEPS = (1.0, 1e3)  # natural lengths along an open axis at which cuts are taken
+# A descent of so many natural lengths that goes on falling at these multiples is taken to have no end.
+# Smaller values say `unbounded` sooner, and more often wrongly.
+_RUNAWAY, _LEAPS = 1e9, (10.0, 100.0, 1000.0)
 
 
-def confined(root: Root, oracle: Oracle, objective: Minorants, level: float, control: Control) -> Root:
-    """A root that holds the decisions whose worst case is at most `level`. One such must be known."""
-    narrower = root.copy()
-    if not narrower.enclose(control, oracle.sublevel_set(level)):
-        return root
-    if narrower.bounded or objective.exact or not _tighten(narrower, objective, level, control):
-        return narrower
-    final = narrower.copy()
-    return final if final.contract(control) else narrower
+def first_decision(master: Master) -> Candidate | Optimum | None:
+    """A good decision to start from, with the box confined by it; or the answer, if empty or unbounded."""
+    control, root, empty = master.control, master.root, Optimum(Status.EMPTY, math.inf, math.inf, None)
+    control.report("narrowing the box")
+    # A polynomial's sublevel sets are often bounded where the whole set is not, so a point comes first.
+    plain = master.cuts.exact
+    if not (root.contract(control) if plain else root.enclose(control)):
+        return empty
+    origin = root.find(control, attempts=1 if root.bounded else 6)
+    if origin is None and plain and not root.bounded:
+        if not root.enclose(control):
+            return empty
+        origin = root.find(control)
+    if origin is None:
+        return None
+    if master.oracle.global_cuts and not (root.bounded or plain):
+        _cut_far_out(master, origin)
+    start = master.descend(master.search(origin))
+    direction = _escape(master, origin, start)
+    if not root.bounded:
+        _confine(master)
+    if direction is not None and not master.root.bounded:
+        witness = start.witness(master.presolved)
+        return Optimum(Status.UNBOUNDED, -math.inf, master.upper, witness, direction=direction)
+    start = close_in(master, start)
+    return start if master.closed else close_in(master, _look_near_origin(master, start))
 
 
-def lower_from_levels(
-    root: Root, oracle: Oracle, objective: Minorants, lower: float, upper: float, control: Control
-) -> float:
-    """Raise a lower bound by bisection, where the decisions that reach `upper` could not be bounded.
+def close_in(master: Master, start: Candidate) -> Candidate:
+    """Confine a box that is far too wide: local search resolves only a share of its width."""
+    for _ in range(_CONFINEMENTS):
+        search, box = master.search(start), master.root.box
+        if master.closed or master.control.expired or not search.variation > _WIDE * abs(master.upper) > 0:
+            break
+        _confine(master)
+        if not (master.root.box.rad < 0.1 * box.rad).any():
+            break
+        start = master.descend(master.search(start))
+    return start
 
-    Those that do clearly better often can be.
+
+def raise_lower_bound(master: Master) -> None:
+    """By bisection, where the decisions that reach `upper` could not be bounded. Better ones often can be.
+
+    Outside a sublevel set J is above the level, and inside it at least the bound of a search.
     """
-    for _ in range(_LEVELS if math.isfinite(upper - lower) else 0):
-        level, narrower = 0.5 * lower + 0.5 * upper, root.copy()
-        if narrower.enclose(control, oracle.sublevel_set(level)):
-            search = Search(root.presolved, narrower.node, objective, narrower.active, cutoff=level)
-            search.advance(_VISITS if narrower.bounded else 0, control)
+    control, upper = master.control, master.upper
+    for _ in range(_LEVELS if math.isfinite(upper - master.lower) else 0):
+        level, part = 0.5 * master.lower + 0.5 * upper, master.root.copy()
+        if part.enclose(control, master.oracle.sublevel_set(level)):
+            search = Search(master.presolved, part.node, master.cuts, part.active, cutoff=level)
+            search.advance(_VISITS if part.bounded else 0, control)
             if search.lower < level:
-                lower, upper = max(lower, search.lower), level
+                master.lower, upper = max(master.lower, search.lower), level
                 continue
-        lower = level
-    return lower
+        master.lower = level
+
+
+def _confine(master: Master) -> None:
+    """Contract the root to the sublevel set a little above `upper`. It holds the incumbent."""
+    level = master.upper + master.tolerance(master.upper) + 1e-3 * abs(master.upper)
+    control, root = master.control, master.root.copy()
+    if master.upper < math.inf and root.enclose(control, master.oracle.sublevel_set(level)):
+        master.root = root
+        if not (root.bounded or master.cuts.exact) and _tighten(root, master.cuts, level, control):
+            final = root.copy()
+            master.root = final if final.contract(control) else root
 
 
 def _tighten(root: Root, objective: Minorants, level: float, control: Control) -> bool:
-    """Narrow the minorants' columns by cutting planes. A product kept away from 0 then bounds its factors."""
+    """Contract the cuts' columns by cutting planes. A product kept away from 0 then bounds its factors."""
     node, (used,) = root.node, np.nonzero(objective.rows[:, : root.presolved.epigraph].any(axis=0))
     if not len(used) or not np.isfinite(node.hi[used] - node.lo[used]).all():
         return False
@@ -74,9 +124,52 @@ def _tighten(root: Root, objective: Minorants, level: float, control: Control) -
     return True
 
 
-def runaway(move: Floats, scale: Floats) -> Floats | None:
-    """The direction of a move that is too long to end at a minimum."""
-    if not (np.abs(move) > _RUNAWAY * scale).any():
+def _cut_far_out(master: Master, start: Candidate) -> None:
+    """Take cuts far out along each open axis, so that no descent runs off for want of them."""
+    box, scale = master.root.box, master.search(start).scales(start)
+    for variable in np.flatnonzero(~box.finite[: master.size]):
+        for step in (sign * length for length in _FAR_STEPS for sign in (1, -1)):
+            point = start.point[: master.presolved.shared].copy()
+            point[variable] += step * scale[variable]
+            point = point.clip(box.lo, box.hi)
+            master.oracle.local_solve(point[: master.size], 0.0, master.control)
+            master.cuts.refine(master.presolved.columns(point), 0.0)
+
+
+def _look_near_origin(master: Master, start: Candidate) -> Candidate:
+    """A vague prior is mostly far field, where a descent stalls. So descend in small parts of it too."""
+    box, search, control = master.root.box, master.search(start), master.control
+    nearest, widest = np.clip(0.0, box.lo, box.hi), box.rad[box.finite].max(initial=0.0)
+    for radius in _RADII if widest >= _WIDE else ():
+        if radius >= widest or control.expired:
+            break
+        part = master.root.copy()
+        part.node.lo[: len(box)] = np.maximum(box.lo, nearest - radius)
+        part.node.hi[: len(box)] = np.minimum(box.hi, nearest + radius)
+        if part.contract(control) and (found := part.find(control, attempts=2)) is not None:
+            local = Search(master.presolved, part.node, master.cuts, part.active)
+            local.descend(found.point, part.node, control)
+            search.offer(local.incumbent)
+    return start if search.incumbent is start else master.descend(search)
+
+
+def _escape(master: Master, origin: Candidate, found: Candidate) -> Floats | None:
+    """The direction of a descent that ran away, if the worst case falls ever further along it. No proof."""
+    if master.root.bounded or master.lower > -math.inf or not master.upper < 0:
         return None
-    move = np.where(np.abs(move) < math.sqrt(_RUNAWAY) * scale, 0.0, move)
-    return np.asarray(move / np.abs(move).max())
+    shared, value, control = master.presolved.shared, master.upper, master.control
+    step, scale = (found.point - origin.point)[:shared], master.search(origin).scales(origin)[:shared]
+    if not (np.abs(step) > _RUNAWAY * scale).any():
+        return None
+    for leap in _LEAPS:
+        further = master.root.find(control, origin.point[:shared] + leap * step, attempts=1)
+        if further is None:
+            return None
+        before, value = (
+            value,
+            master.oracle.global_solve(further.point[: master.size], -0.01 * value, control),
+        )
+        if not value < 1.5 * before:
+            return None
+    step = np.where(np.abs(step) < math.sqrt(_RUNAWAY) * scale, 0.0, step)
+    return np.asarray(step / np.abs(step).max())

@@ -15,7 +15,7 @@ import numpy as np
 from boundfit.arith.interval import Interval
 from boundfit.contractors.propagation import contract_box
 from boundfit.minmax.dependent.inner import stays_feasible
-from boundfit.minmax.dependent.oracle import Moving
+from boundfit.minmax.dependent.oracle import DependentGame
 from boundfit.program.definitions import moving_constraints
 from boundfit.program.program import Program
 from boundfit.search.control import Control
@@ -32,7 +32,7 @@ _FAR = 1e6  # ... as is an infinite one that starts this many lengths out
 class Cover:
     """A check that can be paused. If it refutes the assumption, the oracle's `empty_at` is set."""
 
-    def __init__(self, oracle: Moving, outer: Program) -> None:
+    def __init__(self, oracle: DependentGame, outer: Program) -> None:
         self._oracle, self._outer, self._size = oracle, outer, oracle.problem.size
         self._queue = BreadthFirst(
             [outer.box[: self._size].copy()] if moving_constraints(oracle.problem) else []

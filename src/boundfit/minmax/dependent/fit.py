@@ -32,7 +32,7 @@ _RETREATS = (0.0, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0)
 _ONE = np.ones(1)
 
 
-class MovingFit(BoxOracle):
+class DependentFit(BoxOracle):
     """`first` is a point of the inner program, and `decisions` holds the allowed ones."""
 
     least = 0.0

@@ -35,7 +35,7 @@ class _Site:
     proofs: int  # how many proofs' points have been tried on the way here
 
 
-class Moving(BoxOracle):
+class DependentGame(BoxOracle):
     """Follows local worst cases from one decision to the next. Each proof adds a global one."""
 
     def __init__(self, problem: MinMax, decisions: Interval, first: Floats) -> None:

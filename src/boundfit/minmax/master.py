@@ -1,0 +1,175 @@
+"""The master problem of the exchange method: the least, over the decisions, of the largest known cut."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from boundfit.contractors.presolve import PresolvedProgram
+from boundfit.minmax.floor import WIDENING, resolution_of_cuts
+from boundfit.minmax.oracle import Oracle
+from boundfit.program.program import Program
+from boundfit.search.branch_and_bound import Search
+from boundfit.search.control import Control
+from boundfit.search.local.descent import Candidate
+from boundfit.search.minimizers import other_minimizers
+from boundfit.search.root import Root
+from boundfit.search.stalls import MomentRescue
+
+_SEARCH_SHARE, _ORACLE_SHARE = 0.7, 0.25  # of the gap: what one side is spared, the other must work for
+_LOCAL_ROUNDS, _GLOBAL_SOLVES = 40, 4  # at one decision: more cost time there, and spare whole searches
+_VISITS = 16  # between two local solves and reports: fewer notice a bad decision sooner, at more overhead
+_MANY_VISITS = 1500  # after these the floor is widened at a value of 0: fewer end sooner, less accurately
+_MOST_BOXWISE_VISITS = 20_000  # without global cuts, where each takes local searches: a closed gap for time
+_SNAP = 1e-4  # a variable within this share of its range from 0 is tried at 0: more tries more often in vain
+
+
+class Master:
+    """The cuts, the box of decisions, and the bounds `lower` <= min J <= J(`incumbent`) <= `upper`."""
+
+    def __init__(
+        self, outer: Program, size: int, oracle: Oracle, control: Control, floor: float | None, enough: float
+    ) -> None:
+        self.size, self.oracle, self.control = size, oracle, control
+        monomials = np.pad(oracle.monomials, ((0, 0), (0, outer.shared - size)))
+        self.presolved = PresolvedProgram(outer, monomials)
+        self.root = Root.of(self.presolved)
+        self.cuts = oracle.minorants(self.presolved, self.presolved.lifting.columns(monomials))
+        self.cuts.refine(self.presolved.columns(self.root.box.mid), 0.0)
+        self.lower, self.upper = oracle.least, math.inf
+        self.incumbent: Candidate | None = None
+        self.given_floor, self.floor, self.oracle_floor, self.enough = floor, floor or 0.0, 0.0, enough
+        self.rounding = False  # whether it kept the latest search from its best point
+        self._visits = 0
+        self._solved: Candidate | None = None  # the latest decision that was given to `global_solve`
+        self._resolved: tuple[Candidate | None, int, float] = None, 0, 0.0  # with so many cuts
+
+    def tolerance(self, value: float) -> float:
+        return max(self.control.gap * abs(value), self.floor, self.enough)
+
+    @property
+    def closed(self) -> bool:
+        """Whether nothing more can be gained: the gap is met, or rounding hides the rest."""
+        return self.upper < math.inf and self.upper - self.lower <= self.tolerance(self.upper)
+
+    def search(self, start: Candidate | None) -> Search:
+        """A new search on the cuts, which knows this decision and the incumbent."""
+        relative = _SEARCH_SHARE * self.control.gap
+        search = Search(self.presolved, self.root.node, self.cuts, self.root.active, relative=relative)
+        search.raise_open(self.lower)
+        search.offer(start)
+        search.offer(self.incumbent)
+        self._set_floor(search)
+        return search
+
+    def bound_below(self, search: Search) -> None:
+        """Search until its gap is closed, or the oracle cuts off its best decision.
+
+        Each cut is below J, so the search's lower bound is one on min J.
+        """
+        oracle, control, tried = self.oracle, self.control, self._solved
+        rescue = (
+            None if oracle.polynomial is None else MomentRescue(self.presolved.program, oracle.polynomial)
+        )
+        most = math.inf if oracle.global_cuts else _MOST_BOXWISE_VISITS
+        while not (search.finished or control.expired or self._visits + search.visits > most):
+            search.advance(_VISITS, control)
+            self._set_floor(search)
+            if rescue is not None:
+                rescue.help(search, self.root, control)
+            self.lower = max(self.lower, min(search.lower, search.upper))
+            self._report(search.visits)
+            if search.incumbent is not None and search.incumbent is not tried and not search.finished:
+                tried = search.incumbent
+                if oracle.local_solve(tried.point[: self.size], 3 * self.tolerance(search.upper), control):
+                    break
+        self.lower = max(self.lower, min(search.lower, search.upper))
+        self.rounding = search.rounding_shows
+        self.root.active, self._visits = search.active, self._visits + search.visits
+        if search.incumbent is not None:
+            self._snap(search)
+
+    def bound_above(self, decision: Candidate) -> None:
+        """Have the oracle prove the worst case at this decision, and take the cuts that it then knows."""
+        if decision is self._solved:
+            return
+        columns, point, upper = self.presolved.columns(decision.point), decision.point[: self.size], math.inf
+        for _ in range(_GLOBAL_SOLVES):  # a known case far below the worst one sets too loose a tolerance
+            tolerance = _ORACLE_SHARE * self.tolerance(self.cuts.value(columns))
+            upper = min(upper, self.oracle.global_solve(point, tolerance, self.control))
+            if not (self.oracle.global_cuts and self.cuts.refine(columns, tolerance)):
+                break
+            if self.given_floor is None:
+                self.floor = min(self.floor, self._resolution(decision))
+            if self.control.expired or self.tolerance(self.cuts.value(columns)) > tolerance:
+                break
+        if upper < self.upper or self.incumbent is None:
+            self.upper, self.incumbent = upper, decision
+            if upper < math.inf:
+                self.oracle_floor = self.oracle.floor / _ORACLE_SHARE
+        self._solved = decision
+        self._report(0)
+
+    def descend(self, search: Search) -> Candidate:
+        """The exchange method with local solves on both sides, until neither gains. Then `bound_above`."""
+        control = self.control
+        for _ in range(_LOCAL_ROUNDS):
+            assert search.incumbent is not None
+            search.descend(search.incumbent.point, self.root.node, control)
+            self.root.active = search.active
+            self._snap(search)
+            self._set_floor(search)
+            found, tolerance = search.incumbent, _ORACLE_SHARE * self.tolerance(search.upper)
+            if control.expired or not self.oracle.local_solve(found.point[: self.size], tolerance, control):
+                break
+            search = self.search(found)
+        self.bound_above(found)
+        return found
+
+    def other_minimizers(self, floor: float) -> list[Candidate]:
+        """Decisions in other valleys whose worst case is proved to be within the gap of the incumbent's."""
+        self.control.report("looking for other minimisers")
+        slack = max(self.tolerance(self.upper), floor * WIDENING if self._visits <= _MANY_VISITS else 0.0)
+        cutoff, quiet = self.upper + slack, replace(self.control, progress=None)
+
+        def accept(found: Candidate) -> bool:
+            return self.oracle.global_solve(found.point[: self.size], _ORACLE_SHARE * slack, quiet) <= cutoff
+
+        search = self.search(self.incumbent)
+        return other_minimizers(search, self.root, self.size, cutoff, slack, self.control, accept)
+
+    def _snap(self, search: Search) -> None:
+        """Try 0 for what is nearly 0. A descent to an optimum at the origin would go on for ever."""
+        assert search.incumbent is not None
+        shared = slice(self.presolved.shared)
+        point, box = search.incumbent.point[shared], self.presolved.program.box[shared]
+        small = (np.abs(point) < _SNAP * np.where(box.finite, box.rad, 1.0)) & box.contains(0.0)
+        if not point[small].any():
+            return
+        snapped = np.where(small, 0.0, point)
+        if not self.oracle.global_cuts:  # its values are estimates, so only a proof can tell
+            if small[: self.size].all() and (found := self.root.find(self.control, snapped, attempts=1)):
+                self.bound_above(found)
+        elif self.cuts.value(self.presolved.columns(snapped)) < search.upper:
+            search.offer(self.root.find(self.control, snapped, attempts=1))
+
+    def _set_floor(self, search: Search) -> None:
+        if search.incumbent is not None and self.given_floor is None:
+            self.floor = max(self._resolution(search.incumbent), self.oracle_floor)
+            slow = self._visits + search.visits > _MANY_VISITS or not self.oracle.global_cuts
+            if slow and self.oracle.least < 0 and abs(search.upper) <= self.floor:
+                self.floor *= WIDENING
+        search.absolute = _SEARCH_SHARE * max(self.floor, self.enough)
+
+    def _resolution(self, decision: Candidate) -> float:
+        if self._resolved[:2] != (decision, len(self.cuts)):
+            found = resolution_of_cuts(self.presolved, self.cuts, self.oracle, decision.point, self.enough)
+            self._resolved = decision, len(self.cuts), found
+        return self._resolved[2]
+
+    def _report(self, visits: int) -> None:
+        size = max(abs(self.upper), self.floor / self.control.gap, 1e-300)
+        gap = (self.upper - self.lower) / size if self.upper < math.inf else math.inf
+        self.control.report("closing the gap", max(gap, 0.0), self._visits + visits)
