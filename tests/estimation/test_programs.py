@@ -204,7 +204,7 @@ def test_functions_of_noisy_signals_are_defined_once_a_sample(satisfies):
     )
     point = point_of(assembly, TRUTH, {"u": u, "value#1": u - 0.2, "abs#2": abs(u - 0.2)})
     assert satisfies(assembly.program, point)
-    defined = [c.batch.variables[:, c.defines] for c in assembly.program.constraints[1:]]
+    defined = [c.defines.variables for c in assembly.program.constraints[1:]]
     expected = [assembly.local["value#1"], *[assembly.local["abs#2"]] * 3]
     assert np.array_equal(defined, expected)
 

@@ -60,7 +60,7 @@ def test_rows_and_boxes_leave_each_quantity_its_true_value_only(text):
 def test_equal_subexpressions_share_a_quantity_across_lags():
     lifting = Lifting(["u"])
     polynomial = lift("abs(u[t] - a) + abs(-a + u[t-2]) + max(a, b) - max(b, a)", lifting)
-    assert [each.function for each in lifting.definitions.values()] == ["value", "abs", "max"]
+    assert [each.function.name for each in lifting.definitions.values()] == ["value", "abs", "max"]
     assert polynomial.symbols == [Symbol("abs#2", 0), Symbol("abs#2", 2)]
 
 

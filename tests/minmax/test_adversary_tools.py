@@ -6,8 +6,9 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from boundfit.arith.affine import Form
+from boundfit.arith.affine import AffineForm
 from boundfit.arith.interval import Interval
+from boundfit.expr.functions import ABS, RECIPROCAL, SQRT
 from boundfit.minmax.dependent.game import Evaluator, box_form
 from boundfit.minmax.oracles.elimination import Elimination
 from boundfit.program.batch import PolynomialBatch
@@ -24,7 +25,7 @@ def exact(form, index, symbols):
 def random_form(random):
     size = 10.0 ** random.integers(-8, 8, COUNT)
     slopes = (size * 10.0 ** random.integers(-18, 1, COUNT))[:, None] * random.standard_normal((COUNT, 2))
-    return Form(size * random.standard_normal(COUNT), slopes, np.zeros(COUNT))
+    return AffineForm(size * random.standard_normal(COUNT), slopes, np.zeros(COUNT))
 
 
 @pytest.mark.parametrize("symbols", [(1.0, -1.0), (1.0, 1.0), (-1.0, -1.0), (0.3, 0.0)])
@@ -32,7 +33,8 @@ def test_forms_hold_the_exact_values(symbols):
     random = np.random.default_rng(0)
     left, right = random_form(random), random_form(random)
     with np.errstate(all="ignore"):
-        mixed, inverse, root = abs(left * right - left) + right, left.reciprocal(), left.root()
+        mixed = (left * right - left).apply(ABS.estimators) + right
+        inverse, root = left.apply(RECIPROCAL.estimators), left.apply(SQRT.estimators)
     for index in range(COUNT):
         a, b = exact(left, index, symbols), exact(right, index, symbols)
         assert left.range.lo[index] <= a <= left.range.hi[index]

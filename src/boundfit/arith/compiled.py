@@ -20,6 +20,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 _FAST = {"reassoc", "contract", "nsz", "arcp"}
@@ -128,7 +130,9 @@ class _Files:
 
 
 def _compile(function: _Function, **options: object) -> _Function:
-    dispatcher = numba.njit(**options, nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    dispatcher = numba.njit(**{"no_cfunc_wrapper": True, **options}, nogil=True, error_model="numpy")(
+        function
+    )
     files = _Files(dispatcher)
     with suppress(AttributeError):  # each dispatcher starts with a cache of its own that keeps nothing
         dispatcher._cache.load_overload, dispatcher._cache.save_overload = files.load, files.save
@@ -153,3 +157,28 @@ def subroutine(function: _Function) -> _Function:
 def fast_subroutine(function: _Function) -> _Function:
     """A `fast_kernel` that only kernels call."""
     return _compile(function, fastmath=_FAST, no_cpython_wrapper=True)
+
+
+_CALLBACK = numba.types.UniTuple(numba.float64, 3)(numba.float64, numba.float64)
+_callbacks: dict[object, Any] = {}  # keeps their machine code alive
+
+
+def address_of(function: Callable[[float, float], tuple[float, float, float]]) -> int:
+    """Compiles the function as a `kernel`, for `call_address`: so one kernel serves any such function."""
+    if function not in _callbacks:
+        dispatcher: Any = _compile(function, fastmath=False, no_cfunc_wrapper=False)
+        dispatcher.compile(_CALLBACK)
+        _callbacks.setdefault(function, numba.types.CompileResultWAP(dispatcher.overloads[_CALLBACK.args]))
+    return int(_callbacks[function].__wrapper_address__())
+
+
+def _call_address(typing: Any, address: Any, first: Any, second: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(context.get_value_type(signature.return_type), [ir.DoubleType()] * 2)
+        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
+
+    return _CALLBACK.return_type(numba.int64, *_CALLBACK.args), emit
+
+
+call_address = cast(Callable[[int, float, float], tuple[float, float, float]], intrinsic(_call_address))
+"""In a kernel: call the function that has this address."""

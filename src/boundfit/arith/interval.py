@@ -226,3 +226,7 @@ class Interval:
 
 
 Operand = Interval | Fraction | float | Floats
+
+ZERO = Interval.of(0.0)
+NOT_NEGATIVE = Interval.between(0.0, math.inf)
+NOT_POSITIVE = Interval.between(-math.inf, 0.0)

@@ -6,7 +6,10 @@ from boundfit.arith.compiled import kernel
 from boundfit.arith.interval import EPSILON
 
 TINY = 1e-290
-"""Products and quotients below this size may have lost digits to underflow."""
+"""The one allowance for underflow. Products and quotients below this size may have lost digits to it.
+
+It exceeds the errors of 1e30 operations that underflow, and is still a normal number when times EPSILON.
+"""
 _HUGE = 1e308
 
 

@@ -23,8 +23,16 @@ from boundfit.contractors.links import Links
 from boundfit.contractors.propagation import repeated
 from boundfit.contractors.tolerance import half_width
 from boundfit.program.batch import PolynomialBatch
-from boundfit.program.evaluation import Definitions, enclose_defined
-from boundfit.program.flat import FlatRows, banded_order, factor_rows, flatten, reorder
+from boundfit.program.definitions import FlatCompletion
+from boundfit.program.flat import (
+    FlatRows,
+    banded_order,
+    enclose_rows,
+    factor_rows,
+    flatten,
+    monomial_rows,
+    reorder,
+)
 from boundfit.program.monomials import shared_powers, shared_slots
 from boundfit.program.outliers import INLIER, Fixings
 from boundfit.program.program import Constraint, Program
@@ -147,16 +155,9 @@ class PresolvedProgram:
         self.defining: Bools = np.concatenate([*defining, np.ones(ties, dtype=bool)])[order]
         linking = [np.full(len(c.batch), c.link is not None) for c in chain]
         self.linking: Bools = np.concatenate([*linking, np.zeros(ties, dtype=bool)])[order][: self.count]
-        functions = [
-            replace(c, batch=replace(c.batch, variables=self.index(c.batch.variables)))
-            for c in chain
-            if c.defines is not None
-        ]
         self.defined: Bools = np.zeros(self.size, dtype=bool)
-        for constraint in functions:
-            self.defined[constraint.batch.variables[:, constraint.defines]] = True
-        products = [Constraint(each, Interval.of(np.zeros(len(each))), defines=0) for each in definitions]
-        self._derived = [*functions, *products]
+        for definition in self.program.definitions:
+            self.defined[self.index(definition.variables)] = True
 
         local = self.rows.variable >= self.width
         height = self.count + len(self.program.balls) + 1
@@ -266,16 +267,20 @@ class PresolvedProgram:
         return violations
 
     @cached_property
-    def _definitions(self) -> Definitions:
-        return Definitions.of(self._derived)
+    def _derived(self) -> tuple[FlatCompletion, FlatRows]:
+        """The function values, and the columns that are products."""
+        index = self.index(np.arange(self.program.size))
+        functions = FlatCompletion([each.renumber(index) for each in self.program.definitions])
+        return functions, monomial_rows(self.lifting.powers[self.shared :])
 
     def enclose(self, point: Floats) -> Interval:
         """The point with an enclosure in place of each function value, product and centred coordinate."""
         lo, hi, coordinates = point.copy(), point.copy(), self.links.coordinates
         moved = coordinates[point[coordinates] != 0]
         lo[moved], hi[moved] = down(point[moved]), up(point[moved])
-        if self._derived:
-            enclose_defined(self._definitions, lo, hi)
+        (functions, products), start, stop = self._derived, self.shared, self.lifting.size
+        functions.enclose(lo, hi)
+        lo[start:stop], hi[start:stop] = enclose_rows(products, stop - start, lo, hi)
         return Interval(lo, hi)
 
     @cached_property

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from boundfit.arith.interval import ZERO
 from boundfit.estimation import estimators
 from boundfit.estimation.advice import advice
 from boundfit.estimation.formulate.domains import doubtful_quotients, root_conditions
@@ -20,7 +21,8 @@ from boundfit.estimation.points import PointLayout
 from boundfit.estimation.results import Bounds, ParameterRange
 from boundfit.estimation.spec.statement import Statement
 from boundfit.estimation.spec.values import Place, read_texts, shown
-from boundfit.expr.lifting import ZERO, Lifting
+from boundfit.expr.functions import VALUE
+from boundfit.expr.lifting import Auxiliary, Lifting
 from boundfit.expr.parser import parse_expression
 from boundfit.expr.syntax import Node, Span
 from boundfit.search.control import Control
@@ -79,7 +81,9 @@ def _range(statement: Statement, label: str, node: Node, span: Span, control: Co
     scope, model = translation.scope, translation.model()
     value = scope.fresh("function", EVERYTHING)
     name = value.symbols[0].name
-    tie = Condition(value - scope.lifting.polynomial(node, span), ZERO, label=str(span), defines=name)
+    polynomial = scope.lifting.polynomial(node, span)
+    auxiliary = Auxiliary(name, VALUE, (polynomial,), span, len(scope.lifting.definitions))
+    tie = Condition(value - polynomial, ZERO, label=str(span), defines=auxiliary)
     constraints, names = [*translation.constraints(statement.constraints), tie], [*statement.parameters, name]
     assembly = close(scope, names, model, constraints, control, centred=True, strict=False)
     found, index = ranges(assembly.program, control, [len(names) - 1]), len(names) - 1

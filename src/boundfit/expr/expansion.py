@@ -9,6 +9,7 @@ from itertools import repeat
 from operator import add, mul
 
 from boundfit.arith.interval import Interval
+from boundfit.expr.functions import QUOTIENT
 from boundfit.expr.limits import MAX_BITS, MAX_DEGREE, MAX_EXPONENT, MAX_PRODUCTS, MAX_TERMS
 from boundfit.expr.polynomial import Monomial, Polynomial, Symbol
 from boundfit.expr.syntax import Call, Name, Node, Number, Power, Span, Sum
@@ -51,6 +52,7 @@ class Expansion:
         if isinstance(node, Sum):
             return self._add(node)
         if isinstance(node, Call):
+            assert node.function is QUOTIENT, "lift the function first"
             above, below = map(self._expand, node.parts)
             if not below.terms:
                 raise node.span.error("division by zero")
@@ -105,7 +107,7 @@ def _is_rational(node: Node) -> bool:
         return isinstance(node, Number)
     if isinstance(node, Power):
         return _is_rational(node.base)
-    return (not isinstance(node, Call) or node.function == "/") and all(map(_is_rational, node.parts))
+    return (not isinstance(node, Call) or node.function is QUOTIENT) and all(map(_is_rational, node.parts))
 
 
 def enclose_tree(node: Node, lookup: Lookup) -> Interval:
@@ -116,6 +118,7 @@ def enclose_tree(node: Node, lookup: Lookup) -> Interval:
         return lookup(node.symbol)
     if isinstance(node, Power):
         return enclose_tree(node.base, lookup) ** node.exponent
+    assert not isinstance(node, Call), "lift the function first"
     parts = map(enclose_tree, node.parts, repeat(lookup))
     return reduce(add if isinstance(node, Sum) else mul, parts)
 

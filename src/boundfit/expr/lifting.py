@@ -5,67 +5,45 @@ This is the extension to semialgebraic functions in section III of Cerone, Lasse
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import reduce
 from itertools import repeat
-
-import numpy as np
 
 from boundfit.arith.interval import Interval
 from boundfit.expr.expansion import Expansion, Lookup, enclose_polynomial, enclose_tree
+from boundfit.expr.functions import QUOTIENT, VALUE, Function, Graph
 from boundfit.expr.limits import MAX_AUXILIARIES
 from boundfit.expr.polynomial import Polynomial, Symbol
 from boundfit.expr.syntax import Call, Name, Node, Number, Power, Product, Span, replace_names
 
-ZERO = Interval.of(0.0)
-NOT_NEGATIVE = Interval.between(0.0, math.inf)
-NOT_POSITIVE = Interval.between(-math.inf, 0.0)
-
 
 @dataclass(frozen=True, eq=False)
-class Definition:
+class Auxiliary:
     """An auxiliary quantity: `function` of the `arguments`. If it is a signal, their least lag is 0."""
 
     name: str
-    function: str  # "abs", "sqrt", "min", "max", "/", or "value" for a compound argument
+    function: Function
     arguments: tuple[Polynomial, ...]
     span: Span
-    tree: Node | None = None  # for "value": the argument as written
+    rank: int  # above that of each auxiliary quantity that it uses
+    tree: Node | None = None  # for a compound argument: as it was written
 
     @property
     def symbols(self) -> set[Symbol]:
         return {symbol for argument in self.arguments for symbol in argument.symbols}
 
-    def rows(self) -> list[tuple[Polynomial, Interval]]:
-        """Polynomials and their ranges, which together leave the quantity its one value."""
-        own, first, last = Polynomial.variable(self.name), self.arguments[0], self.arguments[-1]
-        if self.function == "value":
-            return [(own - first, ZERO)]
-        if self.function == "/":
-            return [(own * last - first, ZERO)]
-        if self.function == "sqrt":
-            return [(own * own - first, ZERO)]  # its box picks the root that is not negative
-        if self.function == "abs":
-            last = -first
-        side = NOT_POSITIVE if self.function == "min" else NOT_NEGATIVE
-        return [(own - first, side), (own - last, side), ((own - first) * (own - last), ZERO)]
+    def rows(self) -> Graph:
+        """Polynomials and their ranges, which together with its box leave the quantity its one value."""
+        if self.function.graph is None:
+            raise self.span.error(f"not a polynomial: {self.function.name} has no polynomial graph")
+        return self.function.graph(Polynomial.variable(self.name), *self.arguments)
 
     def enclose(self, lookup: Lookup) -> Interval:
         """Bounds on the quantity wherever it is defined, from bounds on the symbols."""
-        bounds = [enclose_polynomial(argument, lookup) for argument in self.arguments]
-        first, last = bounds[0], bounds[-1]
-        if self.tree is not None:
-            return first.intersect(enclose_tree(self.tree, lookup))
-        if self.function == "/":
-            return first / last
-        if self.function == "sqrt":
-            return first.root(2)
-        if self.function == "abs":
-            return abs(first)
-        pick = np.minimum if self.function == "min" else np.maximum
-        return Interval.between(pick(first.lo, last.lo), pick(first.hi, last.hi))
+        bounds = self.function.enclose(*(enclose_polynomial(each, lookup) for each in self.arguments))
+        return bounds if self.tree is None else bounds.intersect(enclose_tree(self.tree, lookup))
 
 
 class Lifting:
@@ -78,8 +56,8 @@ class Lifting:
     def __init__(self, signals: Iterable[str] = (), known: Iterable[str] = ()) -> None:
         self.signals = set(signals)
         self.known = set(known)
-        self.definitions: dict[str, Definition] = {}  # each after those that it uses
-        self._names: dict[tuple[str, tuple[Polynomial, ...]], str] = {}
+        self.definitions: dict[str, Auxiliary] = {}  # each after those that it uses
+        self._names: dict[tuple[Function, tuple[Polynomial, ...]], str] = {}
 
     def polynomial(self, node: Node, span: Span) -> Polynomial:
         """The expression as a polynomial in its own symbols and auxiliary ones."""
@@ -103,7 +81,7 @@ class Lifting:
     def least_lag(self, symbols: Iterable[Symbol]) -> int:
         return min((symbol.lag for symbol in symbols if symbol.name in self.signals), default=0)
 
-    def reach(self, polynomials: Iterable[Polynomial]) -> set[str]:
+    def dependencies(self, polynomials: Iterable[Polynomial]) -> set[str]:
         """Every name that the polynomials depend on, directly or through definitions."""
         names = {symbol.name for polynomial in polynomials for symbol in polynomial.symbols}
         for definition in reversed(self.definitions.values()):
@@ -123,13 +101,12 @@ class Lifting:
         parts = list(map(self._flatten, node.parts, repeat(expansion)))
         if not isinstance(node, Call):
             return type(node)(tuple(parts))
-        if node.function == "/":
+        if node.function is QUOTIENT:
             return self._quotient(parts[0], self._simple(parts[1], expansion), node.span, expansion)
         parts = [self._simple(part, expansion) for part in parts]
-        result = self._apply(node, parts[:2], expansion)
-        for part in parts[2:]:
-            result = self._apply(node, [result, part], expansion)
-        return result
+        if node.function.arity is None:
+            return reduce(lambda left, right: self._apply(node, [left, right], expansion), parts)
+        return self._apply(node, parts, expansion)
 
     def _simple(self, tree: Node, expansion: Expansion) -> Node:
         """A number or a name for a tree without calls."""
@@ -141,15 +118,20 @@ class Lifting:
             return Number(polynomial.constant_term)
         if polynomial == Polynomial.variable(symbols[0]):
             return Name(symbols[0], expansion.span)
-        return self._define("value", (polynomial,), expansion.span, tree)
+        return self._define(VALUE, (polynomial,), expansion.span, tree)
 
     def _apply(self, call: Call, parts: list[Node], expansion: Expansion) -> Node:
-        numbers = [part.value for part in parts if isinstance(part, Number)]
-        if len(numbers) == len(parts) and (value := _fold(call, numbers)) is not None:
-            return Number(value)
-        if len(parts) == 2 and expansion.expand(parts[0]) == expansion.expand(parts[1]):
-            return parts[0]
-        arguments = sorted(map(expansion.expand, parts), key=lambda argument: argument.symbols)
+        numbers, fold = [part.value for part in parts if isinstance(part, Number)], call.function.fold
+        try:
+            if fold is not None and len(numbers) == len(parts) and (value := fold(*numbers)) is not None:
+                return Number(value)
+        except ValueError as error:
+            raise call.span.error(str(error)) from None
+        arguments = list(map(expansion.expand, parts))
+        if call.function.arity is None:
+            if arguments[0] == arguments[1]:
+                return parts[0]
+            arguments.sort(key=lambda argument: argument.symbols)
         return self._define(call.function, tuple(arguments), call.span)
 
     def _quotient(self, above: Node, below: Node, span: Span, expansion: Expansion) -> Node:
@@ -162,11 +144,11 @@ class Lifting:
         varies = any(symbol.name in self.signals for symbol in numerator.symbols)
         if name in self.known or (varies and name not in self.signals):
             # One reciprocal serves every sample, or is no variable at all.
-            return Product((above, self._define("/", (Polynomial.of(1), denominator), span)))
-        return self._define("/", (numerator, denominator), span)
+            return Product((above, self._define(QUOTIENT, (Polynomial.of(1), denominator), span)))
+        return self._define(QUOTIENT, (numerator, denominator), span)
 
     def _define(
-        self, function: str, arguments: tuple[Polynomial, ...], span: Span, tree: Node | None = None
+        self, function: Function, arguments: tuple[Polynomial, ...], span: Span, tree: Node | None = None
     ) -> Name:
         symbols = {symbol for argument in arguments for symbol in argument.symbols}
         lag = self.least_lag(symbols)
@@ -176,10 +158,10 @@ class Lifting:
                 raise span.error(
                     f"there are more than {MAX_AUXILIARIES:,} function values, which is the limit"
                 )
-            name = self._names[key] = f"{'quotient' if function == '/' else function}#{len(self._names) + 1}"
+            name = self._names[key] = f"{function.name}#{len(self._names) + 1}"
             if tree is not None:
                 tree = replace_names(tree, lambda leaf: self._leaf(leaf, symbols, -lag))
-            self.definitions[name] = Definition(name, *key, span, tree)
+            self.definitions[name] = Auxiliary(name, *key, span, len(self.definitions), tree)
             if any(symbol.name in self.signals for symbol in symbols):
                 self.signals.add(name)
             if all(symbol.name in self.known for symbol in symbols):
@@ -193,15 +175,3 @@ class Lifting:
             if leaf.symbol in kept
             else Number(Fraction(0))
         )
-
-
-def _fold(call: Call, numbers: list[Fraction]) -> Fraction | None:
-    """The function of numbers, if that is rational."""
-    if call.function == "abs":
-        return abs(numbers[0])
-    if call.function != "sqrt":
-        return min(numbers) if call.function == "min" else max(numbers)
-    if numbers[0] < 0:
-        raise call.span.error("the square root of a negative number")
-    root = Fraction(math.isqrt(numbers[0].numerator), math.isqrt(numbers[0].denominator))
-    return root if root * root == numbers[0] else None

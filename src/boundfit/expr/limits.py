@@ -19,6 +19,6 @@ MAX_EXPONENT = 308
 MAX_BITS = 8_000
 """Bits in the numerator or the denominator of a coefficient."""
 MAX_AUXILIARIES = 2_000
-"""Auxiliary quantities that stand for abs, sqrt, min, max, quotients and their arguments."""
+"""Auxiliary quantities that stand for function values and their arguments."""
 MAX_STABLE_DEGREE = 40
 """Degree of the polynomial in `stable(...)`."""

@@ -15,6 +15,7 @@ from fractions import Fraction
 
 from boundfit.errors import InputError
 from boundfit.expr.expansion import Expansion
+from boundfit.expr.functions import QUOTIENT, SQRT, called_by_name, function_named
 from boundfit.expr.limits import (
     MAX_DEGREE,
     MAX_DIGITS,
@@ -115,8 +116,6 @@ def literal(token: Token) -> Fraction:
     return Fraction(digits) * Fraction(10) ** int(exponent or 0)
 
 
-_FUNCTIONS = ("abs", "sqrt", "min", "max")
-_CALLS = (*_FUNCTIONS, "noise", "stable")
 _TRANSCENDENTAL = frozenset(
     "exp log ln log2 log10 sin cos tan asin acos atan sinh cosh tanh sign sgn floor ceil round pow".split()  # noqa: SIM905
 )
@@ -158,6 +157,7 @@ class _Parser:
         self.tokens = tokenize(text, place)
         self.whole = Span(text, 0, len(text), place)
         self.exponents = Expansion(self.whole)
+        self.calls = (*called_by_name(), "noise", "stable")
         self.position = 0
         self.depth = 0
 
@@ -235,7 +235,9 @@ class _Parser:
                 raise gap.error("an operator is missing", replacement="*")
         node = above[0] if len(above) == 1 else Product(tuple(above))
         numerators = [node, *[_ONE] * len(below)]
-        quotients = [Call("/", (top, low), span) for top, (low, span) in zip(numerators, below, strict=False)]
+        quotients = [
+            Call(QUOTIENT, (top, low), span) for top, (low, span) in zip(numerators, below, strict=False)
+        ]
         return Product(tuple(quotients)) if quotients else node
 
     def signed(self) -> Node:
@@ -263,15 +265,15 @@ class _Parser:
         if abs(value) > limit:
             raise span.error(f"this exponent is above {limit}, which is the limit")
         if value.denominator == 2:
-            base = Call("sqrt", (base,), base_span.through(span))
+            base = Call(SQRT, (base,), base_span.through(span))
         raised = Power(base, abs(value.numerator))
-        return raised if value >= 0 else Call("/", (_ONE, raised), base_span)
+        return raised if value >= 0 else Call(QUOTIENT, (_ONE, raised), base_span)
 
     def atom(self) -> Node:
         if self.next.kind == "number":
             return Number(literal(self.take()))
         if self.next.kind == "name":
-            return self.call() if self.next.text in _CALLS and self.peek(1).kind == "(" else self.name()
+            return self.call() if self.next.text in self.calls and self.peek(1).kind == "(" else self.name()
         if self.next.kind != "(":
             raise self.unexpected("a number, a name or '('")
         self.take()
@@ -297,24 +299,24 @@ class _Parser:
             if len(arguments) != 1 or not isinstance(arguments[0], Name) or arguments[0].noise:
                 raise span.error("noise takes one sample of a column, as in noise(y[t])")
             return replace(arguments[0], noise=True)
-        several = function.text in ("min", "max")
-        if several != (len(arguments) > 1):
-            raise span.error(
-                f"{function.text} takes {'two or more arguments' if several else 'one argument'}"
-            )
-        return Call(function.text, arguments, span)
+        record = function_named(function.text)
+        if len(arguments) != (record.arity or max(len(arguments), 2)):
+            wanted = "one argument" if record.arity == 1 else f"{record.arity or 'two or more'} arguments"
+            raise span.error(f"{record.name} takes {wanted}")
+        return Call(record, arguments, span)
 
     def name(self) -> Name:
         token = self.take()
         if self.next.kind not in ("(", "["):
             return Name(Symbol(token.text), token.span)
         bracket = self.next.kind
-        if bracket == "(" and token.text.lower() in _CALLS:
+        if bracket == "(" and token.text.lower() in self.calls:
             raise token.span.error("functions are in lower case", replacement=token.text.lower())
         if bracket == "(" and token.text.lower() in _TRANSCENDENTAL:
             raise token.span.error(
                 f"not a polynomial: {token.text}(...) is not supported. The functions are "
-                f"{', '.join(_FUNCTIONS)}; any function of exact data can be given as a column of its own"
+                f"{', '.join(called_by_name())}; "
+                "any function of exact data can be given as a column of its own"
             )
         lag = self.index(")" if bracket == "(" else "]")
         if lag is not None:
@@ -322,7 +324,9 @@ class _Parser:
         if bracket == "[":
             cause = f"a time index is t, or t less a whole number, as in {token.text}[t-1]"
             raise self.next.span.through(self.peek(1).span).error(cause)
-        cause = f"'{token.span}' is not a function (those are {', '.join(_FUNCTIONS)}), and this is no lag"
+        cause = (
+            f"'{token.span}' is not a function (those are {', '.join(called_by_name())}), and this is no lag"
+        )
         raise token.span.error(cause, replacement=token.text + "*")
 
     def index(self, closing: str) -> int | None:

@@ -9,6 +9,7 @@ from fractions import Fraction
 from itertools import repeat
 
 from boundfit.errors import InputError
+from boundfit.expr.functions import Function
 from boundfit.expr.polynomial import Symbol
 
 _CONTEXT = 60  # characters shown on each side of a fault
@@ -93,11 +94,11 @@ class Power:
 
 @dataclass(frozen=True)
 class Call:
-    """`abs`, `sqrt`, `min`, `max`, or `/` with a numerator and a denominator."""
+    """A function of its arguments. A division is one too."""
 
-    function: str
+    function: Function
     parts: tuple[Node, ...]
-    span: Span  # for `/`, of the denominator
+    span: Span  # for a division, of the denominator
 
 
 Node = Number | Name | Sum | Product | Power | Call

@@ -15,7 +15,7 @@ from threading import Event
 
 import numpy as np
 
-from boundfit.arith.arrays import Floats, Ints
+from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.minmax.minimize import minimize_within
 from boundfit.program.components import components, restricted
@@ -23,7 +23,6 @@ from boundfit.program.definitions import (
     Completion,
     bind_rows,
     defined,
-    definitions,
     dependent,
     determined,
     moving_constraints,
@@ -98,7 +97,7 @@ class Domain:
     """The rows of `problem.domain`, and what is known of the decisions that meet them at every move."""
 
     def __init__(self, problem: MinMax) -> None:
-        self._problem, self._functions = problem, definitions(problem.inner)
+        self._problem, self._functions = problem, problem.inner.definitions
         inner, size = problem.inner, problem.size
         own = defined(determined(self._functions, np.arange(inner.size) < size), inner.size)
         self._own = own | (np.arange(inner.size) < size)
@@ -131,7 +130,7 @@ class Domain:
             (here,) = bind_rows([constraint], self._own, box)
             lack = here.range.lo - here.batch.enclose(box).lo
             for row in np.argsort(-lack, kind="stable")[: np.count_nonzero(~(lack <= 0))]:
-                one = _rows(constraint, row[None])
+                one = constraint.take(row[None])
                 if not here.batch.variables.size or not self._row_holds(one, box, control):
                     return False
         return True
@@ -168,7 +167,7 @@ class Domain:
         for definition in reversed(self._functions):
             if len(chosen := np.flatnonzero(used[definition.variables])):
                 used[definition.inputs[chosen]] = True
-                found[:0] = [_rows(each, chosen) for each in definition.constraints]
+                found[:0] = [each.take(chosen) for each in self._problem.inner.graph(definition)]
         return found
 
     def _pinned(self, rows: Sequence[Constraint], move: Floats) -> Program:
@@ -214,13 +213,9 @@ class Domain:
         return None
 
 
-def _rows(constraint: Constraint, rows: Ints) -> Constraint:
-    return replace(constraint, batch=constraint.batch.take(rows), range=constraint.range[rows])
-
-
 def _stricter(cut: Program, decisions: Interval) -> Program:
     """With a margin on each row, in proportion to how much it varies on a box of decisions."""
-    box = Completion(definitions(cut)).enclose(with_box(cut, decisions).box)
+    box = Completion(cut.definitions).enclose(with_box(cut, decisions).box)
 
     def raised(row: Constraint) -> Constraint:
         values = row.batch.enclose(box)
@@ -236,6 +231,6 @@ def _joined(program: Program, others: Sequence[Program], size: int) -> Program:
         longer = insert_variables(program, other.box[size : other.shared])
         local = other.box[other.shared :]
         index = np.r_[:size, program.shared : longer.shared, longer.size : longer.size + len(local)]
-        rows = (replace(c, batch=c.batch.renumber(index)) for c in other.constraints)
+        rows = (c.renumber(index) for c in other.constraints)
         program = extended(longer, local, rows)
     return program

@@ -13,7 +13,7 @@ from boundfit.contractors.objective import Minorants
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.minmax.oracle import Oracle
 from boundfit.program.batch import PolynomialBatch
-from boundfit.program.definitions import Completion, definitions
+from boundfit.program.definitions import Completion
 from boundfit.program.monomials import polynomial_rows
 from boundfit.program.program import Program
 
@@ -31,7 +31,7 @@ def variation(
     program: Program, objective: Sequence[PolynomialBatch], box: Interval, p: float | None = None
 ) -> float:
     """How much the sum of the rows, or their norm, may vary on a box of the program's leading variables."""
-    box = Completion([each for each in definitions(program) if each.variables[0] < len(box)]).enclose(box)
+    box = Completion([each for each in program.definitions if each.variables[0] < len(box)]).enclose(box)
     values = Interval.concatenate([batch.enclose(box) for batch in objective])
     return float(norm(np.nan_to_num(values.hi - values.lo, posinf=0.0), p or 1))
 

@@ -8,7 +8,7 @@ from boundfit.arith.interval import Interval
 from boundfit.minmax.exchange import exchange
 from boundfit.minmax.oracle import NoAdversary
 from boundfit.program.batch import PolynomialBatch
-from boundfit.program.evaluation import Definitions, enclose_defined
+from boundfit.program.definitions import FlatCompletion, centred_coordinates
 from boundfit.program.program import Program
 from boundfit.search.control import Control
 from boundfit.search.feasible import find_point
@@ -22,14 +22,13 @@ class _Evaluated(NoAdversary):
 
     def __init__(self, objective: Sequence[PolynomialBatch], program: Program) -> None:
         super().__init__(objective, program.shared)
-        rows = (c if c.link is None else replace(c, defines=1) for c in program.constraints)
-        shared = [c for c in rows if c.defines is not None and c.batch.variables.max() < program.shared]
-        self._definitions = Definitions.of(shared) if shared else None
+        shared = [each for each in program.definitions if each.variables[0] < program.shared]
+        shared = [each for each in shared if (each.inputs < program.shared).all()]
+        self._completion = FlatCompletion([*centred_coordinates(program), *shared])
 
     def global_solve(self, decision: Floats, tolerance: float, control: Control) -> float:
         box = Interval.of(decision).copy()
-        if self._definitions is not None:
-            enclose_defined(self._definitions, box.lo, box.hi)
+        self._completion.enclose(box.lo, box.hi)
         return float(self.polynomial.enclose(box).hi[0])
 
 

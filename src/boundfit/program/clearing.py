@@ -9,24 +9,29 @@ import numpy as np
 
 from boundfit.arith.arrays import Bools, Ints
 from boundfit.arith.interval import Interval
+from boundfit.expr.functions import QUOTIENT, VALUE
 from boundfit.program.batch import PolynomialBatch, Terms, added
-from boundfit.program.program import Constraint, Program
+from boundfit.program.program import Program
 
-_MOST_TERMS = 400
+_MOST_TERMS = 400  # a row that grows beyond this is dropped: more terms keep more rows, at more cost
 
 
 def cleared(program: Program, unwanted: Bools) -> Program:
     """A program that holds all points of this one, without those unwanted variables that q w = p defines.
 
     A row r(w) of degree d in such a w becomes q^d r(p / q) = 0, with a new local variable for its value if it
-    has a range. One-sided rows are dropped unless q is 1.
+    has a range. One-sided rows are dropped unless q is 1. The rows that are left define nothing.
     """
-    functions = [c for c in program.constraints if _is_quotient(c) and unwanted[_defined(c)].any()]
+    functions = [
+        (c.defines.variables, c.batch)
+        for c in program.constraints
+        if c.defines and c.defines.function in (VALUE, QUOTIENT) and unwanted[c.defines.variables].any()
+    ]
     if not functions:
         return program
     constraints, values, size = [], list[Interval](), program.size
     for constraint in program.constraints:
-        if any(constraint is each for each in functions):
+        if any(constraint.batch is graph for _, graph in functions):
             continue
         batch, sides, found = constraint.batch, constraint.range, _first_use(constraint.batch, functions)
         if found is not None and sides.finite.all() and (sides.lo < sides.hi).any():
@@ -42,8 +47,7 @@ def cleared(program: Program, unwanted: Bools) -> Program:
                 break
             batch, found = simpler, _first_use(simpler, functions)
         if found is None:
-            defines = constraint.defines if batch is constraint.batch else None
-            constraints.append(replace(constraint, batch=batch, range=sides, defines=defines))
+            constraints.append(replace(constraint, batch=batch, range=sides, defines=None))
     groups = np.full(size - program.size, -1)
     outliers = program.outliers and replace(
         program.outliers, groups=np.append(program.outliers.groups, groups)
@@ -52,28 +56,20 @@ def cleared(program: Program, unwanted: Bools) -> Program:
     return replace(program, box=box, constraints=tuple(constraints), outliers=outliers)
 
 
-def _defined(constraint: Constraint) -> Ints:
-    return constraint.batch.variables[:, constraint.defines]
-
-
-def _is_quotient(constraint: Constraint) -> bool:
-    linear = constraint.defines is not None and constraint.batch.exponents[:, constraint.defines].max() == 1
-    return linear and not (constraint.range.lo.any() or constraint.range.hi.any())
-
-
 def _terms(batch: PolynomialBatch) -> Terms:
     return {tuple(powers): batch.coefficients[:, k] for k, powers in enumerate(batch.exponents.tolist())}
 
 
-def _first_use(batch: PolynomialBatch, functions: list[Constraint]) -> tuple[int, Constraint] | None:
-    """A slot whose variables one of the functions defines, and that function with a row for each of them."""
+def _first_use(
+    batch: PolynomialBatch, functions: list[tuple[Ints, PolynomialBatch]]
+) -> tuple[int, PolynomialBatch] | None:
+    """A slot whose variables one of the functions defines, and the row q w - p for each of them."""
     for slot in np.flatnonzero(batch.exponents.any(axis=0)):
-        for function in functions:
-            own, wanted = _defined(function), batch.variables[:, slot]
-            order = np.argsort(own)
+        for own, graph in functions:
+            wanted, order = batch.variables[:, slot], np.argsort(own)
             rows = order[np.searchsorted(own, wanted, sorter=order).clip(max=len(own) - 1)]
             if (own[rows] == wanted).all():
-                return int(slot), replace(function, batch=function.batch.take(rows))
+                return int(slot), graph.take(rows)
     return None
 
 
@@ -82,10 +78,10 @@ def _product(left: Terms, right: Terms) -> Terms:
 
 
 def _substituted(
-    batch: PolynomialBatch, slot: int, function: Constraint, *, equation: bool
+    batch: PolynomialBatch, slot: int, function: PolynomialBatch, *, equation: bool
 ) -> PolynomialBatch | None:
     """The rows with p / q in this slot, times a power of q. None if that would not keep their meaning."""
-    every = np.hstack([batch.variables, function.batch.variables])
+    every = np.hstack([batch.variables, function.variables])
     _, first, place = np.unique(every[0], return_index=True, return_inverse=True)
     variables, own = every[:, first], int(place[slot])
     if (variables[:, place] != every).any() or (np.diff(np.sort(variables, axis=1), axis=1) == 0).any():
@@ -98,7 +94,7 @@ def _substituted(
         return (*powers[:own], 0, *powers[own + 1 :])
 
     count = batch.variables.shape[1]
-    rows, graph = spread(batch, place[:count]), spread(function.batch, place[count:])
+    rows, graph = spread(batch, place[:count]), spread(function, place[count:])
     above = {powers: -value for powers, value in graph.items() if not powers[own]}
     below = {without_own(powers): value for powers, value in graph.items() if powers[own]}
     if not equation and any(any(powers) or ((v.lo != 1) | (v.hi != 1)).any() for powers, v in below.items()):

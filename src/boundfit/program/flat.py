@@ -1,4 +1,4 @@
-"""Batches laid out as flat arrays, the form that kernels read."""
+"""Batches laid out as flat arrays, which kernels read; and the kernels that evaluate them."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
-from boundfit.arith.compiled import kernel
+from boundfit.arith.compiled import kernel, subroutine
+from boundfit.arith.rounding import above, below, multiply, power
 from boundfit.program.batch import PolynomialBatch
 
 
@@ -42,6 +43,13 @@ def flatten(batches: Sequence[PolynomialBatch]) -> FlatRows:
         exponent.append(np.tile(batch.exponents[term, slot], len(batch)))
     join = np.concatenate
     return FlatRows(_starts(terms), join(least), join(most), _starts(factors), join(variable), join(exponent))
+
+
+def monomial_rows(powers: Ints) -> FlatRows:
+    """A row for each monomial in the leading variables."""
+    ones, (row, variable) = np.ones(len(powers)), np.nonzero(powers)
+    factors = _starts([np.count_nonzero(powers, axis=1)])
+    return FlatRows(np.arange(len(powers) + 1), ones, ones, factors, variable.copy(), powers[row, variable])
 
 
 def _gather(starts: Ints, chosen: Ints) -> tuple[Ints, Ints]:
@@ -114,16 +122,16 @@ def linearise(
             column = rows.variable[start] if start < stop and rows.variable[start] < width else -1
             start += column >= 0
             for f in range(start - 1, stop):  # first the term itself, then its derivative by each factor
-                value = bow = 0.5 * rows.least[k] + 0.5 * rows.most[k]
+                value = second = 0.5 * rows.least[k] + 0.5 * rows.most[k]
                 for g in range(start, stop):
                     for step in range(rows.exponent[g] - (g == f)):
                         value *= point[rows.variable[g]]
-                        bow *= point[rows.variable[g]] if step or g != f else 1.0
+                        second *= point[rows.variable[g]] if step or g != f else 1.0
                 if f >= start:
                     degree = rows.exponent[f]
                     sparse[position[column] if column >= 0 else 0, entry[f]] += value * degree
                     hessian_diagonal[entry[f]] += (
-                        bow * (point[column] if column >= 0 else 1.0) * 0.5 * degree * (degree - 1)
+                        second * (point[column] if column >= 0 else 1.0) * 0.5 * degree * (degree - 1)
                     )
                     continue
                 if column >= 0:
@@ -132,3 +140,29 @@ def linearise(
                 values[r] += value
                 sizes[r] += abs(value)
     return values, sizes
+
+
+@subroutine
+def _add(a: float, b: float, c: float, d: float) -> tuple[float, float]:
+    """[a, b] + [c, d]. An exact sum, which Knuth's error term shows, is not widened."""
+    lo, hi = a + c, b + d
+    exact_lo = (a - (lo - (lo - a))) + (c - (lo - a)) >= 0
+    exact_hi = (b - (hi - (hi - b))) + (d - (hi - b)) <= 0
+    return lo if exact_lo else below(lo), hi if exact_hi else above(hi)
+
+
+@kernel
+def enclose_rows(rows: FlatRows, count: int, lo: Floats, hi: Floats) -> tuple[Floats, Floats]:
+    """least <= row <= most on the box, for each of the first rows. Each operation is rounded outward."""
+    least, most = np.zeros(count), np.zeros(count)
+    for r in range(count):
+        for k in range(rows.terms[r], rows.terms[r + 1]):
+            a, b = rows.least[k], rows.most[k]
+            for f in range(rows.factors[k], rows.factors[k + 1]):
+                c, d = power(lo[rows.variable[f]], hi[rows.variable[f]], rows.exponent[f])
+                if a == b and abs(a) == 1:
+                    a, b = (c, d) if a > 0 else (-d, -c)
+                else:
+                    a, b = multiply(a, b, c, d)
+            least[r], most[r] = _add(least[r], most[r], a, b)
+    return least, most

@@ -1,4 +1,4 @@
-"""What is known, in one part of a search, about which groups are waived."""
+"""What is known, in one part of a search, about which groups are outliers."""
 
 from dataclasses import replace
 
@@ -11,7 +11,7 @@ from boundfit.program.program import Program
 UNFIXED, INLIER, OUTLIER = 0, 1, 2
 
 Fixings = NDArray[np.int8]
-"""One of OPEN, KEPT and WAIVED for each group, and a last entry, always KEPT, that index -1 reaches."""
+"""UNFIXED, INLIER or OUTLIER for each group, and a last entry, always INLIER, that index -1 reaches."""
 
 
 def no_fixings(program: Program) -> Fixings:
@@ -23,7 +23,7 @@ def no_fixings(program: Program) -> Fixings:
 
 
 def surely_holding(program: Program) -> Program:
-    """The program without anything that a waiver could lift."""
+    """The program without anything that an outlier could lift."""
     outliers = program.outliers
     if outliers is None or not outliers.budget:
         return program
@@ -34,12 +34,12 @@ def surely_holding(program: Program) -> Program:
 
 
 def spare_outliers(program: Program, fixings: Fixings) -> int:
-    """How many of the open groups may still be waived."""
+    """How many of the unfixed groups may still be outliers."""
     if program.outliers is None:
         return 0
     return min(program.outliers.budget - int((fixings == OUTLIER).sum()), int((fixings == UNFIXED).sum()))
 
 
 def settled(fixings: Fixings) -> Fixings:
-    """A copy with every open group kept."""
+    """A copy with every unfixed group an inlier."""
     return np.where(fixings == UNFIXED, np.int8(INLIER), fixings)

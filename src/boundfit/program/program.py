@@ -2,14 +2,44 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import Interval
+from boundfit.expr.functions import Function
 from boundfit.program.batch import PolynomialBatch
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """Auxiliary variables w = f(x): `variables[r]` is the function of row r of the arguments."""
+
+    function: Function
+    variables: Ints
+    arguments: tuple[PolynomialBatch, ...]
+    rank: int  # above that of each definition that it uses
+
+    @cached_property
+    def inputs(self) -> Ints:
+        """For each row, the variables that its arguments use."""
+        return np.hstack([argument.variables for argument in self.arguments])
+
+    def take(self, rows: Ints | slice) -> Definition:
+        arguments = tuple(argument.take(rows) for argument in self.arguments)
+        return replace(self, variables=self.variables[rows], arguments=arguments)
+
+    def renumber(self, new_index: Ints) -> Definition:
+        arguments = tuple(argument.renumber(new_index) for argument in self.arguments)
+        return replace(self, variables=new_index[self.variables], arguments=arguments)
+
+    def enclose(self, box: Interval) -> Interval:
+        """For each row, an interval that holds the function's values on `box` wherever it is defined."""
+        return self.function.enclose(*(argument.enclose(box) for argument in self.arguments))
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,9 +50,9 @@ class Constraint:
     range: Interval  # (rows,)
     label: str = ""
     groups: Ints | None = None
-    """For each row, the group whose waiver lifts it (see `Outliers`). None: the rows always hold."""
-    defines: int | None = None
-    """The slot of the auxiliary variable that these rows help to define, as a function of the others.
+    """For each row, the group that lifts it as an outlier (see `Outliers`). None: all always hold."""
+    defines: Definition | None = None
+    """Row r is part of the graph of this definition's row r, which thus goes wherever the row goes.
 
     Such rows restrict nothing else: the variable has exactly one value wherever the other constraints hold.
     """
@@ -33,12 +63,35 @@ class Constraint:
     The rest names no parameter that has a link, and only the coordinates of earlier links.
     """
 
+    def __post_init__(self) -> None:
+        if self.defines is not None:
+            own, slots = self.defines.variables, self.batch.variables
+            if len(own) != len(slots) or (len(own) and own[0] not in slots[0]):
+                raise ValueError("the rows were changed without their definition")
+
+    def take(self, rows: Ints | slice) -> Constraint:
+        groups, defines = None if self.groups is None else self.groups[rows], self.defines
+        batch, defines = self.batch.take(rows), defines and defines.take(rows)
+        return replace(self, batch=batch, range=self.range[rows], groups=groups, defines=defines)
+
+    def renumber(self, new_index: Ints) -> Constraint:
+        """After variable i has become `new_index[i]`. A definition ends if one of its inputs becomes -1."""
+        defines = self.defines and self.defines.renumber(new_index)
+        whole = defines is not None and (defines.inputs >= 0).all()
+        return replace(self, batch=self.batch.renumber(new_index), defines=defines if whole else None)
+
+    def substituted(self, change: Callable[[PolynomialBatch], PolynomialBatch]) -> Constraint:
+        """After a substitution, which must leave the variables that these rows define as they are."""
+        own = self.defines
+        defines = own and replace(own, arguments=tuple(map(change, own.arguments)))
+        return replace(self, batch=change(self.batch), defines=defines)
+
 
 @dataclass(frozen=True, eq=False)
 class Ball:
     """The 2-norm of `x[variables] - centre` is at most `radius`.
 
-    The variables are local, and none is in two balls. A waived variable drops out of the norm.
+    The variables are local, and none is in two balls. An outlier's variable drops out of the norm.
     """
 
     variables: Ints
@@ -48,9 +101,9 @@ class Ball:
 
 @dataclass(frozen=True, eq=False)
 class Outliers:
-    """Up to `budget` of the `count` groups may be waived.
+    """Up to `budget` of the `count` groups may be outliers.
 
-    Waiving a group lifts its rows, and frees its variables from the program's box and balls.
+    An outlier's rows are lifted, and its variables are freed from the program's box and balls.
     """
 
     budget: int
@@ -82,6 +135,20 @@ class Program:
     @property
     def shared(self) -> int:
         return len(self.names)
+
+    @cached_property
+    def definitions(self) -> tuple[Definition, ...]:
+        """Those of its rows, each after those that it uses."""
+        found = {
+            int(c.defines.variables[0]): c.defines for c in self.constraints if c.defines and len(c.batch)
+        }
+        return tuple(sorted(found.values(), key=lambda definition: definition.rank))
+
+    def graph(self, definition: Definition) -> list[Constraint]:
+        """The rows of one of its definitions."""
+        return [
+            c for c in self.constraints if c.defines and definition.variables[0] in c.defines.variables[:1]
+        ]
 
 
 @dataclass(frozen=True)

@@ -14,15 +14,7 @@ from boundfit.program.program import Ball, Constraint, Program
 
 def take_rows(program: Program, rows: Sequence[Ints]) -> Program:
     """The program with only these rows of each constraint."""
-    constraints = (
-        replace(
-            c,
-            batch=c.batch.take(kept),
-            range=c.range[kept],
-            groups=None if c.groups is None else c.groups[kept],
-        )
-        for c, kept in zip(program.constraints, rows, strict=True)
-    )
+    constraints = (c.take(kept) for c, kept in zip(program.constraints, rows, strict=True))
     return replace(program, constraints=tuple(constraints))
 
 
@@ -40,7 +32,7 @@ def rearranged(program: Program, names: tuple[str, ...], order: Ints) -> Program
     """
     index = np.full(program.size, -1)
     index[order] = np.arange(len(order))
-    constraints = tuple(replace(c, batch=c.batch.renumber(index)) for c in program.constraints)
+    constraints = tuple(c.renumber(index) for c in program.constraints)
     members = [index[ball.variables] for ball in program.balls]
     balls = tuple(
         Ball(new[new >= 0], ball.centre[new >= 0], ball.radius)

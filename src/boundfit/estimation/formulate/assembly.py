@@ -16,7 +16,7 @@ from boundfit.estimation.formulate.substitution import Substitution, centre, coo
 from boundfit.expr.expansion import enclose_polynomial
 from boundfit.expr.polynomial import Polynomial, Symbol
 from boundfit.program.batch import PolynomialBatch
-from boundfit.program.program import Ball, Constraint, Outliers, Program
+from boundfit.program.program import Ball, Constraint, Definition, Outliers, Program
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +45,13 @@ def assemble(
     needs = scope.needs([*conditions, *objective])
     unknowns = {name: times for name, times in needs.items() if name not in scope.lifting.known}
     definitions = [
-        Condition(polynomial, bounds, unknowns[name], str(definition.span), defines=name)
+        Condition(polynomial, bounds, unknowns[name], str(definition.span), defines=definition)
         for name, definition in scope.lifting.definitions.items()
         if name in unknowns
         for polynomial, bounds in definition.rows()
     ]
-    own = [name for name in names if all(name != condition.defines for condition in conditions)]
+    defined = {condition.defines.name for condition in conditions if condition.defines}
+    own = [name for name in names if name not in defined]
     change = centring(scope, own, conditions, [*objective, *definitions]) if centred else None
     binder = _Binder(scope, names, unknowns, change)
     bound = {each: binder.rewritten(each) for each in (*conditions, *objective, *definitions)}
@@ -90,6 +91,7 @@ class _Binder:
         self.shared = {name: index for index, name in enumerate(dict.fromkeys([*names, *further]))}
         self.size = len(self.shared) + sum(map(len, self.times.values()))
         self.local = self._number()
+        self._definitions: dict[str, Definition] = {}
 
     def rewritten(self, condition: Condition) -> Condition:
         return self.change.apply(condition, {*self.scope.lifting.known, *map(centre, self.change.centres)})
@@ -210,5 +212,15 @@ class _Binder:
                 condition.label,
                 None if groups is None else groups[failing],
             )
-        slot = None if condition.defines is None else self._slots(condition).index(Symbol(condition.defines))
-        return Constraint(batch, bounds, condition.label, groups, slot)
+        return Constraint(batch, bounds, condition.label, groups, self._definition(condition))
+
+    def _definition(self, row: Condition) -> Definition | None:
+        """The definition of whose graph this is a row. Its arguments are rewritten and bound as rows are."""
+        if (auxiliary := row.defines) is None:
+            return None
+        if (name := auxiliary.name) not in self._definitions:
+            parts = (self.rewritten(replace(row, polynomial=each)) for each in auxiliary.arguments)
+            own = np.array([self.shared[name]]) if row.times is None else self.local[name][row.times]
+            arguments = tuple(map(self.batch, parts))
+            self._definitions[name] = Definition(auxiliary.function, own, arguments, auxiliary.rank)
+        return self._definitions[name]

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from boundfit.arith.arrays import Ints
+from boundfit.arith.interval import NOT_NEGATIVE, NOT_POSITIVE, ZERO
 from boundfit.estimation.formulate.scope import Condition, Scope, at
 from boundfit.estimation.spec.stability import stability_rows
 from boundfit.expr.expansion import enclose_polynomial
-from boundfit.expr.lifting import NOT_NEGATIVE, NOT_POSITIVE, ZERO
 from boundfit.expr.polynomial import Polynomial
 from boundfit.expr.syntax import Name, Node, Relation, Span, Stable, difference, replace_names
 

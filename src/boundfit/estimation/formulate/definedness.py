@@ -14,7 +14,8 @@ from dataclasses import replace
 import numpy as np
 
 from boundfit.arith.interval import Interval
-from boundfit.estimation.formulate.scope import Condition, Scope, at
+from boundfit.estimation.formulate.scope import Condition, Scope, at, implied_range
+from boundfit.expr.functions import VALUE
 from boundfit.expr.lifting import Lifting
 from boundfit.expr.polynomial import Polynomial, Symbol, format_polynomial
 
@@ -25,7 +26,7 @@ def at_least(scope: Scope, condition: Condition) -> Condition:
     """A lower bound on one quantity, with a compound argument multiplied out and its text as the label."""
     (symbol,) = condition.polynomial.symbols
     definition, polynomial = scope.lifting.definitions.get(symbol.name), condition.polynomial
-    if definition is not None and definition.function == "value":
+    if definition is not None and definition.function is VALUE:
         polynomial = polynomial.substitute({symbol: definition.arguments[0]})
     end, text = float(condition.range.lo.max()), _text(scope.lifting, Polynomial.variable(symbol))
     if condition.polynomial != Polynomial.variable(symbol):
@@ -37,14 +38,11 @@ def at_least(scope: Scope, condition: Condition) -> Condition:
 
 def follows(scope: Scope, wanted: Condition, conditions: Sequence[Condition]) -> bool:
     """Whether a lower bound is a multiple of one of these conditions, with a constant added."""
-    term = next(term for term in wanted.polynomial.terms if term)
     for condition in conditions:
-        stated = condition.polynomial
-        if condition.groups is not None or condition.range.shape or term not in stated.terms:
+        if condition.groups is not None or condition.range.shape:
             continue
-        ratio = wanted.polynomial.terms[term] / stated.terms[term]
-        rest = wanted.polynomial - stated * ratio
-        if rest.symbols or (condition.range * ratio + rest.constant_term).lo < wanted.range.lo.max():
+        bounds = implied_range(wanted.polynomial, condition.polynomial, condition.range)
+        if bounds is None or bounds.lo < wanted.range.lo.max():
             continue
         if wanted.times is None or condition.times is None or np.isin(wanted.times, condition.times).all():
             return True
@@ -89,7 +87,7 @@ def _text(lifting: Lifting, polynomial: Polynomial) -> str:
     symbols = polynomial.symbols
     if len(symbols) == 1 and polynomial == Polynomial.variable(symbols[0]):
         definition = lifting.definitions.get(symbols[0].name)
-        if definition is not None and definition.function == "value":
+        if definition is not None and definition.function is VALUE:
             return _text(lifting, lifting.shift(definition.arguments[0], symbols[0].lag))
     return format_polynomial(polynomial.substitute(dict(_words(lifting, symbols))))
 
@@ -103,8 +101,4 @@ def _words(lifting: Lifting, symbols: Sequence[Symbol]) -> Iterator[tuple[Symbol
             yield symbol, value + Polynomial.variable(f"noise({true})") if recorded else value
             continue
         parts = [_text(lifting, lifting.shift(each, symbol.lag)) for each in definition.arguments]
-        if definition.function == "/":
-            text = f"(({parts[0]})/({parts[1]}))"
-        else:
-            text = f"{'' if definition.function == 'value' else definition.function}({', '.join(parts)})"
-        yield symbol, Polynomial.variable(text)
+        yield symbol, Polynomial.variable(definition.function.text(*parts))

@@ -1,6 +1,6 @@
-"""Keeps quotients and square roots defined.
+"""Keeps the arguments of functions in their domains.
 
-A square root confines the points to where its argument is not negative. A denominator must be proved never
+A root confines the points to where its argument is not negative. A denominator must be proved never
 to be zero: by its box, by a constraint on that same expression, or by bounding it over the other conditions.
 """
 
@@ -14,24 +14,25 @@ from dataclasses import replace
 import numpy as np
 
 from boundfit.arith.arrays import Bools, Ints
-from boundfit.arith.interval import Interval
+from boundfit.arith.interval import NOT_NEGATIVE, Interval
 from boundfit.errors import DenominatorError, InputError
 from boundfit.estimation.formulate.assembly import assemble
-from boundfit.estimation.formulate.scope import Condition, Scope, at
-from boundfit.expr.lifting import NOT_NEGATIVE, Definition
+from boundfit.estimation.formulate.scope import Condition, Scope, at, implied_range
+from boundfit.expr.functions import VALUE, Defined
+from boundfit.expr.lifting import Auxiliary
 from boundfit.expr.polynomial import Polynomial, Symbol
 from boundfit.search.control import Control
 from boundfit.search.outcomes import Status
 
 PROOF_SECONDS = 30.0
-"""The longest search for a proof that a denominator is never zero."""
+"""The longest search for a proof that a denominator is never zero. With less, more models are refused."""
 
 
 def _arguments(
-    scope: Scope, conditions: Sequence[Condition], function: str
-) -> Iterator[tuple[Definition, Ints | None, Interval]]:
-    """Each use of a function, with its times and the bounds on its last argument then."""
-    definitions = [each for each in scope.lifting.definitions.values() if each.function == function]
+    scope: Scope, conditions: Sequence[Condition], defined: Defined
+) -> Iterator[tuple[Auxiliary, Ints | None, Interval]]:
+    """Each use of a function with this domain, with its times and the bounds on its last argument then."""
+    definitions = [each for each in scope.lifting.definitions.values() if each.function.defined is defined]
     if not definitions:
         return
     needs, bounds = scope.needs(conditions), scope.enclosures()
@@ -48,16 +49,16 @@ def _where(scope: Scope, times: Ints | None, wrong: Bools) -> str:
 
 
 def root_conditions(scope: Scope, conditions: Sequence[Condition]) -> list[Condition]:
-    """Conditions that keep the arguments of square roots from being negative, where they could be."""
+    """Conditions that keep the arguments of roots from being negative, where they could be."""
     found = []
-    for definition, times, argument in _arguments(scope, conditions, "sqrt"):
+    for definition, times, argument in _arguments(scope, conditions, Defined.NOT_NEGATIVE):
         if definition.name in scope.lifting.known:
             if (wrong := argument.hi < 0).any():
                 raise definition.span.error(
                     f"the argument of this root is negative{_where(scope, times, wrong)}"
                 )
         elif (argument.lo < 0).any():
-            found.append(Condition(definition.arguments[0], NOT_NEGATIVE, times, str(definition.span)))
+            found.append(Condition(definition.arguments[-1], NOT_NEGATIVE, times, str(definition.span)))
     return found
 
 
@@ -73,32 +74,32 @@ def prove_denominators(
 
     Only bounds on shared quantities are drawn from the model.
     """
-    doubts = _doubts(scope, users)
-    for definition, *_ in doubts:
+    unproved = _unproved(scope, users)
+    for definition, *_ in unproved:
         _learn_from_constraints(scope, definition.arguments[-1].symbols[0].name, constraints)
     before, quotients = math.inf, False
-    while doubts and (doubts := _doubts(scope, users)):
-        definition, times, argument = doubts[0]
-        if definition.name in scope.lifting.known or (len(doubts) >= before and quotients):
+    while unproved and (unproved := _unproved(scope, users)):
+        definition, times, argument = unproved[0]
+        if definition.name in scope.lifting.known or (len(unproved) >= before and quotients):
             raise _refusal(scope, definition, _where(scope, times, argument.contains(0.0)))
-        before, quotients = len(doubts), len(doubts) >= before
+        before, quotients = len(unproved), len(unproved) >= before
         conditions = [*model, *constraints]
-        if not _learn_from_ranges(scope, [doubt[0] for doubt in doubts], conditions, control, quotients):
+        if not _learn_from_ranges(scope, [use[0] for use in unproved], conditions, control, quotients):
             return  # no point is feasible, so none divides by zero
 
 
-def doubtful_quotients(scope: Scope, users: Sequence[Condition]) -> list[Definition]:
+def doubtful_quotients(scope: Scope, users: Sequence[Condition]) -> list[Auxiliary]:
     """The quotients whose denominators are not known to stay away from zero."""
-    return [definition for definition, *_ in _doubts(scope, users)]
+    return [definition for definition, *_ in _unproved(scope, users)]
 
 
-def _doubts(scope: Scope, users: Sequence[Condition]) -> list[tuple[Definition, Ints | None, Interval]]:
+def _unproved(scope: Scope, users: Sequence[Condition]) -> list[tuple[Auxiliary, Ints | None, Interval]]:
     """The quotients whose denominators may be zero. Those of data alone, which no proof helps, come first."""
-    doubts = [use for use in _arguments(scope, users, "/") if use[2].contains(0.0).any()]
-    return sorted(doubts, key=lambda use: use[0].name not in scope.lifting.known)
+    unproved = [use for use in _arguments(scope, users, Defined.NOT_ZERO) if use[2].contains(0.0).any()]
+    return sorted(unproved, key=lambda use: use[0].name not in scope.lifting.known)
 
 
-def _refusal(scope: Scope, definition: Definition, where: str) -> InputError:
+def _refusal(scope: Scope, definition: Auxiliary, where: str) -> InputError:
     if not scope.unknowns(definition.arguments[-1]):
         return definition.span.error(f"this denominator is zero{where}")
     error = definition.span.error(
@@ -112,19 +113,13 @@ def _learn_from_constraints(scope: Scope, name: str, constraints: Sequence[Condi
     """Use each constraint whose polynomial is a multiple of the quantity, plus a constant."""
     lifting = scope.lifting
     definition = lifting.definitions.get(name)
-    compound = definition is not None and definition.function == "value"
+    compound = definition is not None and definition.function is VALUE
     value = definition.arguments[0] if definition is not None and compound else Polynomial.variable(name)
-    term = next(term for term in value.terms if term)
     for condition in constraints:
         lag = lifting.least_lag(condition.polynomial.symbols)
-        stated = lifting.shift(condition.polynomial, -lag)
-        if condition.groups is not None or term not in stated.terms:
+        bounds = implied_range(value, lifting.shift(condition.polynomial, -lag), condition.range)
+        if bounds is None or condition.groups is not None:
             continue
-        ratio = value.terms[term] / stated.terms[term]
-        rest = value - stated * ratio
-        if rest.symbols:
-            continue
-        bounds = condition.range * ratio + rest.constant_term
         if condition.times is not None and name in lifting.signals:
             lo, hi = np.full(scope.length, -np.inf), np.full(scope.length, np.inf)
             lo[condition.times - lag], hi[condition.times - lag] = bounds.lo, bounds.hi
@@ -134,31 +129,33 @@ def _learn_from_constraints(scope: Scope, name: str, constraints: Sequence[Condi
 
 def _learn_from_ranges(
     scope: Scope,
-    doubts: Sequence[Definition],
+    unproved: Sequence[Auxiliary],
     conditions: Sequence[Condition],
     control: Control,
     quotients: bool,
 ) -> bool:
     """Bound the shared quantities in the denominators. False if the set is empty.
 
-    The conditions that hold a doubtful quotient are used only with `quotients`, since that takes longer.
+    The conditions that hold such a quotient are used only with `quotients`, since that takes longer.
     """
     from boundfit.search.ranges import ranges
 
-    lifting, doubtful = scope.lifting, {definition.name for definition in doubts}
+    lifting, names_left = scope.lifting, {definition.name for definition in unproved}
 
     def safe(polynomial: Polynomial) -> bool:
-        return doubtful.isdisjoint(lifting.reach([polynomial]))
+        return names_left.isdisjoint(lifting.dependencies([polynomial]))
 
-    reached = (
-        lifting.reach(definition.arguments[-1] for definition in doubts) - lifting.signals - lifting.known
+    needed = (
+        lifting.dependencies(definition.arguments[-1] for definition in unproved)
+        - lifting.signals
+        - lifting.known
     )
-    targets = [Polynomial.variable(Symbol(name)) for name in sorted(reached)]
+    targets = [Polynomial.variable(Symbol(name)) for name in sorted(needed)]
     kept = [condition for condition in conditions if quotients or safe(condition.polynomial)]
     wanted = [Condition(target) for target in targets if safe(target)]
     if not kept or not wanted or (quotients and all(safe(each.polynomial) for each in kept)):
         return True
-    used = lifting.reach(condition.polynomial for condition in kept)
+    used = lifting.dependencies(condition.polynomial for condition in kept)
     own, roots = [name for name in scope.shared if name in used], root_conditions(scope, kept)
     program = assemble(scope, own, [*kept, *roots], wanted, centred=True).program
     names = [condition.polynomial.symbols[0].name for condition in wanted]

@@ -97,7 +97,7 @@ def fit_problem(
     """The robust projection estimate: the least worst-case norm of the regression error."""
     translation = Translation(statement, anywhere=within == "anywhere")
     scope, errors = translation.scope, translation.regression_errors()
-    used = scope.lifting.reach(error.polynomial for error in errors)
+    used = scope.lifting.dependencies(error.polynomial for error in errors)
     if statement.outliers and (noisy := [name for name in statement.noise if name in used]):
         raise InputError(
             f"with outliers, '{noisy[0]}' on the right side of the model may take any value, so every "
@@ -209,7 +209,7 @@ def _behind(names: Sequence[str], box: Interval, program: Program) -> Program:
     return Program(
         (*names, *(f"{name}'" for name in program.names)),
         Interval.concatenate([box, program.box]),
-        tuple(replace(each, batch=each.batch.renumber(moved)) for each in program.constraints),
+        tuple(each.renumber(moved) for each in program.constraints),
         tuple(replace(ball, variables=ball.variables + count) for ball in program.balls),
         outliers,
         program.unmeasured + count,

@@ -11,7 +11,7 @@ import numpy as np
 from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.arith.interval import Interval
 from boundfit.estimation.spec.record import Record
-from boundfit.expr.lifting import Lifting
+from boundfit.expr.lifting import Auxiliary, Lifting
 from boundfit.expr.polynomial import Polynomial, Symbol
 
 EVERYTHING = Interval.between(-math.inf, math.inf)
@@ -38,7 +38,7 @@ class Condition:
     times: Ints | None = None
     label: str = ""
     groups: Ints | None = None  # for each row, the time whose outlier lifts it
-    defines: str | None = None  # the auxiliary quantity that it helps to define
+    defines: Auxiliary | None = None  # the auxiliary quantity that it helps to define
 
     @property
     def rows(self) -> int:
@@ -83,7 +83,7 @@ class Scope:
 
     def unknowns(self, polynomial: Polynomial) -> set[str]:
         """The declared quantities, data aside, that a polynomial depends on."""
-        return self.lifting.reach([polynomial]) - self.lifting.known - self.lifting.definitions.keys()
+        return self.lifting.dependencies([polynomial]) - self.lifting.known - self.lifting.definitions.keys()
 
     def enclosures(self) -> dict[str, Interval]:
         """Bounds on every quantity, outliers allowed for: one for all times, or one each."""
@@ -91,7 +91,7 @@ class Scope:
         for name, signal in self.signals.items():
             found[name] = EVERYTHING if signal.excludable and self.outliers else signal.box
         for name in self.learned.keys() & found.keys():
-            found[name] = _narrowed(found[name], self.learned[name])
+            found[name] = _contracted(found[name], self.learned[name])
 
         def lookup(symbol: Symbol) -> Interval:
             bounds = found[symbol.name]
@@ -100,7 +100,7 @@ class Scope:
         for name, definition in self.lifting.definitions.items():
             found[name] = definition.enclose(lookup)
             if name in self.learned:
-                found[name] = _narrowed(found[name], self.learned[name])
+                found[name] = _contracted(found[name], self.learned[name])
         return found
 
     def needs(self, conditions: Iterable[Condition]) -> dict[str, Ints | None]:
@@ -124,8 +124,8 @@ class Scope:
         for name, definition in reversed(self.lifting.definitions.items()):
             if name in masks:
                 mark(definition.symbols, marked(name))
-        order = (*self.shared, *self.signals, *self.lifting.definitions)
-        return {name: marked(name) for name in order if name in masks}
+        names = (*self.shared, *self.signals, *self.lifting.definitions)
+        return {name: marked(name) for name in names if name in masks}
 
 
 def at(bounds: Interval, times: Ints | None, lag: int = 0) -> Interval:
@@ -135,7 +135,17 @@ def at(bounds: Interval, times: Ints | None, lag: int = 0) -> Interval:
     return Interval.of(bounds.lo[times - lag]) if bounds.lo is bounds.hi else bounds[times - lag]
 
 
-def _narrowed(bounds: Interval, learned: Interval) -> Interval:
+def implied_range(wanted: Polynomial, stated: Polynomial, bounds: Interval) -> Interval | None:
+    """If `wanted` is a multiple of `stated` plus a constant: its range where `stated` is within `bounds`."""
+    term = next(term for term in wanted.terms if term)
+    if term not in stated.terms:
+        return None
+    ratio = wanted.terms[term] / stated.terms[term]
+    rest = wanted - stated * ratio
+    return None if rest.symbols else bounds * ratio + rest.constant_term
+
+
+def _contracted(bounds: Interval, learned: Interval) -> Interval:
     """The common part. Where there is none no point is feasible, and any bounds hold."""
     common = bounds.intersect(learned)
     apart = common.lo > common.hi

@@ -9,13 +9,12 @@ from functools import partial
 import numpy as np
 
 from boundfit.arith.arrays import Ints
-from boundfit.arith.interval import Interval
+from boundfit.arith.interval import NOT_NEGATIVE, ZERO, Interval
 from boundfit.estimation.formulate.conditions import conditions_of
 from boundfit.estimation.formulate.scope import EVERYTHING, Condition, Scope, Signal, at
 from boundfit.estimation.spec.noise import Bound, Energy, Quantiser, Relative, is_sharp, is_zero
 from boundfit.estimation.spec.statement import Statement
 from boundfit.expr.expansion import enclose_polynomial
-from boundfit.expr.lifting import NOT_NEGATIVE, ZERO
 from boundfit.expr.polynomial import Polynomial, Symbol
 from boundfit.expr.syntax import (
     Name,

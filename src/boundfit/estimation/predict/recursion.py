@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from graphlib import CycleError, TopologicalSorter
 
 from boundfit.errors import InputError
 from boundfit.estimation.formulate.translation import error_name
 from boundfit.estimation.spec.noise import PerSample, is_zero
 from boundfit.estimation.spec.statement import Statement
-from boundfit.expr.lifting import Definition, Lifting
+from boundfit.expr.functions import RECIPROCAL, VALUE, Function
+from boundfit.expr.lifting import Auxiliary, Lifting
 from boundfit.expr.polynomial import Monomial, Polynomial, Symbol
 from boundfit.expr.syntax import Name, Relation, difference, names_in
 
@@ -20,7 +20,7 @@ from boundfit.expr.syntax import Name, Relation, difference, names_in
 class Assignment:
     """A signal's value at time t is `function` of `argument`."""
 
-    function: str  # "value"; or "abs", "sqrt" or "inverse", whose argument is one signal
+    function: Function  # VALUE, or one that has linear estimators
     argument: Polynomial
 
 
@@ -42,7 +42,7 @@ class Recursion:
         """Every signal that a step uses, with its lag."""
         return sorted({symbol for step in self.steps.values() for symbol in self.signals(step)})
 
-    def reach(self, name: str) -> set[str]:
+    def dependencies(self, name: str) -> set[str]:
         """The signals that `name` depends on, at any lag."""
         found: set[str] = set()
         waiting = [name]
@@ -55,7 +55,7 @@ class Recursion:
     @property
     def states(self) -> list[str]:
         """The signals that depend on their own past."""
-        return [name for name in self.steps if name in self.reach(name)]
+        return [name for name in self.steps if name in self.dependencies(name)]
 
     def split(self, term: Monomial) -> tuple[Monomial, Monomial]:
         """A term's shared factors, and its signals."""
@@ -79,13 +79,12 @@ class Recursion:
                 return Polynomial.variable(symbol)
             step, label = self.steps[name], f"{name}@{lag}"
             parts = {each: value(Symbol(each.name, each.lag + lag)) for each in self.signals(step)}
-            if step.function == "value":
+            if step.function is VALUE:
                 return step.argument.substitute(parts)
-            steps[f"{label}:of"] = Assignment("value", step.argument.substitute(parts))
-            steps[label] = Assignment(step.function, Polynomial.variable(f"{label}:of"))
+            steps[label] = Assignment(step.function, step.argument.substitute(parts))
             return Polynomial.variable(label)
 
-        last = Assignment("value", value(Symbol(self.output)))
+        last = Assignment(VALUE, value(Symbol(self.output)))
         return Recursion({**steps, f"{self.output}@0": last}, f"{self.output}@0", self.shared)
 
     def bridging(self, given: Sequence[str], missing: Sequence[str]) -> Recursion:
@@ -93,7 +92,7 @@ class Recursion:
         steps = dict[str, Assignment]()
         for name in (self.output, *missing):
             steps.update(replace(self, output=name).one_step(given).steps)
-        steps |= {name: Assignment("value", Polynomial.variable(f"{name}@0")) for name in missing}
+        steps |= {name: Assignment(VALUE, Polynomial.variable(f"{name}@0")) for name in missing}
         return _ordered(Recursion(steps, f"{self.output}@0", self.shared, frozenset(missing)))
 
 
@@ -143,39 +142,32 @@ def _solve(
         if not factor.terms or factor * Polynomial.variable(name) + rest != polynomial:
             continue
         if factor.symbols:
-            steps.update(_applied("inverse", f"{name}:inverse", factor))
-            steps[name] = Assignment("value", -rest * Polynomial.variable(f"{name}:inverse"))
+            steps[f"{name}:inverse"] = Assignment(RECIPROCAL, factor)
+            steps[name] = Assignment(VALUE, -rest * Polynomial.variable(f"{name}:inverse"))
         else:
-            steps[name] = Assignment("value", rest * (-1 / factor.constant_term))
+            steps[name] = Assignment(VALUE, rest * (-1 / factor.constant_term))
         return name
     raise equation.span.error(
         "to predict, each equation must give a signal of its own, as in y[t] = ..., and be linear in it"
     )
 
 
-def _applied(function: str, name: str, argument: Polynomial) -> Iterator[tuple[str, Assignment]]:
-    yield f"{name}:of", Assignment("value", argument)
-    yield name, Assignment(function, Polynomial.variable(f"{name}:of"))
+def _function_steps(auxiliary: Auxiliary) -> dict[str, Assignment]:
+    """Its own step, after one for each function in its formula."""
+    name, function, steps = auxiliary.name, auxiliary.function, dict[str, Assignment]()
+    if function.formula is None:
+        return {name: Assignment(function, *auxiliary.arguments)}
 
+    def apply(part: Function, argument: Polynomial) -> Polynomial:
+        steps[label := f"{name}:{len(steps)}"] = Assignment(part, argument)
+        return Polynomial.variable(label)
 
-def _function_steps(definition: Definition) -> Iterator[tuple[str, Assignment]]:
-    name, function = definition.name, definition.function
-    first, last, part = definition.arguments[0], definition.arguments[-1], f"{definition.name}:part"
-    if function == "value":
-        yield name, Assignment("value", first)
-    elif function == "/":
-        yield from _applied("inverse", part, last)
-        yield name, Assignment("value", first * Polynomial.variable(part))
-    elif function in ("min", "max"):
-        yield from _applied("abs", part, first - last)
-        distance = Polynomial.variable(part) * (1 if function == "max" else -1)
-        yield name, Assignment("value", (first + last + distance) * Fraction(1, 2))
-    else:
-        yield from _applied(function, name, first)
+    steps[name] = Assignment(VALUE, function.expand(apply, *auxiliary.arguments))
+    return steps
 
 
 def _ordered(recursion: Recursion) -> Recursion:
-    needed = recursion.reach(recursion.output) | {recursion.output}
+    needed = recursion.dependencies(recursion.output) | {recursion.output}
     steps = {name: step for name, step in recursion.steps.items() if name in needed}
     uses = {
         name: [symbol.name for symbol in recursion.signals(step) if not symbol.lag and symbol.name in steps]

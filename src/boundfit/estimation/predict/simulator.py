@@ -1,80 +1,67 @@
 """Runs a recursion in affine arithmetic, for many boxes of parameters at once.
 
-A value is `centre + weights @ units`, give or take `loose`, where each unit lies in [-1, 1] (de Figueiredo
-and Stolfi, "Affine arithmetic: concepts and applications", 2004). The first units are the coordinates of the
-parameters. Each noise sample has a unit, and so has each step's remainder, which holds the terms of second
-and higher order and all rounding. A remainder thus dies away as a disturbance does, where
-intervals would grow.
+Each value is an affine form of `arith.affine`, which charges all rounding. The first symbols are the
+coordinates of the parameters. Each noise sample has a symbol, and so has each step's error, which holds the
+terms of second and higher order. An error thus dies away as a disturbance does, where intervals would grow
+(de Figueiredo and Stolfi, "Affine arithmetic: concepts and applications", 2004).
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from boundfit.arith.affine import CENTRE, ERROR, LINEAR, SLOPES, Rows, function_form, measure, polynomial_form
 from boundfit.arith.arrays import Bools, Floats, Ints
-from boundfit.arith.interval import EPSILON, Interval
+from boundfit.arith.compiled import address_of, kernel, subroutine
+from boundfit.arith.interval import EPSILON, Interval, up
+from boundfit.arith.rounding import TINY
 from boundfit.estimation.predict.recursion import Assignment, Recursion
-from boundfit.estimation.predict.sources import Sources, apply
-from boundfit.expr.polynomial import Monomial, Symbol
+from boundfit.estimation.predict.sources import Sources
+from boundfit.expr.functions import Defined
+from boundfit.program.batch import PolynomialBatch
+from boundfit.program.flat import flatten
 from boundfit.search.control import Control
 
-_PERIOD = 24  # times between two removals of the units that have died away
-_NEGLIGIBLE = 1e-6  # of a value's radius
-_MOST_UNITS = 1500
-_TINY = 1e-290  # covers underflow
+_PERIOD = 24  # times between two removals of symbols: fewer keep the forms shorter, at the cost of a pass
+_NEGLIGIBLE = 1e-6  # a symbol with less of every value's radius is removed: less is tighter, and slower
+_MOST_SYMBOLS = 1500  # that a removal leaves: bounds the cost of a step where errors do not die away
+_CHUNK = 96  # times between two looks at the clock
+_SKIP, _EXACT, _NOISY, _COMPUTE = range(4)  # what is done for a signal at a time
+_NOISE = LINEAR  # the column of an output that holds the part of its radius that is noise
 
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """At each time and for each box, the output is within `noise + error` of `centre + slopes @ units`."""
+    """At each time and for each box, the output is within `noise + error` of `centre + slopes @ symbols`."""
 
     centre: Floats  # (times, boxes)
     slopes: Floats  # (times, boxes, coordinates)
     noise: Floats  # the noise can move the affine part this far
     error: Floats
-    scores: Floats  # (boxes, coordinates): each one's share in the remainders
+    scores: Floats  # (boxes, coordinates): each one's share in the errors
 
 
-class _Terms:
-    """A polynomial as rows of slots to multiply. The slots are the monomials, 1, and then the signals."""
+class _Tape(NamedTuple):
+    """A recursion in arrays. A box's table holds the monomials, and then each signal's recent values."""
 
-    def __init__(self, recursion: Recursion, step: Assignment, monomials: Sequence[Monomial]) -> None:
-        self.function, self.symbols = step.function, recursion.signals(step)
-        one, rows = len(monomials), []
-        for shared, signals in map(recursion.split, step.argument.terms):
-            slots = [one + 1 + self.symbols.index(symbol) for symbol, power in signals for _ in range(power)]
-            rows.append([monomials.index(shared) if shared else one, *slots])
-        degree = max([2, *map(len, rows)])
-        padded = [row + [one] * (degree - len(row)) for row in rows]
-        self.factors: Ints = np.array(padded, dtype=np.int64).reshape(-1, degree).T
-        self.values = np.array([float(value) for value in step.argument.terms.values()])
-        self.others: Ints = np.hstack([np.delete(self.factors, k, axis=0) for k in range(degree)])
-        self.scatter = np.zeros((one + 1 + len(self.symbols), self.factors.size))
-        self.scatter[self.factors.ravel(), np.arange(self.factors.size)] = np.tile(self.values, degree)
-        self.rounding = 2 * EPSILON * (self.factors.size + len(self.scatter) + degree + 8)
-
-    def expand(self, centre: Floats, radius: Floats) -> tuple[Floats, Floats, Floats]:
-        """The value and the gradient at the centre, and a bound on all that they leave out."""
-        middles, reaches = centre[self.factors], radius[self.factors]
-        sizes = np.abs(middles)
-        size, first, higher = sizes[0], reaches[0], np.zeros(())
-        for more, reach in zip(sizes[1:], reaches[1:], strict=True):
-            size, first, higher = (
-                size * more,
-                first * more + size * reach,
-                higher * (more + reach) + first * reach,
-            )
-        remainder = np.abs(self.values) @ (higher + self.rounding * (size + first + higher) + _TINY)
-        return self.values @ middles.prod(axis=0), self.scatter @ centre[self.others].prod(axis=0), remainder
-
-    def pressure(self, centre: Floats, radius: Floats) -> Floats:
-        """How fast the remainder grows with each slot's radius."""
-        size = np.abs(centre)
-        growth = (size + radius)[self.others].prod(axis=0) - size[self.others].prod(axis=0)
-        return np.asarray(np.abs(self.scatter) @ growth)
+    rows: Rows  # each signal's argument, in slots: the monomials, and then the signals at their lags
+    signal: Ints  # of each slot after the monomials
+    lag: Ints
+    starts: Ints  # signal s at time t is form `starts[s] + t % depths[s]`
+    depths: Ints
+    estimators: Ints  # the address of those of each signal's function, or 0
+    least: Floats  # the lower end of that function's domain
+    times: Ints  # that are visited
+    actions: Ints  # (times, signals)
+    centres: Floats  # (times, signals), of the sources
+    radii: Floats
+    output: int
+    outputs: Ints  # for each time, its row in the trajectory, or -1
 
 
 class Simulator:
@@ -82,15 +69,15 @@ class Simulator:
 
     def __init__(self, recursion: Recursion, sources: Sources, skipped: Ints | None = None) -> None:
         """The output is given at all the `times` at which it can be, but for those `skipped`."""
-        self.output, self.sources, monomials = recursion.output, sources, recursion.monomials
-        self.steps = {name: _Terms(recursion, step, monomials) for name, step in recursion.steps.items()}
-        self.depths = dict.fromkeys(self.steps, 1)
+        self.output, self.sources, self._recursion = recursion.output, sources, recursion
+        self._uses = {name: recursion.signals(step) for name, step in recursion.steps.items()}
+        inputs = [name for name, _ in recursion.symbols if name not in self._uses]
+        self._depths = dict.fromkeys([*inputs, *self._uses], 1)
         for name, lag in recursion.symbols:
-            self.depths[name] = max(self.depths.get(name, 1), lag + 1)
-        self.inputs = [name for name in self.depths if name not in self.steps]
-        self.computed = self._schedule(recursion.fallbacks)
-        self.times: Ints = np.flatnonzero(self.computed[self.output] & (sources.rows >= 0))
-        self._visited: Sequence[int] = range(len(sources.record))
+            self._depths[name] = max(self._depths[name], lag + 1)
+        self._computed = self._schedule(recursion.fallbacks)
+        self.times: Ints = np.flatnonzero(self._computed[self.output] & (sources.rows >= 0))
+        self._visited: Ints = np.arange(len(sources.record))
         if skipped is not None:
             self.times = np.setdiff1d(self.times, skipped)
             self._visited = self._prune()
@@ -99,30 +86,71 @@ class Simulator:
         """For each step, the times at which all that it uses is known."""
         record, signals = self.sources.record, self.sources.signals
         known = {
-            n: signals[n].present.tolist() if n in signals else [False] * len(record) for n in self.depths
+            n: signals[n].present.tolist() if n in signals else [False] * len(record) for n in self._depths
         }
-        computed = {name: np.zeros(len(record), dtype=np.bool_) for name in self.steps}
+        computed = {name: np.zeros(len(record), dtype=np.bool_) for name in self._uses}
         for start, end in zip(record.starts, record.starts[1:], strict=False):
             for time in range(start, end):
-                for name, terms in self.steps.items():
+                for name, symbols in self._uses.items():
                     if name in self.sources.initial and self.sources.rows[time] < 0:
                         continue
                     if name in fallbacks and known[name][time]:
                         continue
-                    if all(time - lag >= start and known[used][time - lag] for used, lag in terms.symbols):
+                    if all(time - lag >= start and known[used][time - lag] for used, lag in symbols):
                         computed[name][time] = known[name][time] = True
         return computed
 
-    def _prune(self) -> list[int]:
+    def _prune(self) -> Ints:
         """Drop the steps that the output at `times` does not need. Returns the times that still matter."""
-        needed = {name: np.zeros(len(self.sources.record), dtype=np.bool_) for name in self.depths}
+        needed = {name: np.zeros(len(self.sources.record), dtype=np.bool_) for name in self._depths}
         needed[self.output][self.times] = True
         for time in reversed(range(len(self.sources.record))):
-            for name, terms in reversed(self.steps.items()):
-                self.computed[name][time] &= needed[name][time]
-                for used, lag in terms.symbols if self.computed[name][time] else ():
+            for name, symbols in reversed(self._uses.items()):
+                self._computed[name][time] &= needed[name][time]
+                for used, lag in symbols if self._computed[name][time] else ():
                     needed[used][time - lag] = True
-        return np.flatnonzero(np.any(list(needed.values()), axis=0)).tolist()
+        return np.flatnonzero(np.any(list(needed.values()), axis=0))
+
+    @cached_property
+    def _tape(self) -> _Tape:
+        recursion, names, times = self._recursion, list(self._depths), self._visited
+        monomials, symbols = recursion.monomials, recursion.symbols
+        slots = np.arange(len(monomials) + len(symbols))[None]
+
+        def argument(step: Assignment | None) -> PolynomialBatch:
+            terms = {}
+            for term, value in step.argument.terms.items() if step else ():
+                shared, powers = recursion.split(term)[0], dict(term)
+                key = (*(int(each == shared) for each in monomials), *(powers.get(s, 0) for s in symbols))
+                terms[key] = Interval.of(value)
+            return PolynomialBatch.of_terms(terms, slots)
+
+        actions, given = np.full((len(times), len(names)), _SKIP), np.zeros((2, len(times), len(names)))
+        estimators, least = np.zeros(len(names), dtype=np.int64), np.full(len(names), -np.inf)
+        for s, name in enumerate(names):
+            if (source := self.sources.signals.get(name)) is not None:
+                actions[:, s] = _EXACT if source.exact and name not in self._uses else _NOISY
+                given[:, :, s] = source.box.mid[times], source.box.rad[times]
+            if (step := recursion.steps.get(name)) is not None:
+                actions[self._computed[name][times], s] = _COMPUTE
+                estimators[s] = address_of(step.function.estimators) if step.function.estimators else 0
+                least[s] = 0.0 if step.function.defined is Defined.NOT_NEGATIVE else -np.inf
+        depths = np.array(list(self._depths.values()))
+        return _Tape(
+            rows=flatten([argument(recursion.steps.get(name)) for name in names])[:],
+            signal=np.array([names.index(name) for name, _ in symbols], dtype=np.int64),
+            lag=np.array([lag for _, lag in symbols], dtype=np.int64),
+            starts=len(monomials) + np.cumsum(depths) - depths,
+            depths=depths,
+            estimators=estimators,
+            least=least,
+            times=times,
+            actions=actions,
+            centres=given[0],
+            radii=given[1],
+            output=names.index(self.output),
+            outputs=np.where(np.isin(times, self.times), np.searchsorted(self.times, times), -1),
+        )
 
     def at_points(self, monomials: Floats, control: Control) -> Trajectory:
         """A run for each row of values of the monomials."""
@@ -130,151 +158,139 @@ class Simulator:
         return self.run(Interval.of(monomials), np.zeros((size, 0)), np.zeros((count, 0)), control)
 
     def run(self, monomials: Interval, axes: Floats, radii: Floats, control: Control) -> Trajectory:
-        """For box b, the monomials lie in `monomials[b] + axes @ (radii[b] * units)`.
+        """For box b, the monomials lie in `monomials[b] + axes @ (radii[b] * symbols)`.
 
         The times that a stopped run does not reach have an infinite error.
         """
-        state, shape = _State(self, monomials, axes, radii), (len(self.times), len(radii))
-        found = Trajectory(
-            np.zeros(shape),
-            np.zeros((*shape, radii.shape[1])),
-            np.zeros(shape),
-            np.full(shape, np.inf),
-            state.scores,
-        )
-        given = {
-            name: (each.box.mid, each.box.rad)
-            for name, each in self.sources.signals.items()
-            if name in self.depths
-        }
-        row = 0
-        for count, time in enumerate(self._visited):
-            if count % _PERIOD == 0:
-                if control.expired:
-                    break
-                state.forget()
-            for name in (*self.inputs, *self.steps):
-                if name in self.steps and self.computed[name][time]:
-                    state.compute(name, self.steps[name], time, scores=count % 8 == 0 or count < 32)
-                elif name in given:
-                    state.take(name, time, given[name][0][time], given[name][1][time])
-            if row < len(self.times) and self.times[row] == time:
-                found.centre[row], found.slopes[row], found.noise[row], found.error[row] = state.read(
-                    self.output, time
-                )
-                row += 1
-        return found
+        tape, (boxes, size), slopes = self._tape, radii.shape, axes * radii[:, None]
+        room = min(tape.actions.size, _MOST_SYMBOLS + _PERIOD * len(tape.depths))
+        tables = np.zeros((boxes, len(axes) + tape.depths.sum(), SLOPES + size + room))
+        first = tables[:, : len(axes), : SLOPES + size]
+        first[..., CENTRE], first[..., SLOPES:] = monomials.mid, slopes
+        first[..., LINEAR] = np.abs(slopes).sum(axis=2) * (1 + (size + 1) * EPSILON)
+        first[..., ERROR] = up(monomials.rad + EPSILON * first[..., LINEAR] + TINY)  # the slopes' rounding
+        widths, noisy = np.full(boxes, SLOPES + size), np.zeros((boxes, tables.shape[2]), dtype=np.bool_)
+        out, scores = np.zeros((len(self.times), boxes, SLOPES + size)), np.zeros((boxes, size))
+        out[..., ERROR] = np.inf
+        for start in range(0, len(tape.times), _CHUNK):
+            if control.expired:
+                break
+            _advance(tape, start, len(axes), tables, widths, noisy, out, scores)
+        return Trajectory(out[..., CENTRE], out[..., SLOPES:], out[..., _NOISE], out[..., ERROR], scores)
 
 
-class _State:
-    """The recent values of all signals, each in a row of its own. The monomials and 1 come first."""
-
-    def __init__(self, simulator: Simulator, monomials: Interval, axes: Floats, radii: Floats) -> None:
-        self.axes, self.radii, self.depths = axes, radii, simulator.depths
-        self.exact = {name for name in simulator.inputs if simulator.sources.signals[name].exact}
-        count, (boxes, self.size) = len(axes), radii.shape
-        names = sorted(self.depths, key=self.exact.__contains__)
-        starts = np.cumsum([count + 1, *(self.depths[name] for name in names)])
-        self.starts = dict(zip(names, map(int, starts), strict=False))
-        self.lead = list(range(count + 1))
-        self.centre, self.radius, self.loose = np.zeros((3, starts[-1], boxes))
-        reach = np.abs(axes) @ radii.T
-        self.centre[:count], self.centre[count] = monomials.mid.T, 1.0
-        self.loose[:count] = monomials.rad.T
-        self.radius[:count] = (reach + self.loose[:count]) * (1 + (self.size + 4) * EPSILON)
-        uncertain = sum(self.depths[name] for name in names if name not in self.exact)
-        self.weights = np.zeros((uncertain, boxes, self.size))
-        self.used, self.is_noise = self.size, np.zeros(self.size)
-        self.scores = np.zeros(radii.shape)
-
-    def _row(self, symbol: Symbol, time: int) -> int:
-        return self.starts[symbol.name] + (time - symbol.lag) % self.depths[symbol.name]
-
-    def _weights(self, row: int) -> Floats:
-        return self.weights[row - len(self.lead), :, : self.used]
-
-    def _store(
-        self, row: int, centre: Floats | float, weights: Floats | float, own: Floats | float, *, noise: bool
-    ) -> None:
-        """Set a value, with a new unit of weight `own`."""
-        self._weights(row)[:] = weights
-        self.is_noise[self.used] = noise
-        self.used += 1
-        stored = self._weights(row)
-        stored[:, -1] = own
-        self.centre[row], self.loose[row] = centre, 0.0
-        self.radius[row] = np.abs(stored).sum(axis=1) * (1 + (self.used + 2) * EPSILON)
-
-    def take(self, name: str, time: int, centre: float, radius: float) -> None:
-        row = self._row(Symbol(name), time)
-        if name in self.exact:
-            self.centre[row], self.radius[row], self.loose[row] = centre, radius, radius
-        else:
-            self._store(row, centre, 0.0, radius, noise=True)
-
-    def compute(self, name: str, terms: _Terms, time: int, *, scores: bool) -> None:
-        own = [self._row(symbol, time) for symbol in terms.symbols]
-        rows, count = self.lead + own, len(self.axes)
-        centre, radius = self.centre[rows], self.radius[rows]
-        if terms.function == "value":
-            value, gradient, remainder = terms.expand(centre, radius)
-        else:
-            gradient = np.zeros(centre.shape)
-            value, gradient[-1], remainder = _linearised(terms.function, centre[-1], radius[-1])
-        remainder += (np.abs(gradient) * self.loose[rows]).sum(axis=0) * (1 + terms.rounding) + _TINY
-        weights = np.zeros((len(self.radii), self.used))
-        weights[:, : self.size] = gradient[:count].T @ self.axes * self.radii
-        uncertain = [k for k, symbol in enumerate(terms.symbols, count + 1) if symbol.name not in self.exact]
-        for slot in uncertain:
-            weights += gradient[slot, :, None] * self._weights(rows[slot])
-        if self.size and scores:
-            pressure = terms.pressure(centre, radius)
-            pressure[-1] += (terms.function != "value") * remainder / (radius[-1] + _TINY)
-            shares = pressure[:count].T @ np.abs(self.axes) * self.radii
-            for slot in uncertain:
-                shares += pressure[slot, :, None] * np.abs(self._weights(rows[slot])[:, : self.size])
-            self.scores += np.nan_to_num(shares / shares.sum(axis=1, keepdims=True))
-        self._store(self._row(Symbol(name), time), value, weights, remainder * (1 + 4 * EPSILON), noise=False)
-
-    def read(self, name: str, time: int) -> tuple[Floats, Floats, Floats, Floats]:
-        row = self._row(Symbol(name), time)
-        weights, is_noise = self._weights(row), self.is_noise[self.size : self.used]
-        sizes = np.abs(weights[:, self.size :])
-        error = sizes @ (1 - is_noise) + (self.used + 4) * EPSILON * self.radius[row]
-        return self.centre[row], weights[:, : self.size], sizes @ is_noise, error
-
-    def forget(self) -> None:
-        """Move the units that no longer matter into `loose`, and make room for the next period."""
-        rows = slice(len(self.lead), len(self.lead) + len(self.weights))
-        sizes = np.abs(self.weights[:, :, : self.used])
-        shares = np.nan_to_num(sizes / self.radius[rows, :, None]).max(axis=(0, 1), initial=0.0)
-        kept = shares > max(_NEGLIGIBLE, np.sort(shares)[::-1][_MOST_UNITS:].max(initial=0.0))
-        kept[: self.size] = True
-        self.loose[rows] = (self.loose[rows] + sizes[:, :, ~kept].sum(axis=2)) * (
-            1 + (self.used + 2) * EPSILON
-        )
-        room = _PERIOD * len(self.depths)
-        self.weights = np.pad(self.weights[:, :, : self.used][:, :, kept], ((0, 0), (0, 0), (0, room)))
-        self.is_noise, self.used = np.pad(self.is_noise[: self.used][kept], (0, room)), int(kept.sum())
+@kernel
+def _advance(
+    tape: _Tape,
+    start: int,
+    count: int,
+    tables: Floats,
+    widths: Ints,
+    noisy: Bools,
+    out: Floats,
+    scores: Floats,
+) -> None:
+    """Take each box through a chunk of times. Its table has `count` monomials and `widths` columns in use."""
+    places, lead = np.arange(count + len(tape.lag)), out.shape[2]
+    gradient, shares = np.zeros(len(places)), np.zeros(tables.shape[2])
+    for box in range(len(tables)):
+        table, width = tables[box], widths[box]
+        for n in range(start, min(start + _CHUNK, len(tape.times))):
+            time, scored = tape.times[n], lead > SLOPES and (n % 8 == 0 or n < 32)
+            if n % _PERIOD == 0:
+                width = _remove_symbols(table, noisy[box], shares, lead, width)
+            for k in range(len(tape.lag)):
+                s = tape.signal[k]
+                places[count + k] = tape.starts[s] + (time - tape.lag[k]) % tape.depths[s]
+            for s in range(len(tape.depths)):
+                j, action = tape.starts[s] + time % tape.depths[s], tape.actions[n, s]
+                if action == _COMPUTE:
+                    polynomial_form(tape.rows, s, places, table, width, gradient, table[j])
+                    if scored:
+                        _error_shares(tape.rows, s, places, table, lead, shares)
+                        _add_shares(shares, scores[box])
+                    if tape.estimators[s]:
+                        if scored:
+                            _add_shares(table[j], scores[box])
+                        measure(table, j, width)
+                        function_form(tape.estimators[s], tape.least[s], table[j], width)
+                elif action != _SKIP:
+                    for i in range(SLOPES, width if action == _NOISY else 0):
+                        table[j, i] = 0.0
+                    table[j, CENTRE], table[j, ERROR] = tape.centres[n, s], tape.radii[n, s]
+                if action >= _NOISY:  # the error becomes a new symbol
+                    table[j, width], table[j, ERROR] = table[j, ERROR], 0.0
+                    noisy[box, width] = action == _NOISY
+                    width += 1
+                    measure(table, j, width)
+            if tape.outputs[n] >= 0:
+                j, row = tape.starts[tape.output] + time % tape.depths[tape.output], tape.outputs[n]
+                noise, error = 0.0, (width + 4) * EPSILON * table[j, LINEAR]  # the rounding of both sums
+                for i in range(lead, width):
+                    noise += abs(table[j, i]) if noisy[box, i] else 0.0
+                    error += 0.0 if noisy[box, i] else abs(table[j, i])
+                for i in range(lead):
+                    out[row, box, i] = table[j, i]
+                out[row, box, _NOISE], out[row, box, ERROR] = noise, error
+        widths[box] = width
 
 
-def _linearised(function: str, centre: Floats, radius: Floats) -> tuple[Floats, Floats, Floats]:
-    """Value, slope and remainder by the mean value theorem; or with no slope, where that leaves less."""
-    known = np.isfinite(centre) & np.isfinite(radius)
-    centre, radius = np.where(known, centre, 0.0), np.where(known, radius, np.inf)
-    box = Interval.between(-radius, radius) + centre
-    values, middle = apply(function, box), apply(function, Interval.of(centre))
-    if function == "abs":
-        slopes = Interval.between(np.where(box.lo >= 0, 1.0, -1.0), np.where(box.hi <= 0, -1.0, 1.0))
-        slopes = slopes.hull(Interval(slopes.hi, slopes.lo))
-    else:
-        slopes = -(values**2) if function == "inverse" else Interval.of(0.5) / values
-    remainder = (
-        Interval.of(slopes.rad) * radius + middle.rad + Interval.of(slopes.mag) * radius * (4 * EPSILON)
-    ).hi
-    flat = ~(remainder < values.rad)
-    return (
-        np.where(flat, values.mid, middle.mid),
-        np.where(flat, 0.0, slopes.mid),
-        np.where(flat, values.rad, remainder),
-    )
+@subroutine
+def _error_shares(rows: Rows, r: int, places: Ints, table: Floats, lead: int, shares: Floats) -> None:
+    """For each coordinate, how fast the error of row r grows with its radius."""
+    terms, least, _, factors, slot, exponent = rows
+    for i in range(SLOPES, lead):
+        shares[i] = 0.0
+    for k in range(terms[r], terms[r + 1]):
+        for f in range(factors[k], factors[k + 1]):
+            inner = outer = abs(least[k]) * exponent[f]
+            for g in range(factors[k], factors[k + 1]):
+                j = places[slot[g]]
+                for _step in range(exponent[g] - (g == f)):
+                    inner *= abs(table[j, CENTRE])
+                    outer *= abs(table[j, CENTRE]) + table[j, LINEAR] + table[j, ERROR]
+            for i in range(SLOPES, lead):
+                shares[i] += (outer - inner) * abs(table[places[slot[f]], i])
+
+
+@subroutine
+def _add_shares(form: Floats, scores: Floats) -> None:
+    """Share out one point among the coordinates, in proportion to their slopes."""
+    total = 0.0
+    for i in range(len(scores)):
+        total += abs(form[SLOPES + i])
+    for i in range(len(scores) if 0 < total < np.inf else 0):
+        scores[i] += abs(form[SLOPES + i]) / total
+
+
+@subroutine
+def _remove_symbols(table: Floats, noisy: Bools, shares: Floats, lead: int, width: int) -> int:
+    """Move the symbols that no longer matter into the errors, rounded up. Returns the new width."""
+    for i in range(lead, width):
+        shares[i] = 0.0
+    for j in range(len(table)):
+        scale = 1 / (table[j, LINEAR] + table[j, ERROR])
+        for i in range(lead, width if 0 < scale < np.inf and table[j, LINEAR] > 0 else 0):
+            shares[i] = max(shares[i], abs(table[j, i]) * scale)
+    low, cutoff = _NEGLIGIBLE, 2.0 if width - lead > _MOST_SYMBOLS else _NEGLIGIBLE
+    while cutoff > 1.000001 * low:  # bisect for the least cutoff that leaves few enough
+        middle, kept = np.sqrt(low * cutoff), 0
+        for i in range(lead, width):
+            kept += shares[i] > middle
+        low, cutoff = (middle, cutoff) if kept > _MOST_SYMBOLS else (low, middle)
+    kept = lead
+    for i in range(lead, width):
+        noisy[kept] = noisy[i]
+        kept += shares[i] > cutoff
+    for j in range(len(table)):
+        place, removed = lead, 0.0
+        for i in range(lead, width if table[j, LINEAR] != 0 else 0):
+            slope, table[j, i] = table[j, i], 0.0
+            if shares[i] > cutoff:
+                table[j, place], place = slope, place + 1
+            else:
+                removed += abs(slope)
+        if removed != 0:
+            table[j, ERROR] = (table[j, ERROR] + removed) * (1 + width * EPSILON)
+            measure(table, j, kept)
+    return kept

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from boundfit.arith.arrays import Bools, Ints
-from boundfit.arith.interval import EPSILON, Interval
+from boundfit.arith.interval import EPSILON, ZERO, Interval
 from boundfit.errors import BlankColumnError, InputError
 from boundfit.estimation.formulate.translation import error_name
 from boundfit.estimation.predict.recursion import Assignment, Recursion
@@ -17,7 +17,7 @@ from boundfit.estimation.spec.record import Record, TableLike
 from boundfit.estimation.spec.statement import Statement, read_record
 from boundfit.estimation.spec.values import Place
 from boundfit.expr.expansion import enclose_polynomial
-from boundfit.expr.lifting import ZERO
+from boundfit.expr.functions import VALUE, Defined
 from boundfit.expr.polynomial import Polynomial, Symbol
 from boundfit.expr.syntax import Name
 
@@ -50,16 +50,6 @@ class Sources:
 
     def at(self, symbol: Symbol, times: Ints) -> Interval:
         return self.signals[symbol.name].box[np.maximum(times - symbol.lag, 0)]
-
-
-def apply(function: str, argument: Interval) -> Interval:
-    """Bounds on a step's function. A root of what is surely negative is unknown."""
-    if function == "sqrt":
-        root, undefined = argument.root(2), argument.hi < 0
-        return Interval.between(np.where(undefined, -np.inf, root.lo), np.where(undefined, np.inf, root.hi))
-    if function == "inverse":
-        return Interval.of(1.0) / argument
-    return abs(argument) if function == "abs" else argument
 
 
 def has_values(table: TableLike, name: str) -> bool:
@@ -158,9 +148,7 @@ def stretched_model(statement: Statement, model: Recursion, tables: Sequence[Tab
         if name not in steps or steps[name].argument.terms.get(((Symbol(error), 1),)) != 1:
             continue
         if _unrecorded_error(statement, name) and any(_has_gaps(table, name) for table in tables):
-            steps[name] = Assignment(
-                "value", steps[name].argument * Polynomial.variable(_stretch_name(error))
-            )
+            steps[name] = Assignment(VALUE, steps[name].argument * Polynomial.variable(_stretch_name(error)))
     return replace(model, steps=steps)
 
 
@@ -220,7 +208,8 @@ def fold_data(recursion: Recursion, sources: Sources) -> tuple[Recursion, Source
         is_data = all(s.name not in steps and s.name in signals and signals[s.name].exact for s in symbols)
         if is_data and name != recursion.output and name not in signals:
             value = enclose_polynomial(step.argument, lambda symbol: folded.at(symbol, times))
-            box = apply(step.function, value.broadcast(times.shape))
-            signals[name] = Source(box, folded.usable(symbols) & box.finite, exact=True)
+            box = step.function.enclose(argument := value.broadcast(times.shape))
+            defined = box.finite & ((argument.hi >= 0) | (step.function.defined is not Defined.NOT_NEGATIVE))
+            signals[name] = Source(box, folded.usable(symbols) & defined, exact=True)
             del steps[name]
     return replace(recursion, steps=steps), folded

@@ -13,8 +13,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from math import comb
 
-from boundfit.arith.interval import Interval
-from boundfit.expr.lifting import NOT_NEGATIVE, ZERO
+from boundfit.arith.interval import NOT_NEGATIVE, ZERO, Interval
 from boundfit.expr.polynomial import Polynomial
 
 Rows = Iterator[tuple[Polynomial, Interval]]

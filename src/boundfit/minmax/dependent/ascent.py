@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
-from boundfit.arith.affine import Form
+from boundfit.arith.affine import AffineForm
 from boundfit.arith.arrays import Bools, Floats
 from boundfit.arith.interval import Interval
 from boundfit.minmax.dependent.game import Values
@@ -37,8 +37,8 @@ class WorstCase:
         lower, equal = self.at.inequalities, self.at.equalities
         return bool(
             np.isfinite(self.value)
-            and (lower.centre <= ACTIVE * lower.swing + 4 * lower.error).all()
-            and (np.abs(equal.centre) <= ACTIVE * equal.swing + 4 * equal.error).all()
+            and (lower.centre <= ACTIVE * lower.linear_radius + 4 * lower.error).all()
+            and (np.abs(equal.centre) <= ACTIVE * equal.linear_radius + 4 * equal.error).all()
         )
 
 
@@ -62,7 +62,7 @@ class Ascent:
         short = 4 + 2 * len(start) if kinks.slopes[:, size:].any() else _EVALUATIONS
         if self.scale.any() and not self._climb(seen, held, short) and short < _EVALUATIONS:
             sides = np.array([case.at.kinks.centre for case in seen[-4:]])
-            on = np.abs(kinks.centre) <= ACTIVE * kinks.swing
+            on = np.abs(kinks.centre) <= ACTIVE * kinks.linear_radius
             held = on | ((sides.min(axis=0) < 0) & (sides.max(axis=0) > 0))
             held &= kinks.slopes[:, size:].any(axis=1)
             seen.append(max(seen, key=lambda case: (case.is_met, case.value)))
@@ -83,15 +83,15 @@ class Ascent:
                 cases[step.tobytes()] = seen[-1]
             return cases[step.tobytes()]
 
-        def rows(kind: str, pick: Callable[[Values], Form]) -> dict[str, Any]:
-            unit = -1 / np.maximum(pick(first.at).swing + np.abs(pick(first.at).centre), 1e-290)
+        def rows(kind: str, pick: Callable[[Values], AffineForm]) -> dict[str, Any]:
+            unit = -1 / np.maximum(pick(first.at).linear_radius + np.abs(pick(first.at).centre), 1e-290)
             return {
                 "type": kind,
                 "fun": lambda step: unit * pick(at(step).at).centre,
                 "jac": lambda step: unit[:, None] * pick(at(step).at).slopes[:, size:],
             }
 
-        unit = -1 / max(float(first.at.objective.swing.sum()), 1e-3 * abs(first.value), 1e-290)
+        unit = -1 / max(float(first.at.objective.linear_radius.sum()), 1e-3 * abs(first.value), 1e-290)
         limits = [
             rows("ineq", lambda values: values.inequalities),
             rows("eq", lambda values: values.equalities),

@@ -65,7 +65,7 @@ class Cover:
         if not box.finite.all():
             return not any(stays_feasible(oracle.problem, box, case.point) for case in cases)
         return not any(
-            True for case in cases for _ in oracle.policies.proved(case, box.rad, excluded=TOLERANCE)
+            True for case in cases for _ in oracle.policies.proved(case, box.rad, tolerance=TOLERANCE)
         )
 
     def _probe(self, box: Interval, control: Control) -> bool:

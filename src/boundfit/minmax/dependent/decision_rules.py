@@ -1,8 +1,9 @@
 """Replies of the adversary that are proved feasible on a whole box of decisions.
 
-A policy is affine in the decision. It follows the constraints that are active at the box's centre, from just
-inside them, so it loses the square of the box's width. Equalities are met by a correction whose existence the
-theorem of Poincaré and Miranda proves, for every decision in the box.
+An affine decision rule y(x) gives max_y f(x, y) >= f(x, y(x)) for every x in the box, if y(x) is feasible
+there. Affine arithmetic proves that, and charges all rounding. The rule follows the constraints that are
+active at the box's centre, from just inside them, so it loses the square of the box's width. Equalities are
+met by a correction whose existence the theorem of Poincaré and Miranda proves, for every decision in the box.
 """
 
 from __future__ import annotations
@@ -14,15 +15,17 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import nnls
 
-from boundfit.arith.affine import Form
+from boundfit.arith.affine import AffineForm
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import EPSILON, Interval
+from boundfit.arith.rounding import TINY
 from boundfit.minmax.dependent.ascent import ACTIVE, Ascent, WorstCase
 from boundfit.minmax.dependent.game import Evaluator, box_form
 from boundfit.program.program import MinMax, Program
 
-_REPAIRS, _MARGIN = 5, 1.25
-_ROUNDING = 1e-13  # a share of each variable
+_REPAIRS = 5  # moves inward before a rule is given up: more prove wider boxes, and waste more on failures
+_MARGIN = 1.25  # a move overshoots the violation by this factor: more needs fewer moves, and loses more value
+_ROUNDING = 1e-13  # the share of each variable by which a point may miss dependent constraints
 
 
 def _lengths(box: Interval, near: Floats) -> Floats:
@@ -47,7 +50,7 @@ def _shortest(matrix: Floats, limits: Floats) -> Floats | None:
     return None if abs(residual[-1]) < 1e-10 else np.asarray(-unit * residual[:-1] / residual[-1])
 
 
-class Policies:
+class DecisionRules:
     """Finds worst cases by local ascent, and extends them to boxes."""
 
     def __init__(self, problem: MinMax, decisions: Interval, near: Floats) -> None:
@@ -72,7 +75,7 @@ class Policies:
         """How the point must move with the decision, both scaled, to keep active rows and `more` still."""
         size, rows = self.size, case.at.inequalities
         ends = np.minimum(case.point - self.box.lo, self.box.hi - case.point) <= ACTIVE * self.own_scale
-        active = [rows.slopes[rows.centre >= -10 * ACTIVE * rows.swing], case.at.equalities.slopes]
+        active = [rows.slopes[rows.centre >= -10 * ACTIVE * rows.linear_radius], case.at.equalities.slopes]
         slopes = np.concatenate(active if more is None else [*active, more])
         slopes = np.nan_to_num(slopes / np.abs(slopes).sum(axis=1, keepdims=True))
         gain = np.zeros((len(ends), size))
@@ -89,10 +92,10 @@ class Policies:
         slopes = np.nan_to_num((slopes[: self.size] + slopes[self.size :] @ self._gain(case)) / scale)
         return np.append(slopes, case.value - slopes @ case.decision)
 
-    def proved(self, case: WorstCase, radius: Floats, *, excluded: float = 0.0) -> Iterator[Form]:
-        """The objective under policies that are feasible on the box of this radius about the case's decision.
+    def proved(self, case: WorstCase, radius: Floats, *, tolerance: float = 0.0) -> Iterator[AffineForm]:
+        """The objective under rules that are feasible on the box of this radius about the case's decision.
 
-        A row may be missed by the share `excluded` of its play.
+        A row may be missed by the share `tolerance` of its linear radius.
         """
         shares = np.nan_to_num(radius / self.scale[: self.size], posinf=0.0)
         kinks, gain = case.at.kinks, self._gain(case)
@@ -101,10 +104,10 @@ class Policies:
         found = False
         for each in [*gains, np.zeros_like(gain)] if gain.any() else gains:
             if each.any() or each is gain or not found:
-                policy = self._repair(case, radius, self.own_scale[:, None] * each * shares, excluded)
-                if policy is not None:
+                rule = self._repair(case, radius, self.own_scale[:, None] * each * shares, tolerance)
+                if rule is not None:
                     found = True
-                    yield policy[1].sums(np.zeros(1, dtype=np.int64))
+                    yield rule[1].sums(np.zeros(1, dtype=np.int64))
 
     def enclose(self, point: Floats) -> Interval | None:
         """Without a decision: a box near the point that is proved to hold a feasible one.
@@ -113,35 +116,39 @@ class Policies:
         """
         nothing = np.zeros(0)
         case = self.case(nothing, point)
-        if (policy := self._repair(case, nothing, np.zeros((len(point), 0)), 0.0)) is not None:
-            return policy[0].range
-        rows = Form.concatenate([case.at.inequalities, case.at.equalities, -case.at.equalities])
-        reach = np.abs(rows.slopes) @ np.nan_to_num(np.abs(point) / self.own_scale, posinf=0.0)
-        return Interval.of(point) if (rows.centre + rows.error <= _ROUNDING * reach + 1e-280).all() else None
+        if (rule := self._repair(case, nothing, np.zeros((len(point), 0)), 0.0)) is not None:
+            return rule[0].range
+        rows = AffineForm.concatenate([case.at.inequalities, case.at.equalities, -case.at.equalities])
+        sizes = np.abs(rows.slopes) @ np.nan_to_num(np.abs(point) / self.own_scale, posinf=0.0)
+        return (
+            Interval.of(point)
+            if (rows.centre + rows.error <= _ROUNDING * sizes + 1e10 * TINY).all()
+            else None
+        )
 
     def _repair(
-        self, case: WorstCase, radius: Floats, slopes: Floats, excluded: float
-    ) -> tuple[Form, Form] | None:
-        """Move the policy's middle inward, and widen the equalities' correction, until the proof holds.
+        self, case: WorstCase, radius: Floats, slopes: Floats, tolerance: float
+    ) -> tuple[AffineForm, AffineForm] | None:
+        """Move the rule's middle inward, and widen the equalities' correction, until the proof holds.
 
-        The result is the policy, and the objective's rows under it.
+        The result is the rule, and the objective's rows under it.
         """
         size, count = self.size, len(case.at.equalities.centre)
         decision = box_form(case.decision, radius, size + count)
-        allowed = excluded * case.at.inequalities.swing, excluded * case.at.equalities.swing
-        reach = np.zeros(count)
+        allowed = tolerance * case.at.inequalities.linear_radius, tolerance * case.at.equalities.linear_radius
+        correction = np.zeros(count)
         for _ in range(_REPAIRS + bool(count)):
             across = case.at.equalities.slopes[:, size:]
             if not (np.isfinite(across).all() and np.isfinite(slopes).all()):
                 return None
             inverse = self._corrections(case.point, across)
-            policy = Form(
+            rule = AffineForm(
                 case.point,
-                np.hstack([slopes, self.own_scale[:, None] * inverse * reach]),
+                np.hstack([slopes, self.own_scale[:, None] * inverse * correction]),
                 np.zeros(len(slopes)),
             )
-            at = self.evaluate(decision, policy)
-            ends = policy.range
+            at = self.evaluate(decision, rule)
+            ends = rule.range
             excess = np.concatenate(
                 [
                     self._highest(at.inequalities, decision) - allowed[0],
@@ -151,10 +158,10 @@ class Policies:
             )
             own = np.diagonal(at.equalities.slopes[:, size:])
             others = at.equalities.slopes * (1 - np.eye(count, size + count, size))
-            missed = Form(at.equalities.centre, others, at.equalities.error).range.mag
+            missed = AffineForm(at.equalities.centre, others, at.equalities.error).range.mag
             if (excess <= 0).all() and (missed <= np.abs(own) + allowed[1]).all():
-                return policy, at.objective
-            reach = 2 * np.maximum(missed - np.abs(at.equalities.centre), 0.0) + 0.1 * np.abs(
+                return rule, at.objective
+            correction = 2 * np.maximum(missed - np.abs(at.equalities.centre), 0.0) + 0.1 * np.abs(
                 at.equalities.centre
             )
             point = self._inward(case, excess, inverse)
@@ -165,18 +172,18 @@ class Policies:
 
     def _corrections(self, point: Floats, across: Floats) -> Floats:
         """For each equality, a move that changes it alone, by 1. Variables far from their ends move most."""
-        room = np.minimum(point - self.box.lo, self.box.hi - point) / np.maximum(self.own_scale, 1e-300)
+        room = np.minimum(point - self.box.lo, self.box.hi - point) / np.maximum(self.own_scale, TINY)
         weights = np.clip(room, 1e-4, 1.0)
-        lengths = np.maximum(np.linalg.norm(across * weights, axis=1), 1e-300)
+        lengths = np.maximum(np.linalg.norm(across * weights, axis=1), TINY)
         return np.asarray(weights[:, None] * np.linalg.pinv(across * weights / lengths[:, None]) / lengths)
 
-    def _highest(self, rows: Form, decision: Form) -> Floats:
+    def _highest(self, rows: AffineForm, decision: AffineForm) -> Floats:
         """A bound on each row at the allowed decisions of the box: any one outer row may be subtracted."""
         highest = rows.range.hi
         if self._given is None or (highest <= 0).all():
             return highest
         at = self._given(decision, decision[:0])
-        given = Form.concatenate([at.inequalities, at.equalities, -at.equalities])
+        given = AffineForm.concatenate([at.inequalities, at.equalities, -at.equalities])
         weights = np.nan_to_num(rows.slopes @ given.slopes.T / (given.slopes**2).sum(axis=1)).clip(0.0)
         less = (rows[:, None] - given[None].affine(weights)).range.hi
         return np.asarray(np.minimum(highest, less.min(axis=1, initial=np.inf)))
@@ -190,7 +197,7 @@ class Policies:
         kept = limits < np.inf
         step, basis = -inverse @ case.at.equalities.centre, np.eye(len(unit))
         if len(equal := case.at.equalities.slopes[:, self.size :]):
-            basis = null_space(equal / np.maximum(np.abs(equal).sum(axis=1, keepdims=True), 1e-300))
+            basis = null_space(equal / np.maximum(np.abs(equal).sum(axis=1, keepdims=True), TINY))
         if np.isnan(limits).any():
             return None
         free = _shortest(matrix[kept] @ basis, limits[kept] - matrix[kept] @ step)

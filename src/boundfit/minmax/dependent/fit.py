@@ -11,11 +11,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from boundfit.arith.affine import Form
+from boundfit.arith.affine import AffineForm
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.arith.norms import dual_vector, norm
-from boundfit.minmax.dependent.game import TINY, Evaluator, box_form, linear_minorants
+from boundfit.minmax.dependent.game import DERIVATIVE_STEP, Evaluator, box_form, linear_minorants
 from boundfit.minmax.dependent.inner import BoxOracle, Fixed, stays_feasible
 from boundfit.minmax.oracle import at_most
 from boundfit.minmax.oracles.fit import WorstNoise
@@ -72,9 +72,11 @@ class DependentFit(BoxOracle):
             full[fixed.left[part.variables]] = part.noise.worst(part.at(_ONE))
         return full[self._evaluate.free]
 
-    def _rows(self, centre: Floats, radius: Floats, point: Floats) -> Form:
+    def _rows(self, centre: Floats, radius: Floats, point: Floats) -> AffineForm:
         size = len(centre)
-        return self._evaluate(box_form(centre, radius, size), Form.of(Interval.of(point), size)).objective
+        return self._evaluate(
+            box_form(centre, radius, size), AffineForm.of(Interval.of(point), size)
+        ).objective
 
     def _worst(self, decision: Floats) -> Floats:
         if not len(self._first):
@@ -95,9 +97,9 @@ class DependentFit(BoxOracle):
         return self._latest[1]
 
     def _tangents(self, decision: Floats) -> Floats:
-        rows = self._rows(decision, TINY * self.scale, self._worst(decision))
+        rows = self._rows(decision, DERIVATIVE_STEP * self.scale, self._worst(decision))
         errors = np.nan_to_num(rows.centre, nan=1e100)
-        slopes = np.nan_to_num(rows.slopes) / (TINY * self.scale)
+        slopes = np.nan_to_num(rows.slopes) / (DERIVATIVE_STEP * self.scale)
         table = np.column_stack([slopes, errors - slopes @ decision])
         if self._p != math.inf:
             return np.asarray(dual_vector(errors, self._p)[None] @ table)
@@ -117,16 +119,16 @@ class DependentFit(BoxOracle):
                 return zero
             point = allowed
         rows = self._rows(centre, radius, point)
-        rows = rows[np.isfinite(rows.centre + rows.swing + rows.error)]
+        rows = rows[np.isfinite(rows.centre + rows.linear_radius + rows.error)]
         if not len(rows.centre):
             return zero
         sums = [rows.affine(weights).sums(np.zeros(1, dtype=np.int64)) for weights in self._weights(rows)]
-        return np.concatenate([zero, linear_minorants(Form.concatenate(sums), centre, radius)])
+        return np.concatenate([zero, linear_minorants(AffineForm.concatenate(sums), centre, radius)])
 
-    def _weights(self, rows: Form) -> list[Floats]:
+    def _weights(self, rows: AffineForm) -> list[Floats]:
         """Dual vectors from Kelley's cutting planes, for the least norm that the forms allow."""
         size, point, found = rows.slopes.shape[1], np.zeros(rows.slopes.shape[1]), list[Floats]()
-        cuts, top = np.zeros((0, size + 1)), float(norm(np.abs(rows.centre) + rows.swing, self._p))
+        cuts, top = np.zeros((0, size + 1)), float(norm(np.abs(rows.centre) + rows.linear_radius, self._p))
         least = 0.0
         for _ in range(6 * size + 4):
             errors = rows.centre + rows.slopes @ point

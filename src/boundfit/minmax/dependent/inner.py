@@ -17,7 +17,7 @@ from boundfit.minmax.minimize import any_point, minimize_within
 from boundfit.minmax.oracle import Oracle
 from boundfit.minmax.oracles.scenarios import holds_throughout
 from boundfit.program.batch import PolynomialBatch
-from boundfit.program.definitions import Completion, bind_rows, defined, definitions, determined
+from boundfit.program.definitions import Completion, bind_rows, defined, determined
 from boundfit.program.monomials import bind, polynomial_rows
 from boundfit.program.program import Constraint, MinMax, Program
 from boundfit.program.reshape import insert_variables, rearranged
@@ -37,7 +37,7 @@ class Fixed:
 
     @staticmethod
     def of(problem: MinMax, decision: Floats) -> Fixed:
-        inner, every = problem.inner, definitions(problem.inner)
+        inner, every = problem.inner, problem.inner.definitions
         functions = determined(every, np.arange(inner.size) < problem.size)
         known = defined(functions, inner.size) | (np.arange(inner.size) < problem.size)
         values = Completion(functions).enclose(np.append(decision, np.zeros(inner.size - problem.size)))
@@ -78,14 +78,14 @@ def box_at(problem: MinMax, decisions: Interval, move: Floats) -> Interval:
     """The inner program's box with these decisions, and with the adversary's own variables at `move`."""
     inner, size = problem.inner, problem.size
     box = Interval.concatenate([decisions, inner.box[size:]])
-    free = size + np.flatnonzero(~defined(definitions(inner), inner.size)[size:])
+    free = size + np.flatnonzero(~defined(inner.definitions, inner.size)[size:])
     box.lo[free] = box.hi[free] = move
     return box
 
 
 def stays_feasible(problem: MinMax, decisions: Interval, move: Floats) -> bool:
     """Whether `move` is proved feasible on a whole box of decisions, which may be infinite."""
-    box = Completion(definitions(problem.inner)).enclose(box_at(problem, decisions, move))
+    box = Completion(problem.inner.definitions).enclose(box_at(problem, decisions, move))
     return holds_throughout(problem.inner, box)
 
 

@@ -11,7 +11,7 @@ from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.contractors.propagation import contract_box
 from boundfit.minmax.dependent.ascent import WorstCase
-from boundfit.minmax.dependent.decision_rules import Policies
+from boundfit.minmax.dependent.decision_rules import DecisionRules
 from boundfit.minmax.dependent.game import box_form, linear_minorants
 from boundfit.minmax.dependent.inner import BoxOracle, Fixed
 from boundfit.minmax.floor import resolution, resolution_at_origin
@@ -41,7 +41,7 @@ class DependentGame(BoxOracle):
     def __init__(self, problem: MinMax, decisions: Interval, first: Floats) -> None:
         """`first` is a point of the inner program, and `decisions` holds the allowed ones."""
         super().__init__(problem)
-        self.policies = Policies(problem, decisions, first)
+        self.policies = DecisionRules(problem, decisions, first)
         self._proofs = [first[self.policies.evaluate.free]]
         self._sites: list[_Site] = []
         self._places = np.zeros((64, problem.size))  # the sites' decisions

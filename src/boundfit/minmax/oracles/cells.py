@@ -9,28 +9,70 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
-from boundfit.arith.affine import Form
+from boundfit.arith.affine import AffineForm
 from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.arith.interval import EPSILON, Interval
 from boundfit.contractors.tolerance import NOISE_SHARE
 from boundfit.minmax.oracles.elimination import Elimination, spread_out
-from boundfit.minmax.oracles.expression import Expression
 from boundfit.minmax.oracles.grid import loss_tables, summing_error
 from boundfit.minmax.oracles.residuals import Errors, Residuals, safe_norm
-from boundfit.program.definitions import Completion, defined, definitions
-from boundfit.program.program import Program
+from boundfit.program.batch import PolynomialBatch
+from boundfit.program.definitions import Completion, affine_value, defined
+from boundfit.program.flat import FlatRows, flatten
+from boundfit.program.program import Definition, Program
+
+
+class Expression:
+    """Rows with these `variables`, as functions of the free variables in `scope`, through the definitions."""
+
+    def __init__(self, variables: Ints, functions: Sequence[Definition]) -> None:
+        self._leaves: dict[bytes, Ints] = {}
+        self._steps: dict[bytes, tuple[Definition, list[tuple[FlatRows, list[bytes]]]]] = {}
+        self._slots = self._visit(variables, functions)
+        self.scope: Ints = np.array(list(self._leaves.values())).reshape(-1, len(variables)).T
+
+    def _visit(self, variables: Ints, functions: Sequence[Definition]) -> list[bytes]:
+        """A key for each slot. Its definition is noted after those that it uses."""
+        keys = [column.tobytes() for column in variables.T]
+        for key, column in zip(keys, variables.T, strict=True):
+            definition = next((each for each in functions if column[0] in each.variables), None)
+            if definition is None:
+                self._leaves[key] = column
+            elif key not in self._steps:
+                own = definition.take(np.searchsorted(definition.variables, column)).arguments
+                arguments = [(_in_slots(each), self._visit(each.variables, functions)) for each in own]
+                self._steps[key] = definition, arguments
+        return keys
+
+    def __call__(self, batch: PolynomialBatch, leaves: Sequence[AffineForm]) -> AffineForm:
+        """The rows of `batch`, from affine forms for the scope whose first axis is the row."""
+        values = dict(zip(self._leaves, leaves, strict=True))
+
+        def evaluate(rows: FlatRows, keys: list[bytes]) -> AffineForm:
+            return AffineForm.of_arrays(rows, [values[key] for key in keys] or leaves[:1])
+
+        for key, (definition, arguments) in self._steps.items():
+            values[key] = affine_value(definition.function, [evaluate(*each) for each in arguments])
+        return evaluate(_in_slots(batch), self._slots)
+
+
+def _in_slots(batch: PolynomialBatch) -> FlatRows:
+    """The rows, with the number of its slot in place of each variable."""
+    slots = np.broadcast_to(np.arange(batch.variables.shape[1]), batch.variables.shape)
+    return flatten([replace(batch, variables=slots)])
 
 
 class Cells:
     """Tables over the free variables. States and cuts have a row for each variable of the program."""
 
-    def __init__(self, batches: Sequence[Residuals], program: Program, order: float) -> None:
-        functions = definitions(program)
-        self._order, self._box, self._completion = order, program.box, Completion(functions)
+    def __init__(self, batches: Sequence[Residuals], program: Program, p: float) -> None:
+        functions = program.definitions
+        self._p, self._box, self._completion = p, program.box, Completion(functions)
         self._constraints = [c for c in program.constraints if c.defines is None]
         self._rows = [Expression(rows.variables, functions) for rows in batches]
         self._limits = [Expression(c.batch.variables, functions) for c in self._constraints]
@@ -44,7 +86,7 @@ class Cells:
             self._straight[rows.variables[:, products]] = False
         whole = [_whole(program.box, each.scope) for each in self._limits]
         self._noise_radius = [
-            each(c.batch, box).swing
+            each(c.batch, box).linear_radius
             for each, c, box in zip(self._limits, self._constraints, whole, strict=True)
         ]
 
@@ -57,8 +99,8 @@ class Cells:
 
     def _solve(self, states: Floats, sizes: list[Floats], allowed: list[Bools]) -> tuple[Ints, Floats] | None:
         """The best states and each row's size there. None if the constraints allow none."""
-        tables = [*loss_tables(sizes, self._order), *(np.where(each, 0.0, -np.inf) for each in allowed)]
-        chosen = self._plan.maximise(self._counts(states.shape[1]), tables, largest=self._order == math.inf)
+        tables = [*loss_tables(sizes, self._p), *(np.where(each, 0.0, -np.inf) for each in allowed)]
+        chosen = self._plan.maximise(self._counts(states.shape[1]), tables, largest=self._p == math.inf)
 
         def picked(table: np.ndarray, expression: Expression) -> np.ndarray:
             return np.asarray(table[(np.arange(len(table)), *chosen[expression.scope].T)])
@@ -76,8 +118,10 @@ class Cells:
         """The worst allowed choice among the states."""
         states, counts = self._with_ends(states), self._counts(states.shape[1])
 
-        def leaves(expression: Expression) -> list[Form]:
-            return [Form.of(Interval.of(each), 0) for each in spread_out(states, counts, expression.scope)]
+        def leaves(expression: Expression) -> list[AffineForm]:
+            return [
+                AffineForm.of(Interval.of(each), 0) for each in spread_out(states, counts, expression.scope)
+            ]
 
         sizes, allowed = [], []
         for expression, each in zip(self._rows, errors, strict=True):
@@ -115,7 +159,7 @@ class Cells:
         found = self._solve(cuts, [np.minimum(each, 1e300) for each in sizes], allowed)
         if found is None:
             return math.inf, np.zeros(len(cuts), dtype=np.int64)
-        bound = safe_norm(found[1], self._order) * summing_error(len(found[1]))
+        bound = safe_norm(found[1], self._p) * summing_error(len(found[1]))
         return bound if bound < 1e300 else math.inf, found[0]
 
 
@@ -129,25 +173,24 @@ def refined(cuts: Floats, chosen: Ints) -> Floats:
     return np.sort(np.hstack([cuts, new]), axis=1)
 
 
-def _spanning(lo: Floats, hi: Floats, symbol: int, symbols: int) -> Form:
+def _spanning(lo: Floats, hi: Floats, symbol: int, symbols: int) -> AffineForm:
     """A form that is `lo` where its symbol is -1 and `hi` where it is 1, to within its error."""
     slopes = (0.5 * hi - 0.5 * lo)[..., None] * np.eye(symbols)[symbol]
-    return Form(0.5 * lo + 0.5 * hi, slopes, 2 * EPSILON * np.maximum(-lo, hi))
+    return AffineForm(0.5 * lo + 0.5 * hi, slopes, 2 * EPSILON * np.maximum(-lo, hi))
 
 
-def _whole(box: Interval, scope: Ints) -> list[Form]:
+def _whole(box: Interval, scope: Ints) -> list[AffineForm]:
     return [_spanning(box.lo[each], box.hi[each], slot, scope.shape[1]) for slot, each in enumerate(scope.T)]
 
 
-def _cells(cuts: Floats, counts: Ints, scope: Ints) -> list[Form]:
+def _cells(cuts: Floats, counts: Ints, scope: Ints) -> list[AffineForm]:
     lows, highs = (spread_out(ends, counts - 1, scope) for ends in (cuts[:, :-1], cuts[:, 1:]))
     return [_spanning(lows[slot], highs[slot], slot, len(lows)) for slot in range(len(lows))]
 
 
-def _corner_sizes(form: Form) -> Callable[[Floats], Floats]:
-    error = form.error + (form.slopes.shape[-1] + 4) * EPSILON * (
-        np.abs(form.centre) + form.swing + form.error
-    )
+def _corner_sizes(form: AffineForm) -> Callable[[Floats], Floats]:
+    """A bound on the absolute value at the corner with these signs. The sum's rounding is charged first."""
+    error = form.error + (form.slopes.shape[-1] + 4) * EPSILON * form.size
     return lambda signs: np.fmin(np.abs(form.centre + form.slopes @ signs) + error, np.inf)
 
 

@@ -17,7 +17,7 @@ from boundfit.arith.interval import Interval
 from boundfit.minmax.minimize import minimize_within
 from boundfit.minmax.oracle import Oracle, at_most
 from boundfit.program.batch import PolynomialBatch
-from boundfit.program.definitions import Completion, definitions
+from boundfit.program.definitions import Completion
 from boundfit.program.monomials import Monomials, bind, polynomial_rows, substitute
 from boundfit.program.program import Constraint, MinMax, Program
 from boundfit.search.control import Control
@@ -120,14 +120,14 @@ def enclose_move(program: Program, point: Floats) -> Interval | None:
 
     Function values are worked out anew. None if there is no proof.
     """
-    completion = Completion(definitions(program))
+    completion = Completion(program.definitions)
     box = completion.enclose(point)
     if holds_throughout(program, box):
         return box
-    from boundfit.minmax.dependent.decision_rules import Policies
+    from boundfit.minmax.dependent.decision_rules import DecisionRules
 
     nothing = Interval.of(np.zeros(0))
-    policies = Policies(MinMax(Program((), nothing), program, 0, ()), nothing, point)
+    policies = DecisionRules(MinMax(Program((), nothing), program, 0, ()), nothing, point)
     near = policies.enclose(point[policies.evaluate.free])
     if near is None:
         return None

@@ -271,7 +271,7 @@ def _all_shared(
 ) -> tuple[Program, list[PolynomialBatch]]:
     """A small program without balls, with every variable shared and so a batch for each row."""
     rows = tuple(
-        Constraint(c.batch.take(slice(row, row + 1)), c.range[row : row + 1], c.label, None, c.defines)
+        replace(c.take(slice(row, row + 1)), groups=None, link=None)
         for c in program.constraints
         for row in range(len(c.batch))
     )

@@ -20,7 +20,7 @@ from boundfit.errors import InputError
 from boundfit.minmax.oracle import at_most
 from boundfit.minmax.oracles.scenarios import briefly
 from boundfit.program.batch import PolynomialBatch
-from boundfit.program.definitions import Promotion, defined, definitions
+from boundfit.program.definitions import Promotion, defined
 from boundfit.program.monomials import bind, summed
 from boundfit.program.program import Constraint, Distance, MinMax, Program
 from boundfit.program.reshape import with_box
@@ -121,7 +121,7 @@ def _finite(program: Program) -> Program:
 
 def _unbounded(inner: Program, variables: Sequence[int]) -> InputError:
     sources = np.isin(np.arange(inner.size), variables)
-    functions = definitions(inner)
+    functions = inner.definitions
     for definition in reversed(functions):  # name what a function's value comes from
         sources[definition.inputs[sources[definition.variables]]] = True
     free = np.flatnonzero(sources & ~inner.box.finite & ~defined(functions, inner.size))

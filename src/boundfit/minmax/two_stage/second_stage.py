@@ -117,13 +117,15 @@ class SecondStage:
 
     def _unit_program(self) -> Program:
         """The outer program with the decision on the unit box, where a polynomial loses no digits."""
-        constraints, size = [], self._size
-        for constraint in self._outer.constraints:
-            variables = constraint.batch.variables
-            ours, column = variables < size, np.minimum(variables, size - 1)
+        size = self._size
+
+        def scaled(batch: PolynomialBatch) -> PolynomialBatch:
+            ours, column = batch.variables < size, np.minimum(batch.variables, size - 1)
             offsets = np.where(ours, self.scaling.centre[column], 0.0)
-            rows = compose(constraint.batch, offsets, np.where(ours, self.scaling.radius[column], 1.0))
-            constraints.append(replace(constraint, batch=_batch(rows.pruned(slots=False))))
+            rows = compose(batch, offsets, np.where(ours, self.scaling.radius[column], 1.0))
+            return _batch(rows.pruned(slots=False))
+
+        constraints = [constraint.substituted(scaled) for constraint in self._outer.constraints]
         varying = (self.scaling.radius[:size] > 0).astype(np.float64)
         return with_box(replace(self._outer, constraints=tuple(constraints)), Interval(-varying, varying))
 

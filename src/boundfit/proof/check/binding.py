@@ -2,34 +2,26 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 from boundfit.arith.interval import Interval
 from boundfit.estimation.spec.stability import stability_rows
-from boundfit.expr.lifting import Definition, Lifting
+from boundfit.expr.lifting import Auxiliary, Lifting
 from boundfit.expr.polynomial import Polynomial, Symbol
 from boundfit.expr.syntax import Node, Relation, Stable, difference
 from boundfit.proof.check.exact import (
     EVERYTHING,
-    INF,
     ONE,
-    ZERO,
-    Number,
     Poly,
     Range,
-    above,
     enclose,
     exact,
-    finite,
     outward,
     substitute,
-    times,
 )
-from boundfit.proof.check.system import ALWAYS, ExactRow, System
-
-_RANGES = {"=": (ZERO, ZERO), "<=": (-INF, ZERO), ">=": (ZERO, INF)}
+from boundfit.proof.check.functions import RANGES, rule_of
+from boundfit.proof.check.system import ALWAYS, ExactDefinition, ExactRow, System
 
 
 @dataclass(frozen=True)
@@ -37,7 +29,7 @@ class ExactSignal:
     """A quantity with a range at each time."""
 
     range: Callable[[int], Range]
-    waivable: bool = False  # an outlier at that time frees it
+    excludable: bool = False  # an outlier at that time frees it
 
 
 def ends_of(interval: Interval) -> Range:
@@ -65,7 +57,7 @@ class Binder:
     ) -> list[tuple[Polynomial, Range]]:
         """Polynomials and their ranges that follow from the item, with these parts in place of its own."""
         if isinstance(item, Relation):
-            return [(self.lifting.polynomial(difference(*parts), item.span), _RANGES[item.operator])]
+            return [(self.lifting.polynomial(difference(*parts), item.span), RANGES[item.operator])]
 
         def fresh(box: Interval) -> Polynomial:
             name = f"factor#{len(self.shared) + len(self.signals)}"
@@ -87,9 +79,9 @@ class Binder:
         for name, ends in self.shared.items():
             self.values[name, 0] = {(self.system.add_variable(ends),): ONE}
             self.system.names.append(name)
-        reached = self.lifting.reach(used)
+        needed = self.lifting.dependencies(used)
         for name, definition in self.lifting.definitions.items():
-            if name in reached and name not in self.lifting.signals:
+            if name in needed and name not in self.lifting.signals:
                 self._define(definition, 0)
                 self.system.names += [name] * (len(self.system.box) - len(self.system.names))
 
@@ -113,8 +105,8 @@ class Binder:
         if (name, time) not in self.values:
             if name in self.signals:
                 signal = self.signals[name]
-                waivable = signal.waivable and self.system.outliers
-                self._declare(name, time, signal.range(time), time if waivable else ALWAYS)
+                excludable = signal.excludable and self.system.outliers
+                self._declare(name, time, signal.range(time), time if excludable else ALWAYS)
             else:
                 self._define(self.lifting.definitions[name], time)
         return self.values[name, time]
@@ -127,35 +119,13 @@ class Binder:
         self.values[name, time] = {(variable,): ONE}
         return variable
 
-    def _define(self, definition: Definition, time: int) -> None:
+    def _define(self, definition: Auxiliary, time: int) -> None:
         """Add a function's value, with the rows that tie it to its arguments."""
-        arguments = [self.enclose(self.bind(argument, time)) for argument in definition.arguments]
-        variable = self._declare(definition.name, time, image(definition.function, arguments))
-        if any(low != high for low, high in arguments):
-            for polynomial, interval in definition.rows():
-                self.system.rows.append(
-                    ExactRow(self.bind(polynomial, time), ends_of(interval), defines=variable)
-                )
-
-
-def image(function: str, arguments: list[Range]) -> Range:
-    """A range that holds the function's values wherever it is defined."""
-    (a, b), (c, d) = arguments[0], arguments[-1]
-    if function == "/":
-        if c <= 0 <= d:
-            return EVERYTHING
-        return times((a, b), (1 / d if finite(d) else ZERO, 1 / c if finite(c) else ZERO))
-    if function == "sqrt":
-        high = _root_above(max(b, ZERO))
-        return a / _root_above(a) if a > 0 else ZERO, high
-    if function == "abs":
-        return max(a, -b, ZERO), max(-a, b)
-    pick = min if function == "min" else max  # the function "value" has one argument, and either does
-    return pick(a, c), pick(b, d)
-
-
-def _root_above(number: Number) -> Number:
-    root = math.sqrt(above(number))
-    while exact(root) ** 2 < number:
-        root = math.nextafter(root, math.inf)
-    return exact(root)
+        rule = rule_of(definition.function.name)
+        arguments = tuple(self.bind(argument, time) for argument in definition.arguments)
+        ranges = [self.enclose(argument) for argument in arguments]
+        variable = self._declare(definition.name, time, rule.image(*ranges))
+        defines = None if variable is None else ExactDefinition(variable, definition, arguments)
+        if any(low != high for low, high in ranges):
+            for polynomial, sign in rule.graph(Polynomial.variable(definition.name), *definition.arguments):
+                self.system.rows.append(ExactRow(self.bind(polynomial, time), RANGES[sign], defines=defines))

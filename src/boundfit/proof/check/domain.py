@@ -12,8 +12,8 @@ from functools import reduce
 
 from boundfit.expr.lifting import Lifting
 from boundfit.expr.syntax import Call, Name, Node, Number, Power, Product, Relation, difference, names_in
-from boundfit.proof.check.binding import image
-from boundfit.proof.check.exact import ZERO, Range, Rejected, exact, finite, power, times
+from boundfit.proof.check.exact import INF, ZERO, Range, Rejected, exact, finite, power, times
+from boundfit.proof.check.functions import rule_of
 
 MOST_BOXES = 4000
 """For one function at one sample."""
@@ -48,13 +48,18 @@ def check_defined(case: DomainCase, decision: Mapping[str, float], moves: set[st
 
 
 def _calls(node: Node) -> Iterator[Call]:
-    """The roots and quotients, each after those in its arguments."""
+    """The calls of functions that are not defined everywhere, each after those in its arguments."""
     if isinstance(node, Number | Name):
         return
     for part in (node.base,) if isinstance(node, Power) else node.parts:
         yield from _calls(part)
-    if isinstance(node, Call) and node.function in ("sqrt", "/"):
+    if isinstance(node, Call) and rule_of(node.function.name).is_defined is not None:
         yield node
+
+
+def _in_domain(call: Call, argument: Range) -> bool:
+    is_defined = rule_of(call.function.name).is_defined
+    return is_defined is None or is_defined(*argument)
 
 
 def _is_stated(call: Call, stated: Sequence[Call], case: DomainCase) -> bool:
@@ -73,7 +78,7 @@ def _is_stated(call: Call, stated: Sequence[Call], case: DomainCase) -> bool:
         if not (rest := argument - side * ratio).symbols:
             end, rises = rest.constant_term, (ratio > 0) == (relation.operator == ">=")
             above, below = rises or relation.operator == "=", not rises or relation.operator == "="
-            if (above and end >= 0) if call.function == "sqrt" else (above if end > 0 else below and end < 0):
+            if _in_domain(call, (exact(end) if above else -INF, exact(end) if below else INF)):
                 return True
     return False
 
@@ -86,9 +91,9 @@ def _is_defined(call: Call, whole: Box, constraints: Sequence[Relation]) -> bool
         if not waiting:
             break
         box, depth = waiting.pop()
-        low, high = _enclose(call.parts[-1], box)
-        inside = low >= ZERO if call.function == "sqrt" else not low <= ZERO <= high
-        if inside or any(_fails(relation, box) for relation in constraints):
+        if _in_domain(call, _enclose(call.parts[-1], box)) or any(
+            _fails(relation, box) for relation in constraints
+        ):
             continue
         if not wide or depth > 60 * len(wide):
             return False
@@ -113,5 +118,5 @@ def _enclose(node: Node, box: Box) -> Range:
         return power(_enclose(node.base, box), node.exponent) if node.exponent else (exact(1.0),) * 2
     parts = [_enclose(part, box) for part in node.parts]
     if isinstance(node, Call):
-        return reduce(lambda left, right: image(node.function, [left, right]), parts[1:] or parts, parts[0])
+        return rule_of(node.function.name).image(*parts)
     return reduce(times if isinstance(node, Product) else lambda a, b: (a[0] + b[0], a[1] + b[1]), parts)

@@ -6,10 +6,20 @@ import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from boundfit.expr.lifting import Auxiliary
 from boundfit.proof.check.exact import Number, Poly, Range, pruned
 
 ALWAYS = -1
 """In place of a sample: no outlier lifts this."""
+
+
+@dataclass(frozen=True)
+class ExactDefinition:
+    """A variable is the auxiliary quantity's function of the arguments. No proof depends on this."""
+
+    variable: int
+    auxiliary: Auxiliary
+    arguments: tuple[Poly, ...]
 
 
 @dataclass(frozen=True)
@@ -19,7 +29,7 @@ class ExactRow:
     polynomial: Poly
     range: Range
     sample: int = ALWAYS
-    defines: int | None = None  # the function value that it helps to define; no proof depends on this
+    defines: ExactDefinition | None = None  # the row is part of that function's graph
 
 
 @dataclass(frozen=True)

@@ -140,7 +140,7 @@ class _Translation:
             return recorded(time) - high, recorded(time) - low
 
         self.binder.add_signal(f"{name}:recorded", ExactSignal(lambda time: (recorded(time),) * 2))
-        self.binder.add_signal(name, ExactSignal(true, waivable=noise is not None))
+        self.binder.add_signal(name, ExactSignal(true, excludable=noise is not None))
         if noise is not None and (isinstance(noise, Quantiser) or not is_sharp(noise, self.statement.record)):
             self.uncertain.add(name)
         if isinstance(noise, Energy):
@@ -201,7 +201,7 @@ class _Translation:
         if isinstance(bound, Energy):
             name = f"error#{number}"
             self.balls[name] = bound.radius, lambda _: ZERO
-            error = binder.add_signal(name, ExactSignal(allowed, waivable=True))
+            error = binder.add_signal(name, ExactSignal(allowed, excludable=True))
             return _Condition(polynomial - error, lambda _: zero, times)
         # An exact equation holds at an outlier too, unless it is the only bound that could be broken.
         firm = is_zero(bound, statement.record) and statement.noise
@@ -226,7 +226,7 @@ class _Translation:
         """An outlier at any of its noise samples lifts a row. The older ones do so by freeing a term."""
         for lag in lags[1:] if self.statement.outliers else ():
             name = f"slack#{len(self.binder.signals)}"
-            self.binder.add_signal(name, ExactSignal(lambda _: (ZERO, ZERO), waivable=True))
+            self.binder.add_signal(name, ExactSignal(lambda _: (ZERO, ZERO), excludable=True))
             polynomial += Polynomial.variable(Symbol(name, lag))
         return _Condition(polynomial, lambda _: ends, times, lags[0] if lags else None)
 

@@ -9,7 +9,7 @@ import numpy as np
 from boundfit.arith.arrays import Ints
 from boundfit.arith.interval import Interval
 from boundfit.program.batch import PolynomialBatch
-from boundfit.program.program import Ball, Constraint, Outliers, Program
+from boundfit.program.program import Ball, Constraint, Definition, Outliers, Program
 from boundfit.proof.check.exact import ZERO, Poly, Range, above, approximate, below
 from boundfit.proof.check.system import ALWAYS, ExactRow, System
 
@@ -48,12 +48,13 @@ def program_of(system: System) -> tuple[Program, list[Ints]]:
     """The program, rounded outward; and for each of its constraints, the rows' numbers in the system."""
     used = np.array([number for number, row in enumerate(system.rows) if _matters(row)], dtype=np.int64)
     rows = [system.rows[number] for number in used]
-    kinds = [(row.sample == ALWAYS, _defined_slot(row)) for row in rows]
+    kinds = [(row.sample == ALWAYS, _definition_kind(row, len(system.names))) for row in rows]
     constraints, sources = [], []
     for batch, numbers in batches_of([row.polynomial for row in rows], len(system.names), kinds):
-        firm, slot = kinds[numbers[0]]
-        groups = None if firm else np.array([rows[number].sample for number in numbers])
-        constraints.append(Constraint(batch, interval_of([rows[n].range for n in numbers]), "", groups, slot))
+        own, (firm, kind) = [rows[number] for number in numbers], kinds[numbers[0]]
+        groups = None if firm else np.array([row.sample for row in own])
+        defines = None if kind is None else _definition(own, len(system.names))
+        constraints.append(Constraint(batch, interval_of([row.range for row in own]), "", groups, defines))
         sources.append(used[numbers])
     balls = tuple(
         Ball(np.array(list(b.centre)), np.array(list(map(approximate, b.centre.values()))), above(b.radius))
@@ -69,6 +70,21 @@ def _matters(row: ExactRow) -> bool:
     return any(row.polynomial) or not row.range[0] <= row.polynomial.get((), ZERO) <= row.range[1]
 
 
-def _defined_slot(row: ExactRow) -> int | None:
-    slots = variables_of(row.polynomial)
-    return slots.index(row.defines) if row.defines in slots else None
+def _definition_kind(row: ExactRow, shared: int) -> Hashable:
+    """Equal for the rows whose definitions can share a batch. None if the row defines nothing."""
+    if row.defines is None or row.defines.variable not in variables_of(row.polynomial):
+        return None
+    patterns = []
+    for argument in row.defines.arguments:
+        slots = variables_of(argument)
+        terms = frozenset(tuple(map(monomial.count, slots)) for monomial in argument)
+        patterns.append((*(j for j in slots if j < shared), terms))
+    return row.defines.auxiliary, *patterns
+
+
+def _definition(rows: Sequence[ExactRow], shared: int) -> Definition:
+    each = [row.defines for row in rows if row.defines is not None]
+    columns = zip(*(one.arguments for one in each), strict=True)
+    arguments = tuple(batches_of(column, shared)[0][0] for column in columns)
+    auxiliary = each[0].auxiliary
+    return Definition(auxiliary.function, np.array([one.variable for one in each]), arguments, auxiliary.rank)

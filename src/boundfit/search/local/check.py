@@ -15,7 +15,7 @@ from boundfit.arith.interval import Interval
 from boundfit.contractors.linearised import Jacobian
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.contractors.tolerance import FUNCTION_SHARE, NOISE_SHARE, tolerance
-from boundfit.program.evaluation import enclose_rows
+from boundfit.program.flat import enclose_rows
 from boundfit.program.outliers import INLIER, Fixings
 
 

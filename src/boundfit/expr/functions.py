@@ -1,0 +1,187 @@
+"""The table of functions: one record says all that the solvers know of a function.
+
+To add one, write its record and list it in `FUNCTIONS`. Certificates need a rule in `proof.check.functions`
+as well, which is written independently. No other module tells the functions apart by name.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+from fractions import Fraction
+from operator import truediv
+from typing import Any, TypeVar
+
+import numpy as np
+
+from boundfit.arith.interval import NOT_NEGATIVE, NOT_POSITIVE, ZERO, Interval
+from boundfit.expr.polynomial import Polynomial
+
+Graph = list[tuple[Polynomial, Interval]]
+"""Polynomials, each with the range in which it lies."""
+_Value = TypeVar("_Value")
+
+
+class Defined(Enum):
+    """The values of its last argument at which a function is defined."""
+
+    EVERYWHERE = auto()
+    NOT_NEGATIVE = auto()
+    NOT_ZERO = auto()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Function:
+    """A function w = f(x, ...). It has either `estimators` or a `formula`."""
+
+    name: str
+    enclose: Callable[..., Interval]
+    """From the arguments' ranges, an interval that holds f wherever it is defined, rounded outward."""
+    graph: Callable[..., Graph] | None = None
+    """From w and the arguments, rows that hold just where w = f, if w is within `enclose`.
+
+    Contractors work backward from w to the arguments through these rows. None: f is not semialgebraic.
+    """
+    estimators: Callable[[float, float], tuple[float, float, float]] | None = None
+    """For one argument in [lo, hi]: a slope, and bounds with low <= f(x) - slope * x <= high.
+
+    `arith.affine` compiles it with Numba, and charges eight roundings of the largest term. NaN means unknown.
+    """
+    formula: Callable[..., Any] | None = None
+    """f in +, - and *, and in `apply(g, x)` for functions g with `estimators`. It takes `apply` first."""
+    fold: Callable[..., Fraction | None] | None = None
+    """f of rational numbers, or None if that is not rational. A ValueError says why there is no value."""
+    arity: int | None = 1
+    """None: two or more arguments, whose order, grouping and repetition do not matter."""
+    defined: Defined = Defined.EVERYWHERE
+    kinked: bool = False
+    """Its slope jumps where its one argument is 0."""
+    notation: str | None = None
+    """How it is written, with {} for each argument, if it is not called by name."""
+
+    def __post_init__(self) -> None:
+        if (self.estimators is None) == (self.formula is None):
+            raise TypeError(f"the function {self.name} needs either estimators or a formula")
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return function_named, (self.name,)  # a copy is the table's own record
+
+    def expand(self, apply: Callable[[Function, _Value], _Value], *arguments: _Value) -> _Value:
+        """f in an arithmetic that has +, - and *, and that can `apply` a function with `estimators`."""
+        return apply(self, *arguments) if self.formula is None else self.formula(apply, *arguments)
+
+    def text(self, *arguments: str) -> str:
+        return self.notation.format(*arguments) if self.notation else f"{self.name}({', '.join(arguments)})"
+
+
+def _abs_estimators(lo: float, hi: float) -> tuple[float, float, float]:
+    """The chord, and its parallel through 0."""
+    slope = 1.0 if lo >= 0 else -1.0 if hi <= 0 else min(max((hi + lo) / (hi - lo), -1.0), 1.0)
+    return slope, 0.0, max(abs(lo) - slope * lo, abs(hi) - slope * hi)
+
+
+def _reciprocal_estimators(lo: float, hi: float) -> tuple[float, float, float]:
+    """The tangent at the end far from 0, and its parallel through the near end: no range is overstated."""
+    if lo <= 0 <= hi:
+        return math.nan, math.nan, math.nan
+    near, far = min(abs(lo), abs(hi)), max(abs(lo), abs(hi))
+    slope, low, high = 0.0, 1 / far, 1 / near
+    if near > 1e-150 and far < 1e150:  # otherwise the slope would overflow or underflow
+        slope, low, high = -low * low, 2 * low, high + near / far / far
+    return (slope, low, high) if lo > 0 else (slope, -high, -low)
+
+
+def _sqrt_estimators(lo: float, hi: float) -> tuple[float, float, float]:
+    """The tangent at `hi` and its parallel through `lo`, or constants if closer. Below 0 the root is 0."""
+    if lo <= -2 * hi:
+        return 0.0, 0.0, math.sqrt(max(hi, 0.0))
+    slope, least = 0.5 / math.sqrt(hi), max(lo, 0.0)
+    return slope, math.sqrt(least) - slope * least, max(0.5 * math.sqrt(hi), -slope * lo)
+
+
+def _rational_sqrt(number: Fraction) -> Fraction | None:
+    if number < 0:
+        raise ValueError("the square root of a negative number")
+    root = Fraction(math.isqrt(number.numerator), math.isqrt(number.denominator))
+    return root if root * root == number else None
+
+
+def _one_of(w: Polynomial, a: Polynomial, b: Polynomial, side: Interval) -> Graph:
+    """w is a or b, and lies on this side of both."""
+    return [(w - a, side), (w - b, side), ((w - a) * (w - b), ZERO)]
+
+
+VALUE = Function(  # the identity, which gives a compound argument a name
+    "value",
+    enclose=lambda x: x,
+    graph=lambda w, x: [(w - x, ZERO)],
+    formula=lambda apply, x: x,
+    notation="({})",
+)
+RECIPROCAL = Function(
+    "reciprocal",
+    enclose=lambda x: Interval.of(1.0) / x,
+    graph=lambda w, x: [(w * x - 1, ZERO)],
+    estimators=_reciprocal_estimators,
+    defined=Defined.NOT_ZERO,
+    notation="(1/({}))",
+)
+QUOTIENT = Function(
+    "quotient",
+    enclose=truediv,
+    graph=lambda w, a, b: [(w * b - a, ZERO)],
+    formula=lambda apply, a, b: a * apply(RECIPROCAL, b),
+    arity=2,
+    defined=Defined.NOT_ZERO,
+    notation="(({})/({}))",
+)
+ABS = Function(
+    "abs",
+    enclose=abs,
+    graph=lambda w, x: _one_of(w, x, -x, NOT_NEGATIVE),
+    estimators=_abs_estimators,
+    fold=abs,
+    kinked=True,
+)
+SQRT = Function(
+    "sqrt",
+    enclose=lambda x: x.root(2),
+    graph=lambda w, x: [(w * w - x, ZERO)],
+    estimators=_sqrt_estimators,
+    fold=_rational_sqrt,
+    defined=Defined.NOT_NEGATIVE,
+)
+MIN = Function(
+    "min",
+    enclose=lambda a, b: Interval.between(np.minimum(a.lo, b.lo), np.minimum(a.hi, b.hi)),
+    graph=lambda w, a, b: _one_of(w, a, b, NOT_POSITIVE),
+    formula=lambda apply, a, b: (a + b - apply(ABS, a - b)) * 0.5,
+    fold=min,
+    arity=None,
+)
+MAX = Function(
+    "max",
+    enclose=lambda a, b: Interval.between(np.maximum(a.lo, b.lo), np.maximum(a.hi, b.hi)),
+    graph=lambda w, a, b: _one_of(w, a, b, NOT_NEGATIVE),
+    formula=lambda apply, a, b: (a + b + apply(ABS, a - b)) * 0.5,
+    fold=max,
+    arity=None,
+)
+
+FUNCTIONS = {each.name: each for each in (VALUE, RECIPROCAL, QUOTIENT, ABS, SQRT, MIN, MAX)}
+
+
+def function_named(name: str) -> Function:
+    if name not in FUNCTIONS:
+        raise LookupError(f"the table of functions has no '{name}'")
+    return FUNCTIONS[name]
+
+
+def called_by_name() -> list[str]:
+    """The functions that an expression can name."""
+    return [name for name, function in FUNCTIONS.items() if function.notation is None]
