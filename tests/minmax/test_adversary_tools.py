@@ -10,7 +10,7 @@ from boundfit.arith.affine import AffineForm
 from boundfit.arith.interval import Interval
 from boundfit.expr.functions import ABS, RECIPROCAL, SQRT
 from boundfit.minmax.dependent.game import Evaluator, box_form
-from boundfit.minmax.oracles.elimination import Elimination
+from boundfit.minmax.oracles.grid import Elimination
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.program import Program
 

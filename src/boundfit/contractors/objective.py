@@ -41,10 +41,6 @@ class Minorants:
         """Whether the objective is the one polynomial that is known."""
         return self._respond is None and len(self) == 1
 
-    def close(self) -> None:
-        """Ask for no more: the known minorants are the objective."""
-        self._respond = None
-
     def add(self, coefficients: Interval) -> None:
         row, error = np.zeros((2, 1, self.rows.shape[1]))
         row[0, self._columns], error[0, self._columns] = coefficients.lo, coefficients.hi - coefficients.lo

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -32,9 +32,12 @@ from boundfit.estimation.value_polynomial import ValuePolynomial
 from boundfit.expr.limits import MAX_DEGREE
 from boundfit.program.program import Constraint, MinMax
 from boundfit.search.control import Control
-from boundfit.search.outcomes import Optimum, Ranges, Status, TwoStage
+from boundfit.search.outcomes import Optimum, Ranges, Status
 
-Stages = Callable[..., TwoStage] | None
+if TYPE_CHECKING:
+    from boundfit.minmax.two_stage.method import TwoStage
+
+Stages = Callable[..., "TwoStage"] | None
 """Runs the two-stage method in place of `minmax.two_stage.method.two_stage`."""
 METHODS = ("auto", "two-stage")
 DEFAULT_ORDER = 2

@@ -143,10 +143,9 @@ class Domain:
         program = replace(inner, box=box, constraints=(*rows, own), outliers=None)
         program = insert_variables(program, Interval(values.lo, np.minimum(values.hi, row.range.lo)))
         value = inner.shared  # the new variable, which is tied to the row's value and minimised
-        tie = Constraint(
-            program.constraints[-1].batch.plus(-1.0, np.array([value])), Interval.of(np.zeros(1))
-        )
-        program = replace(program, constraints=(*program.constraints[:-1], tie))
+        *others, last = program.constraints
+        tie = Constraint(last.batch.plus(-1.0, np.array([value])), Interval.of(np.zeros(1)))
+        program = replace(program, constraints=(*others, tie))
         labels = components(program, [])
         kept = labels == labels[value]
         names = tuple(name for name, keep in zip(program.names, kept, strict=False) if keep)

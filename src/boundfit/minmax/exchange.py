@@ -82,7 +82,6 @@ def _outcome(master: Master, all_minimizers: bool) -> Optimum:
     met = upper - lower <= max(master.control.gap * abs(upper), floor, master.enough) < math.inf
     others = master.other_minimizers(floor) if all_minimizers and met and master.root.bounded else []
     points = tuple(each.witness(master.presolved) for each in (master.incumbent, *others))
-    outcome = Optimum(
-        Status.SOLVED if met else Status.LIMIT, min(lower, upper), upper, points[0], points, floor
-    )
+    status = Status.SOLVED if met else Status.LIMIT
+    outcome = Optimum(status, min(lower, upper), upper, points[0], points, floor)
     return replace(outcome, rounding=not met and (master.rounding or master.closed), resolution=master.floor)

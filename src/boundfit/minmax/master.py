@@ -70,9 +70,8 @@ class Master:
         Each cut is below J, so the search's lower bound is one on min J.
         """
         oracle, control, tried = self.oracle, self.control, self._solved
-        rescue = (
-            None if oracle.polynomial is None else MomentRescue(self.presolved.program, oracle.polynomial)
-        )
+        program, polynomial = self.presolved.program, oracle.polynomial
+        rescue = None if polynomial is None else MomentRescue(program, polynomial)
         most = math.inf if oracle.global_cuts else _MOST_BOXWISE_VISITS
         while not (search.finished or control.expired or self._visits + search.visits > most):
             search.advance(_VISITS, control)

@@ -84,9 +84,8 @@ def _fit(problem: MinMax, completion: Completion, control: Control, all_minimize
         inner = replace(inner, box=box if inner.outliers is None else box.intersect(inner.box))
     monomials = Monomials(problem.objective, problem.size)
     parts = split_noise(problem.objective, inner, monomials, problem.norm, control)
-    oracle = WorstNoise(
-        monomials, parts, problem.norm, completion, sample_constraints(problem.outer, monomials)
-    )
+    samples = sample_constraints(problem.outer, monomials)
+    oracle = WorstNoise(monomials, parts, problem.norm, completion, samples)
     try:
         return exchange(problem.outer, problem.size, oracle, control, all_minimizers=all_minimizers)
     except NoNoiseError as error:

@@ -35,7 +35,7 @@ _RUNAWAY, _LEAPS = 1e9, (10.0, 100.0, 1000.0)
 def first_decision(master: Master) -> Candidate | Optimum | None:
     """A good decision to start from, with the box confined by it; or the answer, if empty or unbounded."""
     control, root, empty = master.control, master.root, Optimum(Status.EMPTY, math.inf, math.inf, None)
-    control.report("narrowing the box")
+    control.report("contracting the box")
     # A polynomial's sublevel sets are often bounded where the whole set is not, so a point comes first.
     plain = master.cuts.exact
     if not (root.contract(control) if plain else root.enclose(control)):
@@ -165,10 +165,8 @@ def _escape(master: Master, origin: Candidate, found: Candidate) -> Floats | Non
         further = master.root.find(control, origin.point[:shared] + leap * step, attempts=1)
         if further is None:
             return None
-        before, value = (
-            value,
-            master.oracle.global_solve(further.point[: master.size], -0.01 * value, control),
-        )
+        before = value
+        value = master.oracle.global_solve(further.point[: master.size], -0.01 * before, control)
         if not value < 1.5 * before:
             return None
     step = np.where(np.abs(step) < math.sqrt(_RUNAWAY) * scale, 0.0, step)

@@ -36,9 +36,8 @@ def atoms(moments: Mapping[Word, float], variables: Word, order: int) -> tuple[F
     values, vectors = np.linalg.eigh(matrices[degree])
     keep = values > _RANK * values[-1]
     whiten = vectors[:, keep] / np.sqrt(values[keep])
-    operators = np.array(
-        [whiten.T @ moment_matrix(moments, variables, degree, (v,)) @ whiten for v in variables]
-    )
+    shifted = (moment_matrix(moments, variables, degree, (v,)) for v in variables)
+    operators = np.array([whiten.T @ matrix @ whiten for matrix in shifted])
     mixture = np.tensordot(np.random.default_rng(0).normal(size=len(variables)), operators, 1)
     frame = np.linalg.eigh(mixture)[1]
     weights = (matrices[degree][0] @ whiten @ frame) ** 2

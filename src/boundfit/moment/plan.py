@@ -148,14 +148,12 @@ class RelaxationPlan:
     @cached_property
     def size(self) -> MomentSize:
         members, decision = self.cliques.members, set(self.system.decision)
-        kinds = Counter(
-            (
-                shape,
-                len(set(clique) & set(members[parent])) if parent >= 0 else 0,
-                len(decision & set(clique)),
-            )
-            for shape, clique, parent in zip(self.shapes, members, self.cliques.parents, strict=True)
+        overlaps = (
+            len(set(clique) & set(members[parent])) if parent >= 0 else 0
+            for clique, parent in zip(members, self.cliques.parents, strict=True)
         )
+        in_decision = (len(decision & set(clique)) for clique in members)
+        kinds = Counter(zip(self.shapes, overlaps, in_decision, strict=True))
         totals, largest = np.zeros(4), 0  # front entries, matrix entries, operations, squared triangles
         for (shape, overlap, fixed), count in kinds.items():
             block, moments = _counts(shape)

@@ -8,7 +8,6 @@ from enum import StrEnum
 
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
-from boundfit.expr.polynomial import Polynomial
 
 
 class Status(StrEnum):
@@ -64,14 +63,3 @@ class Optimum:
         lower, upper = min(self.lower, self.upper), self.upper
         met = upper < math.inf and upper - lower <= max(gap * abs(upper), self.floor)
         return replace(self, status=Status.SOLVED if met else Status.LIMIT, lower=lower)
-
-
-@dataclass(frozen=True, eq=False)
-class TwoStage:
-    """The outcome of the two-stage method."""
-
-    optimum: Optimum
-    polynomial: Polynomial | None  # in `Symbol(name)` of the decision; above the worst case on `box`
-    power: int  # the polynomial bounds this power of the objective
-    box: Interval | None  # the outer box of the decision
-    order: int  # the order that gave the best estimate

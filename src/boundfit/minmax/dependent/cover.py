@@ -65,7 +65,7 @@ class Cover:
         if not box.finite.all():
             return not any(stays_feasible(oracle.problem, box, case.point) for case in cases)
         return not any(
-            True for case in cases for _ in oracle.policies.proved(case, box.rad, tolerance=TOLERANCE)
+            True for case in cases for _ in oracle.rules.proved(case, box.rad, tolerance=TOLERANCE)
         )
 
     def _probe(self, box: Interval, control: Control) -> bool:
@@ -77,7 +77,7 @@ class Cover:
         return False
 
     def _halves(self, box: Interval, _: Interval) -> list[Interval]:
-        scale = self._oracle.policies.scale[: self._size]
+        scale = self._oracle.rules.scale[: self._size]
         widths, far = np.nan_to_num((box.hi - box.lo) / scale), ~box.finite & (np.abs(box.mid) > _FAR * scale)
         if self._oracle.empty_at is not None or not widths.max() > _RESOLUTION or far.any():
             return []

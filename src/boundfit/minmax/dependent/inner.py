@@ -45,8 +45,8 @@ class Fixed:
         for definition in every:
             inside = box[definition.variables].intersect(definition.enclose(box))
             kept = inside.lo <= inside.hi
-            narrowed = definition.variables[kept]
-            box.lo[narrowed], box.hi[narrowed] = inside.lo[kept], inside.hi[kept]
+            contracted = definition.variables[kept]
+            box.lo[contracted], box.hi[contracted] = inside.lo[kept], inside.hi[kept]
         rows = bind_rows(inner.constraints, known, box)
         left, index = np.flatnonzero(~known), np.cumsum(~known) - 1
         names = tuple(inner.names[variable] for variable in left[left < inner.shared])
@@ -115,9 +115,8 @@ class BoxOracle(Oracle):
         inner, size = replace(self.problem.inner, outliers=None), self.problem.size
         if move is not None:
             defining = tuple(c for c in inner.constraints if c.defines is not None)
-            inner = replace(
-                inner, box=box_at(self.problem, inner.box[:size], move), constraints=defining, balls=()
-            )
+            box = box_at(self.problem, inner.box[:size], move)
+            inner = replace(inner, box=box, constraints=defining, balls=())
         root = Root.of(PresolvedProgram(replace(inner, constraints=(*inner.constraints, *rows))))
         axes = polynomial_rows(self.monomials[:size], Interval.of(np.eye(size)))
         return (Constraint(axes, root.box[:size]),) if root.enclose(Control()) else ()

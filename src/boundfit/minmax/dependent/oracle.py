@@ -41,11 +41,11 @@ class DependentGame(BoxOracle):
     def __init__(self, problem: MinMax, decisions: Interval, first: Floats) -> None:
         """`first` is a point of the inner program, and `decisions` holds the allowed ones."""
         super().__init__(problem)
-        self.policies = DecisionRules(problem, decisions, first)
-        self._proofs = [first[self.policies.evaluate.free]]
+        self.rules = DecisionRules(problem, decisions, first)
+        self._proofs = [first[self.rules.evaluate.free]]
         self._sites: list[_Site] = []
         self._places = np.zeros((64, problem.size))  # the sites' decisions
-        self.scale = np.maximum(self.policies.scale[: problem.size], 1e-300)
+        self.scale = np.maximum(self.rules.scale[: problem.size], 1e-300)
 
     def _nearest(self, decision: Floats) -> int:
         """The latest of the nearest sites."""
@@ -59,11 +59,11 @@ class DependentGame(BoxOracle):
         starts = [*([] if same else (case.point for case in near.cases)), *self._proofs[near.proofs :]]
         if not starts:
             return near.cases
-        ascents = (self.policies.ascend(decision.copy(), start) for start in starts)
+        ascents = (self.rules.ascend(decision.copy(), start) for start in starts)
         found = [*(near.cases if same else ()), *(case for case in ascents if case is not None)]
         kept: list[WorstCase] = []
         for case in sorted(found, key=lambda case: -case.value):
-            apart = (np.abs(case.point - other.point) > _SAME * self.policies.own_scale for other in kept)
+            apart = (np.abs(case.point - other.point) > _SAME * self.rules.own_scale for other in kept)
             if len(kept) < self.problem.size + 2 and all(each.any() for each in apart):
                 kept.append(case)
         if kept:
@@ -71,7 +71,7 @@ class DependentGame(BoxOracle):
                 self._places = np.concatenate([self._places, self._places])
             self._places[len(self._sites)] = decision
             self._sites.append(
-                _Site(kept, np.array([self.policies.tangent(case) for case in kept]), len(self._proofs))
+                _Site(kept, np.array([self.rules.tangent(case) for case in kept]), len(self._proofs))
             )
         return kept
 
@@ -87,13 +87,12 @@ class DependentGame(BoxOracle):
         cases = self.cases(decision)
         if cases or not self._sites:
             return cases
-        return [
-            self.policies.case(decision, case.point) for case in self._sites[self._nearest(decision)].cases
-        ]
+        nearest = self._sites[self._nearest(decision)]
+        return [self.rules.case(decision, case.point) for case in nearest.cases]
 
     def below(self, centre: Floats, radius: Floats) -> Floats | None:
         """J(x) >= f(x, y(x)) for each affine decision rule y that is proved feasible on the whole box."""
-        proofs = [list(self.policies.proved(case, radius)) for case in self.starts(centre)]
+        proofs = [list(self.rules.proved(case, radius)) for case in self.starts(centre)]
         rows = [linear_minorants(form, centre, radius) for forms in proofs for form in forms]
         if proofs and proofs[0] and all(map(len, rows)):
             return np.concatenate(rows)
@@ -106,9 +105,9 @@ class DependentGame(BoxOracle):
         box = contract_box(with_box(inner, decisions))
         if box is None:
             return None
-        own = box[self.policies.evaluate.free]
+        own = box[self.rules.evaluate.free]
         both = box_form(np.append(centre, own.mid), np.append(radius, own.rad), size + len(own))
-        total = self.policies.evaluate(both[:size], both[size:]).objective.sums(np.zeros(1, dtype=np.int64))
+        total = self.rules.evaluate(both[:size], both[size:]).objective.sums(np.zeros(1, dtype=np.int64))
         least = float(Interval.concatenate([f.enclose(box) for f in self.problem.objective]).sum().lo)
         constant = [np.append(np.zeros(size), least)] if least > -math.inf else []
         return np.vstack([linear_minorants(total, centre, radius), *constant])
@@ -122,7 +121,7 @@ class DependentGame(BoxOracle):
         if found.status is Status.EMPTY:
             self.empty_at = decision.copy()
         elif found.incumbent is not None:
-            self._proofs.append(fixed.full(found.incumbent.point)[self.policies.evaluate.free])
+            self._proofs.append(fixed.full(found.incumbent.point)[self.rules.evaluate.free])
         return found
 
     def global_solve(self, decision: Floats, tolerance: float, control: Control) -> float:
@@ -130,7 +129,7 @@ class DependentGame(BoxOracle):
         if found.incumbent is None or found.status is Status.EMPTY:
             return math.inf
         inner, point = self.problem.inner, np.zeros(self.problem.inner.size)
-        point[: len(decision)], point[self.policies.evaluate.free] = decision, self._proofs[-1]
+        point[: len(decision)], point[self.rules.evaluate.free] = decision, self._proofs[-1]
         self.floor = max(found.resolution, resolution(inner, self.problem.objective, point))
         if not decision.any():
             least = resolution_at_origin(self.problem.objective, inner.box)

@@ -2,5 +2,5 @@
 
 `farthest` serves a centre, `scenarios` a game and `fit` a fit. For a fit, `residuals` takes out the noise
 that has a closed form, and `parts` gives each independent part of the rest to `grid`, `balls` or `sets`.
-`elimination` and `cells` are their dynamic programming. Start with `scenarios`, the simplest.
+`cells` extends `grid` to constraints and functions. Start with `scenarios`, the simplest.
 """

@@ -50,9 +50,8 @@ class _Lagrangian:
 
     def __init__(self, rows: _Affine, groups: Ints, unit: float) -> None:
         (owners,) = np.nonzero(rows.spread)
-        own = csr_array(
-            (rows.spread[owners], (owners, np.arange(len(owners)))), (len(rows.offset), len(owners))
-        )
+        places = owners, np.arange(len(owners))
+        own = csr_array((rows.spread[owners], places), (len(rows.offset), len(owners)))
         matrix: Any = csr_array(hstack([rows.matrix, own], format="csr")) / unit
         pattern = csr_array(abs(matrix) @ abs(matrix).T)
         banded = reverse_cuthill_mckee(pattern, symmetric_mode=True)
@@ -181,9 +180,8 @@ class Balls:
         """How far the noise can move each row."""
         entries = rows.matrix.tocoo()
         unit = max(np.abs(entries.data).max(), 1e-300)
-        squares = csr_array(
-            ((entries.data / unit) ** 2, (entries.row, self._groups[entries.col])), entries.shape
-        )
+        places = entries.row, self._groups[entries.col]
+        squares = csr_array(((entries.data / unit) ** 2, places), entries.shape)
         return np.asarray(unit * (squares.sqrt().sum(axis=1) + 1e-150))
 
     def worst(self, errors: Sequence[Errors]) -> Floats:

@@ -18,8 +18,7 @@ from boundfit.arith.affine import AffineForm
 from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.arith.interval import EPSILON, Interval
 from boundfit.contractors.tolerance import NOISE_SHARE
-from boundfit.minmax.oracles.elimination import Elimination, spread_out
-from boundfit.minmax.oracles.grid import loss_tables, summing_error
+from boundfit.minmax.oracles.grid import Elimination, loss_tables, spread_out, summing_error
 from boundfit.minmax.oracles.residuals import Errors, Residuals, safe_norm
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.definitions import Completion, affine_value, defined

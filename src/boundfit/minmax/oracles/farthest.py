@@ -85,7 +85,7 @@ class _NegatedDistance(Minorants):
 
 
 class Farthest(Oracle):
-    """Keeps the set's narrowed box and every point found, from one decision to the next."""
+    """Keeps the set's contracted box and every point found, from one decision to the next."""
 
     least = 0.0
 

@@ -10,8 +10,7 @@ import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.errors import InputError
-from boundfit.minmax.oracles.elimination import Elimination
-from boundfit.minmax.oracles.grid import NoiseGrid
+from boundfit.minmax.oracles.grid import Elimination, NoiseGrid
 from boundfit.minmax.oracles.residuals import Errors, NoCore, Noise, Residuals, owned_slots
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.components import components, restricted

@@ -127,9 +127,9 @@ def enclose_move(program: Program, point: Floats) -> Interval | None:
     from boundfit.minmax.dependent.decision_rules import DecisionRules
 
     nothing = Interval.of(np.zeros(0))
-    policies = DecisionRules(MinMax(Program((), nothing), program, 0, ()), nothing, point)
-    near = policies.enclose(point[policies.evaluate.free])
+    rules = DecisionRules(MinMax(Program((), nothing), program, 0, ()), nothing, point)
+    near = rules.enclose(point[rules.evaluate.free])
     if near is None:
         return None
-    box.lo[policies.evaluate.free], box.hi[policies.evaluate.free] = near.lo, near.hi
+    box.lo[rules.evaluate.free], box.hi[rules.evaluate.free] = near.lo, near.hi
     return completion.enclose(box)

@@ -230,10 +230,9 @@ def _weighted_sum(
         slack = 1e-3 * np.cumsum(steps.hi - steps.lo)
         lows, highs = np.cumsum(steps.lo) - slack, np.cumsum(steps.hi) + slack
         box = Interval(np.append(0.0, lows), np.append(0.0, highs))
-        rows = (links.take(part) for part in (slice(0, -1), slice(-1, None)))
-        program = extended(
-            program, box, [Constraint(part, Interval.of(np.zeros(len(part)))) for part in rows if len(part)]
-        )
+        parts = (links.take(rows) for rows in (slice(0, -1), slice(-1, None)))  # the total becomes shared
+        equalities = [Constraint(part, Interval.of(np.zeros(len(part)))) for part in parts if len(part)]
+        program = extended(program, box, equalities)
         totals.append(program.size - 1)
         start += count
     index = np.concatenate([totals, np.delete(np.arange(program.size), totals)])

@@ -58,20 +58,19 @@ def enclose(problem: MinMax, control: Control) -> Setting | Optimum:
         box = both.problem.outer.box[:size]
         decisions = [replace(each, point=np.delete(each.point, promotion.added)) for each in both.decisions]
     inner = with_box(problem.inner, box)
-    chosen = sorted(
-        {v for f in problem.objective for v in f.variables[:1].ravel().tolist() if size <= v < inner.shared}
-    )
+    named = {v for f in problem.objective for v in f.variables[:1].ravel().tolist()}
+    chosen = sorted(v for v in named if size <= v < inner.shared)
     spans = ranges(inner, share(control, 0.3), chosen) if chosen else None
     if spans is not None and spans.status == Status.UNBOUNDED and isinstance(problem.kind, Distance):
         direction = None if spans.direction is None else spans.direction[problem.kind.targets]
         return Optimum(Status.UNBOUNDED, math.inf, math.inf, None, direction=direction)
-    narrowed = None
+    contracted = None
     if spans is None or spans.status != Status.EMPTY:
-        narrowed = contract_box(inner if spans is None else with_box(inner, spans.outer, chosen))
-    if narrowed is None:
+        contracted = contract_box(inner if spans is None else with_box(inner, spans.outer, chosen))
+    if contracted is None:
         where = decisions[0].point[:size] if decisions and problem.norm is None else None
         return Optimum(Status.EMPTY, math.inf, math.inf, None, empty_at=where)
-    inner, moves = with_box(replace(inner, box=narrowed), box), _witnesses(spans)
+    inner, moves = with_box(replace(inner, box=contracted), box), _witnesses(spans)
     used = (np.unique(f.variables[~inner.box.finite[f.variables]]) for f in problem.objective)
     loose = [variable for each in used for variable in each if variable >= size]
     if not loose and not box.finite.all() and decisions:

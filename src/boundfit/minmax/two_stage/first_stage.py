@@ -73,16 +73,13 @@ def bound_sum(
         return plain
     relaxation, result = solve_active(system, order, effort, probes)
     dual, moments = result.dual, relaxation.sdp.fixed
-    if result.status == SdpStatus.INFEASIBLE or (
-        result.status == SdpStatus.STALLED and result.primal_residual > 1e-6
-    ):
+    missed = result.status == SdpStatus.STALLED and result.primal_residual > 1e-6
+    if missed or result.status == SdpStatus.INFEASIBLE:
         # Some decisions leave the adversary no move, and the mean has no minimum. A floor gives it one.
         lowest = Interval.concatenate([loss.rows.enclose() for loss in losses]).sum().lo
         depth = UnitRows.single(((),), np.array([plain.polynomial[0] - 2 * lowest]), ())
-        floor = build(
-            RelaxationPlan.of(replace(system, cost=[depth], conditions=[], together=()), order), effort.solver
-        )
-        problems = [relaxation.sdp, floor.sdp]
+        floor = RelaxationPlan.of(replace(system, cost=[depth], conditions=[], together=()), order)
+        problems = [relaxation.sdp, build(floor, effort.solver).sdp]
         dual = unmix(problems, effort.solve(mix(problems)).dual)[0]
     found = certify(losses, relaxation, dual, zero)
     return found if found.polynomial @ moments + found.slack <= plain.polynomial[0] else plain
@@ -103,15 +100,13 @@ def bound_each(game: ScaledGame, effort: Effort) -> list[Certificate]:
     for _ in range(_ROUNDS):
         votes = np.bincount(highest, np.maximum(excess - 1e-6, 0.0), len(cases))
         votes[chosen] = 0.0
-        added = [
-            case for case in np.argsort(-votes, kind="stable")[:_CASES_PER_ROUND].tolist() if votes[case]
-        ]
+        ranked = np.argsort(-votes, kind="stable")[:_CASES_PER_ROUND]
+        added = ranked[votes[ranked] != 0].tolist()
         if not added or (found and effort.stopped):
             break
         chosen += added
-        found = _bound_together(
-            game, [cases[case][0].take(np.array([cases[case][1]])) for case in chosen], effort
-        )
+        rows = [loss.take(np.array([row])) for loss, row in (cases[case] for case in chosen)]
+        found = _bound_together(game, rows, effort)
         top = UnitRows.single(words, found[0].polynomial, game.system.decision)
         excess = heights.max(axis=0) - peaks(top, points)[0]
     waiting = np.ones(len(cases), dtype=bool)
@@ -139,13 +134,9 @@ def _case(game: ScaledGame, loss: Loss) -> MomentSystem:
 
 
 def _bound_together(game: ScaledGame, losses: list[Loss], effort: Effort) -> list[Certificate]:
-    plans = [
-        RelaxationPlan.of(_case(game, loss), game.order).within(effort.seconds / len(losses))
-        for loss in losses
-    ]
-    plans[0].size.shared_out(len(plans), len(up_to(game.system.decision, 2 * game.order))).check(
-        effort.solver
-    )
+    seconds, words = effort.seconds / len(losses), up_to(game.system.decision, 2 * game.order)
+    plans = [RelaxationPlan.of(_case(game, loss), game.order).within(seconds) for loss in losses]
+    plans[0].size.shared_out(len(plans), len(words)).check(effort.solver)
     relaxations = [build(plan, effort.solver) for plan in plans]
     problems = [relaxation.sdp for relaxation in relaxations]
     duals, zero = unmix(problems, effort.solve(mix(problems)).dual), np.zeros(len(problems[0].fixed))
@@ -155,7 +146,11 @@ def _bound_together(game: ScaledGame, losses: list[Loss], effort: Effort) -> lis
 def _check_rows(
     game: ScaledGame, loss: Loss, words: Words, polynomial: Floats, effort: Effort
 ) -> list[Certificate]:
-    """By how much each row may exceed `polynomial`: from the coefficients alone, or else by a relaxation."""
+    """By how much each row may exceed `polynomial`: from the coefficients alone, or else by a relaxation.
+
+    No monomial exceeds 1 on the unit box, so row - polynomial is at most its constant term, plus the 1-norm
+    of its other coefficients and the row's error. That is summed in intervals.
+    """
     rows, column = loss.rows, {word: index for index, word in enumerate(words)}
     places = np.array([column.get(word, -1) for word in words_of(rows.exponents, rows.variables[0])])
     difference = Interval.of(rows.coefficients) - np.where(places >= 0, polynomial[places], 0.0)

@@ -30,7 +30,7 @@ from boundfit.program.program import Distance, MinMax
 from boundfit.program.reshape import rearranged, with_box
 from boundfit.search.control import Control
 from boundfit.search.feasible import descend, find_point
-from boundfit.search.outcomes import Optimum, Status, TwoStage, Witness
+from boundfit.search.outcomes import Optimum, Status, Witness
 from boundfit.search.ranges import POINT_FLOOR, ranges
 
 # Larger values of these two list more near ties, and fewer neighbours, as minimisers.
@@ -43,10 +43,15 @@ _PATIENCE = 10.0  # seconds for proving one inner set empty: more may catch a fa
 
 
 @dataclass(frozen=True, eq=False)
-class ProvedTwoStage(TwoStage):
-    """An outcome with the proof of its polynomial. There is none where the polynomial is the objective."""
+class TwoStage:
+    """The outcome of the two-stage method."""
 
-    proof: ValueProof | None = None
+    optimum: Optimum
+    polynomial: Polynomial | None  # in `Symbol(name)` of the decision; above the worst case on `box`
+    power: int  # the polynomial bounds this power of the objective
+    box: Interval | None  # the outer box of the decision
+    order: int  # the order that gave the best estimate
+    proof: ValueProof | None = None  # None where the polynomial is the objective
     setting: Setting | None = None  # that the polynomial was proved in
 
 
@@ -56,7 +61,7 @@ def two_stage(
     *,
     orders: Sequence[int],
     settle: Callable[[Setting], Setting] | None = None,
-) -> ProvedTwoStage:
+) -> TwoStage:
     """Run both stages at each order in turn, and keep the best estimate (Theorem 2 of the paper).
 
     `settle` may restate the problem once its boxes are known.
@@ -69,8 +74,8 @@ def two_stage(
         decision = tuple(np.flatnonzero(problem.outer.box.rad[: problem.size] > 0).tolist())
         smallest = MomentSystem([], [], problem.size, problem.size, decision)
         RelaxationPlan.of(smallest, max(orders)).size.check("clique")
-    runs: list[ProvedTwoStage] = []
-    kept = [ProvedTwoStage(Optimum(Status.LIMIT, -math.inf, math.inf, None), None, 1, None, orders[0])]
+    runs: list[TwoStage] = []
+    kept = [TwoStage(Optimum(Status.LIMIT, -math.inf, math.inf, None), None, 1, None, orders[0])]
 
     def solve(relaxed: MinMax) -> Optimum:
         runs.append(_both_stages(relaxed, control, orders, settle))
@@ -88,11 +93,11 @@ def two_stage(
 
 def _both_stages(
     problem: MinMax, control: Control, orders: Sequence[int], settle: Callable[[Setting], Setting] | None
-) -> ProvedTwoStage:
+) -> TwoStage:
     control.report("outer box")
     setting = enclose(problem, control)
     if isinstance(setting, Optimum):
-        return ProvedTwoStage(setting, None, power_of(problem), None, orders[0])
+        return TwoStage(setting, None, power_of(problem), None, orders[0])
     setting = settle(setting) if settle else setting
     with ONE_BLAS_THREAD:
         second = SecondStage(problem.outer, setting, control)
@@ -110,16 +115,15 @@ def _is_plain(problem: MinMax) -> bool:
 
 def _at_order(
     problem: MinMax, setting: Setting, second: SecondStage, order: int, control: Control
-) -> ProvedTwoStage:
+) -> TwoStage:
     size, power, box = problem.size, power_of(problem), setting.problem.outer.box[: problem.size]
     proof, lower = None, -math.inf
     if _is_plain(problem):
         polynomial, cost = objective_polynomial(setting.problem), second.scaling.rows(problem.objective)
     else:
-        moves = np.array([move.point[: problem.inner.shared] for move in setting.moves])
-        proof = first_stage(
-            setting.problem, order, moves.reshape(-1, problem.inner.shared), share(control, 0.8)
-        )
+        shared = problem.inner.shared
+        moves = np.array([move.point[:shared] for move in setting.moves]).reshape(-1, shared)
+        proof = first_stage(setting.problem, order, moves, share(control, 0.8))
         polynomial, cost = proof.polynomial, [proof.rows]
     control.report(f"second stage, order {order}")
     minimum = second.minimize(cost, order, _SEARCH_SECONDS if proof else _BOUND_SECONDS)
@@ -127,7 +131,7 @@ def _at_order(
     ranked = sorted(zip(values, minimum.points, strict=True), key=lambda pair: pair[0])
     where = _empty_at(problem, [point for _, point in ranked], control)
     if where is not None or (minimum.lower == math.inf and not ranked):
-        return ProvedTwoStage(
+        return TwoStage(
             Optimum(Status.EMPTY, math.inf, math.inf, None, empty_at=where), None, power, None, order
         )
     if proof is None:
@@ -140,7 +144,7 @@ def _at_order(
     slack = max(control.gap * abs(upper), min(_TIE * scale, upper - lower))
     near = [point for value, point in ranked if value - upper <= slack]
     optimum = Optimum(Status.LIMIT, lower, upper, best, _distinct(near, second, size))
-    return ProvedTwoStage(optimum.judged(control.gap), polynomial, power, box, order, proof, setting)
+    return TwoStage(optimum.judged(control.gap), polynomial, power, box, order, proof, setting)
 
 
 def upper_at(problem: MinMax, polynomial: Polynomial, point: Witness) -> float:
@@ -149,9 +153,8 @@ def upper_at(problem: MinMax, polynomial: Polynomial, point: Witness) -> float:
         Symbol(name): Fraction(value)
         for name, value in zip(problem.inner.names[: problem.size], point.point.tolist(), strict=False)
     }
-    value = sum(
-        (c * math.prod(at[s] ** k for s, k in term) for term, c in polynomial.terms.items()), Fraction(0)
-    )
+    terms = (c * math.prod(at[s] ** k for s, k in term) for term, c in polynomial.terms.items())
+    value = sum(terms, Fraction(0))
     if problem.norm is None:
         return float(Interval.of(value).hi)
     power, value = power_of(problem), max(value, Fraction(0))
@@ -168,7 +171,7 @@ def _distinct(points: list[Witness], second: SecondStage, size: int) -> tuple[Wi
     return tuple(kept)
 
 
-def _better(old: ProvedTwoStage, new: ProvedTwoStage, gap: float) -> ProvedTwoStage:
+def _better(old: TwoStage, new: TwoStage, gap: float) -> TwoStage:
     if new.optimum.status == Status.EMPTY:
         return new
     best = new if new.optimum.upper < old.optimum.upper else old

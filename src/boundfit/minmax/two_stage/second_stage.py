@@ -64,9 +64,8 @@ class SecondStage:
             if control.expired:
                 break
             points.sort(key=lambda point: self._value(objective, point))
-            probes = self.scaling.scaled(
-                np.array([p.point[: program.shared] for p in points[:1]]).reshape(-1, program.shared)
-            )
+            leader = np.array([p.point[: program.shared] for p in points[:1]]).reshape(-1, program.shared)
+            probes = self.scaling.scaled(leader)
             system = self._system(cost, order)
             relaxation, result = solve_active(system, order, effort_of(control, seconds), probes)
             bound = read_bound(relaxation, result, self.scaling)

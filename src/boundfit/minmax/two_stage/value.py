@@ -94,9 +94,8 @@ def above_sum(certificates: Sequence[Certificate], words: int) -> Floats:
 def above_each(certificates: Sequence[Certificate]) -> Floats:
     """The first polynomial, raised until it is nowhere below any of them plus its slack."""
     differences = Interval.of(np.array([c.polynomial for c in certificates])) - certificates[0].polynomial
-    excess = (
-        differences[:, 0] + abs(differences[:, 1:]).sum(axis=1) + np.array([c.slack for c in certificates])
-    )
+    slacks = np.array([c.slack for c in certificates])
+    excess = differences[:, 0] + abs(differences[:, 1:]).sum(axis=1) + slacks
     return _raised(certificates[0].polynomial, Interval.of(excess.hi.max()))
 
 
@@ -121,7 +120,7 @@ class ValueProof:
     3. `polynomial` is that polynomial divided by 2 ** (`game.shift` * `power`), in the variables of
        `game.scaling`. It is rounded, and its constant term covers the rounding on the box.
 
-    The proof takes the box of `problem.inner` as given: the narrowing that led to it is proved elsewhere.
+    The proof takes the box of `problem.inner` as given: the contraction that led to it is proved elsewhere.
     Conditions are numbered as in `without_balls(problem.inner)`.
     """
 
@@ -154,17 +153,12 @@ class ValueProof:
         """In the decision's own names, with coefficients that are exact decimals."""
         scaling, names = self.game.scaling, self.problem.inner.names
         factor = Fraction(2) ** (-self.game.shift * self.power)
-        exact = Polynomial(
-            {
-                tuple(sorted((Symbol(names[v]), word.count(v)) for v in set(word))): Fraction(value) * factor
-                for word, value in zip(self.words, self.coefficients.tolist(), strict=True)
-            }
-        )
+        monomials = (tuple(sorted((Symbol(names[v]), w.count(v)) for v in set(w))) for w in self.words)
+        values = (Fraction(value) * factor for value in self.coefficients.tolist())
+        exact = Polynomial(dict(zip(monomials, values, strict=True)))
         for v in self.game.system.decision:
-            centre, radius = Fraction(scaling.centre[v]), Fraction(scaling.radius[v])
-            exact = exact.substitute(
-                {Symbol(names[v]): (Polynomial.variable(names[v]) - centre) * (1 / radius)}
-            )
+            offset = Polynomial.variable(names[v]) - Fraction(scaling.centre[v])
+            exact = exact.substitute({Symbol(names[v]): offset * (1 / Fraction(scaling.radius[v]))})
         size = Fraction(float(np.abs(self.coefficients).max())) * factor
         return round_above(exact, _radii(self.problem), size * _PRECISION) if size else exact
 

@@ -19,6 +19,7 @@ from boundfit.estimation.spec.statement import Statement
 from boundfit.expr.polynomial import format_polynomial
 from boundfit.minmax.two_stage import method
 from boundfit.minmax.two_stage.box import Setting, share
+from boundfit.minmax.two_stage.method import TwoStage
 from boundfit.program.program import MinMax, Program
 from boundfit.proof.check.checker import check_domain, covering_box, numbered, read_polynomial, value_system
 from boundfit.proof.check.claims import Estimator, Verified
@@ -32,7 +33,7 @@ from boundfit.proof.write.identities import Transcript
 from boundfit.proof.write.programs import batches_of, program_of, variables_of
 from boundfit.proof.write.writing import FAILURES, Target, Unproved
 from boundfit.search.control import Control
-from boundfit.search.outcomes import Status, TwoStage, Witness
+from boundfit.search.outcomes import Status, Witness
 
 _ROOM = 0.005  # the adversary's proved ranges may exceed the solver's by this share of their width
 _TIME = 0.3  # the share of a time limit that proving them may take
@@ -75,9 +76,7 @@ class CertifiedTwoStage:
             return setting
         return self._adversaries[-1].setting
 
-    def _certify(
-        self, problem: MinMax, found: method.ProvedTwoStage, adversary: _Adversary, gap: float
-    ) -> TwoStage:
+    def _certify(self, problem: MinMax, found: TwoStage, adversary: _Adversary, gap: float) -> TwoStage:
         """Raise the polynomial by what the rounded squares leave unproved, and write it down."""
         assert found.polynomial is not None
         system, box, optimum = adversary.system, adversary.box, found.optimum
