@@ -160,7 +160,7 @@ def _solve(
             optimum = recentred(problem, optimum, restate, exchange, control)
         return _with_domain(_estimate(names, optimum, control, start, all_minimizers=all_minimizers), problem)
     from boundfit.minmax.two_stage.method import two_stage
-    from boundfit.program.definitions import moving_constraints
+    from boundfit.program.definitions import dependent_constraints
 
     found = (stages or two_stage)(problem, control, orders=orders)
     result = _with_domain(
@@ -171,7 +171,7 @@ def _solve(
     if found.polynomial is None or found.box is None:
         return result
     box = {name: (float(found.box.lo[i]), float(found.box.hi[i])) for i, name in enumerate(names)}
-    domain = (_labels(problem.domain), _labels(moving_constraints(problem)))
+    domain = (_labels(problem.domain), _labels(dependent_constraints(problem)))
     polynomial = ValuePolynomial(found.polynomial, box, found.power, found.order, *domain)
     return replace(result, value_polynomial=polynomial)
 

@@ -11,7 +11,7 @@ from boundfit.estimation.spec.statement import Statement
 from boundfit.estimation.spec.values import Place, read_choice
 from boundfit.minmax.domain import Domain
 from boundfit.minmax.solve import worst_case
-from boundfit.program.definitions import moving_constraints
+from boundfit.program.definitions import dependent_constraints
 from boundfit.program.program import MinMax
 from boundfit.search.control import Control
 from boundfit.search.feasible import find_point
@@ -47,7 +47,7 @@ def _worst_case(problem: MinMax, decision: Floats, control: Control) -> float:
 def in_domain(problem: MinMax, decisions: Floats, control: Control, *, allowed: bool) -> Bools:
     """Whether each decision is shown to have a worst case and, with `allowed`, to lie in the outer set."""
     domain, size = Domain(problem), problem.size
-    sets = [problem.outer] * allowed + [problem.inner] * bool(moving_constraints(problem))
+    sets = [problem.outer] * allowed + [problem.inner] * bool(dependent_constraints(problem))
     return np.array(
         [
             domain.holds(decision, control)

@@ -24,8 +24,8 @@ from boundfit.program.definitions import (
     bind_rows,
     defined,
     dependent,
+    dependent_constraints,
     determined,
-    moving_constraints,
 )
 from boundfit.program.monomials import polynomial_rows
 from boundfit.program.program import Constraint, MinMax, Program
@@ -102,7 +102,7 @@ class Domain:
         own = defined(determined(self._functions, np.arange(inner.size) < size), inner.size)
         self._own = own | (np.arange(inner.size) < size)
         self._limits = [c for c in inner.constraints if c.defines is None]
-        self._dependent = bool(moving_constraints(problem))
+        self._dependent = bool(dependent_constraints(problem))
         mixed = [c for c in problem.domain if not self._own[c.batch.variables].all()]
         plain = [c for c in problem.domain if self._own[c.batch.variables].all()]
         self._given = [self._pinned(plain, inner.box.mid)] if plain else []  # the outer set has these

@@ -18,7 +18,7 @@ from boundfit.minmax.oracles.fit import WorstNoise, sample_constraints
 from boundfit.minmax.oracles.parts import split_noise
 from boundfit.minmax.oracles.residuals import NoNoiseError
 from boundfit.minmax.oracles.scenarios import Scenarios
-from boundfit.program.definitions import Completion, Promotion, moving_constraints
+from boundfit.program.definitions import Completion, Promotion, dependent_constraints
 from boundfit.program.monomials import Monomials
 from boundfit.program.program import Distance, MinMax, Program
 from boundfit.program.reshape import insert_variables, rearranged, with_box
@@ -121,7 +121,9 @@ def _decision_dependent(problem: MinMax, control: Control, all_minimizers: bool)
     fixed = Fixed.of(problem, decision)
     first = fixed.worst(0.0, control, any_case=True)
     if first.incumbent is None:
-        refuted = first.status is Status.EMPTY and (problem.norm is None or not moving_constraints(problem))
+        refuted = first.status is Status.EMPTY and (
+            problem.norm is None or not dependent_constraints(problem)
+        )
         return replace(_EMPTY, empty_at=decision) if refuted else _UNKNOWN
     outer, box, move = with_box(problem.outer, root.box), root.box[:size], fixed.full(first.incumbent.point)
     oracle: DependentGame | DependentFit

@@ -51,7 +51,7 @@ def centred_coordinates(program: Program) -> Iterator[Definition]:
         yield Definition(VALUE, batch.variables[:, 1], (rest,), -1)
 
 
-def moving_constraints(problem: MinMax) -> list[Constraint]:
+def dependent_constraints(problem: MinMax) -> list[Constraint]:
     """Those that restrict the adversary's own variables and depend on the decision."""
     inner = problem.inner
     moves = dependent(inner.definitions, np.arange(inner.size) < problem.size)

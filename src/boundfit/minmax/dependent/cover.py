@@ -16,7 +16,7 @@ from boundfit.arith.interval import Interval
 from boundfit.contractors.propagation import contract_box
 from boundfit.minmax.dependent.inner import stays_feasible
 from boundfit.minmax.dependent.oracle import DependentGame
-from boundfit.program.definitions import moving_constraints
+from boundfit.program.definitions import dependent_constraints
 from boundfit.program.program import Program
 from boundfit.search.control import Control
 from boundfit.search.feasible import find_point
@@ -35,7 +35,7 @@ class Cover:
     def __init__(self, oracle: DependentGame, outer: Program) -> None:
         self._oracle, self._outer, self._size = oracle, outer, oracle.problem.size
         self._queue = BreadthFirst(
-            [outer.box[: self._size].copy()] if moving_constraints(oracle.problem) else []
+            [outer.box[: self._size].copy()] if dependent_constraints(oracle.problem) else []
         )
         self._gave_up, self._visits = False, 0
 

@@ -21,7 +21,7 @@ from boundfit.minmax.oracle import at_most
 from boundfit.minmax.oracles.fit import WorstNoise
 from boundfit.minmax.oracles.parts import NoisePart, split_noise
 from boundfit.minmax.oracles.residuals import NoNoiseError
-from boundfit.program.definitions import Completion, moving_constraints
+from boundfit.program.definitions import Completion, dependent_constraints
 from boundfit.program.monomials import Monomials
 from boundfit.program.program import Constraint, MinMax
 from boundfit.search.control import Control
@@ -40,7 +40,7 @@ class DependentFit(BoxOracle):
     def __init__(self, problem: MinMax, decisions: Interval, first: Floats, control: Control) -> None:
         super().__init__(problem)
         assert problem.norm is not None
-        self._p, self._control, self._dependent = problem.norm, control, bool(moving_constraints(problem))
+        self._p, self._control, self._dependent = problem.norm, control, bool(dependent_constraints(problem))
         self._evaluate = Evaluator(problem.inner, problem.objective, problem.size)
         self._first = first[self._evaluate.free]
         widths = np.where(decisions.finite, decisions.hi - decisions.lo, 1 + np.abs(first[: problem.size]))

@@ -16,7 +16,7 @@ from boundfit.minmax.dependent.game import box_form, linear_minorants
 from boundfit.minmax.dependent.inner import BoxOracle, Fixed
 from boundfit.minmax.floor import resolution, resolution_at_origin
 from boundfit.minmax.oracle import at_most
-from boundfit.program.definitions import moving_constraints
+from boundfit.program.definitions import dependent_constraints
 from boundfit.program.monomials import summed
 from boundfit.program.program import Constraint, MinMax
 from boundfit.program.reshape import with_box
@@ -139,6 +139,6 @@ class DependentGame(BoxOracle):
     def sublevel_set(self, level: float) -> tuple[Constraint, ...]:
         """Some point of the inner set is at most the level: a known one, if the set is fixed."""
         rows = [at_most(summed(self.problem.objective, self.problem.inner.shared), level)]
-        if moving_constraints(self.problem):
+        if dependent_constraints(self.problem):
             return self.decisions_with(rows, None)
         return tuple(box for move in self._proofs[-8:] for box in self.decisions_with(rows, move))
