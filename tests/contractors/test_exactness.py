@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from boundfit.arith import rounding
 from boundfit.arith.interval import Interval
-from boundfit.contractors.active import ActiveSet
+from boundfit.contractors.elimination import ActiveSet
 from boundfit.contractors.envelopes import Tangents
 from boundfit.contractors.node import Node, Propagation
 from boundfit.contractors.objective import Minorants

@@ -3,16 +3,19 @@ import pytest
 
 import boundfit as bf
 from boundfit.arith.interval import Interval
+from boundfit.contractors.objective import Minorants
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.expr.polynomial import Polynomial, Symbol
 from boundfit.minmax.minimize import minimize
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.program import Ball, Constraint, Program
 from boundfit.search import branching
+from boundfit.search.branch_and_bound import Search
 from boundfit.search.control import Control
 from boundfit.search.feasible import descend, find_point
 from boundfit.search.ranges import ranges
 from boundfit.search.root import Root
+from boundfit.search.tree import BreadthFirst, DepthFirst, explore
 from tests.properties.records import record
 
 a, b, c = map(Polynomial.variable, "abc")
@@ -25,6 +28,36 @@ def program(*at_most_zero, reach=np.inf):
         for row in at_most_zero
     )
     return Program(("a", "b", "c"), Interval.between(np.full(3, -reach), reach), tuple(rows))
+
+
+@pytest.mark.parametrize("queue", [BreadthFirst, DepthFirst])
+def test_the_loop_covers_a_ball_wherever_it_is_paused(queue):
+    root = Root.of(PresolvedProgram(program(a * a + b * b + c * c - 1, reach=2.0)))
+    points = np.random.default_rng(0).uniform(-1, 1, (300, 3))
+    points = points[np.linalg.norm(points, axis=1) <= 1]
+
+    def halves(node, _):
+        return node.split(node.depth % 3, node.box.mid[node.depth % 3]) if node.depth < 9 else []
+
+    waiting, leaves = queue([root.node]), []
+    while not waiting.finished:
+        leaves += explore(waiting, [root.propagate], halves, 100, Control())
+        assert np.any(
+            [node.box[:3].contains(points).all(axis=1) for node in (*leaves, *waiting)], axis=0
+        ).all()
+    assert 4.18 < sum(leaf.widths[:3].prod() for leaf in leaves) < 6  # the ball has 4.19, and its cube 8
+
+
+@pytest.mark.parametrize(("cutoff", "lower"), [(-2.0, -2.0), (np.inf, -np.sqrt(0.5))])
+def test_a_search_proves_no_more_than_its_cutoff(cutoff, lower):
+    """The least a with a^2 + b^2 <= 1 and a = b is -sqrt(1/2)."""
+    root = Root.of(PresolvedProgram(program(a * a + b * b - 1, a - b, b - a, reach=3.0)))
+    objective = Minorants.of_column(root.presolved.width, 0, 1.0)
+    search = Search(root.presolved, root.node, objective, root.active, absolute=1e-6, cutoff=cutoff)
+    search.advance(200, Control())
+    assert search.finished
+    assert lower - 2e-6 <= search.lower <= lower
+    assert (search.incumbent is None) == (cutoff < np.inf)
 
 
 @pytest.fixture

@@ -39,9 +39,8 @@ class Axes:
         scale, count = cloud.std(axis=0), len(self.columns)
         if len(cloud) <= count or not (scale > 0).all():
             return None
-        _, spreads, turn = np.linalg.svd(
-            (cloud - cloud.mean(axis=0)) / scale / np.sqrt(len(cloud)), full_matrices=False
-        )
+        standard = (cloud - cloud.mean(axis=0)) / scale / np.sqrt(len(cloud))
+        _, spreads, turn = np.linalg.svd(standard, full_matrices=False)
         if spreads.prod() * _WORTH_ROTATING > 1:
             return None
         rotation, inverse = turn / scale, (turn * scale).T
@@ -56,11 +55,11 @@ class Axes:
         sources = self.principal if turned else self.columns
         centres, radii, size = centre[sources], radius[sources], np.abs(centre) + radius
         inverse = self.inverse if turned else np.eye(count)
-        matrix, stray = np.zeros((count + 1, count + 1)), np.ones(count + 1)
+        matrix, error = np.zeros((count + 1, count + 1)), np.ones(count + 1)
         matrix[0, 0], matrix[1:, 0], matrix[1:, 1:] = 1.0, inverse @ centres, inverse * radii
-        stray[1:] = np.abs(inverse) @ size[sources]
-        stray *= (count + 3) ** 2 * EPSILON
+        error[1:] = np.abs(inverse) @ size[sources]
+        error *= (count + 3) ** 2 * EPSILON
         if turned:
-            stray[1:] += 2 * (self.error @ size[self.columns])
-        stray[1:][unbounded[self.columns] | (turned and unbounded[sources].any())] = np.inf
-        return BoxFrame(self.position, matrix, stray, sources, centres, radii)
+            error[1:] += 2 * (self.error @ size[self.columns])
+        error[1:][unbounded[self.columns] | (turned and unbounded[sources].any())] = np.inf
+        return BoxFrame(self.position, matrix, error, sources, centres, radii)

@@ -1,4 +1,4 @@
-"""A column for each product of shared variables, which makes most models linear."""
+"""A column for each product of shared variables, which makes most programs linear."""
 
 from __future__ import annotations
 
@@ -7,15 +7,14 @@ from collections.abc import Iterable
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
+from boundfit.arith.interval import Interval
+from boundfit.program.batch import PolynomialBatch
 
 Powers = tuple[int, ...]
 
 
 class MonomialColumns:
-    """Columns for monomials.
-
-    The variables come first; each later column is the product of two earlier ones.
-    """
+    """The variables come first; each later column is the product of two earlier ones."""
 
     def __init__(self, shared: int, monomials: Iterable[Ints]) -> None:
         self.shared = shared
@@ -54,6 +53,21 @@ class MonomialColumns:
     def columns(self, powers: Ints) -> Ints:
         """The column of each monomial; -1 for the constant."""
         return np.array([self._columns[tuple(row)] if any(row) else -1 for row in powers.tolist()], np.int64)
+
+    def rows(self) -> list[PolynomialBatch]:
+        """Rows `column - product = 0`. A power of one variable is tied to that variable directly."""
+        patterns: dict[Powers, list[list[int]]] = {}
+        for column, (left, right) in enumerate(self._factors, start=self.shared):
+            if len(used := np.flatnonzero(self.powers[column]).tolist()) == 1:
+                factors = {used[0]: int(self.powers[column].sum())}
+            else:
+                factors = {left: 2} if left == right else {left: 1, right: 1}
+            patterns.setdefault(tuple(factors.values()), []).append([column, *factors])
+        one = Interval.of(1.0)
+        return [
+            PolynomialBatch.of_terms({(1, *[0] * len(powers)): one, (0, *powers): -one}, np.array(variables))
+            for powers, variables in patterns.items()
+        ]
 
     def lift(self, point: Floats) -> Floats:
         """Every column's value, from the shared variables at the start of `point`."""

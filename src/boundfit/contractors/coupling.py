@@ -1,4 +1,4 @@
-"""Weights for cuts that run across many rows of the chain, from the multipliers of its linearisation."""
+"""Weights for cuts that run across many coupling rows, from the multipliers of their linearisation."""
 
 from __future__ import annotations
 
@@ -9,33 +9,29 @@ from boundfit.arith.interval import Interval
 from boundfit.contractors.linearised import Jacobian, Linearised, Step
 from boundfit.contractors.polytope import Polytope
 
-_ACCURACY = 1e-6
-_NEGLIGIBLE = 1e-10  # of the largest weight, each taken with the size of its row
+_ACCURACY = 1e-6  # of the multipliers: finer gives tighter cuts, after more iterations
+_NEGLIGIBLE = 1e-10  # of the largest weight: a row with less is left out, which shortens the cut
 
 
 class Coupling:
-    """The chain linearised at the middle of a node's box, and at the local variables' last solution."""
+    """The coupling rows linearised at the middle of a node's box, and the local variables' last solution."""
 
     def __init__(self, polytope: Polytope) -> None:
         presolved, node = polytope.presolved, polytope.node
         self._polytope, lo, hi = polytope, node.lo.copy(), node.hi.copy()
         lo[: presolved.width], hi[: presolved.width] = polytope.lo, polytope.hi
-        if presolved.program.balls:  # if narrowed ranges did a ball's work, no row would get a weight
+        if presolved.program.balls:  # if contracted ranges did a ball's work, no row would get a weight
             inside = polytope.limits.ball >= 0
             lo[inside], hi[inside] = presolved.declared.lo[inside], presolved.declared.hi[inside]
-        point = np.concatenate(
-            [
-                polytope.centre[:-1],
-                Interval(lo, hi)[presolved.width :].mid if node.guess is None else node.guess,
-            ]
-        )
+        guess = Interval(lo, hi)[presolved.width :].mid if node.guess is None else node.guess
+        point = np.concatenate([polytope.centre[:-1], guess])
         point[presolved.axes.columns] = self._middle = polytope.frame.matrix[1:, 0]
         jacobian = Jacobian(presolved, polytope.limits, point)
         self._linearised = Linearised(jacobian, lo, hi, *polytope.rows(coupling=False))
 
     def _solve(self, column: int, sign: float, caution: float) -> Step:
-        swings = caution * self._polytope.frame.matrix[1:, 1:] if caution else None
-        return self._linearised.solve(column, sign, _ACCURACY, swings)
+        moves = caution * self._polytope.frame.matrix[1:, 1:] if caution else None
+        return self._linearised.solve(column, sign, _ACCURACY, moves)
 
     def cut(self, column: int, sign: float, caution: float) -> Step:
         """Add cuts that bound `sign` times the column from below.
@@ -55,18 +51,17 @@ class Coupling:
     def multiplier_change(self, step: Step) -> float:
         """By what share of their size the multipliers change across the box."""
         sizes = np.where(step.scale > 0, 1 / step.scale, 0.0)
-        swings = np.abs(self._polytope.frame.matrix[1:, 1:].T @ step.duals[1:]).sum(axis=0)
-        return float(swings @ sizes / (np.abs(step.duals[0]) @ sizes + 1e-300))
+        radii = np.abs(self._polytope.frame.matrix[1:, 1:].T @ step.duals[1:]).sum(axis=0)
+        return float(radii @ sizes / (np.abs(step.duals[0]) @ sizes + 1e-300))
 
     def _weights(self, step: Step) -> list[tuple[Ints, Floats]]:
-        """Rows and their weights, affine in the columns of `Model.axes`: held constant, and following."""
+        """Rows and their weights, affine in `Axes.columns`: held constant, and following."""
         presolved, limits = self._polytope.presolved, self._polytope.limits
         values = step.duals.T / (np.abs(step.duals[0]) / (step.scale + 1e-300) + 1e-300).max()
-        first, swing = values[:, 0], np.abs(values[:, 1:] @ self._polytope.frame.matrix[1:, 1:]).sum(axis=1)
+        first, radii = values[:, 0], np.abs(values[:, 1:] @ self._polytope.frame.matrix[1:, 1:]).sum(axis=1)
         lower, upper = limits.lower[: presolved.count] > -np.inf, limits.upper[: presolved.count] < np.inf
-        (rows,) = (
-            (np.abs(first) + swing > _NEGLIGIBLE * step.scale) & np.where(first > 0, upper, lower)
-        ).nonzero()
+        matters = np.abs(first) + radii > _NEGLIGIBLE * step.scale
+        (rows,) = (matters & np.where(first > 0, upper, lower)).nonzero()
         if not len(rows):
             return []
         following = values[rows]
@@ -74,8 +69,7 @@ class Coupling:
         constant[:, 0] = following[:, 0]
         if following.shape[1] == 1:
             return [(rows, constant)]
-        following[(~(lower & upper) & (swing > 0.5 * np.abs(first)))[rows], 1:] = (
-            0.0  # these must keep their sign
-        )
+        one_sided = ~(lower & upper) & (radii > 0.5 * np.abs(first))  # such weights must keep their sign
+        following[one_sided[rows], 1:] = 0.0
         following[:, 0] -= following[:, 1:] @ self._middle
         return [(rows, constant), (rows, following)]

@@ -3,6 +3,8 @@
 With each such variable scaled to [-1, 1], a row reads lower <= b(m) + sum_j c_j(m) x_j <= upper, where b and
 c_j are linear in the columns m. It can be met exactly when b(m) is within sum_j |c_j(m)| of its range
 (Oettli and Prager, 1964). Vectors over the columns here end in an extra entry, for the constant 1.
+
+A search works with an `ActiveSet` of these rows: leaving rows out keeps a bound valid.
 """
 
 from __future__ import annotations
@@ -22,6 +24,10 @@ from boundfit.program.monomials import shared_powers
 from boundfit.program.program import Constraint, Program
 
 _CHUNK = 8192  # rows scanned at a time, so that the temporaries stay in the cache
+# More rows at a time mean fewer scans of the record, and larger linear programs.
+_FIRST = 24  # rows taken from each block, evenly spaced, before any is known to matter
+_ENOUGH = 1000  # missed rows among which to choose
+_AT_ONCE = 4  # rows added from each block for one point
 
 
 def _local_slots(constraint: Constraint, program: Program) -> Ints:
@@ -29,20 +35,19 @@ def _local_slots(constraint: Constraint, program: Program) -> Ints:
 
 
 def _freed_term(constraint: Constraint, program: Program) -> int | None:
-    """A term that is a local variable alone, which a waiver frees in every row."""
+    """A term that is a local variable alone, which is free in each row that is an outlier."""
     batch = constraint.batch
     assert program.outliers is not None
     for term in np.flatnonzero(batch.exponents.sum(axis=1) == 1):
         variables = batch.variables[:, batch.exponents[term].argmax()]
-        if (program.outliers.groups[variables] >= 0).all() and not batch.coefficients[:, term].contains(
-            0
-        ).any():
+        grouped = (program.outliers.groups[variables] >= 0).all()
+        if grouped and not batch.coefficients[:, term].contains(0).any():
             return int(term)
     return None
 
 
 def _row_groups(constraint: Constraint, program: Program) -> Ints | None:
-    """Each row's group, or -1; None unless one waiver makes the whole row vacuous."""
+    """Each row's group, or -1; None unless the whole row is vacuous when that group is an outlier."""
     count = len(constraint.batch)
     if program.outliers is None:
         return np.broadcast_to(np.int64(-1), (count,))
@@ -55,16 +60,27 @@ def _row_groups(constraint: Constraint, program: Program) -> Ints | None:
     return groups
 
 
-def can_eliminate(constraint: Constraint, program: Program, private: Bools) -> bool:
-    """Whether the rows are isolated and affine. `private` marks bounded variables that one row alone uses."""
-    batch, slots = constraint.batch, _local_slots(constraint, program)
-    return (
-        (len(slots) > 0 or len(batch) > 1)
-        and constraint.defines is None
-        and batch.exponents[:, slots].sum(axis=1).max(initial=0) <= 1
-        and all(private[batch.variables[:, slot]].all() for slot in slots)
-        and _row_groups(constraint, program) is not None
-    )
+def eliminate(program: Program, lifting: MonomialColumns) -> tuple[list[Block], list[Constraint]]:
+    """A block for each constraint whose rows are isolated and affine, and the other constraints."""
+    uses = np.zeros(program.size, dtype=np.int64)
+    for constraint in program.constraints:
+        uses += np.bincount(constraint.batch.variables.ravel(), minlength=program.size)
+    for ball in program.balls:
+        uses[ball.variables] += 2
+    private, blocks, others = (uses <= 1) & program.box.finite, [], []
+    for constraint in (each for each in program.constraints if len(each.batch)):
+        batch, slots = constraint.batch, _local_slots(constraint, program)
+        if (
+            (len(slots) > 0 or len(batch) > 1)
+            and constraint.defines is None
+            and batch.exponents[:, slots].sum(axis=1).max(initial=0) <= 1
+            and all(private[batch.variables[:, slot]].all() for slot in slots)
+            and _row_groups(constraint, program) is not None
+        ):
+            blocks.append(Block(constraint, program, lifting))
+        else:
+            others.append(constraint)
+    return blocks, others
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,30 +99,35 @@ class DenseRows:
         fields = zip(*(vars(part).values() for part in parts), strict=True)
         return DenseRows(*map(np.concatenate, fields))
 
-    def _sides(self, tilt: Floats, offset: Floats, kept: Bools) -> tuple[Floats, Floats]:
+    def _sides(self, tilt: Floats, offset: Floats, inliers: Bools) -> tuple[Floats, Floats]:
         """The upper sides' rows and then the lower sides', with each |c_j| replaced by a line."""
         noise_radius = np.einsum("rs,rsk->rk", tilt, self.slopes)
         rows = np.concatenate((self.base - noise_radius, -self.base - noise_radius))
-        offset = np.where(kept, offset, np.inf)
+        offset = np.where(inliers, offset, np.inf)
         sides = np.concatenate((self.upper + offset, offset - self.lower)) - rows[:, -1]
         return rows[:, :-1], sides
 
     def _secants(self, centre: Floats, radius: Floats) -> tuple[Floats, Floats]:
-        middle, reach = self.slopes @ centre, np.abs(self.slopes) @ radius
-        tilt = middle / np.maximum(np.maximum(reach, np.abs(middle)), TINY)
-        low, high = middle - reach, middle + reach
+        middle, spread = self.slopes @ centre, np.abs(self.slopes) @ radius
+        tilt = middle / np.maximum(np.maximum(spread, np.abs(middle)), TINY)
+        low, high = middle - spread, middle + spread
         return tilt, np.maximum(np.abs(low) - tilt * low, np.abs(high) - tilt * high)
 
-    def relax(self, centre: Floats, radius: Floats, unbounded: Bools, kept: Bools) -> tuple[Floats, Floats]:
-        """Linear rows that hold on the box, by the secant of each |c_j|. Exact where c_j keeps its sign."""
+    def relax(
+        self, centre: Floats, radius: Floats, unbounded: Bools, inliers: Bools
+    ) -> tuple[Floats, Floats]:
+        """Rows that hold on the box, from |c_j| <= tilt c_j + offset. Exact where c_j keeps its sign.
+
+        Any tilt is valid, since the offset is taken at both ends of c_j's range. `error` pays for rounding.
+        """
         tilt, offsets = self._secants(centre, radius)
         if unbounded.any():
-            kept = kept & ~self.error[:, unbounded].any(axis=1)
-        return self._sides(tilt, offsets.sum(axis=1) + self.error @ (np.abs(centre) + radius), kept)
+            inliers = inliers & ~self.error[:, unbounded].any(axis=1)
+        return self._sides(tilt, offsets.sum(axis=1) + self.error @ (np.abs(centre) + radius), inliers)
 
-    def tangent(self, point: Floats, kept: Bools) -> tuple[Floats, Floats]:
+    def tangent(self, point: Floats, inliers: Bools) -> tuple[Floats, Floats]:
         """Linear rows that are exact at `point` and imply the true ones."""
-        return self._sides(np.sign(self.slopes @ point), np.zeros(len(kept)), kept)
+        return self._sides(np.sign(self.slopes @ point), np.zeros(len(inliers)), inliers)
 
     def scores(self, duals: Floats, point: Floats, centre: Floats, radius: Floats) -> Floats:
         """How much of a bound with these multipliers is lost to each column's width."""
@@ -125,20 +146,19 @@ class Block:
         groups = _row_groups(constraint, program)
         assert groups is not None
         self.groups, self.constraint, self._box = groups, constraint, program.box
-        self._freed = (
-            _freed_term(constraint, program) if program.outliers and constraint.groups is None else None
-        )
+        lifts_rows = program.outliers is None or constraint.groups is not None
+        self._freed = None if lifts_rows else _freed_term(constraint, program)
         self.columns = lifting.columns(shared_powers(batch, program.shared))
         self._incidence = batch.exponents[:, self._slots].astype(np.float64)  # (terms, local slots)
         self._noisy = np.flatnonzero(self._incidence.any(axis=1))
         self._base = np.array(batch.coefficients.lo, order="F")
-        self._reach = np.empty((len(batch), len(self._noisy)), order="F")
+        self._radii = np.empty((len(batch), len(self._noisy)), order="F")
         for position, term in enumerate(self._noisy):
             box = program.box[batch.variables[:, self._slots[self._incidence[term].argmax()]]]
-            self._reach[:, position] = self._base[:, term] * (0.5 * box.hi - 0.5 * box.lo)
+            self._radii[:, position] = self._base[:, term] * (0.5 * box.hi - 0.5 * box.lo)
             self._base[:, term] *= 0.5 * box.hi + 0.5 * box.lo
         single = (self._incidence.sum(axis=0) <= 1).all()  # each c_j is then one term, and |c_j| a product
-        self._sizes = (np.abs(self._reach) if (self._reach < 0).any() else self._reach) if single else None
+        self._sizes = (np.abs(self._radii) if (self._radii < 0).any() else self._radii) if single else None
         self._lower, self._upper = constraint.range.lo, constraint.range.hi
         self._unmeasured = bool(np.isin(batch.variables[0, self._slots], program.unmeasured).any())
 
@@ -156,11 +176,11 @@ class Block:
 
     def exact(self, rows: slice | Ints) -> Bools:
         """Whether no error bound enters each row, or a prior range does too."""
-        bounded = self._reach[rows].any(axis=1) | (half_width(self._lower[rows], self._upper[rows]) > 0)
+        bounded = self._radii[rows].any(axis=1) | (half_width(self._lower[rows], self._upper[rows]) > 0)
         return np.asarray(~bounded | self._unmeasured)
 
     def _slopes(self, rows: slice | Ints, values: Floats) -> Floats:
-        return self._reach[rows] @ (self._incidence * values[:, None])[self._noisy]
+        return self._radii[rows] @ (self._incidence * values[:, None])[self._noisy]
 
     def _noise_radius(self, rows: slice | Ints, values: Floats) -> Floats:
         """The sum of |c_j|."""
@@ -169,7 +189,7 @@ class Block:
         return self._sizes[rows] @ np.abs(values[self._noisy])
 
     def misses(self, point: Floats, enough: float = np.inf) -> tuple[Ints, Floats]:
-        """The rows that no values of their variables can meet at `point`, and by what share of their play.
+        """The rows that no values of their variables meet at `point`, and by what share of the noise radius.
 
         The scan stops early once it has found `enough` of them.
         """
@@ -183,7 +203,7 @@ class Block:
         return np.concatenate(rows), np.concatenate(amounts)
 
     def _excess(self, rows: slice, values: Floats, above: float) -> tuple[Ints, Floats, Floats, Floats]:
-        """The rows that are more than `above` from being met: that distance, their play and their size."""
+        """The rows that are more than `above` from being met: that distance, noise radius and size."""
         base = self._base[rows] @ values
         excess = np.maximum(base - self._upper[rows], self._lower[rows] - base)
         if self.slots:
@@ -192,16 +212,11 @@ class Block:
         excess, missed = excess[missed], missed + rows.start
         if not len(missed):
             return missed, excess, excess, excess
-        noise_radius = half_width(self._lower[missed], self._upper[missed]) + self._noise_radius(
-            missed, values
-        )
-        size = np.abs(self._base[missed]) @ np.abs(values) + noise_radius
-        return (
-            missed,
-            excess,
-            noise_radius,
-            size if noise_radius.all() else np.maximum(size, self._usual_size * (noise_radius == 0)),
-        )
+        radius = half_width(self._lower[missed], self._upper[missed]) + self._noise_radius(missed, values)
+        size = np.abs(self._base[missed]) @ np.abs(values) + radius
+        if not radius.all():
+            size = np.maximum(size, self._usual_size * (radius == 0))
+        return missed, excess, radius, size
 
     @cached_property
     def _usual_size(self) -> float:
@@ -233,7 +248,7 @@ class Block:
         return tuple(np.max(parts, axis=0)[None] for parts in zip(*tops, strict=True))
 
     def violations(self, columns: Interval) -> tuple[Ints, Floats]:
-        """The rows that are not proved to be met within the tolerance, and by what share of their play.
+        """The rows not proved to be met within the tolerance, and by what share of their noise radius.
 
         The computed distance of a row from its range is a sum of n products, each of rounded factors. So it
         is within (n + 6) eps / 2 of the sum of their sizes, plus what the widths of the coefficients and of
@@ -246,28 +261,23 @@ class Block:
             spread = sizes @ (enclosed.hi - values) + widths @ enclosed.mag
             return np.asarray(share * (sizes @ enclosed.mag + ends) + (1 + 2 * share) * spread)
 
-        worst, found = float(rounding(*self._largest)[0]), []
+        worst, found = float(rounding(*self._largest)[0]), [(np.zeros(0, dtype=np.int64), np.zeros(0))]
         for start in range(0, len(self), _CHUNK):
             rows, excess, noise_radius, size = self._excess(slice(start, start + _CHUNK), values, -worst)
             if len(rows):
                 error, exact = rounding(*self._magnitudes(rows)), self.exact(rows)
-                missed = ~(
-                    excess + error <= tolerance(noise_radius, size, 2 * error, exact, np.zeros_like(exact))
-                )
+                allowed = tolerance(noise_radius, size, 2 * error, exact, np.zeros_like(exact))
+                missed = ~(excess + error <= allowed)
                 found.append((rows[missed], np.where(exact, np.inf, (excess + error) / noise_radius)[missed]))
-        return (
-            np.concatenate([np.zeros(0, dtype=np.int64), *(rows for rows, _ in found)]),
-            np.concatenate([np.zeros(0), *(shares for _, shares in found)]),
-        )
+        return np.concatenate([rows for rows, _ in found]), np.concatenate([shares for _, shares in found])
 
     def dense(self, rows: Ints, width: int, slots: int) -> DenseRows:
         batch = self.constraint.batch
         spread = np.zeros((len(self.columns), width + 1))
         spread[np.arange(len(self.columns)), self.columns] = 1.0
         slopes = np.zeros((len(rows), slots, width + 1))
-        slopes[:, : self.slots] = (self._reach[rows, None, :] * self._incidence[self._noisy].T) @ spread[
-            self._noisy
-        ]
+        own = self._radii[rows, None, :] * self._incidence[self._noisy].T
+        slopes[:, : self.slots] = own @ spread[self._noisy]
         (sizes, widths, ends), lower, upper = self._magnitudes(rows), self._lower[rows], self._upper[rows]
         error = 2 * widths + 4 * (len(self.columns) + slots + 6) * EPSILON * sizes
         error = np.where(batch.coefficients[rows].mag > 0, error + TINY, 0.0) @ spread
@@ -292,3 +302,47 @@ class Block:
             shortfall = np.clip(value, self._lower[lifted], self._upper[lifted]) - value
             freed = batch.variables[lifted, batch.exponents[self._freed].argmax()]
             into[freed] += shortfall / batch.coefficients.lo[lifted, self._freed]
+
+
+@dataclass(frozen=True, eq=False)
+class ActiveSet:
+    """Chosen rows of each block, and the same rows written out."""
+
+    chosen: tuple[Ints, ...]
+    rows: DenseRows | None
+
+    @staticmethod
+    def first(blocks: Sequence[Block], width: int) -> ActiveSet:
+        nothing = ActiveSet(tuple(np.zeros(0, dtype=np.int64) for _ in blocks), None)
+        spaced = [np.unique(np.linspace(0, len(block) - 1, _FIRST).astype(np.int64)) for block in blocks]
+        return nothing.extended(blocks, spaced, width)
+
+    def extended(self, blocks: Sequence[Block], wanted: Sequence[Ints], width: int) -> ActiveSet:
+        """With these rows of each block too; the same object if none is new."""
+        if not any(map(len, wanted)):
+            return self
+        fresh = [
+            np.array(sorted(set(rows.tolist()).difference(known.tolist())), dtype=np.int64)
+            for rows, known in zip(wanted, self.chosen, strict=True)
+        ]
+        slots = max((block.slots for block in blocks), default=0)
+        parts = [block.dense(new, width, slots) for block, new in zip(blocks, fresh, strict=True) if len(new)]
+        if not parts:
+            return self
+        chosen = tuple(np.concatenate(pair) for pair in zip(self.chosen, fresh, strict=True))
+        return ActiveSet(chosen, DenseRows.join(parts if self.rows is None else [self.rows, *parts]))
+
+    def separated(self, blocks: Sequence[Block], points: Floats, inliers: Bools) -> tuple[ActiveSet, bool]:
+        """With the inliers' rows that these columns (and then 1) miss by most; and whether they miss any."""
+        found = []
+        for block in blocks:
+            rows = [np.zeros(0, dtype=np.int64)]
+            for point in points:
+                missed, amount = block.misses(point, _ENOUGH if inliers.all() else np.inf)
+                counts = inliers[block.groups[missed]]
+                missed, amount = missed[counts], amount[counts]
+                if len(missed) > _AT_ONCE:
+                    missed = missed[np.argpartition(-amount, _AT_ONCE)[:_AT_ONCE]]
+                rows.append(missed)
+            found.append(np.concatenate(rows))
+        return self.extended(blocks, found, points.shape[1] - 1), any(map(len, found))

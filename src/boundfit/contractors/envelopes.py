@@ -12,14 +12,15 @@ from boundfit.arith.interval import EPSILON
 from boundfit.arith.rounding import TINY
 from boundfit.contractors.columns import MonomialColumns
 
-_MOST_FORMS = 32
+_MOST_HESSIANS = 32  # each gives tangents at every node, and takes one exact test
 
 
 @kernel
 def mccormick(factors: Ints, start: int, lo: Floats, hi: Floats, width: int) -> tuple[Floats, Floats]:
     """Four rows for each product, from (l - p)(r - q) having one sign at each corner (McCormick, 1976).
 
-    For a square the last two are the same secant, so the last becomes the tangent at the middle.
+    For a square the last two are the same secant, so the last becomes the tangent at the middle. Only p q
+    and, for a square, p + q are rounded, and the side is charged for both.
     """
     matrix, sides = np.zeros((4 * len(factors), width)), np.empty(4 * len(factors))
     for k in range(len(factors)):
@@ -50,12 +51,9 @@ def _semidefinite(matrix: Floats) -> bool:
         (pivot, *head), *tail = rest
         if pivot < 0 or (pivot == 0 and any(head)):
             return False
+        ratios = [top / pivot if pivot else top for top in head]
         rest = [
-            [
-                entry - row[0] * top / pivot if pivot else entry
-                for entry, top in zip(row[1:], head, strict=True)
-            ]
-            for row in tail
+            [entry - row[0] * ratio for entry, ratio in zip(row[1:], ratios, strict=True)] for row in tail
         ]
     return True
 
@@ -71,7 +69,7 @@ class Tangents:
         self._squares, self._bases = products[square], lifting.factors[square, 0]
         self._quadratics, self._pairs = products[quadratic], lifting.factors[quadratic]
         self._shared = lifting.shared
-        self._forms: list[tuple[Floats, Floats]] = []
+        self._hessians: list[tuple[Floats, Floats]] = []
 
     def __bool__(self) -> bool:
         return bool(len(self._squares))
@@ -79,12 +77,9 @@ class Tangents:
     def recognise(self, rows: Floats) -> None:
         """Remember those quadratic parts of these rows that are convex and have mixed terms."""
         weights, mixed = rows[:, self._quadratics], self._pairs[:, 0] != self._pairs[:, 1]
-        plausible = (
-            weights[:, mixed].any(axis=1)
-            & (weights[:, ~mixed] >= 0).all(axis=1)
-            & np.isfinite(weights).all(axis=1)
-        )
-        for row in weights[plausible][: max(_MOST_FORMS - len(self._forms), 0)]:
+        plausible = weights[:, mixed].any(axis=1) & (weights[:, ~mixed] >= 0).all(axis=1)
+        plausible &= np.isfinite(weights).all(axis=1)
+        for row in weights[plausible][: max(_MOST_HESSIANS - len(self._hessians), 0)]:
             self._remember(row)
 
     def _remember(self, weights: Floats) -> None:
@@ -95,25 +90,25 @@ class Tangents:
         scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
         if np.linalg.eigvalsh(hessian / scale / scale[:, None])[0] < -1e-12:
             return
-        hessian = hessian + np.diag(diagonal * 1e-11)  # a singular form may have been rounded to indefinite
-        if not any(np.array_equal(hessian, known) for known, _ in self._forms) and _semidefinite(hessian):
+        hessian = hessian + np.diag(diagonal * 1e-11)  # a singular one may have been rounded to indefinite
+        if not any(np.array_equal(hessian, known) for known, _ in self._hessians) and _semidefinite(hessian):
             lifted = np.zeros(self._width)
             left, right = self._pairs.T
             lifted[self._quadratics] = hessian[left, right] * np.where(left == right, 0.5, 1.0)
-            self._forms.append((hessian, lifted))
+            self._hessians.append((hessian, lifted))
 
     def at(self, point: Floats, size: Floats) -> tuple[Floats, Floats]:
-        """The cuts that touch at `point`, for columns no larger than `size`."""
+        """2 a' Q z - z' Q z <= a' Q a at a = `point`. The side pays for rounding Q a, if |z| <= `size`."""
         count, touch = len(self._squares), point[self._bases]
-        matrix = np.zeros((count + len(self._forms), self._width))
+        matrix = np.zeros((count + len(self._hessians), self._width))
         sides = np.empty(len(matrix))
         matrix[np.arange(count), self._squares] = -1.0
         matrix[np.arange(count), self._bases] = 2 * touch
         sides[:count] = touch * touch * (1 + 2 * EPSILON) + TINY
-        touch, reach = point[: self._shared], size[: self._shared]
-        for row, (hessian, lifted) in enumerate(self._forms, start=count):
+        touch, magnitude = point[: self._shared], size[: self._shared]
+        for row, (hessian, lifted) in enumerate(self._hessians, start=count):
             matrix[row] = -lifted
             matrix[row, : self._shared] = slope = hessian @ touch
             rounding = (2 * self._shared + 4) * EPSILON * (np.abs(hessian) @ np.abs(touch))
-            sides[row] = 0.5 * slope @ touch + rounding @ (reach + np.abs(touch)) + TINY
+            sides[row] = 0.5 * slope @ touch + rounding @ (magnitude + np.abs(touch)) + TINY
         return matrix, sides

@@ -12,8 +12,8 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
-from boundfit.contractors.active import ActiveSet
 from boundfit.contractors.coupling import Coupling
+from boundfit.contractors.elimination import ActiveSet
 from boundfit.contractors.envelopes import Tangents
 from boundfit.contractors.node import Node
 from boundfit.contractors.objective import Minorants
@@ -187,9 +187,8 @@ class LinearRelaxation:
         found = None if node.linearisation_feasible else polytope.cut_scores(self._own_cuts)
         if found is None:
             radii = np.repeat(polytope.radius[self._columns], 2)
-            of_columns = polytope.scores(
-                np.where(radii > 0, 1 / radii, 0.0) @ solution.duals[1:], point, widths
-            )
+            duals = np.where(radii > 0, 1 / radii, 0.0) @ solution.duals[1:]
+            of_columns = polytope.scores(duals, point, widths)
             found = of_columns if of_columns[0].sum() > _EXPLAINS else None
         if found is not None:
             node.scores, node.branch_variable = found[0] * ((loss + 1e-300) / found[0].sum()), found[1]

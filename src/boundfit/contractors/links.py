@@ -19,7 +19,7 @@ from boundfit.contractors.columns import MonomialColumns
 from boundfit.program.monomials import shared_powers
 from boundfit.program.program import Constraint
 
-_NEIGHBOURS = 2048  # floats on each side
+_NEIGHBOURS = 2048  # floats on each side: more come closer to the point, and take longer
 _LARGEST = Fraction(sys.float_info.max)
 
 
@@ -31,6 +31,10 @@ class Links:
         self.parameters: Ints = np.array([each.batch.variables[0, 0] for each in links], dtype=np.int64)
         self.coordinates: Ints = np.array([each.batch.variables[0, 1] for each in links], dtype=np.int64)
         self._lifting, self._matrix = lifting, np.zeros((len(links), lifting.size + 1))
+        self.only_linked: Bools = np.full(lifting.shared, bool(links))
+        """The shared variables that no row but a link uses, so that no other bound needs their ranges."""
+        for batch in (each.batch for each in constraints if links and each.link is None):
+            self.only_linked &= ~shared_powers(batch, lifting.shared).any(axis=0)
         self._rests = []
         for row, each in zip(self._matrix, links, strict=True):
             powers = shared_powers(each.batch, lifting.shared)
@@ -71,9 +75,8 @@ class Links:
                 parameter = self.parameters[link]
                 moves = moves[box[parameter].contains(first[parameter] + steps * moves)]
             left = (errors[worst] + slope * moves) / spacing[worst]
-            misses = (
-                np.abs(left - np.round(left)) * spacing[worst] / unit[worst] + np.abs(moves) / unit[earlier]
-            )
+            misses = np.abs(left - np.round(left)) * spacing[worst] / unit[worst]
+            misses += np.abs(moves) / unit[earlier]
             moved = first.copy()
             moved[own[worst:]] = point[own[worst:]]
             moved[own[earlier]] += moves[misses.argmin()]
@@ -90,9 +93,8 @@ class Links:
         if not np.isfinite(shared).all():
             return point
         exact = list(map(Fraction, shared.tolist()))
-        for own, coordinate, rest, wanted in zip(
-            self.parameters, self.coordinates, self._rests, chosen, strict=True
-        ):
+        links = zip(self.parameters, self.coordinates, self._rests, chosen, strict=True)
+        for own, coordinate, rest, wanted in links:
             shift = -sum(value * math.prod(exact[j] ** power for j, power in term) for value, term in rest)
             nearest = _nearest(exact[coordinate] + shift)
             point[own] = min(max(nearest, box.lo[own]), box.hi[own])

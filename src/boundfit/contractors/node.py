@@ -63,7 +63,9 @@ class Node:
         return np.where((self.widths > 0) & (self.widths < np.inf), self.widths, 1.0)
 
     def copy(self) -> Node:
-        return Node(**{**vars(self), "lo": self.lo.copy(), "hi": self.hi.copy()})
+        node = object.__new__(Node)  # several times quicker than `replace`, and a search copies every node
+        vars(node).update(vars(self), lo=self.lo.copy(), hi=self.hi.copy())
+        return node
 
     def restrict(self, variables: Ints | Bools | slice, ranges: Interval) -> None:
         self.lo[variables] = np.maximum(self.lo[variables], ranges.lo)
@@ -100,7 +102,7 @@ class Propagation:
             return False
         if len(repeated) and shave(rows, repeated, *arrays) and not propagate(rows, *arrays, _SWEEPS):
             return False
-        if not np.isfinite(node.widths[axes.principal]).all():  # a linear program cannot contract these
+        if len(axes.principal) and not np.isfinite(node.widths[axes.principal]).all():  # an LP cannot do this
             node.restrict(axes.principal, (node.box[axes.columns] * axes.rotation).sum(axis=1))
         if sign:
             node.bound = max(node.bound, node.lo[column] if sign > 0 else -node.hi[column])

@@ -63,21 +63,23 @@ class Minorants:
         return True
 
     def relax(self, centre: Floats, radius: Floats, unbounded: Floats) -> tuple[Floats, Floats, float, float]:
-        """Rows that keep the level above each minorant, and a range that holds the largest minorant."""
+        """Rows `minorant - epigraph variable <= slack`, and a range that holds the largest minorant.
+
+        A row has the lower ends of its coefficients, and `slack` covers their widths on the box.
+        The range is charged n eps times the sizes of the n terms of each sum too.
+        """
         if not len(self):
             return self.rows[:, :-1], np.zeros(0), 0.0, 0.0
         size, sizes = np.abs(centre) + radius, np.abs(self.rows)
         slack = 2 * (self._errors @ size) + 2 * EPSILON * sizes[:, -1]
-        middle, reach = (
-            self.rows @ centre,
-            sizes @ radius + slack + (len(size) + 2) * EPSILON * (sizes @ size),
-        )
+        spread = sizes @ radius + slack + (len(size) + 2) * EPSILON * (sizes @ size)
         if unbounded.any():
-            reach[(sizes + self._errors) @ unbounded > 0] = np.inf
+            spread[(sizes + self._errors) @ unbounded > 0] = np.inf
             slack[self._errors @ unbounded > 0] = np.inf
         matrix = self.rows[:, :-1].copy()
         matrix[:, -1] = -1.0
-        return matrix, slack - self.rows[:, -1], float((middle - reach).max()), float((middle + reach).max())
+        middle, sides = self.rows @ centre, slack - self.rows[:, -1]
+        return matrix, sides, float((middle - spread).max()), float((middle + spread).max())
 
     def scores(self, point: Floats, centre: Floats, radius: Floats) -> Floats | float:
         """How much `relax` loses at `point` to each column's width."""

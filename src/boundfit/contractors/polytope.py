@@ -1,4 +1,8 @@
-"""A polytope in the columns that holds a node's feasible points, with the origin of each of its rows."""
+"""A polytope in the columns that holds a node's feasible points, with the origin of each of its rows.
+
+Each block's maker charges its own rounding. They share `centre` and `radius`, which is rounded up so that
+|column - centre| <= radius on the whole box.
+"""
 
 from __future__ import annotations
 
@@ -6,8 +10,8 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import EPSILON
-from boundfit.contractors.active import ActiveSet
 from boundfit.contractors.cuts import Weights, make_cuts
+from boundfit.contractors.elimination import ActiveSet
 from boundfit.contractors.envelopes import mccormick
 from boundfit.contractors.node import Node
 from boundfit.contractors.objective import Minorants
@@ -61,17 +65,15 @@ class Polytope:
         return np.concatenate([rows, -rows]), np.zeros(2 * count)
 
     def set_objective(self, objective: Minorants, cutoff: float) -> None:
-        matrix, sides, least, most = objective.relax(
-            self.centre, self.radius, self.unbounded.astype(np.float64)
-        )
+        matrix, sides, least, most = objective.relax(self.centre, self.radius, 1.0 * self.unbounded)
         self.blocks["objective"] = matrix, sides
         self.lo[-1], self.hi[-1] = least, min(most, cutoff)
 
     def set_eliminated(self, active: ActiveSet) -> None:
         self._active = active
         if active.rows is not None:
-            kept = self.node.fixings[active.rows.groups] == INLIER
-            self.blocks["eliminated"] = active.rows.relax(self.centre, self.radius, self.unbounded, kept)
+            inliers = self.node.fixings[active.rows.groups] == INLIER
+            self.blocks["eliminated"] = active.rows.relax(self.centre, self.radius, self.unbounded, inliers)
 
     def extend(self, name: str, matrix: Floats, sides: Floats) -> None:
         known = self.blocks[name]
@@ -94,10 +96,8 @@ class Polytope:
             presolved.rows, weights, self.limits, self.frame, node.lo, node.hi, np.empty(presolved.size)
         )
         self.extend("coupling", matrix, sides)
-        self._scores, self._branch_variables = (
-            np.concatenate([self._scores, scores]),
-            np.append(self._branch_variables, branch_variables),
-        )
+        self._scores = np.concatenate([self._scores, scores])
+        self._branch_variables = np.append(self._branch_variables, branch_variables)
 
     def rows(self, *, coupling: bool = True) -> Inequalities:
         matrices, sides = zip(*list(self.blocks.values())[: None if coupling else -1], strict=True)
@@ -113,7 +113,7 @@ class Polytope:
         return parts
 
     def scores(self, duals: Floats, point: Floats, widths: Floats) -> tuple[Floats, int]:
-        """What a bound with these multipliers loses to each column, and the local variable most at fault.
+        """What a bound with these multipliers loses to each column, and the local variable that loses most.
 
         A product's loss goes to its variables, in proportion to their `widths`.
         """
@@ -128,9 +128,8 @@ class Polytope:
             lost = parts["products"].reshape(-1, 4).sum(axis=1) * misses
             scores[: presolved.shared] += (lost / (shares.sum(axis=1) + 1e-300)) @ shares
         if self._active and self._active.rows and len(presolved.kinks) and parts["eliminated"].any():
-            scores[:-1] += self._active.rows.scores(
-                parts["eliminated"], np.append(point, 1.0), self.centre, self.radius
-            )
+            rows = self._active.rows
+            scores[:-1] += rows.scores(parts["eliminated"], np.append(point, 1.0), self.centre, self.radius)
         return np.nan_to_num(scores, posinf=1e300), branch_variable
 
     @property
@@ -139,10 +138,9 @@ class Polytope:
         return len(self.origins)
 
     def cut_scores(self, cuts: slice) -> tuple[Floats, int] | None:
-        """What the sharpest of these cuts loses to each column, and its local variable most at fault."""
-        losses = np.where(
-            np.isfinite(self.blocks["coupling"][1][cuts]), self._scores[cuts].sum(axis=1), np.inf
-        )
+        """What the sharpest of these cuts loses to each column, and the local variable that loses most."""
+        valid = np.isfinite(self.blocks["coupling"][1][cuts])
+        losses = np.where(valid, self._scores[cuts].sum(axis=1), np.inf)
         if not 0 < losses.min(initial=np.inf) < np.inf:
             return None
         return self._scores[cuts][losses.argmin()], int(self._branch_variables[cuts][losses.argmin()])

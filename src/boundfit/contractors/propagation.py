@@ -1,6 +1,8 @@
-"""Interval propagation: each row narrows each of its variables, forward and then backward along the rows.
+"""Interval propagation: each row contracts each of its variables, forward and then backward along the rows.
 
-This is the HC4 scheme of Benhamou, Goualard, Granvilliers and Puget (1999), for sums of monomials.
+This is the HC4 scheme of Benhamou, Goualard, Granvilliers and Puget (1999), for sums of monomials. A term
+c x^k of a row lies in the row's range less the enclosure of the other terms, and that is solved for x. Every
+operation is rounded outward (`arith.rounding`).
 """
 
 import numpy as np
@@ -14,6 +16,7 @@ from boundfit.program.outliers import surely_holding
 from boundfit.program.program import Program
 
 _WORTH_A_SWEEP = 0.9  # another sweep follows if some width fell below this share
+_THINNEST = 1 / 16  # a shaved piece's share of its range. Both trade tighter boxes against time.
 
 
 @subroutine
@@ -40,7 +43,7 @@ def _solve(
 
 @kernel
 def propagate(rows: FlatRows, lower: Floats, upper: Floats, lo: Floats, hi: Floats, sweeps: int) -> bool:
-    """Narrow the box `lo, hi` in place, losing no solution. False proves that there is none."""
+    """Contract the box `lo, hi` in place, losing no solution. False proves that there is none."""
     terms, least, most, factors, variable, exponent = rows
     count, longest = len(lower), 0
     for r in range(count):
@@ -93,17 +96,13 @@ def contract_box(program: Program, *, sweeps: int = 10) -> Interval | None:
     program = surely_holding(program)
     box = program.box.copy()
     for ball in program.balls:
-        reach = Interval.of(ball.centre) + Interval.between(-ball.radius, ball.radius)
-        inside = box[ball.variables].intersect(reach)
+        inside = box[ball.variables].intersect(Interval.between(-ball.radius, ball.radius) + ball.centre)
         box.lo[ball.variables], box.hi[ball.variables] = inside.lo, inside.hi
     rows = flatten([constraint.batch for constraint in program.constraints])
     sides = Interval.concatenate([constraint.range for constraint in program.constraints])
     if (box.lo > box.hi).any() or not propagate(rows, sides.lo, sides.hi, box.lo, box.hi, sweeps):
         return None
     return box
-
-
-_THINNEST = 1 / 16  # a slice's share of the range
 
 
 def repeated(rows: FlatRows, first: int) -> Ints:
@@ -116,7 +115,7 @@ def repeated(rows: FlatRows, first: int) -> Ints:
 
 @kernel
 def shave(rows: FlatRows, pairs: Ints, lower: Floats, upper: Floats, lo: Floats, hi: Floats) -> bool:
-    """Narrow the box in place, losing no solution. Returns whether anything was cut off."""
+    """Cut off ends of each pair's variable on which its row's enclosure misses its range. True if any."""
     terms, least, most, factors, variable, exponent = rows
     changed = False
     for pair in range(2 * len(pairs)):

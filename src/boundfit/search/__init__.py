@@ -1,1 +1,6 @@
-"""Solvers for programs. Nothing here knows of samples or sensors."""
+"""Branch and bound on programs. Nothing here knows of samples or sensors.
+
+Start with `tree`, the one loop, and `branch_and_bound`, which hands it the usual contractors, the rule of
+`branching` and the primal heuristic of `local`. `root` prepares the first node, with `tightening` and, for a
+set with no box, `far_field`. `ranges`, `support`, `projection` and `minimizers` each put searches to one use.
+"""

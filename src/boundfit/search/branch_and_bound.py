@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from boundfit.arith.arrays import Floats
-from boundfit.contractors.active import ActiveSet
+from boundfit.contractors.elimination import ActiveSet
 from boundfit.contractors.linear import LinearRelaxation
 from boundfit.contractors.node import Contractor, Node, Propagation
 from boundfit.contractors.objective import Minorants
@@ -42,12 +42,8 @@ class Search(BestFirst):
     ) -> None:
         """Points above `cutoff` are of no interest: it is the first value of `upper`."""
         super().__init__(root, presolved.shared, relative, absolute, cutoff)
-        self.presolved, self.objective, self._root, self._scale = (
-            presolved,
-            objective,
-            root.copy(),
-            root.scale,
-        )
+        self.presolved, self.objective = presolved, objective
+        self._root, self._scale = root.copy(), root.scale
         self.incumbent: Candidate | None = None
         self._local = LocalSearch(presolved, root, objective, active)
         self._linear = LinearRelaxation(presolved, objective, active, self._scale)

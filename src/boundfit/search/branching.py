@@ -50,7 +50,7 @@ def choose_variable(presolved: PresolvedProgram, node: Node, scale: Floats) -> i
     sizes, least = node.widths, np.maximum(np.maximum(node.lo, -node.hi)[columns], 0.0)
     bounded = np.isfinite(sizes[columns])
     usable = np.where(bounded, sizes[columns] > _RESOLUTION * np.maximum(least, scale[columns]), least < _FAR)
-    usable[:shared] &= bounded[:shared] | ~presolved.only_linked
+    usable[:shared] &= bounded[:shared] | ~presolved.links.only_linked
     widths = np.where(usable[:shared], sizes[:shared] / scale[:shared], 0.0)
     widths[presolved.defined[:shared]] *= 1e-3  # a function's value follows its arguments
     widest = int(widths.argmax()) if widths.any() else None

@@ -19,15 +19,15 @@ import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.arith.interval import Interval
-from boundfit.contractors.active import ActiveSet
+from boundfit.contractors.elimination import ActiveSet
 from boundfit.contractors.node import Node
 from boundfit.contractors.objective import Minorants
 from boundfit.contractors.presolve import PresolvedProgram
-from boundfit.program.batch import PolynomialBatch
+from boundfit.program.batch import PolynomialBatch, added
 from boundfit.program.clearing import cleared
 from boundfit.program.monomials import shared_powers, shared_slots
 from boundfit.program.program import Constraint, Program
-from boundfit.program.reshape import compact, insert_variables, take_rows
+from boundfit.program.reshape import compact, extended, insert_variables, take_rows, with_box
 from boundfit.search.branch_and_bound import Search
 from boundfit.search.control import Control
 
@@ -91,9 +91,8 @@ def _half_lines(program: Program, used: Bools) -> Iterator[Constraint]:
     """The one finite end of each unbounded variable that is used, as a row."""
     box = program.box[: program.shared]
     for index in np.flatnonzero(used & (np.isfinite(box.lo) != np.isfinite(box.hi))):
-        yield Constraint(
-            PolynomialBatch.of_terms({(1,): Interval.of(1.0)}, np.array([[index]])), box[index : index + 1]
-        )
+        row = PolynomialBatch.of_terms({(1,): Interval.of(1.0)}, np.array([[index]]))
+        yield Constraint(row, box[index : index + 1])
 
 
 def _term_monomials(batch: PolynomialBatch, unbounded: Bools, lifted: Bools) -> Ints:
@@ -194,15 +193,14 @@ def _substituted(
     batch: PolynomialBatch, which: Ints, rest: Ints, frame: Floats, variables: Ints
 ) -> PolynomialBatch:
     """The batch with its monomials replaced by `frame @ (variables, 1)`."""
-    count = len(variables)
-    images, terms = np.vstack([frame, np.eye(count + 1)[-1]]), {}
-    for pattern in np.unique(rest, axis=0):
-        alike = np.flatnonzero((rest == pattern).all(axis=1))
-        mixed = (batch.coefficients[:, alike, None] * images[which[alike]]).sum(axis=1)
-        for column in np.flatnonzero(mixed.mag.any(axis=0)):
-            terms[(*np.eye(count + 1, dtype=np.int64)[column, :count].tolist(), *pattern.tolist())] = mixed[
-                :, column
-            ]
+    units = np.eye(len(variables) + 1, len(variables), dtype=np.int64).tolist()
+    images = np.vstack([frame, np.eye(len(units))[-1]])[which]
+    parts = ((tuple(rest[k].tolist()), batch.coefficients[:, k, None] * images[k]) for k in range(len(rest)))
+    terms = {
+        (*units[column], *powers): total[:, column]
+        for powers, total in sorted(added(parts).items())
+        for column in np.flatnonzero(total.mag.any(axis=0))
+    }
     return PolynomialBatch.of_terms(terms, np.hstack([np.tile(variables, (len(batch), 1)), batch.variables]))
 
 
@@ -213,39 +211,29 @@ def _homogeneous(program: Program, variables: Ints) -> Program:
     """
     scale = program.shared
     program = insert_variables(program, Interval.between(np.zeros(1), np.ones(1)))
-    constraints, values = [], []
-    size = program.size
+    constraints, values, size = [], [], program.size
     for constraint in program.constraints:
         batch, sides = constraint.batch, constraint.range
         degrees = batch.exponents[:, np.isin(batch.variables[0], variables)].sum(axis=1)
         top = int(degrees.max(initial=0))
         exponents = np.column_stack([top - degrees, batch.exponents, np.zeros_like(degrees)])
-        terms = {tuple(powers): batch.coefficients[:, term] for term, powers in enumerate(exponents.tolist())}
+        own = [(tuple(powers), batch.coefficients[:, k]) for k, powers in enumerate(exponents.tolist())]
         lone = (top, *[0] * batch.variables.shape[1])
-        shift = np.where(
-            sides.finite, 0.0, np.where(np.isfinite(sides.lo), sides.lo, np.nan_to_num(sides.hi, posinf=0.0))
-        )
-        terms[(*lone, 0)] = terms.get((*lone, 0), Interval.of(0.0)) - shift
-        terms[(*lone, 1)] = Interval.of(-1.0)
+        has_lo, has_hi = np.isfinite(sides.lo), np.isfinite(sides.hi)
+        shift = np.where(has_lo == has_hi, 0.0, np.where(has_lo, sides.lo, sides.hi))
+        terms = added([*own, ((*lone, 0), Interval.of(0.0) - shift), ((*lone, 1), Interval.of(-1.0))])
         values.append(Interval(np.where(sides.finite, sides.lo, 0.0), np.where(sides.finite, sides.hi, 0.0)))
         slots = np.column_stack([np.full(len(batch), scale), batch.variables, size + np.arange(len(batch))])
         size += len(batch)
-        sign = Interval(
-            np.where(np.isfinite(sides.lo), 0.0, -np.inf), np.where(np.isfinite(sides.hi), 0.0, np.inf)
-        )
-        constraints.append(
-            Constraint(PolynomialBatch.of_terms(terms, slots), sign, constraint.label, constraint.groups)
-        )
-    box = Interval.concatenate([program.box, *values])
-    box.lo[variables], box.hi[variables] = -1.0, 1.0
-    outliers = program.outliers and replace(
-        program.outliers, groups=np.append(program.outliers.groups, np.full(size - program.size, -1))
-    )
-    return replace(program, box=box, constraints=tuple(constraints), outliers=outliers)
+        sign = Interval(np.where(has_lo, 0.0, -np.inf), np.where(has_hi, 0.0, np.inf))
+        homogeneous = PolynomialBatch.of_terms(terms, slots)
+        constraints.append(Constraint(homogeneous, sign, constraint.label, constraint.groups))
+    program = extended(replace(program, constraints=()), Interval.concatenate(values), constraints)
+    return with_box(program, Interval.between(-1.0, 1.0), variables.tolist())
 
 
 def _radius(program: Program, variables: Ints, control: Control) -> float:
-    """A proved bound on the size of these variables, or inf."""
+    """An R with |z| <= R for these variables z at every point: 1 / the least s, rounded up. It may be inf."""
     charts = _homogeneous(program, variables)
     used = _used(charts.constraints, charts.shared)
     charts.box.lo[: charts.shared][~used] = charts.box.hi[: charts.shared][~used] = 0.0
@@ -263,16 +251,11 @@ def _radius(program: Program, variables: Ints, control: Control) -> float:
 
 def least_scale(presolved: PresolvedProgram, charts: Iterable[Node], column: int, control: Control) -> float:
     """A proved lower bound on s, which is this column, over all the charts. At most 1; 0 is a failure."""
-    active, least, outliers = (
-        ActiveSet.first(presolved.blocks, presolved.width),
-        1.0,
-        presolved.program.outliers,
-    )
+    active, least = ActiveSet.first(presolved.blocks, presolved.width), 1.0
+    objective, outliers = Minorants.of_column(presolved.width, column, 1.0), presolved.program.outliers
     visits = _VISITS * (1 + (outliers.budget**2 if outliers else 0))
     for root in charts:
-        search = Search(
-            presolved, root, Minorants.of_column(presolved.width, column, 1.0), active, relative=0.9
-        )
+        search = Search(presolved, root, objective, active, relative=0.9)
         while not (search.finished or control.expired or search.visits > visits):
             search.advance(1, control)
             if search.upper < _AT_INFINITY or search.lower > _FAR_ENOUGH:

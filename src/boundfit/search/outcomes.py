@@ -16,7 +16,7 @@ class Status(StrEnum):
     SOLVED = "solved"
     """The gap is met."""
     LIMIT = "limit"
-    """The bounds hold, but time, the order or the precision ran out first."""
+    """The bounds hold, but time, the relaxation order or the precision ran out first."""
     EMPTY = "empty"
     """Proved infeasible."""
     UNBOUNDED = "unbounded"
@@ -28,7 +28,7 @@ class Witness:
     """A point that was checked on the original constraints."""
 
     point: Floats  # every variable of the program
-    excluded: tuple[int, ...] = ()  # the groups that it waives
+    excluded: tuple[int, ...] = ()  # the groups that are its outliers
 
 
 @dataclass(frozen=True, eq=False)

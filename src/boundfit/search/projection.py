@@ -55,9 +55,8 @@ def outer_projection(program: Program, x: int, y: int, control: Control) -> Proj
         control.report("drawing the set")
         with Workers((support.root, x, y), control, threads=False) as workers:
             strips = workers.map(_strip, list(pairwise(edges)))
-    return Projection(
-        status, polygon, np.array([each for each in strips if each[2] <= each[3]]).reshape(-1, 4)
-    )
+    boxes = np.array([each for each in strips if each[2] <= each[3]]).reshape(-1, 4)
+    return Projection(status, polygon, boxes)
 
 
 def _polygon(support: Support, count: int, control: Control) -> Floats:
@@ -78,9 +77,8 @@ def _polygon(support: Support, count: int, control: Control) -> Floats:
         excess, kept = corners @ direction - bound, []
         for k in range(len(corners)):
             if (excess[k - 1] > 0) != (excess[k] > 0):
-                kept.append(
-                    corners[k] + (corners[k - 1] - corners[k]) * excess[k] / (excess[k] - excess[k - 1])
-                )
+                edge = corners[k - 1] - corners[k]
+                kept.append(corners[k] + edge * excess[k] / (excess[k] - excess[k - 1]))
             if excess[k] <= 0:
                 kept.append(corners[k])
         corners = np.array(kept) if kept else corners

@@ -130,7 +130,7 @@ def _primal_heuristic(presolved: PresolvedProgram, search: Search, control: Cont
 class Ends(Extremes):
     """Closes the gap at each end. That contracts the root, and may rotate it."""
 
-    visits = splits = 0
+    _visits = 0  # of root bound tightening
     rounding = False
     """Whether the precision of floats keeps some end from its gap."""
 
@@ -236,14 +236,14 @@ class Ends(Extremes):
             for search in searches:
                 search.absolute = TIGHTENED * max(-sum(each.upper for each in searches), least)
             searches = workers.map(_advance, [(search, _FIRST_ROUND) for search in searches])
-            control.report("tightening the box", self._gap(), self.visits + sum(s.visits for s in searches))
+            control.report("tightening the box", self._gap(), self._visits + sum(s.visits for s in searches))
         for search, sign in zip(searches, (1.0, -1.0), strict=True):
             self._take(search, column, sign)
-            self.visits += search.visits
+            self._visits += search.visits
 
     def _close(self, control: Control) -> None:
         """Advance all searches in rounds. They meet only between rounds, so `jobs` changes no answer."""
-        searches, visits, total = {aim: self._search(*self._aims[aim]) for aim in self._open}, 1, 0
+        searches, visits = {aim: self._search(*self._aims[aim]) for aim in self._open}, 1
         with self._workers(control) as workers:
             while not control.expired:
                 wanted = np.maximum(control.gap * self._widths(self._values), self._point_floors(self.floors))
@@ -258,12 +258,9 @@ class Ends(Extremes):
                 for aim, search in searches.items():
                     self._take(search, *self._aims[aim])
                 self._look_outward(control, functions=True)
-                total = sum(search.visits for search in searches.values())
-                control.report("closing the gap", self._gap(), total)
+                control.report("closing the gap", self._gap(), sum(s.visits for s in searches.values()))
                 if not busy:
-                    self.rounding = any(
-                        s.rounding_shows or tolerances[a] > wanted[a] for a, s in searches.items()
-                    )
+                    too_fine = (tolerances > wanted)[list(searches)].any()
+                    self.rounding = bool(too_fine) or any(s.rounding_shows for s in searches.values())
                     break
                 visits = min(max(2 * visits, _FIRST_ROUND), _LONGEST_ROUND)
-        self.visits, self.splits = self.visits + total, sum(search.splits for search in searches.values())

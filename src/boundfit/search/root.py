@@ -11,7 +11,7 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
-from boundfit.contractors.active import ActiveSet
+from boundfit.contractors.elimination import ActiveSet
 from boundfit.contractors.linear import LinearRelaxation
 from boundfit.contractors.linearised import Jacobian
 from boundfit.contractors.node import Contractor, Node, Propagation
@@ -86,7 +86,8 @@ class Root:
         if not self.contract(control):
             return False
         # A link is ill-conditioned, so those whose parameters no other row needs are taken by themselves.
-        apart = [c for c in program.constraints if c.link and presolved.only_linked[c.batch.variables[0, 0]]]
+        alone = presolved.links.only_linked
+        apart = [c for c in program.constraints if c.link and alone[c.batch.variables[0, 0]]]
         rest = [c for c in program.constraints if c not in apart]
         with np.errstate(all="ignore"):
             return all(
@@ -166,7 +167,7 @@ class Root:
         presolved = self.presolved
         with np.errstate(all="ignore"):
             lengths = self.local_search().iterate(near).natural_lengths
-            lengths[: presolved.shared][presolved.only_linked] = 0.0
+            lengths[: presolved.shared][presolved.links.only_linked] = 0.0
             lengths[presolved.links.parameters] = presolved.links.lengths(near.point, lengths)
         return lengths
 

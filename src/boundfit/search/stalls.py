@@ -5,12 +5,10 @@ Boxes cannot close in on a whole curve or surface of minimisers, which one momen
 
 from __future__ import annotations
 
-from dataclasses import replace
-
-from boundfit.arith.interval import Interval
 from boundfit.errors import TooLargeError
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.program import Program
+from boundfit.program.reshape import with_box
 from boundfit.search.branch_and_bound import Search
 from boundfit.search.control import Control
 from boundfit.search.root import Root
@@ -32,13 +30,12 @@ class MomentRescue:
         if search.visits < self._due or search.finished or self._program.outliers is not None:
             return
         self._due *= 2
-        shared = self._program.shared
-        box = Interval.concatenate([search.open_hull()[:shared], self._program.box[shared:]])
-        if not box.finite.all():
+        program = with_box(self._program, search.open_hull()[: self._program.shared])
+        if not program.box.finite.all():
             return
         from boundfit.moment import moment_bound, moment_size
 
-        program, affordable = replace(self._program, box=box), _SECONDS_A_VISIT * search.visits
+        affordable = _SECONDS_A_VISIT * search.visits
         try:
             if moment_size(program, self._objective, order=self._order).seconds > affordable:
                 return

@@ -86,7 +86,7 @@ class BestFirst:
     def __init__(self, root: Node, shared: int, relative: float, absolute: float, upper: float) -> None:
         self.relative, self.absolute, self.upper = relative, absolute, upper
         """The gap is closed when it is within `absolute`, or `relative` times the upper bound's size."""
-        self.visits = self.splits = self._pushed = 0
+        self.visits = self._pushed = 0
         self._reached = math.inf  # the least value at a point that is feasible, or would be but for rounding
         self._closed = math.inf  # the least bound of all that has left the queue
         self._floor = -math.inf  # a bound on the whole problem that was proved elsewhere
@@ -138,7 +138,6 @@ class BestFirst:
         return node
 
     def extend(self, boxes: Sequence[Node], /) -> None:
-        self.splits += len(boxes) > 1
         for node in boxes:
             self._pushed += 1
             # Among equals the newest goes first, unless nothing is known: a dive could run off to infinity.

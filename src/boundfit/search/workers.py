@@ -27,7 +27,7 @@ Context = TypeVar("Context")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_POLL = 0.05
+_POLL = 0.05  # seconds between two looks at the stop signal: less stops sooner, and wakes more often
 _GRACE = 1.0  # seconds after the stop in which other processes may still hand in their progress
 _SILENCE = 10.0  # seconds without an answer after which a Dask scheduler counts as lost
 _ASKING = 0.5  # seconds between two questions to it

@@ -15,11 +15,11 @@ from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.compiled import fast_kernel, fast_subroutine
 from boundfit.solvers.skyline import factor, substitute
 
-_ITERATIONS = 50
-_TO_THE_EDGE = 0.995
+_ITERATIONS = 50  # the most: stopping sooner gives weaker cuts
+_TO_THE_EDGE = 0.995  # of the step to the boundary: more takes fewer steps, further from the central path
 # The rows of the work array, each with an entry for every variable.
-_BELOW, _ABOVE, _PUSH, _PULL = range(4)  # the distances to its two ends, and their multipliers
-_MOVE, _PUSH_MOVE, _PULL_MOVE = range(4, 7)  # the Newton direction
+_BELOW, _ABOVE, _Z_LO, _Z_HI = range(4)  # the distances to its two ends, and the multipliers of those bounds
+_MOVE, _DZ_LO, _DZ_HI = range(4, 7)  # the Newton direction
 _GRADIENT, _WEIGHT, _NEAR, _FAR = range(7, 11)  # of the Lagrangian; the diagonal's inverse; 1 / the distances
 _at: Any = np.uint64  # an unsigned index is not tested for being negative
 
@@ -28,7 +28,7 @@ class Banded(NamedTuple):
     """Rows `lower <= dense' s + sparse x + curvature x^2 <= upper`, with every variable in [-1, 1].
 
     Rows have a 1-norm of about 1 and finite sides. `curvature` is positive only in rows whose lower side is
-    out of reach, and negative only in those whose upper side is. The sparse entries are in ascending order of
+    never met, and negative only in those whose upper side is. The sparse entries are in ascending order of
     column, and then of row.
     """
 
@@ -45,11 +45,8 @@ class Banded(NamedTuple):
 def _envelope(dense: Floats, columns: Ints, rows: Ints) -> tuple[Ints, Ints, Ints]:
     """The layout of the Newton system (rows, then dense columns), and the head of each entry's column."""
     width, count = dense.shape
-    first, offset, head = (
-        np.empty(count + width, np.int64),
-        np.empty(count + width + 1, np.int64),
-        np.empty(len(rows), np.int64),
-    )
+    first, offset = np.empty(count + width, np.int64), np.empty(count + width + 1, np.int64)
+    head = np.empty(len(rows), np.int64)
     for r in range(count):
         first[r] = r
     for e in range(len(rows)):
@@ -71,30 +68,24 @@ def _envelope(dense: Floats, columns: Ints, rows: Ints) -> tuple[Ints, Ints, Int
 def _measure(
     problem: Banded, cost: Floats, price: float, work: Floats, duals: Floats, slope: Floats, residual: Floats
 ) -> tuple[float, float]:
-    """Fill in the gradients, the Newton system's diagonal and the rows' residuals.
-
-    Returns the gap and the violation.
-    """
+    """Fill in the gradients, the Newton system's diagonal and the residuals. Returns gap and violation."""
     dense, columns, rows, sparse, curvature, lower, upper = problem
-    below, above, push, pull = work[_BELOW], work[_ABOVE], work[_PUSH], work[_PULL]
+    below, above, z_lo, z_hi = work[_BELOW], work[_ABOVE], work[_Z_LO], work[_Z_HI]
     gradient, weight, near, far = work[_GRADIENT], work[_WEIGHT], work[_NEAR], work[_FAR]
     width, count = dense.shape
     slack, gap, missed = len(below) - 3 * count, 0.0, 0.0
     for j in range(len(below)):
-        gap += push[j] * below[j] + pull[j] * above[j]
+        gap += z_lo[j] * below[j] + z_hi[j] * above[j]
     for j in range(len(below)):
         near[j], far[j] = 1 / below[j], 1 / above[j]
     for j in range(len(below)):
-        weight[j], gradient[j] = push[j] * near[j] + pull[j] * far[j], 0.0
+        weight[j], gradient[j] = z_lo[j] * near[j] + z_hi[j] * far[j], 0.0
     for r in range(count):
         value, plus, minus = _at(slack + r), _at(slack + count + r), _at(slack + 2 * count + r)
-        half, stretch = 0.5 * (upper[r] - lower[r]), below[plus] - below[minus]
-        residual[r], missed = stretch - lower[r] - half * below[value], missed + abs(stretch)
-        gradient[value], gradient[plus], gradient[minus] = (
-            -half * duals[r],
-            price + duals[r],
-            price - duals[r],
-        )
+        half, violation = 0.5 * (upper[r] - lower[r]), below[plus] - below[minus]
+        residual[r], missed = violation - lower[r] - half * below[value], missed + abs(violation)
+        gradient[value] = -half * duals[r]
+        gradient[plus], gradient[minus] = price + duals[r], price - duals[r]
     for k in range(width):
         total, shift = cost[k], below[k] - 1
         for r in range(count):
@@ -140,27 +131,27 @@ def _assemble(
 @fast_subroutine
 def _aim(work: Floats, target: float, second_order: float) -> None:
     """Start a direction toward the central point for `target`, correcting for the last one by a share."""
-    move, push_move, pull_move = work[_MOVE], work[_PUSH_MOVE], work[_PULL_MOVE]
+    move, dz_lo, dz_hi = work[_MOVE], work[_DZ_LO], work[_DZ_HI]
     gradient, weight, near, far = work[_GRADIENT], work[_WEIGHT], work[_NEAR], work[_FAR]
     for j in range(len(move)):
-        push_move[j] = (target - second_order * move[j] * push_move[j]) * near[j]
+        dz_lo[j] = (target - second_order * move[j] * dz_lo[j]) * near[j]
     for j in range(len(move)):
-        pull_move[j] = (target + second_order * move[j] * pull_move[j]) * far[j]
+        dz_hi[j] = (target + second_order * move[j] * dz_hi[j]) * far[j]
     for j in range(len(move)):
-        move[j] = weight[j] * (push_move[j] - pull_move[j] - gradient[j])
+        move[j] = weight[j] * (dz_lo[j] - dz_hi[j] - gradient[j])
 
 
 @fast_subroutine
 def _right_side(
     problem: Banded, weight: Floats, slope: Floats, move: Floats, residual: Floats, vector: Floats
 ) -> None:
-    """What the rows would miss by if the variables took `move`, and the force on the dense ones."""
+    """What the rows would miss by if the variables took `move`, and the gradient in the dense ones."""
     dense, columns, rows, _, _, lower, upper = problem
     width, count = dense.shape
     slack = len(move) - 3 * count
     for r in range(count):
-        stretch = move[_at(slack + count + r)] - move[_at(slack + 2 * count + r)]
-        vector[r] = residual[r] - 0.5 * (upper[r] - lower[r]) * move[_at(slack + r)] + stretch
+        violation = move[_at(slack + count + r)] - move[_at(slack + 2 * count + r)]
+        vector[r] = residual[r] - 0.5 * (upper[r] - lower[r]) * move[_at(slack + r)] + violation
     for e in range(len(rows)):
         vector[_at(rows[e])] += slope[e] * move[_at(width + columns[e])]
     for k in range(width):
@@ -171,8 +162,8 @@ def _right_side(
 def _finish(problem: Banded, work: Floats, slope: Floats, vector: Floats) -> tuple[float, float]:
     """Complete the direction from the Newton system's solution, and return the two step lengths."""
     dense, columns, rows, _, _, lower, upper = problem
-    below, above, push, pull = work[_BELOW], work[_ABOVE], work[_PUSH], work[_PULL]
-    move, push_move, pull_move = work[_MOVE], work[_PUSH_MOVE], work[_PULL_MOVE]
+    below, above, z_lo, z_hi = work[_BELOW], work[_ABOVE], work[_Z_LO], work[_Z_HI]
+    move, dz_lo, dz_hi = work[_MOVE], work[_DZ_LO], work[_DZ_HI]
     weight, near, far = work[_WEIGHT], work[_NEAR], work[_FAR]
     width, count = dense.shape
     slack = len(move) - 3 * count
@@ -187,51 +178,46 @@ def _finish(problem: Banded, work: Floats, slope: Floats, vector: Floats) -> tup
         move[plus] -= weight[plus] * vector[r]
         move[minus] += weight[minus] * vector[r]
     for j in range(len(move)):
-        push_move[j] -= push[j] * (1 + near[j] * move[j])
+        dz_lo[j] -= z_lo[j] * (1 + near[j] * move[j])
     for j in range(len(move)):
-        pull_move[j] -= pull[j] * (1 - far[j] * move[j])
+        dz_hi[j] -= z_hi[j] * (1 - far[j] * move[j])
     primal, dual = 1 / _TO_THE_EDGE, 1 / _TO_THE_EDGE
     for j in range(len(move)):
         if below[j] + primal * move[j] < 0 or above[j] - primal * move[j] < 0:
             primal = below[j] / -move[j] if move[j] < 0 else above[j] / move[j]
-        if push[j] + dual * push_move[j] < 0:
-            dual = push[j] / -push_move[j]
-        if pull[j] + dual * pull_move[j] < 0:
-            dual = pull[j] / -pull_move[j]
+        if z_lo[j] + dual * dz_lo[j] < 0:
+            dual = z_lo[j] / -dz_lo[j]
+        if z_hi[j] + dual * dz_hi[j] < 0:
+            dual = z_hi[j] / -dz_hi[j]
     return _TO_THE_EDGE * primal, _TO_THE_EDGE * dual
 
 
 @fast_kernel
 def solve_banded(
-    problem: Banded, variables: int, cost: Floats, price: float, accuracy: float, bends: Floats
+    problem: Banded, variables: int, cost: Floats, price: float, accuracy: float, perturbations: Floats
 ) -> tuple[Floats, Floats, float]:
     """Minimise `cost @ s` plus `price` times the rows' violations, with this many sparse variables.
 
     Returns the variables (dense, then sparse), the rows' multipliers (positive on upper sides) and the total
     violation. After the multipliers come their derivatives as the first entries of `sparse` move along each
-    row of `bends`.
+    row of `perturbations`.
     """
     dense, columns, rows, sparse, curvature, lower, upper = problem
     width, count = dense.shape
     size = width + variables + 3 * count
     first, offset, head = _envelope(dense, columns, rows)
     system, inverse, vector = np.empty(offset[-1]), np.empty(count + width), np.empty(count + width)
-    work, multipliers = np.zeros((11, size)), np.zeros((1 + len(bends), count))
-    below, above, push, pull = work[_BELOW], work[_ABOVE], work[_PUSH], work[_PULL]
-    move, push_move, pull_move, weight = work[_MOVE], work[_PUSH_MOVE], work[_PULL_MOVE], work[_WEIGHT]
-    duals, residual, slope, missed, curved = (
-        multipliers[0],
-        np.empty(count),
-        np.empty(len(sparse)),
-        0.0,
-        False,
-    )
+    work, multipliers = np.zeros((11, size)), np.zeros((1 + len(perturbations), count))
+    below, above, z_lo, z_hi = work[_BELOW], work[_ABOVE], work[_Z_LO], work[_Z_HI]
+    move, dz_lo, dz_hi, weight = work[_MOVE], work[_DZ_LO], work[_DZ_HI], work[_WEIGHT]
+    duals, residual, slope = multipliers[0], np.empty(count), np.empty(len(sparse))
+    missed, curved = 0.0, False
     for j in range(size):
-        below[j], above[j], push[j], pull[j] = 1.0, 1.0, 1.0, 1.0
+        below[j], above[j], z_lo[j], z_hi[j] = 1.0, 1.0, 1.0, 1.0
         if j >= size - 2 * count:
             r = (j - size) % count
             below[j], above[j] = 1 / price, 4 + abs(lower[r]) + abs(upper[r])
-            push[j], pull[j] = price, 1 / above[j]
+            z_lo[j], z_hi[j] = price, 1 / above[j]
     for e in range(len(rows)):
         curved |= curvature[e] != 0
     for _ in range(_ITERATIONS):
@@ -252,8 +238,8 @@ def solve_banded(
                 primal = dual = min(primal, dual)
             after = 0.0
             for j in range(size):
-                after += (push[j] + dual * push_move[j]) * (below[j] + primal * move[j])
-                after += (pull[j] + dual * pull_move[j]) * (above[j] - primal * move[j])
+                after += (z_lo[j] + dual * dz_lo[j]) * (below[j] + primal * move[j])
+                after += (z_hi[j] + dual * dz_hi[j]) * (above[j] - primal * move[j])
             target = gap / (2 * size) * min(after / gap, 1.0) ** 2 if after < 1e300 else -1.0
         if target < 0:  # the direction is not finite
             break
@@ -261,17 +247,17 @@ def solve_banded(
             below[j] += primal * move[j]
             above[j] -= primal * move[j]
         for j in range(size):
-            push[j] += dual * push_move[j]
-            pull[j] += dual * pull_move[j]
+            z_lo[j] += dual * dz_lo[j]
+            z_hi[j] += dual * dz_hi[j]
         for r in range(count):
             duals[r] += dual * vector[r]
-    for k in range(len(bends)):  # the same Newton system, with the force that the bend puts on each variable
+    for k in range(len(perturbations)):  # the same Newton system, with the change in each gradient
         for j in range(size):
             move[j] = 0.0
         for r in range(count):
             residual[r] = 0.0
-        for e in range(bends.shape[1]):
-            move[width + columns[e]] -= weight[width + columns[e]] * bends[k, e] * duals[rows[e]]
+        for e in range(perturbations.shape[1]):
+            move[width + columns[e]] -= weight[width + columns[e]] * perturbations[k, e] * duals[rows[e]]
         _right_side(problem, weight, slope, move, residual, vector)
         substitute(system, first, offset, inverse, vector)
         for r in range(count):

@@ -190,10 +190,8 @@ def solve_dense(
 @kernel
 def _at_corner(point: Floats, cost: Floats, lo: Floats, hi: Floats) -> bool:
     """Whether the point has the least cost on the box, to within 1e-9 of each radius."""
-    miss = False
+    near = True
     for j in range(len(cost)):
-        if cost[j] != 0.0:
-            miss |= not abs(point[j] - (lo[j] if cost[j] > 0 else hi[j])) <= 1e-9 * (
-                0.5 * hi[j] - 0.5 * lo[j]
-            )
-    return not miss
+        end, radius = lo[j] if cost[j] > 0 else hi[j], 0.5 * hi[j] - 0.5 * lo[j]
+        near = near and (cost[j] == 0.0 or abs(point[j] - end) <= 1e-9 * radius)
+    return near

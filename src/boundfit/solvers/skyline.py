@@ -1,7 +1,7 @@
 """LDL' factorisation of a symmetric matrix that is stored by the envelope of its lower triangle.
 
 Row i holds columns `first[i]..i`, and its entry in column j is at `offset[i] + j`. A banded matrix with a few
-full rows at the end takes time and memory in proportion to its order. Indices are cast to unsigned, which
+full rows at the end takes time and memory in proportion to its size. Indices are cast to unsigned, which
 spares Numba's test for negative ones and lets long sums be vectorised.
 """
 
@@ -10,7 +10,7 @@ import numpy as np
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.compiled import fast_subroutine
 
-_FIRMING = 1e-14
+_REGULARISATION = 1e-14  # of a pivot: more is safer against a lost pivot, and less accurate
 _SHORT = 8  # a sum of at most this many terms is not worth vectorising
 _at = np.uint64
 
@@ -36,7 +36,7 @@ def factor(values: Floats, first: Ints, offset: Ints, positive: int, inverse: Fl
                     total += values[_at(row + low + k)] * values[_at(other + low + k)]
             values[_at(row + j)] -= total
         pivot = values[row + i]
-        noise = _FIRMING * abs(pivot) + 1e-100
+        noise = _REGULARISATION * abs(pivot) + 1e-100
         for k in range(start, i):
             scaled = values[_at(row + k)] * inverse[_at(k)]
             pivot -= values[_at(row + k)] * scaled

@@ -7,7 +7,6 @@ Where the set shrinks to a point no rule has room to spare, so a row may be miss
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -18,6 +17,7 @@ from boundfit.minmax.dependent.inner import stays_feasible
 from boundfit.minmax.dependent.oracle import DependentGame
 from boundfit.program.definitions import dependent_constraints
 from boundfit.program.program import Program
+from boundfit.program.reshape import with_box
 from boundfit.search.control import Control
 from boundfit.search.feasible import find_point
 from boundfit.search.tree import BreadthFirst, explore
@@ -50,13 +50,10 @@ class Cover:
                     break
         return not (self._queue or self._gave_up)
 
-    def _within(self, box: Interval) -> Program:
-        return replace(self._outer, box=Interval.concatenate([box, self._outer.box[self._size :]]))
-
     def _propagate(self, box: Interval, control: Control) -> bool:
         self._visits += 1
         control.report("checking that the inner set is never empty", steps=self._visits)
-        if (found := contract_box(self._within(box))) is not None:
+        if (found := contract_box(with_box(self._outer, box))) is not None:
             box.lo[:], box.hi[:] = found.lo[: self._size], found.hi[: self._size]
         return found is not None
 
@@ -71,7 +68,7 @@ class Cover:
     def _probe(self, box: Interval, control: Control) -> bool:
         """Where no case is known, solve the inner problem at an allowed decision."""
         if not self._oracle.cases(box.mid):
-            allowed = find_point(self._within(box), control, start=box.mid)
+            allowed = find_point(with_box(self._outer, box), control, start=box.mid)
             if allowed is not None and not self._oracle.cases(allowed.point[: self._size]):
                 self._oracle.probe(allowed.point[: self._size], 0.0, control, any_case=True)
         return False

@@ -15,7 +15,7 @@ from boundfit.proof.write.bounds import certify_bounds
 from boundfit.proof.write.writing import Target
 from boundfit.search.control import Control
 
-MOST_SAMPLES = 100_000
+MOST_SAMPLES = 100_000  # more would take too long in exact arithmetic, and too large a file
 
 
 def certified_bounds(statement: Statement, control: Control, path: object, functions: object) -> Bounds:
@@ -29,11 +29,7 @@ def certified_bounds(statement: Statement, control: Control, path: object, funct
 
 
 def certified_estimate(
-    claim: Estimator,
-    stated: Statement | Game,
-    control: Control,
-    path: object,
-    **choices: Any,
+    claim: Estimator, stated: Statement | Game, control: Control, path: object, **choices: Any
 ) -> Estimate:
     from boundfit.proof.write.two_stage import CertifiedTwoStage
 

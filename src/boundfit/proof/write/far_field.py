@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from boundfit.arith.arrays import Ints
+from boundfit.program.reshape import with_box
 from boundfit.proof.check.exact import Rejected
 from boundfit.proof.check.far_field import FarField
 from boundfit.proof.check.proof import chart, conclude
 from boundfit.proof.check.space import Part
-from boundfit.proof.write.index_map import IndexMap, TracedProgram
-from boundfit.proof.write.programs import interval_of, program_of
+from boundfit.proof.write.programs import IndexMap, TracedProgram, interval_of, program_of
 from boundfit.proof.write.prover import Prover
 from boundfit.search.control import Control
 from boundfit.search.far_field import Plan, least_scale, plans
@@ -23,10 +22,7 @@ from boundfit.search.far_field import Plan, least_scale, plans
 def far_steps(part: Part, control: Control) -> Iterator[list[Any]]:
     """Contract the part by one method after another, and give the step of each that succeeds."""
     program, sources = program_of(part.space.system)
-    box = program.box.copy()
-    shared = interval_of(part.box[: program.shared])
-    box.lo[: program.shared], box.hi[: program.shared] = shared.lo, shared.hi
-    for method in plans(replace(program, box=box)):
+    for method in plans(with_box(program, interval_of(part.box[: program.shared]))):
         steps = (_prove(part, _frame(plan, sources), control) for plan in method if not control.expired)
         if (step := next(filter(None, steps), None)) is not None:
             yield step

@@ -1,23 +1,26 @@
-"""An exact system as a program for the solvers, with the same variables."""
+"""An exact system as a program for the solvers, and the map between their indices."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
-from boundfit.arith.arrays import Ints
+from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import Interval
+from boundfit.contractors.node import Node
+from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.program import Ball, Constraint, Definition, Outliers, Program
 from boundfit.proof.check.exact import ZERO, Poly, Range, above, approximate, below
+from boundfit.proof.check.space import Part, Space
 from boundfit.proof.check.system import ALWAYS, ExactRow, System
 
 
 def interval_of(ranges: Sequence[Range]) -> Interval:
-    return Interval(
-        np.array([below(low) for low, _ in ranges]), np.array([above(high) for _, high in ranges])
-    )
+    lows, highs = [below(low) for low, _ in ranges], [above(high) for _, high in ranges]
+    return Interval(np.array(lows), np.array(highs))
 
 
 def variables_of(polynomial: Poly) -> list[int]:
@@ -38,9 +41,8 @@ def batches_of(
     for members in groups.values():
         numbers, variables, rows = zip(*members, strict=True)
         columns = {powers: interval_of([row[powers] for row in rows]) for powers in rows[0]}
-        found.append(
-            (PolynomialBatch.of_terms(columns, np.array(variables, dtype=np.int64)), np.array(numbers))
-        )
+        batch = PolynomialBatch.of_terms(columns, np.array(variables, dtype=np.int64))
+        found.append((batch, np.array(numbers)))
     return found
 
 
@@ -88,3 +90,60 @@ def _definition(rows: Sequence[ExactRow], shared: int) -> Definition:
     arguments = tuple(batches_of(column, shared)[0][0] for column in columns)
     auxiliary = each[0].auxiliary
     return Definition(auxiliary.function, np.array([one.variable for one in each]), arguments, auxiliary.rank)
+
+
+class TracedProgram(PresolvedProgram):
+    """An exact system, presolved, which knows where its rows came from."""
+
+    def __init__(self, system: System) -> None:
+        self.system, (program, sources) = system, program_of(system)
+        super().__init__(program)
+        numbers = dict(zip(program.constraints, sources, strict=True))
+        self.block_rows = [numbers[block.constraint] for block in self.blocks]
+        """For each block, its rows' numbers in the system."""
+        coupling = np.concatenate([np.zeros(0, np.int64), *(numbers[c] for c in self.coupling)])
+        self.coupling_rows: Ints = coupling[self.permutation[: self.count]]
+
+
+class IndexMap:
+    """From the presolved program to the checker's space, which has the same columns."""
+
+    def __init__(self, presolved: TracedProgram) -> None:
+        self.presolved, axes = presolved, presolved.axes
+        self.header: dict[str, Any] = {"products": presolved.lifting.factors.tolist()}
+        """The further variables, as the certificate names them."""
+        if len(axes.principal):
+            self.header["forms"] = {"columns": axes.columns.tolist(), "matrix": axes.inverse.tolist()}
+        self.space = space = Space(presolved.system, **self.header)
+        self.variables: Ints = np.full(presolved.size, -1)
+        """For each presolved variable, the space's; -1 if it has none."""
+        self.variables[: len(space.columns)] = space.columns
+        self.variables[presolved.width :] = presolved.locals
+        self.axis_rows = range(self.product_row(len(presolved.lifting.factors)), len(space.rows))
+        used = {j for row in presolved.system.rows for j in variables_of(row.polynomial)}
+        self._idle = [j for j in range(presolved.shared) if j not in used]
+
+    def product_row(self, product: int) -> int:
+        """The row that ties a product to its two factors. The next one ties it to the shared variables."""
+        return len(self.presolved.system.rows) + 2 * product
+
+    def node(self, part: Part, presolved: PresolvedProgram) -> Node:
+        """The node of a part in which no outlier indicator is fixed."""
+        node = Node.root(presolved)
+        self.update(node, part, presolved)
+        return node
+
+    def update(self, node: Node, part: Part, presolved: PresolvedProgram) -> None:
+        """Give the node the part's box. `presolved` is this map's own, or the same before it was rotated."""
+        ends = np.append(float_box(part), np.zeros((2, 1)), axis=1)
+        node.lo, node.hi = ends[0, self.variables], ends[1, self.variables]
+        if presolved is not self.presolved:
+            unused = slice(presolved.axes.start, presolved.width)
+            node.lo[unused] = node.hi[unused] = 0.0
+        for j in self._idle:  # there is nothing to learn by splitting it
+            node.lo[j] = node.hi[j] = min(max(0.0, node.lo[j]), node.hi[j])
+
+
+def float_box(part: Part) -> Floats:
+    """The lower ends and the upper ends, which are floats."""
+    return np.array([[approximate(ends[side]) for ends in part.box] for side in (0, 1)])

@@ -14,7 +14,7 @@ from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.proof.check.proof import apply
 from boundfit.proof.check.space import Part
 from boundfit.proof.write.cutting import CutRows, Cutter
-from boundfit.proof.write.index_map import IndexMap
+from boundfit.proof.write.programs import IndexMap
 from boundfit.proof.write.shaving import Shaver
 from boundfit.search.branching import WORTH_REPEATING, branch, choose_group
 from boundfit.search.control import Control
@@ -39,7 +39,7 @@ class Prover:
     def contract(self, part: Part, presolved: PresolvedProgram, *, sharp: int = 0) -> Steps:
         """Contract the part for as long as that pays. Any gain counts for the first `sharp` columns."""
         node, steps = self.index.node(part, presolved), Steps()
-        cutter = Cutter(self.index, presolved, Minorants.none(presolved.width), self._rows, node.scale)
+        cutter = Cutter(self._rows, presolved, Minorants.none(presolved.width), node.scale)
         worth = np.where(np.arange(presolved.width) < sharp, _SHARP, _WORTH_A_CUT)
         contractor = partial(self._visit, cutter, part, worth, steps)
         contract_repeatedly([contractor], node, presolved.epigraph, self.control)
@@ -54,20 +54,17 @@ class Prover:
         """
         root, objective = self.index.node(part, presolved), Minorants.of_column(presolved.width, column, sign)
         root.cutoff = float(root.hi[column] if sign > 0 else -root.lo[column])
-        units, queue, parts, steps = (
-            root.scale if scale is None else scale,
-            DepthFirst([root]),
-            [part],
-            Steps(),
-        )
-        cutter = Cutter(self.index, presolved, objective, self._rows, units)
+        units = root.scale if scale is None else scale
+        queue, parts, steps = DepthFirst([root]), [part], Steps()
+        cutter = Cutter(self._rows, presolved, objective, units)
+        worth = np.full(presolved.width, _WORTH_A_CUT)
 
         def take(step: list[Any]) -> None:
             steps.append(step)
             parts.extend(apply(parts.pop(), step))
 
         def contract(node: Node) -> bool:
-            if not (left := self._visit(cutter, parts[-1], _WORTH_A_CUT, steps, node)):
+            if not (left := self._visit(cutter, parts[-1], worth, steps, node)):
                 take(["empty"])
             return left
 
@@ -89,7 +86,7 @@ class Prover:
         next(explore(queue, [contract], divide, visits, self.control), None)  # a leaf ends the attempt
         return None if parts else steps
 
-    def _visit(self, cutter: Cutter, part: Part, worth: Floats | float, steps: Steps, node: Node) -> bool:
+    def _visit(self, cutter: Cutter, part: Part, worth: Floats, steps: Steps, node: Node) -> bool:
         """Shave and cut the part, add those steps, and give the node its box. False if it is empty."""
         self.visits += 1
         self.control.report("writing the certificate", steps=self.visits)

@@ -1,4 +1,4 @@
-"""Interval propagation, as a list of slices that single rows rule out."""
+"""Interval propagation, as a step that shaves off the ends of ranges which single rows rule out."""
 
 from __future__ import annotations
 
@@ -14,14 +14,14 @@ from boundfit.program.flat import FlatRows
 from boundfit.proof.check.exact import Poly, Rejected, powers
 from boundfit.proof.check.proof import shave
 from boundfit.proof.check.space import Part
-from boundfit.proof.write.index_map import IndexMap, float_box
-from boundfit.proof.write.programs import interval_of, variables_of
+from boundfit.proof.write.programs import IndexMap, float_box, interval_of, variables_of
 
+# More sweeps and thinner shavings leave a smaller box, and make a longer proof.
 _SWEEPS = 4
-_WORTH_A_STEP = 0.01  # the share of a range that a slice must be
-_SPARE = 1e-6  # of the range that is left: a slice is closed, and must miss the points where the row holds
+_WORTH_A_STEP = 0.01  # the share of a range that a shaving must be
+_SPARE = 1e-6  # of the range that is left: a shaving is closed, and must miss the points where the row holds
 
-Slice = list[Any]
+Shaving = list[Any]
 """A row, a variable, a side and a value."""
 
 
@@ -42,7 +42,7 @@ def short(value: float, room: float) -> float:
 
 
 class Shaver:
-    """Propagates along the chain and the rows that define the columns."""
+    """Propagates along the coupling rows and the rows that define the columns."""
 
     def __init__(self, index: IndexMap) -> None:
         presolved, space = index.presolved, index.space
@@ -50,7 +50,7 @@ class Shaver:
             index.product_row(product) + (np.count_nonzero(exponents) == 1)
             for product, exponents in enumerate(presolved.lifting.powers[presolved.shared :])
         ]
-        self._numbers = [*presolved.chain_rows.tolist(), *map(int, ties), *index.form_rows]
+        self._numbers = [*presolved.coupling_rows.tolist(), *map(int, ties), *index.axis_rows]
         rows = [space.rows[number] for number in self._numbers]
         self._rows = _flattened([row.polynomial for row in rows])
         self._singles = [self._rows._replace(terms=self._rows.terms[r : r + 2]) for r in range(len(rows))]
@@ -58,7 +58,7 @@ class Shaver:
         self._variables = [variables_of(row.polynomial) for row in rows]
 
     def step(self, part: Part) -> list[Any] | None:
-        """Narrow the part, and return the step that does so."""
+        """Contract the part, and return the step that does so."""
         holding = np.array([part.holds(sample) for sample in self._samples], dtype=bool)
         lower, upper = np.where(holding, self._sides.lo, -np.inf), np.where(holding, self._sides.hi, np.inf)
         box = float_box(part)
@@ -66,7 +66,7 @@ class Shaver:
         if propagate(self._rows, lower, upper, trial[0], trial[1], _SWEEPS):
             gains = set(np.flatnonzero(_gains(box, trial).any(axis=0)).tolist())
             holding &= np.array([not gains.isdisjoint(each) for each in self._variables], dtype=bool)
-        done: list[Slice] = []
+        done: list[Shaving] = []
         for position, each in self._trace(np.flatnonzero(holding).tolist(), box):
             with suppress(Rejected):
                 shave(part, self._numbers[position], *each)
@@ -75,9 +75,9 @@ class Shaver:
                 break
         return ["shave", *done] if done else None
 
-    def _trace(self, positions: list[int], box: Floats) -> list[tuple[int, Slice]]:
+    def _trace(self, positions: list[int], box: Floats) -> list[tuple[int, Shaving]]:
         """Propagate one row at a time, in floating point. If that ends in no box, keep what led there."""
-        found: list[tuple[int, Slice]] = []
+        found: list[tuple[int, Shaving]] = []
         (lo, hi), sides = box, self._sides
         for sweep in range(_SWEEPS):
             count = len(found)
@@ -85,14 +85,14 @@ class Shaver:
                 before = [(j, lo.item(j), hi.item(j)) for j in self._variables[r]]
                 possible = propagate(self._singles[r], sides.lo[r : r + 1], sides.hi[r : r + 1], lo, hi, 1)
                 for j, low, high in before:
-                    found += [(r, each) for each in _slices(j, low, high, lo, hi)]
+                    found += [(r, each) for each in _shavings(j, low, high, lo, hi)]
                 if not possible:
                     return self._needed([*found, (r, [before[0][0] if before else 0, 1, None])])
             if sweep and len(found) == count:
                 break
         return found
 
-    def _needed(self, found: list[tuple[int, Slice]]) -> list[tuple[int, Slice]]:
+    def _needed(self, found: list[tuple[int, Shaving]]) -> list[tuple[int, Shaving]]:
         wanted, kept = set(self._variables[found[-1][0]]), [found[-1]]
         for position, each in reversed(found[:-1]):
             if each[0] in wanted:
@@ -108,8 +108,8 @@ def _gains(before: Floats, after: Floats) -> Bools:
         return np.asarray((moved > _WORTH_A_STEP * (after[1] - after[0])) | (moved == np.inf))
 
 
-def _slices(j: int, low: float, high: float, lo: Floats, hi: Floats) -> list[Slice]:
-    """The slices that take variable j from its old range to nearly its new one, which is set to match."""
+def _shavings(j: int, low: float, high: float, lo: Floats, hi: Floats) -> list[Shaving]:
+    """The shavings that take variable j from its old range to nearly its new one, which is set to match."""
     new_low, new_high, found = lo.item(j), hi.item(j), []
     width, lo[j], hi[j] = new_high - new_low, low, high
     for side, old, new, ends in ((-1, low, new_low, lo), (1, high, new_high, hi)):

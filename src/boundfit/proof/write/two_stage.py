@@ -1,25 +1,31 @@
 """The certificate of a two-stage value polynomial.
 
 The adversary's box is proved first, and the first stage then runs on that box and on the checker's own rows.
+Its sums of squares are said as the checker's identities.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
-from boundfit.arith.arrays import Ints
+from boundfit.arith.arrays import Floats, Ints
 from boundfit.estimation.results import Estimate
 from boundfit.estimation.spec.statement import Statement
 from boundfit.expr.polynomial import format_polynomial
 from boundfit.minmax.two_stage import method
 from boundfit.minmax.two_stage.box import Setting, share
+from boundfit.minmax.two_stage.losses import Loss
 from boundfit.minmax.two_stage.method import TwoStage
+from boundfit.minmax.two_stage.value import Certificate, ValueProof
+from boundfit.moment.relaxation import Multiplier
+from boundfit.moment.scaling import Side, without_balls
+from boundfit.program.batch import PolynomialBatch
 from boundfit.program.program import MinMax, Program
 from boundfit.proof.check.checker import check_domain, covering_box, numbered, read_polynomial, value_system
 from boundfit.proof.check.claims import Estimator, Verified
@@ -27,14 +33,16 @@ from boundfit.proof.check.exact import EVERYTHING, ZERO, Number, Range, finite
 from boundfit.proof.check.squares import Identities
 from boundfit.proof.check.system import ExactRow, System
 from boundfit.proof.check.translation import ExactGame
-from boundfit.proof.write.bounds import certify_empty
-from boundfit.proof.write.enclosure import Enclosure, widened
-from boundfit.proof.write.identities import Transcript
+from boundfit.proof.write.bounds import Enclosure, certify_empty, widened
 from boundfit.proof.write.programs import batches_of, program_of, variables_of
 from boundfit.proof.write.writing import FAILURES, Target, Unproved
 from boundfit.search.control import Control
 from boundfit.search.outcomes import Status, Witness
 
+Entry = dict[str, Any]
+
+_BITS = 40  # binary places of a loss of about 1: fewer make a shorter file, and a higher polynomial
+# More room makes the box easier to prove, and more time likelier; both weaken the polynomial.
 _ROOM = 0.005  # the adversary's proved ranges may exceed the solver's by this share of their width
 _TIME = 0.3  # the share of a time limit that proving them may take
 
@@ -80,15 +88,13 @@ class CertifiedTwoStage:
         """Raise the polynomial by what the rounded squares leave unproved, and write it down."""
         assert found.polynomial is not None
         system, box, optimum = adversary.system, adversary.box, found.optimum
-        identities: list[dict[str, Any]] = [{"losses": [{"row": 0}], "multipliers": []}]
+        identities: list[Entry] = [{"losses": [{"row": 0}], "multipliers": []}]
         if found.proof is not None:
-            identities = Transcript(
-                found.proof, adversary.rows, adversary.terms, len(system.rows)
-            ).identities()
+            transcript = Transcript(found.proof, adversary.rows, adversary.terms, len(system.rows))
+            identities = transcript.identities()
         checker = Identities(system, adversary.cover, adversary.objective, problem.norm)
-        polynomial = found.polynomial + _shortfall(
-            checker.margin(numbered(found.polynomial, list(box)), identities)
-        )
+        margin = checker.margin(numbered(found.polynomial, list(box)), identities)
+        polynomial = found.polynomial + _shortfall(margin)
         claim = Verified(
             claim=self._claim, box=box, norm=problem.norm, polynomial=format_polynomial(polynomial)
         )
@@ -114,9 +120,8 @@ class _Adversary:
         self.box = {names[j]: (box.lo.item(j), box.hi.item(j)) for j in range(size)}
         self.system, self.objective = value_system(claim, stated, self.box)
         # The solver's program and the system agree on their leading variables: those that the user declared.
-        declared = size + (
-            size * (claim == "center") if isinstance(stated, Statement) else len(stated.maximize)
-        )
+        further = size * (claim == "center") if isinstance(stated, Statement) else len(stated.maximize)
+        declared = size + further
         used = {j for row in self.objective for j in variables_of(row)}
         goals = {
             j: widened(box.lo.item(j), box.hi.item(j), _ROOM) for j in range(size, declared) if j in used
@@ -154,3 +159,69 @@ def _shortfall(margin: Number) -> Fraction:
     lack = Fraction(-int(margin.p), int(margin.q))
     unit = Fraction(10) ** math.floor(math.log10(lack.numerator) - math.log10(lack.denominator))
     return math.ceil(lack / unit) * unit
+
+
+class Transcript:
+    """Solver and checker number the variables alike: the system's, then the balls' partial sums."""
+
+    def __init__(self, proof: ValueProof, rows: Sequence[Ints], terms: Sequence[Ints], count: int) -> None:
+        """`rows` and `terms` number the rows of the constraints and the objective. The system has `count`."""
+        self._proof, self._rows, self._terms = proof, list(rows), terms
+        self._program = without_balls(proof.problem.inner)
+        for ball in proof.problem.inner.balls:
+            self._rows.append(count + np.arange(len(ball.variables)))
+            count += len(ball.variables)
+        self._own: dict[int, int] = {}  # the solver's variable s of each loss, with the checker's
+
+    def identities(self) -> list[Entry]:
+        parts = [(self._losses(each), self._multipliers(each)) for each in self._proof.certificates]
+        if self._proof.problem.norm == math.inf:
+            return [{"losses": [loss], "multipliers": terms} for losses, terms in parts for loss in losses]
+        losses, multipliers = ([entry for part in parts for entry in part[side]] for side in (0, 1))
+        return [{"losses": losses, "multipliers": multipliers}]
+
+    def _losses(self, certificate: Certificate) -> list[Entry]:
+        return [self._loss(loss, row) for loss in certificate.losses for row in range(len(loss.rows))]
+
+    def _loss(self, loss: Loss, row: int) -> Entry:
+        problem, source = self._proof.problem, loss.sources.item(row)
+        number = self._terms[loss.batch].item(source)
+        signs = _signed(problem.objective[loss.batch], source, loss.signs[row])
+        if problem.norm is not None and problem.norm != math.inf:
+            new = [j for j in loss.rows.variables[row].tolist() if j >= self._program.size]
+            for variable in [*(j for j, _ in signs[:1]), *new]:
+                self._own[variable] = self._program.size + number
+        return {"row": number, "signs": signs, "direction": loss.direction}
+
+    def _multipliers(self, certificate: Certificate) -> list[Entry]:
+        squares = [(multiplier, each.transpose(0, 2, 1)) for multiplier, each in certificate.squares]
+        equalities = [(multiplier, each[:, None, :]) for multiplier, each in certificate.equalities]
+        return [entry for pair in (*squares, *equalities) for entry in self._entries(*pair)]
+
+    def _entries(self, multiplier: Multiplier, factors: Floats) -> Iterator[Entry]:
+        condition, proof = multiplier.condition, self._proof
+        exponent = -proof.game.shift * proof.power - _BITS * (2 if multiplier.square else 1)
+        for row, lines in enumerate(np.rint(np.ldexp(factors, _BITS))):
+            variables = [self._own.get(j, j) for j in multiplier.variables[row].tolist()]
+            entry: Entry = {
+                "side": condition.side.value,
+                "exponent": exponent + condition.powers.item(row),
+                "basis": [[variables[position] for position in word] for word in multiplier.basis],
+                "factors": [
+                    [int(x) if abs(x) < 2**53 else x for x in line] for line in lines.tolist() if any(line)
+                ],
+            }
+            if condition.side != Side.BOX:
+                batch = self._program.constraints[condition.constraint].batch
+                source = condition.sources.item(row)
+                entry["of"] = self._rows[condition.constraint].item(source)
+                entry["signs"] = _signed(batch, source, condition.signs[row])
+            elif condition.rows.variables.shape[1]:
+                variable = condition.rows.variables.item(row, 0)
+                entry["of"] = self._own.get(variable, variable)
+            if entry["factors"]:
+                yield entry
+
+
+def _signed(batch: PolynomialBatch, row: int, signs: Ints) -> list[list[int]]:
+    return [[j, sign] for j, sign in zip(batch.variables[row].tolist(), signs.tolist(), strict=True) if sign]

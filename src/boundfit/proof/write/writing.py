@@ -54,9 +54,6 @@ class Target:
 
     def finished(self, result: _Result, failure: Exception | None = None) -> _Result:
         """The result with all the time spent, and with a note if there is no certificate."""
-        notes = (
-            []
-            if failure is None
-            else [f"No certificate was written to {self.path}: {str(failure).rstrip('.')}."]
-        )
+        cause = str(failure).rstrip(".")
+        notes = [] if failure is None else [f"No certificate was written to {self.path}: {cause}."]
         return replace(result, seconds=time.monotonic() - self._start, notes=(*result.notes, *notes))

@@ -1,1 +1,1 @@
-"""Local search for feasible points. Start with `descent`; `check` decides that a point is feasible."""
+"""Local search for feasible points. Start with `descent`; `check` alone decides that a point is feasible."""

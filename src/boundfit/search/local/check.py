@@ -24,21 +24,19 @@ class Violation:
     """By how much a point may break the constraints, beyond their tolerance."""
 
     share: float  # of the error bounds; infinite if no margin would help
-    rows: Floats  # for each row of the chain that is exact, in its own units
+    rows: Floats  # for each coupling row that is exact, in its own units
 
 
 def violation(presolved: PresolvedProgram, point: Floats, fixings: Fixings) -> Violation | None:
-    """None if the completed point is feasible with these settled verdicts."""
+    """None if, with these settled fixings, lower - tolerance <= each row's enclosure <= upper + tolerance."""
     box, values, count = presolved.box(fixings), presolved.enclose(point), presolved.count
     slack = FUNCTION_SHARE * values.mag  # a function value's box only repeats what the rows say
     within = (values.lo - slack <= box.hi) & (box.lo <= values.hi + slack)
     inside = np.where(presolved.defined, within, box.contains(point))
     if not (values.finite.all() and inside[presolved.free].all()):
         return Violation(np.inf, np.zeros(count))
-    limits, columns = (
-        presolved.limits(fixings),
-        Interval.concatenate([values[: presolved.width], Interval.of(1.0)]),
-    )
+    limits = presolved.limits(fixings)
+    columns = Interval.concatenate([values[: presolved.width], Interval.of(1.0)])
     shares = [_beyond_bounds(presolved, point, box)]
     for block in presolved.blocks:
         rows, amounts = block.violations(columns)
@@ -51,13 +49,10 @@ def violation(presolved: PresolvedProgram, point: Floats, fixings: Fixings) -> V
             limits.upper[:count],
         )
         least, most = enclose_rows(presolved.rows, count, values.lo, values.hi)
-        excess, width, noise_radius = (
-            np.maximum(most - upper, lower - least),
-            most - least,
-            jacobian.noise_radius(),
-        )
+        excess, width = np.maximum(most - upper, lower - least), most - least
+        noise_radius = jacobian.noise_radius()
         allowed = tolerance(noise_radius, jacobian.sizes, width, presolved.exact, lower == upper)
-        missed = ~(excess <= allowed) & ~presolved.defining[:count] & ~presolved.linking
+        missed = ~(excess <= allowed) & ~presolved.defining & ~presolved.linking
         margins = np.where(missed & presolved.exact, excess + width, 0.0)
         hopeless = missed & (lower == upper) & (presolved.exact | ~(width <= allowed))
         balls = jacobian.ball_excess(rounding=0)

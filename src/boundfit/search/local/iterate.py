@@ -10,15 +10,15 @@ import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats
 from boundfit.arith.interval import Interval
-from boundfit.contractors.active import ActiveSet
+from boundfit.contractors.elimination import ActiveSet
 from boundfit.contractors.linearised import Jacobian, Linearised, Step
 from boundfit.contractors.objective import Minorants
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.contractors.tolerance import NOISE_SHARE
 from boundfit.program.outliers import INLIER, Fixings
 
-_ACCURACY = 1e-9
-_VAGUE = 1e4  # natural lengths
+_ACCURACY = 1e-9  # of a step: finer lands closer to the rows, after more iterations
+_VAGUE = 1e4  # natural lengths in a range that is no guide to scale; less sends more priors to the far field
 _SNAP = 1e-7  # a shared variable this close to an end of its range, as a share of the step, is put on it
 
 
@@ -41,7 +41,7 @@ def with_functions(presolved: PresolvedProgram, point: Floats) -> Floats:
 
 
 def meets_coupling_rows(jacobian: Jacobian, box: Interval) -> bool:
-    """Whether the point is in the box, and meets the balls and the chain's rows as far as rounding shows."""
+    """Whether the point is in the box, and meets the balls and the coupling rows as far as rounding shows."""
     return bool(
         (np.abs(jacobian.excess()) <= jacobian.stopping_tolerance()).all()
         and (jacobian.ball_excess() <= NOISE_SHARE).all()
@@ -51,7 +51,7 @@ def meets_coupling_rows(jacobian: Jacobian, box: Interval) -> bool:
 
 
 class Iterate:
-    """A completed point, with the chain, active rows and minorants linearised in the free variables."""
+    """A completed point, with coupling rows, active rows and minorants linearised in the free variables."""
 
     def __init__(
         self,
@@ -86,28 +86,19 @@ class Iterate:
         """
         presolved, jacobian, finite = self.presolved, self.jacobian, np.isfinite(self._sides)
         sides = np.minimum(np.abs(presolved.sides.lo), np.abs(presolved.sides.hi))[: presolved.count]
-        chain = np.append(
-            np.maximum(jacobian.sizes + np.where(np.isfinite(sides), sides, 0.0), jacobian.noise_radius()),
-            np.zeros(len(presolved.program.balls)),
-        )
+        sizes = np.maximum(jacobian.sizes + np.where(np.isfinite(sides), sides, 0.0), jacobian.noise_radius())
+        rows, noise = slice(presolved.count), presolved.noise_radius[presolved.entry_variables]
         further = np.abs(self._matrix[finite]) @ np.abs(self.columns[:-1]) + np.abs(self._sides[finite])
         slopes, local = np.abs(np.hstack([jacobian.dense, self._matrix[finite].T])), np.abs(jacobian.sparse)
-        for column, mixed_derivatives in zip(
-            presolved.axes.columns, jacobian.mixed_derivatives, strict=True
-        ):  # noise may be 0 just here
-            reach = jacobian.by_row(
-                np.abs(mixed_derivatives) * presolved.noise_radius[presolved.entry_variables]
-            )[: presolved.count]
-            slopes[column, : presolved.count] = np.maximum(slopes[column, : presolved.count], reach)
+        for column, mixed in zip(presolved.axes.columns, jacobian.mixed_derivatives, strict=True):
+            possible = jacobian.by_row(np.abs(mixed) * noise)[rows]  # the noise may be 0 just here
+            slopes[column, rows] = np.maximum(slopes[column, rows], possible)
         links = np.flatnonzero(presolved.linking)  # they count only for a variable that is in no other row
         slopes[np.ix_(np.delete(slopes, links, axis=1).any(axis=1), links)] = 0.0
-        weighted, squares = np.zeros(presolved.size), np.zeros(presolved.size)
-        weighted[: presolved.width] = slopes @ np.append(chain[: presolved.count], further)
+        entry_sizes = np.append(sizes, np.zeros(len(presolved.program.balls)))[presolved.entry_rows]
+        weighted, squares = jacobian.by_variable(local * entry_sizes), jacobian.by_variable(local**2)
+        weighted[: presolved.width] = slopes @ np.append(sizes, further)
         squares[: presolved.width] = (slopes**2).sum(axis=1)
-        weighted += np.bincount(
-            presolved.entry_variables, local * chain[presolved.entry_rows], presolved.size
-        )
-        squares += np.bincount(presolved.entry_variables, local**2, presolved.size)
         lengths = np.maximum(weighted / np.maximum(squares, 1e-300), np.abs(self.point) * (squares > 0))
         if len(presolved.links):
             lengths[presolved.links.parameters] = presolved.links.lengths(self.point, lengths)
@@ -124,43 +115,35 @@ class Iterate:
         scale = np.where(self.presolved.free, box.hi - box.lo, 0.0)
         scale[vague] = np.where(self.natural_lengths > 0, self.natural_lengths, 1 + np.abs(self.point))[vague]
         if len(links):
-            scale[links.parameters] = np.minimum(
-                (box.hi - box.lo)[links.parameters], links.lengths(self.point, scale)
-            )
+            own = links.parameters
+            scale[own] = np.minimum((box.hi - box.lo)[own], links.lengths(self.point, scale))
         return scale
 
     def misses(self, scale: Floats) -> Floats:
-        """Each row's violation, as the share of `scale` by which the variables must move to mend it."""
+        """Each row's violation, as the share of `scale` by which the variables must move to meet it."""
         presolved, jacobian, matrix = self.presolved, self.jacobian, self._matrix[: self._rows]
-        noise_radius = scale[: presolved.width] @ np.abs(jacobian.dense)
-        noise_radius += jacobian.by_row(np.abs(jacobian.sparse) * scale[presolved.entry_variables])[
-            : presolved.count
-        ]
-        excess = np.abs(jacobian.excess())
+        local = jacobian.by_row(np.abs(jacobian.sparse) * scale[presolved.entry_variables])[: presolved.count]
+        radius, excess = scale[: presolved.width] @ np.abs(jacobian.dense) + local, np.abs(jacobian.excess())
         further = np.maximum(matrix @ self.columns[:-1] - self._sides[: self._rows], 0.0)
-        shares = (
-            excess / (noise_radius + excess + 1e-300),
-            further / (np.abs(matrix) @ scale[: presolved.width] + further + 1e-300),
-        )
-        return np.concatenate([*shares, jacobian.ball_excess()])
+        further /= np.abs(matrix) @ scale[: presolved.width] + further + 1e-300
+        return np.concatenate([excess / (radius + excess + 1e-300), further, jacobian.ball_excess()])
 
-    def swing(self, widths: Floats) -> float:
+    def variation(self, widths: Floats) -> float:
         """How much the linearised objective can change when the variables move by these widths."""
         return float((np.abs(self._matrix[self._rows :]) @ widths[: self.presolved.width]).max(initial=0.0))
 
-    def step(self, box: Interval, reach: Floats, scale: Floats) -> Step:
+    def step(self, box: Interval, radius: Floats, scale: Floats) -> Step:
         """The solution of the linear program within the move limits, completed."""
         presolved, point = self.presolved, self.point
-        lo = np.where(presolved.free, np.maximum(box.lo, point - reach), point)
-        hi = np.where(presolved.free, np.minimum(box.hi, point + reach), point)
+        lo = np.where(presolved.free, np.maximum(box.lo, point - radius), point)
+        hi = np.where(presolved.free, np.minimum(box.hi, point + radius), point)
         weight = 0.0
         if self._aims:
-            swing, shares = 1.5 * self.swing(hi - lo), reach / np.maximum(scale, 1e-300)
-            lo[presolved.epigraph], hi[presolved.epigraph] = self.value - swing, self.value + swing
+            change, shares = 1.5 * self.variation(hi - lo), radius / np.maximum(scale, 1e-300)
+            lo[presolved.epigraph], hi[presolved.epigraph] = self.value - change, self.value + change
             weight = max(shares[: presolved.shared].max(initial=0.0) / max(shares.max(), 1e-300), 1e-3)
-        step = Linearised(self.jacobian, lo, hi, self._matrix, self._sides).solve(
-            presolved.epigraph, weight, _ACCURACY
-        )
+        linearised = Linearised(self.jacobian, lo, hi, self._matrix, self._sides)
+        step = linearised.solve(presolved.epigraph, weight, _ACCURACY)
         ends = np.where(step.point > point, box.hi, box.lo)
         snapped = np.abs(step.point - ends) <= _SNAP * (hi - lo)
         snapped[presolved.shared :] = False

@@ -11,7 +11,7 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
-from boundfit.contractors.active import ActiveSet
+from boundfit.contractors.elimination import ActiveSet
 from boundfit.contractors.objective import Minorants
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.program.outliers import INLIER, OUTLIER, Fixings
@@ -19,18 +19,19 @@ from boundfit.search.control import Control
 from boundfit.search.local.iterate import Iterate, complete, meets_coupling_rows
 from boundfit.search.outcomes import Witness
 
+# These trade the chance and the quality of a point against the time of a descent.
 _STEPS, _RESTORING_STEPS = 50, 10
 _PATIENCE = 3  # infeasible steps in a row that get no closer
-_NEAR = 1e-3  # a point that misses by less than this is worth mending
-_CLOSE = 1e-6
-_PENALTY = 3.0  # a miss of 1 counts as much as this many swings of the objective
-_ROOM = 30.0  # mending may move this many times the miss
+_NEAR = 1e-3  # feasibility is restored from a point that misses by less than this
+_CLOSE = 1e-6  # below this miss, a stalled restoration frees the noise
+_PENALTY = 3.0  # a miss of 1 counts as much as this many times the objective's variation
+_ROOM = 30.0  # restoration may move this many times the miss
 _SCAN_OFTEN = 20_000  # with at most this many eliminated rows, all are checked at every step
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A point in a model's variables, with the groups that it waives."""
+    """A point of a presolved program, with the groups that are its outliers."""
 
     point: Floats
     fixings: Fixings
@@ -41,7 +42,7 @@ class Candidate:
 
 
 class Walk:
-    """One descent with settled verdicts: long steps toward a minimum, then short ones back to feasibility."""
+    """One descent with settled fixings: long steps toward a minimum, then short ones back to feasibility."""
 
     def __init__(
         self,
@@ -55,18 +56,18 @@ class Walk:
     ) -> None:
         self.incumbent: Candidate | None = None
         self.active = active
-        self._presolved, self._objective, self._box, self._verdicts = presolved, objective, box, fixings
+        self._presolved, self._objective, self._box, self._fixings = presolved, objective, box, fixings
         self._precision, self._control, self._least = precision, control, np.inf
         self._aimless = not len(objective)
         self._often = sum(map(len, presolved.blocks)) <= _SCAN_OFTEN
 
-    def run(self, start: Floats, reach: Floats) -> Floats:
+    def run(self, start: Floats, radius: Floats) -> Floats:
         """Leave in `incumbent` the best point that meets the rows, and return where the long steps ended."""
         here, _ = self._arrive(complete(self._presolved, start, self._box), scan=self._often)
         scale = here.scales(self._box)
-        reach = np.concatenate([np.minimum(reach, scale[: len(reach)]), scale[len(reach) :]])
+        radius = np.concatenate([np.minimum(radius, scale[: len(radius)]), scale[len(radius) :]])
         for _ in range(_STEPS):
-            here, active = self._improve(here, reach, scale), self.active
+            here, active = self._improve(here, radius, scale), self.active
             if not self._done(here) and here.misses(scale).max(initial=0.0) < 30 * _NEAR:
                 self._restore_feasibility(here, scale)
             if self._often or self.active is active or self._done(here):
@@ -76,60 +77,49 @@ class Walk:
 
     def _iterate(self, point: Floats) -> Iterate:
         self._objective.refine(np.append(point[: self._presolved.width], 1.0), 0.1 * self._precision)
-        return Iterate(self._presolved, point, self._verdicts, self._objective, self.active)
+        return Iterate(self._presolved, point, self._fixings, self._objective, self.active)
 
     def _done(self, here: Iterate) -> bool:
-        return self._control.expired or (
-            self.incumbent is not None and self._least <= here.value + self._precision
-        )
+        good = self.incumbent is not None and self._least <= here.value + self._precision
+        return good or self._control.expired
 
     def _arrive(self, point: Floats, *, scan: bool) -> tuple[Iterate, bool]:
-        """Linearise at the point.
-
-        With `scan`, also check it, keep it if best, and say whether it meets the rows.
-        """
+        """Linearise at the point. With `scan`, say whether it meets the rows, and keep it if it is best."""
         presolved, met = self._presolved, scan
         if scan and presolved.blocks:
             columns = np.append(point[: presolved.width], 1.0)[None]
-            self.active, missed = self.active.separated(presolved.blocks, columns, self._verdicts == INLIER)
+            self.active, missed = self.active.separated(presolved.blocks, columns, self._fixings == INLIER)
             met = not missed
         here = self._iterate(point)
-        met = met and meets_coupling_rows(here.jacobian, presolved.box(self._verdicts))
+        met = met and meets_coupling_rows(here.jacobian, presolved.box(self._fixings))
         if met and here.value < self._least:
-            self.incumbent, self._least = Candidate(point, self._verdicts), here.value
+            self.incumbent, self._least = Candidate(point, self._fixings), here.value
         return here, met
 
-    def _improve(self, here: Iterate, reach: Floats, scale: Floats) -> Iterate:
-        """Step until the objective settles.
-
-        A limit halves when its variable turns back, or the step was bad.
-        """
+    def _improve(self, here: Iterate, radius: Floats, scale: Floats) -> Iterate:
+        """Step until the objective settles. A limit halves if its variable turns back, or a step is bad."""
         presolved, heading, stalls = self._presolved, np.zeros(self._presolved.size), 0
-        price = _PENALTY * here.swing(scale) or 1.0
+        price, local = _PENALTY * here.variation(scale) or 1.0, slice(presolved.width, None)
         missed = here.misses(scale).sum()
         for _ in range(_STEPS):
             if self._control.expired or (self._aimless and self.incumbent is not None):
                 break
-            step, before, active = here.step(self._box, reach, scale), here, self.active
+            step, before, active = here.step(self._box, radius, scale), here, self.active
             here, _ = self._arrive(step.point, scan=self._often)
             misses, was_missed, grown = here.misses(scale), missed, self.active is not active
             missed, gain = misses.sum(), before.value - here.value
             if not missed + abs(gain) < np.inf:
                 return before
             stalls = 0 if step.feasible or grown or missed < 0.9 * was_missed else stalls + 1
-            if stalls >= _PATIENCE or (
-                abs(gain) <= self._precision and misses.max(initial=0.0) < _NEAR and not grown
-            ):
+            settled = abs(gain) <= self._precision and misses.max(initial=0.0) < _NEAR and not grown
+            if settled or stalls >= _PATIENCE:
                 break
             better = grown or gain + price * (was_missed - missed) > 0
-            move = (here.point - before.point) / np.maximum(reach, 1e-300)
+            move = (here.point - before.point) / np.maximum(radius, 1e-300)
             turn, heading = move * heading, move
-            reach = reach * np.where(
-                turn < -0.2, 0.4, np.where(turn > 0.8, 2.0 if better else 1.0, 1.0 if better else 0.5)
-            )
-            reach[presolved.width :] = np.where(presolved.curved, reach, np.maximum(reach, scale))[
-                presolved.width :
-            ]
+            onward, otherwise = (2.0, 1.0) if better else (1.0, 0.5)
+            radius = radius * np.where(turn < -0.2, 0.4, np.where(turn > 0.8, onward, otherwise))
+            radius[local] = np.where(presolved.curved, radius, np.maximum(radius, scale))[local]
         return here
 
     def _restore_feasibility(self, here: Iterate, scale: Floats) -> None:
@@ -146,10 +136,10 @@ class Walk:
         held = np.flatnonzero(presolved.lifting.powers[presolved.axes.columns].any(axis=0))
         linear, stalls = (presolved.noise_radius > 0) & ~presolved.curved, 0
         for _ in range(_RESTORING_STEPS):
-            reach, active = min(max(room * miss, 1e-13), 0.1) * scale, self.active
+            radius, active = min(max(room * miss, 1e-13), 0.1) * scale, self.active
             if wide := stalls == _PATIENCE - 1 and miss < _CLOSE and linear.any():
-                reach[held], reach[linear] = 0.0, scale[linear]
-            step = here.step(self._box, reach, scale)
+                radius[held], radius[linear] = 0.0, scale[linear]
+            step = here.step(self._box, radius, scale)
             here, met = self._arrive(step.point, scan=True)
             if met or self._control.expired or (self.active is not active and not self._often):
                 return
