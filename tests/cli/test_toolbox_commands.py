@@ -145,3 +145,12 @@ def test_a_scheduler_without_workers_draws_a_note():
         result = run(f"bounds line.toml --json --scheduler {cluster.scheduler_address}")
     assert json.loads(result.stdout)["status"] == "solved"
     assert "note: The Dask cluster has no workers" in result.stderr
+
+
+@pytest.mark.parametrize(("constraint", "status"), [("noise (y) <= 0.4", 2), ("b1 <= 9", 0)])
+def test_a_scan_does_not_rewrite_a_constraint_on_the_noise(constraint, status):
+    model = '[model]\nfamily = "static"\ninputs = "x"\n[noise]\ny = 0.5\n'
+    Path("bent.csv").write_text("x,y\n0,0\n1,1\n2,1.8\n")
+    Path("bent.toml").write_text(f'data = "bent.csv"\nconstraints = "{constraint}"\n{model}')
+    result = run("scan bent.toml --degree 1 -o best.toml", status)
+    assert ("cannot be rewritten" in result.stderr) == bool(status) != Path("best.toml").exists()

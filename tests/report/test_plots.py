@@ -59,7 +59,6 @@ def test_ranges_bands_and_errors_show_the_results_own_numbers(ax):
 
 SCRIPT = """
 import os, boundfit as bf
-import boundfit.report.page
 bounds = bf.models.static({"u": [1, 2], "y": [1, 2]}, noise={"y": 1}).bounds()
 bf.plot.ranges(bounds).figure.savefig("ranges.png")
 import matplotlib

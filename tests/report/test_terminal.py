@@ -9,9 +9,8 @@ import pytest
 from numba.core import event
 
 from boundfit import Bounds, Estimate, Status
-from boundfit.estimation.results import ParameterRange, Value
+from boundfit.estimation.results import ParameterRange, Value, ValuePolynomial
 from boundfit.estimation.spec.record import Sample
-from boundfit.estimation.value_polynomial import ValuePolynomial
 from boundfit.expr.polynomial import Polynomial
 from boundfit.report import terminal_progress
 from boundfit.report.terminal import show

@@ -1,13 +1,61 @@
-"""The list of commands."""
+"""The commands, and at the end their list. Those that write a problem file are in `modelling`."""
 
-from typing import Annotated
+import json
+import re
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
 import boundfit
-from boundfit.cli import estimators, modelling, prediction, reporting
-from boundfit.cli.common import with_common_options
-from boundfit.cli.verify import verify
+from boundfit.cli import modelling
+from boundfit.cli.common import (
+    Common,
+    Data,
+    check_target,
+    complain,
+    leave,
+    option,
+    refusing_bad_input,
+    with_common_options,
+)
+from boundfit.cli.pictures import Pair, Picture, Plot
+from boundfit.errors import InputError
+
+Norm = Annotated[str, option("P", "A positive integer, or inf.")]
+Within = Annotated[str, option("feasible|prior|anywhere", "Where the estimate must lie.")]
+SubjectTo = Annotated[list[str] | None, option("EXPR", "A constraint on the estimate only. Repeatable.")]
+Method = Annotated[str, option("auto|two-stage", "auto closes the gap; two-stage is the paper's method.")]
+Order = Annotated[
+    list[int] | None, option("K", "For two-stage: a value polynomial of degree 2K. Repeat to try several.")
+]
+Sequences = Annotated[
+    bool, typer.Option("--sequences", help="With --json: add the noise sequences of the feasible points.")
+]
+Of = Annotated[
+    list[str] | None, option("EXPR", "Also bound this function of the parameters, or `gain`. Repeatable.")
+]
+On = Annotated[
+    list[Path] | None,
+    option("FILE", "The new data. Repeat for several experiments. Default: the problem's own."),
+]
+Rows = Annotated[str | None, option("FIRST:LAST", "Use only these rows of the new data.")]
+Initial = Annotated[
+    list[str] | None, option("[NAME=]VALUE", "The signals before the first row: 0 for a system at rest.")
+]
+Output = Annotated[str | None, option("NAME", "Which output, if the model has several.")]
+Page = Annotated[Path, option("FILE", "The page to write.", "--out", "-o")]
+Certificate = Annotated[
+    Path | None, option("FILE", "Save an exact proof of the answer, for `boundfit verify`.")
+]
+
+REJECTED = 1
+"""The exit status for a certificate whose claim does not follow."""
+_MODE = "one-step|simulation"
+_CENTRE_SHARE = 0.75  # of the time limit of a validation that first needs its estimate
 
 app = typer.Typer(
     add_completion=False,
@@ -17,21 +65,222 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-app.command()(modelling.init)
-for command in (
-    modelling.scan,
-    estimators.bounds,
-    estimators.center,
-    estimators.fit,
-    estimators.noise,
-    estimators.diagnose,
-    prediction.predict,
-    prediction.validate,
-    reporting.report,
-    estimators.solve,
-):
-    app.command()(with_common_options(command))
-app.command()(verify)
+
+def bounds(
+    common: Common,
+    of: Of = None,
+    sequences: Sequences = False,
+    plot: Plot = None,
+    pair: Pair = None,
+    certificate: Certificate = None,
+) -> None:
+    """Each parameter's range over the feasible set."""
+    if sequences and not common.as_json:
+        raise InputError("--sequences needs --json")
+    problem = common.problem()
+    picture = Picture(common, plot, pair, problem.parameters)
+    common.check_target(certificate)
+    with common.options() as options:
+        result = problem.bounds(of=of or (), certificate=certificate, **options)
+    common.show(result, problem, sequences=sequences)
+    picture.draw(problem, result)
+    leave(result)
+
+
+def _robust(name: str, summary: str) -> Callable[..., None]:
+    def command(
+        common: Common,
+        norm: Norm = "2",
+        within: Within = "feasible",
+        subject_to: SubjectTo = None,
+        method: Method = "auto",
+        order: Order = None,
+        plot: Plot = None,
+        pair: Pair = None,
+        certificate: Certificate = None,
+    ) -> None:
+        problem = common.problem()
+        picture = Picture(common, plot, pair, problem.parameters)
+        choices = {"norm": norm, "within": within, "subject_to": subject_to or (), "method": method}
+        common.check_target(certificate)
+        estimator = getattr(problem, name)
+        with common.options() as options:
+            result = estimator(**choices, order=order or None, certificate=certificate, **options)
+        common.show(result, None if subject_to else problem)
+        picture.draw(problem, result)
+        leave(result)
+
+    command.__name__, command.__doc__ = name, summary
+    return command
+
+
+def solve(
+    common: Common,
+    method: Method = "auto",
+    order: Order = None,
+    plot: Plot = None,
+    certificate: Certificate = None,
+) -> None:
+    """A general min-max problem."""
+    if plot is not None and method != "two-stage":
+        raise InputError("--plot draws the value polynomial, so it needs --method two-stage")
+    problem, picture = common.minmax_problem(), Picture(common, plot)
+    common.check_target(certificate)
+    with common.options() as options:
+        result = problem.solve(method=method, order=order or None, certificate=certificate, **options)
+    common.show(result)
+    picture.draw(problem, result)
+    leave(result)
+
+
+def _plain(name: str, summary: str) -> Callable[..., None]:
+    def command(common: Common) -> None:
+        problem = common.problem()
+        with common.options() as options:
+            result = getattr(problem, name)(**options)
+        common.show(result)
+        leave(result)
+
+    command.__name__, command.__doc__ = name, summary
+    return command
+
+
+def _read_rows(text: str | None) -> tuple[int, int | None] | None:
+    """The first and last row, counted from 1.
+
+    >>> _read_rows("501:")
+    (501, None)
+    """
+    if text is None:
+        return None
+    if (match := re.fullmatch(r"(\d{0,12}):(\d{0,12})", text.strip())) is None:
+        raise InputError(f"--rows: expected FIRST:LAST, such as 501:1000, not '{text}'")
+    return int(match[1] or 1), int(match[2]) if match[2] else None
+
+
+def _value(text: str, flag: str) -> float | list[float]:
+    try:
+        ends = [float(end) for end in text.split(":")]
+    except ValueError:
+        raise InputError(f"{flag}: expected a number, or LOW:HIGH, not '{text}'") from None
+    return ends[0] if len(ends) == 1 else ends
+
+
+def _read_values(texts: list[str] | None, flag: str) -> Any:
+    """One number or range, or a dict of them.
+
+    >>> _read_values(["y=-1:1, u=0"], "--initial"), _read_values(["0"], "--initial")
+    ({'y': [-1.0, 1.0], 'u': 0.0}, 0.0)
+    """
+    pairs = [part.rpartition("=") for text in texts or () for part in text.split(",")]
+    values = {name.strip(): _value(value, flag) for name, _, value in pairs}
+    if len(values) < len(pairs) or ("" in values and len(values) > 1):
+        raise InputError(f"{flag}: give each value once, as NAME=VALUE")
+    return values.get("", values or None)
+
+
+def _choices(rows: str | None, initial: list[str] | None, output: str | None) -> dict[str, Any]:
+    return {"rows": _read_rows(rows), "initial": _read_values(initial, "--initial"), "output": output}
+
+
+def predict(
+    common: Common,
+    on: On = None,
+    rows: Rows = None,
+    mode: Annotated[str | None, option(_MODE, "Default: one-step if the new data allow it.")] = None,
+    initial: Initial = None,
+    output: Output = None,
+    plot: Plot = None,
+) -> None:
+    """Bounds on the true output at each row of new data."""
+    problem, picture = common.problem(), Picture(common, plot)
+    check_target(common.save, on or ())
+    with common.options() as options:
+        result = problem.predict(on or None, mode=mode, **_choices(rows, initial, output), **options)
+    common.show(result, problem)
+    picture.draw(problem, result)
+    leave(result)
+
+
+def validate(
+    common: Common,
+    on: On = None,
+    rows: Rows = None,
+    estimate: Annotated[
+        str | None, option("FILE|NAME=VALUE,...", "A saved estimate, or values. Default: the centre.")
+    ] = None,
+    mode: Annotated[str, option(_MODE, "How to predict.")] = "simulation",
+    initial: Initial = None,
+    output: Output = None,
+    plot: Plot = None,
+) -> None:
+    """One estimate's errors on a second record."""
+    problem, picture, choices = common.problem(), Picture(common, plot), _choices(rows, initial, output)
+    check_target(common.save, on or ())
+    point: Any = None
+    if estimate is not None:
+        values = "=" in estimate and not Path(estimate[:200]).is_file()
+        point = _read_values([estimate], "--estimate") if values else boundfit.load_result(estimate)
+    result, limit, start = None, common.time_limit, time.monotonic()
+    with common.options() as options:
+        if estimate is None:
+            options["time_limit"] = limit and _CENTRE_SHARE * limit
+            point = problem.center(**options)
+            options["time_limit"] = limit and max(start + limit - time.monotonic(), 0.0)
+        if estimate is not None or point.estimate is not None:
+            result = problem.validate(point, on or None, mode=mode, **choices, **options)
+    if result is None:
+        common.show(point, problem)
+        leave(point)
+    else:
+        common.show(result)
+        picture.draw(problem, result)
+
+
+def report(common: Common, out: Page = Path("report.html"), on: On = None, rows: Rows = None) -> None:
+    """Write one page with the ranges, the centre and pictures."""
+    from boundfit.cli.sections import Report
+    from boundfit.io import write_atomically
+    from boundfit.report.terminal import say
+
+    problem = common.problem()
+    common.check_target(out)
+    for path in (out, common.save):
+        check_target(path, on or ())
+    with common.options() as options:
+        made = Report(problem, options, on or None, _read_rows(rows))
+        write_atomically(out, made.page(common.file.name))
+    common.show(made.bounds)
+    if not common.as_json:
+        say(f"Wrote {out}.")
+    leave(made.bounds)
+
+
+@refusing_bad_input()
+def verify(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The certificate.", show_default=False)],
+    problem: Annotated[Path, typer.Argument(metavar="PROBLEM", help="The problem file.", show_default=False)],
+    data: Data = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")] = False,
+) -> None:
+    """Check a certificate in exact arithmetic.
+
+    Exit status: 0 if its whole claim is proved, 1 if it is rejected, 2 for bad input.
+    """
+    from boundfit.proof.check.claims import RejectedError
+    from boundfit.report.terminal_text import printable
+
+    try:
+        verified = boundfit.load(problem, data=data or None).verify(file)
+    except RejectedError as error:
+        complain(str(error), "rejected")
+        if as_json:
+            typer.echo(json.dumps({"status": "rejected", "reason": str(error)}))
+        raise typer.Exit(REJECTED) from None
+    if as_json:
+        typer.echo(json.dumps({"status": "proved", **verified.to_dict()}, allow_nan=False))
+    else:
+        typer.echo(printable(str(verified), sys.stdout))
 
 
 def _show_version(asked: bool) -> None:
@@ -40,14 +289,29 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
+_VERSION = typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+
+
 @app.callback()
-def _root(
-    version: Annotated[
-        bool,
-        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit."),
-    ] = False,
-) -> None:
+def _root(version: Annotated[bool, _VERSION] = False) -> None:
     """Parameter estimation with guaranteed error bounds.
 
     Exit status: 0 with an answer, 2 for bad input, 3 if the set is empty or unbounded.
     """
+
+
+app.command()(modelling.init)
+for command in (
+    modelling.scan,
+    bounds,
+    _robust("center", "The Chebyshev centre of the feasible set."),
+    _robust("fit", "The estimate with the least worst-case error."),
+    _plain("noise", "The least factor on the error bounds that fits."),
+    _plain("diagnose", "Why no model fits, and what to try next."),
+    predict,
+    validate,
+    report,
+    solve,
+):
+    app.command()(with_common_options(command))
+app.command()(verify)

@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
-from boundfit.io.text.header import is_unit
+from boundfit.io.text.layout import is_unit
 
 _TIME_UNIT = r"[mnuµμ]?s|[mnu]?secs?|(?:milli|micro|nano)?seconds?|mins?|minutes?|hrs?|hours?|days?"
 _TIME = re.compile(r"(?:date)?time(?:stamp)?s?|date|stamp|epoch|elapsed|clock|zeit|tiempo|year|month|x_value")
@@ -41,7 +41,7 @@ def words_of(name: str) -> list[str]:
 
 
 def is_called_time(name: str) -> bool:
-    """Whether the name leaves no doubt, whatever the order of the values."""
+    """Whether the name alone settles it, even if the values do not rise."""
     return bool(_TIME.fullmatch(_BRACKETED.sub("", name).strip().lower()))
 
 

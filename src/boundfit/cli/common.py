@@ -31,29 +31,33 @@ CONNECTION_SECONDS = 10
 _CLOSING_SECONDS = 2
 
 
+def option(metavar: str | None, text: str, *flags: str) -> Any:
+    """An option: how its value is shown, its help, and its flags if they differ from the parameter's name."""
+    return typer.Option(*flags, metavar=metavar, help=text)
+
+
+Data = Annotated[
+    list[Path] | None, option("FILE", "Use this data file instead. Repeat for several experiments.")
+]
+
+
 @dataclass(frozen=True)
 class Common:
     """The problem file and the common options. Each field is a parameter of every command."""
 
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The problem file.", show_default=False)]
-    data: Annotated[
-        list[Path] | None,
-        typer.Option(metavar="FILE", help="Use this data file instead. Repeat for several experiments."),
-    ] = None
+    data: Data = None
     gap: Annotated[float, typer.Option(help="Stop when the bounds are this close, relatively.")] = 1e-3
     time_limit: Annotated[
-        float | None,
-        typer.Option(metavar="SECONDS", help="Return the bounds reached by then, as Ctrl-C does."),
+        float | None, option("SECONDS", "Return the bounds reached by then, as Ctrl-C does.")
     ] = None
     jobs: Annotated[int | None, typer.Option(help="The number of threads. Default: all cores.")] = None
-    sdp_solver: Annotated[str, typer.Option(metavar="clique|clarabel", help="The SDP solver.")] = "clique"
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Send independent work to this Dask scheduler.")
-    ] = None
+    sdp_solver: Annotated[str, option("clique|clarabel", "The SDP solver.")] = "clique"
+    scheduler: Annotated[str | None, option("ADDRESS", "Send independent work to this Dask scheduler.")] = (
+        None
+    )
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a table.")] = False
-    save: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Save the whole result, for boundfit.load_result.")
-    ] = None
+    save: Annotated[Path | None, option("FILE", "Save the whole result, for boundfit.load_result.")] = None
 
     def __post_init__(self) -> None:
         self.check_target(self.save)
@@ -126,13 +130,6 @@ class Common:
         else:
             show(diagnosis, whole=False)
 
-    def finish(
-        self, result: "Result", problem: "boundfit.Problem | None" = None, **json_options: bool
-    ) -> None:
-        """Show the result and set the exit status."""
-        self.show(result, problem, **json_options)
-        leave(result)
-
 
 def leave(result: "Result") -> None:
     if result.status in ("empty", "unbounded"):
@@ -143,9 +140,8 @@ def check_target(path: Path | None, inputs: Iterable[Path]) -> None:
     if path is None:
         return
     if path.is_dir() or not path.parent.is_dir():
-        raise InputError(
-            f"{path} cannot be written: {'it is a folder' if path.is_dir() else 'its folder does not exist'}."
-        )
+        cause = "it is a folder" if path.is_dir() else "its folder does not exist"
+        raise InputError(f"{path} cannot be written: {cause}.")
     if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
         raise InputError(f"{path} is an input of this command: write to another file.")
 
@@ -189,9 +185,9 @@ def with_common_options(command: Callable[..., None]) -> Callable[..., None]:
     _, *own = inspect.signature(command).parameters.values()
 
     @functools.wraps(command)
+    @refusing_bad_input()
     def run(**values: Any) -> None:
-        with refusing_bad_input():
-            command(Common(**{each.name: values.pop(each.name) for each in (file, *common)}), **values)
+        command(Common(**{each.name: values.pop(each.name) for each in (file, *common)}), **values)
 
     run.__signature__ = inspect.Signature([file, *own, *common])  # type: ignore[attr-defined]
     run.__annotations__ = {each.name: each.annotation for each in (file, *own, *common)}

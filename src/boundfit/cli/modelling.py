@@ -1,5 +1,6 @@
 """The commands that write a problem file."""
 
+import re
 import shlex
 import tomllib
 from pathlib import Path
@@ -7,15 +8,33 @@ from typing import Annotated, Any
 
 import typer
 
-from boundfit.cli.arguments import read_orders
-from boundfit.cli.common import Common, check_target, complain, leave, refusing_bad_input
+from boundfit.cli.common import Common, check_target, complain, leave, option, refusing_bad_input
 from boundfit.cli.pictures import Picture, Plot
 from boundfit.errors import InputError
 
-Orders = Annotated[
-    str | None, typer.Option(metavar="FROM:TO", help="The values to try, such as 1:3 or 0,2,5.")
-]
+_LONGEST_RANGE = 10_000
+
+Orders = Annotated[str | None, option("FROM:TO", "The values to try, such as 1:3 or 0,2,5.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the problem file if it exists.")]
+
+
+def _read_orders(text: str | None, flag: str) -> list[int] | None:
+    """Whole numbers and ranges with both ends.
+
+    >>> _read_orders("0:2,5", "--nk")
+    [0, 1, 2, 5]
+    """
+    if text is None:
+        return None
+    found: list[int] = []
+    for part in text.split(","):
+        match = re.fullmatch(r"\s*(\d{1,9})(?:[:-](\d{1,9}))?\s*", part)
+        if match is None or not 0 <= int(match[2] or match[1]) - int(match[1]) < _LONGEST_RANGE:
+            raise InputError(
+                f"{flag}: expected whole numbers or a rising range, such as 2 or 1:4, not '{text}'"
+            )
+        found += range(int(match[1]), int(match[2] or match[1]) + 1)
+    return found
 
 
 def _names(text: str | None) -> list[str] | None:
@@ -44,61 +63,47 @@ def _check_new(path: Path, force: bool) -> None:
         raise InputError(f"{path} exists. Name another file with -o, or replace it with --force.")
 
 
+@refusing_bad_input()
 def init(
     data: Annotated[list[Path], typer.Argument(metavar="DATA...", help="The data: one file an experiment.")],
-    family: Annotated[
-        str, typer.Option(metavar="NAME", help="arx, oe, fir, static, hammerstein, ...")
-    ] = "arx",
-    columns: Annotated[
-        str | None, typer.Option(metavar="A,B,...", help="Names for a file without a header.")
-    ] = None,
-    output: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Default: y, or else the last signal.")
-    ] = None,
-    inputs: Annotated[str | None, typer.Option(metavar="A,B,...", help="Default: the other signals.")] = None,
+    family: Annotated[str, option("NAME", "arx, oe, fir, static, hammerstein, ...")] = "arx",
+    columns: Annotated[str | None, option("A,B,...", "Names for a file without a header.")] = None,
+    output: Annotated[str | None, option("NAME", "Default: y, or else the last signal.")] = None,
+    inputs: Annotated[str | None, option("A,B,...", "Default: the other signals.")] = None,
     bound: Annotated[float | None, typer.Option(help="The bound on the errors, if you know it.")] = None,
     out: Annotated[
-        Path | None,
-        typer.Option("--out", "-o", metavar="FILE", help="Default: DATA's name with .toml, here."),
+        Path | None, option("FILE", "Default: DATA's name with .toml, here.", "--out", "-o")
     ] = None,
     force: Force = False,
     settings: Annotated[
-        list[str] | None,
-        typer.Option("--format", metavar="KEY=VALUE", help="A key of [format], such as sheet=2. Repeatable."),
+        list[str] | None, option("KEY=VALUE", "A key of [format], such as sheet=2. Repeatable.", "--format")
     ] = None,
 ) -> None:
     """Write a commented problem file for some data."""
-    with refusing_bad_input():
-        from boundfit.cli.templates import starting_file
-        from boundfit.io import escaped, write_atomically
-        from boundfit.report.terminal import say
+    from boundfit.cli.templates import starting_file
+    from boundfit.io import escaped, write_atomically
+    from boundfit.report.terminal import say
 
-        path = out or Path(f"{escaped(data[0].stem)}.toml")
-        check_target(path, data)
-        _check_new(path, force)
-        reading = {"columns": _names(columns), "format": _settings(settings or [])}
-        start = starting_file(
-            data,
-            path.parent,
-            family=family,
-            output=output,
-            bound=bound,
-            inputs=_names(inputs),
-            reading=reading,
-        )
-        write_atomically(path, start.text)
-        name = escaped(path)
-        step = (
-            f"`boundfit bounds {shlex.quote(name)}`"
-            if bound is not None
-            else f"`boundfit scan {shlex.quote(name)} -o best.toml`, which finds orders and a bound that fit"
-        )
-        say(
-            *(f"Model: {each}" for each in start.problem.equations),
-            *start.choices,
-            *(f"Note: {note}" for note in start.problem.notes),
-            f"Wrote {name}. To choose otherwise, use --output and --inputs. Next: {step}.",
-        )
+    path = out or Path(f"{escaped(data[0].stem)}.toml")
+    check_target(path, data)
+    _check_new(path, force)
+    reading = {"columns": _names(columns), "format": _settings(settings or [])}
+    start = starting_file(
+        data, path.parent, family=family, output=output, bound=bound, inputs=_names(inputs), reading=reading
+    )
+    write_atomically(path, start.text)
+    name = escaped(path)
+    step = (
+        f"`boundfit bounds {shlex.quote(name)}`"
+        if bound is not None
+        else f"`boundfit scan {shlex.quote(name)} -o best.toml`, which finds orders and a bound that fit"
+    )
+    say(
+        *(f"Model: {each}" for each in start.problem.equations),
+        *start.choices,
+        *(f"Note: {note}" for note in start.problem.notes),
+        f"Wrote {name}. To choose otherwise, use --output and --inputs. Next: {step}.",
+    )
 
 
 def scan(
@@ -108,10 +113,7 @@ def scan(
     nk: Orders = None,
     degree: Orders = None,
     out: Annotated[
-        Path | None,
-        typer.Option(
-            "--out", "-o", metavar="FILE", help="Write the suggested structure, with bounds that fit."
-        ),
+        Path | None, option("FILE", "Write the suggested structure, with bounds that fit.", "--out", "-o")
     ] = None,
     force: Force = False,
     plot: Plot = None,
@@ -121,16 +123,16 @@ def scan(
     from boundfit.io import read_problem, write_atomically
     from boundfit.report.terminal import say
 
-    problem, picture = common.problem(), Picture.asked(common, plot)
+    problem, picture = common.problem(), Picture(common, plot)
     common.check_target(out)
     if out is not None:
         _check_new(out, force)
     with common.options() as options:
         result = problem.scan(
-            na=read_orders(na, "--na"),
-            nb=read_orders(nb, "--nb"),
-            nk=read_orders(nk, "--nk"),
-            degree=read_orders(degree, "--degree"),
+            na=_read_orders(na, "--na"),
+            nb=_read_orders(nb, "--nb"),
+            nk=_read_orders(nk, "--nk"),
+            degree=_read_orders(degree, "--degree"),
             **options,
         )
     common.show(result)
@@ -139,7 +141,7 @@ def scan(
         complain(f"{out} was not written: no structure fits", "note")
     elif out is not None and result.suggested is not None:
         content = read_problem(common.file).content | ({"data": common.data} if common.data else {})
-        text, summary = suggested_file(content, result.suggested, out.parent)
+        text, summary = suggested_file(problem, content, result.suggested, out.parent)
         write_atomically(out, text)
         if not common.as_json:
             say(f"Wrote {out}. {summary}")

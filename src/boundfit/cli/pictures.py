@@ -1,14 +1,11 @@
 """The option --plot: the picture that suits a result."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 import boundfit
-from boundfit.cli.common import Common, complain
+from boundfit.cli.common import Common, complain, option
 from boundfit.errors import InputError
 
 if TYPE_CHECKING:
@@ -16,25 +13,14 @@ if TYPE_CHECKING:
 
     from boundfit.estimation.results import Result
 
-Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Save a picture: .png, .svg or .pdf.")]
-Pair = Annotated[
-    str | None,
-    typer.Option(metavar="X,Y", help="With --plot: draw the feasible set in these two parameters."),
-]
+Plot = Annotated[Path | None, option("FILE", "Save a picture: .png, .svg or .pdf.")]
+Pair = Annotated[str | None, option("X,Y", "With --plot: draw the feasible set in these two parameters.")]
 
 
-@dataclass(frozen=True)
 class Picture:
     """A picture that was asked for; with no `path`, none."""
 
-    common: Common
-    path: Path | None
-    pair: Sequence[str]
-
-    @staticmethod
-    def asked(
-        common: Common, path: Path | None, pair: str | None = None, names: Sequence[str] = ()
-    ) -> "Picture":
+    def __init__(self, common: Common, path: Path | None, pair: str | None = None, names: Sequence[str] = ()):
         """Check the request before any work is done."""
         chosen = [] if pair is None else [name.strip() for name in pair.split(",")]
         if chosen and (path is None or len(chosen) != 2 or len(set(chosen) & set(names)) != 2):
@@ -42,7 +28,7 @@ class Picture:
         if path is not None and path.suffix.lower() not in (".png", ".svg", ".pdf"):
             raise InputError(f"--plot: {path.name} must end in .png, .svg or .pdf")
         common.check_target(path)
-        return Picture(common, path, chosen)
+        self.common, self.path, self.pair = common, path, chosen
 
     def draw(self, problem: Any, result: "Result") -> None:
         if self.path is None:

@@ -58,9 +58,7 @@ class Roles:
     def account(self) -> Iterator[str]:
         """A line for each choice. Every column is in one of them."""
         left = [each for each in self.columns if each not in (self.output, self.time, *self.inputs)]
-        time = [
-            each for each in self.columns if each is self.time and each not in (self.output, *self.inputs)
-        ]
+        time = [self.time] if self.time and self.time not in (self.output, *self.inputs) else []
         yield from _lines("Output", [self.output])
         yield from _lines("Input", self.inputs) if self.inputs else ["Input: none."]
         yield from _lines("Time", time)
@@ -113,10 +111,8 @@ def _candidates(tables: Sequence[Table]) -> list[ColumnChoice]:
     for found, name in zip(first, _model_names(first), strict=True):
         parts = [found]
         for table, survey in zip(tables[1:], later, strict=True):
-            absent = Found(
-                found.key, found.title, None, fault=f"{table.source} has no column {quote(found.key)}."
-            )
-            parts.append(survey.get(fold(found.key), absent))
+            fault = f"{table.source} has no column {quote(found.key)}."
+            parts.append(survey.get(fold(found.key), Found(found.key, found.title, None, fault=fault)))
         values = [part.values for part in parts if part.values is not None]
         if len(values) == len(parts):
             columns.append(ColumnChoice(name, found, np.concatenate(values)))

@@ -17,8 +17,7 @@ from boundfit.estimation.results import Estimate
 from boundfit.estimation.run import Options
 from boundfit.report import drawing
 from boundfit.report.description import TextTable, describe
-from boundfit.report.markup import parts_html, result_html, status_html
-from boundfit.report.page import code, image, page
+from boundfit.report.markup import code, image, page, parts_html, result_html, status_html
 
 PART_SECONDS = 15.0
 """Without a time limit, the longest that any part after the ranges takes."""

@@ -21,6 +21,7 @@ from boundfit.estimation.diagnosis import MARGIN, rounded_up
 from boundfit.estimation.results import Trial
 from boundfit.estimation.spec.families import FAMILIES, with_orders
 from boundfit.estimation.spec.values import Place, read_choice
+from boundfit.expr.syntax import names_in
 from boundfit.io import ReadOptions, escaped, read_table
 
 _ORDERS = {
@@ -38,12 +39,16 @@ _AS_OPTIONS = "\n`init` takes the reader's settings as options, such as --column
 
 def _toml(value: Any) -> str:
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{_key(key)} = {_toml(item)}" for key, item in value.items()) + " }"
+        return "{ " + ", ".join(_entries(value)) + " }"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_toml, value))}]"
     if isinstance(value, str | bool):
         return escaped(json.dumps(value, ensure_ascii=False)).replace("\x7f", "\\u007f")
     return str(value)
+
+
+def _entries(table: Mapping[str, Any]) -> list[str]:
+    return [f"{_key(key)} = {_toml(value)}" for key, value in table.items()]
 
 
 def _key(key: str) -> str:
@@ -105,10 +110,8 @@ def _text(
     kind, output, used = FAMILIES[family], roles.output.name, [each.name for each in roles.inputs]
     size = _toml(1 if bound is None else bound)
     lines = [f"# {''.join(filter(str.isprintable, choice))}" for choice in roles.account()]
-    lines += [
-        f"data = {_toml(paths)}",
-        *(f"{key} = {_toml(value)}" for key, value in reading.items() if value),
-    ]
+    lines += [f"data = {_toml(paths)}"]
+    lines += [f"{key} = {_toml(value)}" for key, value in reading.items() if value]
     lines += [f"time = {_toml(roles.time.name)}   # checked for gaps and duplicates"] if roles.time else []
     lines += ["# rows = [1, 500]   # estimate from these rows, and keep the others for validation", ""]
     why = (
@@ -118,26 +121,21 @@ def _text(
     )
     noisy = {"equation": [], "all": [*used, output]}.get(kind.errors or "output", [output])
     if not noisy:
-        lines += [
-            "# The most that the two sides of the equation may differ.",
-            why,
-            f"equation_error = {size}",
-            "",
-        ]
+        lines += ["# The most that the two sides of the equation may differ.", why]
+        lines += [f"equation_error = {size}", ""]
     lines += _model_lines(family, output, used, float(np.nanmax(np.abs(roles.output.values))))
     lines += ["", "# The most that a recorded value may differ from the true one. Other columns are exact."]
-    lines += (
-        [why, "[noise]", *(f"{_key(name)} = {size}" for name in noisy)]
-        if noisy
-        else ["# [noise]", f"# {_key(output)} = 0.1"]
-    )
+    if noisy:
+        lines += [why, "[noise]", *(f"{_key(name)} = {size}" for name in noisy)]
+    else:
+        lines += ["# [noise]", f"# {_key(output)} = 0.1"]
     signals = (each for each in roles.columns if each.count and each.found.key not in ("", each.name))
-    if aliases := [f"{_key(each.name)} = {_toml(each.found.key)}" for each in signals]:
+    if aliases := _entries({each.name: each.found.key for each in signals}):
         lines += ["", "[aliases]", *aliases]
     return "\n".join(lines) + "\n"
 
 
-def _model_lines(family: str, output: str, inputs: list[str], reach: float) -> Iterator[str]:
+def _model_lines(family: str, output: str, inputs: list[str], amplitude: float) -> Iterator[str]:
     keys = FAMILIES[family].keys
     if "scheduling" in keys and len(inputs) < 2:
         raise InputError(
@@ -152,7 +150,7 @@ def _model_lines(family: str, output: str, inputs: list[str], reach: float) -> I
     if "degree" in keys:
         yield f"degree = {1 if family in ('static', 'lpv') else 2}   # of the polynomial"
     if "internal" in keys:
-        limit = rounded_up(2 * reach)
+        limit = rounded_up(2 * amplitude)
         yield f"internal = {_toml([-limit, limit])}   # the signal between the blocks: a guess"
     yield "offset = true   # a constant term, for data that are not centred"
     yield from (f"# {line}" for key, line in _PRIORS.items() if key in keys)
@@ -166,36 +164,32 @@ def _scaled(bound: Any, factor: float, place: Place) -> Any:
             raise place.error(
                 f"a bound in a column cannot be rewritten: multiply that column by {factor:.3g}"
             )
-        return (
-            bound
-            if "thresholds" in bound
-            else {key: _scaled(item, factor, place) for key, item in bound.items()}
-        )
+        if "thresholds" in bound:
+            return bound
+        return {key: _scaled(item, factor, place) for key, item in bound.items()}
     if isinstance(bound, list):
         return [_scaled(end, factor, place) for end in bound]
     size = abs(float(bound)) * factor
     return math.copysign(rounded_up(size), bound) if 0 < size < math.inf else bound
 
 
-def suggested_file(content: Mapping[str, Any], trial: Trial, folder: Path) -> tuple[str, str]:
+def suggested_file(
+    problem: Problem, content: Mapping[str, Any], trial: Trial, folder: Path
+) -> tuple[str, str]:
     """The problem with the trial's orders and bounds a margin above the least that fit, and a summary."""
     factor = MARGIN * max(trial.factor.upper, trial.factor.floor)
-    if "noise(" in str(content.get("constraints")).replace(" ", ""):
+    if any(name.noise for item in problem._statement.constraints for name in names_in(*item.parts)):
         raise InputError(
             f"a constraint on noise(...) cannot be rewritten: scale the noise by {factor:.3g} yourself"
         )
     written = with_orders(content, trial.orders) | {"data": _paths(content["data"], folder)}
-    changes = dict[str, Any](trial.orders)
+    changes: dict[str, Any] = {}
     if "equation_error" in content:
-        changes["equation_error"] = written["equation_error"] = _scaled(
-            content["equation_error"], factor, Place("equation_error")
-        )
+        changes["equation_error"] = _scaled(content["equation_error"], factor, Place("equation_error"))
     if "noise" in content:
-        noise = {
-            name: _scaled(bound, factor, Place("noise", name)) for name, bound in content["noise"].items()
-        }
-        changes["noise"] = written["noise"] = noise
-    summary = f"It has {', '.join(f'{key} = {_toml(value)}' for key, value in changes.items())}"
+        changes["noise"] = {k: _scaled(v, factor, Place("noise", k)) for k, v in content["noise"].items()}
+    written |= changes
+    summary = f"It has {', '.join(_entries({**trial.orders, **changes}))}"
     caution = (
         f"{MARGIN} times the least that fits this record, and no proof that the true errors are so small."
     )
@@ -203,7 +197,7 @@ def suggested_file(content: Mapping[str, Any], trial: Trial, folder: Path) -> tu
     tables = {
         key: value for key, value in written.items() if isinstance(value, Mapping) and key != "equation_error"
     }
-    lines += [f"{_key(key)} = {_toml(value)}" for key, value in written.items() if key not in tables]
+    lines += _entries({key: value for key, value in written.items() if key not in tables})
     for name, table in tables.items():
-        lines += ["", f"[{_key(name)}]", *(f"{_key(key)} = {_toml(value)}" for key, value in table.items())]
+        lines += ["", f"[{_key(name)}]", *_entries(table)]
     return "\n".join(lines) + "\n", f"{summary}.\nThe error bound is {caution}"

@@ -26,7 +26,7 @@ MARGIN = 1.25
 """At the least factor the set is about one point, so a suggested bound is this much larger."""
 _TIGHT = 0.99  # of the largest error, each relative to its bound
 _MOST_CONFLICTS = 16
-_CULPRIT = 0.8  # a sample is singled out if leaving it out brings the factor down to this share
+_SINGLED_OUT = 0.8  # a sample is singled out if leaving it out brings the factor down to this share
 
 
 def rounded_up(value: float) -> float:
@@ -54,9 +54,7 @@ def diagnose(statement: Statement, control: Control) -> Diagnosis:
     return Diagnosis(
         status=optimum.status,
         factor=factor,
-        estimate=None
-        if best is None
-        else dict(zip(statement.parameters, map(float, best.point), strict=False)),
+        estimate=None if best is None else statement.named(best.point),
         conflicts=tuple(conflicts),
         advice=tuple(_advice(statement, optimum.status, factor, conflicts, best)),
         notes=(*statement.notes, *advice(optimum.status, control, rounding=optimum.rounding)),
@@ -78,8 +76,8 @@ def _tight_samples(statement: Statement, feasible: FeasibleSet, best: Witness) -
                 shares, own / (np.sort(own)[-3:][0] or 1.0) if isinstance(form, Energy) else own
             )
     shares[list(best.excluded)] = 0.0
-    order = np.argsort(-shares, kind="stable")[:_MOST_CONFLICTS]
-    return order[shares[order] >= _TIGHT * min(shares.max(), 1.0)] if shares.any() else order[:0]
+    largest = np.argsort(-shares, kind="stable")[:_MOST_CONFLICTS]
+    return largest[shares[largest] >= _TIGHT * min(shares.max(), 1.0)] if shares.any() else largest[:0]
 
 
 def _factor_without(statement: Statement, sample: int, point: Floats, control: Control) -> float:
@@ -89,10 +87,8 @@ def _factor_without(statement: Statement, sample: int, point: Floats, control: C
     columns = {name: values.copy() for name, values in statement.record.columns.items()}
     for values in columns.values():
         values[sample] = np.nan
-    rest, count = (
-        replace(statement, record=replace(statement.record, columns=columns)),
-        len(statement.parameters),
-    )
+    rest = replace(statement, record=replace(statement.record, columns=columns))
+    count = len(statement.parameters)
     if any(not len(times) for times in map(rest.times, rest.equations) if times is not None):
         return math.inf
     try:
@@ -133,7 +129,7 @@ def _advice(
     if factor.upper <= 1:
         yield "The stated bounds admit a model. Bounds above the true noise only widen the ranges."
         return
-    if conflicts and (first := conflicts[0]).factor_without <= max(_CULPRIT * factor.upper, 1.0):
+    if conflicts and (first := conflicts[0]).factor_without <= max(_SINGLED_OUT * factor.upper, 1.0):
         remedy = f"blank it or write outliers = {statement.outliers + 1}"
         rest = "" if first.factor_without <= 1 else " That alone may not be enough."
         yield f"Check {first.sample.place}. If it is a faulty reading, {remedy}.{rest}"

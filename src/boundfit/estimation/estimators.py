@@ -24,11 +24,18 @@ from boundfit.estimation.formulate.origins import (
 )
 from boundfit.estimation.formulate.programs import WITHIN, center_problem, feasible_set
 from boundfit.estimation.outliers import certain_outliers
-from boundfit.estimation.points import FeasiblePoint, PointLayout
-from boundfit.estimation.results import Bounds, Estimate, ParameterRange, Point, Value
+from boundfit.estimation.points import PointLayout
+from boundfit.estimation.results import (
+    Bounds,
+    Estimate,
+    FeasiblePoint,
+    ParameterRange,
+    Point,
+    Value,
+    ValuePolynomial,
+)
 from boundfit.estimation.spec.statement import Statement, read_constraints
 from boundfit.estimation.spec.values import Place, is_list, read_choice, read_count, shown
-from boundfit.estimation.value_polynomial import ValuePolynomial
 from boundfit.expr.limits import MAX_DEGREE
 from boundfit.program.program import Constraint, MinMax
 from boundfit.search.control import Control

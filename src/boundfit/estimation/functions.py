@@ -12,7 +12,7 @@ import numpy as np
 from boundfit.arith.interval import ZERO
 from boundfit.estimation import estimators
 from boundfit.estimation.advice import advice
-from boundfit.estimation.formulate.domains import doubtful_quotients, root_conditions
+from boundfit.estimation.formulate.domains import root_conditions, unproved_quotients
 from boundfit.estimation.formulate.programs import FeasibleSet, close
 from boundfit.estimation.formulate.scope import EVERYTHING, Condition
 from boundfit.estimation.formulate.transfer import gains
@@ -88,7 +88,7 @@ def _range(statement: Statement, label: str, node: Node, span: Span, control: Co
     assembly = close(scope, names, model, constraints, control, centred=True, strict=False)
     found, index = ranges(assembly.program, control, [len(names) - 1]), len(names) - 1
     layout = PointLayout.of(statement, FeasibleSet(assembly, tuple(model), scope))
-    poles = [f"'{each.span}'" for each in doubtful_quotients(scope, [tie])]
+    poles = [f"'{each.span}'" for each in unproved_quotients(scope, [tie])]
     status, direction, notes = found.status, None, []
     if status is Status.EMPTY:
         status, notes = Status.SOLVED, [f"'{label}' is defined at no feasible point."]

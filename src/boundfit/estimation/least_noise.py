@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from boundfit.errors import InputError
+from boundfit.estimation.formulate.centring import Data
 from boundfit.estimation.formulate.programs import FeasibleSet
-from boundfit.estimation.formulate.regressors import Data
 from boundfit.estimation.formulate.substitution import by_unknowns
 from boundfit.estimation.formulate.translation import FACTOR, error_name
 from boundfit.estimation.spec.statement import Statement

@@ -1,21 +1,17 @@
-"""Feasible points, in the user's words."""
+"""Reads the user's signals, noise and equation errors from a point of the feasible set's program."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.estimation.formulate.programs import FeasibleSet
 from boundfit.estimation.formulate.translation import error_name
-from boundfit.estimation.plain import plain
-from boundfit.estimation.spec.record import Sample
 from boundfit.estimation.spec.statement import Statement
 from boundfit.program.batch import PolynomialBatch
-from boundfit.search.outcomes import Witness
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +22,8 @@ class PointLayout:
     variables: Mapping[str, Ints]  # of each uncertain signal at each time, or -1
     recorded: Mapping[str, Floats]
     centres: Mapping[str, Floats]  # of the signals whose variables are their distances from these
-    equations: tuple[
-        tuple[PolynomialBatch, Ints | None, Ints | None], ...
-    ]  # rows, their times, and the error's variables
+    equations: tuple[tuple[PolynomialBatch, Ints | None, Ints | None], ...]
+    """For each: its rows, their times, and the error's variables."""
 
     @staticmethod
     def of(statement: Statement, feasible: FeasibleSet) -> PointLayout:
@@ -55,7 +50,7 @@ class Sequences:
     equation_errors: tuple[Floats, ...]
 
 
-def _sequences(point: Floats, layout: PointLayout) -> Sequences:
+def sequences_at(point: Floats, layout: PointLayout) -> Sequences:
     def sequence(variables: Ints) -> Floats:
         return np.where(variables >= 0, point[variables], np.nan)
 
@@ -71,48 +66,3 @@ def _sequences(point: Floats, layout: PointLayout) -> Sequences:
         for name, values in layout.recorded.items()
     }
     return Sequences(signals, noise, tuple(errors))
-
-
-@dataclass(frozen=True, eq=False)
-class FeasiblePoint:
-    """Parameters, with signals that were checked to satisfy the model and the bounds.
-
-    A sequence runs through the experiments in turn, and is NaN at a sample that no equation uses.
-    """
-
-    parameters: Mapping[str, float]
-    outliers: tuple[Sample, ...]  # the samples that break their bounds here
-    _source: Sequences | tuple[Floats, PointLayout] = field(repr=False)
-
-    @staticmethod
-    def of(witness: Witness, statement: Statement, layout: PointLayout) -> FeasiblePoint:
-        parameters = dict(zip(statement.parameters, map(float, witness.point), strict=False))
-        outliers = tuple(statement.record.sample(time) for time in sorted(witness.excluded))
-        return FeasiblePoint(parameters, outliers, (witness.point, layout))
-
-    @property
-    def sequences(self) -> Sequences:
-        return self._source if isinstance(self._source, Sequences) else _sequences(*self._source)
-
-    @property
-    def signals(self) -> dict[str, Floats]:
-        """The true values of the noisy and the unmeasured signals."""
-        return dict(self.sequences.signals)
-
-    @property
-    def noise(self) -> dict[str, Floats]:
-        """Recorded less true values, for each noisy column."""
-        return dict(self.sequences.noise)
-
-    @property
-    def equation_errors(self) -> list[Floats]:
-        """Left side less right side, for each equation."""
-        return list(self.sequences.equation_errors)
-
-    def to_dict(self, *, sequences: bool = False) -> dict[str, Any]:
-        content: dict[str, Any] = {"parameters": self.parameters}
-        if self.outliers:
-            content["outliers"] = self.outliers
-        if sequences:
-            content |= vars(self.sequences)
-        return plain(content)

@@ -2,21 +2,79 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, is_dataclass
+from functools import cached_property
 from importlib import import_module
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from boundfit.arith.arrays import Floats
-from boundfit.estimation.plain import plain
-from boundfit.estimation.points import FeasiblePoint
+from boundfit.arith.interval import Interval
+from boundfit.errors import InputError
+from boundfit.estimation.points import PointLayout, Sequences, sequences_at
 from boundfit.estimation.spec.record import Sample
-from boundfit.estimation.value_polynomial import ValuePolynomial
-from boundfit.search.outcomes import Status
+from boundfit.estimation.spec.statement import Statement
+from boundfit.expr.polynomial import Polynomial, Symbol, format_polynomial
+from boundfit.search.outcomes import Status, Witness
 
 Point = Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class ValuePolynomial:
+    """A polynomial that lies above the worst case, raised to `power`, on its domain.
+
+    The domain is the points of `box` at which
+    - each of `constraints` holds: at every sample, and for every allowed noise or move that it names;
+    - some noise or move meets all `inner_constraints`, since otherwise there is no worst case.
+
+    `str` gives it with exact coefficients, in the syntax of problem files.
+
+    >>> bound = ValuePolynomial(Polynomial.variable("a") ** 2 + 1, {"a": (0.0, 4.0)}, power=2, order=1)
+    >>> str(bound), bound(a=3.0)
+    ('1 + a^2', 10.0)
+    """
+
+    polynomial: Polynomial = field(repr=False)
+    box: Mapping[str, tuple[float, float]]
+    power: int
+    order: int
+    constraints: tuple[str, ...] = ()
+    inner_constraints: tuple[str, ...] = ()  # those that depend on the estimate
+
+    def __str__(self) -> str:
+        return format_polynomial(self.polynomial)
+
+    def __call__(
+        self, point: Mapping[str, ArrayLike] | None = None, /, **values: ArrayLike
+    ) -> float | Floats:
+        """Its value, in floating point, at one point or at arrays of coordinates, in its domain or not."""
+        given = {**(point or {}), **values}
+        if given.keys() != self.box.keys():
+            raise InputError(
+                f"the value polynomial takes {', '.join(self.box)}, not {', '.join(given) or 'nothing'}"
+            )
+        offsets = {
+            name: np.asarray(given[name], dtype=np.float64) - mid for name, mid in self._centre.items()
+        }
+        total = np.zeros(np.broadcast_shapes(*(offset.shape for offset in offsets.values())))
+        for term, coefficient in self._centred.terms.items():
+            total += float(coefficient) * math.prod(offsets[symbol.name] ** power for symbol, power in term)
+        return total if total.ndim else float(total)
+
+    @cached_property
+    def _centre(self) -> dict[str, float]:
+        return {name: float(Interval.between(*ends).mid) for name, ends in self.box.items()}
+
+    @cached_property
+    def _centred(self) -> Polynomial:
+        """In offsets from the centre of the box, where a narrow box far from 0 causes no cancellation."""
+        shifts = {Symbol(name): Polynomial.variable(name) + mid for name, mid in self._centre.items()}
+        return self.polynomial.substitute(shifts)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +87,8 @@ class Result:
     direction: Point | None = None  # if unbounded: feasible points go on without end this way
     model: tuple[str, ...] = ()  # the equations
 
+    _json_keys = tuple[str, ...]()  # the attributes that a subclass adds to the JSON form
+
     @property
     def undetermined(self) -> tuple[str, ...]:
         """If unbounded, the names that move along `direction`."""
@@ -36,9 +96,10 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """The answer as the plain values of its JSON form."""
-        content = {"status": self.status.value, "seconds": self.seconds, "notes": self.notes}
+        content: dict[str, Any] = {"status": self.status.value, "seconds": self.seconds, "notes": self.notes}
         further = {"model": self.model or None, "direction": self.direction}
-        return plain(content | {key: value for key, value in further.items() if value is not None})
+        content |= {key: value for key, value in further.items() if value is not None}
+        return plain(content | {key: getattr(self, key) for key in self._json_keys})
 
     def to_frame(self) -> Any:
         """The answer's main table as a pandas data frame."""
@@ -57,6 +118,50 @@ class Result:
         from boundfit.report.markup import result_html
 
         return result_html(self)
+
+
+@dataclass(frozen=True, eq=False)
+class FeasiblePoint:
+    """Parameters, with signals that were checked to satisfy the model and the bounds.
+
+    A sequence runs through the experiments in turn, and is NaN at a sample that no equation uses.
+    """
+
+    parameters: Mapping[str, float]
+    outliers: tuple[Sample, ...]  # the samples that break their bounds here
+    _source: Sequences | tuple[Floats, PointLayout] = field(repr=False)
+
+    @staticmethod
+    def of(witness: Witness, statement: Statement, layout: PointLayout) -> FeasiblePoint:
+        outliers = tuple(statement.record.sample(time) for time in sorted(witness.excluded))
+        return FeasiblePoint(statement.named(witness.point), outliers, (witness.point, layout))
+
+    @property
+    def sequences(self) -> Sequences:
+        return self._source if isinstance(self._source, Sequences) else sequences_at(*self._source)
+
+    @property
+    def signals(self) -> dict[str, Floats]:
+        """The true values of the noisy and the unmeasured signals."""
+        return dict(self.sequences.signals)
+
+    @property
+    def noise(self) -> dict[str, Floats]:
+        """Recorded less true values, for each noisy column."""
+        return dict(self.sequences.noise)
+
+    @property
+    def equation_errors(self) -> list[Floats]:
+        """Left side less right side, for each equation."""
+        return list(self.sequences.equation_errors)
+
+    def to_dict(self, *, sequences: bool = False) -> dict[str, Any]:
+        content: dict[str, Any] = {"parameters": self.parameters}
+        if self.outliers:
+            content["outliers"] = self.outliers
+        if sequences:
+            content |= vars(self.sequences)
+        return plain(content)
 
 
 @dataclass(frozen=True)
@@ -131,13 +236,8 @@ class Estimate(Result):
             content["minimizers"] = self.minimizers
         if (polynomial := self.value_polynomial) is not None:
             content["value_polynomial"] = str(polynomial)
-            content["two_stage"] = {
-                "order": polynomial.order,
-                "power": polynomial.power,
-                "box": polynomial.box,
-                "constraints": polynomial.constraints,
-                "inner_constraints": polynomial.inner_constraints,
-            }
+            keys = ("order", "power", "box", "constraints", "inner_constraints")
+            content["two_stage"] = {key: getattr(polynomial, key) for key in keys}
         if self.empty_at is not None:
             content["empty_at"] = self.empty_at
         return {**super().to_dict(), **plain(content)}
@@ -154,9 +254,7 @@ class Prediction(Result):
     gap: float  # no end is further from an attained value than this share of its row's width
     recorded: Floats | None = None  # the output's column, if the new data have one
 
-    def to_dict(self) -> dict[str, Any]:
-        own = {key: getattr(self, key) for key in ("output", "mode", "lower", "upper", "gap")}
-        return {**super().to_dict(), **plain(own)}
+    _json_keys = ("output", "mode", "lower", "upper", "gap")
 
     def _columns(self) -> dict[str, Any]:
         recorded = {} if self.recorded is None else {"recorded": self.recorded}
@@ -173,6 +271,8 @@ class Validation(Result):
     predicted: Floats
     recorded: Floats | None  # None for a quantised sensor
     consistent: bool | None  # whether the estimate explains the record within the bounds; None: not decided
+
+    _json_keys = ("estimate", "output", "mode", "predicted", "max_error", "rms_error", "consistent")
 
     @property
     def errors(self) -> Floats:
@@ -191,10 +291,6 @@ class Validation(Result):
     @property
     def rms_error(self) -> float:
         return self._summary(lambda errors: np.sqrt(np.mean(errors**2)))
-
-    def to_dict(self) -> dict[str, Any]:
-        keys = ("estimate", "output", "mode", "predicted", "max_error", "rms_error", "consistent")
-        return {**super().to_dict(), **plain({key: getattr(self, key) for key in keys})}
 
     def _columns(self) -> dict[str, Any]:
         recorded = {} if self.recorded is None else {"recorded": self.recorded, "error": self.errors}
@@ -218,9 +314,7 @@ class Diagnosis(Result):
     conflicts: tuple[Conflict, ...]  # those whose removal helps most come first
     advice: tuple[str, ...]
 
-    def to_dict(self) -> dict[str, Any]:
-        own = {key: getattr(self, key) for key in ("factor", "estimate", "conflicts", "advice")}
-        return {**super().to_dict(), **plain(own)}
+    _json_keys = ("factor", "estimate", "conflicts", "advice")
 
     def _columns(self) -> dict[str, Any]:
         keys = ("experiment", "row", "place")
@@ -243,22 +337,33 @@ class Scan(Result):
     """The least noise that each of some model structures needs."""
 
     trials: tuple[Trial, ...]  # by rising factor
-    suggested: (
-        Trial | None
-    )  # the one with the fewest parameters among those that need little more than the best
+    suggested: Trial | None  # of those that need little more than the best, the one with fewest parameters
 
-    def to_dict(self) -> dict[str, Any]:
-        return {**super().to_dict(), **plain({"trials": self.trials, "suggested": self.suggested})}
+    _json_keys = ("trials", "suggested")
 
     def _columns(self) -> dict[str, Any]:
-        rows = [
-            {
-                **each.orders,
-                "parameters": each.parameters,
-                "lower": each.factor.lower,
-                "upper": each.factor.upper,
-                "status": each.status.value,
-            }
-            for each in self.trials
-        ]
-        return {key: [row[key] for row in rows] for key in rows[0]}
+        trials = self.trials
+        return {
+            **{key: [each.orders[key] for each in trials] for key in trials[0].orders},
+            "parameters": [each.parameters for each in trials],
+            "lower": [each.factor.lower for each in trials],
+            "upper": [each.factor.upper for each in trials],
+            "status": [each.status.value for each in trials],
+        }
+
+
+def plain(content: Mapping[str, Any]) -> dict[str, Any]:
+    """Dicts, lists, text and finite numbers. An infinite or unknown number becomes None."""
+    return {key: _plain(value) for key, value in content.items()}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, float):
+        return value + 0.0 if math.isfinite(value) else None  # the sum turns -0.0 into 0.0
+    if is_dataclass(value) and not isinstance(value, type):
+        return plain(asdict(value))
+    if isinstance(value, Mapping):
+        return plain(value)
+    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value

@@ -15,8 +15,17 @@ from typing import Any
 import numpy as np
 
 from boundfit.arith.arrays import Floats
-from boundfit.estimation.points import FeasiblePoint, Sequences
-from boundfit.estimation.results import Bounds, Diagnosis, Estimate, Prediction, Result, Scan, Validation
+from boundfit.estimation.points import Sequences
+from boundfit.estimation.results import (
+    Bounds,
+    Diagnosis,
+    Estimate,
+    FeasiblePoint,
+    Prediction,
+    Result,
+    Scan,
+    Validation,
+)
 from boundfit.estimation.spec.record import Sample
 from boundfit.estimation.spec.values import Place, check_keys, read_choice, shown
 from boundfit.expr.limits import MAX_DEGREE

@@ -47,10 +47,8 @@ def _trial(shared: _Shared, orders: Mapping[str, int], control: Control) -> tupl
 
 
 def _grid(model: Mapping[str, Any], asked: Mapping[str, Any]) -> list[dict[str, int]]:
-    family, values = (
-        FAMILIES[model["family"]],
-        {key: value for key, value in asked.items() if value is not None},
-    )
+    family = FAMILIES[model["family"]]
+    values = {key: value for key, value in asked.items() if value is not None}
     if not values:
         keys = [key for key in ORDER_KEYS[:3] if key in family.keys] or ["degree"]
         values = {key: _DEFAULTS[key][int(key == "nk" and model["family"] == "lure") :] for key in keys}

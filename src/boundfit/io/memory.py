@@ -1,18 +1,19 @@
 """Dicts, arrays and data frames. Everything is copied, and neither pandas nor Polars is imported."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from boundfit.errors import InputError
-from boundfit.io.contents import Contents, check_renaming
 from boundfit.io.options import ReadOptions
+from boundfit.io.table import Contents, check_renaming
 from boundfit.io.variables import Opaque, Variable, Variables, from_variables, vector_column
 
 _SOURCE = "data"
+_Pair = tuple[str, NDArray[Any]]
 
 
 def read_memory(data: Any, options: ReadOptions) -> Contents:
@@ -105,10 +106,7 @@ def _from_pandas_frame(frame: Any, options: ReadOptions) -> Contents:
 
 
 def _from_pairs(
-    pairs: list[tuple[str, NDArray[Any]]],
-    options: ReadOptions,
-    source: str,
-    index: list[tuple[str, NDArray[Any]]] | None = None,
+    pairs: Sequence[_Pair], options: ReadOptions, source: str, index: Sequence[_Pair] = ()
 ) -> Contents:
     labels = [label.strip() for label, _ in pairs]
     notes: tuple[str, ...] = ()
@@ -117,6 +115,6 @@ def _from_pairs(
             raise InputError(f"columns gives {len(options.columns)} names, but {source} has {len(pairs)}.")
         notes = check_renaming(labels, options.columns, source)
         labels = ["" if name == "_" else name for name in options.columns]
-    named = [*zip(labels, (values for _, values in pairs), strict=True), *(index or ())]
+    named = [*zip(labels, (values for _, values in pairs), strict=True), *index]
     columns = [vector_column(label, values, options, source) for label, values in named]
-    return Contents(source, columns, lambda row: f"{source}, sample {row + 1}", notes)
+    return Contents(source, columns, notes)

@@ -48,6 +48,11 @@ def quote(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
+def and_more(count: int) -> str:
+    """What follows the first of `count` places in a message."""
+    return f" (and {count - 1} more)" if count > 1 else ""
+
+
 def listing(labels: Iterable[str]) -> str:
     """The first few labels, for a message."""
     shown = [label for label in labels if label]

@@ -4,6 +4,7 @@ import codecs
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any, Self, TypeGuard
 
@@ -19,7 +20,7 @@ _DELIMITER_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """How to read a table. Whatever is left out is taken from the file, if the file leaves no doubt."""
+    """How to read a table. Whatever is left out is taken from the file, if that is unambiguous."""
 
     columns: tuple[str, ...] | None = None
     """Names for data without a header."""
@@ -49,6 +50,15 @@ class ReadOptions:
                 object.__setattr__(self, key, check(key, value))
         if self.decimal is not None and self.decimal == self.thousands:
             raise InputError("format.decimal and format.thousands must differ.")
+
+    @cached_property
+    def missing_words(self) -> frozenset[str]:
+        """In lower case."""
+        return frozenset(marker.lower() for marker in self.missing if isinstance(marker, str))
+
+    @property
+    def missing_numbers(self) -> list[float]:
+        return [marker for marker in self.missing if not isinstance(marker, str)]
 
     @classmethod
     def from_mapping(cls, settings: Mapping[str, Any]) -> Self:

@@ -9,16 +9,14 @@ from typing import Any
 from boundfit.errors import InputError
 from boundfit.io import files
 from boundfit.io.binary.containers import gunzip, open_zip
-from boundfit.io.binary.matlab import read_matlab
-from boundfit.io.binary.matlab_hdf5 import read_matlab_hdf5
+from boundfit.io.binary.matlab import read_matlab, read_matlab_hdf5
 from boundfit.io.binary.numpy_files import read_npy, read_npz
 from boundfit.io.binary.octave import is_octave, read_octave
 from boundfit.io.binary.workbook import read_workbook
-from boundfit.io.contents import Contents
-from boundfit.io.decoding import decode
+from boundfit.io.files import decode
 from boundfit.io.memory import read_memory
 from boundfit.io.options import ReadOptions
-from boundfit.io.table import Table
+from boundfit.io.table import Contents, Table
 from boundfit.io.text.reader import read_text
 from boundfit.io.variables import from_variables
 
@@ -94,8 +92,8 @@ def _is_matlab(data: bytes) -> bool:
     if data[124:128] in (b"\0\x01IM", b"\x01\0MI", b"\0\x02IM", b"\x02\0MI"):
         return True
     # Version 4 has no signature: five integers give the type, the size, a flag and the name's length.
-    for order in "<>" if len(data) > 20 else "":
-        kind, _, _, is_complex, length = struct.unpack_from(f"{order}5i", data)
+    for byte_order in "<>" if len(data) > 20 else "":
+        kind, _, _, is_complex, length = struct.unpack_from(f"{byte_order}5i", data)
         if 0 <= kind < 1053 and is_complex in (0, 1) and 1 < length < 256:
             return True
     return False

@@ -5,7 +5,7 @@ import json
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,15 +13,67 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.errors import BlankColumnError, InputError
-from boundfit.io.cells import Kind, kind_of
-from boundfit.io.contents import Column, Contents
-from boundfit.io.names import listing, matches, nearest, quote, suggestion
+from boundfit.io.cells import Cell, Kind, kind_of
+from boundfit.io.names import fold, listing, matches, nearest, quote, suggestion
 from boundfit.io.options import ReadOptions
 from boundfit.io.times import seconds_of, time_notes
 
 _SENTINELS = (-999.0, -999.25, -999.9, -9999.0, -99999.0, 9.9e37, -9.9e37, 9.91e37)
 """What loggers and instruments commonly write for a lost or overloaded reading."""
 _NUMERIC = re.compile(r"[-+<>(]?[.,]?\d")
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A column that is converted only if asked for."""
+
+    label: str
+    length: int
+    read: Callable[[range], Floats]
+    """A new array for some rows, with NaN where missing. Raises InputError if they are not numbers."""
+    cells: Callable[[range], Sequence[Cell]] | None = None
+    """The rows as written, for a column that may hold dates."""
+    other_labels: tuple[str, ...] = ()
+    title: str = ""
+    """What a person would call it, if the label is a path."""
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What each reader hands to `Table`."""
+
+    source: str
+    columns: Sequence[Column]
+    notes: tuple[str, ...] = ()
+    place: Callable[[int], str] | None = None
+    """Where a row stands, if the source has lines."""
+    advice: str = ""
+    """What may be the cause, if a column is not found."""
+    why_empty: str = ""
+    """What may be the cause, if a column holds no values."""
+
+
+def unreadable(label: str, message: str, other_labels: tuple[str, ...] = ()) -> Column:
+    """A column that does no harm until it is asked for."""
+
+    def refuse(rows: range) -> Floats:
+        raise InputError(message)
+
+    return Column(label, 0, refuse, other_labels=other_labels)
+
+
+def check_renaming(labels: Sequence[str], names: Sequence[str], place: str) -> tuple[str, ...]:
+    """Refuse `columns` that contradict a header. Return a note if they replace it."""
+    folded = [fold(label) for label in labels]
+    for name, own in zip(names, folded, strict=True):
+        if fold(name) and fold(name) != own and fold(name) in folded:
+            raise InputError(
+                f"{place}: the header is {listing(labels)}, but columns puts {quote(name)} elsewhere. "
+                "Remove columns: it is for data without a header."
+            )
+    if all(fold(name) in ("", own) for name, own in zip(names, folded, strict=True)):
+        return ()
+    return (f"{place}: columns replaces the names {listing(labels)}.",)
 
 
 @dataclass(frozen=True)
@@ -48,7 +100,7 @@ class Table:
     def __init__(self, contents: Contents, options: ReadOptions) -> None:
         self._contents, self._options = contents, options
         self._labels = [column.label for column in contents.columns]
-        self._keys = _numbered(self._labels)
+        self._keys = dict(zip(contents.columns, _numbered(self._labels), strict=True))
         self._notes = dict.fromkeys(contents.notes)
         self._first = options.rows[0] - 1 if options.rows else 0
         for alias, label in options.aliases.items():
@@ -72,11 +124,11 @@ class Table:
     def names(self) -> tuple[str, ...]:
         """The columns that hold numbers, each under its alias if it has one."""
         aliases = {
-            self._key(each): alias for alias in self._options.aliases for each in self._candidates(alias)
+            self._keys[each]: alias for alias in self._options.aliases for each in self._candidates(alias)
         }
         shortest = min(2, max((column.length for column in self._contents.columns), default=0))
         names = []
-        for key, column in zip(self._keys, self._contents.columns, strict=True):
+        for column, key in self._keys.items():
             with contextlib.suppress(InputError):
                 if column.label and column.length >= shortest:
                     name = aliases.get(key, key)
@@ -88,7 +140,7 @@ class Table:
         """Every column, readable or not. Only those with neither a name nor a value are left out."""
         found = []
         matrices = {label.rpartition("(")[0] for label in self._labels if re.search(r"\(:,|,:\)", label)}
-        for position, (key, column) in enumerate(zip(self._keys, self._contents.columns, strict=True), 1):
+        for position, (column, key) in enumerate(self._keys.items(), 1):
             title = (column.title or column.label) if key else f"column {position}"
             try:
                 found.append(Found(key, title, *self._times(column)))
@@ -105,7 +157,7 @@ class Table:
 
     def key(self, name: str) -> str:
         """The `Found.key` of the column that a name finds."""
-        return self._key(self._find(name))
+        return self._keys[self._find(name)]
 
     def __contains__(self, name: str) -> bool:
         """Whether a column has this name, even if it cannot be read: `column` then says why."""
@@ -115,7 +167,7 @@ class Table:
         """A new array of the column's values in the chosen rows: finite, or NaN where missing."""
         column = self._find(name)
         values = self._values(column)
-        self._notes |= dict.fromkeys(self._doubts(column.label, values))
+        self._notes |= dict.fromkeys(self._suspect_values(column.label, values))
         return values
 
     def columns(self, names: Iterable[str]) -> dict[str, Floats]:
@@ -129,7 +181,8 @@ class Table:
 
     def place(self, row: int) -> str:
         """Where a row, counted from 0 within the chosen rows, stands in the source."""
-        return self._contents.place(self._first + int(row))
+        row, place = self._first + int(row), self._contents.place
+        return f"{self.source}, sample {row + 1}" if place is None else place(row)
 
     def hint(self, name: str) -> str:
         """Sentences to append to a message about a name that is no column. They start with a space."""
@@ -138,9 +191,8 @@ class Table:
         label = nearest(name, [*self._labels, *self._options.aliases])
         if label is None or label.isidentifier():
             return self._near(name)
-        return (
-            f" To use {quote(label)}, add {name} = {json.dumps(label, ensure_ascii=False)} under [aliases]."
-        )
+        literal = json.dumps(label, ensure_ascii=False)
+        return f" To use {quote(label)}, add {name} = {literal} under [aliases]."
 
     def _absent(self, name: str) -> str:
         return f"{self.source} has no column {quote(name)}.{self.hint(name)}"
@@ -158,30 +210,24 @@ class Table:
         others = [(i, other) for i, column in enumerate(columns) for other in column.other_labels]
         owners = (
             {others[k][0] for k in matches(label, [other for _, other in others])}
-            or matches(label, self._keys)
+            or matches(label, list(self._keys.values()))
             or matches(label, [column.title for column in columns])
         )
         return [columns[i] for i in sorted(owners)]
 
     def _candidates(self, name: str) -> list[Column]:
-        aliases = self._options.aliases
-        return self._labelled(aliases.get(name, name))
+        return self._labelled(self._options.aliases.get(name, name))
 
     def _find(self, name: str) -> Column:
         found = self._candidates(name)
         if not found:
             raise InputError(self._absent(name))
         if len(found) > 1:
-            keys = listing(self._key(column) for column in found)
+            keys = listing(self._keys[column] for column in found)
             raise InputError(
                 f"{self.source}: {quote(name)} may be any of {keys}. Choose one under [aliases]."
             )
         return found[0]
-
-    def _key(self, column: Column) -> str:
-        return next(
-            key for key, each in zip(self._keys, self._contents.columns, strict=True) if each is column
-        )
 
     def _rows(self, column: Column) -> range:
         first, last = self._options.rows or (1, None)
@@ -194,9 +240,8 @@ class Table:
 
     def _values(self, column: Column) -> Floats:
         values = column.read(self._rows(column))
-        for marker in self._options.missing:
-            if not isinstance(marker, str):
-                values[values == marker] = math.nan
+        for marker in self._options.missing_numbers:
+            values[values == marker] = math.nan
         if len(infinite := np.flatnonzero(np.isinf(values))):
             raise InputError(
                 f"{self.place(infinite[0])}, column {quote(column.label)}: the value is infinite. If it "
@@ -209,21 +254,19 @@ class Table:
             )
         return values
 
-    def _doubts(self, label: str, values: Floats) -> list[str]:
-        """Values that read well, but are probably no measurements."""
-        doubts = []
+    def _suspect_values(self, label: str, values: Floats) -> Iterator[str]:
+        """Notes on values that read well, but are probably no measurements."""
         far = np.flatnonzero((values <= -999) | (values >= 1e37))
         if len(found := far[np.isin(values[far], _SENTINELS)]) and not _is_ordinary(values, values[found[0]]):
-            doubts.append(
+            yield (
                 f"{self.place(found[0])}, column {quote(label)}: {values[found[0]]:g} is read as a value. If "
                 f"it marks a missing one, set missing = [{values[found[0]]:g}] under [format]."
             )
         if _ends_in_total(values):
-            doubts.append(
+            yield (
                 f"{self.place(len(values) - 1)}, column {quote(label)}: the last value is the sum of those "
                 "above it. If it is a total, leave it out with rows."
             )
-        return doubts
 
     def _times(self, column: Column) -> tuple[Floats, bool]:
         """The numbers, or else the dates or clock times in seconds, and whether it is the latter."""

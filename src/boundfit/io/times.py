@@ -10,6 +10,7 @@ import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats
 from boundfit.io.cells import Cell, Kind, kind_of
+from boundfit.io.names import and_more
 
 _TOLERANCE = 0.05
 """The share by which a step may differ from the usual one."""
@@ -18,7 +19,7 @@ _STAMP = re.compile(
     r"(?:(?P<hours>\d{1,6}):(?P<minutes>\d\d)(?::(?P<seconds>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap]m)?)?",
     re.IGNORECASE | re.ASCII,
 )
-_DATE_ORDERS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%d %m %y", "%m %d %y", "%d %b %y")
+_DATE_FORMATS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%d %m %y", "%m %d %y", "%d %b %y")
 
 
 def seconds_of(cells: Sequence[Cell]) -> Floats | None:
@@ -40,9 +41,9 @@ def _readings(cells: Sequence[Cell]) -> Iterator[Floats]:
         return
     clocks = np.array([_clock(stamp) for stamp in stamps])
     dates = {stamp["date"] for stamp in stamps if stamp["date"]}
-    for order in _DATE_ORDERS:
+    for pattern in _DATE_FORMATS:
         with contextlib.suppress(ValueError):
-            days = {date: _epoch(datetime.strptime(re.sub("[-/.]", " ", date), order)) for date in dates}
+            days = {date: _epoch(datetime.strptime(re.sub("[-/.]", " ", date), pattern)) for date in dates}
             yield clocks + np.array([days.get(stamp["date"], 0.0) for stamp in stamps])
 
 
@@ -108,9 +109,9 @@ def time_notes(times: Floats, place: Callable[[int], str], *, is_clock: bool = F
         ((steps > 0) & odd, "an uneven time step, {step:g} where {usual:g} is usual"),
     ):
         if len(found := np.flatnonzero(rows)):
-            more = f" (and {len(found) - 1} more)" if len(found) > 1 else ""
+            cause = complaint.format(step=steps[found[0]], usual=usual)
             notes.append(
-                f"{place(int(found[0]))}{more}: {complaint.format(step=steps[found[0]], usual=usual)}. "
+                f"{place(int(found[0]))}{and_more(len(found))}: {cause}. "
                 "Lags count rows, so each sampling instant needs one row, in order, with NaN if it was lost."
             )
     return notes

@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from boundfit.arith.arrays import Floats
 from boundfit.errors import InputError
 from boundfit.io.cells import Cell
-from boundfit.io.contents import Column, Contents, unreadable
 from boundfit.io.files import MAX_COLUMNS
 from boundfit.io.names import listing, quote, suggestion
 from boundfit.io.options import ReadOptions
+from boundfit.io.table import Column, Contents, unreadable
 from boundfit.io.text.conversion import Converter
 
 
@@ -64,7 +64,7 @@ def from_variables(variables: Mapping[str, Variable], options: ReadOptions, sour
         raise InputError(f"{source} holds no numbers in a vector or a full matrix. {cause}")
     matrices = [name for name, value in arrays.items() if not isinstance(value, Opaque) and value.ndim == 2]
     advice = opaque[:1] + [f"Name the columns of {quote(name)} with columns." for name in matrices[:1]]
-    return Contents(source, columns, lambda row: f"{source}, sample {row + 1}", advice=" ".join(advice))
+    return Contents(source, columns, advice=" ".join(advice))
 
 
 def _title(path: str, variables: Mapping[str, Variable]) -> str:
@@ -150,7 +150,7 @@ def _named_matrix(arrays: Mapping[str, Variable], options: ReadOptions, source: 
     for name, value in arrays.items():
         if name != label and name not in names:
             columns += _columns(name, value, options, source)
-    return Contents(source, columns, lambda row: f"{source}, sample {row + 1}", notes)
+    return Contents(source, columns, notes)
 
 
 def vector_column(
@@ -183,8 +183,9 @@ def _floats(values: NDArray[Any], options: ReadOptions) -> Floats:
     with np.errstate(over="ignore", invalid="ignore"):
         floats = np.array(values, dtype=np.float64)
         if values.dtype.kind == "f":  # In single precision, a marker such as -999.9 is another number.
-            markers = [marker for marker in options.missing if not isinstance(marker, str)]
-            floats[np.isin(np.asarray(values), np.array(markers, dtype=values.dtype))] = math.nan
+            floats[np.isin(np.asarray(values), np.array(options.missing_numbers, dtype=values.dtype))] = (
+                math.nan
+            )
     floats[np.ma.getmaskarray(values)] = math.nan
     return floats
 

@@ -20,8 +20,8 @@ from boundfit.estimation.results import (
     Scan,
     Validation,
     Value,
+    ValuePolynomial,
 )
-from boundfit.estimation.value_polynomial import ValuePolynomial
 from boundfit.report.terminal_text import digits_for, inward, number, outward
 from boundfit.search.outcomes import Status
 
@@ -118,13 +118,9 @@ def _describe_estimate(result: Estimate) -> Iterator[Part]:
     if result.status is Status.SOLVED and result.value.floor > 1e-3 * abs(upper):
         yield f"  near 0, a gap of {number(result.value.floor, 2, 1)} counts as closed"
     if (polynomial := result.value_polynomial) is not None:
-        text = str(polynomial)
-        short = (
-            text
-            if len(text) <= _LONGEST_POLYNOMIAL
-            else f"{len(polynomial.polynomial.terms)} terms; see --json"
-        )
-        yield f"Value polynomial of order {polynomial.order}: {short}"
+        if len(text := str(polynomial)) > _LONGEST_POLYNOMIAL:
+            text = f"{len(polynomial.polynomial.terms)} terms; see --json"
+        yield f"Value polynomial of order {polynomial.order}: {text}"
         yield from _domain(polynomial)
 
 
@@ -160,24 +156,20 @@ def _escape(result: Result) -> Iterator[str]:
 
 @describe.register(Prediction)
 def _describe_prediction(result: Prediction) -> Iterator[Part]:
-    if result.status is Status.EMPTY:
-        yield _EMPTY
-        return
-    if result.status is Status.UNBOUNDED:
-        yield from _escape(result)
+    if result.status in (Status.EMPTY, Status.UNBOUNDED):
+        yield from [_EMPTY] if result.status is Status.EMPTY else _escape(result)
         return
     yield f"Bounds on the true {result.output}{MODES[result.mode]}:"
     known = np.flatnonzero(~np.isnan(result.lower))
-    shown = (
-        known if len(known) <= _MOST_ROWS else np.append(known[: _MOST_ROWS // 2], known[-_MOST_ROWS // 2 :])
-    )
+    half = _MOST_ROWS // 2
+    shown = known if len(known) <= _MOST_ROWS else np.append(known[:half], known[-half:])
     rows = []
     for row in shown:
         low, high = float(result.lower[row]), float(result.upper[row])
         digits = digits_for(max(abs(low), abs(high)), high - low)
         rows.append((str(row + 1), number(low, digits, -1), number(high, digits, 1)))
     if len(shown) < len(known):
-        rows.insert(_MOST_ROWS // 2, ("...", "...", "..."))
+        rows.insert(half, ("...", "...", "..."))
     yield TextTable(("row", "lower", "upper"), rows)
     if len(shown) < len(known):
         widest = number(float(np.max((result.upper - result.lower)[known])), 4, 1)

@@ -47,10 +47,11 @@ with _any_backend():
     from matplotlib.text import Text
     from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-FORMATS = ("png", "svg", "pdf")
 WIDE, SQUARE = (9.0, 3.6), (4.9, 4.3)
 _INK, _FILL, _BLUE, _RED = "#1c2430", "#a9c6e8", "#1f5fa8", "#c8401e"
 _MARKERS = (("x", _RED), ("o", _INK), ("s", "#19733a"), ("^", "#7a3fa0"), ("D", "#946200"))
+_OUTER: dict[str, Any] = {"color": _FILL, "lw": 11, "solid_capstyle": "butt"}
+_INNER: dict[str, Any] = {"color": _BLUE, "lw": 2, "marker": "|", "ms": 11}
 _DPI = 150
 _LITERAL: dict[str, Any] = {"usetex": False, "parse_math": False}  # a name is neither TeX nor mathematics
 
@@ -117,15 +118,8 @@ def ranges(axes: Axes, bounds: Bounds) -> None:
     for row, each in enumerate(every.values()):
         outer, inner = np.array(each.outer), np.array(each.inner)
         size = float(np.abs(outer[np.isfinite(outer)]).max(initial=0.0)) or 1.0
-        for ends, colour, label in ((outer, _FILL, "outer (proved)"), (inner, _BLUE, "inner (attained)")):
-            style: dict[str, Any] = (
-                {"lw": 11, "solid_capstyle": "butt"}
-                if colour == _FILL
-                else {"lw": 2, "marker": "|", "ms": 11}
-            )
-            axes.plot(
-                np.clip(ends / size, -2, 2), [row, row], color=colour, label=None if row else label, **style
-            )
+        for ends, label, style in ((outer, "outer (proved)", _OUTER), (inner, "inner (attained)", _INNER)):
+            axes.plot(np.clip(ends / size, -2, 2), [row, row], label=None if row else label, **style)
         labels.append(outward(*each.outer, digits_for(size, 100 * (each.outer[1] - each.outer[0]), 3)))
     axes.axvline(0, color=_INK, lw=0.8)
     axes.set(xlim=(-1.08, 1.08), ylim=(len(every) - 0.4, -0.6))
@@ -138,14 +132,14 @@ def ranges(axes: Axes, bounds: Bounds) -> None:
 
 
 def feasible_set(
-    axes: Axes, shadow: Projection, names: Sequence[str], estimates: Mapping[str, Point]
+    axes: Axes, projection: Projection, names: Sequence[str], estimates: Mapping[str, Point]
 ) -> None:
-    corners = shadow.boxes[:, [0, 2, 1, 2, 1, 3, 0, 3]].reshape(-1, 4, 2)
+    corners = projection.boxes[:, [0, 2, 1, 2, 1, 3, 0, 3]].reshape(-1, 4, 2)
     region = PathPatch(Path.make_compound_path_from_polys(corners), color=_FILL, lw=0.3, label="feasible set")
     axes.add_patch(region)
-    region.set_clip_path(Polygon(shadow.polygon, transform=axes.transData))
-    low = np.maximum(shadow.polygon.min(axis=0), corners.min(axis=(0, 1)))
-    high = np.minimum(shadow.polygon.max(axis=0), corners.max(axis=(0, 1)))
+    region.set_clip_path(Polygon(projection.polygon, transform=axes.transData))
+    low = np.maximum(projection.polygon.min(axis=0), corners.min(axis=(0, 1)))
+    high = np.minimum(projection.polygon.max(axis=0), corners.max(axis=(0, 1)))
     axes.add_patch(Rectangle(tuple(low), *(high - low), fill=False, color=_BLUE, lw=1, label="outer box"))
     for (label, point), (marker, colour) in zip(estimates.items(), itertools.cycle(_MARKERS)):
         place = (point[names[0]], point[names[1]])
@@ -192,34 +186,30 @@ def _abscissa(axes: Axes, x: ArrayLike | None, count: int) -> Floats:
 
 def band(axes: Axes, prediction: Prediction, x: ArrayLike | None) -> None:
     places = _abscissa(axes, x, len(prediction.lower))
-    order, label = (
-        np.argsort(places, kind="stable"),
-        f"bounds on the true {prediction.output}{MODES[prediction.mode]}",
-    )
-    lower, upper = prediction.lower[order], prediction.upper[order]
-    axes.fill_between(places[order], lower, upper, facecolor=_FILL, edgecolor=_BLUE, lw=0.5, label=label)
+    rising = np.argsort(places, kind="stable")
+    label = f"bounds on the true {prediction.output}{MODES[prediction.mode]}"
+    lower, upper = prediction.lower[rising], prediction.upper[rising]
+    axes.fill_between(places[rising], lower, upper, facecolor=_FILL, edgecolor=_BLUE, lw=0.5, label=label)
     if len(places) <= 30:
-        axes.vlines(places[order], lower, upper, color=_BLUE, lw=1.5)
+        axes.vlines(places[rising], lower, upper, color=_BLUE, lw=1.5)
     if prediction.recorded is not None:
-        axes.plot(
-            places, prediction.recorded, ".", color=_INK, ms=3 if len(places) > 100 else 6, label="recorded"
-        )
+        size = 3 if len(places) > 100 else 6
+        axes.plot(places, prediction.recorded, ".", color=_INK, ms=size, label="recorded")
     _label(axes, y=prediction.output)
     _legend(axes)
 
 
 def validation(axes: Axes, result: Validation, x: ArrayLike | None, *, errors: bool) -> None:
     places = _abscissa(axes, x, len(result.predicted))
-    order, mode = np.argsort(places, kind="stable"), MODES[result.mode]
+    rising, mode = np.argsort(places, kind="stable"), MODES[result.mode]
     if errors:
         axes.axhline(0, color=_INK, lw=0.8)
-        axes.plot(
-            places[order], result.errors[order], color=_RED, lw=1, label=f"recorded less predicted{mode}"
-        )
+        label = f"recorded less predicted{mode}"
+        axes.plot(places[rising], result.errors[rising], color=_RED, lw=1, label=label)
     else:
         if result.recorded is not None:
-            axes.plot(places[order], result.recorded[order], color=_FILL, lw=3, label="recorded")
-        axes.plot(places[order], result.predicted[order], color=_INK, lw=0.9, label=f"predicted{mode}")
+            axes.plot(places[rising], result.recorded[rising], color=_FILL, lw=3, label="recorded")
+        axes.plot(places[rising], result.predicted[rising], color=_INK, lw=0.9, label=f"predicted{mode}")
     _label(axes, y=f"error in {result.output}" if errors else result.output)
     _legend(axes)
 
@@ -232,12 +222,8 @@ def scan(axes: Axes, result: Scan) -> None:
         for trial in result.trials:
             if trial.orders.get("nk", -1) == delay:
                 best.setdefault(trial.parameters, trial.factor.upper)
-        axes.plot(
-            sorted(best),
-            [best[count] for count in sorted(best)],
-            marker=".",
-            label=f"nk = {delay}" if delay >= 0 else None,
-        )
+        counts, factors = zip(*sorted(best.items()), strict=True)
+        axes.plot(counts, factors, marker=".", label=f"nk = {delay}" if delay >= 0 else None)
     if (chosen := result.suggested) is not None:
         label = "suggested: " + ", ".join(f"{key} = {value}" for key, value in chosen.orders.items())
         axes.plot(chosen.parameters, chosen.factor.upper, "o", color=_INK, mfc="none", ms=12, label=label)

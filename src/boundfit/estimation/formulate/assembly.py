@@ -84,10 +84,8 @@ class _Binder:
             others = enclose_polynomial(rest, lambda symbol: self.bounds[symbol.name])
             self.bounds[coordinate(name)] = scope.shared[name] - others
         self.times = {name: times for name, times in unknowns.items() if times is not None}
-        further = [
-            *(name for name in unknowns if name not in self.times),
-            *map(coordinate, self.change.links),
-        ]
+        further = [name for name in unknowns if name not in self.times]
+        further += map(coordinate, self.change.links)
         self.shared = {name: index for index, name in enumerate(dict.fromkeys([*names, *further]))}
         self.size = len(self.shared) + sum(map(len, self.times.values()))
         self.local = self._number()
@@ -174,10 +172,7 @@ class _Binder:
         symbols = condition.polynomial.symbols
         shared = sorted((s for s in symbols if s.name in self.shared), key=lambda s: self.shared[s.name])
         rank = {name: position for position, name in enumerate(self.local)}
-        return [
-            *shared,
-            *sorted((s for s in symbols if s.name in rank), key=lambda s: (-s.lag, rank[s.name])),
-        ]
+        return shared + sorted((s for s in symbols if s.name in rank), key=lambda s: (-s.lag, rank[s.name]))
 
     def batch(self, condition: Condition) -> PolynomialBatch:
         times = np.zeros(1, dtype=np.int64) if condition.times is None else condition.times
@@ -206,12 +201,8 @@ class _Binder:
         if not batch.variables.shape[1]:  # data alone: only a row that fails says anything
             value = batch.enclose(Interval.of(np.zeros(0)))
             failing = np.flatnonzero((value.lo > bounds.hi) | (value.hi < bounds.lo))
-            return Constraint(
-                batch.take(failing),
-                bounds[failing],
-                condition.label,
-                None if groups is None else groups[failing],
-            )
+            groups = None if groups is None else groups[failing]
+            return Constraint(batch.take(failing), bounds[failing], condition.label, groups)
         return Constraint(batch, bounds, condition.label, groups, self._definition(condition))
 
     def _definition(self, row: Condition) -> Definition | None:

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from boundfit.arith.interval import Interval
-from boundfit.estimation.formulate.conditions import conditions_of
 from boundfit.estimation.formulate.programs import close, minmax_problem
 from boundfit.estimation.formulate.scope import Condition, Scope
-from boundfit.estimation.spec.naming import Vocabulary
-from boundfit.estimation.spec.statement import read_constraints
+from boundfit.estimation.formulate.translation import conditions_of
+from boundfit.estimation.spec.statement import Vocabulary, read_constraints
 from boundfit.estimation.spec.values import Place, read_ranges, shown
 from boundfit.expr.lifting import Lifting
 from boundfit.expr.parser import parse_expression
@@ -88,9 +87,5 @@ def _conditions(game: Game) -> tuple[Scope, list[Condition], list[Condition], Co
         [condition for item in items for condition in conditions_of(scope, item)]
         for items in (game.constraints, game.inner_constraints)
     )
-    return (
-        scope,
-        outer,
-        inner,
-        Condition(scope.lifting.polynomial(game.objective, game.span), label=str(game.span)),
-    )
+    objective = Condition(scope.lifting.polynomial(game.objective, game.span), label=str(game.span))
+    return scope, outer, inner, objective

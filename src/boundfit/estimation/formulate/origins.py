@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 
 from boundfit.arith.interval import Interval
 from boundfit.estimation.formulate.game import Game
-from boundfit.estimation.spec.statement import Statement
-from boundfit.expr.syntax import Name, Node, Number, Relation, Stable, Sum, replace_names
+from boundfit.estimation.spec.statement import Item, Statement, with_names
+from boundfit.expr.syntax import Name, Node, Number, Sum, replace_names
 from boundfit.program.program import MinMax
 
 Origin = Mapping[str, float]
@@ -20,7 +21,7 @@ Restate = Callable[[Origin], MinMax]
 def moved_game(game: Game, origin: Origin) -> Game:
     return replace(
         game,
-        objective=_moved(game.objective, origin),
+        objective=replace_names(game.objective, partial(_moved, origin)),
         minimize=_moved_boxes(game.minimize, origin),
         maximize=_moved_boxes(game.maximize, origin),
         constraints=moved_constraints(game.constraints, origin),
@@ -32,30 +33,18 @@ def moved_statement(statement: Statement, origin: Origin) -> Statement:
     return replace(
         statement,
         parameters=_moved_boxes(statement.parameters, origin),
-        equations=tuple(_moved_relation(each, origin) for each in statement.equations),
+        equations=moved_constraints(statement.equations, origin),
         constraints=moved_constraints(statement.constraints, origin),
     )
 
 
-def moved_constraints(items: Iterable[Relation | Stable], origin: Origin) -> tuple[Relation | Stable, ...]:
-    return tuple(
-        _moved_relation(item, origin)
-        if isinstance(item, Relation)
-        else replace(item, parts=tuple(_moved(part, origin) for part in item.parts))
-        for item in items
-    )
+def moved_constraints(items: Iterable[Item], origin: Origin) -> tuple[Item, ...]:
+    return tuple(with_names(item, partial(_moved, origin)) for item in items)
 
 
-def _moved_relation(relation: Relation, origin: Origin) -> Relation:
-    return replace(relation, left=_moved(relation.left, origin), right=_moved(relation.right, origin))
-
-
-def _moved(node: Node, origin: Origin) -> Node:
-    def value(name: Name) -> Node:
-        offset = origin.get(name.symbol.name)
-        return Sum((name, Number(Fraction(offset)))) if offset else name
-
-    return replace_names(node, value)
+def _moved(origin: Origin, name: Name) -> Node:
+    offset = origin.get(name.symbol.name)
+    return Sum((name, Number(Fraction(offset)))) if offset else name
 
 
 def _moved_boxes(boxes: Mapping[str, Interval], origin: Origin) -> dict[str, Interval]:

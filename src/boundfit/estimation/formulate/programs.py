@@ -10,8 +10,13 @@ import numpy as np
 from boundfit.arith.interval import Interval
 from boundfit.errors import DenominatorError, InputError
 from boundfit.estimation.formulate.assembly import Assembly, assemble
-from boundfit.estimation.formulate.definedness import at_least, follows, learnt_ranges
-from boundfit.estimation.formulate.domains import prove_denominators, root_conditions
+from boundfit.estimation.formulate.domains import (
+    at_least,
+    follows,
+    learnt_ranges,
+    prove_denominators,
+    root_conditions,
+)
 from boundfit.estimation.formulate.scope import Condition, Scope
 from boundfit.estimation.formulate.translation import FACTOR, Translation
 from boundfit.estimation.spec.statement import Statement

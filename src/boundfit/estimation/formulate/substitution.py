@@ -56,9 +56,8 @@ class Substitution:
         values: dict[Symbol, Polynomial | Fraction] = {}
         for symbol in polynomial.symbols:
             if symbol.name in self.centres:
-                values[symbol] = Polynomial.variable(symbol) + Polynomial.variable(
-                    symbol._replace(name=centre(symbol.name))
-                )
+                origin = Polynomial.variable(symbol._replace(name=centre(symbol.name)))
+                values[symbol] = Polynomial.variable(symbol) + origin
             elif symbol.name in self.fixed:
                 values[symbol] = self.fixed[symbol.name]
             elif symbol.name in self.origins:

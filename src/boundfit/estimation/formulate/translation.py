@@ -1,18 +1,18 @@
-"""Says a statement's model and constraints as conditions on its parameters and true signals."""
+"""Says a statement's model and constraints as polynomial conditions on its parameters and true signals."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from boundfit.arith.arrays import Ints
-from boundfit.arith.interval import NOT_NEGATIVE, ZERO, Interval
-from boundfit.estimation.formulate.conditions import conditions_of
+from boundfit.arith.interval import NOT_NEGATIVE, NOT_POSITIVE, ZERO, Interval
 from boundfit.estimation.formulate.scope import EVERYTHING, Condition, Scope, Signal, at
 from boundfit.estimation.spec.noise import Bound, Energy, Quantiser, Relative, is_sharp, is_zero
+from boundfit.estimation.spec.stability import stability_rows
 from boundfit.estimation.spec.statement import Statement
 from boundfit.expr.expansion import enclose_polynomial
 from boundfit.expr.polynomial import Polynomial, Symbol
@@ -21,6 +21,7 @@ from boundfit.expr.syntax import (
     Node,
     Product,
     Relation,
+    Span,
     Stable,
     Sum,
     difference,
@@ -28,8 +29,39 @@ from boundfit.expr.syntax import (
     replace_names,
 )
 
+_RANGES = {"=": ZERO, "<=": NOT_POSITIVE, ">=": NOT_NEGATIVE}
 FACTOR = "noise factor"
 """The name of the factor on all error bounds."""
+
+
+def conditions_of(
+    scope: Scope,
+    item: Relation | Stable,
+    times: Ints | None = None,
+    meaning: Callable[[Name], Node] = lambda name: name,
+) -> list[Condition]:
+    """The conditions that say `item` at `times`, with each name replaced by its `meaning` in the scope."""
+    parts = [replace_names(part, meaning) for part in item.parts]
+    if isinstance(item, Relation):
+        polynomial = scope.lifting.polynomial(difference(*parts), item.span)
+        return [Condition(polynomial, _RANGES[item.operator], times, str(item.span))]
+    coefficients = [_short(scope, part, item.span) for part in parts]
+    if not coefficients[0].terms:
+        raise item.span.error("the first coefficient is 0; for a monic polynomial write stable(1, a1, ...)")
+    bounds = scope.enclosures()
+    lead = enclose_polynomial(coefficients[0], lambda symbol: at(bounds[symbol.name], times, symbol.lag))
+    sign = 1 if (lead.lo >= 0).all() else -1 if (lead.hi <= 0).all() else 0
+    rows = stability_rows(
+        coefficients, sign, lambda box: scope.fresh("factor", box, varying=times is not None)
+    )
+    return [Condition(polynomial, bounds, times, str(item.span)) for polynomial, bounds in rows]
+
+
+def _short(scope: Scope, node: Node, span: Span) -> Polynomial:
+    """The expression, under a name of its own if it is long: the stability rows raise it to powers."""
+    polynomial = scope.lifting.polynomial(node, span)
+    is_short = len(polynomial.terms) <= 2 and polynomial.degree <= 2
+    return polynomial if is_short else scope.lifting.symbol(node, span)
 
 
 def error_name(equation: int) -> str:
@@ -129,11 +161,7 @@ class Translation:
             return replace(condition, range=at(allowed, condition.times), groups=groups)
         error = self._add_error(error_name(number), bound, allowed, excludable=not self.scaled)
         if self.scaled:
-            return replace(
-                condition,
-                polynomial=condition.polynomial - error * Polynomial.variable(FACTOR),
-                groups=groups,
-            )
+            error, condition = error * Polynomial.variable(FACTOR), replace(condition, groups=groups)
         return replace(condition, polynomial=condition.polynomial - error)
 
     def _allowed_error(self, equation: Relation, times: Ints | None) -> Interval:

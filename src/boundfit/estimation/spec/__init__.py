@@ -1,1 +1,5 @@
-"""A problem as the user states it: model, priors, noise and named families. Start with `statement`."""
+"""A problem as the user states it, checked and joined to its data. Start with `statement.read_statement`.
+
+`values` checks plain values, `noise` the error bounds, and `record` holds the samples. `families` writes a
+named model out as equations, and `stability` says `stable(...)` as inequalities.
+"""

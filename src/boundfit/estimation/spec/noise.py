@@ -131,9 +131,9 @@ def _read_table(table: Mapping[str, Any], place: Place) -> Noise:
             raise (place / key).error("this must be finite")
     if not any(sizes.values()):
         return NO_NOISE
-    return (
-        Energy(sizes["l2"]) if "l2" in sizes else Relative(sizes.get("absolute", 0), sizes.get("relative", 0))
-    )
+    if "l2" in sizes:
+        return Energy(sizes["l2"])
+    return Relative(sizes.get("absolute", 0), sizes.get("relative", 0))
 
 
 def _read_quantiser(table: Mapping[str, Any], place: Place) -> Quantiser:

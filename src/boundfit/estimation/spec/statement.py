@@ -1,17 +1,17 @@
-"""An estimation problem as the user stated it, checked and joined to its data."""
+"""An estimation problem as the user stated it, with its names resolved, checked and joined to its data."""
 
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from boundfit.arith.arrays import Ints
+from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import Interval
-from boundfit.estimation.spec.naming import Vocabulary
+from boundfit.errors import InputError
 from boundfit.estimation.spec.noise import (
     NO_NOISE,
     Bound,
@@ -24,12 +24,80 @@ from boundfit.estimation.spec.noise import (
 from boundfit.estimation.spec.record import Record, TableLike
 from boundfit.estimation.spec.values import Place, read_count, read_ranges, read_table, read_texts
 from boundfit.expr.lifting import Lifting
-from boundfit.expr.parser import parse_constraint, parse_equation
+from boundfit.expr.parser import is_name, parse_constraint, parse_equation
 from boundfit.expr.polynomial import Symbol
-from boundfit.expr.syntax import Relation, Stable, names_in
+from boundfit.expr.syntax import Name, Node, Relation, Stable, names_in, nearest, replace_names
 
+Item = TypeVar("Item", bound=Relation | Stable)
 KEYS = ("model", "equation_error", "constraints", "outliers", "parameters", "unmeasured", "noise")
 """The keys that `read_statement` reads."""
+
+
+def with_names(item: Item, replacement: Callable[[Name], Node]) -> Item:
+    """The equation or constraint with each name replaced."""
+    parts = tuple(replace_names(part, replacement) for part in item.parts)
+    if isinstance(item, Relation):
+        return replace(item, left=parts[0], right=parts[1])
+    return replace(item, parts=parts)
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """The names in a problem. A declared name comes before a column of the same name."""
+
+    variables: Collection[str]  # those that do not vary with time
+    unmeasured: Collection[str] = ()
+    tables: Sequence[TableLike] = ()
+    noisy: Collection[str] = ()
+    noun: str = "parameter"
+
+    def check(self, *nodes: Node) -> None:
+        """Refuse a name that is unknown, or is used as what it is not."""
+        columns: set[str] = set()
+        for name in names_in(*nodes):
+            text = name.symbol.name
+            if text in self.variables and name.indexed:
+                raise name.span.error(
+                    f"'{text}' is a {self.noun} and has no time index; to multiply, write *"
+                )
+            if text not in self.variables and text not in self.unmeasured and text not in columns:
+                if not self.tables or not all(text in table for table in self.tables):
+                    raise self._unknown(name)
+                columns.add(text)
+            if name.noise and text not in self.noisy:
+                raise name.span.error(
+                    f"noise(...) takes a column with an entry in [noise], and '{text}' has none. "
+                    "Write inf there if the constraints alone bound its noise"
+                )
+
+    def signals(self, *nodes: Node) -> list[Symbol]:
+        """The signals with their lags, each once, in the order written."""
+        symbols = dict.fromkeys(name.symbol for name in names_in(*nodes))
+        return [symbol for symbol in symbols if symbol.name not in self.variables]
+
+    def resolve(self, item: Item) -> Item:
+        """The checked item. One that looks ahead is moved back, so that its newest sample is at t."""
+        self.check(*item.parts)
+        lead = -min((symbol.lag for symbol in self.signals(*item.parts)), default=0)
+        if lead <= 0:
+            return item
+
+        def delay(name: Name) -> Name:
+            text, lag = name.symbol
+            return name if text in self.variables else replace(name, symbol=Symbol(text, lag + lead))
+
+        return with_names(item, delay)
+
+    def _unknown(self, name: Name) -> InputError:
+        text = name.symbol.name
+        lacking = next((table for table in self.tables if text not in table), None)
+        columns = [] if lacking is None else list(filter(is_name, lacking.names))
+        match = nearest(text, [*(() if name.indexed else self.variables), *self.unmeasured, *columns])
+        cause = f"unknown name '{text}': it is not a {self.noun}"
+        if lacking is not None:
+            cause += f" or a column of {lacking.source}."
+            cause += "" if match and columns else lacking.hint(text)
+        return name.span.error(cause, replacement=match)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,6 +118,10 @@ class Statement:
     def vocabulary(self) -> Vocabulary:
         return Vocabulary(self.parameters, self.unmeasured, self.record.tables, self.noise)
 
+    def named(self, point: Floats) -> dict[str, float]:
+        """The parameters at a point of a program, in which they come first."""
+        return dict(zip(self.parameters, map(float, point), strict=False))
+
     def within(self, ranges: Mapping[str, tuple[float, float]]) -> Statement:
         """The statement with each parameter's prior cut down to its range."""
         boxes = {
@@ -62,9 +134,8 @@ class Statement:
         symbols = self.vocabulary.signals(*item.parts)
         if not symbols:
             return None
-        if isinstance(self.equation_error, PerSample) and any(
-            item is equation for equation in self.equations
-        ):
+        is_equation = any(item is equation for equation in self.equations)
+        if is_equation and isinstance(self.equation_error, PerSample):
             symbols.append(Symbol(self.equation_error.column))
         return self.record.times(symbols)
 
@@ -92,7 +163,10 @@ def read_statement(tables: Sequence[TableLike], content: Mapping[str, Any], plac
         raise (place / "model").error("the model names no column of the data")
     _check_spellings([*columns, *noise], tables, place)
     used = {name: form for name, form in noise.items() if name in columns}
-    error = _read_equation_error(content.get("equation_error"), place / "equation_error")
+    given, where = content.get("equation_error"), place / "equation_error"
+    error = NO_NOISE if given is None else read_noise(given, where)
+    if isinstance(error, Quantiser):
+        raise where.error("thresholds describe a sensor; give them for its column under [noise]")
     outliers = content.get("outliers")
     statement = Statement(
         record=read_record(tables, columns, used, error, place),
@@ -130,13 +204,6 @@ def _read_equations(value: object, vocabulary: Vocabulary, place: Place) -> tupl
         if not vocabulary.signals(*equation.parts):
             raise equation.span.error("this equation names no signal; put it in `constraints`")
     return equations
-
-
-def _read_equation_error(value: object, place: Place) -> Bound:
-    error = NO_NOISE if value is None else read_noise(value, place)
-    if isinstance(error, Quantiser):
-        raise place.error("thresholds describe a sensor; give them for its column under [noise]")
-    return error
 
 
 def _check_noisy_names(vocabulary: Vocabulary, place: Place) -> None:

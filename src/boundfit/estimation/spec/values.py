@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 import reprlib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
 from numbers import Integral, Real
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -18,11 +18,8 @@ from boundfit.expr.limits import MAX_EXPONENT
 from boundfit.expr.parser import is_name
 from boundfit.expr.syntax import nearest
 
-
-class Locator(Protocol):
-    """Says where the value under some keys stands in a file."""
-
-    def __call__(self, *keys: str | int) -> str: ...
+Locator = Callable[..., str]
+"""Says where the value under some keys stands in a file."""
 
 
 class Place:

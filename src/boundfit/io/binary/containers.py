@@ -11,11 +11,8 @@ from typing import Any
 from boundfit.errors import InputError
 from boundfit.io import files
 
-_PACKAGES = {"excel": "python-calamine", "matlab": "h5py"}
 
-
-def import_extra(extra: str, purpose: str) -> Any:
-    package = _PACKAGES[extra]
+def import_extra(extra: str, package: str, purpose: str) -> Any:
     try:
         return importlib.import_module(package.replace("-", "_"))
     except ImportError:

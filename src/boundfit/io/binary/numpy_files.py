@@ -8,10 +8,10 @@ import numpy as np
 
 from boundfit.errors import InputError
 from boundfit.io.binary.containers import reporting_damage
-from boundfit.io.contents import Contents
 from boundfit.io.files import check_cells
 from boundfit.io.memory import read_array
 from boundfit.io.options import ReadOptions
+from boundfit.io.table import Contents
 from boundfit.io.variables import Opaque, Variable, Variables, from_variables
 
 _PICKLED = Opaque(

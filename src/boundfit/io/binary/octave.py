@@ -26,6 +26,9 @@ class _Entry:
     keys: dict[str, int] = field(default_factory=dict)
     words: list[str] = field(default_factory=list)
 
+    def error(self, cause: str) -> InputError:
+        return InputError(f"{self.place}: {quote(self.name)} {cause}")
+
 
 def is_octave(text: str) -> bool:
     """Whether a variable starts among the comments at the top."""
@@ -85,7 +88,7 @@ def _dimensions(entry: _Entry) -> list[int]:
         return [entry.keys.get("rows", 1), entry.keys.get("columns", 1)]
     sizes = entry.words[: entry.keys["ndims"]]
     if not 0 < len(sizes) <= 32 or not all(re.fullmatch(r"[0-9]{1,9}", size) for size in sizes):
-        raise InputError(f"{entry.place}: {quote(entry.name)} has no valid size.")
+        raise entry.error("has no valid size.")
     return [int(size) for size in sizes]
 
 
@@ -99,18 +102,14 @@ def _value(entry: _Entry) -> Variable:
     shape = _dimensions(entry)
     values = _numbers(entry, entry.words[entry.keys.get("ndims", 0) :])
     if len(values) != math.prod(shape):
-        raise InputError(
-            f"{entry.place}: {quote(entry.name)} has {len(values)} values, not {math.prod(shape)}."
-        )
-    if not len(values):
-        return values
-    return values.reshape(shape, order="F" if "ndims" in entry.keys else "C")
+        raise entry.error(f"has {len(values)} values, not {math.prod(shape)}.")
+    return values.reshape(shape, order="F" if "ndims" in entry.keys else "C") if len(values) else values
 
 
 def _range(entry: _Entry) -> Floats:
     numbers = _numbers(entry, entry.words[:3]).tolist()
     if len(numbers) != 3 or not all(map(math.isfinite, numbers)) or numbers[2] == 0:
-        raise InputError(f"{entry.place}: {quote(entry.name)} is not a valid range.")
+        raise entry.error("is not a valid range.")
     base, limit, step = numbers
     steps = min(max((limit - base) / step, -1.0), 1e18)
     count = math.floor(steps + 1e-9) + 1
@@ -122,6 +121,4 @@ def _numbers(entry: _Entry, words: list[str]) -> Floats:
     try:
         return np.array([math.nan if word == "NA" else float(word) for word in words], dtype=np.float64)
     except ValueError:
-        raise InputError(
-            f"{entry.place}: {quote(entry.name)} holds something that is not a number."
-        ) from None
+        raise entry.error("holds something that is not a number.") from None

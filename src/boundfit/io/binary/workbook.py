@@ -1,30 +1,152 @@
-"""Excel and OpenDocument workbooks, through python-calamine. Formulas and macros are never run."""
+"""Excel and OpenDocument workbooks, through python-calamine. Formulas and macros are never run.
+
+The library gives errors, formulas without a value and merged cells as empty cells, so `find_marks` looks for
+those in the XML. `read_workbook` is the entry.
+"""
 
 import io
+import posixpath
 import re
 import zipfile
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
+from xml.etree import ElementTree
 
 from boundfit.errors import InputError
 from boundfit.io.binary.containers import import_extra, reporting_damage
-from boundfit.io.binary.sheet_marks import Marks, column_number, find_marks
 from boundfit.io.cells import text_of
-from boundfit.io.contents import Contents
-from boundfit.io.names import fold, listing, matches, quote, suggestion
+from boundfit.io.names import and_more, fold, listing, matches, quote, suggestion
 from boundfit.io.options import ReadOptions
-from boundfit.io.text.body import Grid
+from boundfit.io.table import Contents
 from boundfit.io.text.layout import HEAD_ROWS, Layout, find_layout
 from boundfit.io.text.rows import SHEET, Row
-from boundfit.io.text.tabular import converter_for, find_heading, to_contents
+from boundfit.io.text.tabular import Grid, find_heading, to_contents
 from boundfit.io.variables import to_cell
 
+Position = tuple[int, int]
+"""A row and a column, counted from 0."""
+
+_ADDRESS = re.compile(r"([A-Za-z]{1,7})(\d{1,10})")
+_FORMULA_OR_ERROR = re.compile(rb"""<(?:\w+:)?f[\s>/]|\bt=["']e["']""")
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s[^<>]*?\bref=["']([A-Z]{1,3})(\d+):([A-Z]{1,3})(\d+)""")
+_MAX_REPEATS = 2**20
 MAX_SHEET_CELLS = 2**25
 """The largest rectangle around a sheet's filled cells, all of which the library allocates."""
 
 _RECALCULATE = "Open the workbook in a spreadsheet, recalculate it and save it."
+_UNCOMPUTED_NOTE = f"a formula without a stored value, read as missing. {_RECALCULATE}"
+_MERGED_NOTE = (
+    "merged cells. The value counts for the first only, and the others are missing. Unmerge and "
+    "fill them if it holds for all."
+)
 _FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^<>]*?\br=["']([A-Za-z]{1,7})(\d{1,10})["'][^<>]*(?<!/)>""")
+
+
+@dataclass
+class Marks:
+    """Of one sheet."""
+
+    errors: list[Position] = field(default_factory=list)
+    uncomputed: list[Position] = field(default_factory=list)
+    merged: list[tuple[Position, Position]] = field(default_factory=list)
+    """The first and the last cell of each block."""
+    hides_errors: bool = False
+    """The format is binary, `.xls` or `.xlsb`, and is not searched."""
+
+
+def column_number(letters: str) -> int:
+    """From 1.
+
+    >>> column_number("AB")
+    28
+    """
+    return sum((ord(letter) - ord("A") + 1) * int(26**k) for k, letter in enumerate(letters.upper()[::-1]))
+
+
+def find_marks(archive: zipfile.ZipFile | None, sheet: str) -> Marks:
+    members = {name.lower().replace("\\", "/"): name for name in (archive.namelist() if archive else ())}
+    if archive and "content.xml" in members:
+        return _open_document(archive.read(members["content.xml"]), sheet)
+    if not archive or "xl/workbook.xml" not in members:
+        return Marks(hides_errors=True)
+    book = list(_elements(archive.read(members["xl/workbook.xml"])))
+    link = next(keys["id"] for tag, keys, _ in book if tag == "sheet" and keys["name"] == sheet)
+    links = _elements(archive.read(members["xl/_rels/workbook.xml.rels"]))
+    target = next(keys["Target"] for _, keys, _ in links if keys.get("Id") == link).lower().lstrip("/")
+    path = posixpath.normpath(target if target.startswith("xl/") else f"xl/{target}")
+    is_stale = any(keys.get("fullCalcOnLoad") in ("1", "true") for _, keys, _ in book)
+    return _office_open(archive.read(members[path]), is_stale=is_stale)
+
+
+def _local(name: str) -> str:
+    return name.rpartition("}")[2]
+
+
+def _keys(element: ElementTree.Element) -> dict[str, str]:
+    return {_local(key): value for key, value in element.items()}
+
+
+def _elements(xml: bytes) -> Iterator[tuple[str, dict[str, str], ElementTree.Element]]:
+    """Each element as it ends, with its tag and attributes free of namespaces."""
+    for _, element in ElementTree.iterparse(io.BytesIO(xml)):
+        yield _local(element.tag), _keys(element), element
+
+
+def _office_open(xml: bytes, *, is_stale: bool) -> Marks:
+    marks, zeros, is_computed, row = Marks(), [], False, -1
+    for left, top, right, bottom in _MERGED.findall(xml):
+        first, last = (column_number(letters.decode()) - 1 for letters in (left, right))
+        marks.merged.append(((int(top) - 1, first), (int(bottom) - 1, last)))
+    for tag, keys, element in _elements(xml) if _FORMULA_OR_ERROR.search(xml) else ():
+        if tag != "row":
+            continue
+        row, column = int(keys.get("r", row + 2)) - 1, -1
+        for cell in element:
+            address = _ADDRESS.fullmatch(cell.get("r", ""))
+            column = column_number(address[1]) - 1 if address else column + 1
+            parts = {_local(part.tag): part.text or "" for part in cell}
+            is_text = "is" in parts or ("v" in parts and cell.get("t") == "str")
+            if "f" in parts and not (parts.get("v") or is_text):
+                marks.uncomputed.append((row, column))
+            elif cell.get("t") == "e":
+                marks.errors.append((row, column))
+            elif "f" in parts and parts.get("v") == "0":
+                zeros.append((row, column))
+            elif "f" in parts:
+                is_computed = True
+        element.clear()
+    if is_stale and not is_computed:  # XlsxWriter stores 0 for each formula, and asks for a recalculation.
+        marks.uncomputed = sorted(marks.uncomputed + zeros)
+    return marks
+
+
+def _open_document(xml: bytes, sheet: str) -> Marks:
+    marks, row = Marks(), 0
+    for tag, keys, element in _elements(xml):
+        if tag == "table":
+            if keys.get("name") == sheet:
+                break
+            marks, row = Marks(), 0
+        elif tag == "table-row":
+            rows = range(row, row := row + min(int(keys.get("number-rows-repeated", 1)), _MAX_REPEATS))
+            _mark_cells(element, rows, marks)
+            element.clear()
+    return marks
+
+
+def _mark_cells(cells: ElementTree.Element, rows: range, marks: Marks) -> None:
+    column = 0
+    for cell in cells:
+        keys, types = _keys(cell), [value for key, value in cell.items() if _local(key) == "value-type"]
+        height, width = (int(keys.get(f"number-{way}-spanned", 1)) for way in ("rows", "columns"))
+        if height * width > 1:
+            marks.merged.append(((rows.start, column), (rows.start + height - 1, column + width - 1)))
+        if "error" in types:
+            marks.errors += [(row, column) for row in rows]
+        elif "formula" in keys and not types and not len(cell):
+            marks.uncomputed += [(row, column) for row in rows]
+        column += int(keys.get("number-columns-repeated", 1))
 
 
 @dataclass(frozen=True)
@@ -42,7 +164,7 @@ class _Sheet:
 def read_workbook(
     data: bytes, archive: zipfile.ZipFile | None, options: ReadOptions, source: str
 ) -> Contents:
-    calamine = import_extra("excel", f"{source} is a workbook, which")
+    calamine = import_extra("excel", "python-calamine", f"{source} is a workbook, which")
     with reporting_damage(source, "a workbook without a password"):
         if archive:
             _check_extents(archive, source)
@@ -71,32 +193,22 @@ def read_workbook(
         heading = replace(heading, notes=(note, *heading.notes), advice=note)
     rows = sheet.rows[len(sheet.layout.above) :]
     grid = Grid(rows, range(len(rows)))
-    contents = to_contents(grid, sheet.layout, heading, converter_for(sheet.layout, options), place)
-    why_empty = f"The sheet has formulas without a stored value. {_RECALCULATE}"
-    return replace(
-        contents,
-        notes=(*contents.notes, *_doubts(sheet, place)),
-        why_empty=why_empty if sheet.marks.uncomputed else "",
-    )
+    contents = to_contents(grid, sheet.layout, heading, options, place)
+    if sheet.marks.uncomputed:
+        contents = replace(
+            contents, why_empty=f"The sheet has formulas without a stored value. {_RECALCULATE}"
+        )
+    return replace(contents, notes=(*contents.notes, *_empty_cell_notes(sheet, place)))
 
 
-def _doubts(sheet: _Sheet, source: str) -> Iterator[str]:
+def _empty_cell_notes(sheet: _Sheet, source: str) -> Iterator[str]:
     """Notes on cells among the samples that look filled in a spreadsheet, but give no value."""
     top, marks = sheet.layout.sample[0].number - 1, sheet.marks
-    for cells, doubt in (
-        (
-            [cell for cell in marks.uncomputed if cell[0] >= top],
-            f"a formula without a stored value, read as missing. {_RECALCULATE}",
-        ),
-        (
-            sorted(first for first, last in marks.merged if last[0] >= top),
-            "merged cells. The value counts for the first only, and the others are missing. Unmerge and "
-            "fill them if it holds for all.",
-        ),
-    ):
+    uncomputed = [cell for cell in marks.uncomputed if cell[0] >= top]
+    merged = sorted(first for first, last in marks.merged if last[0] >= top)
+    for cells, cause in ((uncomputed, _UNCOMPUTED_NOTE), (merged, _MERGED_NOTE)):
         if cells:
-            more = f" (and {len(cells) - 1} more)" if len(cells) > 1 else ""
-            yield f"{source}, row {cells[0][0] + 1}, column {cells[0][1] + 1}{more}: {doubt}"
+            yield f"{source}, row {cells[0][0] + 1}, column {cells[0][1] + 1}{and_more(len(cells))}: {cause}"
     for row in (*sheet.layout.above[-1:], sheet.rows[-1]) if marks.hides_errors else ():
         if row.is_empty:
             yield (

@@ -1,1 +1,6 @@
-"""Tables of text, as people and instruments write them. Start with `reader`."""
+"""Tables of text, as people and instruments write them. Start with `reader.read_text`.
+
+It strips an instrument's trimmings (`instruments`), splits the lines (`rows`; `scanning` for a large file),
+finds the header and the first sample (`layout`), and makes columns (`tabular`) whose cells become floats when
+asked for (`conversion`). Worksheets take the same path from `layout` on.
+"""

@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -14,6 +13,7 @@ from boundfit.errors import InputError
 from boundfit.io.cells import Cell, Kind, Spelling, kind_of, spell
 from boundfit.io.names import quote
 from boundfit.io.options import ReadOptions
+from boundfit.io.text.layout import Layout
 
 _OTHER = {".": ",", ",": "."}
 _NOT_PLAIN = re.compile(r"[^0-9.eE+-]")
@@ -21,7 +21,7 @@ _NOT_PLAIN = re.compile(r"[^0-9.eE+-]")
 
 @dataclass(frozen=True)
 class Evidence:
-    """The marks that some numbers use beyond doubt."""
+    """The marks that some numbers use unambiguously."""
 
     decimals: frozenset[str] = frozenset()
     groups: frozenset[str] = frozenset()
@@ -51,9 +51,11 @@ class Converter:
     """From the table's first rows, all columns together."""
     delimiter: str = ""
 
-    @cached_property
-    def markers(self) -> frozenset[str]:
-        return frozenset(marker.lower() for marker in self.options.missing if isinstance(marker, str))
+    @classmethod
+    def of(cls, layout: Layout, options: ReadOptions) -> Self:
+        cells = (row.cells[i] for row in layout.typical for i in layout.shape.numeric if i < len(row.cells))
+        evidence = Evidence.of(spell(cell) for cell in cells if isinstance(cell, str))
+        return cls(options, evidence, layout.shape.delimiter)
 
     @property
     def stated_mark(self) -> str | None:
@@ -61,12 +63,8 @@ class Converter:
 
     @property
     def settled_mark(self) -> str | None:
-        """The decimal mark, where the options or the first rows leave no doubt."""
+        """The decimal mark, where the options or the first rows settle it."""
         return self.stated_mark or next((mark for mark in _OTHER if self.evidence.is_decimal(mark)), None)
-
-    @property
-    def _point_is_usual(self) -> bool:
-        return self.delimiter != ";" and "," not in self.evidence.decimals
 
     def floats(self, cells: Sequence[Cell], place: Callable[[int], str]) -> Floats:
         """The cells' values, NaN where missing. `place` names a cell, for the error."""
@@ -75,7 +73,7 @@ class Converter:
         values = np.full(len(cells), math.nan)
         spellings: dict[int, Spelling] = {}
         for row, cell in enumerate(cells):
-            kind = kind_of(cell, self.markers)
+            kind = kind_of(cell, self.options.missing_words)
             if not isinstance(cell, str):
                 values[row] = cell
             elif kind is Kind.NUMBER and (spelling := spell(cell)) and self._is_allowed(spelling):
@@ -94,9 +92,9 @@ class Converter:
 
     def _plain(self, cells: Sequence[Cell]) -> Floats | None:
         """The quick way, for a column that holds nothing but numbers with decimal points."""
-        if self.markers or self.settled_mark != "." or not all(isinstance(cell, str) for cell in cells):
+        if self.options.missing_words or self.settled_mark != ".":
             return None
-        if _NOT_PLAIN.search("".join(map(str, cells))):
+        if not all(isinstance(cell, str) for cell in cells) or _NOT_PLAIN.search("".join(map(str, cells))):
             return None
         try:
             return np.array([float(cell or "nan") for cell in cells], dtype=np.float64)
@@ -110,21 +108,22 @@ class Converter:
         return spelling.decimal in ("", mark) and spelling.group != mark
 
     def _is_decimal(self, mark: str, column: Sequence[Spelling]) -> bool | None:
-        """Whether the mark in a number such as 1.234 or 1,234 is the decimal one. None if in doubt."""
+        """Whether the mark in a number such as 1.234 or 1,234 is the decimal one. None if not known."""
         if self.stated_mark:
             return mark == self.stated_mark
         own = Evidence.of(column)
-        if (verdict := own.is_decimal(mark)) is not None:
-            return verdict
+        if (is_decimal := own.is_decimal(mark)) is not None:
+            return is_decimal
         if mark not in own.decimals and mark == self.delimiter and "." in self.evidence.decimals:
             return False  # A comma-separated file with decimal points, which quotes "1,234".
         if own.decimals:
             return None
-        if (verdict := self.evidence.is_decimal(mark)) is not None:
-            return verdict
+        if (is_decimal := self.evidence.is_decimal(mark)) is not None:
+            return is_decimal
         # 987 beside 1.234 looks like grouped thousands.
         has_hundreds = any(not each.decimal and 100 <= abs(each.value) < 1000 for each in column)
-        return True if mark == "." and self._point_is_usual and not has_hundreds else None
+        point_is_usual = self.delimiter != ";" and "," not in self.evidence.decimals
+        return True if mark == "." and point_is_usual and not has_hundreds else None
 
     def _complaint(self, cell: str, kind: Kind) -> str:
         if kind is Kind.NUMBER:

@@ -5,13 +5,13 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 from boundfit.io.cells import spell
 from boundfit.io.names import quote
 from boundfit.io.options import ReadOptions
-from boundfit.io.text.header import is_unit
-from boundfit.io.text.rows import split_line
-from boundfit.io.text.shape import SUMMARY_WORDS
+from boundfit.io.text.layout import is_unit
+from boundfit.io.text.rows import SUMMARY_WORDS, split_line
 
 _IGNORED = "#"
 _CLOCK = r"(?:\d{4}-\d\d-\d\d[ T])?\d\d?:\d\d:\d\d(?:[.:,]\d+)?"
@@ -133,9 +133,10 @@ class _Segment:
     header: range
     settings: dict[str, list[str]]
 
-    @property
-    def signature(self) -> list[list[str] | None]:
-        return [self.settings.get(key) for key in ("Channels", "Y_Unit_Label", "Delta_X", "X_Value")]
+    def is_continued_by(self, later: Self) -> bool:
+        """Whether a later header changes nothing that gives the columns their meaning."""
+        keys = ("Channels", "Y_Unit_Label", "Delta_X", "X_Value")
+        return all(later.settings.get(key) in (None, self.settings.get(key)) for key in keys)
 
 
 def _segments(lines: Sequence[str], skip: int) -> list[_Segment]:
@@ -157,7 +158,7 @@ def _labview(lines: list[str], skip: int, source: str) -> Plain:
         return Plain(_joined(lines))
     first = segments[0]
     mark = "".join(first.settings.get("Decimal_Separator", ()))
-    like = list(itertools.takewhile(lambda segment: _continues(segment, first), segments))
+    like = list(itertools.takewhile(first.is_continued_by, segments))
     for segment in like:
         for i in segment.header:
             if segment is not first or not lines[i].startswith("X_Value"):
@@ -169,8 +170,3 @@ def _labview(lines: list[str], skip: int, source: str) -> Plain:
         for second in like[1:2]
     ]
     return Plain(_joined(lines), notes=tuple(notes), decimal=mark if mark in (".", ",") else None)
-
-
-def _continues(segment: _Segment, first: _Segment) -> bool:
-    """Whether a header changes nothing that gives the columns their meaning."""
-    return all(own in (None, usual) for own, usual in zip(segment.signature, first.signature, strict=True))

@@ -6,17 +6,15 @@ from dataclasses import replace
 
 from boundfit.errors import InputError
 from boundfit.io.cells import Kind
-from boundfit.io.contents import Contents
-from boundfit.io.decoding import ASSUMED_CODE_PAGE, Text
-from boundfit.io.files import MAX_COLUMNS
+from boundfit.io.files import ASSUMED_CODE_PAGE, MAX_COLUMNS, Text
 from boundfit.io.names import fold, quote
 from boundfit.io.options import ReadOptions
-from boundfit.io.text.body import Grid
-from boundfit.io.text.header import is_unit
+from boundfit.io.table import Contents
+from boundfit.io.text.conversion import Converter
 from boundfit.io.text.instruments import Plain, unwrapped
-from boundfit.io.text.layout import HEAD_ROWS, Layout, find_layout
+from boundfit.io.text.layout import HEAD_ROWS, Layout, find_layout, is_unit
 from boundfit.io.text.rows import WHITESPACE, split_rows
-from boundfit.io.text.tabular import Heading, converter_for, find_heading, to_contents
+from boundfit.io.text.tabular import Grid, Heading, find_heading, to_contents
 
 SCAN_FROM = 2**20
 """Texts of this many bytes are split by compiled code."""
@@ -43,20 +41,19 @@ def read_text(text: Text, options: ReadOptions, source: str) -> Contents:
     layout = _best_layout(head, skip + 1, delimiters, options, source)
     heading = _heading(layout, plain, options, source)
     if text.assumed and not "".join(heading.labels).isascii():
-        doubt = f"{source} was read as {ASSUMED_CODE_PAGE}. If its names look wrong, set format.encoding."
-        heading = replace(heading, notes=(*heading.notes, doubt), advice=doubt)
-    converter = converter_for(layout, options)
+        note = f"{source} was read as {ASSUMED_CODE_PAGE}. If its names look wrong, set format.encoding."
+        heading = replace(heading, notes=(*heading.notes, note), advice=note)
     first, width = layout.sample[0].number, len(heading.labels)
     start = _offset(text.utf8, first - 1)
     grid = None
     if len(text.utf8) >= SCAN_FROM:
         from boundfit.io.text.scanning import scan
 
-        grid = scan(text.utf8, start, first, layout.shape, width, converter)
+        grid = scan(text.utf8, start, first, layout.shape, width, Converter.of(layout, options).settled_mark)
     if grid is None:
         rows = list(split_rows(text.utf8[start:].decode().split("\n"), layout.shape.delimiter, first, width))
         grid = Grid(rows, range(len(rows)))
-    return to_contents(grid, layout, heading, converter, source, plain.stamps)
+    return to_contents(grid, layout, heading, options, source, plain.stamps)
 
 
 def _heading(layout: Layout, plain: Plain, options: ReadOptions, source: str) -> Heading:

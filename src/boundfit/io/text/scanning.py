@@ -7,7 +7,6 @@ row and cell is left to the general reader, so both give the same table.
 import math
 from collections.abc import Sequence
 from functools import cache
-from typing import overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,25 +15,23 @@ from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.arith.compiled import kernel
 from boundfit.io.cells import spell
 from boundfit.io.files import MAX_CELLS
-from boundfit.io.text.body import Grid
-from boundfit.io.text.conversion import Converter
-from boundfit.io.text.rows import COMMENT_MARKS, Row, split_line
-from boundfit.io.text.shape import SUMMARY_WORDS, Shape
+from boundfit.io.text.rows import COMMENT_MARKS, SUMMARY_WORDS, Row, Shape, split_line
+from boundfit.io.text.tabular import Grid
 
 _Bytes = NDArray[np.uint8]
 _Words = NDArray[np.uint64]
 
 _TAB, _NEWLINE, _SPACE, _QUOTE, _PLUS, _MINUS, _ZERO, _NINE = b'\t\n "+-09'
 _LOWER_CASE, _A, _D, _E, _N = b" aden"
-_REACH = 280
+_MAX_POWER = 280
 """Powers of ten up to this one keep a product far from overflow and from the subnormal numbers."""
 _EXACT_TENS = np.array([float(10**k) for k in range(23)])
 
 
-def scan(text: bytes, start: int, first: int, shape: Shape, width: int, converter: Converter) -> Grid | None:
+def scan(text: bytes, start: int, first: int, shape: Shape, width: int, decimal: str | None) -> Grid | None:
     """Scan from the byte `start`, which is on line `first`. None if the general reader must do it."""
-    mark = converter.settled_mark or "\0"  # If it is not known, only whole numbers are plain.
-    if mark == shape.delimiter or not shape.delimiter.isascii() or any(map(spell, converter.markers)):
+    mark = decimal or "\0"  # If it is not known, only whole numbers are plain.
+    if mark == shape.delimiter or not shape.delimiter.isascii() or any(map(spell, shape.markers)):
         return None
     data = np.frombuffer(text if text.endswith(b"\n") else text + b"\n", np.uint8)[start:]
     count = int(np.count_nonzero(data == _NEWLINE))
@@ -81,13 +78,7 @@ class _Lines(Sequence[Row]):
     def __len__(self) -> int:
         return len(self._starts) - 1
 
-    @overload
-    def __getitem__(self, index: int) -> Row: ...
-    @overload
-    def __getitem__(self, index: slice) -> Sequence[Row]: ...
-    def __getitem__(self, index: int | slice) -> Row | Sequence[Row]:
-        if isinstance(index, slice):
-            return [self[i] for i in range(len(self))[index]]
+    def __getitem__(self, index: int) -> Row:  # type: ignore[override]  # it is never sliced
         text = self.text(index)
         return Row(self._first + index, split_line(text, self._delimiter) or [], text)
 
@@ -96,7 +87,7 @@ class _Lines(Sequence[Row]):
 def _powers_of_ten() -> tuple[_Words, Floats]:
     """For each power of ten, its leading 64 bits rounded down, and the weight of the bit above them."""
     leading, weights = [], []
-    for power in range(-_REACH, _REACH + 1):
+    for power in range(-_MAX_POWER, _MAX_POWER + 1):
         scaled = (10 ** max(power, 0) << 1100) // 10 ** max(-power, 0)
         leading.append(scaled >> (scaled.bit_length() - 64))
         weights.append(2.0 ** (scaled.bit_length() - 1100))
@@ -123,7 +114,7 @@ def _nearest(digits: np.uint64, is_cut: bool, leading: np.uint64, weight: float)
     unit = np.uint64(2048) if high >> np.uint64(63) else np.uint64(1024)
     if ((unit >> one) + unit - (high & (unit - one))) & (unit - one) < np.uint64(
         2
-    ) + slack:  # A midpoint is within reach.
+    ) + slack:  # A midpoint may be crossed.
         return math.inf
     return float(high) * weight
 
@@ -194,7 +185,7 @@ def _scan(
                 value = math.nan
                 if data[at] | _LOWER_CASE == _N and data[at + one] | _LOWER_CASE == _A:
                     at += np.uint64(3 if data[at + one + one] | _LOWER_CASE == _N else 2)
-            elif count == 0 or abs(power) > _REACH:
+            elif count == 0 or abs(power) > _MAX_POWER:
                 value = math.inf
             elif digits <= np.uint64(2**53) and abs(power) <= 22:  # Both are floats: one rounding.
                 tens = _EXACT_TENS[abs(power)]
@@ -202,7 +193,9 @@ def _scan(
             elif digits == 0:
                 value = sign * 0.0
             else:
-                value = sign * _nearest(digits, is_cut, leading[power + _REACH], weights[power + _REACH])
+                value = sign * _nearest(
+                    digits, is_cut, leading[power + _MAX_POWER], weights[power + _MAX_POWER]
+                )
 
             if is_quoted:
                 while data[at] != _QUOTE and data[at] != _NEWLINE:
