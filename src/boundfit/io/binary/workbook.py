@@ -19,6 +19,7 @@ from boundfit.io.cells import text_of
 from boundfit.io.names import and_more, fold, listing, matches, quote, suggestion
 from boundfit.io.options import ReadOptions
 from boundfit.io.table import Contents
+from boundfit.io.text.conversion import Converter
 from boundfit.io.text.layout import HEAD_ROWS, Layout, find_layout
 from boundfit.io.text.rows import SHEET, Row
 from boundfit.io.text.tabular import Grid, find_heading, to_contents
@@ -193,7 +194,7 @@ def read_workbook(
         heading = replace(heading, notes=(note, *heading.notes), advice=note)
     rows = sheet.rows[len(sheet.layout.above) :]
     grid = Grid(rows, range(len(rows)))
-    contents = to_contents(grid, sheet.layout, heading, options, place)
+    contents = to_contents(grid, sheet.layout, heading, Converter.of(sheet.layout, options), place)
     if sheet.marks.uncomputed:
         contents = replace(
             contents, why_empty=f"The sheet has formulas without a stored value. {_RECALCULATE}"

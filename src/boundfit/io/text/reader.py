@@ -45,15 +45,15 @@ def read_text(text: Text, options: ReadOptions, source: str) -> Contents:
         heading = replace(heading, notes=(*heading.notes, note), advice=note)
     first, width = layout.sample[0].number, len(heading.labels)
     start = _offset(text.utf8, first - 1)
-    grid = None
+    grid, converter = None, Converter.of(layout, options)
     if len(text.utf8) >= SCAN_FROM:
         from boundfit.io.text.scanning import scan
 
-        grid = scan(text.utf8, start, first, layout.shape, width, Converter.of(layout, options).settled_mark)
+        grid = scan(text.utf8, start, first, layout.shape, width, converter.settled_mark)
     if grid is None:
         rows = list(split_rows(text.utf8[start:].decode().split("\n"), layout.shape.delimiter, first, width))
         grid = Grid(rows, range(len(rows)))
-    return to_contents(grid, layout, heading, options, source, plain.stamps)
+    return to_contents(grid, layout, heading, converter, source, plain.stamps)
 
 
 def _heading(layout: Layout, plain: Plain, options: ReadOptions, source: str) -> Heading:

@@ -250,16 +250,16 @@ def to_contents(
     grid: Grid,
     layout: Layout,
     heading: Heading,
-    options: ReadOptions,
+    converter: Converter,
     source: str,
     stamps: Sequence[str] = (),
 ) -> Contents:
     """`stamps` holds a time for each line of the text, if it has any."""
     where = _where(layout, source)
-    first, last = options.rows or (1, None)
+    first, last = converter.options.rows or (1, None)
     chosen = range(first - 1, last or sys.maxsize)
     kept, gaps, body_notes = _find_body(grid, layout, len(heading.labels), chosen, where)
-    samples = _Samples(grid, kept, gaps, Converter.of(layout, options), where)
+    samples = _Samples(grid, kept, gaps, converter, where)
     columns = [
         Column(
             label,
@@ -272,7 +272,7 @@ def to_contents(
     ]
     if stamps:
         times = np.array([stamps[grid.rows[index].number - 1] for index in kept.tolist()])
-        columns.insert(0, vector_column(heading.stamp, times, options, source))
+        columns.insert(0, vector_column(heading.stamp, times, converter.options, source))
     notes = (*_skipped_above(layout, where), *heading.notes, *body_notes)
     return Contents(source, columns, notes, samples.place, heading.advice)
 
