@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from boundfit.api.minmax import MinMaxProblem
-from boundfit.api.problem import Parameters, Problem
+from boundfit.api.minmax import MinMaxProblem, game_of
+from boundfit.api.problem import Parameters, Problem, source_of
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.errors import InputError
@@ -65,17 +65,17 @@ def feasible_set(
 
     The region is a proved outer cover, so every feasible point is in it.
     """
-    points = {label: problem._point(estimate) for label, estimate in (estimates or {}).items()}
+    points = {label: source_of(problem).point(estimate) for label, estimate in (estimates or {}).items()}
     with running(options) as control:
-        shadow = pictures.projection(problem._statement, x, y, control)
-    drawing.feasible_set(ax := _axes(ax, drawing.SQUARE), shadow, (x, y), points)
+        projection = source_of(problem).feasible_set().projection(x, y, control)
+    drawing.feasible_set(ax := _axes(ax, drawing.SQUARE), projection, (x, y), points)
     return ax
 
 
 def _minmax(problem: Problem | MinMaxProblem, estimate: Estimate, control: Control) -> MinMax:
     if isinstance(problem, MinMaxProblem):
-        return game_problem(problem._game, control)
-    polynomial, statement = estimate.value_polynomial, problem._statement
+        return game_problem(game_of(problem), control)
+    polynomial, statement = estimate.value_polynomial, source_of(problem).statement
     assert polynomial is not None
     if estimate.criterion == "center":
         return center_problem(statement, control, norm=estimate.norm or 2, within="prior")

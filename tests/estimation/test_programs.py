@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import boundfit as bf
+from boundfit.estimation.bounds import _with_inlier
 from boundfit.estimation.formulate.game import game_problem, plain_program
-from boundfit.estimation.formulate.programs import center_problem, feasible_set, fit_problem
-from boundfit.estimation.outliers import trusting
+from boundfit.estimation.formulate.programs import center_problem, fit_problem, formulate
 from boundfit.expr.limits import MAX_NESTING
 from boundfit.search.control import Control
 
@@ -25,7 +25,7 @@ def simulate(seed=0, samples=30):
 
 def assemble(data, model=ARX, *, scaled=False, **keys):
     problem = bf.Problem(data, model, **{"parameters": PRIOR, **keys})
-    return feasible_set(problem._statement, Control(), scaled=scaled, centred=False).assembly
+    return formulate(problem._statement, Control(), scaled=scaled, centred=False).assembly
 
 
 def point_of(assembly, shared, signals):
@@ -107,7 +107,7 @@ def test_no_lag_crosses_experiments_or_gaps(satisfies):
     (u1, y1, _), (u2, y2, _) = simulate(1, 10), simulate(2, 8)
     y1[4], u2[0] = np.nan, np.nan
     problem = bf.Problem([{"u": u1, "y": y1}, {"u": u2, "y": y2}], ARX, parameters=PRIOR)
-    program = feasible_set(problem._statement, Control()).program
+    program = formulate(problem._statement, Control()).program
     assert len(program.constraints[0].batch) == 9 + 7 - 3
     assert satisfies(program, TRUTH)
     assert any("dropped 3 of the 16" in note for note in problem.notes)
@@ -157,8 +157,8 @@ def test_an_outlier_frees_its_sample_but_not_the_model(form, satisfies):
     point, program = point_of(assembly, TRUTH, {"y": y, **slack}), assembly.program
     assert (program.outliers.budget, program.outliers.count) == (1, 30)
     assert satisfies(program, point, excluded=[7])
-    assert satisfies(trusting(program, 8), point, excluded=[7])
-    assert not satisfies(trusting(program, 7), point, excluded=[7])
+    assert satisfies(_with_inlier(program, 8), point, excluded=[7])
+    assert not satisfies(_with_inlier(program, 7), point, excluded=[7])
     assert not satisfies(program, point, excluded=[8])
     assert program.constraints[0].groups is None
 
@@ -168,7 +168,7 @@ def test_an_outlier_lifts_its_equation_error(error, satisfies):
     program = assemble({"y": [1, 1, 9]}, "y = c", parameters=["c"], equation_error=error, outliers=1).program
     assert satisfies(program, [1.0], excluded=[2])
     assert not satisfies(program, [1.0], excluded=[1])
-    assert not satisfies(trusting(program, 2), [1.0], excluded=[2])
+    assert not satisfies(_with_inlier(program, 2), [1.0], excluded=[2])
 
 
 def test_the_noise_factor_scales_bounds_and_may_be_zero_with_outliers(satisfies):

@@ -1,1 +1,4 @@
-"""The public problem types: a thin layer that joins the readers to the estimators."""
+"""The public types `Problem` and `MinMaxProblem`, a thin layer that joins `io` to `estimation`.
+
+Start with `problem`.
+"""

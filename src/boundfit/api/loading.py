@@ -6,8 +6,8 @@ import os
 from pathlib import Path
 from typing import Any
 
-from boundfit.api.minmax import MinMaxProblem
-from boundfit.api.problem import Problem
+from boundfit.api.minmax import MinMaxProblem, game_from
+from boundfit.api.problem import Problem, problem_from
 from boundfit.estimation.results import Result
 from boundfit.estimation.saving import from_json, to_json
 from boundfit.estimation.spec.values import Place
@@ -22,11 +22,11 @@ def load(path: str | os.PathLike[str], *, data: Any = None) -> Problem | MinMaxP
     if "model" not in content and content.keys() & {"objective", "minimize", "maximize"}:
         if data is not None:
             raise place.error("a min-max problem takes no data")
-        return MinMaxProblem._from_content(content, place)
+        return game_from(content, place)
     stated = content.get("data", [])
     if not all(isinstance(item, str) for item in (stated if isinstance(stated, list) else [stated])):
         raise (place / "data").error("expected a file's name in quotes, or a list of them")
-    return Problem._from_content(content if data is None else {**content, "data": data}, place)
+    return problem_from(content if data is None else {**content, "data": data}, place)
 
 
 def save(result: Result, path: str | os.PathLike[str]) -> None:

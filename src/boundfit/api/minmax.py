@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from typing import Any, Self, Unpack
+from typing import Any, Unpack
 
 from boundfit.api.problem import File, Orders, Ranges, Texts
 from boundfit.estimation import estimators
@@ -13,6 +13,19 @@ from boundfit.estimation.results import Estimate
 from boundfit.estimation.run import Options, running
 from boundfit.estimation.spec.values import Place, check_keys
 from boundfit.proof.check.claims import Verified
+
+
+def game_of(problem: MinMaxProblem) -> Game:
+    """For the pictures. Like `game_from`, it is no part of the public interface."""
+    return problem._game
+
+
+def game_from(content: Mapping[str, Any], place: Place) -> MinMaxProblem:
+    """The problem with the keys of a problem file."""
+    check_keys(content, GAME_KEYS, place)
+    problem = MinMaxProblem.__new__(MinMaxProblem)
+    problem._game = read_game(content, place)
+    return problem
 
 
 class MinMaxProblem:
@@ -38,13 +51,6 @@ class MinMaxProblem:
     ) -> None:
         stated = (objective, constraints, inner_constraints, minimize, maximize)
         self._game = read_game(dict(zip(GAME_KEYS, stated, strict=True)), Place())
-
-    @classmethod
-    def _from_content(cls, content: Mapping[str, Any], place: Place) -> Self:
-        check_keys(content, GAME_KEYS, place)
-        problem = cls.__new__(cls)
-        problem._game = read_game(content, place)
-        return problem
 
     def __repr__(self) -> str:
         inner = f", max over {', '.join(self._game.maximize)}" if self._game.maximize else ""

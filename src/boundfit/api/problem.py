@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import copy
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, Literal, Self, TypeVar, Unpack
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack
 
 from boundfit.api import export
 from boundfit.errors import InputError
 from boundfit.estimation import estimators
-from boundfit.estimation.formulate.programs import center_problem, fit_problem
 from boundfit.estimation.formulate.transfer import transfer
 from boundfit.estimation.results import (
     Bounds,
@@ -31,6 +29,9 @@ from boundfit.estimation.spec.values import Place, check_keys, is_list
 from boundfit.io import READ_KEYS, ReadOptions, read_table
 from boundfit.proof.check.claims import Verified
 
+if TYPE_CHECKING:  # it loads the solvers
+    from boundfit.estimation.feasible_set import FeasibleSet
+
 File = str | os.PathLike[str] | None
 Texts = str | Sequence[str]
 Ranges = Mapping[str, Sequence[float | None] | None] | Sequence[str]
@@ -38,6 +39,58 @@ Rows = Sequence[float | None] | slice | None
 Orders = int | Sequence[int] | None
 Parameters = Estimate | Point | Sequence[float]
 _Result = TypeVar("_Result", bound=Result)
+
+
+@dataclass(frozen=True, eq=False)
+class ProblemSource:
+    """What a `Problem` was made from. With `source_of` and `problem_from`, it is all that the command and the
+    pictures know of one beyond its public methods. It is no part of the public interface.
+    """
+
+    statement: Statement
+    reading: ReadOptions
+    content: Mapping[str, Any]  # as stated, without the data
+
+    @staticmethod
+    def read(content: Mapping[str, Any], place: Place) -> ProblemSource:
+        check_keys(content, ("data", *KEYS, *READ_KEYS), place)
+        reading = _read_options(content, place)
+        statement = _statement(read_tables(content.get("data"), reading, place / "data"), content, place)
+        return ProblemSource(statement, reading, _copied({k: v for k, v in content.items() if k != "data"}))
+
+    def tables(self, data: Any, rows: Rows) -> list[TableLike]:
+        """Other data, read as the problem's own is; or, for None, the problem's own."""
+        if data is None:
+            if rows is not None:
+                raise InputError("rows chooses rows of the data in `on`: name that data too")
+            return list(self.statement.record.tables)
+        chosen = _read_options({"rows": rows}, Place()).rows
+        return read_tables(data, replace(self.reading, rows=chosen), Place("on"))
+
+    def on(self, tables: Sequence[TableLike]) -> Statement:
+        """The same model and bounds on other data."""
+        return _statement(tables, self.content, Place())
+
+    def point(self, estimate: Parameters) -> dict[str, float]:
+        from boundfit.estimation.validation import read_point
+
+        return read_point(estimate, list(self.statement.parameters), Place("estimate"))
+
+    def feasible_set(self) -> FeasibleSet:
+        from boundfit.estimation.feasible_set import FeasibleSet
+
+        return FeasibleSet(self.statement)
+
+
+def source_of(problem: Problem) -> ProblemSource:
+    return problem._source
+
+
+def problem_from(content: Mapping[str, Any], place: Place) -> Problem:
+    """The problem with the keys of a problem file."""
+    problem = Problem.__new__(Problem)
+    problem._source = ProblemSource.read(content, place)
+    return problem
 
 
 class Problem:
@@ -53,9 +106,7 @@ class Problem:
     <Problem: y = k*x; parameters k; 2 samples>
     """
 
-    _statement: Statement
-    _reading: ReadOptions
-    _content: Mapping[str, Any]  # as stated, without the data
+    _source: ProblemSource
 
     def __init__(
         self,
@@ -76,41 +127,13 @@ class Problem:
     ) -> None:
         stated = (model, equation_error, constraints, outliers, parameters, unmeasured, noise)
         reading = {"columns": columns, "aliases": aliases, "rows": rows, "time": time, "format": format}
-        self._read({"data": data, **dict(zip(KEYS, stated, strict=True)), **reading}, Place())
-
-    @classmethod
-    def _from_content(cls, content: Mapping[str, Any], place: Place) -> Self:
-        problem = cls.__new__(cls)
-        problem._read(content, place)
-        return problem
-
-    def _read(self, content: Mapping[str, Any], place: Place) -> None:
-        check_keys(content, ("data", *KEYS, *READ_KEYS), place)
-        self._reading = _read_options(content, place)
-        self._statement = _statement(
-            read_tables(content.get("data"), self._reading, place / "data"), content, place
+        self._source = ProblemSource.read(
+            {"data": data, **dict(zip(KEYS, stated, strict=True)), **reading}, Place()
         )
-        self._content = {key: _copied(value) for key, value in content.items() if key != "data"}
 
-    def _tables(self, data: Any, rows: Rows) -> list[TableLike]:
-        """Other data, read as the problem's own is; or, for None, the problem's own."""
-        if data is None:
-            if rows is not None:
-                raise InputError("rows chooses rows of the data in `on`: name that data too")
-            return list(self._statement.record.tables)
-        chosen = _read_options({"rows": rows}, Place()).rows
-        return read_tables(data, replace(self._reading, rows=chosen), Place("on"))
-
-    def _narrowed(self, bounds: Bounds) -> Self:
-        """The same feasible set with its proved ranges as the prior, which spares later work finding them."""
-        narrowed, statement = copy.copy(self), self._statement
-        narrowed._statement = statement.within({name: bounds[name].outer for name in self.parameters})
-        return narrowed
-
-    def _point(self, estimate: Parameters) -> dict[str, float]:
-        from boundfit.estimation.validation import read_point
-
-        return read_point(estimate, self.parameters, Place("estimate"))
+    @property
+    def _statement(self) -> Statement:
+        return self._source.statement
 
     def _labelled(self, result: _Result) -> _Result:
         return replace(result, model=self.equations)
@@ -143,14 +166,14 @@ class Problem:
         `of` adds functions of the parameters: expressions, a mapping from names to expressions, or "gain" for
         the steady-state gain of a linear model. With `certificate`, an exact proof is saved in that file.
         """
-        from boundfit.estimation.functions import function_bounds
+        from boundfit.estimation.bounds import bounds
 
         with running(options) as control:
             if certificate is not None:
                 from boundfit.proof.write.estimators import certified_bounds
 
                 return self._labelled(certified_bounds(self._statement, control, certificate, of))
-            return self._labelled(function_bounds(self._statement, control, of))
+            return self._labelled(bounds(self._source.feasible_set(), control, of))
 
     def center(
         self,
@@ -218,8 +241,9 @@ class Problem:
                 return self._labelled(
                     certified_estimate(kind, self._statement, control, certificate, **choices)
                 )
-            program = center_problem if kind == "center" else fit_problem
-            return self._labelled(estimators.robust_estimate(program, self._statement, control, **choices))
+            return self._labelled(
+                estimators.robust_estimate(kind, self._source.feasible_set(), control, **choices)
+            )
 
     def verify(self, certificate: str | os.PathLike[str]) -> Verified:
         """What a certificate proves, checked in exact arithmetic. Raises `RejectedError` if that fails."""
@@ -257,7 +281,10 @@ class Problem:
 
         with running(options) as control:
             return scan(
-                self._statement, self._content, control, {"na": na, "nb": nb, "nk": nk, "degree": degree}
+                self._statement,
+                self._source.content,
+                control,
+                {"na": na, "nb": nb, "nk": nk, "degree": degree},
             )
 
     def predict(
@@ -276,20 +303,20 @@ class Problem:
         the first if the data allow it. `initial` gives the signals' values before the first row: one number
         or range for all, or a mapping. Without it a simulation starts from the first recorded outputs.
         """
-        return self._predict(self._tables(on, rows), options, mode=mode, output=output, initial=initial)
-
-    def _predict(self, tables: Sequence[TableLike], options: Options, **choices: Any) -> Prediction:
         from boundfit.estimation.predict.method import predict
 
+        feasible, tables = self._source.feasible_set(), self._source.tables(on, rows)
         with running(options) as control:
-            return self._labelled(predict(self._statement, tables, control, **choices))
+            return self._labelled(
+                predict(feasible, tables, control, mode=mode, output=output, initial=initial)
+            )
 
     def contains(self, estimate: Parameters, **options: Unpack[Options]) -> bool | None:
         """Whether the parameters are feasible: True by a checked point, False by a proof, or else None."""
         from boundfit.estimation.validation import contains
 
         with running(options) as control:
-            return contains(self._statement, self._point(estimate), control)
+            return contains(self._statement, self._source.point(estimate), control)
 
     def validate(
         self,
@@ -303,25 +330,21 @@ class Problem:
         **options: Unpack[Options],
     ) -> Validation:
         """One estimate's output on a second record, and whether it explains that within the bounds."""
-        point, tables = self._point(estimate), self._tables(on, rows)
-        return self._validate(point, tables, options, mode=mode, output=output, initial=initial)
-
-    def _validate(
-        self, point: Point, tables: Sequence[TableLike], options: Options, **choices: Any
-    ) -> Validation:
         from boundfit.estimation.validation import validate
 
-        statement = _statement(tables, self._content, Place())
+        point, statement = self._source.point(estimate), self._source.on(self._source.tables(on, rows))
         with running(options) as control:
-            return self._labelled(validate(statement, point, control, **choices))
+            return self._labelled(
+                validate(statement, point, control, mode=mode, output=output, initial=initial)
+            )
 
     def to_control(self, estimate: Parameters, *, dt: float = 1.0) -> Any:
         """A linear model at these parameters, less any offset, as a python-control `TransferFunction`."""
-        return export.to_control(transfer(self._statement, self._point(estimate)), dt)
+        return export.to_control(transfer(self._statement, self._source.point(estimate)), dt)
 
     def to_scipy(self, estimate: Parameters, *, dt: float = 1.0) -> Any:
         """A linear model at these parameters, less any offset, as a discrete `scipy.signal.StateSpace`."""
-        return export.to_scipy(transfer(self._statement, self._point(estimate)), dt)
+        return export.to_scipy(transfer(self._statement, self._source.point(estimate)), dt)
 
 
 def _statement(tables: Sequence[TableLike], content: Mapping[str, Any], place: Place) -> Statement:

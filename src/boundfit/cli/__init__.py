@@ -1,4 +1,7 @@
-"""The `boundfit` command. Numerical libraries are imported only once a command runs."""
+"""The `boundfit` command. Numerical libraries are imported only once a command runs.
+
+Start with `app`, the list of commands, and then `common`.
+"""
 
 import gc
 

@@ -11,10 +11,14 @@ import numpy as np
 
 import boundfit
 from boundfit import plot
-from boundfit.api.problem import Problem, Rows
+from boundfit.api.problem import Problem, Rows, source_of
 from boundfit.errors import InputError
-from boundfit.estimation.results import Estimate
-from boundfit.estimation.run import Options
+from boundfit.estimation.bounds import bounds
+from boundfit.estimation.estimators import robust_estimate
+from boundfit.estimation.predict.method import predict
+from boundfit.estimation.results import Point
+from boundfit.estimation.run import Options, running
+from boundfit.estimation.validation import validate
 from boundfit.report import drawing
 from boundfit.report.description import TextTable, describe
 from boundfit.report.markup import code, image, page, parts_html, result_html, status_html
@@ -32,14 +36,19 @@ _GUARANTEE = (
 
 
 class Report:
-    """The ranges, and the sections that follow from them. A time limit is for all of them together."""
+    """The ranges, and the sections that follow from the same set. A time limit is for all together."""
 
     def __init__(self, problem: Problem, options: Options, on: Any, rows: Rows) -> None:
         self.problem, self.options, self.start = problem, options, time.monotonic()
-        self.tables, self.own = problem._tables(on, rows), on is None
-        self.bounds = problem.bounds(**options)
-        self.narrowed = problem if self.bounds.status == "empty" else problem._narrowed(self.bounds)
-        self.centre: Estimate | None = None
+        self.source = source_of(problem)
+        self.feasible, self.tables, self.own = (
+            self.source.feasible_set(),
+            self.source.tables(on, rows),
+            on is None,
+        )
+        with running(options) as control:
+            self.bounds = replace(bounds(self.feasible, control), model=problem.equations)
+        self.centre: Point | None = None
 
     def _options(self, gap: float = 0.0) -> Options:
         limit, spent = self.options.get("time_limit"), time.monotonic() - self.start
@@ -60,7 +69,7 @@ class Report:
         return page(title, f"Guaranteed estimation by boundfit {boundfit.__version__}", [*written, guarantee])
 
     def _model(self) -> Iterator[str]:
-        statement, content = self.problem._statement, self.problem._content
+        statement, content = self.source.statement, self.source.content
         sources = ", ".join(table.source for table in statement.record.tables)
         rows = [("data", f"{sources}: {len(statement.record):,} samples")]
         rows += [(f"noise on {name}", _stated(bound)) for name, bound in (content.get("noise") or {}).items()]
@@ -92,42 +101,46 @@ class Report:
         yield result_html(self.problem.diagnose(**self._options()), whole=False)
 
     def _estimate(self) -> Iterator[str]:
-        centre = self.narrowed.center(**self._options())
-        self.centre = centre if centre.estimate else None
+        with running(self._options()) as control:
+            centre = robust_estimate("center", self.feasible, control)
+        self.centre = centre.estimate
         yield parts_html(["The feasible model whose largest distance to any other feasible model is least."])
         yield result_html(centre, whole=False)
 
     def _sets(self) -> Iterator[str]:
         free = [
             name
-            for name, box in self.problem._statement.parameters.items()
+            for name, box in self.source.statement.parameters.items()
             if not box.rad <= 1e-15 * box.mag < np.inf
         ]
         pairs = list(zip(free[::2], [*free[1::2], *free[:1]], strict=False))[:_PAIRS] if len(free) > 1 else []
         if not pairs:
             raise InputError("there is only one free parameter")
         yield parts_html(["Every feasible model lies in the shaded region."])
-        marked = {"estimate": self.centre} if self.centre else None
         for x, y in pairs:
+            with running(self._options()) as control:
+                projection = self.feasible.projection(x, y, control)
             axes = drawing.new_axes(drawing.SQUARE)
-            plot.feasible_set(self.narrowed, x, y, estimates=marked, ax=axes, **self._options())
+            drawing.feasible_set(axes, projection, (x, y), {"estimate": self.centre} if self.centre else {})
             yield image(axes, f"The feasible set in {x} and {y}")
 
     def _bands(self) -> Iterator[str]:
-        problem, tables = self.narrowed, self.tables
+        tables = self.tables
         where = ", ".join(table.source for table in tables)
         if self.own:
-            first = problem._statement.record.experiments()[0]
+            first = self.source.statement.record.experiments()[0]
             tables = [replace(first, arrays={name: values[:_ROWS] for name, values in first.arrays.items()})]
             where = f"the start of {first.source}, from which the model was estimated"
         yield parts_html(
             [f"On {where}. A recorded value may lie outside a band by as much as its noise bound."]
         )
-        band = problem._predict(tables, self._options(_PICTURE_GAP))
+        with running(self._options(_PICTURE_GAP)) as control:
+            band = predict(self.feasible, tables, control)
         yield image(plot.band(band, ax=drawing.new_axes(drawing.WIDE)), "The prediction band")
         yield status_html(band)
         if self.centre is not None:
-            check = problem._validate(problem._point(self.centre), tables, self._options(), mode="simulation")
+            with running(self._options()) as control:
+                check = validate(self.source.on(tables), self.centre, control, mode="simulation")
             yield image(plot.validation(check, ax=drawing.new_axes(drawing.WIDE)), "The estimate's output")
             yield parts_html(part for part in describe(check) if isinstance(part, str))
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from boundfit.api.problem import Problem
+from boundfit.api.problem import Problem, problem_from
 from boundfit.cli.roles import Roles, choose_roles
 from boundfit.errors import InputError
 from boundfit.estimation.diagnosis import MARGIN, rounded_up
@@ -98,7 +98,7 @@ def starting_file(
     choices = tuple(roles.account())
     try:
         text = _text(_paths(list(data), folder), reading, roles, family, bound)
-        problem = Problem._from_content({**tomllib.loads(text), "data": list(data)}, Place())
+        problem = problem_from({**tomllib.loads(text), "data": list(data)}, Place())
     except InputError as error:
         raise InputError("\n".join([str(error), "The columns were taken like this:", *choices])) from None
     return Start(text, problem, choices)

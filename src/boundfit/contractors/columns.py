@@ -69,6 +69,9 @@ class MonomialColumns:
             for powers, variables in patterns.items()
         ]
 
+    def has(self, powers: Ints) -> bool:
+        return all(tuple(row) in self._columns for row in powers.tolist())
+
     def lift(self, point: Floats) -> Floats:
         """Every column's value, from the shared variables at the start of `point`."""
         return np.asarray((point[: self.shared] ** self.powers).prod(axis=1))

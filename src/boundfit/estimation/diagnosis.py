@@ -12,10 +12,10 @@ import numpy as np
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.errors import InputError
 from boundfit.estimation.advice import advice
-from boundfit.estimation.formulate.programs import FeasibleSet, feasible_set
+from boundfit.estimation.formulate.programs import Formulation, formulate
 from boundfit.estimation.formulate.translation import error_name
 from boundfit.estimation.least_noise import factor_objective, least_factor
-from boundfit.estimation.results import Conflict, Diagnosis, Value
+from boundfit.estimation.results import Conflict, Diagnosis, Value, named
 from boundfit.estimation.spec.noise import Absolute, Energy, is_zero
 from boundfit.estimation.spec.statement import Statement
 from boundfit.search.control import Control
@@ -40,7 +40,7 @@ def rounded_up(value: float) -> float:
 
 
 def diagnose(statement: Statement, control: Control) -> Diagnosis:
-    start, feasible = time.perf_counter(), feasible_set(statement, control, scaled=True)
+    start, feasible = time.perf_counter(), formulate(statement, control, scaled=True)
     optimum = least_factor(statement, feasible, control)
     factor = Value(float(optimum.lower), float(optimum.upper), float(optimum.floor))
     best = None if optimum.status is Status.EMPTY else optimum.incumbent
@@ -54,7 +54,7 @@ def diagnose(statement: Statement, control: Control) -> Diagnosis:
     return Diagnosis(
         status=optimum.status,
         factor=factor,
-        estimate=None if best is None else statement.named(best.point),
+        estimate=None if best is None else named(statement.parameters, best.point),
         conflicts=tuple(conflicts),
         advice=tuple(_advice(statement, optimum.status, factor, conflicts, best)),
         notes=(*statement.notes, *advice(optimum.status, control, rounding=optimum.rounding)),
@@ -62,7 +62,7 @@ def diagnose(statement: Statement, control: Control) -> Diagnosis:
     )
 
 
-def _tight_samples(statement: Statement, feasible: FeasibleSet, best: Witness) -> Ints:
+def _tight_samples(statement: Statement, feasible: Formulation, best: Witness) -> Ints:
     """The times whose errors come nearest to their scaled bounds. Under an l2 bound, the largest errors."""
     errors = [error_name(number) for number in range(len(statement.equations))]
     forms = {f"{name}:unit": form for name, form in statement.noise.items()}
@@ -92,7 +92,7 @@ def _factor_without(statement: Statement, sample: int, point: Floats, control: C
     if any(not len(times) for times in map(rest.times, rest.equations) if times is not None):
         return math.inf
     try:
-        program = feasible_set(rest, control, scaled=True).program
+        program = formulate(rest, control, scaled=True).program
         found = descend(program, factor_objective(rest, program), control, start=point[: count + 1])
     except InputError:  # without the sample, a denominator is no longer known not to be zero
         return math.inf

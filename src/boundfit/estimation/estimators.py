@@ -10,9 +10,6 @@ from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from boundfit.arith.arrays import Floats
 from boundfit.estimation.advice import HIGHER_ORDER, advice
 from boundfit.estimation.formulate.game import Game, game_problem, plain_program
 from boundfit.estimation.formulate.origins import (
@@ -22,26 +19,17 @@ from boundfit.estimation.formulate.origins import (
     moved_game,
     moved_statement,
 )
-from boundfit.estimation.formulate.programs import WITHIN, center_problem, feasible_set
-from boundfit.estimation.outliers import certain_outliers
-from boundfit.estimation.points import PointLayout
-from boundfit.estimation.results import (
-    Bounds,
-    Estimate,
-    FeasiblePoint,
-    ParameterRange,
-    Point,
-    Value,
-    ValuePolynomial,
-)
+from boundfit.estimation.formulate.programs import PROBLEMS, WITHIN, allowed_estimates, formulate
+from boundfit.estimation.results import Estimate, Value, ValuePolynomial, named, named_direction
 from boundfit.estimation.spec.statement import Statement, read_constraints
 from boundfit.estimation.spec.values import Place, is_list, read_choice, read_count, shown
 from boundfit.expr.limits import MAX_DEGREE
 from boundfit.program.program import Constraint, MinMax
 from boundfit.search.control import Control
-from boundfit.search.outcomes import Optimum, Ranges, Status
+from boundfit.search.outcomes import Optimum, Status
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # these load the solvers
+    from boundfit.estimation.feasible_set import FeasibleSet
     from boundfit.minmax.two_stage.method import TwoStage
 
 Stages = Callable[..., "TwoStage"] | None
@@ -50,85 +38,49 @@ METHODS = ("auto", "two-stage")
 DEFAULT_ORDER = 2
 
 
-def bounds(statement: Statement, control: Control) -> Bounds:
-    """Each parameter's range over the feasible set."""
-    from boundfit.search.ranges import ranges
-
-    start, names = time.perf_counter(), list(statement.parameters)
-    feasible = feasible_set(statement, control)
-    found = ranges(feasible.program, control, range(len(names)))
-    layout, status, outliers, notes = PointLayout.of(statement, feasible), found.status, None, statement.notes
-    if statement.outliers and status is not Status.EMPTY:
-        times, complete = certain_outliers(feasible.program, found, control)
-        outliers = tuple(map(statement.record.sample, times))
-        if not complete:
-            notes = (*notes, "More samples than those named may have to be outliers: not all were decided.")
-            status = Status.LIMIT if status is Status.SOLVED else status
-    direction = named_direction(names, found.direction)
-    infinite = [name for name, finite in zip(names, found.outer.finite, strict=True) if not finite]
-    unexplained = [name for name in infinite if not (direction or {}).get(name)]
-    return Bounds(
-        status=status,
-        parameters={
-            name: parameter_range(found, index, index, statement, layout) for index, name in enumerate(names)
-        },
-        outliers=outliers,
-        direction=direction,
-        notes=(*notes, *advice(status, control, rounding=found.rounding, infinite=unexplained)),
-        seconds=time.perf_counter() - start,
-    )
-
-
-def parameter_range(
-    found: Ranges, index: int, variable: int, statement: Statement, layout: PointLayout
-) -> ParameterRange:
-    """The range at `index` of those found, which is that of the program's `variable`."""
-    if found.status is Status.EMPTY:
-        return ParameterRange((math.nan, math.nan), (math.nan, math.nan))
-    witnesses = found.lowest[index], found.highest[index]
-    low, high = (math.nan if witness is None else float(witness.point[variable]) for witness in witnesses)
-    points = (None if each is None else FeasiblePoint.of(each, statement, layout) for each in witnesses)
-    return ParameterRange((float(found.outer.lo[index]), float(found.outer.hi[index])), (low, high), *points)
-
-
 def noise(statement: Statement, control: Control) -> Estimate:
     """The smallest factor on all error bounds at which some model fits."""
     from boundfit.estimation.least_noise import least_factor
 
     start = time.perf_counter()
-    optimum = least_factor(statement, feasible_set(statement, control, scaled=True), control)
+    optimum = least_factor(statement, formulate(statement, control, scaled=True), control)
     result = _estimate(list(statement.parameters), optimum, control, start)
     return replace(result, criterion="noise", notes=(*statement.notes, *result.notes))
 
 
 def robust_estimate(
-    state: Callable[..., MinMax],
-    statement: Statement,
+    criterion: str,
+    feasible: FeasibleSet,
     control: Control,
     *,
-    norm: object,
-    within: object,
-    subject_to: object,
-    method: object,
-    order: object,
+    norm: object = 2,
+    within: object = "feasible",
+    subject_to: object = (),
+    method: object = "auto",
+    order: object = None,
     stages: Stages = None,
 ) -> Estimate:
-    """The solution of the min-max problem that `state` makes of the statement: a centre or a fit."""
-    start, orders = time.perf_counter(), _read_orders(method, order)
+    """The estimate of the `criterion` center or fit."""
+    start, statement, orders = time.perf_counter(), feasible.statement, _read_orders(method, order)
     restrictions = read_constraints(subject_to, statement.vocabulary, Place("subject_to"))
     for item in restrictions:
         if statement.vocabulary.signals(*item.parts):
             raise item.span.error("this restricts the estimate, so it may name parameters only")
-    region = read_choice(within, WITHIN, Place("within"))
-    stated = partial(state, control=control, norm=_read_norm(norm), within=region, centred=not orders)
-    problem = stated(statement, subject_to=restrictions)
+    region, p = read_choice(within, WITHIN, Place("within")), _read_norm(norm)
+    stated = partial(PROBLEMS[criterion], control=control, norm=p, within=region, centred=not orders)
 
     def restate(origin: Origin) -> MinMax:
         return stated(moved_statement(statement, origin), subject_to=moved_constraints(restrictions, origin))
 
-    criterion = "center" if state is center_problem else "fit"
-    result = _solve(problem, control, orders, start, stages, restate if criterion == "fit" else None)
-    return replace(result, criterion=criterion, norm=problem.norm, notes=(*statement.notes, *result.notes))
+    if criterion == "center" and not orders:
+        from boundfit.minmax.solve import solve_centre
+
+        outer = allowed_estimates(statement, control, within=region, subject_to=restrictions, centred=True)
+        optimum = solve_centre(outer, feasible.ends(control), p, control)
+        result = _estimate(list(statement.parameters), optimum, control, start)
+    else:
+        result = _solve(stated(statement, subject_to=restrictions), control, orders, start, stages, restate)
+    return replace(result, criterion=criterion, norm=p, notes=(*statement.notes, *result.notes))
 
 
 def solve(game: Game, control: Control, *, method: object, order: object, stages: Stages = None) -> Estimate:
@@ -151,8 +103,8 @@ def _solve(
     control: Control,
     orders: Sequence[int],
     start: float,
-    stages: Stages = None,
-    restate: Restate | None = None,
+    stages: Stages,
+    restate: Restate,
     *,
     all_minimizers: bool = False,
 ) -> Estimate:
@@ -162,9 +114,7 @@ def _solve(
         from boundfit.minmax.solve import solve_minmax
 
         exchange = partial(solve_minmax, control=control, all_minimizers=all_minimizers)
-        optimum = exchange(problem)
-        if restate is not None:
-            optimum = recentred(problem, optimum, restate, exchange, control)
+        optimum = recentred(problem, exchange(problem), restate, exchange, control)
         return _with_domain(_estimate(names, optimum, control, start, all_minimizers=all_minimizers), problem)
     from boundfit.minmax.two_stage.method import two_stage
     from boundfit.program.definitions import dependent_constraints
@@ -206,26 +156,14 @@ def _estimate(
     points = () if best is None else optimum.minimizers or proved
     return Estimate(
         status=optimum.status,
-        estimate=None if best is None else _named(names, best.point),
+        estimate=None if best is None else named(names, best.point),
         value=Value(float(optimum.lower), float(optimum.upper), float(optimum.floor)),
-        minimizers=tuple(_named(names, point.point) for point in points) if all_minimizers else None,
-        empty_at=None if optimum.empty_at is None else _named(names, optimum.empty_at),
+        minimizers=tuple(named(names, point.point) for point in points) if all_minimizers else None,
+        empty_at=None if optimum.empty_at is None else named(names, optimum.empty_at),
         direction=named_direction(names, optimum.direction),
         notes=advice(optimum.status, control, rounding=optimum.rounding),
         seconds=time.perf_counter() - start,
     )
-
-
-def _named(names: Iterable[str], values: Floats) -> Point:
-    return dict(zip(names, map(float, values), strict=False))
-
-
-def named_direction(names: Sequence[str], direction: Floats | None) -> Point | None:
-    """The named part of a direction, with 1 as its largest step and without rounding residue."""
-    if direction is None or not (size := np.abs(direction[: len(names)]).max()) > 0:
-        return None
-    steps = direction[: len(names)] / size
-    return _named(names, np.where(np.abs(steps) < 1e-14, 0.0, steps))
 
 
 def _read_norm(norm: Any) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from boundfit.errors import InputError
 from boundfit.estimation.formulate.centring import Data
-from boundfit.estimation.formulate.programs import FeasibleSet
+from boundfit.estimation.formulate.programs import Formulation
 from boundfit.estimation.formulate.substitution import by_unknowns
 from boundfit.estimation.formulate.translation import FACTOR, error_name
 from boundfit.estimation.spec.statement import Statement
@@ -37,7 +37,7 @@ def factor_objective(statement: Statement, program: Program) -> tuple[Polynomial
     return (PolynomialBatch.build(Polynomial.variable(FACTOR), {Symbol(FACTOR): factor}),)
 
 
-def least_factor(statement: Statement, feasible: FeasibleSet, control: Control) -> Optimum:
+def least_factor(statement: Statement, feasible: Formulation, control: Control) -> Optimum:
     """Bounds on the factor of a scaled set. One that the data's own rounding could explain counts as 0."""
     program, index, floor = feasible.program, len(statement.parameters), _floor(statement, feasible)
     objective = factor_objective(statement, program)
@@ -64,20 +64,20 @@ def least_factor(statement: Statement, feasible: FeasibleSet, control: Control) 
     )
 
 
-def _nested(statement: Statement, feasible: FeasibleSet) -> bool:
+def _nested(statement: Statement, feasible: Formulation) -> bool:
     """Whether every bound allows an error of 0, and no constraint speaks of the noise."""
     scope, parts = feasible.scope, (part for item in statement.constraints for part in item.parts)
     units = (scope.signals[name] for name in _units(statement, feasible))
     return not any(name.noise for name in names_in(*parts)) and all(u.box.contains(0.0).all() for u in units)
 
 
-def _units(statement: Statement, feasible: FeasibleSet) -> list[str]:
+def _units(statement: Statement, feasible: Formulation) -> list[str]:
     """The signals that the factor multiplies."""
     names = [*(f"{name}:unit" for name in statement.noise), *map(error_name, range(len(feasible.equations)))]
     return [name for name in names if name in feasible.scope.signals]
 
 
-def _floor(statement: Statement, feasible: FeasibleSet) -> float:
+def _floor(statement: Statement, feasible: Formulation) -> float:
     """The factor at which the widest bound is down to rounding. It does not depend on the units."""
     scope = feasible.scope
     data, floors = Data(scope, scope.enclosures(), scope.lifting.known), []
@@ -91,11 +91,11 @@ def _floor(statement: Statement, feasible: FeasibleSet) -> float:
     return float(min((each for each in floors if 0 < each < math.inf), default=1e-280))
 
 
-def _equation(name: str, feasible: FeasibleSet) -> int:
+def _equation(name: str, feasible: Formulation) -> int:
     return [*map(error_name, range(len(feasible.equations)))].index(name)
 
 
-def _constant_terms(feasible: FeasibleSet, data: Data) -> Iterator[tuple[float, float]]:
+def _constant_terms(feasible: Formulation, data: Data) -> Iterator[tuple[float, float]]:
     """For each equation, the size of its data alone: as stated, and in the program's variables."""
     for equation in feasible.equations:
         batch, stated = feasible.assembly.batches[equation], by_unknowns(equation.polynomial, data.known)

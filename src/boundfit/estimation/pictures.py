@@ -1,14 +1,10 @@
-"""The numbers behind the pictures."""
+"""The true worst cases that a picture of the value polynomial is drawn against."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats
-from boundfit.errors import InputError
-from boundfit.estimation.formulate.programs import feasible_set
-from boundfit.estimation.spec.statement import Statement
-from boundfit.estimation.spec.values import Place, read_choice
 from boundfit.minmax.domain import Domain
 from boundfit.minmax.solve import worst_case
 from boundfit.program.definitions import dependent_constraints
@@ -16,21 +12,7 @@ from boundfit.program.program import MinMax
 from boundfit.search.control import Control
 from boundfit.search.feasible import find_point
 from boundfit.search.outcomes import Status
-from boundfit.search.projection import Projection, outer_projection
 from boundfit.search.workers import Workers
-
-
-def projection(statement: Statement, x: str, y: str, control: Control) -> Projection:
-    """An outer cover of the feasible set in two parameters."""
-    names = list(statement.parameters)
-    first, second = (names.index(read_choice(name, names, Place("parameter"))) for name in (x, y))
-    if first == second:
-        raise InputError("name two different parameters")
-    found = outer_projection(feasible_set(statement, control).program, first, second, control)
-    if found.status is not Status.SOLVED:
-        reason = "has no proved finite box" if found.status is Status.LIMIT else f"is {found.status.value}"
-        raise InputError(f"the feasible set {reason}, so it cannot be drawn")
-    return found
 
 
 def worst_cases(problem: MinMax, decisions: Floats, control: Control) -> Floats:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
-from boundfit.estimation.formulate.programs import FeasibleSet
+from boundfit.estimation.formulate.programs import Formulation
 from boundfit.estimation.formulate.translation import error_name
 from boundfit.estimation.spec.statement import Statement
 from boundfit.program.batch import PolynomialBatch
@@ -26,7 +26,7 @@ class PointLayout:
     """For each: its rows, their times, and the error's variables."""
 
     @staticmethod
-    def of(statement: Statement, feasible: FeasibleSet) -> PointLayout:
+    def of(statement: Statement, feasible: Formulation) -> PointLayout:
         local, columns = feasible.assembly.local, statement.record.columns
         equations = tuple(
             (feasible.assembly.batches[equation], equation.times, local.get(error_name(number)))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, is_dataclass
 from functools import cached_property
 from importlib import import_module
@@ -22,6 +22,19 @@ from boundfit.expr.polynomial import Polynomial, Symbol, format_polynomial
 from boundfit.search.outcomes import Status, Witness
 
 Point = Mapping[str, float]
+
+
+def named(names: Iterable[str], values: Floats) -> Point:
+    """The first values, under these names."""
+    return dict(zip(names, map(float, values), strict=False))
+
+
+def named_direction(names: Sequence[str], direction: Floats | None) -> Point | None:
+    """The named part of a direction, with 1 as its largest step and without rounding residue."""
+    if direction is None or not (size := np.abs(direction[: len(names)]).max()) > 0:
+        return None
+    steps = direction[: len(names)] / size
+    return named(names, np.where(np.abs(steps) < 1e-14, 0.0, steps))
 
 
 @dataclass(frozen=True)

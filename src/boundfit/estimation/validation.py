@@ -13,7 +13,7 @@ import numpy as np
 
 from boundfit.arith.interval import Interval
 from boundfit.estimation.advice import UNDECIDED
-from boundfit.estimation.formulate.programs import feasible_set
+from boundfit.estimation.formulate.programs import formulate
 from boundfit.estimation.formulate.translation import Translation
 from boundfit.estimation.predict.method import by_row, recorded
 from boundfit.estimation.predict.plan import plan
@@ -52,7 +52,7 @@ def contains(statement: Statement, point: Mapping[str, float], control: Control)
     if not all(box.contains(point[name]) for name, box in statement.parameters.items()):
         return False
     fixed = statement.within({name: (value, value) for name, value in point.items()})
-    program = feasible_set(fixed, control, strict=False).program
+    program = formulate(fixed, control, strict=False).program
     if find_point(program, control, start=np.array(list(point.values())), fixed=len(point)) is not None:
         return True
     found = ranges(program, replace(control, gap=0.5), [0])

@@ -1,4 +1,4 @@
-"""Data files and problem files to plain objects."""
+"""Data files and problem files to plain objects. Start with `reading`, which picks a reader, and `table`."""
 
 from boundfit.io.files import escaped, write_atomically
 from boundfit.io.options import READ_KEYS, ReadOptions

@@ -24,6 +24,7 @@ from boundfit.program.program import Distance, MinMax, Program
 from boundfit.program.reshape import insert_variables, rearranged, with_box
 from boundfit.search.control import Control
 from boundfit.search.outcomes import Optimum, Status, Witness
+from boundfit.search.ranges import Ends
 from boundfit.search.root import Root
 
 # Boxes of the check that no inner set is empty, before the search and after it: more settle more, slowly.
@@ -51,7 +52,9 @@ def worst_case(problem: MinMax, decision: Floats, control: Control) -> Optimum:
 
 def _solve(problem: MinMax, control: Control, all_minimizers: bool) -> Optimum:
     if isinstance(problem.kind, Distance):
-        return _centre(problem, problem.kind.targets, control)
+        root, decision = Root.of(PresolvedProgram(problem.inner)), slice(problem.size)
+        root.node.lo[decision] = root.node.hi[decision] = root.box.mid[decision]  # no row of the set uses it
+        return solve_centre(problem.outer, Ends(root, problem.kind.targets.tolist()), problem.kind.p, control)
     promotion = Promotion.of(problem)
     with np.errstate(all="ignore"):
         if promotion.problem.inner_uses_decision:
@@ -61,17 +64,20 @@ def _solve(problem: MinMax, control: Control, all_minimizers: bool) -> Optimum:
         return _without(promotion.added, found)
 
 
-def _centre(problem: MinMax, variables: Ints, control: Control) -> Optimum:
-    oracle = Farthest(problem, variables)
+def solve_centre(outer: Program | None, ends: Ends, p: float, control: Control) -> Optimum:
+    """The Chebyshev centre of a set, in the variables of its `ends`, within `outer` or else the set."""
+    oracle = Farthest(ends, p)
     status = oracle.prepare(control)
     if status is Status.EMPTY:
-        return Optimum(status, math.inf, math.inf, None)
-    if oracle.ends.direction is not None:
-        return Optimum(status, math.inf, math.inf, None, direction=oracle.ends.direction[variables])
+        return _EMPTY
+    if ends.direction is not None:
+        return Optimum(status, math.inf, math.inf, None, direction=ends.direction[ends.variables])
     if not oracle.ready:
-        return Optimum(Status.LIMIT, 0.0, math.inf, None, rounding=oracle.ends.rounding)
-    found = exchange(problem.outer, problem.size, oracle, control)
-    return replace(found, rounding=found.rounding or oracle.ends.rounding)
+        return Optimum(Status.LIMIT, 0.0, math.inf, None, rounding=ends.rounding)
+    found = exchange(
+        outer or with_box(ends.root.presolved.program, ends.outer), len(ends.variables), oracle, control
+    )
+    return replace(found, rounding=found.rounding or ends.rounding)
 
 
 def _fit(problem: MinMax, completion: Completion, control: Control, all_minimizers: bool) -> Optimum:

@@ -1,1 +1,4 @@
-"""Terminal tables, plots and the HTML report."""
+"""Results as terminal tables, pictures and an HTML page.
+
+Start with `description`, which the terminal and the page share.
+"""

@@ -10,7 +10,6 @@ import numpy as np
 from boundfit.arith.arrays import Floats
 from boundfit.contractors.node import Node
 from boundfit.contractors.objective import Minorants
-from boundfit.program.program import Program
 from boundfit.search.branch_and_bound import Search
 from boundfit.search.control import Control
 from boundfit.search.outcomes import Status
@@ -36,8 +35,9 @@ class Projection:
     boxes: Floats  # (boxes, 4): x from, x to, y from, y to
 
 
-def outer_projection(program: Program, x: int, y: int, control: Control) -> Projection:
-    support = Support(program, np.eye(program.shared, dtype=np.int64)[[x, y]])
+def outer_projection(support: Support, control: Control) -> Projection:
+    """The monomials of `support` are the two variables."""
+    program, (x, y) = support.root.presolved.program, support.columns.tolist()
     with np.errstate(all="ignore"):
         status = support.prepare(replace(control, gap=0.01))
         if status is not Status.SOLVED:

@@ -39,24 +39,21 @@ _FIRST_ROUND, _LONGEST_ROUND = 4, 128  # visits in a round: fewer share news soo
 def ranges(program: Program, control: Control, variables: Sequence[int] | None = None) -> Ranges:
     """Proved outer and attained inner ranges of some shared variables (by default, of all)."""
     chosen = list(range(program.shared) if variables is None else variables)
-    ends = Ends(Root.of(PresolvedProgram(program)), chosen)
-    status = ends.solve(control)
-    found = {id(point): point for point in ends.extremes if point is not None}
-    witnesses = {key: point.witness(ends.root.presolved) for key, point in found.items()}
-    extremes = tuple(witnesses.get(id(point)) for point in ends.extremes)
-    return Ranges(status, ends.outer, extremes[::2], extremes[1::2], ends.direction, ends.rounding)
+    return Ends(Root.of(PresolvedProgram(program)), chosen).ranges(control)
 
 
 class Extremes:
     """What is known of the least and the greatest value of some shared variables. Each is an *aim*."""
 
-    def __init__(self, root: Root, variables: list[int]) -> None:
+    def __init__(self, root: Root, variables: list[int], known: Sequence[Candidate] = ()) -> None:
         self.root, self.variables, self.floors = root, variables, np.zeros(len(variables))
         self.direction: Floats | None = None
         self._aims = [(variable, sign) for variable in variables for sign in (1.0, -1.0)]
         self.extremes: list[Candidate | None] = [None] * len(self._aims)
         """For each aim, the checked point with the least value of `sign * variable`."""
         self._values = np.full(len(self._aims), np.inf)
+        for point in known:
+            self._offer(point)
 
     @property
     def outer(self) -> Interval:
@@ -138,6 +135,13 @@ class Ends(Extremes):
         with np.errstate(all="ignore"):
             return self._solve(control)
 
+    def ranges(self, control: Control) -> Ranges:
+        """Solve, and state the points in the program's own variables."""
+        status = self.solve(control)
+        witnesses = {id(point): point.witness(self.root.presolved) for point in self.points}
+        extremes = tuple(witnesses.get(id(point)) for point in self.extremes)
+        return Ranges(status, self.outer, extremes[::2], extremes[1::2], self.direction, self.rounding)
+
     def _solve(self, control: Control) -> Status:
         control.report("contracting the box")
         if not self.root.enclose(control):
@@ -150,7 +154,7 @@ class Ends(Extremes):
         floors = np.minimum(POINT_FLOOR * lengths, _PRIOR_SHARE * (prior.hi - prior.lo))
         self.floors = floors[self.variables] + 1e-280
         with self._workers(control) as workers:
-            aims = [self._aims[aim] for aim in self._open]
+            aims = [self._aims[aim] for aim in self._open if self._gap() > control.gap]
             searches = workers.map(_primal_heuristic, [self._search(*aim, pause=0) for aim in aims])
         for search, aim in zip(searches, aims, strict=True):
             self._take(search, *aim)
@@ -185,7 +189,8 @@ class Ends(Extremes):
 
     def _first_point(self, control: Control) -> Status | None:
         """Find a feasible point; or else say why there is none to be had."""
-        self._offer(self.root.find(control, attempts=2 if self.root.bounded else 6))
+        if not self.points:
+            self._offer(self.root.find(control, attempts=2 if self.root.bounded else 6))
         if self.points:
             return None
         search = self._search(*self._aims[0], pause=0)

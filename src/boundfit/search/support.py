@@ -16,13 +16,11 @@ from boundfit.contractors.objective import Minorants
 from boundfit.contractors.polytope import Polytope, single_rows
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.program.outliers import INLIER
-from boundfit.program.program import Program
 from boundfit.search.branch_and_bound import Search
 from boundfit.search.control import Control
 from boundfit.search.local.descent import Candidate
 from boundfit.search.outcomes import Status
 from boundfit.search.ranges import Ends
-from boundfit.search.root import Root
 from boundfit.search.workers import Workers
 from boundfit.solvers.lp import LinearProgram, maximise
 
@@ -43,13 +41,12 @@ def _finish(presolved: PresolvedProgram, search: Search, control: Control) -> Se
 class Support:
     """Proved and attained maxima of `direction @ monomials`. Call `prepare` first."""
 
-    def __init__(self, program: Program, monomials: Ints) -> None:
-        """`monomials` has the powers of the shared variables in each monomial. None is constant."""
-        self.root = Root.of(PresolvedProgram(program, monomials))
+    def __init__(self, ends: Ends, monomials: Ints) -> None:
+        """`monomials` has the powers of the shared variables in some columns, and `ends` those variables."""
+        self.ends, self.root = ends, ends.root
         self.columns = self.root.presolved.lifting.columns(monomials)
         self.cloud = np.zeros((0, len(monomials)))
         """The monomials at each checked point."""
-        self.direction: Floats | None = None
         self.visits = 0
         self._points: list[Candidate] = []
         self._tried: set[bytes] = set()
@@ -58,15 +55,12 @@ class Support:
 
     def prepare(self, control: Control) -> Status:
         """Bound the variables in the monomials. `limit` means that no finite box was found."""
-        used = np.flatnonzero(self.root.presolved.lifting.powers[self.columns].any(axis=0))
-        ends = Ends(self.root, used.tolist() or [0])
-        status = ends.solve(replace(control, gap=max(control.gap, _BOX_GAP)))
-        self.direction = ends.direction
+        status = self.ends.solve(replace(control, gap=max(control.gap, _BOX_GAP)))
         if status in (Status.EMPTY, Status.UNBOUNDED):
             return status
         if not self.root.contract(control):
             return Status.EMPTY
-        self._keep(ends.points)
+        self._keep(self.ends.points)
         return Status.SOLVED if self.box.finite.all() else Status.LIMIT
 
     @property

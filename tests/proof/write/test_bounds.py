@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import boundfit as bf
-from boundfit.estimation import estimators
+from boundfit.proof.write import estimators
 
 LINE = {"x": [1.0, 2.0, 4.0], "y": [2.0, 4.0, 8.0]}
 ONE = {"x": [1.0], "y": [2.0]}

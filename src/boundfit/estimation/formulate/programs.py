@@ -34,8 +34,8 @@ Restrictions = Sequence[Relation | Stable]
 
 
 @dataclass(frozen=True, eq=False)
-class FeasibleSet:
-    """The parameters and true signals that agree with the model, the priors and the data."""
+class Formulation:
+    """The feasible set as a program, with where the statement's parts went."""
 
     assembly: Assembly
     equations: tuple[Condition, ...]
@@ -51,9 +51,9 @@ class FeasibleSet:
         return self.assembly.program
 
 
-def feasible_set(
+def formulate(
     statement: Statement, control: Control, *, scaled: bool = False, centred: bool = True, strict: bool = True
-) -> FeasibleSet:
+) -> Formulation:
     """The paper's set D. With `scaled`, the variable after the parameters scales all error bounds.
 
     See `assemble` for `centred`, and `close` for `strict`.
@@ -64,7 +64,20 @@ def feasible_set(
     assembly = close(
         translation.scope, names, model, constraints, control, centred=centred, strict=strict and not scaled
     )
-    return FeasibleSet(assembly, tuple(model), translation.scope)
+    return Formulation(assembly, tuple(model), translation.scope)
+
+
+def allowed_estimates(
+    statement: Statement, control: Control, *, within: str, subject_to: Restrictions, centred: bool
+) -> Program | None:
+    """The set M in which a centre must lie; None if that is the feasible set itself."""
+    if within == "feasible" and not subject_to:
+        return None
+    translation = Translation(statement, anywhere=within == "anywhere")
+    model, constraints = _allowed(translation, within, subject_to)
+    return close(
+        translation.scope, list(statement.parameters), model, constraints, control, centred=centred
+    ).program
 
 
 def center_problem(
@@ -77,12 +90,11 @@ def center_problem(
     centred: bool = False,
 ) -> MinMax:
     """The conditional Chebyshev centre: the least worst-case distance to a feasible point."""
-    outer = feasible = feasible_set(statement, control, centred=centred).program
-    if within != "feasible" or subject_to:
-        translation = Translation(statement, anywhere=within == "anywhere")
-        model, constraints = _allowed(translation, within, subject_to)
-        names = list(statement.parameters)
-        outer = close(translation.scope, names, model, constraints, control, centred=centred).program
+    feasible = formulate(statement, control, centred=centred).program
+    outer = (
+        allowed_estimates(statement, control, within=within, subject_to=subject_to, centred=centred)
+        or feasible
+    )
     size, far, near = len(statement.parameters), Symbol("feasible"), Symbol("decision")
     distance = Polynomial.variable(far) - Polynomial.variable(near)
     objective = tuple(PolynomialBatch.build(distance, {near: i, far: size + i}) for i in range(size))
@@ -126,6 +138,9 @@ def fit_problem(
         centred=centred,
     )
     return replace(problem, kind=RowNorm(norm))
+
+
+PROBLEMS = {"center": center_problem, "fit": fit_problem}
 
 
 def minmax_problem(

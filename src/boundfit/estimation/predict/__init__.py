@@ -1,1 +1,1 @@
-"""Bands on the output at new data, over all feasible models."""
+"""Bands on the output at new data, over all feasible models. Start with `method`."""

@@ -10,8 +10,7 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.estimation.advice import MORE_WORK, advice
-from boundfit.estimation.estimators import named_direction
-from boundfit.estimation.formulate.programs import feasible_set
+from boundfit.estimation.feasible_set import FeasibleSet
 from boundfit.estimation.formulate.translation import Translation
 from boundfit.estimation.predict.band import Band
 from boundfit.estimation.predict.one_step import one_step_band
@@ -20,7 +19,7 @@ from boundfit.estimation.predict.quotient import cleared, quotient_band
 from boundfit.estimation.predict.recursion import Recursion, recursion_of
 from boundfit.estimation.predict.simulation import simulation_band
 from boundfit.estimation.predict.sources import Sources, has_values, stretch_names
-from boundfit.estimation.results import Prediction
+from boundfit.estimation.results import Prediction, named_direction
 from boundfit.estimation.spec.noise import Absolute, Energy, PerSample, Quantiser
 from boundfit.estimation.spec.record import TableLike
 from boundfit.estimation.spec.statement import Statement
@@ -32,7 +31,7 @@ from boundfit.search.support import Support
 
 
 def predict(
-    statement: Statement,
+    feasible: FeasibleSet,
     tables: Sequence[TableLike],
     control: Control,
     *,
@@ -41,12 +40,12 @@ def predict(
     initial: object = None,
 ) -> Prediction:
     """Bounds on the true output at each row of the tables, over all feasible models and allowed noise."""
-    start, feasible = time.perf_counter(), feasible_set(statement, control)
-    model = recursion_of(statement, feasible.lifting, output)
+    start, statement = time.perf_counter(), feasible.statement
+    model = recursion_of(statement, feasible.formulation(control).lifting, output)
     planned = plan(statement, model, tables, mode, initial)
     sources = planned.parts[0].sources
     with np.errstate(all="ignore"):
-        status, band, support = _band(planned.parts, feasible.program, control)
+        status, band, support = _band(planned.parts, feasible, control)
         if ignored := list(_ignored(statement, planned.parts[-1].recursion)):
             band.inner[:] = -np.inf
         band.outer[:] = np.fmax(band.outer, band.inner)  # a checked point may miss a row by its tolerance
@@ -65,7 +64,7 @@ def predict(
         upper=by_row(band.outer[:count], band.times, sources),
         gap=gap,
         recorded=recorded(statement, model.output, tables, sources),
-        direction=named_direction(list(statement.parameters), support.direction),
+        direction=named_direction(list(statement.parameters), support.ends.direction),
         notes=tuple(
             dict.fromkeys(
                 [
@@ -83,13 +82,13 @@ def predict(
 
 
 def _band(
-    parts: Sequence[PredictionPart], program: Program, control: Control
+    parts: Sequence[PredictionPart], feasible: FeasibleSet, control: Control
 ) -> tuple[Status, Band, Support]:
     """The parts share one support, and the time. A simulation comes first, as it asks for fewer searches."""
     quotients = [None if part.skipped is not None else cleared(part.recursion) for part in parts]
     recursions = [quotient or part.recursion for part, quotient in zip(parts, quotients, strict=True)]
     basis = tuple(dict.fromkeys(each for recursion in recursions[::-1] for each in recursion.monomials))
-    support = Support(program, _powers(basis, program))
+    support = feasible.support(_powers(basis, feasible.formulation(control).program), control)
     status = support.prepare(control)
     if status is not Status.SOLVED:
         times = np.concatenate([part.times for part in parts])

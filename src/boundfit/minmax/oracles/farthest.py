@@ -15,16 +15,14 @@ from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import EPSILON, Interval
 from boundfit.arith.norms import dual_vector, norm, norm_above
 from boundfit.contractors.objective import Minorants
-from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.minmax.oracle import Oracle
 from boundfit.program.batch import PolynomialBatch
-from boundfit.program.program import Constraint, MinMax
+from boundfit.program.program import Constraint
 from boundfit.search.branch_and_bound import Search
 from boundfit.search.control import Control
 from boundfit.search.local.descent import Candidate
 from boundfit.search.outcomes import Status
 from boundfit.search.ranges import Ends
-from boundfit.search.root import Root
 
 _BOX_GAP = 0.05  # the gap on the set's box: a tighter box costs more once, and shortens each later search
 _ASCENTS = 3  # known points from which `local_solve` climbs: more find more peaks, at a local search each
@@ -89,16 +87,12 @@ class Farthest(Oracle):
 
     least = 0.0
 
-    def __init__(self, problem: MinMax, variables: Ints) -> None:
-        assert problem.norm is not None
-        self._p, self._variables = problem.norm, variables
-        self.monomials = np.eye(problem.size + 1, problem.size, dtype=np.int64)
-        root = Root.of(PresolvedProgram(problem.inner))
-        decision = slice(problem.size)  # no row of the set uses it
-        root.node.lo[decision] = root.node.hi[decision] = root.box.mid[decision]
-        self.ends = Ends(root, variables.tolist())
+    def __init__(self, ends: Ends, p: float) -> None:
+        """The distance is measured in the variables of `ends`."""
+        self.ends, self._p, self._variables, size = ends, p, np.array(ends.variables), len(ends.variables)
+        self.monomials = np.eye(size + 1, size, dtype=np.int64)
         self._known: list[Candidate] = []
-        self._points = np.zeros((0, problem.size))
+        self._points = np.zeros((0, size))
 
     def prepare(self, control: Control) -> Status:
         """Find the set's box and its extreme points. The oracle can answer if `ready` is then true."""

@@ -6,8 +6,9 @@ from typing import Any
 
 from boundfit.errors import InputError, TooLargeError
 from boundfit.estimation import estimators
+from boundfit.estimation.bounds import bounds
+from boundfit.estimation.feasible_set import FeasibleSet
 from boundfit.estimation.formulate.game import Game
-from boundfit.estimation.formulate.programs import center_problem, fit_problem
 from boundfit.estimation.results import Bounds, Estimate
 from boundfit.estimation.spec.statement import Statement
 from boundfit.proof.check.claims import Estimator
@@ -25,7 +26,7 @@ def certified_bounds(statement: Statement, control: Control, path: object, funct
             "To certify one, add a parameter and a constraint that sets it equal to the function"
         )
     target = _target(statement, path, control)
-    return certify_bounds(statement, estimators.bounds(statement, control), target)
+    return certify_bounds(statement, bounds(FeasibleSet(statement), control), target)
 
 
 def certified_estimate(
@@ -40,8 +41,9 @@ def certified_estimate(
     stages = CertifiedTwoStage(claim, stated, _target(stated, path, control))
     if isinstance(stated, Game):
         return stages.finished(estimators.solve(stated, control, stages=stages, **choices))
-    state = center_problem if claim == "center" else fit_problem
-    return stages.finished(estimators.robust_estimate(state, stated, control, stages=stages, **choices))
+    return stages.finished(
+        estimators.robust_estimate(claim, FeasibleSet(stated), control, stages=stages, **choices)
+    )
 
 
 def _target(stated: Statement | Game, path: object, control: Control) -> Target:
