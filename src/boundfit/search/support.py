@@ -26,8 +26,8 @@ from boundfit.solvers.lp import LinearProgram, maximise
 
 _BOX_GAP = 0.02  # the box only has to be tight enough for the relaxations
 _CHUNK = 256  # functions that are bounded between two updates of the polytope and the cloud
-_SEPARATIONS = 30
-_REST, _MOST_VISITS = 4, 300  # of one search
+_SEPARATIONS = 30  # rounds of adding missed samples: more settle more functions without a search
+_REST, _MOST_VISITS = 4, 300  # of one search: more visits close harder gaps, and delay the easy ones
 
 
 def _finish(presolved: PresolvedProgram, search: Search, control: Control) -> Search:
@@ -70,7 +70,7 @@ class Support:
 
     @property
     def polytope(self) -> LinearProgram:
-        """Holds the model's columns at every feasible point."""
+        """Holds the columns at every feasible point."""
         if self._polytope is None:
             presolved, node = self.root.presolved, self.root.node.copy()
             polytope = Polytope(presolved, node)

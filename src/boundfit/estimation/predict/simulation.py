@@ -16,7 +16,7 @@ from boundfit.arith.interval import EPSILON, Interval
 from boundfit.estimation.predict.band import Band, is_patient, may_search
 from boundfit.estimation.predict.simulator import Simulator
 from boundfit.search.control import Control
-from boundfit.search.cover import PrincipalFrame
+from boundfit.search.principal_frame import PrincipalFrame
 from boundfit.search.support import Support
 
 _SAMPLE = 48  # ends that guide a round

@@ -11,7 +11,7 @@ from boundfit.search.support import Support
 from boundfit.solvers.lp import LinearProgram, maximise
 
 _THINNEST = 1e-5  # of an axis, as a share of the monomial's own range
-_SHAPE_GAP = 0.05
+_SHAPE_GAP = 0.05  # to which the set is bounded along each axis: less gives truer axes, at more searches
 
 
 def _axes(points: Floats, box: Interval) -> Floats:
@@ -36,7 +36,7 @@ class PrincipalFrame:
         for _ in range(2 if len(box) and len(support.cloud) else 0):
             self.axes = _axes(support.cloud, box)
             self._probe(control)
-        self.reach = self._reach()
+        self.radius = self._radius()
         self._source: LinearProgram | None = None
         self.refresh()
 
@@ -49,7 +49,7 @@ class PrincipalFrame:
         loose = bounds - attained > tolerances
         support.tighten(directions[loose], tolerances[loose], control)
 
-    def _reach(self) -> float:
+    def _radius(self) -> float:
         """A bound on w. For any matrix R, w = R (monomials - origin) + (I - R axes) w."""
         inverse = Interval.of(_inverse(self.axes) if len(self.axes) else self.axes)
         residual = (inverse[:, :, None] * self.axes[None]).sum(axis=1) - np.eye(len(self.axes))
@@ -69,7 +69,7 @@ class PrincipalFrame:
         matrix = np.vstack([own.matrix, sides, -sides])
         limits = np.concatenate([own.limits, own.hi[columns], -own.lo[columns]])
         part = matrix[:, columns]
-        extent = np.abs(part) @ (np.abs(self.origin) + np.abs(self.axes).sum(axis=1) * self.reach)
+        extent = np.abs(part) @ (np.abs(self.origin) + np.abs(self.axes).sum(axis=1) * self.radius)
         limits = limits - part @ self.origin + (size + 4) * EPSILON * (extent + np.abs(limits)) + 1e-290
         matrix[:, columns] = part @ self.axes
         self._source, self._rows = own, (matrix, np.where(np.isnan(limits), np.inf, limits))
@@ -83,23 +83,23 @@ class PrincipalFrame:
         points[:, columns] = self.origin + points[:, columns] @ self.axes.T
         return bounds, points
 
-    def narrowed(self, cell: Interval) -> Interval | None:
+    def contracted(self, cell: Interval) -> Interval | None:
         """A smaller box around the cell's feasible part; None if there is no such part."""
         size = len(cell)
         bounds, _ = self.maximise(cell, np.vstack([np.eye(size), -np.eye(size)]))
-        narrow = cell.intersect(Interval(-bounds[size:], bounds[:size]))
-        return None if (narrow.lo > narrow.hi).any() else narrow
+        smaller = cell.intersect(Interval(-bounds[size:], bounds[:size]))
+        return None if (smaller.lo > smaller.hi).any() else smaller
 
     def whole(self) -> Interval:
         """A cell that holds every feasible point."""
-        cell = Interval(np.full(len(self.axes), -self.reach), np.full(len(self.axes), self.reach))
+        cell = Interval(np.full(len(self.axes), -self.radius), np.full(len(self.axes), self.radius))
         for _ in range(2):
-            narrow = self.narrowed(cell)
-            cell = cell if narrow is None else narrow
+            smaller = self.contracted(cell)
+            cell = cell if smaller is None else smaller
         return cell
 
     def halves(self, cell: Interval, axis: int) -> list[Interval]:
-        """The narrowed halves of a cell that may hold feasible points."""
+        """The contracted halves of a cell that may hold feasible points."""
         low, high = cell.copy(), cell.copy()
         low.hi[axis] = high.lo[axis] = cell.mid[axis]
-        return [half for half in map(self.narrowed, (low, high)) if half is not None]
+        return [half for half in map(self.contracted, (low, high)) if half is not None]
