@@ -12,7 +12,7 @@ import numpy as np
 from boundfit.arith.interval import ZERO, Interval
 from boundfit.estimation.advice import advice
 from boundfit.estimation.feasible_set import FeasibleSet
-from boundfit.estimation.formulate.domains import unproved_quotients, root_conditions
+from boundfit.estimation.formulate.domains import root_conditions, unproved_quotients
 from boundfit.estimation.formulate.programs import Formulation, close
 from boundfit.estimation.formulate.scope import EVERYTHING, Condition
 from boundfit.estimation.formulate.transfer import gains

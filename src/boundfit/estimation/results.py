@@ -147,7 +147,7 @@ class FeasiblePoint:
     @staticmethod
     def of(witness: Witness, statement: Statement, layout: PointLayout) -> FeasiblePoint:
         outliers = tuple(statement.record.sample(time) for time in sorted(witness.excluded))
-        return FeasiblePoint(statement.named(witness.point), outliers, (witness.point, layout))
+        return FeasiblePoint(named(statement.parameters, witness.point), outliers, (witness.point, layout))
 
     @property
     def sequences(self) -> Sequences:

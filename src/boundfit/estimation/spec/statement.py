@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from boundfit.arith.arrays import Floats, Ints
+from boundfit.arith.arrays import Ints
 from boundfit.arith.interval import Interval
 from boundfit.errors import InputError
 from boundfit.estimation.spec.noise import (
@@ -117,10 +117,6 @@ class Statement:
     @property
     def vocabulary(self) -> Vocabulary:
         return Vocabulary(self.parameters, self.unmeasured, self.record.tables, self.noise)
-
-    def named(self, point: Floats) -> dict[str, float]:
-        """The parameters at a point of a program, in which they come first."""
-        return dict(zip(self.parameters, map(float, point), strict=False))
 
     def within(self, ranges: Mapping[str, tuple[float, float]]) -> Statement:
         """The statement with each parameter's prior cut down to its range."""
