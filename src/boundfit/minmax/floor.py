@@ -9,6 +9,7 @@ import numpy as np
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.arith.norms import norm
+from boundfit.arith.rounding import TINY
 from boundfit.contractors.objective import Minorants
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.minmax.oracle import Oracle
@@ -23,7 +24,7 @@ RESOLUTION = 1e-12
 WIDENING = 1e6
 """A relaxation may stay this many resolutions below a value that is itself 0."""
 _MOST_CHARGED = 1e3  # resolutions; a wider cut comes of a move that is not well known
-_UNDERFLOW = 1e-280
+_LEAST = 1e10 * TINY  # a gap that allowances for underflow alone could leave
 _STRAY = 0.05  # a checked point may miss a row, and so carry a bound past 0 by this share of the floor
 
 
@@ -70,13 +71,13 @@ def resolution_of_cuts(
     powers = np.pad(presolved.lifting.powers, ((0, 1), (0, 0)))
     cut = polynomial_rows(powers[row != 0], Interval.of(row[None, row != 0]))
     found = resolution(presolved.program, [cut], point[: presolved.shared])
-    if found < _UNDERFLOW and not enough:
+    if found < _LEAST and not enough:
         found = resolution_at_origin([cut], presolved.program.box)
     if oracle.global_cuts:
         values = (point[: oracle.monomials.shape[1]] ** oracle.monomials).prod(axis=1)
         charged = 8 * float(np.nan_to_num(oracle.cut(values).rad @ np.abs(values)))
         found += charged if oracle.least == 0 else min(charged, _MOST_CHARGED * found)
-    return max(found, _UNDERFLOW)
+    return max(found, _LEAST)
 
 
 def near_zero(lower: float, upper: float, floor: float) -> float:

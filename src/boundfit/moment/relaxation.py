@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import EPSILON, Interval
+from boundfit.arith.rounding import TINY
 from boundfit.moment import bases
 from boundfit.moment.bases import Word, Words
 from boundfit.moment.plan import RelaxationPlan
@@ -175,7 +176,7 @@ def _cost(pieces: list[UnitRows], numbers: list[Ints], count: int) -> tuple[Floa
     columns = np.concatenate([np.zeros(0, dtype=np.int64), *(used.ravel() for used in numbers)])
     values = np.concatenate([np.zeros(0), *(rows.coefficients.ravel() for rows in pieces)])
     rounding = 2 * EPSILON * np.bincount(columns, minlength=count)[columns] * np.abs(values)
-    error = Interval.of(np.concatenate([rounding, *(rows.error for rows in pieces), [1e-300]])).sum().hi
+    error = Interval.of(np.concatenate([rounding, *(rows.error for rows in pieces), [TINY]])).sum().hi
     return np.bincount(columns, values, minlength=count).astype(np.float64), float(error)
 
 

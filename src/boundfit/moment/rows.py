@@ -15,11 +15,11 @@ import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.arith.interval import EPSILON, Interval
+from boundfit.arith.rounding import TINY
 from boundfit.errors import TooLargeError
 from boundfit.moment.bases import Words
 from boundfit.program.batch import PolynomialBatch
 
-_TINY = 1e-300  # exceeds the error of one operation that underflows
 _MOST_TERMS = 2_000_000  # in one polynomial: more admit higher degrees, at a cost in memory
 
 
@@ -76,7 +76,7 @@ class UnitRows:
     def rescale(self, powers: Ints) -> UnitRows:
         """Each row times 2 to its power."""
         coefficients = np.ldexp(self.coefficients, powers[:, None])
-        return replace(self, coefficients=coefficients, error=np.ldexp(self.error, powers) + _TINY)
+        return replace(self, coefficients=coefficients, error=np.ldexp(self.error, powers) + TINY)
 
     def raised(self) -> UnitRows:
         """Exact rows that are nowhere below those meant."""
@@ -95,7 +95,7 @@ class UnitRows:
             total[:, columns] += self.coefficients[:, term, None] * other.coefficients
         error = self.error * (other.norm + other.error) + other.error * self.norm
         error += (len(self.exponents) + 1) * EPSILON * self.norm * other.norm
-        return UnitRows(distinct, total, self.variables, error * (1 + 8 * EPSILON) + _TINY)
+        return UnitRows(distinct, total, self.variables, error * (1 + 8 * EPSILON) + TINY)
 
     def merge(self, slots: Bools) -> UnitRows:
         """The rows with one variable, that of the first of `slots`, in all of them."""
@@ -137,7 +137,7 @@ def compose(batch: PolynomialBatch, offsets: Floats, slopes: Floats) -> UnitRows
                 for slot, (power, factor) in zip(used, choice, strict=True):
                     key[slot], value = power, value * factor
                 columns[tuple(key)] = columns.get(tuple(key), 0.0) + value
-            size, cover = np.ones(len(batch)), _TINY * (1 + np.abs(middle[:, term]) + radius[:, term])
+            size, cover = np.ones(len(batch)), TINY * (1 + np.abs(middle[:, term]) + radius[:, term])
             for slot in np.repeat(np.arange(slots), powers).tolist():
                 size, cover = size * largest[:, slot], cover * (2 + largest[:, slot])
             error += (steps * EPSILON * np.abs(middle[:, term]) + radius[:, term]) * size + steps * cover

@@ -146,10 +146,10 @@ def _learn_from_ranges(
     """
     from boundfit.search.ranges import ranges
 
-    lifting, names_left = scope.lifting, {definition.name for definition in unproved}
+    lifting, poles = scope.lifting, {definition.name for definition in unproved}
 
     def safe(polynomial: Polynomial) -> bool:
-        return names_left.isdisjoint(lifting.dependencies([polynomial]))
+        return poles.isdisjoint(lifting.dependencies([polynomial]))
 
     denominators = (definition.arguments[-1] for definition in unproved)
     needed = lifting.dependencies(denominators) - lifting.signals - lifting.known

@@ -23,7 +23,7 @@ from boundfit.search.support import Support
 
 _WEIGHT, _GUESS = "weight of N", "guess of N/D"
 _ROUNDS = 12  # updates of L, which converge fast: more would only prolong a band that cannot close
-_COARSE = 0.05  # the gap on D, which only scales a small correction
+_COARSE = 0.05  # the gap on D, which only scales a small correction: less costs searches, and saves rounds
 
 
 def cleared(recursion: Recursion) -> Recursion | None:

@@ -77,12 +77,12 @@ class Cells:
         self._limits = [Expression(c.batch.variables, functions) for c in self._constraints]
         self._plan = Elimination([each.scope for each in (*self._rows, *self._limits)], program.size)
         self._free = ~defined(functions, program.size)
-        self._straight = self._free.copy()  # the variables whose worst value is at an end
+        self._at_ends = self._free.copy()  # the variables whose worst value is at an end
         for constraint in program.constraints:
-            self._straight[constraint.batch.variables] = False
+            self._at_ends[constraint.batch.variables] = False
         for rows in batches:
             products = rows.exponents[rows.exponents.sum(axis=1) > 1].any(axis=0)
-            self._straight[rows.variables[:, products]] = False
+            self._at_ends[rows.variables[:, products]] = False
         whole = [_whole(program.box, each.scope) for each in self._limits]
         self._noise_radius = [
             each(c.batch, box).linear_radius
@@ -90,7 +90,7 @@ class Cells:
         ]
 
     def _counts(self, points: int) -> Ints:
-        return np.where(self._straight, 2, np.where(self._free, points, 1))
+        return np.where(self._at_ends, 2, np.where(self._free, points, 1))
 
     def cost(self, points: int) -> float:
         """The table entries for this many states of a variable."""
@@ -110,7 +110,7 @@ class Cells:
 
     def _with_ends(self, states: Floats) -> Floats:
         states = states.copy()
-        states[self._straight, :2] = np.column_stack([self._box.lo, self._box.hi])[self._straight]
+        states[self._at_ends, :2] = np.column_stack([self._box.lo, self._box.hi])[self._at_ends]
         return states
 
     def best_point(self, errors: Sequence[Errors], states: Floats) -> Floats | None:

@@ -49,7 +49,7 @@ class ExactFrame:
 
     def cut(self, value: Any) -> Poly:
         """A linear function of u that is at most 0 at every point of the part."""
-        rows, weights, columns, products, anchors, turned = fields.table(
+        rows, weights, columns, products, points, turned = fields.table(
             value, "rows", "weights", columns=[], products=[], anchors=[], turned=False
         )
         basis = [self.space.columns[column] for column in fields.indices(columns, len(self.space.columns))]
@@ -63,7 +63,7 @@ class ExactFrame:
             if left != right and min(enclose_on_unit_box(left)[0], enclose_on_unit_box(right)[0]) < 0:
                 raise Rejected("a product may be negative")
             add_product(total, add({}, left, -ONE), right)
-        pairs = (fields.items(pair, 2) for pair in fields.items(anchors))
+        pairs = (fields.items(pair, 2) for pair in fields.items(points))
         self._remove_locals(
             total, terms, {fields.index(j, len(self.box)): fields.number(a) for j, a in pairs}
         )
@@ -71,7 +71,7 @@ class ExactFrame:
         return {**linear, (): enclose_on_unit_box(total)[0]}
 
     def bound(self, cuts: list[Poly], value: Any) -> None:
-        """Narrow a column from one side by a sum of cuts. With no column, show that the part is empty."""
+        """Contract a column from one side by a sum of cuts. With no column, show that the part is empty."""
         chosen, weights, column, side = fields.table(value, "cuts", "weights", column=None, side=1)
         chosen, side, total = fields.indices(chosen, len(cuts)), fields.sign(side), Poly()
         for number, weight in zip(chosen, fields.numbers(weights, len(chosen)), strict=True):
@@ -85,8 +85,8 @@ class ExactFrame:
             return
         variable = self.space.columns[fields.index(column, len(self.space.columns))]
         image, (low, high) = self._image(variable, False), self.box[variable]
-        reach = -enclose_on_unit_box(add(total, {(variable,): -side * ONE}))[0]  # side * u is at most this
-        end = image[()] + side * reach * image[variable,]
+        most = -enclose_on_unit_box(add(total, {(variable,): -side * ONE}))[0]  # side * u is at most this
+        end = image[()] + side * most * image[variable,]
         self.part.restrict(variable, *((low, end) if side > 0 else (end, high)))
 
     @staticmethod
@@ -126,31 +126,31 @@ class ExactFrame:
                 add(terms[others], images[0] if len(images) == 1 else product(images), coefficient)
         return self._rows[number, turned]
 
-    def _remove_locals(self, total: Poly, terms: Terms, anchors: dict[int, Number]) -> None:
-        """Add to `total` a polynomial in u that lies below `terms`, by expanding those about the anchors."""
-        terms = about(terms, anchors) if anchors else terms
+    def _remove_locals(self, total: Poly, terms: Terms, points: dict[int, Number]) -> None:
+        """Add to `total` a polynomial in u that lies below `terms`, by expanding those about `points`."""
+        terms = about(terms, points) if points else terms
         add(total, terms.pop((), {}))
 
         def moves(j: int) -> Range:
-            return self.box[j][0] - anchors.get(j, ZERO), self.box[j][1] - anchors.get(j, ZERO)
+            return self.box[j][0] - points.get(j, ZERO), self.box[j][1] - points.get(j, ZERO)
 
-        stiffness: dict[int, Number] = defaultdict(lambda: ZERO)
+        curvature: dict[int, Number] = defaultdict(lambda: ZERO)
         for monomial, coefficient in terms.items():
             if len(monomial) > 1:
                 rest = enclose({monomial[2:]: ONE}, moves)
                 for j, value in _squares_below(
                     monomial, times(enclose_on_unit_box(coefficient), rest), moves
                 ):
-                    stiffness[j] += value
-        for j in {*stiffness, *(monomial[0] for monomial in terms if len(monomial) == 1)}:
-            _remove(total, terms.get((j,), {}), moves(j), stiffness[j])
+                    curvature[j] += value
+        for j in {*curvature, *(monomial[0] for monomial in terms if len(monomial) == 1)}:
+            _remove(total, terms.get((j,), {}), moves(j), curvature[j])
 
 
-def about(terms: Terms, anchors: dict[int, Number]) -> Terms:
-    """The terms in the distances of the variables from their anchors."""
+def about(terms: Terms, points: dict[int, Number]) -> Terms:
+    """The terms in the distances of the variables from their expansion points."""
     shifted: Terms = defaultdict(dict)
     for monomial, coefficient in terms.items():
-        expansion = product({(j,): ONE, (): anchors[j]} if j in anchors else {(j,): ONE} for j in monomial)
+        expansion = product({(j,): ONE, (): points[j]} if j in points else {(j,): ONE} for j in monomial)
         for part, factor in expansion.items():
             add(shifted[part], coefficient, factor)
     return shifted
@@ -174,14 +174,14 @@ def _squares_below(
     yield j, -size * (1 / (2 * ratio))
 
 
-def _remove(total: Poly, slope: Poly, ends: Range, stiffness: Number = ZERO) -> None:
-    """Add to `total` a polynomial in u that is at most `slope * x + stiffness * x^2` on the range."""
+def _remove(total: Poly, slope: Poly, ends: Range, curvature: Number = ZERO) -> None:
+    """Add to `total` a polynomial in u that is at most `slope * x + curvature * x^2` on the range."""
     low, high = ends
-    if stiffness == 0 and low == high:
+    if curvature == 0 and low == high:
         add(total, slope, low)
         return
     least, most = enclose_on_unit_box(slope)
-    if stiffness == 0 and (least or most):
+    if curvature == 0 and (least or most):
         # Any point would do. This one, Baumann's optimal centre, gives the secant.
         point = low if least >= 0 else high
         if least < 0 < most and finite(low, high):
@@ -190,10 +190,10 @@ def _remove(total: Poly, slope: Poly, ends: Range, stiffness: Number = ZERO) -> 
             raise Rejected("a cut depends on a variable or a row that has no bound")
         add(total, slope, point)
         low, high = low - point, high - point
-    values = [x * (s + stiffness * x) for s in (least, most) for x in (low, high)]
-    if stiffness > 0:
-        vertices = (s for s in (least, most) if 2 * stiffness * low < -s < 2 * stiffness * high)
-        values += [-exact(above(s * s / (4 * stiffness))) for s in vertices]
+    values = [x * (s + curvature * x) for s in (least, most) for x in (low, high)]
+    if curvature > 0:
+        vertices = (s for s in (least, most) if 2 * curvature * low < -s < 2 * curvature * high)
+        values += [-exact(above(s * s / (4 * curvature))) for s in vertices]
     if not finite(min(values)):
         raise Rejected("a cut depends on a variable or a row that has no bound")
     total[()] = total.get((), ZERO) + min(values)

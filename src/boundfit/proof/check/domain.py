@@ -16,7 +16,7 @@ from boundfit.proof.check.exact import INF, ZERO, Range, Rejected, exact, finite
 from boundfit.proof.check.functions import rule_of
 
 MOST_BOXES = 4000
-"""For one function at one sample."""
+"""For one function at one sample. More accept estimates nearer a domain's edge, and refuse more slowly."""
 
 Box = Mapping[tuple[str, int], Range]
 """A range for each name at each lag."""

@@ -68,8 +68,8 @@ class FarField:
         """What follows if the charts are empty."""
         size, found = len(self.monomials), []
         for i, (monomial, centre) in enumerate(zip(self.monomials, self._centre, strict=True)):
-            reach = sum((abs(self._matrix[i, k]) for k in range(size)), ZERO) / self._nearness
-            found.append((monomial, (centre - reach, centre + reach)))
+            radius = sum((abs(self._matrix[i, k]) for k in range(size)), ZERO) / self._nearness
+            found.append((monomial, (centre - radius, centre + radius)))
         return found
 
     def _variable(self, old: int) -> int:

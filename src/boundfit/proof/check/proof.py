@@ -51,10 +51,10 @@ def apply(part: Part, step: Any, *, far: bool = False) -> list[Part]:
     if kind == "split":
         return _split(part, *fields.items(arguments, 3))
     if kind == "outlier":
-        sample, kept = fields.index(fields.items(arguments, 1)[0], 2**53), part.copy()
+        sample, inlier = fields.index(fields.items(arguments, 1)[0], 2**53), part.copy()
         part.decide(sample, outlier=True)
-        kept.decide(sample, outlier=False)
-        return [part, kept]
+        inlier.decide(sample, outlier=False)
+        return [part, inlier]
     if kind == "shave":
         for each in arguments:
             shave(part, *fields.items(each, 4))
@@ -114,7 +114,7 @@ def chart(space: Space, variable: int, side: int) -> Part:
 
 
 def conclude(part: Part, far: FarField) -> None:
-    """Narrow the part, given that all charts are empty."""
+    """Contract the part, given that all charts are empty."""
     for monomial, ends in far.ranges():
         if monomial in part.space.variable_of:
             part.restrict(part.space.variable_of[monomial], *ends)

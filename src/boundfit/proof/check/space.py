@@ -22,8 +22,8 @@ from boundfit.proof.check.exact import (
 )
 from boundfit.proof.check.system import ALWAYS, ExactRow, System
 
-MOST_COLUMNS = 2000
-MOST_FORMS = 200
+MOST_COLUMNS, MOST_FORMS = 2000, 200
+"""Well above what a proof needs. They limit the work that a damaged file can ask for."""
 
 
 def invertible(value: Any, size: int) -> Any:
@@ -36,9 +36,10 @@ def invertible(value: Any, size: int) -> Any:
 
 
 class Space:
-    """The *columns* are the shared variables, products of two columns, and last linear *forms* of columns.
+    """The *columns* are the shared variables, products of two columns, and last *principal-axis coordinates*.
 
-    A product or form is a new variable, tied to the others by new rows, so it restricts nothing.
+    Such a coordinate is a linear form in other columns, and certificates call it a form. Each product or
+    form is a new variable, tied to the others by new rows, so it restricts nothing.
     """
 
     def __init__(self, system: System, products: Any = (), forms: Any = None) -> None:
@@ -94,12 +95,12 @@ class Space:
 
 @dataclass
 class Part:
-    """The feasible points in a box whose outliers include the `waived` samples and no `kept` one."""
+    """The feasible points in a box for which these samples are `outliers`, and those `inliers`."""
 
     space: Space
     box: list[Range]
-    kept: frozenset[int] = frozenset([ALWAYS])
-    waived: frozenset[int] = frozenset()
+    inliers: frozenset[int] = frozenset([ALWAYS])
+    outliers: frozenset[int] = frozenset()
     empty: bool = False  # proved
 
     @staticmethod
@@ -113,8 +114,8 @@ class Part:
 
     def holds(self, sample: int) -> bool:
         """Whether the sample is known not to be an outlier."""
-        spent = len(self.waived) >= self.space.system.outliers
-        return sample in self.kept or (spent and sample not in self.waived)
+        spent = len(self.outliers) >= self.space.system.outliers
+        return sample in self.inliers or (spent and sample not in self.outliers)
 
     def row(self, number: Any) -> ExactRow:
         """A row that holds here. After the space's rows come the balls."""
@@ -142,12 +143,12 @@ class Part:
 
     def decide(self, sample: int, *, outlier: bool) -> None:
         """Keep the points for which the sample is an outlier, or those for which it is not."""
-        if self.holds(sample) or sample in self.waived:
+        if self.holds(sample) or sample in self.outliers:
             raise Rejected(f"sample {sample} is decided already")
         if outlier:
-            self.waived |= {sample}
+            self.outliers |= {sample}
         else:
-            self.kept |= {sample}
+            self.inliers |= {sample}
         self._apply_bounds()
 
     def _apply_bounds(self) -> None:
