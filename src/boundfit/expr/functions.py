@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from boundfit.arith.interval import NOT_NEGATIVE, NOT_POSITIVE, ZERO, Interval
+from boundfit.arith.interval import NOT_NEGATIVE, NOT_POSITIVE, ZERO, Interval, down, up
 from boundfit.expr.polynomial import Polynomial
 
 Graph = list[tuple[Polynomial, Interval]]
@@ -104,6 +104,14 @@ def _sqrt_estimators(lo: float, hi: float) -> tuple[float, float, float]:
     return slope, math.sqrt(least) - slope * least, max(0.5 * math.sqrt(hi), -slope * lo)
 
 
+def _enclose_sqrt(x: Interval) -> Interval:
+    """IEEE 754 rounds a root correctly, so one step outward encloses it. Those of 0 and 1 are exact."""
+    lo, hi = np.sqrt(np.maximum(x.lo, 0.0)), np.sqrt(np.maximum(x.hi, 0.0))
+    return Interval(
+        np.where((lo == 0) | (x.lo == 1), lo, down(lo)), np.where((hi == 0) | (x.hi == 1), hi, up(hi))
+    )
+
+
 def _rational_sqrt(number: Fraction) -> Fraction | None:
     if number < 0:
         raise ValueError("the square root of a negative number")
@@ -150,7 +158,7 @@ ABS = Function(
 )
 SQRT = Function(
     "sqrt",
-    enclose=lambda x: x.root(2),
+    enclose=_enclose_sqrt,
     graph=lambda w, x: [(w * w - x, ZERO)],
     estimators=_sqrt_estimators,
     fold=_rational_sqrt,
