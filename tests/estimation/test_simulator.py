@@ -7,9 +7,9 @@ import pytest
 
 import boundfit as bf
 from boundfit.arith.interval import Interval
-from boundfit.estimation.formulate.programs import feasible_set
 from boundfit.estimation.predict.plan import plan
 from boundfit.estimation.predict.recursion import recursion_of
+from boundfit.expr.lifting import Lifting
 from boundfit.search.control import Control
 
 MODELS = {
@@ -30,7 +30,7 @@ def test_every_run_lies_within_the_trajectory(model, count, radius):
         {"u": u, "y": 0 * u}, model, parameters={"a": (0, 1), "b": (0, 1)}, noise={"u": noise}
     )
     statement = problem._statement
-    recursion = recursion_of(statement, feasible_set(statement, Control()).lifting, None)
+    recursion = recursion_of(statement, Lifting(["u", "y"]), None)
     part = plan(statement, recursion, statement.record.tables, "simulation", None).parts[-1]
     size, simulator = len(part.recursion.monomials), part.simulator()
     centre = np.array([0.5, 0.75][:size])
