@@ -284,3 +284,13 @@ def test_a_function_is_attained_where_nearly_collinear_columns_leave_it_to_the_p
     found = problem.bounds(of="b - g")["b - g"]
     for end, point in zip(found.inner, (found.lowest, found.highest), strict=True):
         assert end == pytest.approx(point.parameters["b"] - point.parameters["g"], abs=1e-12)
+
+
+def test_a_single_point_at_an_offset_is_not_solved_to_eight_digits():
+    u = 1e6 + np.array([-1, -15, 15, -4, 13, -13, 1]) / 16
+    prior = {"b": (-2.3, -1.4), "c": (1.5e6, 2.4e6)}
+    found = bf.Problem({"u": u, "y": 1.875 * (1e6 - u) - 0.125}, "y = b*u + c", parameters=prior).bounds()
+    for name, true in {"b": -1.875, "c": 1874999.875}.items():
+        low, high = found[name].outer
+        assert low <= true <= high
+        assert high - low <= (2e-10 if found.status == "solved" else 1e-7) * abs(true)

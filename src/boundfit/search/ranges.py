@@ -27,7 +27,7 @@ from boundfit.search.workers import Workers
 POINT_FLOOR = 1e-11
 """A gap below this share of a variable's natural length counts as closed, so a point can be `solved`."""
 _PRIOR_SHARE = 1e-6  # but no more than this share of its prior, which may be all that holds it
-_LINKED_FLOOR = 1e-7  # ... nor, for a linked parameter, than this share of its value
+_LINKED_FLOOR = 1e-10  # ... nor, for a linked parameter, than this share of its value
 _RESOLUTION = 32 * EPSILON  # no search aims at a smaller share of a value, and a range this narrow is a point
 _ROWS_FOR_THREADS = 150  # with fewer, the interpreter's lock makes threads slower than none
 _EXACT = 1e-6  # a gap of this share of a variable's range shows that the relaxation is exact
