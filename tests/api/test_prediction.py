@@ -277,3 +277,12 @@ def test_a_relative_equation_error_needs_no_recorded_output(noise):
     assert_band(problem.predict({"u": [1, -2]}), *np.transpose(ends))
     mixed = problem.predict({"u": [1, -2], "y": [2, None]})
     assert_band(mixed, [0.4, ends[1][0]], [2.6, ends[1][1]])
+
+
+def test_validation_says_where_the_model_is_undefined():
+    problem = bf.Problem(
+        {"x": [2.0, 3.0], "y": [1.0, 0.5]}, "y = 1/(x - k)", parameters={"k": (0, 1.5)}, noise={"y": 0.1}
+    )
+    check = problem.validate({"k": 1.0}, {"x": [2.0, 1.0, 5.0], "y": [1.0, 7.0, 0.5]})
+    assert check.max_error == pytest.approx(0.25)
+    assert "undefined or overflows at 1 of the rows" in " ".join(check.notes)

@@ -83,7 +83,11 @@ def validate(
     ]
     with np.errstate(all="ignore"):
         found = simulator.at_points(np.array([monomials]), Control())
-    consistent = contains(statement, point, control)
+    consistent, notes = contains(statement, point, control), [*statement.notes, *planned.notes]
+    if lost := int(np.isnan(found.centre[:, 0]).sum()):
+        notes.append(
+            f"The model is undefined or overflows at {lost:,} of the rows. The errors leave them out."
+        )
     return Validation(
         status=Status.LIMIT if consistent is None else Status.SOLVED,
         estimate=point,
@@ -92,6 +96,6 @@ def validate(
         predicted=by_row(found.centre[:, 0], simulator.times, sources),
         recorded=recorded(statement, model.output, tables, sources),
         consistent=consistent,
-        notes=(*statement.notes, *planned.notes, *[UNDECIDED] * (consistent is None)),
+        notes=(*notes, *[UNDECIDED] * (consistent is None)),
         seconds=time.perf_counter() - start,
     )
