@@ -60,7 +60,7 @@ def _rectified() -> Callable[..., Any]:
 WORKS: dict[str, Callable[[], Callable[..., Any]]] = {
     "bounds.output_error": partial(_estimate, "bounds", "output_error"),
     "center.arx": partial(_estimate, "center", "arx"),
-    "center.output_error": partial(_estimate, "center", "output_error"),
+    "center.output_error": partial(_estimate, "center", "output_error", gap=0.2),
     "center.hammerstein": partial(_estimate, "center", "hammerstein"),
     "noise.output_error": partial(_estimate, "noise", "output_error"),
     "fit.output_error": partial(_estimate, "fit", "output_error", within="prior"),
