@@ -96,9 +96,7 @@ class Farthest(Oracle):
 
     def prepare(self, control: Control) -> Status:
         """Find the set's box and its extreme points. The oracle can answer if `ready` is then true."""
-        status = self.ends.solve(
-            replace(control, gap=0.1 * control.gap if self._p == math.inf else max(_BOX_GAP, control.gap))
-        )
+        status = self.ends.solve(replace(control, gap=0.1 * control.gap if self._p == math.inf else _BOX_GAP))
         for point in self.ends.points:
             self._learn(point)
         self.floor = 4 * float(norm(self.ends.floors, self._p))  # a smaller set is a point, up to rounding
