@@ -138,9 +138,9 @@ def _range(statement: Statement, label: str, node: Node, span: Span, control: Co
     if status is Status.EMPTY:
         status, notes = Status.SOLVED, [f"'{label}' is defined at no feasible point."]
     elif poles and not found.outer.finite.all() and not control.expired:
-        verdict = "has no bound" if status is Status.UNBOUNDED else "may have no bound"
+        claim = "has no bound" if status is Status.UNBOUNDED else "may have no bound"
         notes.append(
-            f"'{label}' {verdict}, since feasible models may bring its denominator {' or '.join(poles)} to "
+            f"'{label}' {claim}, since feasible models may bring its denominator {' or '.join(poles)} to "
             "zero. A constraint that keeps it from zero would help, or more data or less noise."
         )
     else:
