@@ -190,13 +190,13 @@ def two_stage_faults(case, result, norm, random):
                 yield f"the value polynomial is {float(value)} at {point}, below the worst case"
 
 
-def band_faults(case, band, options):
+def band_faults(case, band, options, skipped=0):
     yield from status_faults(case, band)
     for t, (low, true, high) in enumerate(zip(band.lower, case.signals["y"], band.upper, strict=False)):
         if float(low) > true or float(high) < true:
             yield f"the true output {float(true)} at sample {t} is outside {(low, high)}"
     bounded = bounded_parameters(case) == list(case.truth) and band.seconds < options["time_limit"]
-    if bounded and not np.isfinite((band.upper - band.lower)[case.times.start :]).all():
+    if bounded and not np.isfinite((band.upper - band.lower)[case.times.start + skipped :]).all():
         yield "the set is bounded, yet the band is not finite"
 
 

@@ -1,6 +1,7 @@
 """The runs of a campaign. Each gives its problem's label, the answer's status and the faults found."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -52,6 +53,14 @@ def center(seed, random, options):
     return f"norm {norm} within {within}, {case.label}", found.status, faults
 
 
+def nominal(seed, random, options):
+    case = draw(seed)
+    found, ranges = case.problem().nominal(**options), case.problem().bounds(**options)
+    upper = replace(found, value=replace(found.value, lower=0.0))  # its lower bound is no centre's
+    faults = [*checks.estimate_faults(case, found, "feasible"), *checks.centre_faults(case, upper, ranges, 2)]
+    return case.label, found.status, faults
+
+
 def noise(seed, random, options):
     case = _draw(seed, ("exact", "quantised"))
     found = case.problem().noise(**options)
@@ -93,8 +102,13 @@ def two_stage(seed, random, options):
 def predict(seed, random, options):
     case, mode = _draw(seed, ("outliers",), most=14), _pick(random, ("one-step", "simulation"))
     options = {**options, "gap": 0.05}
-    found = case.problem().predict(mode=mode, **options)
-    return f"{mode}, {case.label}", found.status, checks.band_faults(case, found, options)
+    further = _pick(random, ({}, {}, {"horizon": 3}, {"warm_up": 4})) if mode == "simulation" else {}
+    found = case.problem().predict(mode=mode, **further, **options)
+    return (
+        f"{mode} {further}, {case.label}",
+        found.status,
+        checks.band_faults(case, found, options, sum(further.values())),
+    )
 
 
 def contains(seed, random, options):
@@ -118,7 +132,7 @@ def solve(seed, random, options):
     return game.label, found.status, game_faults(game, found)
 
 
-JOBS = (*[bounds] * 6, *[function, center, noise, fit, predict, contains] * 2, solve, two_stage)
+JOBS = (*[bounds] * 6, *[function, center, noise, fit, predict, contains] * 2, solve, two_stage, nominal)
 
 
 def examine(seed, seconds):

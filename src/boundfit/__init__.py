@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from boundfit.api.minmax import MinMaxProblem
     from boundfit.api.problem import Problem
     from boundfit.errors import InputError
-    from boundfit.estimation.results import Bounds, Diagnosis, Estimate, Prediction, Scan, Validation
+    from boundfit.estimation.results import Bounds, Diagnosis, Estimate, Nominal, Prediction, Scan, Validation
     from boundfit.proof.check.claims import RejectedError, Verified
     from boundfit.search.outcomes import Status
 
@@ -22,6 +22,7 @@ __all__ = [
     "Estimate",
     "InputError",
     "MinMaxProblem",
+    "Nominal",
     "Prediction",
     "Problem",
     "RejectedError",
@@ -38,7 +39,8 @@ __all__ = [
 
 _HOMES = {
     **dict.fromkeys(
-        ("Bounds", "Diagnosis", "Estimate", "Prediction", "Scan", "Validation"), "estimation.results"
+        ("Bounds", "Diagnosis", "Estimate", "Nominal", "Prediction", "Scan", "Validation"),
+        "estimation.results",
     ),
     **dict.fromkeys(("load", "load_result", "save"), "api.loading"),
     **dict.fromkeys(("RejectedError", "Verified"), "proof.check.claims"),

@@ -93,7 +93,9 @@ def test_a_scan_finds_the_delay_and_the_order():
     guess = bf.models.arx(record(count=150), na=2, nb=1, equation_error=1, parameters={"a2": (-1, 1)})
     scan = guess.scan(na=[0, 1, 2], nk=range(1, 4))
     assert (scan.status, len(scan.trials), scan.suggested.orders) == ("solved", 9, {"na": 1, "nk": 2})
-    assert (scan.notes, len(guess.scan(na=1, nk=[1, 2]).notes)) == ((), 1)
+    (advice,) = scan.notes
+    assert "--family oe" in advice
+    assert "nk is the largest" in guess.scan(na=1, nk=[1, 2]).notes[0]
     assert 0.045 < scan.suggested.factor.upper <= 0.0501
     with pytest.raises(bf.InputError, match="needs a named model"):
         bf.Problem(record(), "y = k*u", parameters=["k"], equation_error=1).scan()

@@ -96,7 +96,7 @@ def test_the_report_is_self_contained_and_user_text_stays_text():
     parser.feed(Path("page.html").read_text("utf-8"))
     assert not {"b", "i", "script", "link"} & {tag for tag, _ in tags}
     sources = [dict(attributes)["src"] for tag, attributes in tags if tag == "img"]
-    assert len(sources) == 4
+    assert len(sources) == 6
     assert all(source.startswith("data:image/png") for source in sources)
     assert all(part in "".join(text) for part in (name, "<i>.toml", "c <= k"))
 
@@ -154,3 +154,21 @@ def test_a_scan_does_not_rewrite_a_constraint_on_the_noise(constraint, status):
     Path("bent.toml").write_text(f'data = "bent.csv"\nconstraints = "{constraint}"\n{model}')
     result = run("scan bent.toml --degree 1 -o best.toml", status)
     assert ("cannot be rewritten" in result.stderr) == bool(status) != Path("best.toml").exists()
+
+
+def test_a_step_test_goes_from_its_file_to_a_report_on_held_out_rows():
+    time = np.arange(330)
+    level = 20 + 30 * (1 - np.exp(-np.maximum(time - 4, 0) / 25)) + 0.2 * np.sin(time**2)
+    rows = np.column_stack([time, 50 * (time > 0), level])
+    np.savetxt("step.csv", rows, delimiter=",", header="time,u,y", comments="")
+    assert "at rest" in run("init step.csv --family oe --rows 1:160").stdout
+    assert "nk = 4" in run("scan step.toml --na 1 --nb 1 --nk 2:6 --gap 0.05 -o best.toml").stdout
+    assert "least squares" in run("nominal best.toml --save model.json").stdout
+    held_out = "--on step.csv --rows 161: --warm-up 30 --json"
+    assert json.loads(run(f"validate best.toml --estimate model.json {held_out}").stdout)["rms_error"] < 0.16
+    band = json.loads(run(f"predict best.toml --gap 0.1 {held_out}").stdout)
+    assert band["lower"][-1] < 50 < band["upper"][-1] < band["lower"][-1] + 0.5
+    run("report best.toml -o page.html")
+    page = Path("page.html").read_text("utf-8")
+    assert all(part in page for part in ("line 162", "Residuals", "rises by 1", "against the error bound"))
+    assert "Not shown" not in page

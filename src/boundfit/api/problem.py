@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack
 
@@ -15,6 +16,7 @@ from boundfit.estimation.results import (
     Bounds,
     Diagnosis,
     Estimate,
+    Nominal,
     Point,
     Prediction,
     Result,
@@ -50,13 +52,28 @@ class ProblemSource:
     statement: Statement
     reading: ReadOptions
     content: Mapping[str, Any]  # as stated, without the data
+    files: tuple[Any, ...] = ()  # the data, if they are files
 
     @staticmethod
     def read(content: Mapping[str, Any], place: Place) -> ProblemSource:
         check_keys(content, ("data", *KEYS, *READ_KEYS), place)
         reading = _read_options(content, place)
-        statement = _statement(read_tables(content.get("data"), reading, place / "data"), content, place)
-        return ProblemSource(statement, reading, _copied({k: v for k, v in content.items() if k != "data"}))
+        statement = _statement(
+            read_tables(data := content.get("data"), reading, place / "data"), content, place
+        )
+        files = tuple(data) if isinstance(data, list | tuple) else (data,)
+        files = files if all(isinstance(each, str | os.PathLike) for each in files) else ()
+        return ProblemSource(
+            statement, reading, _copied({k: v for k, v in content.items() if k != "data"}), files
+        )
+
+    def remaining_rows(self) -> tuple[Any, Rows]:
+        """The files and the rows after those that the problem uses, if there are enough; else two Nones."""
+        if self.files and self.reading.rows is not None and self.reading.rows[1] is not None:
+            with suppress(InputError):
+                self.on(self.tables(self.files, rows := (self.reading.rows[1] + 1, None)))
+                return self.files, rows
+        return None, None
 
     def tables(self, data: Any, rows: Rows) -> list[TableLike]:
         """Other data, read as the problem's own is; or, for None, the problem's own."""
@@ -66,6 +83,11 @@ class ProblemSource:
             return list(self.statement.record.tables)
         chosen = _read_options({"rows": rows}, Place()).rows
         return read_tables(data, replace(self.reading, rows=chosen), Place("on"))
+
+    def resumes(self, rows: Rows) -> bool:
+        """Whether these rows of other data start neither at the first row nor where the problem's own do."""
+        chosen = _read_options({"rows": rows}, Place()).rows
+        return chosen is not None and chosen[0] not in (1, (self.reading.rows or (1,))[0])
 
     def on(self, tables: Sequence[TableLike]) -> Statement:
         """The same model and bounds on other data."""
@@ -119,13 +141,14 @@ class Problem:
         constraints: Texts = (),
         unmeasured: Ranges | None = None,
         outliers: int = 0,
+        initial: Mapping[str, Any] | None = None,
         columns: Sequence[str] | None = None,
         aliases: Mapping[str, str] | None = None,
         rows: Rows = None,
         time: str | None = None,
         format: Mapping[str, Any] | None = None,
     ) -> None:
-        stated = (model, equation_error, constraints, outliers, parameters, unmeasured, noise)
+        stated = (model, equation_error, constraints, outliers, parameters, unmeasured, noise, initial)
         reading = {"columns": columns, "aliases": aliases, "rows": rows, "time": time, "format": format}
         self._source = ProblemSource.read(
             {"data": data, **dict(zip(KEYS, stated, strict=True)), **reading}, Place()
@@ -263,6 +286,17 @@ class Problem:
         with running(options) as control:
             return self._labelled(diagnose(self._statement, control))
 
+    def nominal(self, **options: Unpack[Options]) -> Nominal:
+        """The feasible model that simulates the record best in least squares, with the plain fit beside it.
+
+        The search is local, and the point is checked. `value.upper` is a proved bound on its distance to the
+        farthest feasible model.
+        """
+        from boundfit.estimation.nominal import nominal
+
+        with running(options) as control:
+            return self._labelled(nominal(self._source.feasible_set(), control))
+
     def scan(
         self,
         *,
@@ -270,21 +304,33 @@ class Problem:
         nb: Orders = None,
         nk: Orders = None,
         degree: Orders = None,
+        family: Texts | None = None,
+        on: Any = None,
+        rows: Rows = None,
         **options: Unpack[Options],
     ) -> Scan:
         """For a named model, the smallest factor on the error bounds at each combination of these orders.
 
         An order that is left out keeps the model's value. If all are, na and nb run from 1 to 3 and nk from 0
-        to 5, or the degree of a static model from 1 to 3.
+        to 5, or the degree of a static model from 1 to 3; that range grows toward the best, and long
+        delays are tried too. `family` names other families to try. With the data `on`, structures are judged
+        by how well they simulate those.
         """
         from boundfit.estimation.scan import scan
 
+        source, asked = self._source, {"na": na, "nb": nb, "nk": nk, "degree": degree}
+        held_out = (
+            [] if on is None and rows is None else source.on(source.tables(on, rows)).record.experiments()
+        )
         with running(options) as control:
             return scan(
                 self._statement,
-                self._source.content,
+                source.content,
                 control,
-                {"na": na, "nb": nb, "nk": nk, "degree": degree},
+                asked,
+                families=family,
+                held_out=held_out,
+                resumed=source.resumes(rows),
             )
 
     def predict(
@@ -295,21 +341,25 @@ class Problem:
         initial: Any = None,
         output: str | None = None,
         rows: Rows = None,
+        horizon: int | None = None,
+        warm_up: int | None = None,
         **options: Unpack[Options],
     ) -> Prediction:
         """Bounds on the true output at each row of the data `on`, over all feasible models and allowed noise.
 
         The `mode` is `one-step`, from the recorded past, or `simulation`, from the inputs alone; by default,
         the first if the data allow it. `initial` gives the signals' values before the first row: one number
-        or range for all, or a mapping. Without it a simulation starts from the first recorded outputs.
+        or range for all, or a mapping. Without it a simulation starts from the problem's own initial values,
+        or else from the first recorded outputs. With a `horizon`, each row starts from the outputs recorded
+        so many rows earlier. With `warm_up`, the initial state is estimated from so many recorded rows.
         """
         from boundfit.estimation.predict.method import predict
+        from boundfit.estimation.predict.plan import Request
 
         feasible, tables = self._source.feasible_set(), self._source.tables(on, rows)
+        request = Request(mode, output, initial, horizon, warm_up, self._source.resumes(rows))
         with running(options) as control:
-            return self._labelled(
-                predict(feasible, tables, control, mode=mode, output=output, initial=initial)
-            )
+            return self._labelled(predict(feasible, tables, control, request))
 
     def contains(self, estimate: Parameters, **options: Unpack[Options]) -> bool | None:
         """Whether the parameters are feasible: True by a checked point, False by a proof, or else None."""
@@ -327,16 +377,18 @@ class Problem:
         initial: Any = None,
         output: str | None = None,
         rows: Rows = None,
+        horizon: int | None = None,
+        warm_up: int | None = None,
         **options: Unpack[Options],
     ) -> Validation:
         """One estimate's output on a second record, and whether it explains that within the bounds."""
+        from boundfit.estimation.predict.plan import Request
         from boundfit.estimation.validation import validate
 
         point, statement = self._source.point(estimate), self._source.on(self._source.tables(on, rows))
         with running(options) as control:
-            return self._labelled(
-                validate(statement, point, control, mode=mode, output=output, initial=initial)
-            )
+            request = Request(mode, output, initial, horizon, warm_up, self._source.resumes(rows))
+            return self._labelled(validate(statement, point, control, request))
 
     def to_control(self, estimate: Parameters, *, dt: float = 1.0) -> Any:
         """A linear model at these parameters, less any offset, as a python-control `TransferFunction`."""

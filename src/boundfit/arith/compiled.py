@@ -129,7 +129,9 @@ class _Files:
                     draft.unlink(missing_ok=True)
 
 
-def _compile(function: _Function, **options: object) -> _Function:
+def _compile(function: _Function, *, counted: bool = True, **options: object) -> _Function:
+    if hasattr(getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None), "_nrt"):
+        options["_nrt"] = counted  # a private option, which only saves time
     dispatcher = numba.njit(**{"no_cfunc_wrapper": True, **options}, nogil=True, error_model="numpy")(
         function
     )
@@ -152,6 +154,16 @@ def fast_kernel(function: _Function) -> _Function:
 def subroutine(function: _Function) -> _Function:
     """A `kernel` that only kernels call, which is quicker to compile."""
     return _compile(function, fastmath=False, no_cpython_wrapper=True)
+
+
+def leaf(function: _Function) -> _Function:
+    """A `subroutine` that makes no array. It counts no references either, so views of arrays are free."""
+    return _compile(function, counted=False, fastmath=False, no_cpython_wrapper=True)
+
+
+def leaf_kernel(function: _Function) -> _Function:
+    """A `kernel` that makes no array, as a `leaf`."""
+    return _compile(function, counted=False, fastmath=False)
 
 
 def fast_subroutine(function: _Function) -> _Function:

@@ -132,6 +132,11 @@ class Interval:
     def finite(self) -> Bools:
         return np.asarray(np.isfinite(self.lo) & np.isfinite(self.hi))
 
+    @property
+    def is_point(self) -> Bools:
+        """Whether it is one number, but for the rounding of that."""
+        return np.asarray(self.finite & (self.hi <= up(up(self.lo))))
+
     def contains(self, values: ArrayLike) -> Bools:
         points = np.asarray(values)
         return np.asarray((self.lo <= points) & (points <= self.hi))
@@ -139,6 +144,10 @@ class Interval:
     def intersect(self, other: Interval) -> Interval:
         """The common part. Where there is none, `lo > hi`."""
         return Interval.between(np.maximum(self.lo, other.lo), np.minimum(self.hi, other.hi))
+
+    def where(self, condition: Bools, other: Interval) -> Interval:
+        """This interval where the condition holds, and the other elsewhere."""
+        return Interval(np.where(condition, self.lo, other.lo), np.where(condition, self.hi, other.hi))
 
     def hull(self, other: Interval) -> Interval:
         return Interval.between(np.minimum(self.lo, other.lo), np.maximum(self.hi, other.hi))
@@ -228,5 +237,6 @@ class Interval:
 Operand = Interval | Fraction | float | Floats
 
 ZERO = Interval.of(0.0)
+EVERYTHING = Interval.between(-math.inf, math.inf)
 NOT_NEGATIVE = Interval.between(0.0, math.inf)
 NOT_POSITIVE = Interval.between(-math.inf, 0.0)

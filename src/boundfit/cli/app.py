@@ -1,7 +1,6 @@
 """The commands, and at the end their list. Those that write a problem file are in `modelling`."""
 
 import json
-import re
 import sys
 import time
 from collections.abc import Callable
@@ -15,10 +14,13 @@ from boundfit.cli import modelling
 from boundfit.cli.common import (
     Common,
     Data,
+    On,
+    Rows,
     check_target,
     complain,
     leave,
     option,
+    read_rows,
     refusing_bad_input,
     with_common_options,
 )
@@ -38,15 +40,12 @@ Sequences = Annotated[
 Of = Annotated[
     list[str] | None, option("EXPR", "Also bound this function of the parameters, or `gain`. Repeatable.")
 ]
-On = Annotated[
-    list[Path] | None,
-    option("FILE", "The new data. Repeat for several experiments. Default: the problem's own."),
-]
-Rows = Annotated[str | None, option("FIRST:LAST", "Use only these rows of the new data.")]
 Initial = Annotated[
     list[str] | None, option("[NAME=]VALUE", "The signals before the first row: 0 for a system at rest.")
 ]
 Output = Annotated[str | None, option("NAME", "Which output, if the model has several.")]
+Horizon = Annotated[int | None, option("K", "Start each row from the outputs recorded K rows earlier.")]
+WarmUp = Annotated[int | None, option("N", "Estimate the initial state from the first N rows.")]
 Page = Annotated[Path, option("FILE", "The page to write.", "--out", "-o")]
 Certificate = Annotated[
     Path | None, option("FILE", "Save an exact proof of the answer, for `boundfit verify`.")
@@ -114,6 +113,17 @@ def _robust(name: str, summary: str) -> Callable[..., None]:
     return command
 
 
+def nominal(common: Common, plot: Plot = None, pair: Pair = None) -> None:
+    """The feasible model that simulates best."""
+    problem = common.problem()
+    picture = Picture(common, plot, pair, problem.parameters)
+    with common.options() as options:
+        result = problem.nominal(**options)
+    common.show(result, problem)
+    picture.draw(problem, result)
+    leave(result)
+
+
 def solve(
     common: Common,
     method: Method = "auto",
@@ -145,19 +155,6 @@ def _plain(name: str, summary: str) -> Callable[..., None]:
     return command
 
 
-def _read_rows(text: str | None) -> tuple[int, int | None] | None:
-    """The first and last row, counted from 1.
-
-    >>> _read_rows("501:")
-    (501, None)
-    """
-    if text is None:
-        return None
-    if (match := re.fullmatch(r"(\d{0,12}):(\d{0,12})", text.strip())) is None:
-        raise InputError(f"--rows: expected FIRST:LAST, such as 501:1000, not '{text}'")
-    return int(match[1] or 1), int(match[2]) if match[2] else None
-
-
 def _value(text: str, flag: str) -> float | list[float]:
     try:
         ends = [float(end) for end in text.split(":")]
@@ -180,7 +177,7 @@ def _read_values(texts: list[str] | None, flag: str) -> Any:
 
 
 def _choices(rows: str | None, initial: list[str] | None, output: str | None) -> dict[str, Any]:
-    return {"rows": _read_rows(rows), "initial": _read_values(initial, "--initial"), "output": output}
+    return {"rows": read_rows(rows), "initial": _read_values(initial, "--initial"), "output": output}
 
 
 def predict(
@@ -190,13 +187,18 @@ def predict(
     mode: Annotated[str | None, option(_MODE, "Default: one-step if the new data allow it.")] = None,
     initial: Initial = None,
     output: Output = None,
+    horizon: Horizon = None,
+    warm_up: WarmUp = None,
     plot: Plot = None,
 ) -> None:
     """Bounds on the true output at each row of new data."""
     problem, picture = common.problem(), Picture(common, plot)
     check_target(common.save, on or ())
     with common.options() as options:
-        result = problem.predict(on or None, mode=mode, **_choices(rows, initial, output), **options)
+        choices = _choices(rows, initial, output)
+        result = problem.predict(
+            on or None, mode=mode, horizon=horizon, warm_up=warm_up, **choices, **options
+        )
     common.show(result, problem)
     picture.draw(problem, result)
     leave(result)
@@ -212,6 +214,8 @@ def validate(
     mode: Annotated[str, option(_MODE, "How to predict.")] = "simulation",
     initial: Initial = None,
     output: Output = None,
+    horizon: Horizon = None,
+    warm_up: WarmUp = None,
     plot: Plot = None,
 ) -> None:
     """One estimate's errors on a second record."""
@@ -228,7 +232,9 @@ def validate(
             point = problem.center(**options)
             options["time_limit"] = limit and max(start + limit - time.monotonic(), 0.0)
         if estimate is not None or point.estimate is not None:
-            result = problem.validate(point, on or None, mode=mode, **choices, **options)
+            result = problem.validate(
+                point, on or None, mode=mode, horizon=horizon, warm_up=warm_up, **choices, **options
+            )
     if result is None:
         common.show(point, problem)
         leave(point)
@@ -238,7 +244,7 @@ def validate(
 
 
 def report(common: Common, out: Page = Path("report.html"), on: On = None, rows: Rows = None) -> None:
-    """Write one page with the ranges, the centre and pictures."""
+    """Write one page with the ranges, a model, its simulation and pictures."""
     from boundfit.cli.sections import Report
     from boundfit.io import write_atomically
     from boundfit.report.terminal import say
@@ -248,7 +254,7 @@ def report(common: Common, out: Page = Path("report.html"), on: On = None, rows:
     for path in (out, common.save):
         check_target(path, on or ())
     with common.options() as options:
-        made = Report(problem, options, on or None, _read_rows(rows))
+        made = Report(problem, options, on or None, read_rows(rows))
         write_atomically(out, made.page(common.file.name))
     common.show(made.bounds)
     if not common.as_json:
@@ -304,6 +310,7 @@ app.command()(modelling.init)
 for command in (
     modelling.scan,
     bounds,
+    nominal,
     _robust("center", "The Chebyshev centre of the feasible set."),
     _robust("fit", "The estimate with the least worst-case error."),
     _plain("noise", "The least factor on the error bounds that fits."),

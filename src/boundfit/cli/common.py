@@ -4,6 +4,7 @@ import functools
 import inspect
 import json
 import logging
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -39,6 +40,24 @@ def option(metavar: str | None, text: str, *flags: str) -> Any:
 Data = Annotated[
     list[Path] | None, option("FILE", "Use this data file instead. Repeat for several experiments.")
 ]
+On = Annotated[
+    list[Path] | None,
+    option("FILE", "The new data. Repeat for several experiments. Default: the problem's own."),
+]
+Rows = Annotated[str | None, option("FIRST:LAST", "Use only these rows of the new data.")]
+
+
+def read_rows(text: str | None) -> tuple[int, int | None] | None:
+    """The first and last row, counted from 1.
+
+    >>> read_rows("501:")
+    (501, None)
+    """
+    if text is None:
+        return None
+    if (match := re.fullmatch(r"(\d{0,12}):(\d{0,12})", text.strip())) is None:
+        raise InputError(f"--rows: expected FIRST:LAST, such as 501:1000, not '{text}'")
+    return int(match[1] or 1), int(match[2]) if match[2] else None
 
 
 @dataclass(frozen=True)

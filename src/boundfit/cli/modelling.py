@@ -1,5 +1,6 @@
 """The commands that write a problem file."""
 
+import math
 import re
 import shlex
 import tomllib
@@ -8,7 +9,16 @@ from typing import Annotated, Any
 
 import typer
 
-from boundfit.cli.common import Common, check_target, complain, leave, option, refusing_bad_input
+from boundfit.cli.common import (
+    Common,
+    Rows,
+    check_target,
+    complain,
+    leave,
+    option,
+    read_rows,
+    refusing_bad_input,
+)
 from boundfit.cli.pictures import Picture, Plot
 from boundfit.errors import InputError
 
@@ -71,6 +81,9 @@ def init(
     output: Annotated[str | None, option("NAME", "Default: y, or else the last signal.")] = None,
     inputs: Annotated[str | None, option("A,B,...", "Default: the other signals.")] = None,
     bound: Annotated[float | None, typer.Option(help="The bound on the errors, if you know it.")] = None,
+    rows: Annotated[
+        str | None, option("FIRST:LAST", "Estimate from these rows, and keep the others.")
+    ] = None,
     out: Annotated[
         Path | None, option("FILE", "Default: DATA's name with .toml, here.", "--out", "-o")
     ] = None,
@@ -87,7 +100,8 @@ def init(
     path = out or Path(f"{escaped(data[0].stem)}.toml")
     check_target(path, data)
     _check_new(path, force)
-    reading = {"columns": _names(columns), "format": _settings(settings or [])}
+    chosen = [math.inf if end is None else end for end in read_rows(rows) or ()] or None
+    reading = {"columns": _names(columns), "rows": chosen, "format": _settings(settings or [])}
     start = starting_file(
         data, path.parent, family=family, output=output, bound=bound, inputs=_names(inputs), reading=reading
     )
@@ -112,6 +126,9 @@ def scan(
     nb: Orders = None,
     nk: Orders = None,
     degree: Orders = None,
+    family: Annotated[str | None, option("A,B,...", "The families to try. Default: the problem's.")] = None,
+    on: Annotated[list[Path] | None, option("FILE", "Judge by the simulation of these data.")] = None,
+    rows: Rows = None,
     out: Annotated[
         Path | None, option("FILE", "Write the suggested structure, with bounds that fit.", "--out", "-o")
     ] = None,
@@ -125,6 +142,8 @@ def scan(
 
     problem, picture = common.problem(), Picture(common, plot)
     common.check_target(out)
+    for path in (out, common.save):
+        check_target(path, on or ())
     if out is not None:
         _check_new(out, force)
     with common.options() as options:
@@ -133,6 +152,9 @@ def scan(
             nb=_read_orders(nb, "--nb"),
             nk=_read_orders(nk, "--nk"),
             degree=_read_orders(degree, "--degree"),
+            family=_names(family),
+            on=on or None,
+            rows=read_rows(rows),
             **options,
         )
     common.show(result)

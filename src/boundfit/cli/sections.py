@@ -12,21 +12,28 @@ import numpy as np
 import boundfit
 from boundfit import plot
 from boundfit.api.problem import Problem, Rows, source_of
+from boundfit.cli.templates import scaled_bounds
 from boundfit.errors import InputError
 from boundfit.estimation.bounds import bounds
-from boundfit.estimation.estimators import robust_estimate
+from boundfit.estimation.checks import residuals, step_tests
+from boundfit.estimation.estimators import noise, robust_estimate
+from boundfit.estimation.feasible_set import FeasibleSet
+from boundfit.estimation.formulate.shooting import Shooting
+from boundfit.estimation.nominal import briefly, nominal
 from boundfit.estimation.predict.method import predict
-from boundfit.estimation.results import Point
+from boundfit.estimation.predict.plan import WARM_UP, Request
+from boundfit.estimation.results import Estimate, Point
 from boundfit.estimation.run import Options, running
-from boundfit.estimation.validation import validate
-from boundfit.report import drawing
-from boundfit.report.description import TextTable, describe
+from boundfit.estimation.validation import simulate, validate
+from boundfit.report import checks, drawing
+from boundfit.report.description import TextTable, band_summary, describe
 from boundfit.report.markup import code, image, page, parts_html, result_html, status_html
 
-PART_SECONDS = 15.0
+PART_SECONDS = 20.0
 """Without a time limit, the longest that any part after the ranges takes."""
-_PICTURE_GAP = 0.02
-_PAIRS, _ROWS = 2, 300
+_PICTURE_GAP, _BAND_GAP = 0.02, 0.1
+_PAIRS, _ROWS, _COLUMNS = 2, 300, 6
+_FACTORS = (1.25, 1.5, 2.0)  # on the error bounds, beside two below 1 and 1 itself
 _GUARANTEE = (
     "If the model's structure is right and every error obeys its stated bound, the true parameters lie in "
     "the outer ranges and the true output lies in the bands. These are proofs, rounding included.",
@@ -41,29 +48,36 @@ class Report:
     def __init__(self, problem: Problem, options: Options, on: Any, rows: Rows) -> None:
         self.problem, self.options, self.start = problem, options, time.monotonic()
         self.source = source_of(problem)
-        self.feasible, self.tables, self.own = (
-            self.source.feasible_set(),
-            self.source.tables(on, rows),
-            on is None,
+        self.statement, self.feasible = self.source.statement, self.source.feasible_set()
+        if on is None and rows is None:
+            on, rows = self.source.remaining_rows()
+        self.tables, self.own = self.source.tables(on, rows), on is None
+        self.request = Request(resumed=self.source.resumes(rows))
+        signals = self.statement.vocabulary.signals(
+            *(p for each in self.statement.equations for p in each.parts)
         )
+        self.dynamic = any(lag for _, lag in signals)
         with running(options) as control:
             self.bounds = replace(bounds(self.feasible, control), model=problem.equations)
-        self.centre: Point | None = None
+        self.model: Point | None = None
 
-    def _options(self, gap: float = 0.0) -> Options:
+    def _options(self, gap: float = 0.0, share: float = 1.0) -> Options:
         limit, spent = self.options.get("time_limit"), time.monotonic() - self.start
         seconds = PART_SECONDS if limit is None else max(limit - spent, 0.0) / 2
-        return {**self.options, "gap": max(self.options.get("gap", 0.0), gap), "time_limit": seconds}
+        return {**self.options, "gap": max(self.options.get("gap", 0.0), gap), "time_limit": share * seconds}
 
     def page(self, title: str) -> str:
         sections: dict[str, Callable[[], Iterator[str]]] = {
             "Model": self._model,
+            "Data": self._data,
             "Parameter ranges": self._ranges,
         }
         if self.bounds.status == "empty":
             sections["Why no model fits"] = self._diagnosis
         elif self.bounds.status != "unbounded":
-            sections |= {"Estimate": self._estimate, "Feasible set": self._sets, "Prediction": self._bands}
+            sections |= {"Estimate": self._estimate, "Prediction": self._bands, "Residuals": self._residuals}
+            sections |= {"Step response": self._steps} if self.dynamic else {}
+            sections |= {"Ranges against the error bound": self._growth, "Feasible set": self._sets}
         written = [(heading, list(_guarded(section))) for heading, section in sections.items()]
         guarantee = ("What is guaranteed", [parts_html(_GUARANTEE)])
         return page(title, f"Guaranteed estimation by boundfit {boundfit.__version__}", [*written, guarantee])
@@ -100,12 +114,21 @@ class Report:
     def _diagnosis(self) -> Iterator[str]:
         yield result_html(self.problem.diagnose(**self._options()), whole=False)
 
+    def _data(self) -> Iterator[str]:
+        columns = dict(list(self.statement.record.columns.items())[:_COLUMNS])
+        yield image(checks.record(columns), "The recorded signals")
+
     def _estimate(self) -> Iterator[str]:
-        with running(self._options()) as control:
-            centre = robust_estimate("center", self.feasible, control)
-        self.centre = centre.estimate
-        yield parts_html(["The feasible model whose largest distance to any other feasible model is least."])
-        yield result_html(centre, whole=False)
+        with running(self._options(_PICTURE_GAP * self.dynamic)) as control:
+            if self.dynamic and Shooting.of(self.statement) is not None:
+                found: Estimate = nominal(self.feasible, control)
+                meaning = "The nominal model is the feasible one that simulates the record best."
+            else:
+                found = robust_estimate("center", self.feasible, control)
+                meaning = "The feasible model whose largest distance to any other feasible model is least."
+        self.model = found.estimate
+        yield parts_html([meaning])
+        yield result_html(found, whole=False)
 
     def _sets(self) -> Iterator[str]:
         free = [
@@ -118,31 +141,84 @@ class Report:
             raise InputError("there is only one free parameter")
         yield parts_html(["Every feasible model lies in the shaded region."])
         for x, y in pairs:
-            with running(self._options()) as control:
+            with running(self._options(share=0.3)) as control:
                 projection = self.feasible.projection(x, y, control)
             axes = drawing.new_axes(drawing.SQUARE)
-            drawing.feasible_set(axes, projection, (x, y), {"estimate": self.centre} if self.centre else {})
+            drawing.feasible_set(axes, projection, (x, y), {"estimate": self.model} if self.model else {})
             yield image(axes, f"The feasible set in {x} and {y}")
 
     def _bands(self) -> Iterator[str]:
-        tables = self.tables
-        where = ", ".join(table.source for table in tables)
+        tables, request = self.tables, replace(self.request, mode="simulation")
+        if (
+            request.resumed
+            and self.dynamic
+            and len(self.source.on(tables).record) >= 3 * WARM_UP * len(tables)
+        ):
+            request = replace(request, warm_up=WARM_UP)
+        where = ", ".join(f"{table.place(0)} and the rows after it" for table in tables)
         if self.own:
-            first = self.source.statement.record.experiments()[0]
+            first = self.statement.record.experiments()[0]
             tables = [replace(first, arrays={name: values[:_ROWS] for name, values in first.arrays.items()})]
             where = f"the start of {first.source}, from which the model was estimated"
         yield parts_html(
             [f"On {where}. A recorded value may lie outside a band by as much as its noise bound."]
         )
-        with running(self._options(_PICTURE_GAP)) as control:
-            band = predict(self.feasible, tables, control)
-        yield image(plot.band(band, ax=drawing.new_axes(drawing.WIDE)), "The prediction band")
+        with running(self._options(_BAND_GAP if self.dynamic else _PICTURE_GAP)) as control:
+            band = predict(self.feasible, tables, control, request)
+            if band.status == "empty" and request.warm_up:
+                yield parts_html(f"Note: {note}" for note in band.notes if note not in self.bounds.notes)
+                band = predict(self.feasible, tables, control, request := replace(request, warm_up=None))
+            check = self.model and validate(self.source.on(tables), self.model, briefly(control), request)
+        yield parts_html(
+            [f"The initial state is estimated from the first {WARM_UP} rows."] * bool(request.warm_up)
+        )
+        axes = drawing.new_axes(drawing.WIDE)
+        drawing.band(axes, band, None, check.predicted if check else None)
+        yield image(axes, "The prediction band")
+        notes = (f"Note: {note}" for note in band.notes if note not in self.bounds.notes)
+        lines = (part for part in describe(check) if isinstance(part, str)) if check else ()
+        yield parts_html([*band_summary(band), *notes, *lines])
         yield status_html(band)
-        if self.centre is not None:
-            with running(self._options()) as control:
-                check = validate(self.source.on(tables), self.centre, control, mode="simulation")
-            yield image(plot.validation(check, ax=drawing.new_axes(drawing.WIDE)), "The estimate's output")
-            yield parts_html(part for part in describe(check) if isinstance(part, str))
+
+    def _residuals(self) -> Iterator[str]:
+        if self.model is None:
+            raise InputError("there is no estimate")
+        with running(self._options()) as control:
+            errors = residuals(self.statement, self.model, briefly(control))
+        yield parts_html(["Errors with which the estimate explains the record, and the bounds on them."])
+        yield image(checks.residuals(dict(list(errors.items())[:_COLUMNS])), "The residuals")
+
+    def _steps(self) -> Iterator[str]:
+        if self.model is None:
+            raise InputError("there is no estimate")
+        for step in step_tests(self.statement, self.model)[:_PAIRS]:
+            with running(self._options(_BAND_GAP, 0.7)) as control:
+                band = predict(self.feasible, [step.table], control, step.request)
+            axes = drawing.new_axes(drawing.WIDE)
+            predicted = simulate(self.statement, self.model, [step.table], step.request)[1]
+            drawing.band(axes, replace(band, recorded=None), None, predicted)
+            yield parts_html([step.description])
+            yield image(axes, step.description)
+            yield status_html(band)
+
+    def _growth(self) -> Iterator[str]:
+        with running(self._options(0.2, 0.1)) as control:
+            least = noise(self.statement, control).value.upper
+        smaller = [least + share * (1 - least) for share in (0.1, 0.5)] if least < 0.97 else []
+        found = {1.0: self.bounds}
+        for factor in (*smaller, *_FACTORS):
+            content = {**self.source.content, **scaled_bounds(self.problem, self.source.content, factor)}
+            scaled = FeasibleSet(replace(self.source, content=content).on(self.statement.record.tables))
+            with running(self._options(_BAND_GAP, 0.1)) as control:
+                found[factor] = bounds(scaled, control)
+        yield parts_html(
+            [
+                "The ranges if all error bounds are multiplied by a factor. "
+                f"Some model fits from {min(least, 1):.3g} "
+                "on. A range that changes fast rests more on the assumed bound than on the record."
+            ]
+        )
+        yield image(checks.growth(dict(sorted(found.items()))), "The ranges against the error bound")
 
 
 def _stated(bound: Any) -> str:

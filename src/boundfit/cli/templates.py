@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from boundfit.api.problem import Problem, problem_from
+from boundfit.api.problem import Problem, problem_from, source_of
 from boundfit.cli.roles import Roles, choose_roles
 from boundfit.errors import InputError
 from boundfit.estimation.diagnosis import MARGIN, rounded_up
 from boundfit.estimation.results import Trial
-from boundfit.estimation.spec.families import FAMILIES, with_orders
+from boundfit.estimation.spec.families import FAMILIES, with_family, with_orders
 from boundfit.estimation.spec.values import Place, read_choice
 from boundfit.expr.syntax import names_in
 from boundfit.io import ReadOptions, escaped, read_table
@@ -34,6 +34,12 @@ _PRIORS = {
     "minimum_phase": "minimum_phase = true   # so do the zeros",
     "gain": "gain = [0, 10]         # a range for the steady-state gain",
 }
+_EARLY = 3  # rows within which a step counts as the start of the record
+_AT_REST = (
+    "The record starts with its only step, so the system is assumed to have been at rest, with the first "
+    "row's inputs. Remove [initial] and any `at_rest` if it was not."
+)
+_STABLE = "The model is assumed to be stable. Remove `stable` if the system may not be."
 _AS_OPTIONS = "\n`init` takes the reader's settings as options, such as --columns u,y or --format skip=2."
 
 
@@ -95,7 +101,11 @@ def starting_file(
         roles = choose_roles(tables, output, inputs, is_static=family == "static")
     except InputError as error:
         raise InputError(f"{error}{_AS_OPTIONS if all(map(os.path.isfile, data)) else ''}") from None
-    choices = tuple(roles.account())
+    choices = (
+        *roles.account(),
+        *[_AT_REST] * _starts_with_step(roles, family),
+        *[_STABLE] * _is_stable(family),
+    )
     try:
         text = _text(_paths(list(data), folder), reading, roles, family, bound)
         problem = problem_from({**tomllib.loads(text), "data": list(data)}, Place())
@@ -113,7 +123,8 @@ def _text(
     lines += [f"data = {_toml(paths)}"]
     lines += [f"{key} = {_toml(value)}" for key, value in reading.items() if value]
     lines += [f"time = {_toml(roles.time.name)}   # checked for gaps and duplicates"] if roles.time else []
-    lines += ["# rows = [1, 500]   # estimate from these rows, and keep the others for validation", ""]
+    hint = "# rows = [1, 500]   # estimate from these rows, and keep the others for validation"
+    lines += [""] if reading.get("rows") else [hint, ""]
     why = (
         "# 1 is a placeholder: `boundfit scan` and `boundfit noise` then give the least bound that fits."
         if bound is None
@@ -124,15 +135,31 @@ def _text(
         lines += ["# The most that the two sides of the equation may differ.", why]
         lines += [f"equation_error = {size}", ""]
     lines += _model_lines(family, output, used, float(np.nanmax(np.abs(roles.output.values))))
+    if _starts_with_step(roles, family) and "at_rest" in kind.keys:
+        lines += ["at_rest = true   # the output was steady before the first row, at the level y0"]
     lines += ["", "# The most that a recorded value may differ from the true one. Other columns are exact."]
     if noisy:
         lines += [why, "[noise]", *(f"{_key(name)} = {size}" for name in noisy)]
     else:
         lines += ["# [noise]", f"# {_key(output)} = 0.1"]
+    if _starts_with_step(roles, family):
+        lines += ["", f"# {_AT_REST}", "[initial]"]
+        lines += [f"{_key(each.name)} = {float(each.values[0])!r}" for each in roles.inputs]
     signals = (each for each in roles.columns if each.count and each.found.key not in ("", each.name))
     if aliases := _entries({each.name: each.found.key for each in signals}):
         lines += ["", "[aliases]", *aliases]
     return "\n".join(lines) + "\n"
+
+
+def _starts_with_step(roles: Roles, family: str) -> bool:
+    """Whether the inputs change only once, and so early that a delay would reach back before the record."""
+    if "nk" not in FAMILIES[family].keys or not all(
+        np.isfinite(each.values[:1]).any() for each in roles.inputs
+    ):
+        return False
+    moving = [each for each in roles.inputs if each.changes]
+    early = all(each.changes == 1 and np.argmax(each.values != each.values[0]) <= _EARLY for each in moving)
+    return bool(moving) and early
 
 
 def _model_lines(family: str, output: str, inputs: list[str], amplitude: float) -> Iterator[str]:
@@ -153,8 +180,53 @@ def _model_lines(family: str, output: str, inputs: list[str], amplitude: float) 
         limit = rounded_up(2 * amplitude)
         yield f"internal = {_toml([-limit, limit])}   # the signal between the blocks: a guess"
     yield "offset = true   # a constant term, for data that are not centred"
-    yield from (f"# {line}" for key, line in _PRIORS.items() if key in keys)
+    yield from (
+        "# " * (key != "stable" or not _is_stable(family)) + line
+        for key, line in _PRIORS.items()
+        if key in keys
+    )
     yield "# fixed = { c = 0 }      # coefficients that you know"
+
+
+def _is_stable(family: str) -> bool:
+    """Measured records seldom rule out unstable output-error models, so these are taken to be stable."""
+    return FAMILIES[family].errors == "output" and "stable" in FAMILIES[family].keys
+
+
+def suggested_file(
+    problem: Problem, content: Mapping[str, Any], trial: Trial, folder: Path
+) -> tuple[str, str]:
+    """The problem with the trial's orders and bounds a margin above the least that fit, and a summary."""
+    factor = MARGIN * max(trial.factor.upper, trial.factor.floor)
+    content = with_family(content, trial.family or content["model"]["family"])
+    written = with_orders(content, trial.orders) | {"data": _paths(content["data"], folder)}
+    written |= (changes := scaled_bounds(problem, content, factor))
+    summary = f"It has {', '.join(_entries({'family': trial.family, **trial.orders, **changes}))}"
+    caution = (
+        f"{MARGIN} times the least that fits this record, and no proof that the true errors are so small."
+    )
+    lines = ["# Written by `boundfit scan`. The error bounds are", f"# {caution}"]
+    tables = {
+        key: value for key, value in written.items() if isinstance(value, Mapping) and key != "equation_error"
+    }
+    lines += _entries({key: value for key, value in written.items() if key not in tables})
+    for name, table in tables.items():
+        lines += ["", f"[{_key(name)}]", *_entries(table)]
+    return "\n".join(lines) + "\n", f"{summary}.\nThe error bound is {caution}"
+
+
+def scaled_bounds(problem: Problem, content: Mapping[str, Any], factor: float) -> dict[str, Any]:
+    """The keys of the content that bound errors, with each bound times the factor."""
+    if any(name.noise for item in source_of(problem).statement.constraints for name in names_in(*item.parts)):
+        raise InputError(
+            f"a constraint on noise(...) cannot be rewritten: scale the noise by {factor:.3g} yourself"
+        )
+    changes: dict[str, Any] = {}
+    if content.get("equation_error") is not None:
+        changes["equation_error"] = _scaled(content["equation_error"], factor, Place("equation_error"))
+    if content.get("noise") is not None:
+        changes["noise"] = {k: _scaled(v, factor, Place("noise", k)) for k, v in content["noise"].items()}
+    return changes
 
 
 def _scaled(bound: Any, factor: float, place: Place) -> Any:
@@ -171,33 +243,3 @@ def _scaled(bound: Any, factor: float, place: Place) -> Any:
         return [_scaled(end, factor, place) for end in bound]
     size = abs(float(bound)) * factor
     return math.copysign(rounded_up(size), bound) if 0 < size < math.inf else bound
-
-
-def suggested_file(
-    problem: Problem, content: Mapping[str, Any], trial: Trial, folder: Path
-) -> tuple[str, str]:
-    """The problem with the trial's orders and bounds a margin above the least that fit, and a summary."""
-    factor = MARGIN * max(trial.factor.upper, trial.factor.floor)
-    if any(name.noise for item in problem._statement.constraints for name in names_in(*item.parts)):
-        raise InputError(
-            f"a constraint on noise(...) cannot be rewritten: scale the noise by {factor:.3g} yourself"
-        )
-    written = with_orders(content, trial.orders) | {"data": _paths(content["data"], folder)}
-    changes: dict[str, Any] = {}
-    if "equation_error" in content:
-        changes["equation_error"] = _scaled(content["equation_error"], factor, Place("equation_error"))
-    if "noise" in content:
-        changes["noise"] = {k: _scaled(v, factor, Place("noise", k)) for k, v in content["noise"].items()}
-    written |= changes
-    summary = f"It has {', '.join(_entries({**trial.orders, **changes}))}"
-    caution = (
-        f"{MARGIN} times the least that fits this record, and no proof that the true errors are so small."
-    )
-    lines = ["# Written by `boundfit scan`. The error bounds are", f"# {caution}"]
-    tables = {
-        key: value for key, value in written.items() if isinstance(value, Mapping) and key != "equation_error"
-    }
-    lines += _entries({key: value for key, value in written.items() if key not in tables})
-    for name, table in tables.items():
-        lines += ["", f"[{_key(name)}]", *_entries(table)]
-    return "\n".join(lines) + "\n", f"{summary}.\nThe error bound is {caution}"

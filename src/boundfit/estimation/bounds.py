@@ -9,18 +9,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from boundfit.arith.interval import ZERO, Interval
+from boundfit.arith.interval import EVERYTHING, ZERO, Interval
 from boundfit.estimation.advice import advice
 from boundfit.estimation.feasible_set import FeasibleSet
 from boundfit.estimation.formulate.domains import root_conditions, unproved_quotients
 from boundfit.estimation.formulate.programs import Formulation, close
-from boundfit.estimation.formulate.scope import EVERYTHING, Condition
+from boundfit.estimation.formulate.scope import Condition
 from boundfit.estimation.formulate.transfer import gains
 from boundfit.estimation.formulate.translation import Translation
 from boundfit.estimation.points import PointLayout
 from boundfit.estimation.results import Bounds, FeasiblePoint, ParameterRange, named_direction
 from boundfit.estimation.spec.statement import Statement
 from boundfit.estimation.spec.values import Place, read_texts, shown
+from boundfit.estimation.usefulness import stability_advice
 from boundfit.expr.functions import VALUE
 from boundfit.expr.lifting import Auxiliary, Lifting
 from boundfit.expr.parser import parse_expression
@@ -58,6 +59,12 @@ def bounds(feasible: FeasibleSet, control: Control, of: object = ()) -> Bounds:
 def parameter_bounds(feasible: FeasibleSet, control: Control) -> Bounds:
     """Each parameter's range over the feasible set."""
     start, statement = time.perf_counter(), feasible.statement
+    if (shot := feasible.ranges_by_shooting(control)) is not None:
+        closed = all(each.gap <= control.gap for each in shot.values())
+        if closed or control.expired:
+            status = Status.SOLVED if closed else Status.LIMIT
+            notes = (*statement.notes, *advice(status, control))
+            return Bounds(status=status, parameters=shot, notes=notes, seconds=time.perf_counter() - start)
     names, formulation = list(statement.parameters), feasible.formulation(control)
     found = feasible.ends(control).ranges(control)
     layout, status, outliers, notes = (
@@ -82,7 +89,11 @@ def parameter_bounds(feasible: FeasibleSet, control: Control) -> Bounds:
         },
         outliers=outliers,
         direction=direction,
-        notes=(*notes, *advice(status, control, rounding=found.rounding, infinite=unexplained)),
+        notes=(
+            *notes,
+            *advice(status, control, rounding=found.rounding, infinite=unexplained),
+            *stability_advice(statement, feasible.known()),
+        ),
         seconds=time.perf_counter() - start,
     )
 

@@ -19,7 +19,7 @@ from boundfit.estimation.formulate.origins import (
     moved_game,
     moved_statement,
 )
-from boundfit.estimation.formulate.programs import PROBLEMS, WITHIN, allowed_estimates, formulate
+from boundfit.estimation.formulate.programs import PROBLEMS, WITHIN, allowed_estimates
 from boundfit.estimation.results import Estimate, Value, ValuePolynomial, named, named_direction
 from boundfit.estimation.spec.statement import Statement, read_constraints
 from boundfit.estimation.spec.values import Place, is_list, read_choice, read_count, shown
@@ -40,10 +40,10 @@ DEFAULT_ORDER = 2
 
 def noise(statement: Statement, control: Control) -> Estimate:
     """The smallest factor on all error bounds at which some model fits."""
-    from boundfit.estimation.least_noise import least_factor
+    from boundfit.estimation.least_noise import least_noise
 
     start = time.perf_counter()
-    optimum = least_factor(statement, formulate(statement, control, scaled=True), control)
+    optimum = least_noise(statement, control)
     result = _estimate(list(statement.parameters), optimum, control, start)
     return replace(result, criterion="noise", notes=(*statement.notes, *result.notes))
 

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from boundfit.arith.arrays import Floats
+from boundfit.arith.interval import Interval
+from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.errors import InputError
 from boundfit.estimation.formulate.centring import Data
-from boundfit.estimation.formulate.programs import Formulation
+from boundfit.estimation.formulate.programs import Formulation, formulate
+from boundfit.estimation.formulate.shooting import Shooting
 from boundfit.estimation.formulate.substitution import by_unknowns
 from boundfit.estimation.formulate.translation import FACTOR, error_name
+from boundfit.estimation.simulation_fit import SimulationFit, is_output_error
 from boundfit.estimation.spec.statement import Statement
 from boundfit.expr.polynomial import Polynomial, Symbol
 from boundfit.expr.syntax import names_in
@@ -20,10 +25,17 @@ from boundfit.minmax.minimize import minimize
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.program import Program
 from boundfit.search.control import Control
-from boundfit.search.outcomes import Optimum, Status
+from boundfit.search.feasible import descend
+from boundfit.search.local.shooting import PointSearch, output_objective
+from boundfit.search.outcomes import Optimum, Status, Witness
+from boundfit.search.root import Root
+from boundfit.search.shooting import Maxima
 
 _RESOLVED = 2e-8  # a bound below this share of a row's terms is too small for a point to be checked against
 _STORED = 2e-15  # ... and one below this share of the data is their own rounding
+_ROUNDED = 1e3  # within this multiple of the factor that rounding explains, the centred program does better
+_STARTS = 3  # simulation fits from which the factor is lowered: more find its least more often
+_EFFORT = 40.0  # of the search by shooting, after which the program's own search takes over
 _RETRIES, _GROWTH = 8, 10.0  # larger factors to try where rounding leaves no point at the least
 
 
@@ -37,15 +49,100 @@ def factor_objective(statement: Statement, program: Program) -> tuple[Polynomial
     return (PolynomialBatch.build(Polynomial.variable(FACTOR), {Symbol(FACTOR): factor}),)
 
 
-def least_factor(statement: Statement, feasible: Formulation, control: Control) -> Optimum:
+def attained_factor(fit: SimulationFit, starts: Sequence[Floats], control: Control) -> Floats | None:
+    """The best point that local search finds on the scaled tape. Its last coordinate is the factor."""
+    tape = fit.shooting.simulated(factor=math.inf).transcription.tape()
+    search, rows, found = PointSearch(tape), tape.rows, list[Floats]()
+    with np.errstate(all="ignore"):
+        for start in starts[:_STARTS] if (scaled := rows.slopes > 0).any() else ():
+            values = search.tangent(np.append(start, 1.0))[0][rows.outputs]
+            factor = 1.001 * np.max(((rows.signs * values - rows.limits) / rows.slopes)[scaled])
+            point, objective = np.append(start, factor), output_objective(rows.factor, -1.0)
+            found += [point] * (search.check(point) is not None)
+            if best := search.maximise(objective, point, tape.box.rad, 0.03 * control.gap * factor, control):
+                found.append(best[0])
+    return min(found, key=lambda point: point[-1], default=None)
+
+
+def local_factor(fit: SimulationFit, starts: Sequence[Floats], control: Control) -> float:
+    """A factor that is attained, by local search alone. It is infinite if none was found."""
+    statement, point = fit.shooting.statement, attained_factor(fit, starts, control)
+    point = attained_factor(fit, fit.minima(lambda: control.expired), control) if point is None else point
+    if point is not None and fit.shooting.exact:
+        return float(point[-1])
+    program, size = formulate(statement, control, scaled=True).program, len(statement.parameters)
+    start = program.box.mid[: size + 1] if point is None else np.append(point[:size], point[-1])
+    found = descend(program, factor_objective(statement, program), control, start=start)
+    return math.inf if found is None else max(float(found.point[size]), 0.0)
+
+
+def least_noise(statement: Statement, control: Control) -> Optimum:
+    """Bounds on the factor. The incumbent's point starts with the parameters."""
+    feasible, size = formulate(statement, control, scaled=True), len(statement.parameters)
+    shooting, point = _simulated_start(statement, feasible, control)
+    if (
+        shooting is None
+        or point is None
+        or not shooting.exact
+        or point[-1] < _ROUNDED * _floor(statement, feasible)
+    ):
+        return least_factor(statement, feasible, control, start=(shooting, point))
+    found, box = Optimum(Status.LIMIT, 0.0, float(point[-1]), Witness(point)), feasible.program.box.copy()
+    box.hi[size] = found.upper
+    root = Root.of(PresolvedProgram(replace(feasible.program, box=box)))
+    control.report("contracting the box")
+    if root.enclose(control) and root.box[:size].finite.all():
+        tape = shooting.simulated(
+            root.box[:size].hull(Interval.of(point[:size])), found.upper
+        ).transcription.tape()
+        if tape.box.finite.all():
+            maxima = Maxima(
+                tape, tape.coordinates[-1:], -np.ones(1), lambda inner: 0.9 * control.gap * -inner
+            )
+            maxima.assume(point)
+            maxima.run(control, _EFFORT)
+            point = maxima.points[0] if maxima.points[0, -1] < point[-1] else point
+            lower = max(-float(maxima.outer[0]), 0.0)
+            found = Optimum(Status.LIMIT, lower, float(point[-1]), Witness(point)).judged(control.gap)
+    if found.status is Status.SOLVED or control.expired:
+        return found
+    box.lo[size], box.hi[size] = found.lower, (1 - 0.9 * control.gap) * found.upper
+    rest = minimize(
+        replace(feasible.program, box=box), factor_objective(statement, feasible.program), control
+    )
+    best = rest if rest.upper < found.upper else found
+    return replace(best, lower=max(found.lower, min(rest.lower, float(box.hi[size])))).judged(control.gap)
+
+
+def _simulated_start(
+    statement: Statement, feasible: Formulation, control: Control
+) -> tuple[Shooting | None, Floats | None]:
+    factor_objective(statement, feasible.program)  # refuses a problem without a bound
+    if control.expired or (shooting := Shooting.of(statement)) is None or not is_output_error(shooting):
+        return None, None
+    control.report("fitting the simulation")
+    fit = SimulationFit(shooting)
+    return shooting, attained_factor(fit, fit.minima(lambda: control.expired), control)
+
+
+def least_factor(
+    statement: Statement,
+    feasible: Formulation,
+    control: Control,
+    start: tuple[Shooting | None, Floats | None] | None = None,
+) -> Optimum:
     """Bounds on the factor of a scaled set. One that the data's own rounding could explain counts as 0."""
+    point = (start or _simulated_start(statement, feasible, control))[1]
+    guess = None if point is None else np.append(point[: len(statement.parameters)], point[-1])
     program, index, floor = feasible.program, len(statement.parameters), _floor(statement, feasible)
     objective = factor_objective(statement, program)
 
     def from_factor(least: float) -> Optimum:
         box = program.box.copy()
         box.lo[index] = least
-        return minimize(replace(program, box=box), objective, control, floor=0.0 if least else floor)
+        return minimize(
+            replace(program, box=box), objective, control, floor=0.0 if least else floor, guess=guess
+        )
 
     # If larger factors only add points, then no factor fits that is below one proved not to.
     least = floor if _nested(statement, feasible) else 0.0

@@ -22,15 +22,20 @@ class PointLayout:
     variables: Mapping[str, Ints]  # of each uncertain signal at each time, or -1
     recorded: Mapping[str, Floats]
     centres: Mapping[str, Floats]  # of the signals whose variables are their distances from these
-    equations: tuple[tuple[PolynomialBatch, Ints | None, Ints | None], ...]
-    """For each: its rows, their times, and the error's variables."""
+    equations: tuple[tuple[PolynomialBatch, Ints | None, Ints | None, int], ...]
+    """For each form of each: its rows, their times, the error's variables, and its number."""
 
     @staticmethod
     def of(statement: Statement, feasible: Formulation) -> PointLayout:
         local, columns = feasible.assembly.local, statement.record.columns
         equations = tuple(
-            (feasible.assembly.batches[equation], equation.times, local.get(error_name(number)))
-            for number, equation in enumerate(feasible.equations)
+            (
+                feasible.assembly.batches[equation],
+                equation.times,
+                local.get(error_name(equation.equation)),
+                equation.equation,
+            )
+            for equation in feasible.equations
         )
         return PointLayout(
             len(statement.record),
@@ -56,13 +61,12 @@ def sequences_at(point: Floats, layout: PointLayout) -> Sequences:
 
     distances = {name: sequence(variables) for name, variables in layout.variables.items()}
     signals = {name: values + layout.centres.get(name, 0.0) for name, values in distances.items()}
-    errors = []
-    for batch, times, variables in layout.equations:
-        error = np.full(layout.length, np.nan)
-        error[times] = batch.evaluate(point)
-        errors.append(error if variables is None else error + sequence(variables))
+    errors: dict[int, Floats] = {}
+    for batch, times, variables, number in layout.equations:
+        error = errors.setdefault(number, np.full(layout.length, np.nan))
+        error[times] = batch.evaluate(point) + (0.0 if variables is None else sequence(variables)[times])
     noise = {
         name: values - layout.centres.get(name, 0.0) - distances[name]
         for name, values in layout.recorded.items()
     }
-    return Sequences(signals, noise, tuple(errors))
+    return Sequences(signals, noise, tuple(errors.values()))

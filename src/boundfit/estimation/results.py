@@ -186,6 +186,15 @@ class ParameterRange:
     lowest: FeasiblePoint | None = None
     highest: FeasiblePoint | None = None
 
+    @property
+    def gap(self) -> float:
+        """The larger distance between an outer and an inner end, as a share of the outer width."""
+        (low, high), (least, most) = self.outer, self.inner
+        if Interval.between(low, high).is_point:
+            return 0.0
+        share = max(least - low, high - most) / (high - low)
+        return share if share < math.inf else math.inf
+
     def to_dict(self, *, sequences: bool = False) -> dict[str, Any]:
         points = {"lowest": self.lowest, "highest": self.highest}
         attained = {key: point and point.to_dict(sequences=sequences) for key, point in points.items()}
@@ -236,7 +245,7 @@ class Estimate(Result):
     minimizers: tuple[Point, ...] | None = None  # from `solve`: the distinct global minimisers found
     value_polynomial: ValuePolynomial | None = None  # from the two-stage method
     empty_at: Point | None = None  # if the inner set is empty at an allowed point: that point
-    criterion: str = "solve"  # the method that gave it: center, fit, noise or solve
+    criterion: str = "solve"  # the method that gave it: center, fit, noise, nominal or solve
     norm: float | None = None  # of a centre or a fit
 
     def _columns(self) -> dict[str, Any]:
@@ -256,6 +265,29 @@ class Estimate(Result):
         return {**super().to_dict(), **plain(content)}
 
 
+@dataclass(frozen=True)
+class LeastSquares:
+    """The model that simulates the record best, whatever the error bounds and the constraints."""
+
+    estimate: Point
+    rms_error: float
+    feasible: bool | None  # True by a checked point, False by a proof, and None if neither was found
+
+
+@dataclass(frozen=True, kw_only=True)
+class Nominal(Estimate):
+    """The feasible model that simulates best. `value` bounds its distance to the farthest feasible model."""
+
+    rms_error: float  # of the recorded less the simulated output
+    least_squares: LeastSquares | None  # None if the model could be run from no start
+
+    _json_keys = ("rms_error", "least_squares")
+
+    def _columns(self) -> dict[str, Any]:
+        columns, plain = super()._columns(), self.least_squares
+        return columns | ({"least_squares": [plain.estimate[n] for n in columns["name"]]} if plain else {})
+
+
 @dataclass(frozen=True, kw_only=True)
 class Prediction(Result):
     """Bounds on the true output at each row of new data. They are NaN at a row that lacks its lags."""
@@ -266,8 +298,24 @@ class Prediction(Result):
     upper: Floats
     gap: float  # no end is further from an attained value than this share of its row's width
     recorded: Floats | None = None  # the output's column, if the new data have one
+    attained_lower: Floats | None = None  # values that feasible models and allowed errors do give
+    attained_upper: Floats | None = None
+    horizon: int | None = None  # each row uses the outputs recorded up to so many rows earlier
+    outside: int | None = None  # recorded values that lie further from the band than their noise bound
 
-    _json_keys = ("output", "mode", "lower", "upper", "gap")
+    _json_keys = (
+        *("output", "mode", "lower", "upper", "gap"),
+        *("attained_lower", "attained_upper", "horizon", "outside", "width_share"),
+    )
+
+    @property
+    def width_share(self) -> float | None:
+        """The band's median width, as a share of the recorded output's range."""
+        widths = (self.upper - self.lower)[~np.isnan(self.lower)]
+        values = np.zeros(0) if self.recorded is None else self.recorded[~np.isnan(self.recorded)]
+        if not (len(widths) and len(values) and np.ptp(values)):
+            return None
+        return float(np.sort(widths)[len(widths) // 2] / np.ptp(values))
 
     def _columns(self) -> dict[str, Any]:
         recorded = {} if self.recorded is None else {"recorded": self.recorded}
@@ -343,25 +391,33 @@ class Trial:
     parameters: int
     status: Status
     factor: Value
+    family: str | None = None
+    rms_error: float | None = None  # of its least-squares simulation of the record
+    held_out_error: float | None = None  # of the same model on other rows
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scan(Result):
     """The least noise that each of some model structures needs."""
 
-    trials: tuple[Trial, ...]  # by rising factor
+    trials: tuple[Trial, ...]  # the best first
     suggested: Trial | None  # of those that need little more than the best, the one with fewest parameters
+    ranked_by: str = "factor"  # or "rms_error" or "held_out_error"
 
-    _json_keys = ("trials", "suggested")
+    _json_keys = ("trials", "suggested", "ranked_by")
 
     def _columns(self) -> dict[str, Any]:
         trials = self.trials
         return {
-            **{key: [each.orders[key] for each in trials] for key in trials[0].orders},
+            **{key: [each.orders.get(key) for each in trials] for trial in trials for key in trial.orders},
             "parameters": [each.parameters for each in trials],
             "lower": [each.factor.lower for each in trials],
             "upper": [each.factor.upper for each in trials],
             "status": [each.status.value for each in trials],
+            **{
+                key: [getattr(each, key) for each in trials]
+                for key in ("family", "rms_error", "held_out_error")
+            },
         }
 
 

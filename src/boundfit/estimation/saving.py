@@ -21,6 +21,7 @@ from boundfit.estimation.results import (
     Diagnosis,
     Estimate,
     FeasiblePoint,
+    Nominal,
     Prediction,
     Result,
     Scan,
@@ -34,7 +35,8 @@ from boundfit.search.outcomes import Status
 
 FORMAT, VERSION = "boundfit-result", 1
 KINDS: dict[str, type[Result]] = {
-    kind.__name__.lower(): kind for kind in (Bounds, Estimate, Prediction, Validation, Diagnosis, Scan)
+    kind.__name__.lower(): kind
+    for kind in (Bounds, Estimate, Nominal, Prediction, Validation, Diagnosis, Scan)
 }
 _WORDS = ("inf", "-inf", "nan")
 _FRACTION = re.compile(r"-?\d{1,4000}(/[1-9]\d{0,4000})?")

@@ -6,25 +6,25 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
-from boundfit.arith.interval import Interval
+from boundfit.arith.arrays import Floats
+from boundfit.arith.interval import EVERYTHING, Interval
 from boundfit.estimation.advice import UNDECIDED
 from boundfit.estimation.formulate.programs import formulate
+from boundfit.estimation.formulate.transcription import Transcription, parameter_monomials
 from boundfit.estimation.formulate.translation import Translation
-from boundfit.estimation.predict.method import by_row, recorded
-from boundfit.estimation.predict.plan import plan
-from boundfit.estimation.predict.recursion import recursion_of
+from boundfit.estimation.predict.method import recorded
+from boundfit.estimation.predict.plan import PredictionPlan, Request, plan
 from boundfit.estimation.results import Diagnosis, Estimate, Validation
+from boundfit.estimation.spec.record import TableLike
 from boundfit.estimation.spec.statement import Statement
 from boundfit.estimation.spec.values import Place, check_keys, is_list, read_number, shown
-from boundfit.expr.expansion import enclose_polynomial
-from boundfit.expr.polynomial import Polynomial
 from boundfit.search.control import Control
 from boundfit.search.feasible import find_point
+from boundfit.search.local.shooting import PointSearch
 from boundfit.search.outcomes import Status
 from boundfit.search.ranges import ranges
 
@@ -62,40 +62,51 @@ def contains(statement: Statement, point: Mapping[str, float], control: Control)
 
 
 def validate(
-    statement: Statement,
-    point: Mapping[str, float],
-    control: Control,
-    *,
-    mode: object,
-    output: str | None = None,
-    initial: object = None,
+    statement: Statement, point: Mapping[str, float], control: Control, request: Request
 ) -> Validation:
     """The model's output on the statement's own record, with every uncertain value in mid-range."""
-    start, tables, scope = time.perf_counter(), statement.record.tables, Translation(statement).scope
-    model = recursion_of(statement, scope.lifting, output)
-    planned = plan(statement, model, tables, mode, initial, uncertain=False)
-    scope.shared.update({name: Interval.of(value) for name, value in point.items()})
-    part, values = replace(planned.parts[-1], skipped=None), scope.enclosures()  # it can give every row
-    sources, simulator = part.sources, part.simulator()
-    monomials = [
-        float(enclose_polynomial(Polynomial({term: Fraction(1)}), lambda symbol: values[symbol.name]).mid)
-        for term in part.recursion.monomials
-    ]
-    with np.errstate(all="ignore"):
-        found = simulator.at_points(np.array([monomials]), Control())
-    consistent, notes = contains(statement, point, control), [*statement.notes, *planned.notes]
-    if lost := int(np.isnan(found.centre[:, 0]).sum()):
+    start, tables = time.perf_counter(), statement.record.tables
+    planned, predicted = simulate(statement, point, tables, request)
+    own = replace(statement, initial={}) if request.resumed else statement
+    consistent, notes = contains(own, point, control), [*statement.notes, *planned.notes]
+    if (
+        lost := len(set().union(*(part.times.tolist() for part in planned.parts)))
+        - np.isfinite(predicted).sum()
+    ):
         notes.append(
             f"The model is undefined or overflows at {lost:,} of the rows. The errors leave them out."
         )
     return Validation(
         status=Status.LIMIT if consistent is None else Status.SOLVED,
         estimate=point,
-        output=model.output,
+        output=planned.output,
         mode=planned.mode,
-        predicted=by_row(found.centre[:, 0], simulator.times, sources),
-        recorded=recorded(statement, model.output, tables, sources),
+        predicted=predicted,
+        recorded=recorded(statement, planned.output, tables, planned.sources),
         consistent=consistent,
         notes=(*notes, *[UNDECIDED] * (consistent is None)),
         seconds=time.perf_counter() - start,
     )
+
+
+def simulate(
+    statement: Statement, point: Mapping[str, float], tables: Sequence[TableLike], request: Request
+) -> tuple[PredictionPlan, Floats]:
+    """The output at each row, or NaN. It is in plain floating point."""
+    lifting, values = Translation(statement).scope.lifting, np.array(list(point.values()))
+    planned = plan(statement, tables, request, lifting, uncertain=False, observes=True)
+    predicted = np.full(len(planned.sources.rows), np.nan)
+    for part in planned.parts:
+        transcription = Transcription(lifting, parameter_monomials(list(point)), Interval.of(values))
+        outputs = part.write(transcription, starts=bool(part.observed))
+        search, rows = PointSearch(tape := transcription.tape()), tape.rows
+        start, fitted = tape.box.mid, (rows.signs > 0) & (rows.units > 0)
+        if fitted.any():  # the initial state, by least squares on the rows of the warm-up
+            box = Interval.concatenate(
+                [tape.box[: len(values)], EVERYTHING.broadcast((len(start) - len(values),))]
+            )
+            middles, units = (rows.limits - rows.units)[fitted], rows.units[fitted]
+            with np.errstate(all="ignore"):
+                start = search.least_squares(start, rows.outputs[fitted], middles, 1 / units, box)[0]
+        predicted[part.times] = search.tangent(start)[0][outputs]
+    return planned, predicted[planned.sources.rows >= 0]

@@ -14,6 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from boundfit.arith.arrays import Floats
 from boundfit.minmax.floor import near_zero
 from boundfit.minmax.master import Master
 from boundfit.minmax.oracle import Oracle
@@ -35,6 +36,7 @@ def exchange(
     floor: float | None = None,
     enough: float = 0.0,
     all_minimizers: bool = False,
+    guess: Floats | None = None,
 ) -> Optimum:
     """The least worst case over the first `size` variables of `outer`.
 
@@ -42,7 +44,7 @@ def exchange(
     """
     with np.errstate(all="ignore"):
         master = Master(outer, size, oracle, control, floor, enough)
-        start = first_decision(master)
+        start = first_decision(master, guess)
         if isinstance(start, Optimum):
             return start
         _iterate(master, start)

@@ -39,10 +39,13 @@ def minimize(
     *,
     floor: float | None = None,
     all_minimizers: bool = False,
+    guess: Floats | None = None,
 ) -> Optimum:
     """The least sum of all rows of `objective`, which is in the shared variables."""
     oracle = _Evaluated(objective, program)
-    return exchange(program, program.shared, oracle, control, floor=floor, all_minimizers=all_minimizers)
+    return exchange(
+        program, program.shared, oracle, control, floor=floor, all_minimizers=all_minimizers, guess=guess
+    )
 
 
 def minimize_within(

@@ -32,7 +32,7 @@ _FAR_STEPS = (1.0, 1e3)  # natural lengths along an open axis at which cuts are 
 _RUNAWAY, _LEAPS = 1e9, (10.0, 100.0, 1000.0)
 
 
-def first_decision(master: Master) -> Candidate | Optimum | None:
+def first_decision(master: Master, guess: Floats | None) -> Candidate | Optimum | None:
     """A good decision to start from, with the box confined by it; or the answer, if empty or unbounded."""
     control, root, empty = master.control, master.root, Optimum(Status.EMPTY, math.inf, math.inf, None)
     control.report("contracting the box")
@@ -40,7 +40,7 @@ def first_decision(master: Master) -> Candidate | Optimum | None:
     plain = master.cuts.exact
     if not (root.contract(control) if plain else root.enclose(control)):
         return empty
-    origin = root.find(control, attempts=1 if root.bounded else 6)
+    origin = root.find(control, guess, attempts=(1 if root.bounded else 6) + (guess is not None))
     if origin is None and plain and not root.bounded:
         if not root.enclose(control):
             return empty

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
@@ -111,6 +111,16 @@ class Outliers:
     groups: Ints  # (variables,): each variable's group, or -1. Shared variables have none.
 
 
+class Guesses:
+    """Values of a program's first variables for a local search to start from. These are none."""
+
+    def __call__(self, should_stop: Callable[[], bool]) -> Iterator[Floats]:
+        return iter(())
+
+    def __reduce__(self) -> tuple[type[Guesses], tuple[()]]:
+        return Guesses, ()  # what they are worked out from is not sent to other processes
+
+
 @dataclass(frozen=True, eq=False)
 class Program:
     """A set of points: a box, polynomial constraints and balls.
@@ -127,6 +137,7 @@ class Program:
     outliers: Outliers | None = None
     unmeasured: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     """The local variables whose ranges are priors. Those of the others are error bounds."""
+    guesses: Guesses = field(default_factory=Guesses)
 
     @property
     def size(self) -> int:

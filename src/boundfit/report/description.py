@@ -13,6 +13,7 @@ from boundfit.estimation.results import (
     Bounds,
     Diagnosis,
     Estimate,
+    Nominal,
     ParameterRange,
     Point,
     Prediction,
@@ -124,6 +125,30 @@ def _describe_estimate(result: Estimate) -> Iterator[Part]:
         yield from _domain(polynomial)
 
 
+@describe.register(Nominal)
+def _describe_nominal(result: Nominal) -> Iterator[Part]:
+    columns = {} if result.estimate is None else {"nominal": (result.estimate, result.rms_error)}
+    if (plain := result.least_squares) is not None:
+        columns["least squares"] = plain.estimate, plain.rms_error
+    if result.estimate is None:
+        yield _EMPTY if result.status is Status.EMPTY else "No feasible model was found."
+    if columns:
+        points, errors = zip(*columns.values(), strict=True)
+        rows = [(name, *(number(point[name], 8) for point in points)) for name in points[0]]
+        yield TextTable(("name", *columns), [*rows, ("RMS error", *(number(each, 4) for each in errors))])
+    if plain is not None:
+        words = {
+            True: "is feasible",
+            False: "is proved not to be feasible",
+            None: "may or may not be feasible",
+        }
+        yield f"The least-squares model {words[plain.feasible]}."
+    yield from _escape(result)
+    if result.estimate is not None and result.value.upper < math.inf:
+        distance = number(result.value.upper, 4, 1)
+        yield f"No feasible model is further than {distance} from the nominal one (2-norm)."
+
+
 def _domain(polynomial: ValuePolynomial) -> Iterator[str]:
     raised = f", to the power {polynomial.power}," if polynomial.power > 1 else ""
     yield f"It lies above the worst case{raised} where"
@@ -154,12 +179,25 @@ def _escape(result: Result) -> Iterator[str]:
         yield "Give a finite range or a constraint, or data that excites this direction."
 
 
+def mode_of(result: Prediction) -> str:
+    return f", {result.horizon} steps ahead" if (result.horizon or 0) > 1 else MODES[result.mode]
+
+
+def band_summary(result: Prediction) -> Iterator[str]:
+    """How the band compares with the recorded output."""
+    if (share := result.width_share) is not None and share < math.inf:
+        yield f"Its median width is {number(100 * share, 3)}% of the recorded range."
+    if result.outside is not None and result.recorded is not None:
+        count = int((~(np.isnan(result.recorded) | np.isnan(result.lower))).sum())
+        yield f"Recorded values further from it than their noise bound: {result.outside:,} of {count:,}."
+
+
 @describe.register(Prediction)
 def _describe_prediction(result: Prediction) -> Iterator[Part]:
     if result.status in (Status.EMPTY, Status.UNBOUNDED):
         yield from [_EMPTY] if result.status is Status.EMPTY else _escape(result)
         return
-    yield f"Bounds on the true {result.output}{MODES[result.mode]}:"
+    yield f"Bounds on the true {result.output}{mode_of(result)}:"
     known = np.flatnonzero(~np.isnan(result.lower))
     half = _MOST_ROWS // 2
     shown = known if len(known) <= _MOST_ROWS else np.append(known[:half], known[-half:])
@@ -176,6 +214,7 @@ def _describe_prediction(result: Prediction) -> Iterator[Part]:
         yield f"The widest of the {len(known):,} bands is {widest} wide. --json has them all."
     if len(known) < len(result.lower):
         yield f"Rows without a band, since they lack earlier values: {len(result.lower) - len(known):,}."
+    yield from band_summary(result)
     if result.status is Status.LIMIT and result.gap < math.inf:
         yield f"The gap reached is {number(result.gap, 2, 1)}."
 
@@ -209,15 +248,29 @@ def _describe_diagnosis(result: Diagnosis) -> Iterator[Part]:
 
 @describe.register(Scan)
 def _describe_scan(result: Scan) -> Iterator[Part]:
-    shown = [each for k, each in enumerate(result.trials) if k < _MOST_TRIALS or each == result.suggested]
-    rows = [
-        (
-            *map(str, (*each.orders.values(), each.parameters)),
-            "none fits" if each.status is Status.EMPTY else _factor(each.factor),
-            "suggested" if each == result.suggested else "",
-        )
-        for each in shown
+    fewest = np.minimum.accumulate([each.parameters for each in result.trials])
+    shown = [
+        each
+        for k, each in enumerate(result.trials)
+        if k < _MOST_TRIALS or each == result.suggested or each.parameters < fewest[k - 1]
     ]
-    yield TextTable((*shown[0].orders, "parameters", "least factor on the error bounds", ""), rows)
+    columns: dict[str, list[str]] = {}
+    if len({each.family for each in result.trials}) > 1:
+        columns["family"] = [each.family or "" for each in shown]
+    for key in dict.fromkeys(key for each in shown for key in each.orders):
+        columns[key] = [str(each.orders.get(key, "")) for each in shown]
+    columns["parameters"] = [str(each.parameters) for each in shown]
+    factors = ["none fits" if each.status is Status.EMPTY else _factor(each.factor) for each in shown]
+    errors = {
+        "RMS error": [each.rms_error for each in shown],
+        "held out": [each.held_out_error for each in shown],
+    }
+    errors = {label: values for label, values in errors.items() if any(each is not None for each in values)}
+    columns["least factor" + " on the error bounds" * (not errors)] = factors
+    columns |= {
+        label: ["" if e is None else number(e, 4) for e in values] for label, values in errors.items()
+    }
+    columns[""] = ["suggested" if each == result.suggested else "" for each in shown]
+    yield TextTable(list(columns), list(zip(*columns.values(), strict=True)))
     if len(shown) < len(result.trials):
-        yield f"and {len(result.trials) - len(shown)} structures that need more; see --json"
+        yield f"and {len(result.trials) - len(shown)} structures that do worse; see --json"

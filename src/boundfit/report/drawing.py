@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from boundfit.arith.arrays import Floats
 from boundfit.errors import InputError
 from boundfit.estimation.results import Bounds, Point, Prediction, Scan, Validation
-from boundfit.report.description import MODES
+from boundfit.report.description import MODES, mode_of
 from boundfit.report.terminal_text import digits_for, outward
 from boundfit.search.projection import Projection
 
@@ -48,11 +48,11 @@ with _any_backend():
     from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 WIDE, SQUARE = (9.0, 3.6), (4.9, 4.3)
-_INK, _FILL, _BLUE, _RED = "#1c2430", "#a9c6e8", "#1f5fa8", "#c8401e"
-_MARKERS = (("x", _RED), ("o", _INK), ("s", "#19733a"), ("^", "#7a3fa0"), ("D", "#946200"))
-_OUTER: dict[str, Any] = {"color": _FILL, "lw": 11, "solid_capstyle": "butt"}
-_INNER: dict[str, Any] = {"color": _BLUE, "lw": 2, "marker": "|", "ms": 11}
-_DPI = 150
+INK, FILL, BLUE, RED = "#1c2430", "#a9c6e8", "#1f5fa8", "#c8401e"
+_MARKERS = (("x", RED), ("o", INK), ("s", "#19733a"), ("^", "#7a3fa0"), ("D", "#946200"))
+_OUTER: dict[str, Any] = {"color": FILL, "lw": 11, "solid_capstyle": "butt"}
+_INNER: dict[str, Any] = {"color": BLUE, "lw": 2, "marker": "|", "ms": 11}
+_DPI, _DELAYS = 150, 7
 _LITERAL: dict[str, Any] = {"usetex": False, "parse_math": False}  # a name is neither TeX nor mathematics
 
 
@@ -62,6 +62,15 @@ def new_axes(size: tuple[float, float], *, surface: bool = False, shown: bool = 
     axes = figure.add_subplot(projection="3d" if surface else None)
     _without_tex(axes)
     return axes
+
+
+def new_panels(rows: int, columns: int = 1, height: float = 1.7) -> list[Axes]:
+    """Axes with one abscissa, on a new figure that pyplot does not know."""
+    figure = Figure(figsize=(WIDE[0], 0.6 + height * rows), layout="constrained")
+    panels = list(figure.subplots(rows, columns, sharex=True, squeeze=False).flat)
+    for axes in panels:
+        _without_tex(axes)
+    return panels
 
 
 def _pyplot_figure(size: tuple[float, float]) -> Figure:
@@ -83,7 +92,7 @@ def _without_tex(axes: Any) -> None:
             formatter.set_usetex(False)
 
 
-def _label(axes: Any, **labels: str) -> None:
+def label_axes(axes: Any, **labels: str) -> None:
     """Label the axes x, y or z."""
     for axis, text in labels.items():
         getattr(axes, f"set_{axis}label")(text, **_LITERAL)
@@ -95,7 +104,7 @@ def rendered(axes: Axes, kind: str) -> bytes:
     return buffer.getvalue()
 
 
-def _legend(axes: Axes, columns: int = 3) -> None:
+def add_legend(axes: Axes, columns: int = 3) -> None:
     legend = axes.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1.01),
@@ -121,26 +130,26 @@ def ranges(axes: Axes, bounds: Bounds) -> None:
         for ends, label, style in ((outer, "outer (proved)", _OUTER), (inner, "inner (attained)", _INNER)):
             axes.plot(np.clip(ends / size, -2, 2), [row, row], label=None if row else label, **style)
         labels.append(outward(*each.outer, digits_for(size, 100 * (each.outer[1] - each.outer[0]), 3)))
-    axes.axvline(0, color=_INK, lw=0.8)
+    axes.axvline(0, color=INK, lw=0.8)
     axes.set(xlim=(-1.08, 1.08), ylim=(len(every) - 0.4, -0.6))
-    _label(axes, x="range, as a share of its largest size")
+    label_axes(axes, x="range, as a share of its largest size")
     axes.set_yticks(range(len(every)), list(every), **_LITERAL)
     values = axes.secondary_yaxis("right")
     values.set_ticks(range(len(every)), labels=labels)
     _without_tex(values)
-    _legend(axes)
+    add_legend(axes)
 
 
 def feasible_set(
     axes: Axes, projection: Projection, names: Sequence[str], estimates: Mapping[str, Point]
 ) -> None:
     corners = projection.boxes[:, [0, 2, 1, 2, 1, 3, 0, 3]].reshape(-1, 4, 2)
-    region = PathPatch(Path.make_compound_path_from_polys(corners), color=_FILL, lw=0.3, label="feasible set")
+    region = PathPatch(Path.make_compound_path_from_polys(corners), color=FILL, lw=0.3, label="feasible set")
     axes.add_patch(region)
     region.set_clip_path(Polygon(projection.polygon, transform=axes.transData))
     low = np.maximum(projection.polygon.min(axis=0), corners.min(axis=(0, 1)))
     high = np.minimum(projection.polygon.max(axis=0), corners.max(axis=(0, 1)))
-    axes.add_patch(Rectangle(tuple(low), *(high - low), fill=False, color=_BLUE, lw=1, label="outer box"))
+    axes.add_patch(Rectangle(tuple(low), *(high - low), fill=False, color=BLUE, lw=1, label="outer box"))
     for (label, point), (marker, colour) in zip(estimates.items(), itertools.cycle(_MARKERS)):
         place = (point[names[0]], point[names[1]])
         axes.plot(*place, marker=marker, color=colour, mfc="none", mew=1.6, ms=8, ls="", label=label)
@@ -148,35 +157,35 @@ def feasible_set(
     axes.margins(0.06)
     axes.autoscale_view()
     axes.locator_params(nbins=5)
-    _label(axes, x=names[0], y=names[1])
-    _legend(axes, 2 if len(estimates) > 1 else 3)
+    label_axes(axes, x=names[0], y=names[1])
+    add_legend(axes, 2 if len(estimates) > 1 else 3)
 
 
 def value_curve(
     axes: Axes, name: str, values: tuple[Floats, Floats], bound: Floats, worst: Floats, at: float
 ) -> None:
-    axes.plot(values[0], bound, color=_INK, label="from the value polynomial")
-    axes.plot(values[1], worst, color=_BLUE, marker=".", label="true worst case")
-    axes.axvline(at, color=_RED, lw=1, ls=":", label="estimate")
-    _label(axes, x=name, y="worst case")
-    _legend(axes, 2)
+    axes.plot(values[0], bound, color=INK, label="from the value polynomial")
+    axes.plot(values[1], worst, color=BLUE, marker=".", label="true worst case")
+    axes.axvline(at, color=RED, lw=1, ls=":", label="estimate")
+    label_axes(axes, x=name, y="worst case")
+    add_legend(axes, 2)
 
 
 def value_surface(
     axes: Any, names: Sequence[str], grid: Sequence[Floats], bound: Floats, worst: Floats
 ) -> None:
-    axes.plot_surface(*grid, worst, color=_FILL, alpha=0.9, lw=0, label="true worst case")
-    axes.plot_wireframe(*grid, bound, color=_INK, lw=0.7, label="from the value polynomial")
+    axes.plot_surface(*grid, worst, color=FILL, alpha=0.9, lw=0, label="true worst case")
+    axes.plot_wireframe(*grid, bound, color=INK, lw=0.7, label="from the value polynomial")
     axes.locator_params(nbins=4)
-    _label(axes, x=names[0], y=names[1], z="worst case")
+    label_axes(axes, x=names[0], y=names[1], z="worst case")
     axes.view_init(elev=18, azim=-125)
     axes.set_box_aspect(None, zoom=0.88)
-    _legend(axes)
+    add_legend(axes)
 
 
 def _abscissa(axes: Axes, x: ArrayLike | None, count: int) -> Floats:
     if x is None:
-        _label(axes, x="row")
+        label_axes(axes, x="row")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         return np.arange(1.0, count + 1)
     if np.shape(x) != (count,):
@@ -184,39 +193,44 @@ def _abscissa(axes: Axes, x: ArrayLike | None, count: int) -> Floats:
     return np.asarray(x)
 
 
-def band(axes: Axes, prediction: Prediction, x: ArrayLike | None) -> None:
+def band(axes: Axes, prediction: Prediction, x: ArrayLike | None, estimate: Floats | None = None) -> None:
     places = _abscissa(axes, x, len(prediction.lower))
     rising = np.argsort(places, kind="stable")
-    label = f"bounds on the true {prediction.output}{MODES[prediction.mode]}"
+    label = f"bounds on the true {prediction.output}{mode_of(prediction)}"
     lower, upper = prediction.lower[rising], prediction.upper[rising]
-    axes.fill_between(places[rising], lower, upper, facecolor=_FILL, edgecolor=_BLUE, lw=0.5, label=label)
+    axes.fill_between(places[rising], lower, upper, facecolor=FILL, edgecolor=BLUE, lw=0.5, label=label)
+    if prediction.attained_lower is not None and prediction.attained_upper is not None:
+        reached = prediction.attained_lower[rising], prediction.attained_upper[rising]
+        axes.fill_between(places[rising], *reached, facecolor=BLUE, alpha=0.35, lw=0, label="attained")
     if len(places) <= 30:
-        axes.vlines(places[rising], lower, upper, color=_BLUE, lw=1.5)
+        axes.vlines(places[rising], lower, upper, color=BLUE, lw=1.5)
     if prediction.recorded is not None:
         size = 3 if len(places) > 100 else 6
-        axes.plot(places, prediction.recorded, ".", color=_INK, ms=size, label="recorded")
-    _label(axes, y=prediction.output)
-    _legend(axes)
+        axes.plot(places, prediction.recorded, ".", color=INK, ms=size, label="recorded")
+    if estimate is not None:
+        axes.plot(places[rising], estimate[rising], color=RED, lw=0.9, label="estimate")
+    label_axes(axes, y=prediction.output)
+    add_legend(axes, 4)
 
 
 def validation(axes: Axes, result: Validation, x: ArrayLike | None, *, errors: bool) -> None:
     places = _abscissa(axes, x, len(result.predicted))
     rising, mode = np.argsort(places, kind="stable"), MODES[result.mode]
     if errors:
-        axes.axhline(0, color=_INK, lw=0.8)
+        axes.axhline(0, color=INK, lw=0.8)
         label = f"recorded less predicted{mode}"
-        axes.plot(places[rising], result.errors[rising], color=_RED, lw=1, label=label)
+        axes.plot(places[rising], result.errors[rising], color=RED, lw=1, label=label)
     else:
         if result.recorded is not None:
-            axes.plot(places[rising], result.recorded[rising], color=_FILL, lw=3, label="recorded")
-        axes.plot(places[rising], result.predicted[rising], color=_INK, lw=0.9, label=f"predicted{mode}")
-    _label(axes, y=f"error in {result.output}" if errors else result.output)
-    _legend(axes)
+            axes.plot(places[rising], result.recorded[rising], color=FILL, lw=3, label="recorded")
+        axes.plot(places[rising], result.predicted[rising], color=INK, lw=0.9, label=f"predicted{mode}")
+    label_axes(axes, y=f"error in {result.output}" if errors else result.output)
+    add_legend(axes)
 
 
 def scan(axes: Axes, result: Scan) -> None:
-    """One line for each delay, if the delay was varied: the best structure with each number of parameters."""
-    delays = sorted({trial.orders.get("nk", -1) for trial in result.trials})
+    """A line for each of the best delays: the best structure with each number of parameters."""
+    delays = sorted(list(dict.fromkeys(trial.orders.get("nk", -1) for trial in result.trials))[:_DELAYS])
     for delay in delays:
         best: dict[int, float] = {}
         for trial in result.trials:
@@ -226,8 +240,8 @@ def scan(axes: Axes, result: Scan) -> None:
         axes.plot(counts, factors, marker=".", label=f"nk = {delay}" if delay >= 0 else None)
     if (chosen := result.suggested) is not None:
         label = "suggested: " + ", ".join(f"{key} = {value}" for key, value in chosen.orders.items())
-        axes.plot(chosen.parameters, chosen.factor.upper, "o", color=_INK, mfc="none", ms=12, label=label)
-        _legend(axes, 4)
+        axes.plot(chosen.parameters, chosen.factor.upper, "o", color=INK, mfc="none", ms=12, label=label)
+        add_legend(axes, 4)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set_ylim(0, None)
-    _label(axes, x="parameters", y="least factor on the error bounds")
+    label_axes(axes, x="parameters", y="least factor on the error bounds")

@@ -143,10 +143,7 @@ class Ends(Extremes):
         return Ranges(status, self.outer, extremes[::2], extremes[1::2], self.direction, self.rounding)
 
     def _solve(self, control: Control) -> Status:
-        control.report("contracting the box")
-        if not self.root.enclose(control):
-            return Status.EMPTY
-        if (failure := self._first_point(control)) is not None:
+        if (failure := self.first_point(control)) is not None:
             return failure
         self._origin = self.points[0]
         self._look_outward(control, functions=False)
@@ -187,8 +184,13 @@ class Ends(Extremes):
         rows = presolved.count + sum(map(len, presolved.blocks)) / 100
         return Workers(presolved, control, threads=rows >= _ROWS_FOR_THREADS)
 
-    def _first_point(self, control: Control) -> Status | None:
-        """Find a feasible point; or else say why there is none to be had."""
+    def first_point(self, control: Control, starts: Sequence[Floats] = ()) -> Status | None:
+        """Contract the box and find a feasible point; or else say why there is none to be had."""
+        control.report("contracting the box")
+        if not self.root.enclose(control):
+            return Status.EMPTY
+        for start in starts:
+            self._offer(self.root.find(control, start[: len(self.variables)], attempts=1))
         if not self.points:
             self._offer(self.root.find(control, attempts=2 if self.root.bounded else 6))
         if self.points:

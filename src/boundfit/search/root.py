@@ -6,6 +6,7 @@ The box is proved: it changes only by contractors and by `search.far_field`. The
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -174,7 +175,7 @@ class Root:
     def find(
         self, control: Control, start: Floats | None = None, *, attempts: int = _STARTS
     ) -> Candidate | None:
-        """A feasible point, sought from `start`, a least-squares fit, the middle and random points."""
+        """A feasible point, sought from `start`, a least-squares fit, the program's guesses and others."""
         box, random, local = self.box, np.random.default_rng(0), self.local_search()
         with np.errstate(all="ignore"):
             guess = self._guess()
@@ -182,7 +183,9 @@ class Root:
             centre, radius = np.where(box.finite, box.mid, guess), np.full(len(box), np.inf)
             spread = np.where(box.finite, box.rad, 2 * np.abs(guess) + (guess == 0))
             points += [centre + spread * random.uniform(-1, 1, len(box)) for _ in range(attempts)]
-            for point in points[:attempts]:
+            first = 1 + (start is not None)
+            further = self.presolved.program.guesses(lambda: control.expired) if attempts > 1 else ()
+            for point in chain(points[:attempts][:first], further, points[first:attempts]):
                 found = local.descend(self.start(point), radius, self.node.fixings, 0.0, control)
                 if found is not None or control.expired:
                     break

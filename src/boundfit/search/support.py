@@ -69,6 +69,14 @@ class Support:
         return Interval(self.root.node.lo, self.root.node.hi)[self.columns]
 
     @property
+    def known(self) -> Floats:
+        """All columns at each point of the cloud."""
+        presolved = self.root.presolved
+        return np.reshape(
+            [presolved.columns(each.point)[:-1] for each in self._points], (-1, presolved.width)
+        )
+
+    @property
     def polytope(self) -> LinearProgram:
         """Holds the columns at every feasible point."""
         if self._polytope is None:

@@ -10,7 +10,7 @@ import heapq
 import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol, TypeVar
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -18,7 +18,12 @@ from boundfit.arith.interval import Interval
 from boundfit.contractors.node import Node
 from boundfit.search.control import Control
 
-Box = TypeVar("Box", Node, Interval)
+
+class Copyable(Protocol):
+    def copy(self) -> Self: ...
+
+
+Box = TypeVar("Box", bound=Copyable)
 
 # The limits of a best-first search, which trade a closed gap for memory and time.
 _MOST_OPEN = 1e8  # numbers in the open nodes

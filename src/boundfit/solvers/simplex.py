@@ -49,8 +49,12 @@ def normalise(matrix: Floats, limits: Floats, lo: Floats, hi: Floats) -> tuple[F
 
 
 @fast_kernel
-def dual_simplex(rows: Floats, sides: Floats, cost: Floats, point: Floats, duals: Floats) -> int:
-    """Solve on [-1, 1]^n, for a cost of size about 1. Fills `point` and `duals` (a ray, if infeasible)."""
+def dual_simplex(rows: Floats, sides: Floats, cost: Floats, point: Floats, duals: Floats, order: Ints) -> int:
+    """Solve on [-1, 1]^n, for a cost of size about 1. Fills `point` and `duals` (a ray, if infeasible).
+
+    `order` lists the rows, and ends with a count. So many rows are priced first, and the others only when
+    those are met. A row that enters joins them, which speeds up the next solution on the same rows.
+    """
     count, width = rows.shape
     inverse = np.zeros((width, width))  # row k: how the point moves when basic constraint k is loosened
     basis, weights, along = np.empty(width, np.int64), np.empty(width), np.empty(width)
@@ -63,12 +67,19 @@ def dual_simplex(rows: Floats, sides: Floats, cost: Floats, point: Floats, duals
         for j in range(width):
             if abs(point[j]) - 1 > excess:
                 excess, column = abs(point[j]) - 1, j
-        for i in range(count):
+        found = 0
+        for place in range(count):
+            if place == order[count] and excess > _FEASIBLE:
+                break
+            i = order[place]
             value = -sides[i]
             for j in range(width):
                 value += rows[i, j] * point[j]
             if value > excess:
-                excess, entering = value, i
+                excess, entering, found = value, i, place
+        if entering >= 0 and found >= order[count]:
+            order[found], order[order[count]] = order[order[count]], entering
+            order[count] += 1
         if entering < 0 and column < 0:
             status = OPTIMAL
             break
@@ -159,6 +170,7 @@ def solve_dense(
     statuses, bounds = np.zeros(goals, np.int64), np.full(goals, -np.inf)
     points, duals = np.zeros((goals, width)), np.zeros((goals if keep_duals else 1, count))
     scaled, unit, weights, zeros = np.empty(width), np.empty(width), np.empty(len(sides)), np.zeros(width)
+    order = np.arange(len(sides) + 1)
     for k in range(goals):
         cost, own, size, twin = costs[k], duals[k if keep_duals else 0], 0.0, k - 1
         bounds[k] = safe_bound(matrix[:0], limits, lo, hi, cost, own)  # from the box alone
@@ -173,7 +185,7 @@ def solve_dense(
             size = max(size, abs(scaled[j]))
         for j in range(width):
             scaled[j] /= size if size > 0 else 1.0
-        statuses[k] = dual_simplex(rows, sides, scaled, unit, weights)
+        statuses[k] = dual_simplex(rows, sides, scaled, unit, weights, order)
         for i in range(len(sides)):
             own[origin[i]] = weights[i] / norms[i] * (1.0 if statuses[k] == INFEASIBLE else size)
         for j in range(width):

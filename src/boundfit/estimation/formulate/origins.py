@@ -35,6 +35,12 @@ def moved_statement(statement: Statement, origin: Origin) -> Statement:
         parameters=_moved_boxes(statement.parameters, origin),
         equations=moved_constraints(statement.equations, origin),
         constraints=moved_constraints(statement.constraints, origin),
+        initial={
+            name: (replace_names(value[0], partial(_moved, origin)), value[1])
+            if isinstance(value, tuple)
+            else value
+            for name, value in statement.initial.items()
+        },
     )
 
 

@@ -58,7 +58,7 @@ def formulate(
 
     See `assemble` for `centred`, and `close` for `strict`.
     """
-    translation = Translation(statement, scaled=scaled)
+    translation = Translation(statement.within_stable_box(), scaled=scaled)
     model, constraints = translation.model(), translation.constraints(statement.constraints)
     names = [*statement.parameters, *([FACTOR] if scaled else [])]
     assembly = close(

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats, Ints
-from boundfit.arith.interval import Interval
+from boundfit.arith.interval import EVERYTHING, Interval
 from boundfit.estimation.spec.record import Record
 from boundfit.expr.lifting import Auxiliary, Lifting
 from boundfit.expr.polynomial import Polynomial, Symbol
-
-EVERYTHING = Interval.between(-math.inf, math.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +36,7 @@ class Condition:
     label: str = ""
     groups: Ints | None = None  # for each row, the time whose outlier lifts it
     defines: Auxiliary | None = None  # the auxiliary quantity that it helps to define
+    equation: int = -1  # the number of the model's equation that it states
 
     @property
     def rows(self) -> int:

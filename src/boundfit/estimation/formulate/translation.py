@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from boundfit.arith.arrays import Ints
-from boundfit.arith.interval import NOT_NEGATIVE, NOT_POSITIVE, ZERO, Interval
-from boundfit.estimation.formulate.scope import EVERYTHING, Condition, Scope, Signal, at
+from boundfit.arith.arrays import Floats, Ints
+from boundfit.arith.interval import EVERYTHING, NOT_NEGATIVE, NOT_POSITIVE, ZERO, Interval
+from boundfit.estimation.formulate.scope import Condition, Scope, Signal, at
 from boundfit.estimation.spec.noise import Bound, Energy, Quantiser, Relative, is_sharp, is_zero
 from boundfit.estimation.spec.stability import stability_rows
-from boundfit.estimation.spec.statement import Statement
+from boundfit.estimation.spec.statement import BEFORE, Statement
 from boundfit.expr.expansion import enclose_polynomial
 from boundfit.expr.polynomial import Polynomial, Symbol
 from boundfit.expr.syntax import (
@@ -135,7 +135,7 @@ class Translation:
         """The left side with recorded values for true ones."""
 
         def recorded(name: Name) -> Node:
-            if name.symbol.name in self.statement.unmeasured:
+            if name.symbol.name in self.statement.unmeasured or BEFORE in name.symbol.name:
                 raise name.span.error(
                     f"{purpose} needs the recorded left side, but this signal is unmeasured"
                 )
@@ -147,34 +147,55 @@ class Translation:
         return replace_names(equation.left, recorded)
 
     def model(self) -> list[Condition]:
-        """One condition for each equation."""
-        return [self._equation(number, equation) for number, equation in enumerate(self.statement.equations)]
+        """One condition for each equation, and then those for the first rows that `initial` adds."""
+        forms = [self._equation(number, equation) for number, equation in enumerate(self.statement.equations)]
+        return [each[0] for each in forms] + [condition for each in forms for condition in each[1:]]
 
-    def _equation(self, number: int, equation: Relation) -> Condition:
-        statement, bound = self.statement, self.statement.equation_error
-        (condition,) = conditions_of(self.scope, equation, statement.times(equation), self.true)
+    def _instances(self, equation: Relation) -> list[tuple[Relation, Ints]]:
+        """Those of the statement, with the unknown values before an experiment declared."""
+        statement, instances = self.statement, self.statement.instances(equation)
+        for name in names_in(*(part for form, _ in instances[1:] for part in form.parts)):
+            signal, before, _ = name.symbol.name.partition(BEFORE)
+            if before:
+                box = statement.initial.get(signal, statement.unmeasured.get(signal))
+                assert isinstance(box, Interval)
+                self.scope.add_signal(name.symbol.name, Signal(box, unmeasured=True))
+        return instances
+
+    def _equation(self, number: int, equation: Relation) -> list[Condition]:
+        statement, bound, instances = self.statement, self.statement.equation_error, self._instances(equation)
+        stated = [conditions_of(self.scope, form, times, self.true)[0] for form, times in instances]
         exact = is_zero(bound, statement.record)
         # An exact equation holds at an outlier too, unless it is the only bound that could be broken.
-        groups = condition.times if statement.outliers and not (exact and statement.noise) else None
-        allowed = ZERO if exact else self._allowed_error(equation, condition.times)
+        lifted = statement.outliers and not (exact and statement.noise)
+        stated = [replace(each, equation=number, groups=each.times if lifted else None) for each in stated]
+        allowed = ZERO if exact else self.allowed_error(instances)
         if exact or not (self.scaled or isinstance(bound, Energy)):
-            return replace(condition, range=at(allowed, condition.times), groups=groups)
+            return [replace(each, range=at(allowed, each.times)) for each in stated]
         error = self._add_error(error_name(number), bound, allowed, excludable=not self.scaled)
         if self.scaled:
-            error, condition = error * Polynomial.variable(FACTOR), replace(condition, groups=groups)
-        return replace(condition, polynomial=condition.polynomial - error)
+            error *= Polynomial.variable(FACTOR)
+        return [
+            replace(each, polynomial=each.polynomial - error, groups=each.groups if self.scaled else None)
+            for each in stated
+        ]
 
-    def _allowed_error(self, equation: Relation, times: Ints | None) -> Interval:
+    def allowed_error(self, instances: list[tuple[Relation, Ints]]) -> Interval:
         """The range of an equation's error: one for all times, or one each."""
         bound, record = self.statement.equation_error, self.statement.record
         if not isinstance(bound, Relative):
             return bound.allowed(ZERO, record)
+        size = np.zeros(len(record))
+        for equation, times in instances:
+            size[times] = self._left_size(equation, times)
+        return bound.allowed(Interval.of(size), record)
+
+    def _left_size(self, equation: Relation, times: Ints) -> Floats:
         left = self.scope.lifting.polynomial(self.recorded_side(equation, "a relative error"), equation.span)
         if self.scope.unknowns(left):
             raise equation.span.error("a relative equation error needs a left side without parameters")
-        bounds, size = self.scope.enclosures(), np.zeros(len(record))
-        size[times] = enclose_polynomial(left, lambda symbol: at(bounds[symbol.name], times, symbol.lag)).mag
-        return bound.allowed(Interval.of(size), record)
+        bounds = self.scope.enclosures()
+        return enclose_polynomial(left, lambda symbol: at(bounds[symbol.name], times, symbol.lag)).mag
 
     def constraints(self, items: Iterable[Relation | Stable]) -> list[Condition]:
         conditions, meaning = [], partial(self.true, in_constraint=True)
@@ -202,7 +223,7 @@ class Translation:
     def regression_errors(self) -> list[Condition]:
         """For each equation, the recorded left side less the right side."""
         errors = []
-        for equation in self.statement.equations:
+        for equation, times in (each for item in self.statement.equations for each in self._instances(item)):
             for name in names_in(equation.left):
                 if isinstance(self.statement.noise.get(name.symbol.name), Quantiser):
                     raise name.span.error(
@@ -211,9 +232,7 @@ class Translation:
                     )
             error = difference(self.recorded_side(equation, "fit"), replace_names(equation.right, self.true))
             polynomial = self.scope.lifting.polynomial(error, equation.span)
-            errors.append(
-                Condition(polynomial, times=self.statement.times(equation), label=str(equation.span))
-            )
+            errors.append(Condition(polynomial, times=times, label=str(equation.span)))
         return errors
 
 

@@ -37,6 +37,10 @@ class Band:
         )
         return Band(np.append(self.times, other.times), outer, inner)
 
+    def __and__(self, other: Band) -> Band:
+        """The better of each bound, for the same times."""
+        return Band(self.times, np.fmin(self.outer, other.outer), np.fmax(self.inner, other.inner))
+
     @property
     def signs(self) -> Floats:
         return np.repeat([1.0, -1.0], len(self.times))

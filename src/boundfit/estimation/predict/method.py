@@ -5,87 +5,109 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from numbers import Integral
 
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.estimation.advice import MORE_WORK, advice
 from boundfit.estimation.feasible_set import FeasibleSet
+from boundfit.estimation.formulate.recursion import Recursion
+from boundfit.estimation.formulate.sources import Sources, column_source, has_values, stretch_names
 from boundfit.estimation.formulate.translation import Translation
 from boundfit.estimation.predict.band import Band
 from boundfit.estimation.predict.one_step import one_step_band
-from boundfit.estimation.predict.plan import PredictionPart, plan
+from boundfit.estimation.predict.plan import PredictionPart, Request, plan
 from boundfit.estimation.predict.quotient import cleared, quotient_band
-from boundfit.estimation.predict.recursion import Recursion, recursion_of
-from boundfit.estimation.predict.simulation import simulation_band
-from boundfit.estimation.predict.sources import Sources, has_values, stretch_names
+from boundfit.estimation.predict.simulation import polytope_band, shooting_band
 from boundfit.estimation.results import Prediction, named_direction
-from boundfit.estimation.spec.noise import Absolute, Energy, PerSample, Quantiser
+from boundfit.estimation.spec.noise import NO_NOISE, Absolute, Energy, PerSample, Quantiser
 from boundfit.estimation.spec.record import TableLike
-from boundfit.estimation.spec.statement import Statement
+from boundfit.estimation.spec.statement import Statement, read_record
+from boundfit.estimation.spec.values import Place
+from boundfit.estimation.usefulness import band_advice
 from boundfit.expr.polynomial import Monomial
 from boundfit.program.program import Program
 from boundfit.search.control import Control
 from boundfit.search.outcomes import Status
 from boundfit.search.support import Support
 
+_USEFUL = 0.5  # a band by shooting with a larger gap is also sought on the polytope
+_REFUTED = (
+    "No feasible model explains the rows of the warm-up within the noise bound. The bound is too small for "
+    "the new data, or the model does not hold there. `boundfit noise` on those data tells by how much."
+)
+
 
 def predict(
-    feasible: FeasibleSet,
-    tables: Sequence[TableLike],
-    control: Control,
-    *,
-    mode: object = None,
-    output: str | None = None,
-    initial: object = None,
+    feasible: FeasibleSet, tables: Sequence[TableLike], control: Control, request: Request
 ) -> Prediction:
     """Bounds on the true output at each row of the tables, over all feasible models and allowed noise."""
     start, statement = time.perf_counter(), feasible.statement
-    model = recursion_of(statement, feasible.formulation(control).lifting, output)
-    planned = plan(statement, model, tables, mode, initial)
-    sources = planned.parts[0].sources
+    planned = plan(statement, tables, request, feasible.formulation(control).lifting)
+    status, band, direction, helps = Status.SOLVED, None, None, list[str]()
     with np.errstate(all="ignore"):
-        status, band, support = _band(planned.parts, feasible, control)
+        simulated = len(planned.parts) == 1 and not planned.parts[0].stepwise
+        if simulated and (reduced := feasible.reduced(control)) is not None:
+            planned = plan(statement, tables, request, reduced.shooting.lifting, observes=True)
+            if (band := shooting_band(planned.parts[0], reduced, control)) is None:
+                status, band, helps = Status.EMPTY, Band.unknown(planned.parts[0].times[:0]), [_REFUTED]
+        if band is None or not (band.gaps.max(initial=0.0) < _USEFUL or control.expired or request.warm_up):
+            parts = (
+                plan(statement, tables, request, feasible.formulation(control).lifting).parts
+                if band
+                else planned.parts
+            )
+            status, other, support = _band(parts, feasible, control)
+            band, direction = other if band is None else band & other, support.ends.direction
         if ignored := list(_ignored(statement, planned.parts[-1].recursion)):
             band.inner[:] = -np.inf
         band.outer[:] = np.fmax(band.outer, band.inner)  # a checked point may miss a row by its tolerance
         gap = float(band.gaps.max(initial=0.0)) if status is Status.SOLVED else np.inf
-    count, helps = (
-        len(band.times),
-        advice(status, control, infinite=["the parameters"] * (status is Status.LIMIT)),
-    )
+    helps += advice(status, control, infinite=["the parameters"] * (status is Status.LIMIT))
     if status is Status.SOLVED and gap > control.gap:
-        status, helps = Status.LIMIT, (MORE_WORK,)
-    return Prediction(
-        status=status,
-        output=model.output,
-        mode=planned.mode,
-        lower=by_row(-band.outer[count:], band.times, sources),
-        upper=by_row(band.outer[:count], band.times, sources),
-        gap=gap,
-        recorded=recorded(statement, model.output, tables, sources),
-        direction=named_direction(list(statement.parameters), support.ends.direction),
-        notes=tuple(
-            dict.fromkeys(
-                [
-                    *statement.notes,
-                    *(n for t in tables for n in t.notes),
-                    *planned.notes,
-                    *ignored,
-                    *_assumed(statement),
-                    *helps,
-                ]
-            )
-        ),
-        seconds=time.perf_counter() - start,
+        status, helps = Status.LIMIT, [MORE_WORK]
+    count, sources = len(band.times), planned.sources
+    outer, inner = band.outer, np.where(np.isfinite(band.inner), band.inner, np.nan)
+    lower, upper, low, high = (
+        by_row(each, band.times, sources)
+        for each in (-outer[count:], outer[:count], -inner[count:], inner[:count])
     )
+    notes = [*statement.notes, *(n for t in tables for n in t.notes), *planned.notes, *ignored]
+    result = Prediction(
+        status=status,
+        output=planned.output,
+        mode=planned.mode,
+        lower=lower,
+        upper=upper,
+        attained_lower=low,
+        attained_upper=high,
+        gap=gap,
+        horizon=int(request.horizon) if isinstance(request.horizon, Integral) else None,
+        recorded=recorded(statement, planned.output, tables, sources),
+        direction=named_direction(list(statement.parameters), direction),
+        seconds=0.0,
+    )
+    if result.recorded is not None:
+        result = replace(result, outside=_outside(statement, result, tables))
+    notes += [*_assumed(statement), *helps, *band_advice(statement, feasible.known(), result)]
+    return replace(result, notes=tuple(dict.fromkeys(notes)), seconds=time.perf_counter() - start)
+
+
+def _outside(statement: Statement, result: Prediction, tables: Sequence[TableLike]) -> int | None:
+    """How many recorded values lie further from the band than their noise bound. None if that is unknown."""
+    name, noise = result.output, statement.noise.get(result.output, NO_NOISE)
+    if isinstance(noise, PerSample) and not all(has_values(table, noise.column) for table in tables):
+        return None
+    source = column_source(statement, read_record(tables, [name], {name: noise}, NO_NOISE, Place()), name)
+    return int((source.present & ((source.box.lo > result.upper) | (source.box.hi < result.lower))).sum())
 
 
 def _band(
     parts: Sequence[PredictionPart], feasible: FeasibleSet, control: Control
 ) -> tuple[Status, Band, Support]:
     """The parts share one support, and the time. A simulation comes first, as it asks for fewer searches."""
-    quotients = [None if part.skipped is not None else cleared(part.recursion) for part in parts]
+    quotients = [cleared(part.recursion) if part.stepwise else None for part in parts]
     recursions = [quotient or part.recursion for part, quotient in zip(parts, quotients, strict=True)]
     basis = tuple(dict.fromkeys(each for recursion in recursions[::-1] for each in recursion.monomials))
     support = feasible.support(_powers(basis, feasible.formulation(control).program), control)
@@ -99,10 +121,10 @@ def _band(
         share = replace(control, deadline=time.monotonic() + control.remaining / (index + 1))
         if quotients[index] is not None:
             band += quotient_band(part.recursion, part.sources, support, share)
-        elif len(part.recursion.steps) == 1 and not part.recursion.states and part.skipped is None:
+        elif part.stepwise and len(part.recursion.steps) == 1:
             band += one_step_band(part.recursion, part.sources, support, share)
         else:
-            band += simulation_band(part.simulator(), support, share)
+            band += polytope_band(part, support, share)
     return status, band, support
 
 

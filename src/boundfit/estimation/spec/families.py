@@ -10,8 +10,10 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from decimal import Decimal
 from fractions import Fraction
 from itertools import combinations_with_replacement
+from numbers import Real
 from typing import Any
 
 from boundfit.estimation.spec.values import (
@@ -35,6 +37,7 @@ _COMMON = ("family", "output", "inputs", "offset", "fixed")
 _TOP_KEYS = {"data", "equation_error", "constraints", "outliers", "columns", "rows", "time"}
 _DYNAMIC = ("na", "nb", "nk")
 _LINEAR = (*_DYNAMIC, "stable", "minimum_phase", "gain")
+_RESTING = (*_LINEAR, "at_rest")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +65,7 @@ class Structure:
     b: dict[str, list[str]] = field(default_factory=dict)  # those of each input's B
     internal: str | None = None  # an unmeasured signal
     note: str | None = None
+    rest: Mapping[str, str] | None = None  # if at rest before the first row: each signal's value there
 
     def unused(self, name: str) -> str:
         """The name, lengthened until it is no column's and no parameter's."""
@@ -119,7 +123,19 @@ def _written(product: Counter[str]) -> str:
 
 def _linear(made: Structure) -> None:
     output = made.orders.output
-    made.state(_at(output, 0), [*made.linear_terms(output), *made.input_terms(_at), *made.offset()])
+    past = made.linear_terms(output)
+    if made.rest is None:
+        made.state(_at(output, 0), [*past, *made.input_terms(_at), *made.offset()])
+        return
+    rest = made.rest = {**made.rest, output: made.parameter("y0") if made.orders.offset else "0"}
+
+    def change(name: str, lag: int) -> str:
+        return (
+            _at(name, lag) if rest[name] == "0" else f"({_at(name, lag)} - {rest[name]})".replace("- -", "+ ")
+        )
+
+    past = [f"-{a}*{change(output, lag)}" for lag, a in enumerate(made.a, 1)]
+    made.state(_at(output, 0), [*past, *made.input_terms(change), *[rest[output]] * made.orders.offset])
 
 
 def _hammerstein(made: Structure) -> None:
@@ -200,10 +216,10 @@ class Family:
 
 
 FAMILIES = {
-    "fir": Family(_linear, ("nb", "nk", "minimum_phase", "gain")),
-    "arx": Family(_linear, _LINEAR, "equation"),
-    "oe": Family(_linear, _LINEAR, "output"),
-    "eiv": Family(_linear, _LINEAR, "all"),
+    "fir": Family(_linear, ("nb", "nk", "minimum_phase", "gain", "at_rest")),
+    "arx": Family(_linear, _RESTING, "equation"),
+    "oe": Family(_linear, _RESTING, "output"),
+    "eiv": Family(_linear, _RESTING, "all"),
     "hammerstein": Family(_hammerstein, (*_LINEAR, "degree"), least_degree=2),
     "wiener": Family(_wiener, (*_LINEAR, "degree", "internal"), least_degree=2),
     "lure": Family(_lure, (*_LINEAR, "degree"), least_degree=2),
@@ -229,14 +245,26 @@ def written_out(content: Mapping[str, Any], place: Place) -> tuple[dict[str, Any
         raise (where / key).error(f"the family {name} takes {', '.join(family.keys)}, but not this")
     check_keys(given, (*_COMMON, *family.keys), where)
     made = Structure(_read_orders(name, given, where))
+    initial = read_table(content.get("initial"), place / "initial")
+    if _read_flag(given, "at_rest", where):
+        made.rest = _resting_inputs(made.orders, initial, place / "initial")
     family.write(made)
     _check_errors(name, made.orders, content, place)
     stated = content.get("constraints") or []
-    own = {
+    own: dict[str, Any] = {
         "model": made.equations,
         "parameters": _parameters(made, content.get("parameters"), given.get("fixed"), place),
         "constraints": [*(stated if is_list(stated) else [stated]), *_priors(made, given, where)],
     }
+    if made.rest is not None:
+        orders = made.orders
+        now = [
+            u
+            for u, count, delay in zip(orders.inputs, orders.nb, orders.nk, strict=True)
+            if count + delay == 1
+        ]
+        own["initial"] = {key: value for key, value in initial.items() if key not in now}
+        own["initial"] |= {orders.output: made.rest[orders.output]} if made.a else {}
     if made.internal is not None:
         if not all(map(math.isfinite, read_ends(given.get("internal"), where / "internal"))):
             raise (where / "internal").error(
@@ -246,6 +274,46 @@ def written_out(content: Mapping[str, Any], place: Place) -> tuple[dict[str, Any
         unmeasured = read_table(content.get("unmeasured"), place / "unmeasured")
         own["unmeasured"] = {**unmeasured, made.internal: given["internal"]}
     return {**content, **own}, () if made.note is None else (made.note,)
+
+
+def _resting_inputs(orders: Orders, initial: Mapping[str, Any], place: Place) -> dict[str, str]:
+    if orders.output in initial:
+        raise (place / orders.output).error(
+            "with at_rest, the output starts at its steady value: leave this out"
+        )
+    values = {}
+    for name in orders.inputs:
+        value = initial.get(name)
+        if not isinstance(value, Real | Decimal) or not isinstance(
+            number := read_number(value, place), Fraction
+        ):
+            raise (place / name).error(
+                f"at_rest needs this input's value before the first row, such as {name} = 0"
+            )
+        values[name] = format_number(number)
+    return values
+
+
+def with_family(content: Mapping[str, Any], name: str) -> dict[str, Any]:
+    """A named model in another family, with its one bound moved to where that family has its errors.
+
+    Keys that the family lacks are left out. Those that it adds get their least values, and an output-error
+    model is taken to be stable unless the content says otherwise.
+    """
+    family, model, changed = FAMILIES[name], content["model"], dict(content)
+    if name == model["family"]:
+        return changed
+    added = {"na": 1, "nb": 1, "degree": family.least_degree, "stable": family.errors != "equation"}
+    keys = (*_COMMON, *family.keys)
+    changed["model"] = {
+        key: value for key, value in {**added, **model, "family": name}.items() if key in keys
+    }
+    output, noise = model.get("output", "y"), dict(content.get("noise") or {})
+    if family.errors == "equation" and content.get("equation_error") is None and output in noise:
+        changed |= {"equation_error": noise.pop(output), "noise": noise or None}
+    elif family.errors != "equation" and output not in noise and content.get("equation_error") is not None:
+        changed |= {"equation_error": None, "noise": {**noise, output: content["equation_error"]}}
+    return {key: value for key, value in changed.items() if value is not None}
 
 
 def with_orders(content: Mapping[str, Any], orders: Mapping[str, int]) -> dict[str, Any]:

@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from decimal import Decimal
+from fractions import Fraction
+from functools import partial
+from numbers import Real
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,15 +27,29 @@ from boundfit.estimation.spec.noise import (
     read_noise,
 )
 from boundfit.estimation.spec.record import Record, TableLike
-from boundfit.estimation.spec.values import Place, read_count, read_ranges, read_table, read_texts
+from boundfit.estimation.spec.values import (
+    Place,
+    check_keys,
+    is_list,
+    read_count,
+    read_ends,
+    read_number,
+    read_range,
+    read_ranges,
+    read_table,
+    read_texts,
+    shown,
+)
 from boundfit.expr.lifting import Lifting
-from boundfit.expr.parser import is_name, parse_constraint, parse_equation
-from boundfit.expr.polynomial import Symbol
-from boundfit.expr.syntax import Name, Node, Relation, Stable, names_in, nearest, replace_names
+from boundfit.expr.parser import is_name, parse_constraint, parse_equation, parse_expression
+from boundfit.expr.polynomial import Symbol, format_number
+from boundfit.expr.syntax import Name, Node, Number, Relation, Span, Stable, names_in, nearest, replace_names
 
 Item = TypeVar("Item", bound=Relation | Stable)
-KEYS = ("model", "equation_error", "constraints", "outliers", "parameters", "unmeasured", "noise")
+KEYS = ("model", "equation_error", "constraints", "outliers", "parameters", "unmeasured", "noise", "initial")
 """The keys that `read_statement` reads."""
+BEFORE = ":before "
+"""Joins a signal's name and a number of samples, to name its value so long before an experiment."""
 
 
 def with_names(item: Item, replacement: Callable[[Name], Node]) -> Item:
@@ -112,6 +131,8 @@ class Statement:
     noise: Mapping[str, Noise]  # of the columns in use; the others are exact
     equation_error: Bound
     outliers: int
+    initial: Mapping[str, Interval | tuple[Node, Span]] = field(default_factory=dict)
+    """A signal's range at each time before an experiment, or its value as an expression in the parameters."""
     notes: tuple[str, ...] = ()  # what the user should know of how the problem was read
 
     @property
@@ -125,6 +146,18 @@ class Statement:
         }
         return replace(self, parameters=boxes)
 
+    def within_stable_box(self) -> Statement:
+        """With the box that `stable(1, a1, ..., an)` implies: |ak| is at most the binomial coefficient."""
+        ranges = dict.fromkeys(self.parameters, (-math.inf, math.inf))
+        for item in self.constraints:
+            if isinstance(item, Stable) and item.parts[0] == Number(Fraction(1)) and len(item.parts) < 50:
+                for k, part in enumerate(item.parts):
+                    if isinstance(part, Name) and part.symbol.name in ranges:
+                        size = min(math.comb(len(item.parts) - 1, k), ranges[part.symbol.name][1])
+                        ranges[part.symbol.name] = (-size, size)
+        within = self.within(ranges)
+        return within if all(box.lo <= box.hi for box in within.parameters.values()) else self
+
     def times(self, item: Relation | Stable) -> Ints | None:
         """The times at which an equation or constraint holds. None if it names no signal."""
         symbols = self.vocabulary.signals(*item.parts)
@@ -134,6 +167,33 @@ class Statement:
         if is_equation and isinstance(self.equation_error, PerSample):
             symbols.append(Symbol(self.equation_error.column))
         return self.record.times(symbols)
+
+    def instances(self, equation: Relation) -> list[tuple[Relation, Ints]]:
+        """The equation with its times; then its forms at the first rows, whose past comes from `initial`."""
+        symbols, times = self.vocabulary.signals(*equation.parts), self.times(equation)
+        assert times is not None
+        if not self.initial or any(name.noise and name.symbol.lag for name in names_in(*equation.parts)):
+            return [(equation, times)]
+        error = [Symbol(self.equation_error.column)] if isinstance(self.equation_error, PerSample) else []
+        forms: dict[object, tuple[Relation, Ints]] = {None: (equation, times)}
+        for row in range(min(max(lag for _, lag in symbols), int(np.diff(self.record.starts).max()))):
+            earlier = tuple(symbol for symbol in symbols if symbol.lag > row)
+            if all(name in self.initial or name in self.unmeasured for name, _ in earlier):
+                later = [Symbol("", row), *error, *(symbol for symbol in symbols if symbol.lag <= row)]
+                times = np.intersect1d(self.record.starts[:-1] + row, self.record.times(later))
+                alike = all(isinstance(self.initial.get(name), tuple) for name, _ in earlier)
+                key, form = earlier if alike else row, with_names(equation, partial(self._at_row, row))
+                forms[key] = form, np.union1d(forms.get(key, (form, times))[1], times)
+        return [(form, times) for key, (form, times) in forms.items() if key is None or len(times)]
+
+    def _at_row(self, row: int, name: Name) -> Node:
+        """A value before the experiment is its expression, or else an unknown at the experiment's start."""
+        text, lag = name.symbol
+        if lag <= row:
+            return name
+        if isinstance(value := self.initial.get(text), tuple):
+            return value[0]
+        return replace(name, symbol=Symbol(f"{text}{BEFORE}{lag - row}", row))
 
 
 def read_constraints(value: object, vocabulary: Vocabulary, place: Place) -> tuple[Relation | Stable, ...]:
@@ -173,6 +233,7 @@ def read_statement(tables: Sequence[TableLike], content: Mapping[str, Any], plac
         noise=used,
         equation_error=error,
         outliers=0 if outliers is None else read_count(outliers, place / "outliers"),
+        initial=_read_initial(content.get("initial"), equations, vocabulary, place / "initial"),
     )
     _check_expansions(statement)
     unused = [
@@ -200,6 +261,34 @@ def _read_equations(value: object, vocabulary: Vocabulary, place: Place) -> tupl
         if not vocabulary.signals(*equation.parts):
             raise equation.span.error("this equation names no signal; put it in `constraints`")
     return equations
+
+
+def _read_initial(
+    table: object, equations: Sequence[Relation], vocabulary: Vocabulary, place: Place
+) -> dict[str, Interval | tuple[Node, Span]]:
+    signals = vocabulary.signals(*(part for equation in equations for part in equation.parts))
+    found: dict[str, Interval | tuple[Node, Span]] = {}
+    for name, value in (given := read_table(table, place)).items():
+        check_keys(given, [name for name, _ in dict.fromkeys(signals)], place, "signal")
+        where = place / name
+        if is_list(value):
+            low, high = read_ends(value, where)
+            if low != high:
+                found[name] = read_range(value, where)
+                continue
+            value = low
+        if isinstance(value, Real | Decimal) and not isinstance(value, bool):
+            if not isinstance(number := read_number(value, where), Fraction):
+                raise where.error("an initial value must be finite")
+            value = format_number(number)
+        if not isinstance(value, str):
+            raise where.error(f"expected a number, a range or an expression in quotes, not {shown(value)}")
+        found[name] = node, span = parse_expression(value, str(where)), Span(value, 0, len(value), str(where))
+        vocabulary.check(node)
+        if vocabulary.signals(node):
+            raise span.error("an initial value may name parameters only")
+        Lifting().polynomial(node, span)
+    return found
 
 
 def _check_noisy_names(vocabulary: Vocabulary, place: Place) -> None:
@@ -276,9 +365,21 @@ def _data_notes(statement: Statement) -> Iterator[str]:
 
 def _name_notes(statement: Statement) -> Iterator[str]:
     items = (*statement.equations, *statement.constraints)
-    used = {name.symbol.name for item in items for name in names_in(*item.parts)}
+    formulas = [value[0] for value in statement.initial.values() if isinstance(value, tuple)]
+    used = {
+        name.symbol.name for name in names_in(*formulas, *(part for item in items for part in item.parts))
+    }
+    yield from _initial_notes(statement)
     for name in (*statement.parameters, *statement.unmeasured):
         if name not in used:
             yield f"'{name}' is declared, but no equation or constraint uses it."
         if any(name in table and name in table.names for table in statement.record.tables):
             yield f"'{name}' is declared, so the column of that name is not used."
+
+
+def _initial_notes(statement: Statement) -> Iterator[str]:
+    parts = [part for equation in statement.equations for part in equation.parts]
+    lagged = dict.fromkeys(name for name, lag in statement.vocabulary.signals(*parts) if lag)
+    for name in statement.initial:
+        if name not in lagged:
+            yield f"[initial] has '{name}', whose earlier values no equation uses."

@@ -16,7 +16,7 @@ from boundfit.expr.parser import parse_expression
 from boundfit.expr.polynomial import Polynomial, Symbol, format_polynomial
 from boundfit.expr.syntax import Span
 from boundfit.proof.check import fields
-from boundfit.proof.check.claims import Box, RejectedError, Verified
+from boundfit.proof.check.claims import Box, RejectedError, Verified, refuse_unsupported
 from boundfit.proof.check.document import read_document
 from boundfit.proof.check.exact import ZERO, Poly, Range, Rejected, approximate, enclose, exact
 from boundfit.proof.check.proof import hull, open_parts
@@ -36,6 +36,8 @@ from boundfit.proof.check.translation import (
 
 def verify(path: str | os.PathLike[str], problem: Statement | ExactGame) -> Verified:
     """What the certificate proves of this problem. Raises `RejectedError` unless its whole claim follows."""
+    if isinstance(problem, Statement):
+        refuse_unsupported(problem)
     document = read_document(path)
     try:
         claim = document.get("claim")

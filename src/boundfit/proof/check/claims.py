@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from boundfit.errors import InputError
+from boundfit.estimation.spec.statement import Statement
 
 Box = Mapping[str, tuple[float, float]]
 Estimator = Literal["center", "fit", "solve"]
@@ -73,3 +74,10 @@ class Verified:
             point = [f"  {name} = {value!r}" for name, value in self.estimate.items()]
             lines += ["and at the estimate", *point, f"{worst} is at most {self.upper!r}."]
         return "\n".join(lines)
+
+
+def refuse_unsupported(statement: Statement) -> None:
+    if statement.initial:
+        raise InputError(
+            "a certificate cannot cover [initial] or at_rest. Put the earlier values into the record as rows"
+        )

@@ -11,7 +11,7 @@ from boundfit.estimation.feasible_set import FeasibleSet
 from boundfit.estimation.formulate.game import Game
 from boundfit.estimation.results import Bounds, Estimate
 from boundfit.estimation.spec.statement import Statement
-from boundfit.proof.check.claims import Estimator
+from boundfit.proof.check.claims import Estimator, refuse_unsupported
 from boundfit.proof.write.bounds import certify_bounds
 from boundfit.proof.write.writing import Target
 from boundfit.search.control import Control
@@ -47,6 +47,8 @@ def certified_estimate(
 
 
 def _target(stated: Statement | Game, path: object, control: Control) -> Target:
+    if isinstance(stated, Statement):
+        refuse_unsupported(stated)
     if isinstance(stated, Statement) and len(stated.record) > MOST_SAMPLES:
         raise TooLargeError(
             f"a certificate is limited to {MOST_SAMPLES:,} samples, and there are {len(stated.record):,}. "

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from boundfit.arith.arrays import Bools, Ints
-from boundfit.arith.interval import EPSILON, ZERO, Interval
+from boundfit.arith.interval import EPSILON, EVERYTHING, ZERO, Interval
 from boundfit.errors import BlankColumnError, InputError
+from boundfit.estimation.formulate.recursion import Assignment, Recursion
 from boundfit.estimation.formulate.translation import error_name
-from boundfit.estimation.predict.recursion import Assignment, Recursion
 from boundfit.estimation.spec.noise import NO_NOISE, Absolute, Energy, PerSample, Quantiser, Relative, is_zero
 from boundfit.estimation.spec.record import Record, TableLike
 from boundfit.estimation.spec.statement import Statement, read_record
 from boundfit.estimation.spec.values import Place
 from boundfit.expr.expansion import enclose_polynomial
 from boundfit.expr.functions import VALUE, Defined
+from boundfit.expr.lifting import Lifting
 from boundfit.expr.polynomial import Polynomial, Symbol
 from boundfit.expr.syntax import Name
 
@@ -40,6 +41,10 @@ class Sources:
     signals: Mapping[str, Source]
     rows: Ints  # the row at each time; -1 before the first
     initial: frozenset[str] = frozenset()  # the signals that are given before the first row
+    formulas: Mapping[str, Polynomial] = field(default_factory=dict)  # of those given by the parameters
+
+    def by_formula(self, name: str) -> Bools:
+        return (self.rows < 0) & (name in self.formulas)
 
     def usable(self, symbols: Sequence[Symbol]) -> Bools:
         """For each time, whether all these values exist."""
@@ -60,11 +65,31 @@ def has_values(table: TableLike, name: str) -> bool:
         return False
 
 
+def initial_values(
+    statement: Statement, lifting: Lifting
+) -> tuple[dict[str, Interval], dict[str, Polynomial]]:
+    """A range for each signal under [initial], and a formula for those that depend on parameters."""
+    ranges, formulas = {}, {}
+    for name, value in statement.initial.items():
+        if isinstance(value, Interval):
+            ranges[name] = value
+        elif (polynomial := lifting.polynomial(*value)).symbols:
+            ranges[name], formulas[name] = EVERYTHING, polynomial
+        else:
+            ranges[name] = Interval.of(polynomial.constant_term)
+    return ranges, formulas
+
+
 def read_sources(
-    statement: Statement, recursion: Recursion, tables: Sequence[TableLike], initial: Mapping[str, Interval]
+    statement: Statement,
+    recursion: Recursion,
+    tables: Sequence[TableLike],
+    initial: Mapping[str, Interval],
+    *,
+    also: Sequence[str] = (),
 ) -> Sources:
-    """Read the columns that the recursion needs, and those that can start it."""
-    names = list(dict.fromkeys(symbol.name for symbol in recursion.symbols))
+    """Read the columns that the recursion needs, those that can start it, and `also` these outputs."""
+    names = list(dict.fromkeys([*(symbol.name for symbol in recursion.symbols), *also]))
     errors = {error_name(number): each for number, each in enumerate(statement.equations)}
     errors = {name: equation for name, equation in errors.items() if name in names}
     known = [name for name in names if name in statement.record.columns]
@@ -94,7 +119,7 @@ def read_sources(
                 )
     record = read_record(tables, columns or _any_column(tables), noise, bound, Place())
     size, always = (len(record),), np.ones(len(record), dtype=np.bool_)
-    signals = {name: _column(statement, record, name) for name in (*needed, *starting)}
+    signals = {name: column_source(statement, record, name) for name in (*needed, *starting)}
     signals |= {
         name: Source(box.broadcast(size), always, timeless=True) for name, box in statement.unmeasured.items()
     }
@@ -104,14 +129,10 @@ def read_sources(
         box = bound.allowed(Interval.of(np.nan_to_num(scale)), record).broadcast(size)
         signals[name] = Source(box, present, timeless=not isinstance(bound, PerSample | Relative))
         if name in stretched and (ranges := _unrecorded_error(statement, left[name])):
-            signals[name] = Source(_where(present, box, ranges[0]), always)
-            signals[_stretch_name(name)] = Source(_where(present, Interval.of(1.0), ranges[1]), always)
+            signals[name] = Source(box.where(present, ranges[0]), always)
+            signals[_stretch_name(name)] = Source(Interval.of(1.0).where(present, ranges[1]), always)
     sources = Sources(record, signals, np.arange(len(record)))
     return _started(sources, recursion, initial) if initial else sources
-
-
-def _where(condition: Bools, chosen: Interval, other: Interval) -> Interval:
-    return Interval(np.where(condition, chosen.lo, other.lo), np.where(condition, chosen.hi, other.hi))
 
 
 def _stretch_name(error: str) -> str:
@@ -168,7 +189,7 @@ def _started(sources: Sources, recursion: Recursion, initial: Mapping[str, Inter
         present = ~before & (own is not None and own.present[rows])
         exact = own is not None and own.exact
         if (given := initial.get(name)) is not None:
-            box = _where(before, given, box)
+            box = given.where(before, box)
             present, exact = present | before, exact and bool(given.rad <= 2 * EPSILON * given.mag)
         elif own is not None and own.timeless:
             present |= before
@@ -190,7 +211,7 @@ def _left_column(statement: Statement, left: object) -> str:
     return left.symbol.name
 
 
-def _column(statement: Statement, record: Record, name: str) -> Source:
+def column_source(statement: Statement, record: Record, name: str) -> Source:
     values, noise = record.columns[name], statement.noise.get(name, NO_NOISE)
     recorded, present = Interval.of(np.nan_to_num(values)), ~np.isnan(values)
     if isinstance(noise, Quantiser):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 
@@ -33,6 +33,7 @@ class Recursion:
     shared: frozenset[str]  # the names that do not vary with time
     fallbacks: frozenset[str] = frozenset()  # the steps that are taken only where their source has no value
     basis: tuple[Monomial, ...] = ()  # monomials that come first, in use or not
+    targets: tuple[str, ...] = ()  # the signal that each equation gives
 
     def signals(self, step: Assignment) -> list[Symbol]:
         return [symbol for symbol in step.argument.symbols if symbol.name not in self.shared]
@@ -69,6 +70,15 @@ class Recursion:
         parts.sort(key=lambda part: not any(symbol.name in self.steps for symbol, _ in part[1]))
         return list(dict.fromkeys([*self.basis, *(shared for shared, _ in parts if shared)]))
 
+    def driven_by(self, names: Collection[str]) -> Recursion:
+        """With only the terms that have one of these signals."""
+
+        def kept(step: Assignment) -> Assignment:
+            terms = {t: v for t, v in step.argument.terms.items() if any(s.name in names for s, _ in t)}
+            return replace(step, argument=Polynomial(terms))
+
+        return replace(self, steps={n: kept(s) if n in names else s for n, s in self.steps.items()})
+
     def one_step(self, given: Iterable[str]) -> Recursion:
         """The steps of a single row, in which the past values of the `given` signals are sources."""
         past, steps = set(given), dict[str, Assignment]()
@@ -96,8 +106,10 @@ class Recursion:
         return _ordered(Recursion(steps, f"{self.output}@0", self.shared, frozenset(missing)))
 
 
-def recursion_of(statement: Statement, lifting: Lifting, output: str | None) -> Recursion:
-    """Solve each equation for its newest signal, and keep the steps that the output needs."""
+def recursion_of(
+    statement: Statement, lifting: Lifting, output: str | None, *, every: bool = False
+) -> Recursion:
+    """Solve each equation for its newest signal, and keep the steps that the output needs, or `every` one."""
     steps, targets = dict[str, Assignment](), list[str]()
     bound = statement.equation_error
     # A column of bounds that is 0 throughout the statement's record need not be so in another.
@@ -113,12 +125,13 @@ def recursion_of(statement: Statement, lifting: Lifting, output: str | None) -> 
         targets.append(_solve(polynomial, candidates, equation, steps))
     for definition in lifting.definitions.values():
         if definition.name in lifting.signals:
-            steps.update(_function_steps(definition))
+            steps.update(function_steps(definition))
     measured = [name for name in targets if name not in statement.unmeasured]
     if output is not None and output not in targets:
         raise InputError(f"output: the model gives {', '.join(targets)}, not '{output}'")
     shared = {*statement.parameters, *(lifting.definitions.keys() - lifting.signals)}
-    return _ordered(Recursion(steps, output or (measured or targets)[0], frozenset(shared)))
+    model = Recursion(steps, output or (measured or targets)[0], frozenset(shared), targets=tuple(targets))
+    return _ordered(model, targets if every else ())
 
 
 def _candidates(statement: Statement, equation: Relation, output: str | None) -> list[str]:
@@ -152,7 +165,7 @@ def _solve(
     )
 
 
-def _function_steps(auxiliary: Auxiliary) -> dict[str, Assignment]:
+def function_steps(auxiliary: Auxiliary) -> dict[str, Assignment]:
     """Its own step, after one for each function in its formula."""
     name, function, steps = auxiliary.name, auxiliary.function, dict[str, Assignment]()
     if function.formula is None:
@@ -166,8 +179,9 @@ def _function_steps(auxiliary: Auxiliary) -> dict[str, Assignment]:
     return steps
 
 
-def _ordered(recursion: Recursion) -> Recursion:
-    needed = recursion.dependencies(recursion.output) | {recursion.output}
+def _ordered(recursion: Recursion, further: Sequence[str] = ()) -> Recursion:
+    wanted = {recursion.output, *further}
+    needed = wanted.union(*map(recursion.dependencies, wanted))
     steps = {name: step for name, step in recursion.steps.items() if name in needed}
     uses = {
         name: [symbol.name for symbol in recursion.signals(step) if not symbol.lag and symbol.name in steps]

@@ -1,0 +1,421 @@
+"""Bounds and contracts cells of a tape, by linear programs in the symbols of their Taylor models.
+
+A row whose form is c + a @ w + b @ q, within e, gives a @ w + b @ q <= limit - c + e at every feasible point,
+where q holds the terms of second order. Every bound is `solvers.simplex.safe_bound` in w and q together, so
+curvature that cancels between rows costs nothing. The multipliers come from a program in w alone. It adds to
+each side only the part of |b| that no change of w could mimic, since the rest does cancel.
+
+A contracted cell is sheared to follow its feasible part. A symbol only ever gains a multiple of earlier ones,
+so the nonlinear coordinates, which have the first symbols, never depend on the others.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from boundfit.arith.arrays import Bools, Floats, Ints
+from boundfit.arith.compiled import leaf, leaf_kernel
+from boundfit.arith.interval import EPSILON
+from boundfit.arith.rounding import TINY, above, below
+from boundfit.arith.taylor import (
+    CENTRE,
+    ERROR,
+    FIRST,
+    HIGH,
+    LOW,
+    REST,
+    SECOND,
+    SLOPES,
+    Shape,
+    add_multiple,
+    clear,
+    dot,
+    norm,
+    radius,
+)
+from boundfit.program.tape import Rows
+from boundfit.solvers.simplex import INFEASIBLE, dual_simplex, safe_bound
+
+# A shear is tried if the vertices promise this share of the width, and is kept if it is proved to give that.
+_PROMISING, _WORTH_SHEARING = 0.6, 0.8
+_SAMPLE = 48  # rows that stand for all, where a choice only guides
+_RIDGE = 0.3  # the price of mimicking curvature by a move that leaves the cell, against the rows' remainders
+
+_LIMIT, _SIDE, _NORM, _CURVATURE, _DUAL, _WEIGHT, _ORIGIN = range(7)  # of each row of a polytope
+_COST, _UNIT, _POINT, _LEAST, _MOST, _LO, _HI = range(7)  # of each column
+
+
+class Aims(NamedTuple):
+    """Each aim is the greatest value of an output times a sign."""
+
+    outputs: Ints
+    signs: Floats
+    cutoffs: Floats  # values up to this are of no interest
+    units: Floats  # against which the excess over the cutoff is compared between aims
+    most_open: int  # once so many stay above their cutoffs, the others get no linear program
+
+
+class Visits(NamedTuple):
+    """A row for each cell. `cells` and `bounds` are changed in place, and the others are filled in."""
+
+    cells: Floats
+    bounds: Floats  # for each aim, proved over the cell's feasible part; -inf if that is empty or not wanted
+    aim: Ints  # the one whose bound is furthest above its cutoff
+    solved: Ints  # the number of aims that got a linear program
+    cut: Bools  # whether it is the only one above, and the points below its cutoff were left out
+    points: Floats  # where the linear program for that aim ended
+    scores: Floats  # each scored symbol's part in what the bounds lose, as a share of their ranges
+    shrunk: Floats  # each symbol's radius, as a share of what it was
+
+    @staticmethod
+    def of(cells: Floats, bounds: Floats, shape: Shape) -> Visits:
+        count = len(cells)
+        found = np.zeros(cells.shape[:2]), np.zeros((count, shape.scored)), np.ones((count, shape.symbols))
+        marks = *np.zeros((2, count), dtype=np.int64), np.zeros(count, dtype=np.bool_)
+        return Visits(cells, bounds, *marks, *found)
+
+    def take(self, chosen: slice | Bools) -> Visits:
+        return Visits._make(each[chosen] for each in self)
+
+
+class _Polytope(NamedTuple):
+    matrix: Floats  # the rows in w and q
+    scaled: Floats  # in w alone, divided by _NORM
+    rows: Floats
+    columns: Floats
+    order: Ints  # see `dual_simplex`
+
+
+def visit_cells(
+    out: Floats, kept: Bools, shape: Shape, rows: Rows, aims: Aims, contracted: int, visits: Visits
+) -> None:
+    """Bound the aims on each simulated cell. If one is left open, contract so many of the first symbols."""
+    size, n, width = len(rows.outputs) + 1, shape.symbols, shape.errors - SLOPES
+    arrays = np.empty((size, width)), np.empty((size, n)), np.empty((7, size)), np.ones((7, width))
+    polytope = _Polytope(*arrays, np.empty(size + 1, dtype=np.int64))
+    polytope.columns[_LEAST] = -1.0
+    work = np.empty((4, 2 * n + 2, max(width, 2 * n)))
+    _visit(out, kept, shape, rows, aims, contracted, visits, polytope, work)
+
+
+@leaf_kernel
+def _visit(
+    outs: Floats,
+    kept: Bools,
+    shape: Shape,
+    rows: Rows,
+    aims: Aims,
+    contracted: int,
+    visits: Visits,
+    polytope: _Polytope,
+    work: Floats,
+) -> None:
+    for c in range(len(outs)):
+        out, cell, bounds, waiting, count = (
+            outs[c],
+            visits.cells[c],
+            visits.bounds[c],
+            -1,
+            c - c,
+        )  # a literal 0 would be compiled apart
+        if kept[c]:
+            _mimic(out, rows, shape.symbols, len(polytope.columns[0]), work[0])
+            polytope.order[0] = 0
+            for r in range(len(rows.outputs)):
+                output, sign, limit, slope = rows.outputs[r], rows.signs[r], rows.limits[r], rows.slopes[r]
+                if slope == 0:  # the interval may know more
+                    limit = min(limit, out[output, HIGH] if sign > 0 else -out[output, LOW])
+                count = _add_row(polytope, count, out, output, sign, limit, slope, rows.factor, work[0])
+            waiting, visits.aim[c], visits.solved[c] = _bound_aims(
+                polytope, count, out, aims, cell, bounds, visits.points[c]
+            )
+        if waiting == 1:
+            aim, visits.cut[c] = visits.aim[c], True
+            output, sign, limit = aims.outputs[aim], -aims.signs[aim], -aims.cutoffs[aim]
+            count = _add_row(polytope, count, out, output, sign, limit, 0.0, rows.factor, work[0])
+        if waiting > 0 and _contract(polytope, count, cell, contracted, visits.shrunk[c], work):
+            _score(polytope.rows, count, shape, out, rows, aims, bounds, visits.scores[c])
+        elif waiting:
+            for k in range(len(bounds)):
+                bounds[k] = -np.inf
+
+
+@leaf
+def _mimic(out: Floats, rows: Rows, n: int, width: int, moves: Floats) -> None:
+    """Ridge regression of the rows' b on their a. Row p of `moves` ends with the move of w_p for each q."""
+    for p in range(n):
+        clear(moves[p, :width])
+        moves[p, p] = _RIDGE**2
+    stride = len(rows.outputs) // _SAMPLE + 1
+    for r in range(0, len(rows.outputs) if width > n else 0, stride):
+        form = out[rows.outputs[r]]
+        size = rows.units[r] + form[SECOND] + form[REST] + form[ERROR] + 1e-6 * form[FIRST] + 1e-140
+        for p in range(n if rows.units[r] > 0 and size < np.inf else 0):
+            weight = form[SLOPES + p] / size / size * stride / len(rows.outputs)
+            add_multiple(moves[p], weight, form[SLOPES : SLOPES + width])
+    for p in range(n if width > n else 0):  # Gauss and Jordan
+        pivot = moves[p, p]
+        for i in range(width):
+            moves[p, i] /= pivot
+        for k in range(n):
+            if k != p:
+                add_multiple(moves[k], -moves[k, p], moves[p, :width])
+
+
+@leaf
+def _add_row(
+    polytope: _Polytope,
+    count: int,
+    out: Floats,
+    output: int,
+    sign: float,
+    limit: float,
+    slope: float,
+    factor: int,
+    moves: Floats,
+) -> int:
+    """Add sign * output <= limit + slope * factor, unless the cell implies it. Returns the number of rows.
+
+    Its side is charged 4 eps times the sizes of its terms. The factor is a coordinate, so of first order.
+    """
+    form, scale, row, n = out[output], out[factor], polytope.matrix[count], polytope.scaled.shape[1]
+    side = limit - sign * form[CENTRE] + form[ERROR] + form[REST]
+    size, reach = abs(limit) + abs(form[CENTRE]) + radius(form), form[FIRST]
+    if slope != 0:
+        side += slope * scale[CENTRE] + abs(slope) * scale[ERROR]
+        size, reach = (
+            size + abs(slope) * (abs(scale[CENTRE]) + radius(scale)),
+            reach + abs(slope) * scale[FIRST],
+        )
+    side += 4 * EPSILON * size + TINY
+    if not side < reach:
+        return count
+    for i in range(len(row)):
+        row[i] = sign * form[SLOPES + i]
+    add_multiple(row, -slope, scale[SLOPES : SLOPES + n * (slope != 0)])
+    rest = polytope.columns[_COST, n:]
+    for i in range(len(rest)):
+        rest[i] = row[n + i]
+    for p in range(n):
+        add_multiple(rest, -row[p], moves[p, n : len(row)])
+    guide = side + norm(rest)
+    guide = guide if guide < np.inf else side + form[SECOND]
+    length = max(max(norm(row[:n]), -guide), 1e-13 * size + TINY)
+    for i in range(n):
+        polytope.scaled[count, i] = row[i] / length
+    rows, order = polytope.rows, polytope.order
+    rows[_LIMIT, count], rows[_SIDE, count], rows[_NORM, count] = side, guide / length, length
+    rows[_CURVATURE, count], rows[_ORIGIN, count], rows[_WEIGHT, count] = form[SECOND], output, 0.0
+    order[count + 1], order[count] = order[count], count
+    return count + 1
+
+
+@leaf
+def _maximise(polytope: _Polytope, count: int) -> float:
+    """A proved bound on _COST, which is -inf if the polytope is empty. It leaves a maximiser in _POINT.
+
+    If the guiding program has no point and the proof of that fails, all of |b| is added to the sides.
+    """
+    matrix, scaled, rows, columns, order = polytope
+    cost, duals, n = columns[_COST], rows[_DUAL, :count], scaled.shape[1]
+    size, unit, point = norm(cost[:n]) + TINY, columns[_UNIT, :n], columns[_POINT, :n]
+    for i in range(len(cost)):
+        cost[i] = -cost[i]
+    for _ in range(2):
+        for i in range(n):
+            unit[i] = cost[i] / size
+        status = dual_simplex(scaled[:count], rows[_SIDE, :count], unit, point, duals, order[: count + 1])
+        for r in range(count):
+            if duals[r] > 0:
+                duals[r] /= rows[_NORM, r]
+                if status != INFEASIBLE:
+                    rows[_WEIGHT, r], duals[r] = rows[_WEIGHT, r] + duals[r], duals[r] * size
+        clear(columns[_UNIT])
+        aim = columns[_UNIT] if status == INFEASIBLE else cost
+        bound = safe_bound(matrix[:count], rows[_LIMIT, :count], columns[_LEAST], columns[_MOST], aim, duals)
+        if status != INFEASIBLE:
+            return -bound
+        if bound > 0:
+            return -np.inf
+        for r in range(count):
+            rows[_SIDE, r] = (rows[_LIMIT, r] + rows[_CURVATURE, r]) / rows[_NORM, r]
+    return np.inf
+
+
+@leaf
+def _bound_aims(
+    polytope: _Polytope, count: int, out: Floats, aims: Aims, cell: Floats, bounds: Floats, point: Floats
+) -> tuple[int, int, int]:
+    """How many aims stay open, or -1 if the cell is empty; the worst of them; and how many were tried."""
+    cost, waiting, worst, chosen = polytope.columns[_COST], 0, -1.0, 0
+    solved, stride = 0, int(0.38 * len(bounds)) + 1
+    while math.gcd(stride, len(bounds)) > 1:  # the first few are then spread over all
+        stride += 1
+    for step in range(len(bounds)):
+        k = step * stride % len(bounds)
+        form, sign = out[aims.outputs[k]], aims.signs[k]
+        bounds[k] = min(bounds[k], form[HIGH] if sign > 0 else -form[LOW])
+        if not bounds[k] > aims.cutoffs[k]:
+            continue
+        if waiting >= aims.most_open:
+            waiting += 1
+            continue
+        solved += 1
+        for i in range(len(cost)):
+            cost[i] = sign * form[SLOPES + i]
+        found, rest = _maximise(polytope, count), form[ERROR] + form[REST]
+        if found == -np.inf:
+            return -1, 0, solved
+        bound = sign * form[CENTRE] + found + rest + 2 * EPSILON * (abs(form[CENTRE]) + abs(found) + rest)
+        bounds[k] = min(bounds[k], bound)
+        if bounds[k] > aims.cutoffs[k]:
+            waiting, excess = waiting + 1, (bounds[k] - aims.cutoffs[k]) / aims.units[k]
+            if excess > worst or waiting == 1:
+                worst, chosen = excess, k
+                for j in range(len(cell)):
+                    point[j] = cell[j, CENTRE] + dot(polytope.columns[_POINT], cell[j, SLOPES:])
+    return waiting, chosen, solved
+
+
+@leaf
+def _contract(polytope: _Polytope, count: int, cell: Floats, k: int, shrunk: Floats, work: Floats) -> bool:
+    """Put a smaller parallelotope around the polytope, in its first k symbols. False proves it empty.
+
+    Each symbol is bounded first. Then so is each one less what the earlier ones explain of it at the vertices
+    that were found, and the narrower of the two becomes the new symbol.
+    """
+    n, columns = polytope.scaled.shape[1], polytope.columns
+    shear, trial, vertices, residuals, lo, hi = work[0], work[1], work[2], work[3], columns[_LO], columns[_HI]
+    for i in range(n):
+        clear(shear[i])
+        clear(trial[i])
+        shear[i, i], trial[i, i], lo[i], hi[i] = 1.0, 1.0, -1.0, 1.0
+    for step in range(2 * k):
+        i, sheared = step % k, step >= k
+        if step == k:
+            _restrict_box(cell, lo[:n], hi[:n])
+        if sheared and not _regress(vertices[i, : 2 * k], i, residuals, trial) < _PROMISING * (hi[i] - lo[i]):
+            continue
+        low = high = 0.0
+        for side in range(2):
+            clear(columns[_COST])
+            add_multiple(columns[_COST], 2.0 * side - 1, trial[i, :n])
+            low, high = -high, _maximise(polytope, count)
+            if high == -np.inf:
+                return False
+            for j in range(0 if sheared else k):
+                vertices[j, 2 * i + side] = columns[_POINT, j]
+        if not sheared:
+            lo[i], hi[i] = max(low, -1.0), min(high, 1.0)
+        elif high - low < _WORTH_SHEARING * (hi[i] - lo[i]):
+            lo[i], hi[i] = low, high
+            add_multiple(shear[i], 1.0, trial[i, :i])
+        if lo[i] > hi[i]:
+            return False
+    _reframe(cell, shear, lo[:n], hi[:n], shrunk)
+    _restrict_box(cell, columns[_LEAST, :n], columns[_MOST, :n])
+    return True
+
+
+@leaf
+def _regress(values: Floats, i: int, residuals: Floats, trial: Floats) -> float:
+    """Gram and Schmidt: make `trial[i] @ w` vary least, given the values of w_i. Returns its spread."""
+    own, least, most, mean = residuals[i, : len(values)], np.inf, -np.inf, 0.0
+    for v in range(len(own)):
+        mean += values[v] / len(own)
+    for v in range(len(own)):
+        own[v] = values[v] - mean
+    size = dot(own, own)
+    for k in range(i):
+        other = residuals[k, : len(own)]
+        weight = dot(own, other) / (dot(other, other) + 1e-12 * size + TINY)
+        add_multiple(own, -weight, other)
+        add_multiple(trial[i], -weight, trial[k, : k + 1])
+    for v in range(len(own)):
+        least, most = min(least, own[v]), max(most, own[v])
+    return most - least
+
+
+@leaf
+def _restrict_box(cell: Floats, lo: Floats, hi: Floats) -> None:
+    """Cut the cell's box down to where its symbols are within these bounds, which are at most 1 in size."""
+    for j in range(len(cell)):
+        form, least, most = cell[j], 0.0, 0.0
+        for i in range(len(lo)):
+            a, b = form[SLOPES + i] * lo[i], form[SLOPES + i] * hi[i]
+            least, most = least + min(a, b), most + max(a, b)
+        slack = form[ERROR] + (len(lo) + 3) * EPSILON * (norm(form[SLOPES:]) + form[ERROR]) + TINY
+        form[LOW] = max(form[LOW], below(form[CENTRE] + (least - slack)))
+        form[HIGH] = min(form[HIGH], above(form[CENTRE] + (most + slack)))
+
+
+@leaf
+def _reframe(cell: Floats, shear: Floats, lo: Floats, hi: Floats, radii: Floats) -> None:
+    """Rewrite the cell for the points with lo <= R w <= hi, where R = `shear` is unit lower triangular.
+
+    The slopes a become s = a R^-1 by back substitution, with |a - s R| <= n eps |s| |R|. Since |w| <= 1, that
+    much is added to the error, with the rounding of s (middle + radii * w).
+    """
+    n = len(lo)
+    for i in range(n):
+        middle = 0.5 * lo[i] + 0.5 * hi[i]
+        radii[i] = above(max(hi[i] - middle, middle - lo[i]))
+    for j in range(len(cell)):
+        form, slopes, shift, size = cell[j], cell[j, SLOPES:], 0.0, 0.0
+        for i in range(n - 1, -1, -1):
+            add_multiple(slopes, -slopes[i], shear[i, :i])
+            shift += slopes[i] * (0.5 * lo[i] + 0.5 * hi[i])
+            size += abs(slopes[i]) * (norm(shear[i, : i + 1]) + abs(lo[i]) + abs(hi[i]))
+            slopes[i] *= radii[i]
+        form[CENTRE] += shift
+        rounding = (n + 2) * EPSILON * size + (0.5 * EPSILON * abs(form[CENTRE]) + TINY if size else 0.0)
+        form[ERROR] = above(form[ERROR] + rounding)
+
+
+@leaf
+def _score(
+    used: Floats,
+    count: int,
+    shape: Shape,
+    out: Floats,
+    rows: Rows,
+    aims: Aims,
+    bounds: Floats,
+    scores: Floats,
+) -> None:
+    """Add up the remainders of the rows that were used, of a sample of all rows, and of the open aims."""
+    waiting, stride = 0, len(rows.outputs) // _SAMPLE + 1
+    for k in range(len(bounds)):
+        waiting += bounds[k] > aims.cutoffs[k]
+    for r in range(count):
+        if used[_WEIGHT, r] > 0:
+            _add_scores(
+                shape,
+                out[int(used[_ORIGIN, r])],
+                used[_WEIGHT, r] / (min(waiting, aims.most_open) + 3 * shape.symbols),
+                scores,
+            )
+    for r in range(0, len(rows.outputs), stride):
+        form = out[rows.outputs[r]]
+        size = min(radius(form), 1e100) + rows.units[r] + TINY
+        _add_scores(shape, form, stride / len(rows.outputs) / size, scores)
+    for k in range(len(bounds)):
+        if bounds[k] > aims.cutoffs[k]:
+            form = out[aims.outputs[k]]
+            _add_scores(shape, form, 1 / waiting / (min(radius(form), 1e100) + TINY), scores)
+
+
+@leaf
+def _add_scores(shape: Shape, form: Floats, weight: float, scores: Floats) -> None:
+    add_multiple(scores, weight, form[shape.errors :])
+    column = SLOPES + shape.symbols
+    for p in range(shape.curved):
+        for q in range(p, shape.symbols):
+            share = weight * abs(form[column + q - p])
+            scores[p] += share
+            if q < shape.curved:
+                scores[q] += share
+        column += shape.symbols - p

@@ -1,0 +1,202 @@
+"""The one simulator: it runs a tape in the Taylor models of `arith.taylor`, which charge all rounding.
+
+A *cell* has a first-order form for each coordinate, so it is a parallelotope cut by a box.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from boundfit.arith.arrays import Bools, Floats, Ints
+from boundfit.arith.compiled import leaf, leaf_kernel
+from boundfit.arith.interval import EPSILON
+from boundfit.arith.taylor import (
+    CENTRE,
+    ERROR,
+    FIRST,
+    HIGH,
+    LOW,
+    REST,
+    SECOND,
+    SLOPES,
+    USED,
+    Shape,
+    apply_function,
+    clear,
+    measure,
+    merge_errors,
+    name_error,
+    radius,
+    set_interval,
+    share_slopes,
+    sum_of_products,
+)
+from boundfit.program.tape import COMPUTED, COORDINATE, NOISE, Code, Tape
+
+_CELL, _POINT, _TANGENT = range(3)
+# More error symbols are tighter, and slower. Noise needs many, since merged symbols are not attained.
+_ERRORS, _ERRORS_WITH_NOISE = 16, 3000
+
+
+class Simulator:
+    """Working space for runs of a tape. Threads must not share one.
+
+    A run gives a form for each output, without its error symbols: REST is the part that is noise, and the
+    others are in ERROR.
+    """
+
+    def __init__(self, tape: Tape, shape: Shape) -> None:
+        self._code, self._shape, self._outputs = tape.code, shape, tape.outputs
+        self._most = min(_ERRORS_WITH_NOISE if tape.noisy else _ERRORS, len(tape))
+        count = int((self._code.masks + 1).sum())
+        width = shape.errors + self._most + 2 * count + shape.scored
+        self._table = np.zeros((count + 1 + max(count + 1, shape.curved), width))
+        self._places = np.zeros((len(self._code.terms), 2), dtype=np.int64), np.zeros(count, dtype=np.int64)
+
+    def on_cells(self, cells: Floats) -> tuple[Floats, Bools]:
+        """The outputs on each cell, at its points that keep the ranges. False proves that there is none."""
+        return self._run(cells, _CELL, 0.0)
+
+    def at(self, point: Floats) -> Floats:
+        """The outputs at a point. One that may be undefined has an infinite error."""
+        return np.asarray(self._run(_cell(point, np.zeros((len(point), 0))), _POINT, 0.0)[0][0])
+
+    def tangent(self, point: Floats, axes: Floats, gain: float = 0.0) -> tuple[Floats, Floats]:
+        """The outputs and their derivatives along the axes, with all noise in mid-range. They only guide.
+
+        With a `gain`, the run is an observer: each state moves by that share toward the middle of its range.
+        """
+        out = self._run(_cell(point, axes), _TANGENT, gain)[0][0]
+        return np.where(out[:, ERROR] < np.inf, out[:, CENTRE], np.nan), out[:, SLOPES:]
+
+    def _run(self, cells: Floats, mode: int, gain: float) -> tuple[Floats, Bools]:
+        out = np.empty((len(cells), self._outputs, self._shape.errors + self._shape.scored))
+        kept = np.ones(len(cells), dtype=np.bool_)
+        _simulate(
+            self._code, self._shape, self._table, *self._places, self._most, mode, gain, cells, out, kept
+        )
+        return out, kept
+
+
+def _cell(point: Floats, axes: Floats) -> Floats:
+    cell = np.zeros((1, len(point), SLOPES + axes.shape[1]))
+    cell[0, :, CENTRE] = cell[0, :, LOW] = cell[0, :, HIGH] = point
+    cell[0, :, SLOPES:] = axes
+    return cell
+
+
+@leaf_kernel
+def _simulate(
+    code: Code,
+    shape: Shape,
+    table: Floats,
+    places: Ints,
+    live: Ints,
+    most: int,
+    mode: int,
+    gain: float,
+    cells: Floats,
+    out: Floats,
+    kept: Bools,
+) -> None:
+    """Run the tape on each cell. After the forms, the table has a row that marks the symbols of noise."""
+    starts, masks, lags, firsts, terms, operands, estimators, least, steps, ranges = code
+    count = starts[len(starts) - 1] + masks[len(masks) - 1] + 1
+    noisy, tail = table[count], table.shape[1] - shape.scored
+    for c in range(len(cells)):
+        width, due, now = shape.errors, shape.errors + min(most, _ERRORS), -1
+        for j in range(count):
+            table[j, USED] = SLOPES
+        for n in range(len(steps)):
+            signal, time, action, output = steps[n, 0], steps[n, 1], steps[n, 2], steps[n, 3]
+            if time != now and width >= due:
+                alive = _list_live(starts, masks, lags, table, shape.errors, time, live)
+                width = merge_errors(table, live[:alive], shape.errors, width, most // 2, noisy)
+                due = shape.errors + min(max(2 * (width - shape.errors), _ERRORS), most)
+            now, form = time, table[starts[signal] + (time & masks[signal])]
+            low, high = ranges[n, 0], ranges[n, 1]
+            if action == COMPUTED:
+                first, last = firsts[signal], firsts[signal + 1]
+                for k in range(first, last):
+                    for side in range(2):
+                        used, lag = operands[k, side, 0], operands[k, side, 1]
+                        places[k, side] = starts[used] + ((time - lag) & masks[used])
+                sum_of_products(table, shape, form, terms[first:last], places[first:last], mode != _TANGENT)
+                if estimators[signal]:
+                    _settle(form, shape, mode)
+                    if form[HIGH] < least[signal]:
+                        set_interval(form, -np.inf, np.inf)
+                    apply_function(form, shape.scored, estimators[signal])
+            else:
+                clear(form[tail:])
+                if COORDINATE < action < 0:
+                    set_interval(form, low, high)
+                else:
+                    source = table[starts[action]] if action >= 0 else cells[c, COORDINATE - action]
+                    size = int(source[USED]) if action >= 0 else len(source)
+                    for i in range(size):
+                        form[i] = source[i]
+                    form[USED] = size
+            if mode == _TANGENT or not COORDINATE < action < COMPUTED:
+                _settle(form, shape, mode)
+            if mode == _CELL:
+                form[LOW], form[HIGH] = max(form[LOW], low), min(form[HIGH], high)
+                if form[LOW] > form[HIGH]:
+                    kept[c] = False
+                    break
+            if output >= 0:
+                _write(form, shape, noisy, out[c, output])
+            if action == COMPUTED and gain and high - low < np.inf:
+                form[CENTRE] += gain * (0.5 * low + 0.5 * high - form[CENTRE])
+                for i in range(SLOPES, int(form[USED])):
+                    form[i] *= 1 - gain
+            # A form whose remainder outweighs both its interval and its slopes gives way to the interval.
+            if (
+                action == COMPUTED
+                and mode == _CELL
+                and radius(form) > 0.75 * (form[HIGH] - form[LOW]) + 1.5 * form[FIRST]
+            ):
+                share_slopes(form, shape.scored, form[SECOND] + 0.1 * form[FIRST])
+                set_interval(form, form[LOW], form[HIGH])
+            if (action == NOISE or (action == COMPUTED and lags[signal])) and 0 < form[ERROR] < np.inf:
+                name_error(form, width)
+                noisy[width], width = action == NOISE, width + 1
+
+
+@leaf
+def _settle(form: Floats, shape: Shape, mode: int) -> None:
+    """Measure the form. A tangent has no size, and at a point an unknown value has no interval either."""
+    if mode != _CELL and not abs(form[CENTRE]) + form[ERROR] < np.inf:
+        set_interval(form, -np.inf, np.inf)
+    elif mode == _TANGENT:
+        form[LOW] = form[HIGH] = form[CENTRE]
+        form[ERROR] = 0.0
+    else:
+        measure(form, shape)
+
+
+@leaf
+def _list_live(
+    starts: Ints, masks: Ints, lags: Ints, table: Floats, first: int, time: int, live: Ints
+) -> int:
+    """List the forms with error symbols that steps from this time on may use, and return their number."""
+    count = 0
+    for signal in range(len(lags)):
+        for lag in range(1, lags[signal] + 1):
+            live[count] = starts[signal] + ((time - lag) & masks[signal])
+            count += table[live[count], USED] > first
+    return count
+
+
+@leaf
+def _write(form: Floats, shape: Shape, noisy: Floats, out: Floats) -> None:
+    used, first = int(form[USED]), shape.errors
+    for i in range(first):
+        out[i] = form[i] if i < used else 0.0
+    for p in range(shape.scored):
+        out[first + p] = form[len(form) - shape.scored + p]
+    noise = 0.0
+    for i in range(first, used):
+        noise += noisy[i] * abs(form[i])
+    rest = form[REST] - noise + 2 * (used + 2) * EPSILON * form[REST]  # with the rounding of both sums
+    out[REST], out[ERROR] = noise, (form[ERROR] + rest) * (1 + 2 * EPSILON)

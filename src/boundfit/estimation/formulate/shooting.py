@@ -1,0 +1,149 @@
+"""The feasible set by simulation: every signal follows from the parameters and a few starting values.
+
+That is the set itself if only outputs are noisy and the constraints speak of parameters alone. For other
+models the same tape, with all further noise in mid-range, is still the simulation that a fit needs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from boundfit.arith.arrays import Bools, Floats, Ints
+from boundfit.arith.interval import Interval
+from boundfit.errors import InputError
+from boundfit.estimation.formulate.recursion import Recursion, recursion_of
+from boundfit.estimation.formulate.sources import Sources, initial_values, read_sources
+from boundfit.estimation.formulate.transcription import Schedule, Transcription, parameter_monomials
+from boundfit.estimation.formulate.translation import Translation
+from boundfit.estimation.spec.noise import Energy, Quantiser
+from boundfit.estimation.spec.statement import Statement
+from boundfit.program.tape import ONCE
+
+MOST_STARTS = 8
+"""Uncertain starting values that become coordinates: each adds a column to every linear program."""
+
+
+@dataclass(frozen=True, eq=False)
+class Simulated:
+    """A tape that is still being written, with the output of each signal at each row, or -1."""
+
+    transcription: Transcription
+    outputs: Mapping[str, Ints]
+
+
+class Shooting:
+    """The model, run on the statement's own record as its equations hold there."""
+
+    def __init__(self, statement: Statement) -> None:
+        """Raises `InputError` if the equations cannot be solved for their signals in turn."""
+        self.statement, translation = statement, Translation(statement)
+        self.lifting = translation.scope.lifting
+        recursion = recursion_of(statement, self.lifting, None, every=True)
+        ranges, formulas = initial_values(statement, self.lifting)
+        sources = read_sources(statement, recursion, statement.record.tables, ranges, also=recursion.targets)
+        self.schedule = Schedule(
+            recursion, replace(sources, formulas=formulas), _computed(statement, recursion, sources)
+        )
+        self.measured = [name for name in recursion.targets if name in statement.record.columns]
+        plain = [item for item in statement.constraints if not statement.vocabulary.signals(*item.parts)]
+        conditions, known = translation.constraints(plain), statement.parameters.keys()
+        self._conditions = [
+            each
+            for each in conditions
+            if each.range.lo < each.range.hi and translation.scope.unknowns(each.polynomial) <= known
+        ]
+        self.exact = (
+            len(plain) == len(statement.constraints)
+            and len(self._conditions) == len(conditions)
+            and not (statement.outliers or self.schedule.disturbed or self.schedule.starts > MOST_STARTS)
+            and not any(isinstance(noise, Energy) for noise in statement.noise.values())
+            and not any(sources.signals[name].box[self._used(name)].is_point.any() for name in self.measured)
+        )
+        """Whether the points of the tape are just the feasible ones."""
+
+    @staticmethod
+    def of(statement: Statement) -> Shooting | None:
+        try:
+            return Shooting(statement)
+        except InputError:
+            return None
+
+    def _used(self, name: str) -> Bools:
+        """The times of the record at which a signal that the model gives has a value."""
+        schedule = self.schedule
+        return (schedule.computed[name] | schedule.given.get(name, False)) & (schedule.sources.rows >= 0)
+
+    def simulated(self, box: Interval | None = None, factor: float | None = None) -> Simulated:
+        """The coordinates are the parameters, by default in their prior box, and then the starting values.
+
+        With a `factor`, a last coordinate up to that size multiplies the error bounds.
+        """
+        statement, schedule, sources = self.statement, self.schedule, self.schedule.sources
+        box = Interval.concatenate(list(statement.parameters.values())) if box is None else box
+        tape = Transcription(self.lifting, parameter_monomials(list(statement.parameters)), box, strict=True)
+        signals, scaled = dict(sources.signals), {} if factor is None else self._noise()
+        for name, (recorded, noise) in scaled.items():
+            wider = recorded - noise * Interval.between(0.0, factor or 0.0)
+            signals[name] = replace(signals[name], box=wider.where(sources.rows >= 0, signals[name].box))
+        watched = {name: self._used(name) for name in schedule.recursion.targets}
+        ranges = {name: signals[name].box for name in watched}
+        schedule = replace(schedule, sources=replace(sources, signals=signals))
+        outputs = tape.add(schedule, watched, ranges, starts=self.schedule.starts <= MOST_STARTS)
+        if factor is not None:
+            tape.coordinate(Interval.between(0.0, factor))
+            tape.factor = tape.coordinates[-1]
+        for name, times in watched.items():
+            if name in scaled:
+                tape.require(outputs[name][times], scaled[name][0][times], -scaled[name][1][times])
+            else:
+                tape.require(outputs[name][times], ranges[name][times])
+        for condition in self._conditions:
+            tape.output(tape.terms(condition.polynomial), ONCE, condition.range)
+        tape.strict = False
+        return Simulated(tape, {name: each[sources.rows >= 0] for name, each in outputs.items()})
+
+    def _noise(self) -> dict[str, tuple[Interval, Interval]]:
+        """For each output that has an error bound, its record and the range of its noise, at every time."""
+        record, rows, found = self.statement.record, self.schedule.sources.rows, {}
+        for name in self.measured:
+            if (noise := self.statement.noise.get(name)) is not None and not isinstance(noise, Quantiser):
+                recorded = Interval.of(np.nan_to_num(record.columns[name]))
+                found[name] = recorded[rows], noise.allowed(recorded, record).broadcast(recorded.shape)[rows]
+        return found
+
+    def observations(self, outputs: Mapping[str, Ints]) -> tuple[Ints, Floats, Floats]:
+        """The outputs that were measured, their recorded values, and weights for a least-squares fit.
+
+        One output has the weight 1. Several are weighted by their mean error bounds, or else their spreads.
+        """
+        sources, parts = self.schedule.sources, []
+        for name in self.measured:
+            box, values = sources.signals[name].box[sources.rows >= 0], self.statement.record.columns[name]
+            quantised = isinstance(self.statement.noise.get(name), Quantiser)
+            used = (outputs[name] >= 0) & (box.finite | (not quantised))
+            values = (box.mid if quantised else values)[used]
+            sizes = [box.rad[used].mean(), values.std()] if len(self.measured) > 1 and used.any() else []
+            size = next((each for each in sizes if 0 < each < np.inf), 1.0)
+            parts.append((outputs[name][used], values, np.full(len(values), 1 / size)))
+        numbers, values, weights = map(np.concatenate, zip((np.zeros(0, np.int64),) * 3, *parts, strict=True))
+        return numbers, values, weights
+
+
+def _computed(statement: Statement, recursion: Recursion, sources: Sources) -> dict[str, Bools]:
+    """An equation gives its signal wherever it holds, and a function has a value wherever one is needed."""
+    computed = {name: np.zeros(len(sources.rows), dtype=np.bool_) for name in recursion.steps}
+    places = np.flatnonzero(sources.rows >= 0)
+    for name, equation in zip(recursion.targets, statement.equations, strict=True):
+        for _, times in statement.instances(equation):
+            computed[name][places[times]] = True
+    waiting = list(recursion.targets)
+    while waiting:
+        times = np.flatnonzero(computed[name := waiting.pop()])
+        for used, lag in recursion.signals(recursion.steps[name]):
+            if used in computed and used not in recursion.targets and not computed[used][times - lag].all():
+                computed[used][times - lag] = True
+                waiting.append(used)
+    return computed

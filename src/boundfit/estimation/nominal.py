@@ -1,0 +1,166 @@
+"""The feasible model that simulates the record best. The search is local; the point is checked."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from boundfit.arith.arrays import Floats
+from boundfit.arith.interval import Interval
+from boundfit.contractors.objective import Minorants
+from boundfit.errors import InputError
+from boundfit.estimation.advice import advice
+from boundfit.estimation.feasible_set import FeasibleSet
+from boundfit.estimation.formulate.shooting import Shooting
+from boundfit.estimation.reduced_set import ReducedSet
+from boundfit.estimation.results import LeastSquares, Nominal, Value, named, named_direction
+from boundfit.estimation.simulation_fit import SimulationFit
+from boundfit.estimation.validation import contains
+from boundfit.minmax.solve import solve_centre
+from boundfit.program.program import Program
+from boundfit.program.tape import ONCE, ONE
+from boundfit.search.branch_and_bound import Search
+from boundfit.search.control import Control
+from boundfit.search.local.descent import Candidate
+from boundfit.search.outcomes import Optimum, Status
+from boundfit.search.ranges import Ends
+from boundfit.search.shooting import Maxima
+
+_ROUNDS = 12  # Gauss-Newton steps within the set: more gain little
+_PRECISION = 1e-5  # of the sum of squares
+_SECONDS = 30.0  # for the distance to the farthest model, if no time limit is given
+
+
+def nominal(feasible: FeasibleSet, control: Control) -> Nominal:
+    start, statement = time.perf_counter(), feasible.statement
+    names, fit = list(statement.parameters), SimulationFit(Shooting(statement))
+    if not len(fit.observations[0]):
+        raise InputError("the model gives no signal that was recorded, so there is no simulation error")
+    control.report("fitting the simulation")
+    minima = fit.minima(lambda: control.expired)
+    free, best = minima[0] if minima else None, None
+    with np.errstate(all="ignore"):
+        if (reduced := feasible.reduced(control)) is not None:
+            best = _best_by_shooting(fit, [*minima[:1], *reduced.points], control)
+            farthest = _farthest_by_shooting(reduced, best[: len(names)], control)
+        else:
+            ends = feasible.ends(control)
+            farthest = Optimum(Status.EMPTY, math.inf, math.inf, None)
+            if (failure := ends.first_point(control, minima)) is None:
+                best = _best_in_program(fit, ends, free, control)
+                seconds = min(control.remaining, _SECONDS if control.deadline == math.inf else math.inf)
+                control = replace(control, deadline=time.monotonic() + seconds)
+                farthest = solve_centre(
+                    Program(tuple(names), Interval.of(best[: len(names)]).copy()), ends, 2, control
+                )
+            elif failure is not Status.EMPTY:
+                farthest = Optimum(failure, 0.0, math.inf, None, rounding=ends.rounding)
+    plain = None
+    if best is not None:  # a start inside the set may lead to a better minimum
+        free = min([fit.refined(best, fit.box)[0], *minima[:1]], key=fit.rms_error)
+    if free is not None:
+        point = named(names, free)
+        inside = farthest.status is not Status.EMPTY and fit.is_same(free, best)
+        known = inside or (
+            farthest.status is not Status.EMPTY and contains(statement, point, briefly(control))
+        )
+        plain = LeastSquares(
+            named(names, best) if inside and best is not None else point, fit.rms_error(free), known
+        )
+    return Nominal(
+        status=farthest.status,
+        estimate=None if best is None else named(names, best),
+        value=Value(float(farthest.lower), float(farthest.upper), float(farthest.floor)),
+        rms_error=math.nan if best is None else fit.rms_error(best),
+        least_squares=plain,
+        direction=named_direction(names, farthest.direction),
+        criterion="nominal",
+        norm=2,
+        notes=(*statement.notes, *advice(farthest.status, control, rounding=farthest.rounding)),
+        seconds=time.perf_counter() - start,
+    )
+
+
+def briefly(control: Control) -> Control:
+    """For a question on the side, which gets a second or two even when the time is up."""
+    return replace(control, deadline=time.monotonic() + min(max(control.remaining, 1.0), 5.0), progress=None)
+
+
+def _best_by_shooting(fit: SimulationFit, starts: list[Floats], control: Control) -> Floats:
+    """The last start must be feasible."""
+    search, (outputs, targets, weights) = fit.search, fit.observations
+
+    def objective(values: Floats, slopes: Floats) -> tuple[float, Floats]:
+        errors = weights * (targets - values[outputs])
+        return -float(errors @ errors), 2 * (weights * errors) @ slopes[outputs]
+
+    found = [start for start in starts if search.check(start) is not None]
+    for start in starts if found[0] is not starts[0] else ():
+        precision = _PRECISION * -objective(*search.tangent(start))[0]
+        best = search.maximise(objective, start, search.tape.box.rad, precision, control)
+        found += [] if best is None else [best[0]]
+    return min(found, key=fit.rms_error)
+
+
+def _farthest_by_shooting(reduced: ReducedSet, point: Floats, control: Control) -> Optimum:
+    tape, unit = reduced.simulated().transcription, Interval.of(1.0)
+    curved = len(tape.tape().nonlinear)
+    own = [tape.shared(each) for each in tape.monomials]
+    moves = [
+        tape.computed([(unit, x, ONE), (Interval.of(-at), ONE, ONE)], ONCE)
+        for x, at in zip(own, point, strict=True)
+    ]
+    square = tape.output([(unit, move, move) for move in moves], ONCE)
+    maxima = Maxima(
+        tape.tape(), square, np.ones(1), lambda inner: 1.8 * control.gap * np.abs(inner), curved=curved
+    )
+    reduced.start(maxima, control)
+    for aim in range(2 * len(point)):  # the distance has no slope at the point itself
+        start = np.append(point, reduced.points[0][len(point) :])
+        maxima.explore_toward(maxima.tape.coordinates[aim // 2], (-1.0) ** aim, start, control)
+    maxima.descend_from_known(control)
+    maxima.run(control, _SECONDS if control.deadline == math.inf else math.inf)
+    distance = Interval.between(np.maximum(maxima.inner[0], 0.0), maxima.outer[0]).root(2)
+    return Optimum(Status.LIMIT, float(distance.lo), float(distance.hi), None).judged(control.gap)
+
+
+def _best_in_program(fit: SimulationFit, ends: Ends, free: Floats | None, control: Control) -> Floats:
+    """Gauss and Newton's method, each step a search for the feasible point nearest to the free step."""
+    root, size = ends.root, len(ends.variables)
+    here = min(ends.points, key=lambda each: fit.rms_error(fit.started(each.point[:size])))
+    best, share = fit.started(here.point[:size]), 1.0
+    for _ in range(_ROUNDS):
+        error, local = (
+            fit.rms_error(best),
+            fit.local_model(best if free is None or fit.rms_error(best) < math.inf else free),
+        )
+        if local is None or control.expired:
+            break
+        metric, goal, residual = local
+        goal = best[:size] + share * (goal - best[:size])
+
+        def tangent_plane(values: Floats, metric: Floats = metric, goal: Floats = goal) -> Interval:
+            move = metric @ (values[:-1] - goal)
+            slope = move @ metric / (np.linalg.norm(move) or 1.0)
+            return Interval.of(np.append(slope, -slope @ goal))
+
+        objective = Minorants(root.presolved.width, np.append(np.arange(size), -1), tangent_plane)
+        search = Search(root.presolved, root.node, objective, root.active, absolute=3e-3 * residual)
+        search.offer(here)
+        search.descend(root.start(goal), None, control)
+        search.descend(here.point, None, control)
+        search.advance(1 if len(root.presolved.locals) else 20, control)
+        there: Candidate = search.incumbent or here
+        trial = fit.started(there.point[:size])
+        if fit.rms_error(trial) < error:
+            here, best, share = there, trial, min(2 * share, 1.0)
+            if fit.rms_error(best) > (1 - 10 * _PRECISION) * error:
+                break
+        elif there is here or (share := 0.25 * share) < 0.01:
+            break
+    if free is not None and (found := root.find(control, free[:size], attempts=1)) is not None:
+        best = min(best, fit.started(found.point[:size]), key=fit.rms_error)
+    return best

@@ -1,0 +1,220 @@
+"""A program in reduced space: a few *coordinates*, the signals that follow from them, and rows on those.
+
+A *signal* has a value at some times, and keeps its latest few. At a time it is given, or is computed as a
+function of a sum of products of two signals at some lags. Some values are *outputs*. `Recorder` writes a
+tape, and `contractors.simulation` runs one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from boundfit.arith.arrays import Floats, Ints
+from boundfit.arith.compiled import address_of
+from boundfit.arith.interval import EVERYTHING, Interval
+from boundfit.expr.functions import VALUE, Defined, Function
+
+COMPUTED, EXACT, NOISE, COORDINATE = -1, -2, -3, -4
+"""The actions of a step. An exact range only encloses one value, and noise takes all of its range.
+
+COORDINATE - k loads coordinate k. An action of 0 or more copies that signal, which does not vary with time.
+"""
+ONCE = (-1,)
+"""The times of a signal that does not vary."""
+
+
+class Operand(NamedTuple):
+    signal: int
+    lag: int = 0
+
+
+ONE = Operand(0)
+Term = tuple[Interval, Operand, Operand]
+
+
+class Code(NamedTuple):
+    """The signals in arrays. Signal s at time t is form `starts[s] + (t & masks[s])` of a table."""
+
+    starts: Ints
+    masks: Ints
+    lags: Ints  # the longest at which each signal is used
+    firsts: Ints  # signal s has the terms from `firsts[s]` up to `firsts[s + 1]`
+    terms: Floats  # (terms, 2): the ends of each coefficient
+    operands: Ints  # (terms, 2, 2): the signal and the lag of each factor
+    estimators: Ints  # the address of those of each signal's function, or 0
+    least: Floats  # the lower end of that function's domain
+    steps: Ints  # (steps, 4): the signal, the time, the action, and the output or -1
+    ranges: Floats  # (steps, 2): the value if that is given, or else a range that the rows imply
+
+
+class Rows(NamedTuple):
+    """`signs * outputs <= limits + slopes * factor`, with the limits and slopes rounded up."""
+
+    outputs: Ints
+    signs: Floats
+    limits: Floats
+    slopes: Floats
+    units: Floats  # half the width of the range that the row is a side of; 0 if it has no other side
+    factor: int  # an output that is not negative; any, if all slopes are 0
+
+
+@dataclass(frozen=True, eq=False)
+class Tape:
+    """Its points are the coordinates in `box` at which every signal is defined and every row holds."""
+
+    box: Interval
+    coordinates: Ints  # as outputs. The first rows are theirs, two each, and have no limits of their own.
+    outputs: int
+    rows: Rows
+    arrays: Code  # without the addresses, which are those of one process
+    functions: tuple[Function, ...]
+    nonlinear: Ints
+    """Some coordinates such that, with these held, every output is affine in the others. In order of use."""
+
+    @property
+    def code(self) -> Code:
+        known = [address_of(each.estimators) if each.estimators else 0 for each in self.functions]
+        return self.arrays._replace(estimators=np.array(known, dtype=np.int64))
+
+    @cached_property
+    def noisy(self) -> bool:
+        return bool((self.arrays.steps[:, 2] == NOISE).any())
+
+    def __len__(self) -> int:
+        return len(self.arrays.steps)
+
+
+@dataclass(eq=False)
+class _Signal:
+    terms: Sequence[Term] = ()
+    function: Function = VALUE
+    rank: int = 0  # its place among the steps of one time
+    actions: set[int] = field(default_factory=set)
+
+
+class Recorder:
+    """Writes a tape. A signal that is used without a lag must have been defined before its user."""
+
+    def __init__(self) -> None:
+        self._signals, self._rank, self._outputs = list[_Signal](), 0, 0
+        self._steps, self._ranges, self._rows = list[Ints](), list[Floats](), list[Floats]()
+        self.boxes, self.coordinates = list[Interval](), list[int]()
+        self.factor = 0
+        self.record(self.signal(), ONCE, EXACT, Interval.of(1.0))
+
+    def signal(self) -> int:
+        self._signals.append(_Signal())
+        return len(self._signals) - 1
+
+    def coordinate(self, box: Interval) -> Operand:
+        signal = self.signal()
+        self.coordinates += self.record(signal, ONCE, COORDINATE - len(self.boxes), output=True).tolist()
+        self.boxes.append(box)
+        return Operand(signal)
+
+    def define(self, signal: int, terms: Sequence[Term], function: Function = VALUE) -> None:
+        """How the signal is computed. A `function` is VALUE, or one with linear estimators."""
+        own, self._rank = self._signals[signal], self._rank + 1
+        own.terms, own.function, own.rank = terms, function, self._rank
+
+    def computed(self, terms: Sequence[Term], times: ArrayLike, function: Function = VALUE) -> Operand:
+        """A new signal, computed at these times."""
+        self.define(signal := self.signal(), terms, function)
+        self.record(signal, times, COMPUTED)
+        return Operand(signal)
+
+    def output(self, terms: Sequence[Term], times: ArrayLike, ranges: Interval = EVERYTHING) -> Ints:
+        """The outputs of a sum of products at these times, where it must lie in these ranges."""
+        self.define(signal := self.signal(), terms)
+        self.require(outputs := self.record(signal, times, COMPUTED, ranges, output=True), ranges)
+        return outputs
+
+    def record(
+        self,
+        signal: int,
+        times: ArrayLike,
+        action: int,
+        ranges: Interval = EVERYTHING,
+        *,
+        output: bool = False,
+    ) -> Ints:
+        """Give the signal a value at these times. Returns their numbers as outputs."""
+        steps = np.full((np.size(times), 4), -1)
+        steps[:, 0], steps[:, 1], steps[:, 2] = signal, times, action
+        if output:
+            steps[:, 3], self._outputs = self._outputs + np.arange(len(steps)), self._outputs + len(steps)
+        self._signals[signal].actions.add(action)
+        self._steps.append(steps)
+        ranges = ranges.broadcast((len(steps),))
+        self._ranges.append(np.column_stack([ranges.lo, ranges.hi]))
+        return steps[:, 3].copy()
+
+    def require(self, outputs: Ints, ranges: Interval, scaled: Interval | None = None) -> None:
+        """Rows that keep the outputs within `ranges`, plus the `factor` times the ranges `scaled`."""
+        sizes = ranges if scaled is None else scaled
+        units, slopes = np.where(sizes.finite, sizes.rad, 0.0), Interval.of(0.0 if scaled is None else scaled)
+        for sign, limits, slope in ((1.0, ranges.hi, slopes.hi), (-1.0, -ranges.lo, -slopes.lo)):
+            rows = np.column_stack(np.broadcast_arrays(outputs, sign, limits, slope, units))
+            self._rows.append(rows[np.isfinite(rows).all(axis=1)])
+
+    def tape(self) -> Tape:
+        signals, steps = self._signals, np.concatenate(self._steps)
+        order = np.lexsort((np.array([each.rank for each in signals])[steps[:, 0]], steps[:, 1]))
+        terms = [term for each in signals for term in each.terms]
+        operands = np.array([term[1:] for term in terms], dtype=np.int64).reshape(-1, 2, 2)
+        lags = np.zeros(len(signals), dtype=np.int64)
+        np.maximum.at(lags, operands[..., 0], operands[..., 1])
+        depths = np.array([1 << lag.bit_length() for lag in lags.tolist()])
+        code = Code(
+            starts=np.cumsum(depths) - depths,
+            masks=depths - 1,
+            lags=lags,
+            firsts=np.cumsum([0, *(len(each.terms) for each in signals)]),
+            terms=np.array([(term[0].lo, term[0].hi) for term in terms]).reshape(-1, 2),
+            operands=operands,
+            estimators=np.zeros(len(signals), dtype=np.int64),
+            least=np.array([0 if s.function.defined is Defined.NOT_NEGATIVE else -np.inf for s in signals]),
+            steps=steps[order],
+            ranges=np.concatenate(self._ranges)[order],
+        )
+        faces = [(output, sign, np.inf, 0, 0) for output in self.coordinates for sign in (1, -1)]
+        outputs, *sides = np.vstack([np.reshape(faces, (-1, 5)), *self._rows]).T.copy()
+        return Tape(
+            box=Interval.concatenate(self.boxes),
+            coordinates=np.array(self.coordinates, dtype=np.int64),
+            outputs=self._outputs,
+            rows=Rows._make((outputs.astype(np.int64), *sides, self.factor)),
+            arrays=code,
+            functions=tuple(each.function for each in signals),
+            nonlinear=self._nonlinear(),
+        )
+
+    def _nonlinear(self) -> Ints:
+        """All that enter a function; and of each product, those of the factor that has fewer left."""
+        signals, noise = self._signals, set(range(-len(self.boxes) - 1, 0))  # more than any coordinates
+        uses = [
+            {COORDINATE - each for each in s.actions if each <= COORDINATE}
+            | (noise if NOISE in s.actions else set())
+            for s in signals
+        ]
+        while True:
+            before = sum(map(len, uses))
+            for own, each in zip(uses, signals, strict=True):
+                own.update(*(uses[operand.signal] for term in each.terms for operand in term[1:]))
+                own.update(*(uses[action] for action in each.actions if action >= 0))
+            if sum(map(len, uses)) == before:
+                break
+        held = dict[int, None]()
+        for own, each in zip(uses, signals, strict=True):
+            held |= dict.fromkeys(sorted(own) if each.function is not VALUE else ())
+        for _, left, right in (term for each in signals for term in each.terms):
+            held |= dict.fromkeys(
+                sorted(min(uses[left.signal] - held.keys(), uses[right.signal] - held.keys(), key=len))
+            )
+        return np.array([each for each in held if each not in noise], dtype=np.int64)
