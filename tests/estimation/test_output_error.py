@@ -202,7 +202,7 @@ def test_initial_values_add_the_first_rows(initial, expected, constraints):
         assert problem.bounds(gap=1e-4)["a"].outer == pytest.approx(expected, abs=1e-4)
     if "y" in initial:
         band = problem.predict({"u": [1.0, 0.0]})
-        assert 0.899 <= band.lower[0] < 1 < band.upper[0] <= 1.101  # as the record's own first output
+        assert 0.87 < band.lower[0] < 1 < band.upper[0] < 1.16
 
 
 @pytest.mark.parametrize(

@@ -74,8 +74,8 @@ class Visits(NamedTuple):
     def of(cells: Floats, bounds: Floats, shape: Shape) -> Visits:
         count = len(cells)
         found = np.zeros(cells.shape[:2]), np.zeros((count, shape.scored)), np.ones((count, shape.symbols))
-        marks = *np.zeros((2, count), dtype=np.int64), np.zeros(count, dtype=np.bool_)
-        return Visits(cells, bounds, *marks, *found)
+        aim, solved = np.zeros((2, count), dtype=np.int64)
+        return Visits(cells, bounds, aim, solved, np.zeros(count, dtype=np.bool_), *found)
 
     def take(self, chosen: slice | Bools) -> Visits:
         return Visits._make(each[chosen] for each in self)

@@ -214,7 +214,6 @@ class Recorder:
         for own, each in zip(uses, signals, strict=True):
             held |= dict.fromkeys(sorted(own) if each.function is not VALUE else ())
         for _, left, right in (term for each in signals for term in each.terms):
-            held |= dict.fromkeys(
-                sorted(min(uses[left.signal] - held.keys(), uses[right.signal] - held.keys(), key=len))
-            )
+            first, second = uses[left.signal] - held.keys(), uses[right.signal] - held.keys()
+            held |= dict.fromkeys(sorted(first if len(first) <= len(second) else second))
         return np.array([each for each in held if each not in noise], dtype=np.int64)
