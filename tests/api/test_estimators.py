@@ -80,8 +80,7 @@ def test_functions_in_a_model(model, prior, expected):
 
 def test_the_data_may_prove_that_a_denominator_is_not_zero():
     check_bounds(level([2.0], noise={"y": 1}, constraints="1/c <= 0.5").bounds(**RUN), c=(2, 3))
-    with pytest.raises(bf.InputError, match="may be zero"):
-        level([2.0], noise={"y": 3}, constraints="1/c <= 0.5").bounds(**RUN)
+    check_bounds(level([2.0], noise={"y": 3}, constraints="1/c <= 0.5").bounds(**RUN), c=(-1, 5))
 
 
 @pytest.mark.parametrize(

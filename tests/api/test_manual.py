@@ -17,6 +17,7 @@ PAGES = [
     "../README",
     "api",
     "tutorial",
+    "functions",
     "models",
     "noise-bounds",
     "prediction",

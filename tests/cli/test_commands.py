@@ -64,7 +64,7 @@ def test_version_and_public_names():
     ("arguments", "text", "words"),
     [
         (["bounds"], PROBLEM.replace("gain*x", "gian*x"), ["problem.toml", "line 2", "^^^^", "y = gain*x"]),
-        (["bounds"], PROBLEM.replace("gain*x", "exp(gain*x)"), ["line 2", "not a polynomial"]),
+        (["bounds"], PROBLEM.replace("gain*x", "floor(gain*x)"), ["line 2", "not supported"]),
         (["bounds"], PROBLEM.replace("[noise]", "[nosie]"), ["line 7", "unknown key", "'noise'"]),
         (["bounds"], PROBLEM.replace("[-inf, inf]", "[2, 1]"), ["line 5", "reversed"]),
         (["bounds"], PROBLEM.replace("0.5", "-0.5"), ["line 8", "negative"]),

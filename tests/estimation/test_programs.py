@@ -217,11 +217,10 @@ def test_a_function_of_an_outlier_has_no_box_from_the_record():
 
 def test_a_constraint_keeps_a_denominator_from_zero():
     data, model = {"x": [1.0, 2.0, 3.0], "y": [0.0, 0.0, 0.0]}, "y = b/(1 + a*x)"
-    with pytest.raises(bf.InputError, match="may be zero"):
-        assemble(data, model, parameters={"a": (-1, 1), "b": (0, 2)})
+    assert not assemble(data, model, parameters={"a": (-1, 1), "b": (0, 2)}).program.box.finite.all()
     assert assemble(data, model, constraints="2*a*x >= -1.8").program.box.finite.all()
-    with pytest.raises(bf.InputError, match="may be zero"):
-        assemble(data, model, constraints="a*x[t-1] + 0*x >= -0.9")  # says nothing of the last sample
+    silent = assemble(data, model, constraints="a*x[t-1] + 0*x >= -0.9")  # says nothing of the last sample
+    assert not silent.program.box.finite.all()
 
 
 def test_undefined_data_is_refused_with_its_place():

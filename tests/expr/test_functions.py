@@ -87,8 +87,8 @@ def test_the_checker_refuses_a_function_until_it_has_a_rule(problem, monkeypatch
 
 def test_an_unknown_function_or_a_record_without_an_affine_rule_is_an_error():
     assert copy.deepcopy(ABS) is ABS
-    with pytest.raises(LookupError, match="exp"):
-        function_named("exp")
+    with pytest.raises(LookupError, match="erf"):
+        function_named("erf")
     with pytest.raises(TypeError, match="estimators or a formula"):
         Function("exp", abs)
 

@@ -82,9 +82,9 @@ def test_doubtful_habits_get_the_corrected_line(typed, corrected):
 
 
 def test_an_error_shows_the_place_the_line_and_a_caret():
-    first, line, caret = refusal("y = a*sin(x)", lambda text: parse_equation(text, "model")).splitlines()
-    assert first.startswith("model: not a polynomial")
-    assert line[caret.index("^") :].startswith("sin")
+    first, line, caret = refusal("y = a*sgn(x)", lambda text: parse_equation(text, "model")).splitlines()
+    assert first.startswith("model: sgn(...) is not supported")
+    assert line[caret.index("^") :].startswith("sgn")
     assert caret.strip() == "^^^"
 
 
@@ -93,8 +93,8 @@ def test_an_error_shows_the_place_the_line_and_a_caret():
     [
         ("", "found the end"),
         ("(x", "expected ')'"),
-        ("x^y", "exponent"),
-        ("x^0.3", "exponent"),
+        ("ln(x)", "another name"),
+        ("tan(x, y)", "tan takes one argument"),
         ("x/(y - y)", "division by zero"),
         ("x^(1/0)", "division by zero"),
         ("sqrt(-1)", "negative"),

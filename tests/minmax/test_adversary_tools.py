@@ -33,8 +33,8 @@ def test_forms_hold_the_exact_values(symbols):
     random = np.random.default_rng(0)
     left, right = random_form(random), random_form(random)
     with np.errstate(all="ignore"):
-        mixed = (left * right - left).apply(ABS.estimators) + right
-        inverse, root = left.apply(RECIPROCAL.estimators), left.apply(SQRT.estimators)
+        mixed = (left * right - left).apply(ABS.addresses) + right
+        inverse, root = left.apply(RECIPROCAL.addresses), left.apply(SQRT.addresses)
     for index in range(COUNT):
         a, b = exact(left, index, symbols), exact(right, index, symbols)
         assert left.range.lo[index] <= a <= left.range.hi[index]

@@ -10,7 +10,7 @@ There are two nonlinear operations, both compiled: `polynomial_form` and `functi
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -18,7 +18,8 @@ from typing import Any
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
-from boundfit.arith.compiled import address_of, call_address, kernel, subroutine
+from boundfit.arith.compiled import kernel, subroutine
+from boundfit.arith.estimators import estimate
 from boundfit.arith.interval import EPSILON, Interval
 from boundfit.arith.rounding import TINY
 
@@ -85,18 +86,18 @@ def polynomial_form(
 
 
 @subroutine
-def function_form(estimators: int, least: float, form: Floats, width: int) -> None:
+def function_form(estimators: int, derivatives: int, least: float, form: Floats, width: int) -> None:
     """Replace the measured form x by that of f(x), which is unknown if x is surely below `least`.
 
-    `estimators` is the address of a routine that gives low <= f(x) - slope * x <= high on the range of x.
-    Its roundings and those here are charged to the sum of the sizes of these terms.
+    The addresses give low <= f(x) - slope * x <= high on the range of x; see `arith.estimators`.
+    Their roundings and those here are charged to the sum of the sizes of these terms.
     """
     centre, radius = form[CENTRE], form[LINEAR] + form[ERROR]
     size = abs(centre) + radius
     radius += 2 * EPSILON * size if radius != 0 else 0.0
     slope = low = high = np.nan
     if size < np.inf and centre + radius >= least:
-        slope, low, high = call_address(estimators, centre - radius, centre + radius)
+        slope, low, high = estimate(estimators, derivatives, centre - radius, centre + radius)
     rounding = 12 * EPSILON * (abs(slope) * size + abs(low) + abs(high)) + TINY
     form[CENTRE] = slope * centre + 0.5 * (low + high)
     form[ERROR] = abs(slope) * form[ERROR] + 0.5 * (high - low) + rounding
@@ -116,10 +117,10 @@ def _polynomial_forms(rows: Rows, table: Floats, places: Ints, out: Floats) -> N
 
 
 @kernel
-def _function_forms(estimators: int, least: float, table: Floats) -> None:
+def _function_forms(estimators: int, derivatives: int, least: float, table: Floats) -> None:
     for j in range(len(table)):
         measure(table, j, table.shape[1])
-        function_form(estimators, least, table[j], table.shape[1])
+        function_form(estimators, derivatives, least, table[j], table.shape[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -228,8 +229,8 @@ class AffineForm:
         error = add(self.error, starts) + (counts + 1) * EPSILON * add(self.size, starts)
         return AffineForm(add(self.centre, starts), add(self.slopes, starts), error)
 
-    def apply(self, estimators: Callable[[float, float], tuple[float, float, float]]) -> AffineForm:
-        """The function that has these linear estimators; see `function_form`."""
+    def apply(self, addresses: tuple[int, int]) -> AffineForm:
+        """The function whose estimators and derivatives have these addresses; see `function_form`."""
         table = self._table()
-        _function_forms(address_of(estimators), -np.inf, table)
+        _function_forms(*addresses, -np.inf, table)
         return AffineForm.in_table(table.reshape(*self.centre.shape, table.shape[1]))

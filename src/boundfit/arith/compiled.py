@@ -171,26 +171,40 @@ def fast_subroutine(function: _Function) -> _Function:
     return _compile(function, fastmath=_FAST, no_cpython_wrapper=True)
 
 
-_CALLBACK = numba.types.UniTuple(numba.float64, 3)(numba.float64, numba.float64)
+_REAL = numba.float64
+_CALLBACKS = {  # by their number of arguments
+    2: numba.types.UniTuple(_REAL, 3)(_REAL, _REAL),
+    3: numba.types.UniTuple(_REAL, 2)(_REAL, _REAL, numba.int64),
+}
 _callbacks: dict[object, Any] = {}  # keeps their machine code alive
 
 
-def address_of(function: Callable[[float, float], tuple[float, float, float]]) -> int:
-    """Compiles the function as a `kernel`, for `call_address`: so one kernel serves any such function."""
+def address_of(function: Callable[..., tuple[float, ...]]) -> int:
+    """Compiles the function as a `kernel`, to be called by address: so one kernel serves any such function."""
     if function not in _callbacks:
         dispatcher: Any = _compile(function, fastmath=False, no_cfunc_wrapper=False)
-        dispatcher.compile(_CALLBACK)
-        _callbacks.setdefault(function, numba.types.CompileResultWAP(dispatcher.overloads[_CALLBACK.args]))
+        dispatcher.compile(signature := _CALLBACKS[function.__code__.co_argcount])
+        _callbacks.setdefault(function, numba.types.CompileResultWAP(dispatcher.overloads[signature.args]))
     return int(_callbacks[function].__wrapper_address__())
 
 
-def _call_address(typing: Any, address: Any, first: Any, second: Any) -> Any:
+def _calling(callback: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(context.get_value_type(signature.return_type), [ir.DoubleType()] * 2)
+        kind = ir.FunctionType(context.get_value_type(signature.return_type), [a.type for a in arguments[1:]])
         return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
 
-    return _CALLBACK.return_type(numba.int64, *_CALLBACK.args), emit
+    return callback.return_type(numba.int64, *callback.args), emit
+
+
+def _call_address(typing: Any, address: Any, lo: Any, hi: Any) -> Any:
+    return _calling(_CALLBACKS[2])
+
+
+def _call_derivative(typing: Any, address: Any, lo: Any, hi: Any, order: Any) -> Any:
+    return _calling(_CALLBACKS[3])
 
 
 call_address = cast(Callable[[int, float, float], tuple[float, float, float]], intrinsic(_call_address))
-"""In a kernel: call the function that has this address."""
+"""In a kernel: call the function of two floats that has this address."""
+call_derivative = cast(Callable[[int, float, float, int], tuple[float, float]], intrinsic(_call_derivative))
+"""The same, for a function of two floats and a whole number."""

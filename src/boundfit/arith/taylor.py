@@ -18,7 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
-from boundfit.arith.compiled import call_address, leaf
+from boundfit.arith.compiled import call_derivative, leaf
+from boundfit.arith.estimators import estimate
 from boundfit.arith.interval import EPSILON
 from boundfit.arith.rounding import TINY, above, below, multiply, power
 
@@ -92,9 +93,9 @@ def set_interval(form: Floats, low: float, high: float) -> None:
 
 
 @leaf
-def share_slopes(form: Floats, scored: int, amount: float) -> None:
-    """Add this much to the scores, in proportion to the slopes."""
-    slopes = form[SLOPES : min(SLOPES + scored, int(form[USED]))]
+def share_slopes(form: Floats, cause: Floats, scored: int, amount: float) -> None:
+    """Add this much to the scores, in proportion to the slopes of the form `cause`."""
+    slopes = cause[SLOPES : min(SLOPES + scored, int(cause[USED]))]
     total = norm(slopes)
     if 0 < total < np.inf:
         for p in range(scored):
@@ -194,26 +195,53 @@ def sum_of_products(
 
 
 @leaf
-def apply_function(form: Floats, scored: int, estimators: int) -> None:
+def apply_function(form: Floats, scored: int, estimators: int, derivatives: int) -> None:
     """Replace the measured form x by f(x), from bounds low <= f(x) - slope * x <= high on its interval.
 
-    `estimators` is the address of the routine that gives them. Its roundings and those here are charged to
-    the sum of the sizes of these terms.
+    The addresses give them; see `arith.estimators`. Their roundings and those here are charged to the sum of
+    the sizes of these terms.
     """
     slope = low = high = np.nan
     if form[HIGH] - form[LOW] < np.inf:
-        slope, low, high = call_address(estimators, form[LOW], form[HIGH])
+        slope, low, high = estimate(estimators, derivatives, form[LOW], form[HIGH])
     rounding = 12 * EPSILON * (abs(slope) * (abs(form[CENTRE]) + radius(form)) + abs(low) + abs(high)) + TINY
     least = min(slope * form[LOW], slope * form[HIGH]) + low - rounding
     most = max(slope * form[LOW], slope * form[HIGH]) + high + rounding
+    if derivatives:
+        least, most = call_derivative(derivatives, form[LOW], form[HIGH], 0)
     form[LOW], form[HIGH] = least if least > -np.inf else -np.inf, most if most < np.inf else np.inf
+    loss = 0.5 * (high - low) / (radius(form) + TINY) if rounding < np.inf else 1.0  # for each unit of x
     for p in range(len(form) - scored, len(form)):
-        form[p] *= abs(slope) if rounding < np.inf else 1.0
-    share_slopes(form, scored, 0.5 * (high - low) if rounding < np.inf else form[FIRST])
+        form[p] *= abs(slope) + loss if rounding < np.inf else 1.0
+    share_slopes(form, form, scored, loss * (form[FIRST] + form[SECOND]))
     form[CENTRE] = slope * form[CENTRE] + 0.5 * (low + high)
     form[ERROR] = abs(slope) * form[ERROR] + 0.5 * (high - low) + rounding
     for i in range(SLOPES, int(form[USED])):
         form[i] *= slope
+
+
+@leaf
+def expand_function(form: Floats, derivatives: int, move: Floats, terms: Floats) -> float:
+    """Prepare f(x) as terms[0] + terms[1] d + terms[2] d^2, where the form `move` is d = x - centre.
+
+    Returns a bound on the rest, which is infinite if linear estimators would do about as well. For |d| <= r,
+    with the third derivative within t +- s, the rest is t (d^3 - 3 r^2 d / 4) / 6 + s r^3 / 6 (Chebyshev).
+    """
+    centre, lo, hi = form[CENTRE], min(form[LOW], form[CENTRE]), max(form[HIGH], form[CENTRE])
+    reach, third = above(max(hi - centre, centre - lo)), call_derivative(derivatives, lo, hi, 3)
+    middle, cube = 0.5 * third[0] + 0.5 * third[1], reach * reach * reach
+    rest = (abs(middle) / 24 + (third[1] - third[0]) / 12) * cube * (1 + 32 * EPSILON) + TINY
+    for order in range(3):
+        terms[order, 0], terms[order, 1] = call_derivative(derivatives, centre, centre, order)
+    if not rest < 0.25 * (abs(terms[2, 0]) + 0.5 * abs(middle) * reach) * reach * reach:
+        return np.inf
+    tilt = middle * reach * reach / 8
+    terms[1, 0], terms[1, 1] = below(terms[1, 0] + tilt), above(terms[1, 1] + tilt)
+    terms[2, 0], terms[2, 1] = 0.5 * terms[2, 0] - TINY, 0.5 * terms[2, 1] + TINY
+    for i in range(len(form)):
+        move[i] = form[i]
+    move[CENTRE] = 0.0
+    return rest
 
 
 @leaf

@@ -26,7 +26,7 @@ class Coupling:
         guess = Interval(lo, hi)[presolved.width :].mid if node.guess is None else node.guess
         point = np.concatenate([polytope.centre[:-1], guess])
         point[presolved.axes.columns] = self._middle = polytope.frame.matrix[1:, 0]
-        jacobian = Jacobian(presolved, polytope.limits, point)
+        jacobian = Jacobian(presolved, polytope.limits, point, polytope.coupling_rows)
         self._linearised = Linearised(jacobian, lo, hi, *polytope.rows(coupling=False))
 
     def _solve(self, column: int, sign: float, caution: float) -> Step:

@@ -10,7 +10,7 @@ from boundfit.arith.arrays import Floats
 from boundfit.contractors.cuts import Limits
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.contractors.tolerance import EXACT_SHARE, stopping_tolerance
-from boundfit.program.flat import linearise
+from boundfit.program.flat import FlatRows, linearise
 from boundfit.solvers.barrier import Banded, solve_banded
 
 _FARTHEST = 1.5  # a row of unit 1-norm cannot get this far, so sides are cut off here
@@ -20,13 +20,18 @@ _PRICE = 1e4  # of a violation: more keeps closer to the rows, and worsens the c
 class Jacobian:
     """The values and derivatives of the coupling rows at a presolved point."""
 
-    def __init__(self, presolved: PresolvedProgram, limits: Limits, point: Floats) -> None:
+    def __init__(
+        self, presolved: PresolvedProgram, limits: Limits, point: Floats, rows: FlatRows | None = None
+    ) -> None:
+        """Without `rows`, those of the functions that have no polynomial graph are their tangents."""
+        if rows is None:
+            rows, limits = presolved.graphs.at(limits, point)
         self.presolved, self.limits, self.point = presolved, limits, point
         self.dense = np.zeros((presolved.width, presolved.count))
         parts = np.zeros((1 + len(presolved.axes.columns), len(presolved.entry_rows)))
         self.hessian_diagonal = np.zeros(len(presolved.entry_rows))
         """Half the second derivative that goes with each entry of `sparse`."""
-        inputs = presolved.rows, point, presolved.entry, presolved.axes.position
+        inputs = rows, point, presolved.entry, presolved.axes.position
         self.values, self.sizes = linearise(*inputs, self.dense, parts, self.hessian_diagonal)
         self.mixed_derivatives = parts[1:]
         """The derivative of `sparse` by each column that multiplies a local variable."""

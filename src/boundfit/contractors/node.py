@@ -15,6 +15,7 @@ from boundfit.contractors.propagation import propagate, shave
 from boundfit.program.outliers import Fixings, no_fixings
 
 _SWEEPS = 4  # along the rows: more contract a little further, and each costs as much as the first
+_RELINEARISATIONS = 3  # of the functions without a polynomial graph: more follow deeper nests, and cost more
 
 
 @dataclass(eq=False)
@@ -96,10 +97,14 @@ class Propagation:
             node.hi[column] = min(node.hi[column], node.cutoff)
         elif sign < 0:
             node.lo[column] = max(node.lo[column], -node.cutoff)
-        rows, repeated, axes = self.presolved.rows, self.presolved.repeated, self.presolved.axes
-        arrays = (*self.presolved.limits(node.fixings)[:2], node.lo, node.hi)
-        if (node.lo > node.hi).any() or not propagate(rows, *arrays, _SWEEPS):
-            return False
+        graphs, repeated, axes = self.presolved.graphs, self.presolved.repeated, self.presolved.axes
+        for _ in range(_RELINEARISATIONS if graphs else 1):
+            graphs.restrict(node.lo, node.hi)
+            if (node.lo > node.hi).any():
+                return False
+            rows, limits = graphs.on(self.presolved.limits(node.fixings), node.lo, node.hi)
+            if not propagate(rows, *(arrays := (limits.lower, limits.upper, node.lo, node.hi)), _SWEEPS):
+                return False
         if len(repeated) and shave(rows, repeated, *arrays) and not propagate(rows, *arrays, _SWEEPS):
             return False
         if len(axes.principal) and not np.isfinite(node.widths[axes.principal]).all():  # an LP cannot do this

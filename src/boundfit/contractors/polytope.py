@@ -25,7 +25,9 @@ Inequalities = tuple[Floats, Floats]
 def single_rows(presolved: PresolvedProgram) -> Weights:
     """One cut for each finite side of each coupling row."""
     sides = presolved.sides[: presolved.count]
-    upper, lower = np.flatnonzero(np.isfinite(sides.hi)), np.flatnonzero(np.isfinite(sides.lo))
+    upper, lower = (
+        np.union1d(np.flatnonzero(np.isfinite(e)), presolved.graphs.rows) for e in (sides.hi, sides.lo)
+    )
     values = np.concatenate([np.ones(len(upper)), -np.ones(len(lower))])
     return Weights(np.arange(len(values) + 1), np.concatenate([upper, lower]), values[:, None])
 
@@ -35,7 +37,9 @@ class Polytope:
 
     def __init__(self, presolved: PresolvedProgram, node: Node) -> None:
         self.presolved, self.node, width = presolved, node, presolved.width
-        self.limits = presolved.limits(node.fixings)
+        self.coupling_rows, self.limits = presolved.graphs.on(
+            presolved.limits(node.fixings), node.lo, node.hi
+        )
         self.lo, self.hi = node.lo[:width].copy(), node.hi[:width].copy()
         bounded = np.isfinite(self.hi - self.lo)
         left, right = np.where(bounded, self.lo, 0.0), np.where(bounded, self.hi, 0.0)
@@ -93,7 +97,7 @@ class Polytope:
     def _cut(self, weights: Weights) -> None:
         presolved, node = self.presolved, self.node
         matrix, sides, scores, branch_variables = make_cuts(
-            presolved.rows, weights, self.limits, self.frame, node.lo, node.hi, np.empty(presolved.size)
+            self.coupling_rows, weights, self.limits, self.frame, node.lo, node.hi, np.empty(presolved.size)
         )
         self.extend("coupling", matrix, sides)
         self._scores = np.concatenate([self._scores, scores])

@@ -23,6 +23,7 @@ from boundfit.contractors.axes import Axes
 from boundfit.contractors.columns import MonomialColumns
 from boundfit.contractors.cuts import Limits
 from boundfit.contractors.elimination import Block, eliminate
+from boundfit.contractors.graphs import Graphs
 from boundfit.contractors.links import Links
 from boundfit.contractors.propagation import repeated
 from boundfit.contractors.tolerance import half_width, inset
@@ -100,6 +101,14 @@ class PresolvedProgram:
         self.row_groups: Ints = np.concatenate([np.zeros(0, np.int64), *groups])[turn]
         kinds = np.array([(c.defines is not None, c.link is not None) for c in every], bool).reshape(-1, 2)
         self.defining, self.linking = np.repeat(kinds, sizes, axis=0)[turn[: self.count]].T
+        places, index = np.split(np.argsort(turn), np.cumsum(sizes)[:-1]), self.index
+        lacking = [
+            (c.defines, own)
+            for c, own in zip(every, places, strict=False)
+            if c.defines and not c.defines.function.graph
+        ]
+        numbers = index(np.arange(self.program.size if lacking else 0))
+        self.graphs = Graphs(self.rows, [(each.renumber(numbers), own) for each, own in lacking])
 
     def _band(self, rows: flat.FlatRows) -> Ints:
         local = rows.variable >= self.width

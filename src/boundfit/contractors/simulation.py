@@ -8,8 +8,9 @@ from __future__ import annotations
 import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats, Ints
-from boundfit.arith.compiled import leaf, leaf_kernel
+from boundfit.arith.compiled import call_derivative, leaf, leaf_kernel
 from boundfit.arith.interval import EPSILON
+from boundfit.arith.rounding import above
 from boundfit.arith.taylor import (
     CENTRE,
     ERROR,
@@ -23,6 +24,7 @@ from boundfit.arith.taylor import (
     Shape,
     apply_function,
     clear,
+    expand_function,
     measure,
     merge_errors,
     name_error,
@@ -50,8 +52,11 @@ class Simulator:
         self._most = min(_ERRORS_WITH_NOISE if tape.noisy else _ERRORS, len(tape))
         count = int((self._code.masks + 1).sum())
         width = shape.errors + self._most + 2 * count + shape.scored
-        self._table = np.zeros((count + 1 + max(count + 1, shape.curved), width))
-        self._places = np.zeros((len(self._code.terms), 2), dtype=np.int64), np.zeros(count, dtype=np.int64)
+        self._table = np.zeros((count + 2 + max(count + 1, shape.curved), width))
+        self._places = (
+            np.zeros((len(self._code.terms) + 3, 2), dtype=np.int64),
+            np.zeros(count, dtype=np.int64),
+        )
 
     def on_cells(self, cells: Floats) -> tuple[Floats, Bools]:
         """The outputs on each cell, at its points that keep the ranges. False proves that there is none."""
@@ -73,7 +78,17 @@ class Simulator:
         out = np.empty((len(cells), self._outputs, self._shape.errors + self._shape.scored))
         kept = np.ones(len(cells), dtype=np.bool_)
         _simulate(
-            self._code, self._shape, self._table, *self._places, self._most, mode, gain, cells, out, kept
+            self._code,
+            self._shape,
+            self._table,
+            *self._places,
+            np.empty((3, 2)),
+            self._most,
+            mode,
+            gain,
+            cells,
+            out,
+            kept,
         )
         return out, kept
 
@@ -92,6 +107,7 @@ def _simulate(
     table: Floats,
     places: Ints,
     live: Ints,
+    series: Floats,
     most: int,
     mode: int,
     gain: float,
@@ -99,8 +115,8 @@ def _simulate(
     out: Floats,
     kept: Bools,
 ) -> None:
-    """Run the tape on each cell. After the forms, the table has a row that marks the symbols of noise."""
-    starts, masks, lags, firsts, terms, operands, estimators, least, steps, ranges = code
+    """Run the tape on each cell. After the forms, the table marks the symbols of noise, and holds a copy."""
+    starts, masks, lags, firsts, terms, operands, addresses, least, steps, ranges = code
     count = starts[len(starts) - 1] + masks[len(masks) - 1] + 1
     noisy, tail = table[count], table.shape[1] - shape.scored
     for c in range(len(cells)):
@@ -122,11 +138,23 @@ def _simulate(
                         used, lag = operands[k, side, 0], operands[k, side, 1]
                         places[k, side] = starts[used] + ((time - lag) & masks[used])
                 sum_of_products(table, shape, form, terms[first:last], places[first:last], mode != _TANGENT)
-                if estimators[signal]:
+                estimators, derivatives = addresses[signal, 0], addresses[signal, 1]
+                if estimators or derivatives:
                     _settle(form, shape, mode)
-                    if form[HIGH] < least[signal]:
+                    rest, lo, hi = np.inf, form[LOW], form[HIGH]
+                    if derivatives and shape.curved and form[USED] > SLOPES:
+                        rest = expand_function(form, derivatives, table[count + 1], series)
+                    if hi < least[signal]:
                         set_interval(form, -np.inf, np.inf)
-                    apply_function(form, shape.scored, estimators[signal])
+                    elif rest < np.inf:
+                        places[0, 0] = places[0, 1] = places[1, 1] = 0  # the form of 1
+                        places[1, 0] = places[2, 0] = places[2, 1] = count + 1
+                        sum_of_products(table, shape, form, series, places[:3], False)
+                        form[ERROR] = above(form[ERROR] + rest)
+                        form[LOW], form[HIGH] = call_derivative(derivatives, lo, hi, 0)
+                        share_slopes(form, table[count + 1], shape.scored, rest)
+                    else:
+                        apply_function(form, shape.scored, estimators, derivatives)
             else:
                 clear(form[tail:])
                 if COORDINATE < action < 0:
@@ -156,7 +184,7 @@ def _simulate(
                 and mode == _CELL
                 and radius(form) > 0.75 * (form[HIGH] - form[LOW]) + 1.5 * form[FIRST]
             ):
-                share_slopes(form, shape.scored, form[SECOND] + 0.1 * form[FIRST])
+                share_slopes(form, form, shape.scored, form[SECOND] + 0.1 * form[FIRST])
                 set_interval(form, form[LOW], form[HIGH])
             if (action == NOISE or (action == COMPUTED and lags[signal])) and 0 < form[ERROR] < np.inf:
                 name_error(form, width)

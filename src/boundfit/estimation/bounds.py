@@ -61,8 +61,8 @@ def parameter_bounds(feasible: FeasibleSet, control: Control) -> Bounds:
     start, statement = time.perf_counter(), feasible.statement
     if (shot := feasible.ranges_by_shooting(control)) is not None:
         closed = all(each.gap <= control.gap for each in shot.values())
-        if closed or control.expired:
-            status = Status.SOLVED if closed else Status.LIMIT
+        if (empty := math.isnan(next(iter(shot.values())).outer[0])) or closed or control.expired:
+            status = Status.EMPTY if empty else Status.SOLVED if closed else Status.LIMIT
             notes = (*statement.notes, *advice(status, control))
             return Bounds(status=status, parameters=shot, notes=notes, seconds=time.perf_counter() - start)
     names, formulation = list(statement.parameters), feasible.formulation(control)
@@ -123,7 +123,7 @@ def _read_functions(of: object, statement: Statement) -> dict[str, tuple[Node, S
         if label in statement.parameters and text != label:
             raise (place / label).error("this name is a parameter's: choose another")
         node, span = parse_expression(text, str(place)), Span(text, 0, len(text), str(place))
-        statement.vocabulary.check(node)
+        node = statement.vocabulary.checked(node)
         if statement.vocabulary.signals(node):
             raise span.error("a function to bound may name parameters only")
         Lifting().polynomial(node, span)  # meets the limits on expressions before any work is done
@@ -141,7 +141,7 @@ def _range(statement: Statement, label: str, node: Node, span: Span, control: Co
     auxiliary = Auxiliary(name, VALUE, (polynomial,), span, len(scope.lifting.definitions))
     tie = Condition(value - polynomial, ZERO, label=str(span), defines=auxiliary)
     constraints, names = [*translation.constraints(statement.constraints), tie], [*statement.parameters, name]
-    assembly = close(scope, names, model, constraints, control, centred=True, strict=False)
+    assembly = close(scope, names, model, constraints, control, centred=True)
     found, index = ranges(assembly.program, control, [len(names) - 1]), len(names) - 1
     layout = PointLayout.of(statement, Formulation(assembly, tuple(model), scope))
     poles = [f"'{each.span}'" for each in unproved_quotients(scope, [tie])]

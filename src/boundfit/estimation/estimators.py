@@ -10,6 +10,7 @@ from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
+from boundfit.errors import InputError
 from boundfit.estimation.advice import HIGHER_ORDER, advice
 from boundfit.estimation.formulate.game import Game, game_problem, plain_program
 from boundfit.estimation.formulate.origins import (
@@ -116,6 +117,12 @@ def _solve(
         exchange = partial(solve_minmax, control=control, all_minimizers=all_minimizers)
         optimum = recentred(problem, exchange(problem), restate, exchange, control)
         return _with_domain(_estimate(names, optimum, control, start, all_minimizers=all_minimizers), problem)
+    for definition in (*problem.outer.definitions, *problem.inner.definitions):
+        if definition.function.graph is None:
+            raise InputError(
+                f"the method two-stage needs polynomial rows, and {definition.function.text('...')} of an "
+                "unknown has none: use the method auto"
+            )
     from boundfit.minmax.two_stage.method import two_stage
     from boundfit.program.definitions import dependent_constraints
 

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
 from boundfit.arith.arrays import Ints
+from boundfit.arith.interval import Interval
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.errors import InputError
 from boundfit.estimation.formulate.programs import Formulation, formulate
 from boundfit.estimation.formulate.shooting import Shooting
 from boundfit.estimation.reduced_set import ReducedSet, feasible_points
 from boundfit.estimation.results import ParameterRange, Point, named
-from boundfit.estimation.simulation_fit import FittedParameters, SimulationFit, is_output_error
+from boundfit.estimation.simulation_fit import FittedParameters, SimulationFit, suits_shooting
 from boundfit.estimation.spec.statement import Statement
 from boundfit.estimation.spec.values import Place, read_choice
+from boundfit.expr.lifting import Lifting
 from boundfit.expr.syntax import Stable
 from boundfit.program.reshape import with_box
 from boundfit.search.control import Control
@@ -41,7 +45,7 @@ class FeasibleSet:
         self._formulation: Formulation | None = None
         self._root: Root | None = None
         self._searched: list[Ends] = []
-        self._reduced: ReducedSet | None = None
+        self._reduced: ReducedSet | Literal[False] | None = False  # False: not yet asked for
 
     def formulation(self, control: Control) -> Formulation:
         if self._formulation is None:
@@ -50,27 +54,54 @@ class FeasibleSet:
             self._formulation = replace(found, assembly=replace(found.assembly, program=program))
         return self._formulation
 
+    @cached_property
+    def shooting(self) -> Shooting | None:
+        return Shooting.of(self.statement)
+
     def reduced(self, control: Control) -> ReducedSet | None:
-        """The set by simulation, if it is an output-error model's, with a finite box and a point inside."""
-        if self._reduced is None and (shooting := Shooting.of(self.statement)):
-            if not (shooting.exact and is_output_error(shooting)):
+        """The set by simulation, if it suits that, has a finite box, and has a point strictly inside."""
+        shooting, size = self.shooting, len(self.statement.parameters)
+        if (
+            self._reduced is not False
+            or shooting is None
+            or not (shooting.exact and suits_shooting(shooting))
+        ):
+            return self._reduced or None
+        fit, self._reduced = SimulationFit(shooting), None
+        points, box = (
+            feasible_points(fit.search, fit.minima(lambda: control.expired), control),
+            fit.search.tape.box,
+        )
+        if points and not fit.search.resolves(points[0]):
+            return None
+        if not (shooting.smooth and box.finite.all()):
+            root = self.ends(control).root
+            if not (points and root.enclose(control)):
                 return None
-            fit, root = SimulationFit(shooting), self.ends(control).root
-            points = feasible_points(fit.search, fit.minima(lambda: control.expired), control)
-            box = root.box[: len(self.statement.parameters)] if points and root.enclose(control) else None
-            if box is not None and box.finite.all() and fit.search.tape.box[len(box) :].finite.all():
-                self._reduced = ReducedSet(shooting, box.copy(), points)
+            box = Interval.concatenate([root.box[:size], box[size:]])
+        if box.finite.all() and (reduced := ReducedSet(shooting, box[:size].copy(), points)).has_point(
+            control
+        ):
+            self._reduced = reduced
         return self._reduced
 
     def ranges_by_shooting(self, control: Control) -> dict[str, ParameterRange] | None:
         """None where the program's own search does better: no simulation can follow an unstable model."""
         orders = [len(item.parts) - 1 for item in self.statement.constraints if isinstance(item, Stable)]
-        if not 0 < max(orders, default=0) <= _SHOOTING_ORDER or (reduced := self.reduced(control)) is None:
+        stable = 0 < max(orders, default=0) <= _SHOOTING_ORDER
+        if not (stable or self.smooth):
             return None
-        found = reduced.ranges(control, _SHOOTING_EFFORT)
-        assert self._root is not None
-        self._root.node.restrict(np.arange(len(reduced.box)), reduced.box)
-        return found
+        reduced = self.reduced(control)
+        return None if reduced is None else reduced.ranges(control, _SHOOTING_EFFORT)
+
+    @property
+    def smooth(self) -> bool:
+        """See `Shooting.smooth`. For a polynomial model, nothing the size of the record is built."""
+        lifting, items = Lifting(), (*self.statement.equations, *self.statement.constraints)
+        for item in items:
+            for part in item.parts:
+                lifting.polynomial(part, item.span)
+        return bool(lifting.definitions and self.shooting and self.shooting.smooth)
 
     def ends(self, control: Control, monomials: Ints | None = None) -> Ends:
         """The ends of the parameters, or of the variables in these monomials. Solving refines the set."""
@@ -81,6 +112,8 @@ class FeasibleSet:
         chosen = np.ones(len(self.statement.parameters)) if monomials is None else monomials.any(axis=0)
         known = [point for ends in self._searched for point in ends.points]
         self._root = root
+        if self._reduced:
+            root.node.restrict(np.arange(len(self._reduced.box)), self._reduced.box)
         self._searched.append(Ends(root, np.flatnonzero(chosen).tolist() or [0], known))
         return self._searched[-1]
 

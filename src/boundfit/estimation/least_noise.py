@@ -17,7 +17,7 @@ from boundfit.estimation.formulate.programs import Formulation, formulate
 from boundfit.estimation.formulate.shooting import Shooting
 from boundfit.estimation.formulate.substitution import by_unknowns
 from boundfit.estimation.formulate.translation import FACTOR, error_name
-from boundfit.estimation.simulation_fit import SimulationFit, is_output_error
+from boundfit.estimation.simulation_fit import SimulationFit, suits_shooting
 from boundfit.estimation.spec.statement import Statement
 from boundfit.expr.polynomial import Polynomial, Symbol
 from boundfit.expr.syntax import names_in
@@ -91,7 +91,9 @@ def least_noise(statement: Statement, control: Control) -> Optimum:
     box.hi[size] = found.upper
     root = Root.of(PresolvedProgram(replace(feasible.program, box=box)))
     control.report("contracting the box")
-    if root.enclose(control) and root.box[:size].finite.all():
+    if ((shooting.smooth and box[:size].finite.all()) or root.enclose(control)) and root.box[
+        :size
+    ].finite.all():
         tape = shooting.simulated(
             root.box[:size].hull(Interval.of(point[:size])), found.upper
         ).transcription.tape()
@@ -118,7 +120,7 @@ def _simulated_start(
     statement: Statement, feasible: Formulation, control: Control
 ) -> tuple[Shooting | None, Floats | None]:
     factor_objective(statement, feasible.program)  # refuses a problem without a bound
-    if control.expired or (shooting := Shooting.of(statement)) is None or not is_output_error(shooting):
+    if control.expired or (shooting := Shooting.of(statement)) is None or not suits_shooting(shooting):
         return None, None
     control.report("fitting the simulation")
     fit = SimulationFit(shooting)

@@ -43,7 +43,9 @@ def nominal(feasible: FeasibleSet, control: Control) -> Nominal:
     minima = fit.minima(lambda: control.expired)
     free, best = minima[0] if minima else None, None
     with np.errstate(all="ignore"):
-        if (reduced := feasible.reduced(control)) is not None:
+        if (reduced := feasible.reduced(control)) is not None and reduced.empty:
+            farthest = Optimum(Status.EMPTY, math.inf, math.inf, None)
+        elif reduced is not None:
             best = _best_by_shooting(fit, [*minima[:1], *reduced.points], control)
             farthest = _farthest_by_shooting(reduced, best[: len(names)], control)
         else:

@@ -17,6 +17,7 @@ from boundfit.search.local.shooting import PointSearch
 from boundfit.search.shooting import Maxima
 
 _MARGIN = 0.9  # of the gap asked for, so that it is still met when the other end moves
+_EFFORT_FOR_A_POINT = 10.0  # with more, a set too thin to hold one waits longer for the other search
 _RESOLUTION = 1e-13  # no search aims at a smaller share of a value
 
 
@@ -26,9 +27,23 @@ class ReducedSet:
     def __init__(self, shooting: Shooting, box: Interval, points: list[Floats]) -> None:
         """The finite `box` holds the parameters of every feasible point."""
         self.shooting, self.box, self.points = shooting, box, points
+        self.empty = False
+        """Whether it is proved to have no point."""
 
     def simulated(self) -> Simulated:
         return self.shooting.simulated(self.box)
+
+    def has_point(self, control: Control) -> bool:
+        """If local search found none, look for one in the whole box."""
+        if not self.points:
+            tape = self.simulated().transcription.tape()
+            maxima = Maxima(tape, tape.coordinates[:1], np.ones(1), lambda inner: np.full(1, np.inf))
+            maxima.run(control, _EFFORT_FOR_A_POINT, "looking for a feasible point")
+            self.points, self.empty = (
+                list(maxima.points[np.isfinite(maxima.inner)]),
+                maxima.outer[0] == -np.inf,
+            )
+        return bool(self.points) or self.empty
 
     def start(self, maxima: Maxima, control: Control) -> None:
         """Give its first points to a search on a tape that starts as `simulated` does."""
@@ -41,6 +56,10 @@ class ReducedSet:
 
     def ranges(self, control: Control, effort: float) -> dict[str, ParameterRange]:
         """Each parameter's range, by about so much effort at most. The box becomes the outer ranges."""
+        if self.empty:
+            return dict.fromkeys(
+                self.shooting.statement.parameters, ParameterRange((np.nan,) * 2, (np.nan,) * 2)
+            )
         simulated, size = self.simulated(), len(self.box)
         tape, floor = simulated.transcription.tape(), _RESOLUTION * np.tile(self.box.mag, 2)
 

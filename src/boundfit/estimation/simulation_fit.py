@@ -21,7 +21,7 @@ from boundfit.search.local.shooting import PointSearch
 
 # More stages and starts find the best minimum more often, and take longer.
 _GAINS = ((1.0, 0.3, 0.05, 0.0), (1.0, 0.0), (0.03, 0.0))
-_RANDOM_STARTS = 4
+_RANDOM_STARTS, _SCREENED = 4, 40
 _DISTINCT = 1e-3  # two minima whose errors differ by a smaller share count as one
 
 
@@ -80,9 +80,14 @@ class SimulationFit:
         spread[len(self.shooting.statement.parameters) :] = 0.0
         stages = _GAINS if self.shooting.schedule.recursion.states else ((0.0,),)
         plans = [(middle, gains) for gains in stages[: 2 if quick else None]]
-        for k in range(0 if quick else _RANDOM_STARTS):
+        for k in range(0 if quick or self.shooting.smooth else _RANDOM_STARTS):
             plans.append((middle + spread * random.uniform(-1, 1, len(box)), stages[-(k % 2)]))
         found: list[tuple[float, Floats]] = []
+        if (
+            self.shooting.smooth and not quick
+        ):  # such a model has many minima, so the best of many starts join
+            starts = middle + spread * random.uniform(-1, 1, (_SCREENED, len(box)))
+            plans += [(start, (0.0,)) for start in sorted(starts, key=self.rms_error)[:_RANDOM_STARTS]]
         for point, gains in plans:
             if found and should_stop():
                 break
@@ -99,6 +104,11 @@ def is_output_error(shooting: Shooting) -> bool:
     return bool(noisy and shooting.schedule.recursion.states)
 
 
+def suits_shooting(shooting: Shooting) -> bool:
+    """Whether simulation does better on it than the program's own search."""
+    return is_output_error(shooting) or shooting.smooth
+
+
 @dataclass(frozen=True, eq=False)
 class FittedParameters(Guesses):
     """The parameters of the simulation fits, as starts for a program's local search."""
@@ -106,6 +116,6 @@ class FittedParameters(Guesses):
     statement: Statement
 
     def __call__(self, should_stop: Callable[[], bool]) -> Iterator[Floats]:
-        if not should_stop() and (shooting := Shooting.of(self.statement)) and is_output_error(shooting):
+        if not should_stop() and (shooting := Shooting.of(self.statement)) and suits_shooting(shooting):
             for point in SimulationFit(shooting).minima(should_stop):
                 yield point[: len(self.statement.parameters)]

@@ -52,7 +52,7 @@ def contains(statement: Statement, point: Mapping[str, float], control: Control)
     if not all(box.contains(point[name]) for name, box in statement.parameters.items()):
         return False
     fixed = statement.within({name: (value, value) for name, value in point.items()})
-    program = formulate(fixed, control, strict=False).program
+    program = formulate(fixed, control).program
     if find_point(program, control, start=np.array(list(point.values())), fixed=len(point)) is not None:
         return True
     found = ranges(program, replace(control, gap=0.5), [0])

@@ -11,11 +11,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 from fractions import Fraction
+from functools import partial
 from operator import truediv
 from typing import Any, TypeVar
 
 import numpy as np
 
+from boundfit.arith import elementary
+from boundfit.arith.compiled import address_of
+from boundfit.arith.estimators import Derivatives, Estimators, derivative_range
 from boundfit.arith.interval import NOT_NEGATIVE, NOT_POSITIVE, ZERO, Interval, down, up
 from boundfit.expr.polynomial import Polynomial
 
@@ -34,7 +38,7 @@ class Defined(Enum):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Function:
-    """A function w = f(x, ...). It has either `estimators` or a `formula`."""
+    """A function w = f(x, ...). It has `estimators` or `derivatives`, or else a `formula`."""
 
     name: str
     enclose: Callable[..., Interval]
@@ -42,15 +46,20 @@ class Function:
     graph: Callable[..., Graph] | None = None
     """From w and the arguments, rows that hold just where w = f, if w is within `enclose`.
 
-    Contractors work backward from w to the arguments through these rows. None: f is not semialgebraic.
+    Contractors work backward from w to the arguments through these rows. None: f is not semialgebraic,
+    and `contractors.graphs` gives it linear rows on each box.
     """
-    estimators: Callable[[float, float], tuple[float, float, float]] | None = None
+    estimators: Estimators | None = None
     """For one argument in [lo, hi]: a slope, and bounds with low <= f(x) - slope * x <= high.
 
     `arith.affine` compiles it with Numba, and charges eight roundings of the largest term. NaN means unknown.
     """
+    derivatives: Derivatives | None = None
+    """For one argument: the ranges of f and of its first three derivatives. Estimators follow from them."""
+    slope: Callable[..., Any] | None = None
+    """f' in +, -, * and `apply`, from `apply`, w and x. Taylor's recurrence in time follows from it."""
     formula: Callable[..., Any] | None = None
-    """f in +, - and *, and in `apply(g, x)` for functions g with `estimators`. It takes `apply` first."""
+    """f in +, - and *, and in `apply(g, x)` for functions g without a formula. It takes `apply` first."""
     fold: Callable[..., Fraction | None] | None = None
     """f of rational numbers, or None if that is not rational. A ValueError says why there is no value."""
     arity: int | None = 1
@@ -62,8 +71,14 @@ class Function:
     """How it is written, with {} for each argument, if it is not called by name."""
 
     def __post_init__(self) -> None:
-        if (self.estimators is None) == (self.formula is None):
+        if (self.estimators is None and self.derivatives is None) == (self.formula is None):
             raise TypeError(f"the function {self.name} needs either estimators or a formula")
+
+    @property
+    def addresses(self) -> tuple[int, int]:
+        """Of its compiled estimators and derivatives, with 0 for what it lacks."""
+        first, second = (address_of(each) if each else 0 for each in (self.estimators, self.derivatives))
+        return first, second
 
     def __repr__(self) -> str:
         return self.name
@@ -72,7 +87,7 @@ class Function:
         return function_named, (self.name,)  # a copy is the table's own record
 
     def expand(self, apply: Callable[[Function, _Value], _Value], *arguments: _Value) -> _Value:
-        """f in an arithmetic that has +, - and *, and that can `apply` a function with `estimators`."""
+        """f in an arithmetic that has +, - and *, and that can `apply` a function without a formula."""
         return apply(self, *arguments) if self.formula is None else self.formula(apply, *arguments)
 
     def text(self, *arguments: str) -> str:
@@ -136,6 +151,8 @@ RECIPROCAL = Function(
     enclose=lambda x: Interval.of(1.0) / x,
     graph=lambda w, x: [(w * x - 1, ZERO)],
     estimators=_reciprocal_estimators,
+    derivatives=elementary.reciprocal_range,
+    slope=lambda apply, w, x: -(w * w),
     defined=Defined.NOT_ZERO,
     notation="(1/({}))",
 )
@@ -161,6 +178,8 @@ SQRT = Function(
     enclose=_enclose_sqrt,
     graph=lambda w, x: [(w * w - x, ZERO)],
     estimators=_sqrt_estimators,
+    derivatives=elementary.sqrt_range,
+    slope=lambda apply, w, x: apply(RECIPROCAL, w) * Fraction(1, 2),
     fold=_rational_sqrt,
     defined=Defined.NOT_NEGATIVE,
 )
@@ -181,7 +200,48 @@ MAX = Function(
     arity=None,
 )
 
-FUNCTIONS = {each.name: each for each in (VALUE, RECIPROCAL, QUOTIENT, ABS, SQRT, MIN, MAX)}
+
+def _smooth(name: str, derivatives: Derivatives, slope: Callable[..., Any], **further: Any) -> Function:
+    return Function(
+        name, partial(derivative_range, derivatives), derivatives=derivatives, slope=slope, **further
+    )
+
+
+EXP = _smooth("exp", elementary.exp_range, lambda apply, w, x: w)
+LOG = _smooth(
+    "log", elementary.log_range, lambda apply, w, x: apply(RECIPROCAL, x), defined=Defined.NOT_NEGATIVE
+)
+LOG_OF_BASE = _smooth(  # x^p is exp(p log x), which must hold at a base of 0 too
+    "base",
+    elementary.log_of_base_range,
+    lambda apply, w, x: apply(RECIPROCAL, x),
+    defined=Defined.NOT_NEGATIVE,
+    notation="log({})",
+)
+SIN = _smooth("sin", elementary.sin_range, lambda apply, w, x: apply(COS, x))
+COS: Function = _smooth("cos", elementary.cos_range, lambda apply, w, x: -apply(SIN, x))
+ATAN = _smooth("atan", elementary.atan_range, lambda apply, w, x: apply(RECIPROCAL, x * x + 1))
+TANH = _smooth("tanh", elementary.tanh_range, lambda apply, w, x: -(w * w) + 1)
+
+FUNCTIONS = {
+    each.name: each
+    for each in (
+        VALUE,
+        RECIPROCAL,
+        QUOTIENT,
+        ABS,
+        SQRT,
+        MIN,
+        MAX,
+        EXP,
+        LOG,
+        LOG_OF_BASE,
+        SIN,
+        COS,
+        ATAN,
+        TANH,
+    )
+}
 
 
 def function_named(name: str) -> Function:

@@ -1,4 +1,4 @@
-"""Turns semialgebraic expressions into polynomials, by giving each function value a name of its own.
+"""Turns expressions into polynomials, by giving each function value a name of its own.
 
 This is the extension to semialgebraic functions in section III of Cerone, Lasserre, Piga and Regruto.
 """
@@ -11,7 +11,7 @@ from fractions import Fraction
 from functools import reduce
 from itertools import repeat
 
-from boundfit.arith.interval import Interval
+from boundfit.arith.interval import EVERYTHING, Interval
 from boundfit.expr.expansion import Expansion, Lookup, enclose_polynomial, enclose_tree
 from boundfit.expr.functions import QUOTIENT, VALUE, Function, Graph
 from boundfit.expr.limits import MAX_AUXILIARIES
@@ -36,8 +36,8 @@ class Auxiliary:
 
     def rows(self) -> Graph:
         """Polynomials and their ranges, which together with its box leave the quantity its one value."""
-        if self.function.graph is None:
-            raise self.span.error(f"not a polynomial: {self.function.name} has no polynomial graph")
+        if self.function.graph is None:  # see `contractors.graphs`
+            return [(Polynomial.variable(self.name) - self.arguments[0], EVERYTHING)]
         return self.function.graph(Polynomial.variable(self.name), *self.arguments)
 
     def enclose(self, lookup: Lookup) -> Interval:

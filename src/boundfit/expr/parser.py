@@ -15,7 +15,7 @@ from fractions import Fraction
 
 from boundfit.errors import InputError
 from boundfit.expr.expansion import Expansion
-from boundfit.expr.functions import QUOTIENT, SQRT, called_by_name, function_named
+from boundfit.expr.functions import EXP, LOG_OF_BASE, QUOTIENT, SQRT, called_by_name, function_named
 from boundfit.expr.limits import (
     MAX_DEGREE,
     MAX_DIGITS,
@@ -116,9 +116,13 @@ def literal(token: Token) -> Fraction:
     return Fraction(digits) * Fraction(10) ** int(exponent or 0)
 
 
-_TRANSCENDENTAL = frozenset(
-    "exp log ln log2 log10 sin cos tan asin acos atan sinh cosh tanh sign sgn floor ceil round pow".split()  # noqa: SIM905
-)
+_COMPOSED: dict[str, tuple[str, str, tuple[Node, ...]]] = {
+    "tan": ("sin", "cos", ()),
+    "log10": ("log", "log", (Number(Fraction(10)),)),
+}
+"""Quotients of two functions. The second takes the same argument, or a constant."""
+_OTHER_NAMES = {"ln": "log", "arctan": "atan", "lg": "log10"}
+_UNSUPPORTED = frozenset("log2 asin acos atan2 sinh cosh sign sgn floor ceil round pow".split())  # noqa: SIM905
 _TIME_INDICES = ("t", "k", "n", "i", "j")
 _ONE = Number(Fraction(1))
 
@@ -157,7 +161,8 @@ class _Parser:
         self.tokens = tokenize(text, place)
         self.whole = Span(text, 0, len(text), place)
         self.exponents = Expansion(self.whole)
-        self.calls = (*called_by_name(), "noise", "stable")
+        self.functions = (*called_by_name(), *_COMPOSED)
+        self.calls = (*self.functions, "noise", "stable")
         self.position = 0
         self.depth = 0
 
@@ -260,7 +265,8 @@ class _Parser:
         exponent, span = self.signed(), self.since(first)
         value = self.exponents.constant(exponent)
         if value is None or value.denominator > 2:
-            raise span.error("not a polynomial: an exponent must be a whole number, or half of one")
+            whole = base_span.through(span)
+            return Call(EXP, (Product((exponent, Call(LOG_OF_BASE, (base,), whole))),), whole)
         limit = MAX_EXPONENT if isinstance(base, Number) else MAX_DEGREE
         if abs(value) > limit:
             raise span.error(f"this exponent is above {limit}, which is the limit")
@@ -299,10 +305,14 @@ class _Parser:
             if len(arguments) != 1 or not isinstance(arguments[0], Name) or arguments[0].noise:
                 raise span.error("noise takes one sample of a column, as in noise(y[t])")
             return replace(arguments[0], noise=True)
-        record = function_named(function.text)
+        record = function_named(_COMPOSED.get(function.text, (function.text,))[0])
         if len(arguments) != (record.arity or max(len(arguments), 2)):
             wanted = "one argument" if record.arity == 1 else f"{record.arity or 'two or more'} arguments"
-            raise span.error(f"{record.name} takes {wanted}")
+            raise span.error(f"{function.text} takes {wanted}")
+        if function.text in _COMPOSED:
+            _, below, constant = _COMPOSED[function.text]
+            parts = Call(record, arguments, span), Call(function_named(below), constant or arguments, span)
+            return Call(QUOTIENT, parts, span)
         return Call(record, arguments, span)
 
     def name(self) -> Name:
@@ -312,10 +322,13 @@ class _Parser:
         bracket = self.next.kind
         if bracket == "(" and token.text.lower() in self.calls:
             raise token.span.error("functions are in lower case", replacement=token.text.lower())
-        if bracket == "(" and token.text.lower() in _TRANSCENDENTAL:
+        if bracket == "(" and token.text.lower() in _OTHER_NAMES:
             raise token.span.error(
-                f"not a polynomial: {token.text}(...) is not supported. The functions are "
-                f"{', '.join(called_by_name())}; "
+                "this function has another name", replacement=_OTHER_NAMES[token.text.lower()]
+            )
+        if bracket == "(" and token.text.lower() in _UNSUPPORTED:
+            raise token.span.error(
+                f"{token.text}(...) is not supported. The functions are {', '.join(self.functions)}; "
                 "any function of exact data can be given as a column of its own"
             )
         lag = self.index(")" if bracket == "(" else "]")
@@ -325,7 +338,7 @@ class _Parser:
             cause = f"a time index is t, or t less a whole number, as in {token.text}[t-1]"
             raise self.next.span.through(self.peek(1).span).error(cause)
         cause = (
-            f"'{token.span}' is not a function (those are {', '.join(called_by_name())}), and this is no lag"
+            f"'{token.span}' is not a function (those are {', '.join(self.functions)}), and this is no lag"
         )
         raise token.span.error(cause, replacement=token.text + "*")
 

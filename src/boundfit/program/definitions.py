@@ -72,8 +72,7 @@ def affine_value(
     def apply(part: Function, argument: AffineForm) -> AffineForm:
         if part.kinked and kinks is not None:
             kinks.append(argument)
-        assert part.estimators is not None
-        return argument.apply(part.estimators)
+        return argument.apply(part.addresses)
 
     return function.expand(apply, *arguments)
 

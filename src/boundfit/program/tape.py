@@ -16,7 +16,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from boundfit.arith.arrays import Floats, Ints
-from boundfit.arith.compiled import address_of
 from boundfit.arith.interval import EVERYTHING, Interval
 from boundfit.expr.functions import VALUE, Defined, Function
 
@@ -47,7 +46,7 @@ class Code(NamedTuple):
     firsts: Ints  # signal s has the terms from `firsts[s]` up to `firsts[s + 1]`
     terms: Floats  # (terms, 2): the ends of each coefficient
     operands: Ints  # (terms, 2, 2): the signal and the lag of each factor
-    estimators: Ints  # the address of those of each signal's function, or 0
+    addresses: Ints  # (signals, 2): of the estimators and the derivatives of each signal's function, or 0
     least: Floats  # the lower end of that function's domain
     steps: Ints  # (steps, 4): the signal, the time, the action, and the output or -1
     ranges: Floats  # (steps, 2): the value if that is given, or else a range that the rows imply
@@ -79,8 +78,8 @@ class Tape:
 
     @property
     def code(self) -> Code:
-        known = [address_of(each.estimators) if each.estimators else 0 for each in self.functions]
-        return self.arrays._replace(estimators=np.array(known, dtype=np.int64))
+        known = {each: each.addresses for each in set(self.functions)}
+        return self.arrays._replace(addresses=np.array([known[each] for each in self.functions]))
 
     @cached_property
     def noisy(self) -> bool:
@@ -119,7 +118,7 @@ class Recorder:
         return Operand(signal)
 
     def define(self, signal: int, terms: Sequence[Term], function: Function = VALUE) -> None:
-        """How the signal is computed. A `function` is VALUE, or one with linear estimators."""
+        """How the signal is computed. A `function` is VALUE, or one without a formula."""
         own, self._rank = self._signals[signal], self._rank + 1
         own.terms, own.function, own.rank = terms, function, self._rank
 
@@ -178,7 +177,7 @@ class Recorder:
             firsts=np.cumsum([0, *(len(each.terms) for each in signals)]),
             terms=np.array([(term[0].lo, term[0].hi) for term in terms]).reshape(-1, 2),
             operands=operands,
-            estimators=np.zeros(len(signals), dtype=np.int64),
+            addresses=np.zeros((len(signals), 2), dtype=np.int64),
             least=np.array([0 if s.function.defined is Defined.NOT_NEGATIVE else -np.inf for s in signals]),
             steps=steps[order],
             ranges=np.concatenate(self._ranges)[order],

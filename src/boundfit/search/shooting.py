@@ -32,6 +32,7 @@ _CACHED = 200_000  # numbers in the outputs that are simulated before they are u
 _ACCURATE = 0.05  # a cell is copied only once its scores are this small, since until then cutoffs gain little
 _MOST_OPEN = 12  # aims that a visit finds open before it leaves the others to its children
 _FLAT = 0.05  # the weight of a symbol that is not curved: contraction mostly shrinks it without a split
+_STARVED = 1e-4  # scores that keep choosing a symbol this much narrower than the widest have lost track
 _FEW_AIMS = 4  # a cell is copied for at most so many: more give more cutoffs, and repeat more simulations
 _WORTH_REPEATING = 0.6  # a cell whose symbols shrank to this share is contracted again, and not split
 _POLISHES = 12  # rounds of bounding every aim at the end: more are tighter
@@ -284,7 +285,8 @@ class Maxima:
         widths = (slopes / np.maximum(self.tape.box.rad, 1e-300)[:, None]).max(axis=1)
         scores = np.nan_to_num(visits.scores * visits.shrunk[:, :scored]) if scored else 0 * widths
         scores[:, self._layout.shape.curved :] *= _FLAT
-        symbol = (np.where(scores.any(axis=1, keepdims=True), scores, widths) * coarse).argmax(axis=1)
+        trusted = widths[every, scores.argmax(axis=1)] > _STARVED * widths.max(axis=1)
+        symbol = (np.where((scores.any(axis=1) & trusted)[:, None], scores, widths) * coarse).argmax(axis=1)
         shrunk = visits.shrunk[:, : self._layout.contracted]
         again = np.exp(np.log(np.maximum(shrunk, 1e-3)).mean(axis=1)) < _WORTH_REPEATING
         leaves = ~coarse[every, symbol] | (not scored and ~again)

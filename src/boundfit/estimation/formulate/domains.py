@@ -1,7 +1,7 @@
 """Keeps the arguments of functions in their domains.
 
-A root confines the points to where its argument is not negative. A denominator must be proved never
-to be zero: by its box, by a constraint on that same expression, or by bounding it over the other conditions.
+A root or a logarithm confines the points to where its argument is not negative. A denominator may be proved
+never to be zero: by its box, by a constraint on that same expression, or by bounding it over the other conditions.
 
 In a min-max problem, a root's domain or a range that was proved for the allowed decisions only may take moves
 from the inner program, whose worst case is then too small. `learnt_ranges`, `at_least` and `follows` give the
@@ -59,9 +59,14 @@ def root_conditions(scope: Scope, conditions: Sequence[Condition]) -> list[Condi
     found = []
     for definition, times, argument in _arguments(scope, conditions, Defined.NOT_NEGATIVE):
         if definition.name in scope.lifting.known:
-            if (wrong := argument.hi < 0).any():
+            wrong, kind = argument.hi < 0, "root" if definition.function.graph else "function"
+            if wrong.any():
                 raise definition.span.error(
-                    f"the argument of this root is negative{_where(scope, times, wrong)}"
+                    f"the argument of this {kind} is negative{_where(scope, times, wrong)}"
+                )
+            if (wrong := (argument.hi == 0) & ~definition.function.enclose(argument).finite).any():
+                raise definition.span.error(
+                    f"the argument of this {kind} is zero{_where(scope, times, wrong)}"
                 )
         elif (argument.lo < 0).any():
             found.append(Condition(definition.arguments[-1], NOT_NEGATIVE, times, str(definition.span)))

@@ -47,8 +47,7 @@ def read_game(content: Mapping[str, Any], place: Place) -> Game:
     if not isinstance(text, str):
         raise where.error(f"expected an expression in quotes, not {shown(text)}")
     vocabulary = Vocabulary([*minimize, *maximize], noun="variable")
-    objective = parse_expression(text, str(where))
-    vocabulary.check(objective)
+    objective = vocabulary.checked(parse_expression(text, str(where)))
     outer, inner = (read_constraints(content.get(key), vocabulary, place / key) for key in GAME_KEYS[1:3])
     for used in names_in(*(part for item in outer for part in item.parts)):
         if used.symbol.name in maximize:

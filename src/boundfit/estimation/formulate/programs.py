@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +18,7 @@ from boundfit.estimation.formulate.domains import (
     learnt_ranges,
     prove_denominators,
     root_conditions,
+    unproved_quotients,
 )
 from boundfit.estimation.formulate.scope import Condition, Scope
 from boundfit.estimation.formulate.translation import FACTOR, Translation
@@ -29,6 +32,7 @@ from boundfit.search.control import Control
 
 WITHIN = ("feasible", "prior", "anywhere")
 """The sets that an estimate can be asked to lie in."""
+_DENOMINATOR_SECONDS = 5.0
 
 Restrictions = Sequence[Relation | Stable]
 
@@ -52,18 +56,16 @@ class Formulation:
 
 
 def formulate(
-    statement: Statement, control: Control, *, scaled: bool = False, centred: bool = True, strict: bool = True
+    statement: Statement, control: Control, *, scaled: bool = False, centred: bool = True
 ) -> Formulation:
     """The paper's set D. With `scaled`, the variable after the parameters scales all error bounds.
 
-    See `assemble` for `centred`, and `close` for `strict`.
+    See `assemble` for `centred`.
     """
     translation = Translation(statement.within_stable_box(), scaled=scaled)
     model, constraints = translation.model(), translation.constraints(statement.constraints)
     names = [*statement.parameters, *([FACTOR] if scaled else [])]
-    assembly = close(
-        translation.scope, names, model, constraints, control, centred=centred, strict=strict and not scaled
-    )
+    assembly = close(translation.scope, names, model, constraints, control, centred=centred)
     return Formulation(assembly, tuple(model), translation.scope)
 
 
@@ -172,7 +174,13 @@ def minmax_problem(
     theirs = [replace(root, label=at_least(scope, root).label) for root in theirs]
     constraints, inner = [*constraints, *own], [*inner, *theirs]
     outer = close(scope, decision, model, constraints, control, centred=centred).program
-    prove_denominators(scope, [*inner, *objective], control, constraints=[*constraints, *inner], model=model)
+    try:
+        prove_denominators(scope, users, control, constraints=[*constraints, *inner], model=model)
+    except (
+        DenominatorError
+    ):  # a pole of the decision alone is no allowed point; an adversary's has no worst case
+        if any(scope.unknowns(each.arguments[-1]) - ours for each in unproved_quotients(scope, users)):
+            raise
     if constraints or model:
         domain += learnt_ranges(scope, users, inner)
     assembly = assemble(scope, [*decision, *adversary], inner, [*objective, *domain])
@@ -201,20 +209,17 @@ def close(
     *,
     objective: Sequence[Condition] = (),
     centred: bool = False,
-    strict: bool = True,
 ) -> Assembly:
     """The program of the conditions, with every expression in them and in the objective defined.
 
-    If `strict`, a denominator that may be zero is refused, given the time to find that out. Otherwise the
-    points at which it is zero fail their check, and the bounds hold for them too.
+    Points at which a denominator is zero fail their check, and the bounds hold for them too. A proof that
+    there are none only gives the quotient a finite box, so it gets little time.
     """
     users = [*model, *constraints, *objective]
     roots = root_conditions(scope, users)
-    try:
-        prove_denominators(scope, users, control, constraints=constraints, model=model)
-    except DenominatorError:
-        if strict and not (control.expired and model):
-            raise
+    with suppress(DenominatorError):
+        brief = replace(control, deadline=min(control.deadline, time.monotonic() + _DENOMINATOR_SECONDS))
+        prove_denominators(scope, users, brief, constraints=constraints, model=model)
     return assemble(scope, names, [*model, *constraints, *roots], objective, centred=centred)
 
 

@@ -13,15 +13,16 @@ from boundfit.estimation.spec.statement import Statement
 from boundfit.expr.functions import RECIPROCAL, VALUE, Function
 from boundfit.expr.lifting import Auxiliary, Lifting
 from boundfit.expr.polynomial import Monomial, Polynomial, Symbol
-from boundfit.expr.syntax import Name, Relation, difference, names_in
+from boundfit.expr.syntax import Name, Node, Relation, difference, names_in
 
 
 @dataclass(frozen=True)
 class Assignment:
     """A signal's value at time t is `function` of `argument`."""
 
-    function: Function  # VALUE, or one that has linear estimators
+    function: Function  # VALUE, or one without a formula
     argument: Polynomial
+    tree: Node | None = None  # the argument as it was written, if it still is
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,13 +170,13 @@ def function_steps(auxiliary: Auxiliary) -> dict[str, Assignment]:
     """Its own step, after one for each function in its formula."""
     name, function, steps = auxiliary.name, auxiliary.function, dict[str, Assignment]()
     if function.formula is None:
-        return {name: Assignment(function, *auxiliary.arguments)}
+        return {name: Assignment(function, auxiliary.arguments[0])}
 
     def apply(part: Function, argument: Polynomial) -> Polynomial:
         steps[label := f"{name}:{len(steps)}"] = Assignment(part, argument)
         return Polynomial.variable(label)
 
-    steps[name] = Assignment(VALUE, function.expand(apply, *auxiliary.arguments))
+    steps[name] = Assignment(VALUE, function.expand(apply, *auxiliary.arguments), auxiliary.tree)
     return steps
 
 

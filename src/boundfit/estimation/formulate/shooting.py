@@ -14,12 +14,14 @@ import numpy as np
 from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.arith.interval import Interval
 from boundfit.errors import InputError
-from boundfit.estimation.formulate.recursion import Recursion, recursion_of
+from boundfit.estimation.formulate.domains import root_conditions
+from boundfit.estimation.formulate.recursion import Recursion, function_steps, recursion_of
 from boundfit.estimation.formulate.sources import Sources, initial_values, read_sources
 from boundfit.estimation.formulate.transcription import Schedule, Transcription, parameter_monomials
 from boundfit.estimation.formulate.translation import Translation
 from boundfit.estimation.spec.noise import Energy, Quantiser
 from boundfit.estimation.spec.statement import Statement
+from boundfit.expr.functions import VALUE
 from boundfit.program.tape import ONCE
 
 MOST_STARTS = 8
@@ -50,6 +52,7 @@ class Shooting:
         self.measured = [name for name in recursion.targets if name in statement.record.columns]
         plain = [item for item in statement.constraints if not statement.vocabulary.signals(*item.parts)]
         conditions, known = translation.constraints(plain), statement.parameters.keys()
+        root_conditions(translation.scope, translation.model())  # refuses data outside a domain
         self._conditions = [
             each
             for each in conditions
@@ -63,6 +66,14 @@ class Shooting:
             and not any(sources.signals[name].box[self._used(name)].is_point.any() for name in self.measured)
         )
         """Whether the points of the tape are just the feasible ones."""
+
+    @property
+    def smooth(self) -> bool:
+        """Whether a function of the unknowns is in use, and all such have derivatives."""
+        known, every = self.lifting.known, self.lifting.definitions.values()
+        steps = [step for each in every if each.name not in known for step in function_steps(each).values()]
+        functions = [step.function for step in steps if step.function is not VALUE]
+        return bool(functions) and all(each.derivatives for each in functions)
 
     @staticmethod
     def of(statement: Statement) -> Shooting | None:

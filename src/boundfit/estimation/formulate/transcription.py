@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from fractions import Fraction
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +16,7 @@ from boundfit.estimation.formulate.sources import Sources
 from boundfit.expr.functions import Defined
 from boundfit.expr.lifting import Lifting
 from boundfit.expr.polynomial import Monomial, Polynomial, Symbol
+from boundfit.expr.syntax import Name, Node, Number, Power, Product, Sum, names_in
 from boundfit.program.tape import COMPUTED, EXACT, NOISE, ONCE, ONE, Operand, Recorder, Term
 
 _UNIT = Interval.of(1.0)
@@ -66,7 +68,7 @@ class Transcription(Recorder):
         self._shared = {term: self.coordinate(box[k]) for k, term in enumerate(monomials)}
         self._steps_of_shared: dict[str, Assignment] = {}
         self.strict = strict
-        """Whether a value outside a function's domain makes a point infeasible."""
+        """Whether this is the set's own record, where a value outside a function's domain is infeasible."""
 
     def terms(
         self, polynomial: Polynomial, times: ArrayLike = ONCE, signals: Mapping[str, int] | None = None
@@ -107,12 +109,43 @@ class Transcription(Recorder):
                 self._shared[term] = Operand(signal)
         return self._shared[term]
 
+    def _written(self, node: Node | None, times: ArrayLike, signals: Mapping[str, int]) -> list[Term]:
+        """As `terms`, in the order written: multiplied out, (x - offset)^2 would lose its digits."""
+
+        def operand(part: Node) -> Operand:
+            if isinstance(part, Name):
+                name, lag = part.symbol
+                return Operand(signals[name], lag) if name in signals else self.shared(((part.symbol, 1),))
+            varies = any(name.symbol.name in signals for name in names_in(part))
+            return self.computed(
+                self._written(part, times if varies else ONCE, signals), times if varies else ONCE
+            )
+
+        if isinstance(node, Sum):
+            return [term for part in node.parts for term in self._written(part, times, signals)]
+        scale, factors, waiting = Fraction(1), list[Operand](), [node]
+        while waiting:
+            if isinstance(part := waiting.pop(), Product):
+                waiting += part.parts
+            elif isinstance(part, Number):
+                scale *= part.value
+            elif isinstance(part, Power):
+                factors += [operand(part.base)] * part.exponent
+            elif part is not None:
+                factors.append(operand(part))
+        while len(factors) > 2:
+            factors = [*factors[2:], self._product(factors[:2], times)]
+        return [(Interval.of(scale), (*factors, ONE)[0], (*factors, ONE, ONE)[1])]
+
     def _product(self, factors: Iterable[Operand], times: ArrayLike) -> Operand:
         left, right = factors
         return self.computed([(_UNIT, left, right)], times)
 
     def _define(self, signal: int, step: Assignment, times: ArrayLike, signals: Mapping[str, int]) -> None:
-        terms = self.terms(step.argument, times, signals)
+        written = self.strict and step.tree is not None and not isinstance(step.tree, Number)
+        terms = (
+            self._written(step.tree, times, signals) if written else self.terms(step.argument, times, signals)
+        )
         if self.strict and step.function.defined is Defined.NOT_NEGATIVE:
             self.output(terms, times, NOT_NEGATIVE)
         self.define(signal, terms, step.function)

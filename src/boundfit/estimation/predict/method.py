@@ -44,22 +44,26 @@ def predict(
 ) -> Prediction:
     """Bounds on the true output at each row of the tables, over all feasible models and allowed noise."""
     start, statement = time.perf_counter(), feasible.statement
-    planned = plan(statement, tables, request, feasible.formulation(control).lifting)
+    planned = plan(statement, tables, request, Translation(statement).scope.lifting)
     status, band, direction, helps = Status.SOLVED, None, None, list[str]()
     with np.errstate(all="ignore"):
-        simulated = len(planned.parts) == 1 and not planned.parts[0].stepwise
+        first, *others = planned.parts
+        simulated = not others and (not first.stepwise or feasible.smooth)
         if simulated and (reduced := feasible.reduced(control)) is not None:
             planned = plan(statement, tables, request, reduced.shooting.lifting, observes=True)
-            if (band := shooting_band(planned.parts[0], reduced, control)) is None:
-                status, band, helps = Status.EMPTY, Band.unknown(planned.parts[0].times[:0]), [_REFUTED]
+            if reduced.empty or (band := shooting_band(planned.parts[0], reduced, control)) is None:
+                status, band, helps = (
+                    Status.EMPTY,
+                    Band.unknown(first.times[:0]),
+                    [_REFUTED] * (not reduced.empty),
+                )
         if band is None or not (band.gaps.max(initial=0.0) < _USEFUL or control.expired or request.warm_up):
-            parts = (
-                plan(statement, tables, request, feasible.formulation(control).lifting).parts
-                if band
-                else planned.parts
-            )
-            status, other, support = _band(parts, feasible, control)
-            band, direction = other if band is None else band & other, support.ends.direction
+            parts = plan(statement, tables, request, feasible.formulation(control).lifting).parts
+            found, other, support = _band(parts, feasible, control)
+            if band is None:
+                status, band, direction = found, other, support.ends.direction
+            elif found is Status.SOLVED:
+                band &= other
         if ignored := list(_ignored(statement, planned.parts[-1].recursion)):
             band.inner[:] = -np.inf
         band.outer[:] = np.fmax(band.outer, band.inner)  # a checked point may miss a row by its tolerance

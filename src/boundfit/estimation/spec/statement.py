@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import unicodedata
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from fractions import Fraction
@@ -40,10 +40,23 @@ from boundfit.estimation.spec.values import (
     read_texts,
     shown,
 )
+from boundfit.expr.functions import ATAN
 from boundfit.expr.lifting import Lifting
 from boundfit.expr.parser import is_name, parse_constraint, parse_equation, parse_expression
 from boundfit.expr.polynomial import Symbol, format_number
-from boundfit.expr.syntax import Name, Node, Number, Relation, Span, Stable, names_in, nearest, replace_names
+from boundfit.expr.syntax import (
+    Call,
+    Name,
+    Node,
+    Number,
+    Product,
+    Relation,
+    Span,
+    Stable,
+    names_in,
+    nearest,
+    replace_names,
+)
 
 Item = TypeVar("Item", bound=Relation | Stable)
 KEYS = ("model", "equation_error", "constraints", "outliers", "parameters", "unmeasured", "noise", "initial")
@@ -54,7 +67,15 @@ BEFORE = ":before "
 
 def with_names(item: Item, replacement: Callable[[Name], Node]) -> Item:
     """The equation or constraint with each name replaced."""
-    parts = tuple(replace_names(part, replacement) for part in item.parts)
+    return with_parts(item, (replace_names(part, replacement) for part in item.parts))
+
+
+def _pi(name: Name) -> Node:
+    return Product((Number(Fraction(4)), Call(ATAN, (Number(Fraction(1)),), name.span)))
+
+
+def with_parts(item: Item, nodes: Iterable[Node]) -> Item:
+    parts = tuple(nodes)
     if isinstance(item, Relation):
         return replace(item, left=parts[0], right=parts[1])
     return replace(item, parts=parts)
@@ -70,7 +91,16 @@ class Vocabulary:
     noisy: Collection[str] = ()
     noun: str = "parameter"
 
-    def check(self, *nodes: Node) -> None:
+    def checked(self, node: Node) -> Node:
+        """The expression with its names checked, and the constant in place of a `pi` that names nothing else."""
+        if not any("pi" in names for names in (self.variables, self.unmeasured, *self.tables)):
+            node = replace_names(
+                node, lambda name: _pi(name) if name.symbol.name == "pi" and not name.indexed else name
+            )
+        self._check(node)
+        return node
+
+    def _check(self, *nodes: Node) -> None:
         """Refuse a name that is unknown, or is used as what it is not."""
         columns: set[str] = set()
         for name in names_in(*nodes):
@@ -96,7 +126,7 @@ class Vocabulary:
 
     def resolve(self, item: Item) -> Item:
         """The checked item. One that looks ahead is moved back, so that its newest sample is at t."""
-        self.check(*item.parts)
+        item = with_parts(item, map(self.checked, item.parts))
         lead = -min((symbol.lag for symbol in self.signals(*item.parts)), default=0)
         if lead <= 0:
             return item
@@ -283,8 +313,8 @@ def _read_initial(
             value = format_number(number)
         if not isinstance(value, str):
             raise where.error(f"expected a number, a range or an expression in quotes, not {shown(value)}")
-        found[name] = node, span = parse_expression(value, str(where)), Span(value, 0, len(value), str(where))
-        vocabulary.check(node)
+        node = vocabulary.checked(parse_expression(value, str(where)))
+        found[name] = node, (span := Span(value, 0, len(value), str(where)))
         if vocabulary.signals(node):
             raise span.error("an initial value may name parameters only")
         Lifting().polynomial(node, span)

@@ -25,6 +25,7 @@ Objective = Callable[[Floats, Floats], tuple[float, Floats]]
 _STEPS, _RESTORING_STEPS, _FITTING_STEPS = 40, 12, 40
 _OUTSIDE = 0.3  # a step may leave the set by this share of the error bounds
 _PRICE = 1e3  # of a violation, against the objective's whole change within the move limits
+_RESOLVED = 1e-6  # with more rounding than this share of the error bounds, gaps would not close
 _INSIDE = 1e-9  # the least margin by which a point is put inside the rows
 
 
@@ -76,6 +77,11 @@ class PointSearch:
         scaled = rows.slopes[own] * out[rows.factor, LOW] if rows.slopes.any() else 0.0
         limits = rows.limits[own] + scaled - 4 * EPSILON * (np.abs(rows.limits[own]) + np.abs(scaled))
         return out if (values <= limits).all() and (forms[:, ERROR] < np.inf).all() else None
+
+    def resolves(self, point: Floats) -> bool:
+        """Whether the rounding of a run at this point is small beside the error bounds."""
+        rows = self.tape.rows
+        return bool((self.at(point)[rows.outputs, ERROR] <= _RESOLVED * rows.units)[rows.units > 0].all())
 
     def tangent(self, point: Floats, axes: Floats | None = None, gain: float = 0.0) -> tuple[Floats, Floats]:
         """See `Simulator.tangent`. The default axes are the coordinates that are not fixed."""
@@ -205,7 +211,8 @@ class PointSearch:
 def _step(here: _Iterate, radii: Floats, margin: float) -> tuple[Floats, float]:
     """The best move in [-1, 1] times the radii, and by how much it still misses the linearised rows."""
     matrix, gradient, size = here.matrix * radii, here.gradient * radii, len(radii)
-    near = here.excess + margin + np.abs(matrix) @ np.ones(size) > 0
+    reach = np.abs(matrix) @ np.ones(size)
+    near = (here.excess + margin + reach > 0) & ((reach > 0) | (here.excess > 0))  # data may lie on a limit
     most = max(here.violation + margin, 0.0)
     rows = np.column_stack([matrix[near], np.full(np.count_nonzero(near), -1.0)])
     cost = np.append(-gradient / (np.abs(gradient).sum() + 1e-300), _PRICE / min(radii.max(), most + 1e-300))
