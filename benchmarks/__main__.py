@@ -3,6 +3,16 @@
 import subprocess
 import sys
 
-for name in ("bounds", "fit", "estimators", "bands", "sdp", "two_stage", "reading", "certificates"):
+for name in (
+    "bounds",
+    "fit",
+    "estimators",
+    "bands",
+    "functions",
+    "sdp",
+    "two_stage",
+    "reading",
+    "certificates",
+):
     print(f"\n== {name}", flush=True)
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

@@ -9,6 +9,7 @@ import boundfit as bf
 from campaign import checks
 from campaign.games import draw_game, game_faults
 from campaign.problems import draw
+from campaign.smooth import draw_smooth, smooth_faults
 
 _NORMS, _REGIONS = (1, 2, 2, 3, math.inf), ("feasible", "feasible", "prior", "anywhere")
 _HURRIED = (0.0, 0.001, 0.003, 0.01, 0.03)  # seconds, for one run in eight
@@ -132,7 +133,22 @@ def solve(seed, random, options):
     return game.label, found.status, game_faults(game, found)
 
 
-JOBS = (*[bounds] * 6, *[function, center, noise, fit, predict, contains] * 2, solve, two_stage, nominal)
+def smooth(seed, random, options):
+    case, command = (
+        draw_smooth(random),
+        _pick(random, ("bounds",) * 3 + ("noise", "predict", "center", "nominal")),
+    )
+    further = {"mode": "simulation", "gap": 0.1} if command == "predict" else {}
+    found = getattr(case.problem, command)(**options | further)
+    return f"{command}, {case.label}", found.status, smooth_faults(case, command, found)
+
+
+JOBS = (
+    *[bounds] * 6,
+    *[function, center, noise, fit, predict, contains] * 2,
+    *(solve, two_stage, nominal),
+    *[smooth] * 4,
+)
 
 
 def examine(seed, seconds):

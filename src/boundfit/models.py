@@ -21,7 +21,20 @@ from boundfit.estimation.spec.statement import KEYS
 from boundfit.estimation.spec.values import Place, check_keys
 from boundfit.io import READ_KEYS
 
-__all__ = ["arx", "eiv", "fir", "hammerstein", "lpv", "lure", "narx", "noe", "oe", "static", "wiener"]
+__all__ = [
+    "arx",
+    "eiv",
+    "fir",
+    "hammerstein",
+    "lpv",
+    "lure",
+    "narx",
+    "noe",
+    "oe",
+    "process",
+    "static",
+    "wiener",
+]
 
 Counts = int | Sequence[int]
 
@@ -96,6 +109,15 @@ def noe(
 ) -> Problem:
     """The true y is a polynomial in its past and the inputs, and `noise` bounds the error of its record."""
     return _problem("noe", data, na=na, nb=nb, nk=nk, degree=degree, **keywords)
+
+
+def process(
+    data: Any, *, time: str, poles: int = 1, output: str = "y", inputs: str = "u", **keywords: Any
+) -> Problem:
+    """A gain, one or two time constants and a dead time, in continuous time. Each needs a finite range."""
+    return Problem(
+        data, {"family": "process", "poles": poles, "output": output, "inputs": inputs}, time=time, **keywords
+    )
 
 
 def static(data: Any, *, degree: int = 1, **keywords: Any) -> Problem:

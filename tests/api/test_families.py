@@ -71,7 +71,7 @@ def record(family, seed, count):
     return {**signals, **noisy}, signals["y"], truth, keywords
 
 
-@pytest.mark.parametrize("family", bf.models.__all__)
+@pytest.mark.parametrize("family", [each for each in bf.models.__all__ if each != "process"])
 def test_the_truth_lies_in_the_ranges_and_the_bands(family):
     data, _, truth, keywords = record(family, 0, 40)
     problem = getattr(bf.models, family)(data, **keywords)

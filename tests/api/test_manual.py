@@ -18,6 +18,7 @@ PAGES = [
     "api",
     "tutorial",
     "functions",
+    "differential-equations",
     "models",
     "noise-bounds",
     "prediction",

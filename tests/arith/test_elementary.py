@@ -18,6 +18,7 @@ TRUE = {
     "cos": lambda x: x.cos(),
     "atan": lambda x: x.atan(),
     "tanh": lambda x: 1 - 2 / ((2 * x).exp() + 1),
+    "mean decay": lambda x: (1 - (-x).exp()) / x,
     "reciprocal": lambda x: 1 / x,
     "sqrt": lambda x: x.sqrt(),
 }
@@ -25,7 +26,7 @@ TRUE = {
 
 @pytest.fixture(autouse=True)
 def precision(monkeypatch):
-    monkeypatch.setattr(ctx, "prec", 2400)
+    monkeypatch.setattr(ctx, "prec", 5000)
 
 
 def points(name, random):
@@ -46,7 +47,7 @@ def points(name, random):
         *10 ** random.uniform(-320, 308, 60),
         *10 ** random.uniform(0, 17, 40),
     ]
-    every = [x for x in every if name not in ("exp", "tanh") or x < 1e5]
+    every = [x for x in every if name not in ("exp", "tanh", "mean decay") or x < 1e5]
     return np.array(every if name in ("log", "base", "sqrt") else [*every, *np.negative(every)])
 
 
@@ -68,7 +69,9 @@ def test_values_are_enclosed_to_a_few_roundings(name):
             assert holds(found[order].lo[k], true, found[order].hi[k]), (value, order)
     ordinary = (np.abs(x) < 600) & (np.abs(x) > 1e-100)
     sizes = found[0].mag + 1e-13 * (name in ("sin", "cos"))
-    assert ((found[0].hi - found[0].lo)[ordinary] <= 3e-14 * sizes[ordinary]).all()
+    assert (
+        (found[0].hi - found[0].lo)[ordinary] <= (5e-13 if name == "mean decay" else 3e-14) * sizes[ordinary]
+    ).all()
 
 
 @pytest.mark.parametrize("name", TRUE)

@@ -172,3 +172,15 @@ def test_a_step_test_goes_from_its_file_to_a_report_on_held_out_rows():
     page = Path("page.html").read_text("utf-8")
     assert all(part in page for part in ("line 162", "Residuals", "rises by 1", "against the error bound"))
     assert "Not shown" not in page
+
+
+def test_init_writes_a_process_model_that_reaches_a_report():
+    time = np.arange(0, 80.0, 2)
+    level = 20 + 30 * (1 - np.exp(-np.maximum(time - 7.5, 0) / 15))
+    rows = np.column_stack([time, 50 * (time > 0), level])
+    np.savetxt("step.csv", rows, delimiter=",", header="time,u,y", comments="")
+    assert "wide guesses" in run("init step.csv --family process --bound 0.2").stdout
+    low, high = json.loads(run("bounds step.toml --json").stdout)["parameters"]["delay"]["outer"]
+    assert 5 < low < 5.5 < high < 6
+    run("report step.toml -o page.html")
+    assert "Not shown" not in Path("page.html").read_text("utf-8")

@@ -140,6 +140,7 @@ def test_data_outside_a_domain_are_refused_with_their_row(model, message):
         decay(model).bounds()
 
 
-def test_a_certificate_is_refused_before_any_work(tmp_path):
-    with pytest.raises(bf.InputError, match="exp"):
-        decay().bounds(certificate=tmp_path / "proof.json")
+def test_the_ranges_have_a_certificate(tmp_path):
+    found = decay().bounds(certificate=tmp_path / "proof.json", gap=0.05)
+    assert found.status == "solved"
+    assert decay().verify(tmp_path / "proof.json").box == {n: e.outer for n, e in found.parameters.items()}

@@ -3,11 +3,19 @@
 from __future__ import annotations
 
 import math
+import warnings
+from collections.abc import Mapping
+from functools import reduce
 from importlib import import_module
 from typing import Any
 
-from boundfit.estimation.formulate.transfer import Transfer
-from boundfit.estimation.spec.values import Place, read_number
+import numpy as np
+
+from boundfit.estimation.formulate.transfer import Transfer, transfer
+from boundfit.estimation.spec.statement import Statement
+from boundfit.estimation.spec.values import Place, read_count, read_number
+
+_PADE = 3
 
 
 def _read_period(dt: object) -> float:
@@ -17,7 +25,32 @@ def _read_period(dt: object) -> float:
     return period
 
 
-def to_control(transfer: Transfer, dt: object) -> Any:
+def exported(
+    statement: Statement, point: Mapping[str, float], dt: object, pade: object
+) -> tuple[Transfer, float]:
+    """The model with its sampling time, which is 0 for a continuous one."""
+    if (process := statement.process) is None:
+        if pade is not None:
+            raise Place("pade").error("only a process model has a delay to approximate")
+        return transfer(statement, point), _read_period(1.0 if dt is None else dt)
+    if dt is not None:
+        raise Place("dt").error("a process model is continuous: leave this out")
+    order, delay = _PADE if pade is None else read_count(pade, Place("pade")), point["delay"]
+    if pade is None and delay:
+        warnings.warn(
+            f"The delay of {delay:.6g} becomes a Pade approximation of order {order}. Choose the order with "
+            "pade=, where 0 leaves the delay out.",
+            stacklevel=3,
+        )
+    order *= bool(delay)
+    powers = np.arange(order, -1, -1)
+    lag = np.array([math.comb(order, k) / math.perm(2 * order, k) * delay**k for k in powers.tolist()])
+    below = np.trim_zeros(reduce(np.convolve, ([point[name], 1.0] for name in process.lags), lag), "f")
+    above = np.pad(point["K"] * lag * (-1.0) ** powers, (len(below) - len(lag), 0))
+    return Transfer(process.output, below / below[0], {process.input: above / below[0]}), 0.0
+
+
+def to_control(transfer: Transfer, dt: float) -> Any:
     try:
         control = import_module("control")
     except ImportError:
@@ -28,14 +61,14 @@ def to_control(transfer: Transfer, dt: object) -> Any:
     return control.TransferFunction(
         [numerators],
         [[transfer.denominator] * len(numerators)],
-        _read_period(dt),
+        dt,
         inputs=list(transfer.numerators),
         outputs=[transfer.output],
     )
 
 
-def to_scipy(transfer: Transfer, dt: object) -> Any:
+def to_scipy(transfer: Transfer, dt: float) -> Any:
     """In state space, since SciPy's transfer functions take one input and drop small leading coefficients."""
     from scipy import signal
 
-    return signal.StateSpace(*transfer.state_space(), dt=_read_period(dt))
+    return signal.StateSpace(*transfer.state_space(), **({"dt": dt} if dt else {}))

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack
 from boundfit.api import export
 from boundfit.errors import InputError
 from boundfit.estimation import estimators
-from boundfit.estimation.formulate.transfer import transfer
 from boundfit.estimation.results import (
     Bounds,
     Diagnosis,
@@ -24,6 +23,7 @@ from boundfit.estimation.results import (
     Validation,
 )
 from boundfit.estimation.run import Options, running
+from boundfit.estimation.spec.continuous import is_continuous
 from boundfit.estimation.spec.families import written_out
 from boundfit.estimation.spec.record import TableLike
 from boundfit.estimation.spec.statement import KEYS, Statement, read_statement
@@ -58,6 +58,8 @@ class ProblemSource:
     def read(content: Mapping[str, Any], place: Place) -> ProblemSource:
         check_keys(content, ("data", *KEYS, *READ_KEYS), place)
         reading = _read_options(content, place)
+        if is_continuous(content):  # uneven steps are no fault there
+            reading = replace(reading, time=None)
         statement = _statement(
             read_tables(data := content.get("data"), reading, place / "data"), content, place
         )
@@ -164,6 +166,8 @@ class Problem:
     @property
     def equations(self) -> tuple[str, ...]:
         """The model's equations, with their named parameters."""
+        if self._statement.process is not None:
+            return (str(self._statement.process),)
         return tuple(" ".join(equation.span.text.split()) for equation in self._statement.equations)
 
     @property
@@ -390,13 +394,17 @@ class Problem:
             request = Request(mode, output, initial, horizon, warm_up, self._source.resumes(rows))
             return self._labelled(validate(statement, point, control, request))
 
-    def to_control(self, estimate: Parameters, *, dt: float = 1.0) -> Any:
-        """A linear model at these parameters, less any offset, as a python-control `TransferFunction`."""
-        return export.to_control(transfer(self._statement, self._source.point(estimate)), dt)
+    def to_control(self, estimate: Parameters, *, dt: float | None = None, pade: int | None = None) -> Any:
+        """A linear model at these parameters, less any offset, as a python-control `TransferFunction`.
 
-    def to_scipy(self, estimate: Parameters, *, dt: float = 1.0) -> Any:
-        """A linear model at these parameters, less any offset, as a discrete `scipy.signal.StateSpace`."""
-        return export.to_scipy(transfer(self._statement, self._source.point(estimate)), dt)
+        A discrete one has the sampling time `dt`, by default 1. A process model is continuous, with a Pade
+        approximation of order `pade` for its delay; 0 leaves the delay out.
+        """
+        return export.to_control(*export.exported(self._statement, self._source.point(estimate), dt, pade))
+
+    def to_scipy(self, estimate: Parameters, *, dt: float | None = None, pade: int | None = None) -> Any:
+        """The same as a `scipy.signal.StateSpace`."""
+        return export.to_scipy(*export.exported(self._statement, self._source.point(estimate), dt, pade))
 
 
 def _statement(tables: Sequence[TableLike], content: Mapping[str, Any], place: Place) -> Statement:

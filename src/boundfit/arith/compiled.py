@@ -180,7 +180,7 @@ _callbacks: dict[object, Any] = {}  # keeps their machine code alive
 
 
 def address_of(function: Callable[..., tuple[float, ...]]) -> int:
-    """Compiles the function as a `kernel`, to be called by address: so one kernel serves any such function."""
+    """Compiles the function as a `kernel` to call by address, so that one kernel serves any such function."""
     if function not in _callbacks:
         dispatcher: Any = _compile(function, fastmath=False, no_cfunc_wrapper=False)
         dispatcher.compile(signature := _CALLBACKS[function.__code__.co_argcount])

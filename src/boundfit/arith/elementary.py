@@ -1,8 +1,8 @@
 """Enclosures of elementary functions and of their first three derivatives, for use inside kernels.
 
-A platform's `exp` promises nothing, so each value here is a series in +, -, *, / and sqrt alone, after an exact
-reduction of its argument (Cody and Waite, 1980). Each routine states a bound on the series' tail and on its
-roundings, and widens by more than their sum.
+A platform's `exp` promises nothing, so each value here is a series in +, -, *, / and sqrt alone, after an
+exact reduction of its argument (Cody and Waite, 1980). Each routine states a bound on the series' tail and on
+its roundings, and widens by more than their sum.
 
 `exp_range(lo, hi, order)` and its like return two numbers between which that derivative lies on [lo, hi],
 wherever the function is defined. An end may be infinite.
@@ -200,3 +200,30 @@ def sqrt_range(lo: float, hi: float, order: int) -> Range:
     if not order or lo <= 0:
         return (-np.inf, np.inf) if order else (low, high)
     return _inverse_power(low, high, 2 * order - 1, 0.5 if order == 1 else -0.25 if order == 2 else 0.375)
+
+
+@leaf
+def _decay_moment(z: float, k: int) -> Range:
+    """The integral of t^k exp(-z t) from 0 to 1.
+
+    For |z| <= 2 its series has terms that sum to at most 7.4 in size, with a tail below 1e-19 and roundings
+    below 200 eps. Beyond, m_k = (k m_(k-1) - exp(-z)) / z in intervals, with 1 in place of 0 m_(-1).
+    """
+    if abs(z) <= 2:
+        total, term = 0.0, 1.0
+        for j in range(28):
+            total, term = total + term / (j + k + 1), -term * z / (j + 1)
+        return total - 300 * EPSILON, total + 300 * EPSILON
+    if not -700 < z < 1e300:
+        return (0.0, 1e-299) if z > 0 else (1e290, np.inf)
+    (least, most), low, high = _exp(-z), 1.0, 1.0
+    for j in range(k + 1):
+        low, high = below(below(max(j, 1) * low) - most), above(above(max(j, 1) * high) - least)
+        low, high = multiply(low, high, below(1 / z), above(1 / z))
+    return max(low, 0.0), high
+
+
+def mean_decay_range(lo: float, hi: float, order: int) -> Range:
+    """Of (1 - exp(-z)) / z. Its derivative of order k is (-1)^k times moment k, which falls as z rises."""
+    low, high = _decay_moment(hi, order)[0], _decay_moment(lo, order)[1]
+    return (-high, -low) if order % 2 else (low, high)

@@ -76,7 +76,7 @@ def _check_new(path: Path, force: bool) -> None:
 @refusing_bad_input()
 def init(
     data: Annotated[list[Path], typer.Argument(metavar="DATA...", help="The data: one file an experiment.")],
-    family: Annotated[str, option("NAME", "arx, oe, fir, static, hammerstein, ...")] = "arx",
+    family: Annotated[str, option("NAME", "arx, oe, process, fir, static, ...")] = "arx",
     columns: Annotated[str | None, option("A,B,...", "Names for a file without a header.")] = None,
     output: Annotated[str | None, option("NAME", "Default: y, or else the last signal.")] = None,
     inputs: Annotated[str | None, option("A,B,...", "Default: the other signals.")] = None,
@@ -110,6 +110,8 @@ def init(
     step = (
         f"`boundfit bounds {shlex.quote(name)}`"
         if bound is not None
+        else f"`boundfit noise {shlex.quote(name)}`, which finds the least bound that fits"
+        if family == "process"
         else f"`boundfit scan {shlex.quote(name)} -o best.toml`, which finds orders and a bound that fit"
     )
     say(

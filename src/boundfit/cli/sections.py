@@ -18,7 +18,7 @@ from boundfit.estimation.bounds import bounds
 from boundfit.estimation.checks import residuals, step_tests
 from boundfit.estimation.estimators import noise, robust_estimate
 from boundfit.estimation.feasible_set import FeasibleSet
-from boundfit.estimation.formulate.shooting import Shooting
+from boundfit.estimation.formulate.simulation import possible_shooting
 from boundfit.estimation.nominal import briefly, nominal
 from boundfit.estimation.predict.method import predict
 from boundfit.estimation.predict.plan import WARM_UP, Request
@@ -50,13 +50,13 @@ class Report:
         self.source = source_of(problem)
         self.statement, self.feasible = self.source.statement, self.source.feasible_set()
         if on is None and rows is None:
-            on, rows = self.source.remaining_rows()
+            on, rows = self.source.remaining_rows() if self.statement.time is None else (None, None)
         self.tables, self.own = self.source.tables(on, rows), on is None
         self.request = Request(resumed=self.source.resumes(rows))
         signals = self.statement.vocabulary.signals(
             *(p for each in self.statement.equations for p in each.parts)
         )
-        self.dynamic = any(lag for _, lag in signals)
+        self.dynamic = any(lag for _, lag in signals) or self.statement.time is not None
         with running(options) as control:
             self.bounds = replace(bounds(self.feasible, control), model=problem.equations)
         self.model: Point | None = None
@@ -76,7 +76,7 @@ class Report:
             sections["Why no model fits"] = self._diagnosis
         elif self.bounds.status != "unbounded":
             sections |= {"Estimate": self._estimate, "Prediction": self._bands, "Residuals": self._residuals}
-            sections |= {"Step response": self._steps} if self.dynamic else {}
+            sections |= {"Step response": self._steps} if self.dynamic and self.statement.time is None else {}
             sections |= {"Ranges against the error bound": self._growth, "Feasible set": self._sets}
         written = [(heading, list(_guarded(section))) for heading, section in sections.items()]
         guarantee = ("What is guaranteed", [parts_html(_GUARANTEE)])
@@ -120,7 +120,7 @@ class Report:
 
     def _estimate(self) -> Iterator[str]:
         with running(self._options(_PICTURE_GAP * self.dynamic)) as control:
-            if self.dynamic and Shooting.of(self.statement) is not None:
+            if self.dynamic and possible_shooting(self.statement) is not None:
                 found: Estimate = nominal(self.feasible, control)
                 meaning = "The nominal model is the feasible one that simulates the record best."
             else:
@@ -195,7 +195,7 @@ class Report:
             with running(self._options(_BAND_GAP, 0.7)) as control:
                 band = predict(self.feasible, [step.table], control, step.request)
             axes = drawing.new_axes(drawing.WIDE)
-            predicted = simulate(self.statement, self.model, [step.table], step.request)[1]
+            predicted = simulate(self.statement, self.model, [step.table], step.request).predicted
             drawing.band(axes, replace(band, recorded=None), None, predicted)
             yield parts_html([step.description])
             yield image(axes, step.description)

@@ -20,6 +20,7 @@ from boundfit.errors import InputError
 from boundfit.estimation.diagnosis import MARGIN, rounded_up
 from boundfit.estimation.results import Trial
 from boundfit.estimation.spec.families import FAMILIES, with_family, with_orders
+from boundfit.estimation.spec.process import PROCESS
 from boundfit.estimation.spec.values import Place, read_choice
 from boundfit.expr.syntax import names_in
 from boundfit.io import ReadOptions, escaped, read_table
@@ -38,6 +39,9 @@ _EARLY = 3  # rows within which a step counts as the start of the record
 _AT_REST = (
     "The record starts with its only step, so the system is assumed to have been at rest, with the first "
     "row's inputs. Remove [initial] and any `at_rest` if it was not."
+)
+_GUESSED = (
+    "The parameters' ranges are wide guesses from the record's length and size. Bounds rest on them too."
 )
 _STABLE = "The model is assumed to be stable. Remove `stable` if the system may not be."
 _AS_OPTIONS = "\n`init` takes the reader's settings as options, such as --columns u,y or --format skip=2."
@@ -94,7 +98,7 @@ def starting_file(
     reading: Mapping[str, Any],
 ) -> Start:
     """The problem file for some data, to be written in `folder`. `reading` holds the reader's keys."""
-    read_choice(family, FAMILIES, Place("family"))
+    read_choice(family, [*FAMILIES, PROCESS], Place("family"))
     options = ReadOptions.from_mapping(reading)
     try:
         tables = [read_table(path, options) for path in data]
@@ -105,6 +109,7 @@ def starting_file(
         *roles.account(),
         *[_AT_REST] * _starts_with_step(roles, family),
         *[_STABLE] * _is_stable(family),
+        *[_GUESSED] * (family == PROCESS),
     )
     try:
         text = _text(_paths(list(data), folder), reading, roles, family, bound)
@@ -117,12 +122,16 @@ def starting_file(
 def _text(
     paths: str | list[str], reading: Mapping[str, Any], roles: Roles, family: str, bound: float | None
 ) -> str:
-    kind, output, used = FAMILIES[family], roles.output.name, [each.name for each in roles.inputs]
+    kind, output, used = FAMILIES.get(family), roles.output.name, [each.name for each in roles.inputs]
     size = _toml(1 if bound is None else bound)
     lines = [f"# {''.join(filter(str.isprintable, choice))}" for choice in roles.account()]
     lines += [f"data = {_toml(paths)}"]
     lines += [f"{key} = {_toml(value)}" for key, value in reading.items() if value]
-    lines += [f"time = {_toml(roles.time.name)}   # checked for gaps and duplicates"] if roles.time else []
+    lines += (
+        [f"time = {_toml(roles.time.name)}" + "   # checked for gaps and duplicates" * bool(kind)]
+        if roles.time
+        else []
+    )
     hint = "# rows = [1, 500]   # estimate from these rows, and keep the others for validation"
     lines += [""] if reading.get("rows") else [hint, ""]
     why = (
@@ -130,12 +139,13 @@ def _text(
         if bound is None
         else "# Every guarantee rests on this bound."
     )
-    noisy = {"equation": [], "all": [*used, output]}.get(kind.errors or "output", [output])
+    noisy = {"equation": [], "all": [*used, output]}.get(kind.errors if kind else "", [output])
     if not noisy:
         lines += ["# The most that the two sides of the equation may differ.", why]
         lines += [f"equation_error = {size}", ""]
-    lines += _model_lines(family, output, used, float(np.nanmax(np.abs(roles.output.values))))
-    if _starts_with_step(roles, family) and "at_rest" in kind.keys:
+    amplitude = float(np.nanmax(np.abs(roles.output.values)))
+    lines += _model_lines(family, output, used, amplitude) if kind else _process_lines(roles)
+    if kind and _starts_with_step(roles, family) and "at_rest" in kind.keys:
         lines += ["at_rest = true   # the output was steady before the first row, at the level y0"]
     lines += ["", "# The most that a recorded value may differ from the true one. Other columns are exact."]
     if noisy:
@@ -153,8 +163,10 @@ def _text(
 
 def _starts_with_step(roles: Roles, family: str) -> bool:
     """Whether the inputs change only once, and so early that a delay would reach back before the record."""
-    if "nk" not in FAMILIES[family].keys or not all(
-        np.isfinite(each.values[:1]).any() for each in roles.inputs
+    if (
+        family == PROCESS
+        or "nk" not in FAMILIES[family].keys
+        or not all(np.isfinite(each.values[:1]).any() for each in roles.inputs)
     ):
         return False
     moving = [each for each in roles.inputs if each.changes]
@@ -188,9 +200,30 @@ def _model_lines(family: str, output: str, inputs: list[str], amplitude: float) 
     yield "# fixed = { c = 0 }      # coefficients that you know"
 
 
+def _process_lines(roles: Roles) -> Iterator[str]:
+    if roles.time is None or len(roles.inputs) != 1 or not roles.inputs[0].changes:
+        raise InputError("the family process needs a time column, and one input that changes")
+    spans = (
+        np.nanmax(each.values) - np.nanmin(each.values)
+        for each in (roles.time, roles.inputs[0], roles.output)
+    )
+    duration, step, swing = (float(each) or 1.0 for each in spans)
+    gain, values = rounded_up(20 * swing / step), roles.output.values
+    level = [float(f"{end:.15g}") for end in (np.nanmin(values) - swing, np.nanmax(values) + swing)]
+    yield from ("[model]", f"family = {_toml(PROCESS)}", f"output = {_toml(roles.output.name)}")
+    yield from (
+        f"inputs = {_toml(roles.inputs[0].name)}",
+        "poles = 1   # or 2, with a range for tau2 too",
+        "",
+    )
+    yield from (f"# {_GUESSED}", "[parameters]", f"K = {_toml([-gain, gain])}")
+    yield from (f"tau1 = [0, {rounded_up(10 * duration)}]", f"delay = [0, {rounded_up(duration / 2)}]")
+    yield f"y0 = {_toml(level)}"
+
+
 def _is_stable(family: str) -> bool:
     """Measured records seldom rule out unstable output-error models, so these are taken to be stable."""
-    return FAMILIES[family].errors == "output" and "stable" in FAMILIES[family].keys
+    return family != PROCESS and FAMILIES[family].errors == "output" and "stable" in FAMILIES[family].keys
 
 
 def suggested_file(

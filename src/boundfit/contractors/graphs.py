@@ -1,8 +1,8 @@
 """Rows for the functions that have no polynomial graph.
 
 Each value w = f(x) has the row w - x in the program, with no limits, so that whatever reads it as it stands
-relaxes the set. On a box, that row becomes low <= w - slope * x <= high, from f's linear estimators there. Its
-coefficients are multiplied in outward-rounded intervals. It loses the square of the box's width.
+relaxes the set. On a box, that row becomes low <= w - slope * x <= high, from f's linear estimators there.
+Its coefficients are multiplied in outward-rounded intervals. It loses the square of the box's width.
 """
 
 from __future__ import annotations

@@ -70,8 +70,12 @@ class PresolvedProgram:
         """The columns that multiply a local variable."""
         self.defined: Bools = np.zeros(self.size, dtype=bool)
         """The function values."""
+        curving = np.append(self.kinks, np.arange(self.shared, self.lifting.size))
+        self.nonlinear: Bools = np.asarray(self.lifting.powers[curving].any(axis=0))
+        """The shared variables that enter a product or a function."""
         for definition in self.program.definitions:
             self.defined[self.index(definition.variables)] = True
+            self.nonlinear[definition.inputs[definition.inputs < self.shared]] = True
 
     def index(self, own: Ints) -> Ints:
         """The index here of some of the program's own variables, none of them eliminated."""

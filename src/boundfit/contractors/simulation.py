@@ -10,7 +10,7 @@ import numpy as np
 from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.arith.compiled import call_derivative, leaf, leaf_kernel
 from boundfit.arith.interval import EPSILON
-from boundfit.arith.rounding import above
+from boundfit.arith.rounding import TINY, above, below, multiply
 from boundfit.arith.taylor import (
     CENTRE,
     ERROR,
@@ -33,11 +33,30 @@ from boundfit.arith.taylor import (
     share_slopes,
     sum_of_products,
 )
-from boundfit.program.tape import COMPUTED, COORDINATE, NOISE, Code, Tape
+from boundfit.program.tape import (
+    AGAIN,
+    BOXED,
+    COMPUTED,
+    COORDINATE,
+    NOISE,
+    REMAINDER,
+    STEP,
+    WIDENED,
+    WITHIN,
+    Code,
+    Tape,
+)
 
 _CELL, _POINT, _TANGENT = range(3)
 # More error symbols are tighter, and slower. Noise needs many, since merged symbols are not attained.
 _ERRORS, _ERRORS_WITH_NOISE = 16, 3000
+# An integration's steps are shares 2^-level of the time between two rows. More levels and rounds follow
+# stiffer systems, and take longer to give up; each row adds to the rounds that are left. After some calm
+# rounds the step is doubled.
+_DEPTH, _ROUNDS, _ROUNDS_IF_VAGUE, _PATIENCE = 30, 20_000, 200, 4
+_WHOLE = 1 << _DEPTH
+# A step's remainder, beside the state and beside the state's own remainder. Less is tighter, and slower.
+_ACCURACY, _SHARE = 1e-9, 1e-3
 
 
 class Simulator:
@@ -49,7 +68,7 @@ class Simulator:
 
     def __init__(self, tape: Tape, shape: Shape) -> None:
         self._code, self._shape, self._outputs = tape.code, shape, tape.outputs
-        self._most = min(_ERRORS_WITH_NOISE if tape.noisy else _ERRORS, len(tape))
+        self._most = min(_ERRORS_WITH_NOISE if tape.noisy else _ERRORS, 2 * len(tape))
         count = int((self._code.masks + 1).sum())
         width = shape.errors + self._most + 2 * count + shape.scored
         self._table = np.zeros((count + 2 + max(count + 1, shape.curved), width))
@@ -123,21 +142,63 @@ def _simulate(
         width, due, now = shape.errors, shape.errors + min(most, _ERRORS), -1
         for j in range(count):
             table[j, USED] = SLOPES
-        for n in range(len(steps)):
-            signal, time, action, output = steps[n, 0], steps[n, 1], steps[n, 2], steps[n, 3]
+        n = shift = done = level = rounds = calm = c - c
+        start, last, lost = -1, True, False  # of the loop of an integration
+        while n < len(steps):
+            signal, time, action, output = steps[n, 0], steps[n, 1] + shift, steps[n, 2], steps[n, 3]
             if time != now and width >= due:
                 alive = _list_live(starts, masks, lags, table, shape.errors, time, live)
                 width = merge_errors(table, live[:alive], shape.errors, width, most // 2, noisy)
                 due = shape.errors + min(max(2 * (width - shape.errors), _ERRORS), most)
             now, form = time, table[starts[signal] + (time & masks[signal])]
-            low, high = ranges[n, 0], ranges[n, 1]
+            low, high, n = ranges[n, 0], ranges[n, 1], n + 1
+            first, stop = firsts[signal], firsts[signal + 1]
+            for k in range(first, stop if action < 0 else first):
+                for side in range(2):
+                    used, lag = operands[k, side, 0], operands[k, side, 1]
+                    places[k, side] = starts[used] + ((time - lag) & masks[used])
+            if action == STEP:
+                if start != n - 1:
+                    start, done, rounds, lost = n - 1, 0, max(rounds - _ROUNDS_IF_VAGUE // 2, 0), False
+                while done % (_WHOLE >> level):
+                    level += 1
+                last, rounds, calm = lost or done + (_WHOLE >> level) == _WHOLE, rounds + 1, calm + 1
+                set_interval(form, max(low / (1 << level) - TINY, 0.0), above(high / (1 << level)) + TINY)
+                continue
+            if action == AGAIN:
+                done += _WHOLE >> level
+                level, calm = (
+                    (max(level - 1, 0), _PATIENCE - 1) if calm >= _PATIENCE or lost else (level, calm)
+                )
+                if not last:
+                    n, shift = start, shift + 1
+                continue
+            if BOXED <= action <= REMAINDER:
+                miss = _enclose(
+                    table, form, action, terms[first:stop], places[first:stop], addresses[signal, 1]
+                )
+                if lost and action == REMAINDER:
+                    set_interval(form, -np.inf, np.inf)
+                elif miss > 1 and not lost:  # the step is halved, or else the solution is given up
+                    state = table[places[first, 0] if action == WITHIN else places[stop - 1, 1]]
+                    vague = mode == _CELL and state[REST] + state[ERROR] > 10 * state[FIRST] + 1e-3 * abs(
+                        state[CENTRE]
+                    )
+                    lost = (
+                        level == _DEPTH
+                        or rounds > (_ROUNDS_IF_VAGUE if vague else _ROUNDS)
+                        or state[ERROR] == np.inf
+                    )
+                    n, level, calm = start, min(level + 1, _DEPTH) * (not lost), 0
+                elif miss > 0.005:
+                    calm = min(calm, _PATIENCE - 2)
+                if mode == _TANGENT and action == REMAINDER:
+                    _settle(form, shape, mode)
+                continue
+            if not last:
+                low, high, output = -np.inf, np.inf, -1
             if action == COMPUTED:
-                first, last = firsts[signal], firsts[signal + 1]
-                for k in range(first, last):
-                    for side in range(2):
-                        used, lag = operands[k, side, 0], operands[k, side, 1]
-                        places[k, side] = starts[used] + ((time - lag) & masks[used])
-                sum_of_products(table, shape, form, terms[first:last], places[first:last], mode != _TANGENT)
+                sum_of_products(table, shape, form, terms[first:stop], places[first:stop], mode != _TANGENT)
                 estimators, derivatives = addresses[signal, 0], addresses[signal, 1]
                 if estimators or derivatives:
                     _settle(form, shape, mode)
@@ -189,6 +250,33 @@ def _simulate(
             if (action == NOISE or (action == COMPUTED and lags[signal])) and 0 < form[ERROR] < np.inf:
                 name_error(form, width)
                 noisy[width], width = action == NOISE, width + 1
+
+
+@leaf
+def _enclose(table: Floats, form: Floats, action: int, terms: Floats, pairs: Ints, derivatives: int) -> float:
+    """A step in outward-rounded intervals. Returns more than 1 if it is a test, and fails."""
+    low = high = 0.0
+    for k in range(len(terms) - (action >= WITHIN)):
+        x, y = table[pairs[k, 0]], table[pairs[k, 1]]
+        least, most = multiply(x[LOW], x[HIGH], y[LOW], y[HIGH])
+        least, most = multiply(least, most, terms[k, 0], terms[k, 1])
+        low, high = below(low + least), above(high + most)
+    if derivatives:
+        low, high = call_derivative(derivatives, low, high, 0)
+    if action == WIDENED:  # its first term is the state, which the rest moves
+        state = table[pairs[0, 0]]
+        room = 0.3 * (state[LOW] - low + high - state[HIGH]) + 1e-12 * max(-low, high) + 1e-200
+        low, high = low - room, high + room
+    set_interval(form, low if low > -np.inf else -np.inf, high if high < np.inf else np.inf)
+    if action < WITHIN:
+        return 0.0
+    box, state = table[pairs[len(terms) - 1, 0]], table[pairs[len(terms) - 1, 1]]
+    if not box[HIGH] - box[LOW] + high - low < np.inf:
+        return 2.0
+    if action == WITHIN:
+        return 0.0 if box[LOW] < low and high < box[HIGH] else 2.0
+    allowed = _ACCURACY * max(-box[LOW], box[HIGH]) + _SHARE * (state[SECOND] + state[REST] + state[ERROR])
+    return float((high - low) / (allowed + 1e-150))
 
 
 @leaf

@@ -41,6 +41,13 @@ def bounds(feasible: FeasibleSet, control: Control, of: object = ()) -> Bounds:
     if result.status is Status.EMPTY:
         nothing = ParameterRange((math.nan, math.nan), (math.nan, math.nan))
         return replace(result, functions=dict.fromkeys(functions, nothing))
+    if functions and statement.time is not None and (reduced := feasible.reduced(control)) is not None:
+        shot = reduced.ranges(control, feasible.effort(control), functions)
+        status = result.status if all(each.gap <= control.gap for each in shot.values()) else Status.LIMIT
+        notes = tuple(dict.fromkeys([*result.notes, *feasible.causes(status, control)]))
+        return replace(
+            result, functions=shot, status=status, notes=notes, seconds=time.perf_counter() - start
+        )
     narrowed, found = statement.within({name: result[name].outer for name in statement.parameters}), {}
     for label, (node, span) in functions.items():
         own = _range(narrowed, label, node, span, control)
@@ -61,9 +68,14 @@ def parameter_bounds(feasible: FeasibleSet, control: Control) -> Bounds:
     start, statement = time.perf_counter(), feasible.statement
     if (shot := feasible.ranges_by_shooting(control)) is not None:
         closed = all(each.gap <= control.gap for each in shot.values())
-        if (empty := math.isnan(next(iter(shot.values())).outer[0])) or closed or control.expired:
+        if (
+            (empty := math.isnan(next(iter(shot.values())).outer[0]))
+            or closed
+            or control.expired
+            or statement.time
+        ):
             status = Status.EMPTY if empty else Status.SOLVED if closed else Status.LIMIT
-            notes = (*statement.notes, *advice(status, control))
+            notes = (*statement.notes, *feasible.causes(status, control))
             return Bounds(status=status, parameters=shot, notes=notes, seconds=time.perf_counter() - start)
     names, formulation = list(statement.parameters), feasible.formulation(control)
     found = feasible.ends(control).ranges(control)

@@ -20,7 +20,7 @@ from boundfit.estimation.formulate.origins import (
     moved_game,
     moved_statement,
 )
-from boundfit.estimation.formulate.programs import PROBLEMS, WITHIN, allowed_estimates
+from boundfit.estimation.formulate.programs import PROBLEMS, WITHIN, Restrictions, allowed_estimates
 from boundfit.estimation.results import Estimate, Value, ValuePolynomial, named, named_direction
 from boundfit.estimation.spec.statement import Statement, read_constraints
 from boundfit.estimation.spec.values import Place, is_list, read_choice, read_count, shown
@@ -73,7 +73,10 @@ def robust_estimate(
     def restate(origin: Origin) -> MinMax:
         return stated(moved_statement(statement, origin), subject_to=moved_constraints(restrictions, origin))
 
-    if criterion == "center" and not orders:
+    if criterion == "center" and not orders and statement.time is not None:
+        optimum = _centre_by_shooting(feasible, p, region, restrictions, control)
+        result = _estimate(list(statement.parameters), optimum, control, start)
+    elif criterion == "center" and not orders:
         from boundfit.minmax.solve import solve_centre
 
         outer = allowed_estimates(statement, control, within=region, subject_to=restrictions, centred=True)
@@ -82,6 +85,28 @@ def robust_estimate(
     else:
         result = _solve(stated(statement, subject_to=restrictions), control, orders, start, stages, restate)
     return replace(result, criterion=criterion, norm=p, notes=(*statement.notes, *result.notes))
+
+
+def _centre_by_shooting(
+    feasible: FeasibleSet, p: float, within: str, restrictions: Restrictions, control: Control
+) -> Optimum:
+    from boundfit.estimation.reduced_centre import centre
+
+    if restrictions or (within == "prior" and feasible.statement.constraints):
+        raise InputError(
+            "the centre of a differential equation takes no further constraints: ask for it within the "
+            "feasible set or anywhere, without subject_to"
+        )
+    feasible.ranges_by_shooting(replace(control, gap=max(control.gap, 0.02)))
+    reduced = feasible.reduced(control)
+    assert reduced is not None
+    if not reduced.points:
+        return (
+            Optimum(Status.EMPTY, math.inf, math.inf, None)
+            if reduced.empty
+            else Optimum(Status.LIMIT, 0.0, math.inf, None)
+        )
+    return centre(reduced, reduced if within == "feasible" else None, p, control, feasible.effort(control))
 
 
 def solve(game: Game, control: Control, *, method: object, order: object, stages: Stages = None) -> Estimate:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import cached_property
 from typing import Literal
@@ -12,8 +13,11 @@ from boundfit.arith.arrays import Ints
 from boundfit.arith.interval import Interval
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.errors import InputError
+from boundfit.estimation.advice import advice
+from boundfit.estimation.continuous import failure_notes
 from boundfit.estimation.formulate.programs import Formulation, formulate
 from boundfit.estimation.formulate.shooting import Shooting
+from boundfit.estimation.formulate.simulation import possible_shooting
 from boundfit.estimation.reduced_set import ReducedSet, feasible_points
 from boundfit.estimation.results import ParameterRange, Point, named
 from boundfit.estimation.simulation_fit import FittedParameters, SimulationFit, suits_shooting
@@ -56,7 +60,7 @@ class FeasibleSet:
 
     @cached_property
     def shooting(self) -> Shooting | None:
-        return Shooting.of(self.statement)
+        return possible_shooting(self.statement)
 
     def reduced(self, control: Control) -> ReducedSet | None:
         """The set by simulation, if it suits that, has a finite box, and has a point strictly inside."""
@@ -72,6 +76,14 @@ class FeasibleSet:
             feasible_points(fit.search, fit.minima(lambda: control.expired), control),
             fit.search.tape.box,
         )
+        if self.statement.time is not None:  # there is no other search
+            for name in (name for name, prior in self.statement.parameters.items() if not prior.finite):
+                raise InputError(
+                    f"a differential equation needs a finite range for each parameter, as for '{name}'"
+                )
+            self._reduced = ReducedSet(shooting, box[:size].copy(), points)
+            self._reduced.has_point(control)
+            return self._reduced
         if points and not fit.search.resolves(points[0]):
             return None
         if not (shooting.smooth and box.finite.all()):
@@ -92,7 +104,18 @@ class FeasibleSet:
         if not (stable or self.smooth):
             return None
         reduced = self.reduced(control)
-        return None if reduced is None else reduced.ranges(control, _SHOOTING_EFFORT)
+        return None if reduced is None else reduced.ranges(control, self.effort(control))
+
+    def causes(self, status: Status, control: Control) -> list[str]:
+        """Notes on why a search by shooting ended as it did."""
+        failed = status is Status.LIMIT and self.statement.time is not None and self._reduced
+        return [*(failure_notes(failed) if failed else ()), *advice(status, control)]
+
+    def effort(self, control: Control) -> float:
+        """That a search by shooting may take. Where there is no other search, a time limit replaces it."""
+        return (
+            math.inf if self.statement.time is not None and control.deadline < math.inf else _SHOOTING_EFFORT
+        )
 
     @property
     def smooth(self) -> bool:
@@ -101,7 +124,7 @@ class FeasibleSet:
         for item in items:
             for part in item.parts:
                 lifting.polynomial(part, item.span)
-        return bool(lifting.definitions and self.shooting and self.shooting.smooth)
+        return bool((lifting.definitions or self.statement.time) and self.shooting and self.shooting.smooth)
 
     def ends(self, control: Control, monomials: Ints | None = None) -> Ends:
         """The ends of the parameters, or of the variables in these monomials. Solving refines the set."""
@@ -133,6 +156,12 @@ class FeasibleSet:
         pair = [names.index(read_choice(name, names, Place("parameter"))) for name in (x, y)]
         if x == y:
             raise InputError("name two different parameters")
+        if (
+            self.statement.time is not None
+            and (reduced := self.reduced(control)) is not None
+            and reduced.points
+        ):
+            return reduced.projection(pair, control)
         monomials = np.eye(self.formulation(control).program.shared, dtype=np.int64)[pair]
         found = outer_projection(self.support(monomials, control), control)
         if found.status is not Status.SOLVED:

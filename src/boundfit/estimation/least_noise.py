@@ -15,6 +15,7 @@ from boundfit.errors import InputError
 from boundfit.estimation.formulate.centring import Data
 from boundfit.estimation.formulate.programs import Formulation, formulate
 from boundfit.estimation.formulate.shooting import Shooting
+from boundfit.estimation.formulate.simulation import possible_shooting, shooting_of
 from boundfit.estimation.formulate.substitution import by_unknowns
 from boundfit.estimation.formulate.translation import FACTOR, error_name
 from boundfit.estimation.simulation_fit import SimulationFit, suits_shooting
@@ -78,6 +79,8 @@ def local_factor(fit: SimulationFit, starts: Sequence[Floats], control: Control)
 
 def least_noise(statement: Statement, control: Control) -> Optimum:
     """Bounds on the factor. The incumbent's point starts with the parameters."""
+    if statement.time is not None:
+        return _of_flow(statement, control)
     feasible, size = formulate(statement, control, scaled=True), len(statement.parameters)
     shooting, point = _simulated_start(statement, feasible, control)
     if (
@@ -94,18 +97,7 @@ def least_noise(statement: Statement, control: Control) -> Optimum:
     if ((shooting.smooth and box[:size].finite.all()) or root.enclose(control)) and root.box[
         :size
     ].finite.all():
-        tape = shooting.simulated(
-            root.box[:size].hull(Interval.of(point[:size])), found.upper
-        ).transcription.tape()
-        if tape.box.finite.all():
-            maxima = Maxima(
-                tape, tape.coordinates[-1:], -np.ones(1), lambda inner: 0.9 * control.gap * -inner
-            )
-            maxima.assume(point)
-            maxima.run(control, _EFFORT)
-            point = maxima.points[0] if maxima.points[0, -1] < point[-1] else point
-            lower = max(-float(maxima.outer[0]), 0.0)
-            found = Optimum(Status.LIMIT, lower, float(point[-1]), Witness(point)).judged(control.gap)
+        found = _by_shooting(shooting, root.box[:size], point, control, _EFFORT)
     if found.status is Status.SOLVED or control.expired:
         return found
     box.lo[size], box.hi[size] = found.lower, (1 - 0.9 * control.gap) * found.upper
@@ -116,11 +108,36 @@ def least_noise(statement: Statement, control: Control) -> Optimum:
     return replace(best, lower=max(found.lower, min(rest.lower, float(box.hi[size])))).judged(control.gap)
 
 
+def _by_shooting(
+    shooting: Shooting, box: Interval, point: Floats, control: Control, effort: float
+) -> Optimum:
+    """From a checked point of the scaled tape. The box holds the parameters of every better one."""
+    tape = shooting.simulated(box.hull(Interval.of(point[: len(box)])), float(point[-1])).transcription.tape()
+    lower = 0.0
+    if tape.box.finite.all():
+        maxima = Maxima(tape, tape.coordinates[-1:], -np.ones(1), lambda inner: 0.9 * control.gap * -inner)
+        maxima.assume(point)
+        maxima.run(control, effort)
+        point, lower = (
+            min(point, maxima.points[0], key=lambda each: each[-1]),
+            max(-float(maxima.outer[0]), 0.0),
+        )
+    return Optimum(Status.LIMIT, lower, float(point[-1]), Witness(point)).judged(control.gap)
+
+
+def _of_flow(statement: Statement, control: Control) -> Optimum:
+    fit = SimulationFit(flow := shooting_of(statement))
+    if (point := attained_factor(fit, fit.minima(lambda: control.expired), control)) is None:
+        return Optimum(Status.LIMIT, 0.0, math.inf, None)
+    effort = _EFFORT if control.deadline == math.inf else math.inf
+    return _by_shooting(flow, fit.search.tape.box[: len(statement.parameters)], point, control, effort)
+
+
 def _simulated_start(
     statement: Statement, feasible: Formulation, control: Control
 ) -> tuple[Shooting | None, Floats | None]:
     factor_objective(statement, feasible.program)  # refuses a problem without a bound
-    if control.expired or (shooting := Shooting.of(statement)) is None or not suits_shooting(shooting):
+    if control.expired or (shooting := possible_shooting(statement)) is None or not suits_shooting(shooting):
         return None, None
     control.report("fitting the simulation")
     fit = SimulationFit(shooting)

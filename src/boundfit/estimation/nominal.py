@@ -14,20 +14,18 @@ from boundfit.contractors.objective import Minorants
 from boundfit.errors import InputError
 from boundfit.estimation.advice import advice
 from boundfit.estimation.feasible_set import FeasibleSet
-from boundfit.estimation.formulate.shooting import Shooting
-from boundfit.estimation.reduced_set import ReducedSet
+from boundfit.estimation.formulate.simulation import shooting_of
+from boundfit.estimation.reduced_centre import farthest
 from boundfit.estimation.results import LeastSquares, Nominal, Value, named, named_direction
 from boundfit.estimation.simulation_fit import SimulationFit
 from boundfit.estimation.validation import contains
 from boundfit.minmax.solve import solve_centre
 from boundfit.program.program import Program
-from boundfit.program.tape import ONCE, ONE
 from boundfit.search.branch_and_bound import Search
 from boundfit.search.control import Control
 from boundfit.search.local.descent import Candidate
 from boundfit.search.outcomes import Optimum, Status
 from boundfit.search.ranges import Ends
-from boundfit.search.shooting import Maxima
 
 _ROUNDS = 12  # Gauss-Newton steps within the set: more gain little
 _PRECISION = 1e-5  # of the sum of squares
@@ -36,7 +34,7 @@ _SECONDS = 30.0  # for the distance to the farthest model, if no time limit is g
 
 def nominal(feasible: FeasibleSet, control: Control) -> Nominal:
     start, statement = time.perf_counter(), feasible.statement
-    names, fit = list(statement.parameters), SimulationFit(Shooting(statement))
+    names, fit = list(statement.parameters), SimulationFit(shooting_of(statement))
     if not len(fit.observations[0]):
         raise InputError("the model gives no signal that was recorded, so there is no simulation error")
     control.report("fitting the simulation")
@@ -44,44 +42,47 @@ def nominal(feasible: FeasibleSet, control: Control) -> Nominal:
     free, best = minima[0] if minima else None, None
     with np.errstate(all="ignore"):
         if (reduced := feasible.reduced(control)) is not None and reduced.empty:
-            farthest = Optimum(Status.EMPTY, math.inf, math.inf, None)
+            distance = Optimum(Status.EMPTY, math.inf, math.inf, None)
+        elif reduced is not None and not reduced.points:
+            distance = Optimum(Status.LIMIT, 0.0, math.inf, None)
         elif reduced is not None:
+            effort = _SECONDS if control.deadline == math.inf else math.inf
             best = _best_by_shooting(fit, [*minima[:1], *reduced.points], control)
-            farthest = _farthest_by_shooting(reduced, best[: len(names)], control)
+            distance = farthest(reduced, best[: len(names)], 2, control, effort)
         else:
             ends = feasible.ends(control)
-            farthest = Optimum(Status.EMPTY, math.inf, math.inf, None)
+            distance = Optimum(Status.EMPTY, math.inf, math.inf, None)
             if (failure := ends.first_point(control, minima)) is None:
                 best = _best_in_program(fit, ends, free, control)
                 seconds = min(control.remaining, _SECONDS if control.deadline == math.inf else math.inf)
                 control = replace(control, deadline=time.monotonic() + seconds)
-                farthest = solve_centre(
+                distance = solve_centre(
                     Program(tuple(names), Interval.of(best[: len(names)]).copy()), ends, 2, control
                 )
             elif failure is not Status.EMPTY:
-                farthest = Optimum(failure, 0.0, math.inf, None, rounding=ends.rounding)
+                distance = Optimum(failure, 0.0, math.inf, None, rounding=ends.rounding)
     plain = None
     if best is not None:  # a start inside the set may lead to a better minimum
         free = min([fit.refined(best, fit.box)[0], *minima[:1]], key=fit.rms_error)
     if free is not None:
         point = named(names, free)
-        inside = farthest.status is not Status.EMPTY and fit.is_same(free, best)
+        inside = distance.status is not Status.EMPTY and fit.is_same(free, best)
         known = inside or (
-            farthest.status is not Status.EMPTY and contains(statement, point, briefly(control))
+            distance.status is not Status.EMPTY and contains(statement, point, briefly(control))
         )
         plain = LeastSquares(
             named(names, best) if inside and best is not None else point, fit.rms_error(free), known
         )
     return Nominal(
-        status=farthest.status,
+        status=distance.status,
         estimate=None if best is None else named(names, best),
-        value=Value(float(farthest.lower), float(farthest.upper), float(farthest.floor)),
+        value=Value(float(distance.lower), float(distance.upper), float(distance.floor)),
         rms_error=math.nan if best is None else fit.rms_error(best),
         least_squares=plain,
-        direction=named_direction(names, farthest.direction),
+        direction=named_direction(names, distance.direction),
         criterion="nominal",
         norm=2,
-        notes=(*statement.notes, *advice(farthest.status, control, rounding=farthest.rounding)),
+        notes=(*statement.notes, *advice(distance.status, control, rounding=distance.rounding)),
         seconds=time.perf_counter() - start,
     )
 
@@ -105,28 +106,6 @@ def _best_by_shooting(fit: SimulationFit, starts: list[Floats], control: Control
         best = search.maximise(objective, start, search.tape.box.rad, precision, control)
         found += [] if best is None else [best[0]]
     return min(found, key=fit.rms_error)
-
-
-def _farthest_by_shooting(reduced: ReducedSet, point: Floats, control: Control) -> Optimum:
-    tape, unit = reduced.simulated().transcription, Interval.of(1.0)
-    curved = len(tape.tape().nonlinear)
-    own = [tape.shared(each) for each in tape.monomials]
-    moves = [
-        tape.computed([(unit, x, ONE), (Interval.of(-at), ONE, ONE)], ONCE)
-        for x, at in zip(own, point, strict=True)
-    ]
-    square = tape.output([(unit, move, move) for move in moves], ONCE)
-    maxima = Maxima(
-        tape.tape(), square, np.ones(1), lambda inner: 1.8 * control.gap * np.abs(inner), curved=curved
-    )
-    reduced.start(maxima, control)
-    for aim in range(2 * len(point)):  # the distance has no slope at the point itself
-        start = np.append(point, reduced.points[0][len(point) :])
-        maxima.explore_toward(maxima.tape.coordinates[aim // 2], (-1.0) ** aim, start, control)
-    maxima.descend_from_known(control)
-    maxima.run(control, _SECONDS if control.deadline == math.inf else math.inf)
-    distance = Interval.between(np.maximum(maxima.inner[0], 0.0), maxima.outer[0]).root(2)
-    return Optimum(Status.LIMIT, float(distance.lo), float(distance.hi), None).judged(control.gap)
 
 
 def _best_in_program(fit: SimulationFit, ends: Ends, free: Floats | None, control: Control) -> Floats:

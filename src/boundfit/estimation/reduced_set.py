@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,12 +13,17 @@ from boundfit.arith.taylor import CENTRE
 from boundfit.estimation.formulate.shooting import Shooting, Simulated
 from boundfit.estimation.points import Sequences
 from boundfit.estimation.results import FeasiblePoint, ParameterRange, named
+from boundfit.expr.syntax import Node, Span
+from boundfit.program.tape import ONCE, ONE
 from boundfit.search.control import Control
 from boundfit.search.local.shooting import PointSearch
+from boundfit.search.outcomes import Status
+from boundfit.search.projection import Projection, cut_box
 from boundfit.search.shooting import Maxima
 
 _MARGIN = 0.9  # of the gap asked for, so that it is still met when the other end moves
 _EFFORT_FOR_A_POINT = 10.0  # with more, a set too thin to hold one waits longer for the other search
+_PICTURE_GAP = 0.02  # of the box's radius
 _RESOLUTION = 1e-13  # no search aims at a smaller share of a value
 
 
@@ -35,7 +41,7 @@ class ReducedSet:
 
     def has_point(self, control: Control) -> bool:
         """If local search found none, look for one in the whole box."""
-        if not self.points:
+        if not (self.points or self.empty):
             tape = self.simulated().transcription.tape()
             maxima = Maxima(tape, tape.coordinates[:1], np.ones(1), lambda inner: np.full(1, np.inf))
             maxima.run(control, _EFFORT_FOR_A_POINT, "looking for a feasible point")
@@ -54,43 +60,80 @@ class ReducedSet:
                 maxima.descend(0, whole, box.rad, control)
         maxima.descend_from_known(control)
 
-    def ranges(self, control: Control, effort: float) -> dict[str, ParameterRange]:
-        """Each parameter's range, by about so much effort at most. The box becomes the outer ranges."""
-        if self.empty:
-            return dict.fromkeys(
-                self.shooting.statement.parameters, ParameterRange((np.nan,) * 2, (np.nan,) * 2)
-            )
-        simulated, size = self.simulated(), len(self.box)
-        tape, floor = simulated.transcription.tape(), _RESOLUTION * np.tile(self.box.mag, 2)
+    def ranges(
+        self, control: Control, effort: float, functions: Mapping[str, tuple[Node, Span]] | None = None
+    ) -> dict[str, ParameterRange]:
+        """The range of each function, or else of each parameter, which also shrinks the box."""
+        simulated, names = self.simulated(), list(functions or self.shooting.statement.parameters)
+        transcription, size = simulated.transcription, len(names)
+        outputs = transcription.coordinates[:size]
+        if functions:
+            polynomials = [self.shooting.lifting.polynomial(*each) for each in functions.values()]
+            outputs = [int(transcription.output(transcription.terms(each), ONCE)[0]) for each in polynomials]
 
         def tolerances(inner: Floats) -> Floats:
-            return np.maximum(_MARGIN * control.gap * np.tile(inner[:size] + inner[size:], 2), floor)
+            widths = np.tile(inner[:size] + inner[size:], 2)
+            return np.maximum(_MARGIN * control.gap * widths, _RESOLUTION * np.abs(inner))
 
-        maxima = Maxima(tape, np.tile(tape.coordinates[:size], 2), np.repeat([1.0, -1.0], size), tolerances)
-        self.start(maxima, control)
-        maxima.run(control, effort)
-        outer, points = maxima.outer, list(maxima.points)
-        self.box = self.box.intersect(Interval(-outer[size:], outer[:size]))
-        self.points = list(np.unique([*self.points[:1], *points], axis=0))
-        witnesses = [self._witness(point, maxima.local.at(point)[:, CENTRE], simulated) for point in points]
+        maxima = Maxima(transcription.tape(), np.tile(outputs, 2), np.repeat([1.0, -1.0], size), tolerances)
+        if not self.empty:
+            self.start(maxima, control)
+            maxima.run(control, effort)
+        outer, found = Interval(-maxima.outer[size:], maxima.outer[:size]), np.isfinite(maxima.inner)
+        if self.empty or (outer.lo > outer.hi).any():
+            self.empty = True
+            return dict.fromkeys(names, ParameterRange((np.nan, np.nan), (np.nan, np.nan)))
+        self.points = list(
+            {each.tobytes(): each for each in (*self.points[:1], *maxima.points[found])}.values()
+        )
+        inner = np.where(found, maxima.signs * maxima.inner, np.nan)
+        if not functions:
+            outer = self.box = self.box.intersect(outer)
+            inner = maxima.points[np.arange(2 * size), np.tile(np.arange(size), 2)]
+        witnesses = [
+            self._witness(point, maxima.local.at(point)[:, CENTRE], simulated) if known else None
+            for point, known in zip(maxima.points, found, strict=True)
+        ]
         return {
             name: ParameterRange(
-                (float(self.box.lo[k]), float(self.box.hi[k])),
-                (float(points[size + k][k]), float(points[k][k])),
+                (float(outer.lo[k]), float(outer.hi[k])),
+                (float(inner[size + k]), float(inner[k])),
                 witnesses[size + k],
                 witnesses[k],
             )
-            for k, name in enumerate(self.shooting.statement.parameters)
+            for k, name in enumerate(names)
         }
 
+    def projection(self, pair: list[int], control: Control) -> Projection:
+        """A convex polygon that holds the set in two parameters."""
+        self.ranges(replace(control, gap=max(control.gap, _PICTURE_GAP)), _EFFORT_FOR_A_POINT)
+        tape, box, angles = (
+            self.simulated().transcription,
+            self.box[pair],
+            np.linspace(0, np.pi, 12, endpoint=False),
+        )
+        directions = np.column_stack([np.cos(angles), np.sin(angles)]) / np.maximum(box.rad, 1e-100)
+        own = [tape.shared(tape.monomials[each]) for each in pair]
+        sums = (
+            [(Interval.of(x), operand, ONE) for x, operand in zip(row, own, strict=True)]
+            for row in directions
+        )
+        outputs = np.tile(np.concatenate([tape.output(terms, ONCE) for terms in sums]), 2)
+        maxima = Maxima(
+            tape.tape(), outputs, np.repeat([1.0, -1.0], len(angles)), lambda inner: 0 * inner + _PICTURE_GAP
+        )
+        self.start(maxima, control)
+        maxima.run(control, _EFFORT_FOR_A_POINT)
+        polygon = cut_box(box, np.vstack([directions, -directions]), maxima.outer)
+        return Projection(Status.SOLVED, polygon, np.column_stack([box.lo, box.hi]).reshape(1, 4))
+
     def _witness(self, point: Floats, values: Floats, simulated: Simulated) -> FeasiblePoint:
-        statement, schedule = self.shooting.statement, self.shooting.schedule
+        statement = self.shooting.statement
         signals = {
             name: np.where(each >= 0, values[each], np.nan) for name, each in simulated.outputs.items()
         }
         noise = {name: statement.record.columns[name] - signals[name] for name in self.shooting.measured}
-        held = (schedule.computed[name][schedule.sources.rows >= 0] for name in schedule.recursion.targets)
-        errors = tuple(np.where(each, 0.0, np.nan) for each in held)
+        errors = tuple(np.where(each, 0.0, np.nan) for each in self.shooting.held())
         return FeasiblePoint(named(statement.parameters, point), (), Sequences(signals, noise, errors))
 
 

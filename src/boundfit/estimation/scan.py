@@ -17,6 +17,7 @@ import numpy as np
 from boundfit.errors import InputError
 from boundfit.estimation import estimators
 from boundfit.estimation.formulate.shooting import Shooting
+from boundfit.estimation.formulate.simulation import possible_shooting
 from boundfit.estimation.least_noise import local_factor
 from boundfit.estimation.predict.method import recorded
 from boundfit.estimation.predict.plan import WARM_UP, Request
@@ -82,7 +83,7 @@ def _trial(shared: _Shared, structure: Structure, control: Control) -> tuple[Tri
     trial = Trial(
         dict(structure[1]), len(statement.parameters), Status.LIMIT, Value(0.0, math.inf), structure[0]
     )
-    shooting = None if control.expired else Shooting.of(statement)
+    shooting = None if control.expired else possible_shooting(statement)
     noisy = shooting is not None and is_output_error(shooting)
     if shooting is not None and (noisy or shared.by_error):
         fit = SimulationFit(shooting)
@@ -117,18 +118,15 @@ def _held_out_error(shared: _Shared, statement: Statement, point: Point) -> floa
         return None
     shortest = min(len(next(iter(table.arrays.values()))) for table in shared.held_out)
     warm_up = min(shortest // 5, WARM_UP) if shared.resumed and shortest >= 50 else None
-    planned, predicted = simulate(
+    run = simulate(
         statement, point, shared.held_out, Request("simulation", resumed=shared.resumed, warm_up=warm_up)
     )
-    values = recorded(statement, planned.output, shared.held_out, planned.sources)
+    values = recorded(statement, run.output, shared.held_out, len(run.predicted))
     if values is None:
-        raise InputError(
-            f"to judge on other rows, they need the recorded '{planned.output}' in its own units"
-        )
-    times = np.concatenate([planned.sources.rows[part.times] for part in planned.parts])
-    times = times[~np.isnan(values[times])]
+        raise InputError(f"to judge on other rows, they need the recorded '{run.output}' in its own units")
+    times = np.flatnonzero(run.wanted & ~np.isnan(values))
     with np.errstate(all="ignore"):
-        return float(np.sqrt(np.mean((values - predicted)[times] ** 2))) if len(times) else math.nan
+        return float(np.sqrt(np.mean((values - run.predicted)[times] ** 2))) if len(times) else math.nan
 
 
 def _delay_error(shared: _Shared, structure: Structure, control: Control) -> float:
@@ -266,6 +264,10 @@ def scan(
     """Try each combination of the orders `asked` in the named model of `content`, or in other families."""
     if not isinstance(content.get("model"), Mapping):
         raise Place("model").error('a scan needs a named model, such as family = "arx" under [model]')
+    if statement.process is not None:
+        raise Place("model").error(
+            "a process model has no orders to scan: compare `noise` with poles = 1 and 2"
+        )
     start, model = time.perf_counter(), content["model"]
     given: Any = model["family"] if families is None else families
     names = list(

@@ -15,6 +15,7 @@ import numpy as np
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import EVERYTHING, Interval
 from boundfit.estimation.formulate.shooting import Shooting
+from boundfit.estimation.formulate.simulation import possible_shooting
 from boundfit.estimation.spec.statement import Statement
 from boundfit.program.program import Guesses
 from boundfit.search.local.shooting import PointSearch
@@ -78,7 +79,7 @@ class SimulationFit:
         middle = np.where(vague, np.clip(0.0, box.lo, box.hi), box.mid)
         spread = np.where(vague, 0.5 * (1 + np.abs(middle)), box.rad)
         spread[len(self.shooting.statement.parameters) :] = 0.0
-        stages = _GAINS if self.shooting.schedule.recursion.states else ((0.0,),)
+        stages = _GAINS if self.shooting.dynamic else ((0.0,),)
         plans = [(middle, gains) for gains in stages[: 2 if quick else None]]
         for k in range(0 if quick or self.shooting.smooth else _RANDOM_STARTS):
             plans.append((middle + spread * random.uniform(-1, 1, len(box)), stages[-(k % 2)]))
@@ -101,7 +102,7 @@ class SimulationFit:
 def is_output_error(shooting: Shooting) -> bool:
     """Whether the model has a state, and a noisy output."""
     noisy = shooting.statement.noise.keys() & set(shooting.measured)
-    return bool(noisy and shooting.schedule.recursion.states)
+    return bool(noisy and shooting.dynamic)
 
 
 def suits_shooting(shooting: Shooting) -> bool:
@@ -116,6 +117,6 @@ class FittedParameters(Guesses):
     statement: Statement
 
     def __call__(self, should_stop: Callable[[], bool]) -> Iterator[Floats]:
-        if not should_stop() and (shooting := Shooting.of(self.statement)) and suits_shooting(shooting):
+        if not should_stop() and (shooting := possible_shooting(self.statement)) and suits_shooting(shooting):
             for point in SimulationFit(shooting).minima(should_stop):
                 yield point[: len(self.statement.parameters)]

@@ -100,6 +100,15 @@ def _abs_estimators(lo: float, hi: float) -> tuple[float, float, float]:
     return slope, 0.0, max(abs(lo) - slope * lo, abs(hi) - slope * hi)
 
 
+def _ramp_estimators(lo: float, hi: float) -> tuple[float, float, float]:
+    slope = 1.0 if lo >= 0 else 0.0 if hi <= 0 else min(hi / (hi - lo), 1.0)
+    return slope, 0.0, max(max(lo, 0.0) - slope * lo, max(hi, 0.0) - slope * hi)
+
+
+def _ramp_range(lo: float, hi: float, order: int) -> tuple[float, float]:
+    return (-math.inf, math.inf) if order else (max(lo, 0.0), max(hi, 0.0))
+
+
 def _reciprocal_estimators(lo: float, hi: float) -> tuple[float, float, float]:
     """The tangent at the end far from 0, and its parallel through the near end: no range is overstated."""
     if lo <= 0 <= hi:
@@ -201,7 +210,9 @@ MAX = Function(
 )
 
 
-def _smooth(name: str, derivatives: Derivatives, slope: Callable[..., Any], **further: Any) -> Function:
+def _smooth(
+    name: str, derivatives: Derivatives, slope: Callable[..., Any] | None, **further: Any
+) -> Function:
     return Function(
         name, partial(derivative_range, derivatives), derivatives=derivatives, slope=slope, **further
     )
@@ -222,6 +233,14 @@ SIN = _smooth("sin", elementary.sin_range, lambda apply, w, x: apply(COS, x))
 COS: Function = _smooth("cos", elementary.cos_range, lambda apply, w, x: -apply(SIN, x))
 ATAN = _smooth("atan", elementary.atan_range, lambda apply, w, x: apply(RECIPROCAL, x * x + 1))
 TANH = _smooth("tanh", elementary.tanh_range, lambda apply, w, x: -(w * w) + 1)
+MEAN_DECAY = _smooth("mean decay", elementary.mean_decay_range, None, notation="((1 - exp(-{0}))/{0})")
+RAMP = Function(  # as max(x, 0), but exactly 0 below 0, even if an infinite rate multiplies it
+    "ramp",
+    partial(derivative_range, _ramp_range),
+    estimators=_ramp_estimators,
+    derivatives=_ramp_range,
+    notation="max({}, 0)",
+)
 
 FUNCTIONS = {
     each.name: each
@@ -240,6 +259,8 @@ FUNCTIONS = {
         COS,
         ATAN,
         TANH,
+        MEAN_DECAY,
+        RAMP,
     )
 }
 

@@ -16,7 +16,7 @@ from boundfit.expr.expansion import Expansion, Lookup, enclose_polynomial, enclo
 from boundfit.expr.functions import QUOTIENT, VALUE, Function, Graph
 from boundfit.expr.limits import MAX_AUXILIARIES
 from boundfit.expr.polynomial import Polynomial, Symbol
-from boundfit.expr.syntax import Call, Name, Node, Number, Power, Product, Span, replace_names
+from boundfit.expr.syntax import Call, Name, Node, Number, Power, Product, Span, Sum, replace_names
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,13 +92,21 @@ class Lifting:
     def _shifted(self, symbol: Symbol, lag: int) -> Symbol:
         return Symbol(symbol.name, symbol.lag + lag) if symbol.name in self.signals else symbol
 
-    def _flatten(self, node: Node, expansion: Expansion) -> Node:
-        """The tree with names in place of its calls."""
+    def _flatten(self, node: Node, expansion: Expansion, curved: bool = False) -> Node:
+        """The tree with names in place of its calls.
+
+        A function without a graph is relaxed on its argument's range, which multiplying out would ruin. So in
+        such a `curved` place, a sum that is a factor gets a name too.
+        """
         if isinstance(node, Number | Name):
             return node
+        inner = curved or (isinstance(node, Call) and node.function.graph is None)
+        written = (node.base,) if isinstance(node, Power) else node.parts
+        parts = list(map(self._flatten, written, repeat(expansion), repeat(inner)))
+        if curved and _multiplies(node):
+            parts = [self._simple(part, expansion) if isinstance(part, Sum) else part for part in parts]
         if isinstance(node, Power):
-            return Power(self._flatten(node.base, expansion), node.exponent)
-        parts = list(map(self._flatten, node.parts, repeat(expansion)))
+            return Power(parts[0], node.exponent)
         if not isinstance(node, Call):
             return type(node)(tuple(parts))
         if node.function is QUOTIENT:
@@ -175,3 +183,10 @@ class Lifting:
             if leaf.symbol in kept
             else Number(Fraction(0))
         )
+
+
+def _multiplies(node: Node) -> bool:
+    """Whether it multiplies or divides by more than numbers."""
+    if isinstance(node, Product):
+        return sum(not isinstance(part, Number) for part in node.parts) > 1
+    return isinstance(node, Power) or (isinstance(node, Call) and node.function is QUOTIENT)

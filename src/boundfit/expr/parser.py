@@ -4,7 +4,7 @@ relation := sum (("<=" | ">=" | "=") sum)+  |  "stable" "(" sum ("," sum)* ")"
 sum      := product (("+" | "-") product)*
 product  := signed (("*" | "/") signed)*
 signed   := ("+" | "-")* atom ("^" signed)?
-atom     := number | name index? | function "(" sum ("," sum)* ")" | "(" sum ")"
+atom     := number | name (index | "'")? | function "(" sum ("," sum)* ")" | "(" sum ")"
 """
 
 from __future__ import annotations
@@ -43,7 +43,9 @@ from boundfit.expr.syntax import (
 _SUPERSCRIPTS = "\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079"
 _PLAIN_DIGITS = str.maketrans(_SUPERSCRIPTS + "\u207b", "0123456789-")
 _MINUSES = "\u2212\u2010\u2011\u2012\u2013\u2014\uff0d"
+PRIMES = "'\u2019\u2032"
 _SPELLINGS = {
+    **dict.fromkeys(PRIMES, "'"),
     **{operator: operator for operator in ("<=", ">=", *"+-*/^=<>()[],")},
     **dict.fromkeys(_MINUSES, "-"),
     **dict.fromkeys((".*", "\u00d7", "\u00b7", "\u22c5", "\u2217", "\u2219"), "*"),
@@ -67,7 +69,6 @@ _ADVICE = {
     ";": "give several equations or constraints as a list",
     "&": "give several constraints as a list",
     "!": "the comparisons are <=, >= and =",
-    "'": "there are no derivatives or quoted names; write a difference such as y[t] - y[t-1]",
     "\u221a": "write sqrt(x)",
 }
 
@@ -317,6 +318,11 @@ class _Parser:
 
     def name(self) -> Name:
         token = self.take()
+        if self.next.kind == "'":
+            self.take()
+            if self.next.kind == "'":
+                raise self.since(token).error("write a second derivative with a further state, as x' = v")
+            return Name(Symbol(f"{token.text}'"), self.since(token))
         if self.next.kind not in ("(", "["):
             return Name(Symbol(token.text), token.span)
         bracket = self.next.kind

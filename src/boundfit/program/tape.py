@@ -19,10 +19,16 @@ from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import EVERYTHING, Interval
 from boundfit.expr.functions import VALUE, Defined, Function
 
-COMPUTED, EXACT, NOISE, COORDINATE = -1, -2, -3, -4
+COMPUTED, EXACT, NOISE, COORDINATE = -1, -2, -3, -10
 """The actions of a step. An exact range only encloses one value, and noise takes all of its range.
 
 COORDINATE - k loads coordinate k. An action of 0 or more copies that signal, which does not vary with time.
+"""
+STEP, AGAIN, BOXED, WIDENED, WITHIN, REMAINDER = range(-9, -3)
+"""Those of `program.series`. From STEP to AGAIN is a loop, whose every round is a time of its own.
+
+STEP takes a share of its range as its value. The others are sums in intervals alone. The last term of WITHIN
+and of REMAINDER names the box that the first must lie in, and that the second must be narrow beside.
 """
 ONCE = (-1,)
 """The times of a signal that does not vary."""
@@ -84,6 +90,10 @@ class Tape:
     @cached_property
     def noisy(self) -> bool:
         return bool((self.arrays.steps[:, 2] == NOISE).any())
+
+    @cached_property
+    def integrates(self) -> bool:
+        return bool((self.arrays.steps[:, 2] == STEP).any())
 
     def __len__(self) -> int:
         return len(self.arrays.steps)

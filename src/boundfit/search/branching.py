@@ -46,7 +46,7 @@ def choose_variable(presolved: PresolvedProgram, node: Node, scale: Floats) -> i
     3. The column with the largest score, unless it is the turn of a starved variable.
     4. The widest shared variable, with those that enter linearly last.
     """
-    columns, shared, lifting = slice(presolved.epigraph), presolved.shared, presolved.lifting
+    columns, shared, nonlinear = slice(presolved.epigraph), presolved.shared, presolved.nonlinear
     sizes, least = node.widths, np.maximum(np.maximum(node.lo, -node.hi)[columns], 0.0)
     bounded = np.isfinite(sizes[columns])
     usable = np.where(bounded, sizes[columns] > _RESOLUTION * np.maximum(least, scale[columns]), least < _FAR)
@@ -60,7 +60,6 @@ def choose_variable(presolved: PresolvedProgram, node: Node, scale: Floats) -> i
     if node.scores[-1] > scores.max(initial=0.0) and (j := node.branch_variable):
         lags = widest is None or sizes[j] / scale[j] > widths[widest]
         return j if lags and sizes[j] > _RESOLUTION * max(-node.lo[j], node.hi[j], scale[j]) else widest
-    nonlinear = lifting.powers[np.append(presolved.kinks, np.arange(shared, lifting.size))].any(axis=0)
     if scores.any():
         j, share = int(scores.argmax()), _STARVED_IF_EXPLAINED if node.explained else _STARVED
         if node.depth % 2 or not sizes[j] / scale[j] < share * (widths * nonlinear).max(initial=0.0):

@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from boundfit.arith.arrays import Floats
+from boundfit.arith.interval import Interval
 from boundfit.contractors.node import Node
 from boundfit.contractors.objective import Minorants
 from boundfit.search.branch_and_bound import Search
@@ -60,7 +61,7 @@ def outer_projection(support: Support, control: Control) -> Projection:
 
 
 def _polygon(support: Support, count: int, control: Control) -> Floats:
-    """The box, cut by a proved bound in each of some directions (Sutherland and Hodgman)."""
+    """The box, cut by a proved bound in each of some directions."""
     box, angles = support.box, np.linspace(0, 2 * np.pi, count, endpoint=False)
     scale = np.maximum(box.rad, 1e-12 * box.mag + 1e-150)
     units = np.column_stack([np.cos(angles), np.sin(angles)])
@@ -72,6 +73,11 @@ def _polygon(support: Support, count: int, control: Control) -> Floats:
     loose = np.flatnonzero(bounds - support.attained(directions) > 2 * _PRECISION)[:_DIRECTIONS]
     found = support.tighten(directions[loose], np.full(len(loose), 2 * _PRECISION), control)
     bounds[loose] = np.minimum(bounds[loose], found)
+    return cut_box(box, directions, bounds)
+
+
+def cut_box(box: Interval, directions: Floats, bounds: Floats) -> Floats:
+    """The corners of the box's part in which `directions @ x <= bounds` (Sutherland and Hodgman)."""
     corners = np.array([box.lo, [box.hi[0], box.lo[1]], box.hi, [box.lo[0], box.hi[1]]])
     for direction, bound in zip(directions, bounds, strict=True):
         excess, kept = corners @ direction - bound, []

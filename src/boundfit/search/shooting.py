@@ -65,7 +65,8 @@ def _visit(layout: _Layout, work: tuple[Aims, Visits], control: Control) -> Visi
         return None
     (tape, shape, contracted), (aims, visits) = vars(layout).values(), work
     simulator, size = Simulator(tape, shape), _CACHED // (tape.outputs * shape.errors) + 1
-    for start in range(0, len(visits.cells), size):
+    size = 1 if tape.integrates else size  # whose effort is not known in advance
+    for start in itertools.takewhile(lambda _: not control.expired, range(0, len(visits.cells), size)):
         part = visits.take(slice(start, start + size))
         visit_cells(*simulator.on_cells(part.cells), shape, tape.rows, aims, contracted, part)
     return visits
@@ -279,6 +280,9 @@ class Maxima:
         visits, scored = batch.visits, self._layout.shape.scored
         assert visits is not None
         cells, bounds, every = visits.cells, visits.bounds, np.arange(len(visits.cells))
+        if not self._layout.shape.symbols:
+            self._closed = np.maximum(self._closed, bounds.max(axis=0))
+            return []
         slopes = np.abs(cells[:, :, SLOPES : SLOPES + max(scored, 1)])
         rounding = cells[:, :, ERROR] + EPSILON * np.abs(cells[:, :, CENTRE])
         coarse = np.asarray((slopes > 4 * rounding[..., None]).any(axis=1))

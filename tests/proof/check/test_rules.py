@@ -24,6 +24,7 @@ from boundfit.proof.check.exact import (
 )
 from boundfit.proof.check.far_field import FarField
 from boundfit.proof.check.proof import apply
+from boundfit.proof.check.smooth import SMOOTH
 from boundfit.proof.check.space import Part, Space
 from boundfit.proof.check.squares import Identities
 from boundfit.proof.check.system import ExactBall, ExactRow, System
@@ -118,6 +119,23 @@ def test_steps_keep_a_feasible_point():
             assert all(low <= x <= high for x, (low, high) in zip(point, part.box, strict=True))
         narrowed += part.box != system.box
     assert narrowed > 20
+
+
+@pytest.mark.parametrize("name", SMOOTH)
+def test_a_smooth_function_lies_in_its_range_and_its_strip(name):
+    generator, function, curved = random.Random(5), getattr(math, name), 0
+    for _ in range(400):
+        low = generator.uniform(-(name != "log"), 1) * generator.choice([1e-3, 1, 8, 600])
+        high = low + generator.choice([0, 1e-9, 0.1, 1, 5, 20])
+        image, (slope, ends) = SMOOTH[name].image(x := (exact(low), exact(high))), SMOOTH[name].strip(x)
+        values = [(at, function(at)) for at in (min(low + (high - low) * k / 64, high) for k in range(65))]
+        for at, found in values:
+            room = exact(2 * math.ulp(found))
+            assert image[0] - room <= exact(found) <= image[1] + room
+            assert ends[0] - room <= exact(found) - slope * exact(at) <= ends[1] + room
+        assert approximate(image[1]) == pytest.approx(max(each for _, each in values), abs=0.02)
+        curved += 20 * (ends[1] - ends[0]) < image[1] - image[0]
+    assert curved > 30
 
 
 def test_a_far_point_has_an_image_in_a_chart():

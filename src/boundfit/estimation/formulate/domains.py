@@ -1,7 +1,8 @@
 """Keeps the arguments of functions in their domains.
 
 A root or a logarithm confines the points to where its argument is not negative. A denominator may be proved
-never to be zero: by its box, by a constraint on that same expression, or by bounding it over the other conditions.
+never to be zero: by its box, by a constraint on that same expression, or by bounding it over the other
+conditions.
 
 In a min-max problem, a root's domain or a range that was proved for the allowed decisions only may take moves
 from the inner program, whose worst case is then too small. `learnt_ranges`, `at_least` and `follows` give the

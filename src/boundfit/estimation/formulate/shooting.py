@@ -13,7 +13,6 @@ import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.arith.interval import Interval
-from boundfit.errors import InputError
 from boundfit.estimation.formulate.domains import root_conditions
 from boundfit.estimation.formulate.recursion import Recursion, function_steps, recursion_of
 from boundfit.estimation.formulate.sources import Sources, initial_values, read_sources
@@ -50,22 +49,42 @@ class Shooting:
             recursion, replace(sources, formulas=formulas), _computed(statement, recursion, sources)
         )
         self.measured = [name for name in recursion.targets if name in statement.record.columns]
-        plain = [item for item in statement.constraints if not statement.vocabulary.signals(*item.parts)]
-        conditions, known = translation.constraints(plain), statement.parameters.keys()
         root_conditions(translation.scope, translation.model())  # refuses data outside a domain
-        self._conditions = [
-            each
-            for each in conditions
-            if each.range.lo < each.range.hi and translation.scope.unknowns(each.polynomial) <= known
-        ]
         self.exact = (
-            len(plain) == len(statement.constraints)
-            and len(self._conditions) == len(conditions)
+            self._take_constraints(translation)
             and not (statement.outliers or self.schedule.disturbed or self.schedule.starts > MOST_STARTS)
             and not any(isinstance(noise, Energy) for noise in statement.noise.values())
             and not any(sources.signals[name].box[self._used(name)].is_point.any() for name in self.measured)
         )
         """Whether the points of the tape are just the feasible ones."""
+
+    def _take_constraints(self, translation: Translation) -> bool:
+        """Keep the inequalities in the parameters alone. True if those are all."""
+        statement = self.statement
+        plain = [item for item in statement.constraints if not statement.vocabulary.signals(*item.parts)]
+        conditions, known = translation.constraints(plain), statement.parameters.keys()
+        self._conditions = [
+            each
+            for each in conditions
+            if each.range.lo < each.range.hi and translation.scope.unknowns(each.polynomial) <= known
+        ]
+        return len(plain) == len(statement.constraints) and len(self._conditions) == len(conditions)
+
+    @property
+    def dynamic(self) -> bool:
+        """Whether it is a recursion with a state."""
+        return bool(self.schedule.recursion.states)
+
+    def true_range(self, name: str) -> Interval:
+        """What the record says of a measured signal at each row."""
+        return self.schedule.sources.signals[name].box[self.schedule.sources.rows >= 0]
+
+    def held(self) -> list[Bools]:
+        """For each equation, the rows at which it holds."""
+        return [
+            self.schedule.computed[n][self.schedule.sources.rows >= 0]
+            for n in self.schedule.recursion.targets
+        ]
 
     @property
     def smooth(self) -> bool:
@@ -75,27 +94,33 @@ class Shooting:
         functions = [step.function for step in steps if step.function is not VALUE]
         return bool(functions) and all(each.derivatives for each in functions)
 
-    @staticmethod
-    def of(statement: Statement) -> Shooting | None:
-        try:
-            return Shooting(statement)
-        except InputError:
-            return None
-
     def _used(self, name: str) -> Bools:
         """The times of the record at which a signal that the model gives has a value."""
         schedule = self.schedule
         return (schedule.computed[name] | schedule.given.get(name, False)) & (schedule.sources.rows >= 0)
+
+    def tape(self, box: Interval | None = None) -> Transcription:
+        """One with the parameters alone, by default in their prior box."""
+        parameters = self.statement.parameters
+        box = Interval.concatenate(list(parameters.values())) if box is None else box
+        return Transcription(self.lifting, parameter_monomials(list(parameters)), box, strict=True)
+
+    def _constrain(self, tape: Transcription) -> Transcription:
+        """With the constraints on the parameters."""
+        for condition in self._conditions:
+            tape.output(tape.terms(condition.polynomial), ONCE, condition.range)
+        return tape
 
     def simulated(self, box: Interval | None = None, factor: float | None = None) -> Simulated:
         """The coordinates are the parameters, by default in their prior box, and then the starting values.
 
         With a `factor`, a last coordinate up to that size multiplies the error bounds.
         """
-        statement, schedule, sources = self.statement, self.schedule, self.schedule.sources
-        box = Interval.concatenate(list(statement.parameters.values())) if box is None else box
-        tape = Transcription(self.lifting, parameter_monomials(list(statement.parameters)), box, strict=True)
-        signals, scaled = dict(sources.signals), {} if factor is None else self._noise()
+        tape, schedule, sources = self.tape(box), self.schedule, self.schedule.sources
+        signals, noises = dict(sources.signals), {} if factor is None else self._noise()
+        scaled = {
+            name: (recorded[sources.rows], noise[sources.rows]) for name, (recorded, noise) in noises.items()
+        }
         for name, (recorded, noise) in scaled.items():
             wider = recorded - noise * Interval.between(0.0, factor or 0.0)
             signals[name] = replace(signals[name], box=wider.where(sources.rows >= 0, signals[name].box))
@@ -103,6 +128,19 @@ class Shooting:
         ranges = {name: signals[name].box for name in watched}
         schedule = replace(schedule, sources=replace(sources, signals=signals))
         outputs = tape.add(schedule, watched, ranges, starts=self.schedule.starts <= MOST_STARTS)
+        self._require(tape, outputs, watched, ranges, scaled, factor)
+        return Simulated(tape, {name: each[sources.rows >= 0] for name, each in outputs.items()})
+
+    def _require(
+        self,
+        tape: Transcription,
+        outputs: Mapping[str, Ints],
+        watched: Mapping[str, Bools],
+        ranges: Mapping[str, Interval],
+        scaled: Mapping[str, tuple[Interval, Interval]],
+        factor: float | None,
+    ) -> None:
+        """Write the rows, which ends the set's own part of the tape."""
         if factor is not None:
             tape.coordinate(Interval.between(0.0, factor))
             tape.factor = tape.coordinates[-1]
@@ -111,18 +149,15 @@ class Shooting:
                 tape.require(outputs[name][times], scaled[name][0][times], -scaled[name][1][times])
             else:
                 tape.require(outputs[name][times], ranges[name][times])
-        for condition in self._conditions:
-            tape.output(tape.terms(condition.polynomial), ONCE, condition.range)
-        tape.strict = False
-        return Simulated(tape, {name: each[sources.rows >= 0] for name, each in outputs.items()})
+        self._constrain(tape).strict = False
 
     def _noise(self) -> dict[str, tuple[Interval, Interval]]:
-        """For each output that has an error bound, its record and the range of its noise, at every time."""
-        record, rows, found = self.statement.record, self.schedule.sources.rows, {}
+        """For each output that has an error bound, its record and the range of its noise, at every row."""
+        record, found = self.statement.record, {}
         for name in self.measured:
             if (noise := self.statement.noise.get(name)) is not None and not isinstance(noise, Quantiser):
                 recorded = Interval.of(np.nan_to_num(record.columns[name]))
-                found[name] = recorded[rows], noise.allowed(recorded, record).broadcast(recorded.shape)[rows]
+                found[name] = recorded, noise.allowed(recorded, record).broadcast(recorded.shape)
         return found
 
     def observations(self, outputs: Mapping[str, Ints]) -> tuple[Ints, Floats, Floats]:
@@ -130,11 +165,11 @@ class Shooting:
 
         One output has the weight 1. Several are weighted by their mean error bounds, or else their spreads.
         """
-        sources, parts = self.schedule.sources, []
+        parts = []
         for name in self.measured:
-            box, values = sources.signals[name].box[sources.rows >= 0], self.statement.record.columns[name]
+            box, values = self.true_range(name), self.statement.record.columns[name]
             quantised = isinstance(self.statement.noise.get(name), Quantiser)
-            used = (outputs[name] >= 0) & (box.finite | (not quantised))
+            used = (outputs[name] >= 0) & ~np.isnan(values) & (box.finite | (not quantised))
             values = (box.mid if quantised else values)[used]
             sizes = [box.rad[used].mean(), values.std()] if len(self.measured) > 1 and used.any() else []
             size = next((each for each in sizes if 0 < each < np.inf), 1.0)

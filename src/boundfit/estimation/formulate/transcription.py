@@ -103,11 +103,19 @@ class Transcription(Recorder):
             else:
                 if (name := term[0][0].name) not in self._steps_of_shared:
                     self._steps_of_shared |= function_steps(self._lifting.definitions[name])
-                signal = self.signal()
-                self._define(signal, self._steps_of_shared[name], ONCE, {})
-                self.record(signal, ONCE, COMPUTED)
-                self._shared[term] = Operand(signal)
+                self._shared[term] = Operand(self.step(self._steps_of_shared[name], ONCE, {}))
         return self._shared[term]
+
+    def step(self, step: Assignment, times: ArrayLike, signals: Mapping[str, int]) -> int:
+        """A new signal, computed at these times."""
+        self._define(signal := self.signal(), step, times, signals)
+        self.record(signal, times, COMPUTED)
+        return signal
+
+    def reserve(self, count: int) -> int:
+        """The first of so many new times."""
+        self._clock += count
+        return self._clock - count
 
     def _written(self, node: Node | None, times: ArrayLike, signals: Mapping[str, int]) -> list[Term]:
         """As `terms`, in the order written: multiplied out, (x - offset)^2 would lose its digits."""
@@ -123,7 +131,7 @@ class Transcription(Recorder):
 
         if isinstance(node, Sum):
             return [term for part in node.parts for term in self._written(part, times, signals)]
-        scale, factors, waiting = Fraction(1), list[Operand](), [node]
+        scale, factors, waiting = Fraction(1), list[Operand](), list[Node | None]([node])
         while waiting:
             if isinstance(part := waiting.pop(), Product):
                 waiting += part.parts
@@ -163,7 +171,11 @@ class Transcription(Recorder):
         `ranges` has, for some signals and every time, a range that the caller's rows imply. With `starts`,
         the uncertain values from which signals start are further coordinates, and otherwise noise.
         """
-        recursion, sources, clock = schedule.recursion, schedule.sources, self._clock
+        recursion, sources, clock = (
+            schedule.recursion,
+            schedule.sources,
+            self.reserve(len(schedule.sources.rows)),
+        )
         signals = {name: self.signal() for name in dict.fromkeys([*schedule.given, *recursion.steps])}
         outputs = {name: np.full(len(sources.rows), -1) for name in watched}
 
@@ -193,7 +205,6 @@ class Transcription(Recorder):
                     record(name, np.array([time]), self.coordinate(box[time]).signal, None)
             else:
                 record(name, np.flatnonzero(uncertain), NOISE, box)
-        self._clock += len(sources.rows)
         return outputs
 
 

@@ -21,7 +21,7 @@ from boundfit.expr.syntax import difference
 
 @dataclass(frozen=True, eq=False)
 class Transfer:
-    """Polynomials in falling powers of z, all of one length. The denominator starts with 1."""
+    """Polynomials in falling powers of z or s, all of one length. The denominator starts with 1."""
 
     output: str
     denominator: Floats
@@ -44,7 +44,7 @@ def _coefficients(statement: Statement, scope: Scope) -> tuple[str, dict[Symbol,
     equation, signals = statement.equations[0], statement.vocabulary.signals
     polynomial = scope.lifting.polynomial(difference(*equation.parts), equation.span)
     found: dict[Symbol, Polynomial] = {}
-    linear = len(statement.equations) == 1
+    linear = len(statement.equations) == 1 and statement.time is None
     for term, value in polynomial.terms.items():
         if varying := [pair for pair in term if pair[0].name in scope.lifting.signals]:
             symbol, power = varying[0]

@@ -10,6 +10,7 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import EVERYTHING, NOT_NEGATIVE, NOT_POSITIVE, ZERO, Interval
+from boundfit.errors import InputError
 from boundfit.estimation.formulate.scope import Condition, Scope, Signal, at
 from boundfit.estimation.spec.noise import Bound, Energy, Quantiser, Relative, is_sharp, is_zero
 from boundfit.estimation.spec.stability import stability_rows
@@ -62,6 +63,14 @@ def _short(scope: Scope, node: Node, span: Span) -> Polynomial:
     polynomial = scope.lifting.polynomial(node, span)
     is_short = len(polynomial.terms) <= 2 and polynomial.degree <= 2
     return polynomial if is_short else scope.lifting.symbol(node, span)
+
+
+def refuse_derivatives(statement: Statement) -> None:
+    if statement.time is not None:
+        raise InputError(
+            "this needs a model without derivatives. A differential equation takes bounds, center, nominal, "
+            "noise, predict, validate and report, by the method auto and without a certificate"
+        )
 
 
 def error_name(equation: int) -> str:
@@ -148,6 +157,7 @@ class Translation:
 
     def model(self) -> list[Condition]:
         """One condition for each equation, and then those for the first rows that `initial` adds."""
+        refuse_derivatives(self.statement)
         forms = [self._equation(number, equation) for number, equation in enumerate(self.statement.equations)]
         return [each[0] for each in forms] + [condition for each in forms for condition in each[1:]]
 
@@ -223,6 +233,7 @@ class Translation:
     def regression_errors(self) -> list[Condition]:
         """For each equation, the recorded left side less the right side."""
         errors = []
+        refuse_derivatives(self.statement)
         for equation, times in (each for item in self.statement.equations for each in self._instances(item)):
             for name in names_in(equation.left):
                 if isinstance(self.statement.noise.get(name.symbol.name), Quantiser):

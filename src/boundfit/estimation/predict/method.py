@@ -11,15 +11,17 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.estimation.advice import MORE_WORK, advice
+from boundfit.estimation.continuous import failure_notes, write_new_data
 from boundfit.estimation.feasible_set import FeasibleSet
+from boundfit.estimation.formulate.flow import Flow
 from boundfit.estimation.formulate.recursion import Recursion
-from boundfit.estimation.formulate.sources import Sources, column_source, has_values, stretch_names
+from boundfit.estimation.formulate.sources import column_source, has_values, stretch_names
 from boundfit.estimation.formulate.translation import Translation
 from boundfit.estimation.predict.band import Band
 from boundfit.estimation.predict.one_step import one_step_band
 from boundfit.estimation.predict.plan import PredictionPart, Request, plan
 from boundfit.estimation.predict.quotient import cleared, quotient_band
-from boundfit.estimation.predict.simulation import polytope_band, shooting_band
+from boundfit.estimation.predict.simulation import polytope_band, shooting_band, tape_band
 from boundfit.estimation.results import Prediction, named_direction
 from boundfit.estimation.spec.noise import NO_NOISE, Absolute, Energy, PerSample, Quantiser
 from boundfit.estimation.spec.record import TableLike
@@ -44,6 +46,8 @@ def predict(
 ) -> Prediction:
     """Bounds on the true output at each row of the tables, over all feasible models and allowed noise."""
     start, statement = time.perf_counter(), feasible.statement
+    if statement.time is not None:
+        return _of_flow(feasible, tables, control, request)
     planned = plan(statement, tables, request, Translation(statement).scope.lifting)
     status, band, direction, helps = Status.SOLVED, None, None, list[str]()
     with np.errstate(all="ignore"):
@@ -66,36 +70,81 @@ def predict(
                 band &= other
         if ignored := list(_ignored(statement, planned.parts[-1].recursion)):
             band.inner[:] = -np.inf
+    helps += advice(status, control, infinite=["the parameters"] * (status is Status.LIMIT))
+    result = _prediction(statement, tables, planned.output, planned.sources.rows, status, band, control)
+    result = replace(
+        result,
+        mode=planned.mode,
+        horizon=int(request.horizon) if isinstance(request.horizon, Integral) else None,
+        direction=named_direction(list(statement.parameters), direction),
+    )
+    notes = [*planned.notes, *ignored, *_assumed(statement), *helps]
+    return _noted(result, feasible, tables, notes, start)
+
+
+def _of_flow(
+    feasible: FeasibleSet, tables: Sequence[TableLike], control: Control, request: Request
+) -> Prediction:
+    start, flow = time.perf_counter(), feasible.shooting
+    assert isinstance(flow, Flow)
+    output, outputs, notes = write_new_data(
+        flow, flow.tape(), tables, request
+    )  # bad input shows before the work
+    reduced, times = feasible.reduced(control), np.arange(len(outputs))
+    assert reduced is not None
+    tape = reduced.simulated().transcription
+    outputs = write_new_data(flow, tape, tables, request)[1]
+    with np.errstate(all="ignore"):
+        band = None if reduced.empty else tape_band(tape.tape(), outputs, times, reduced, control)
+    status, band = (Status.EMPTY, Band.unknown(times[:0])) if band is None else (Status.SOLVED, band)
+    result = _prediction(feasible.statement, tables, output, times, status, band, control)
+    notes += [_REFUTED] * (status is Status.EMPTY and not reduced.empty)
+    return _noted(result, feasible, tables, [*notes, *failure_notes(reduced) * (result.gap == np.inf)], start)
+
+
+def _prediction(
+    statement: Statement,
+    tables: Sequence[TableLike],
+    output: str,
+    rows: Ints,
+    status: Status,
+    band: Band,
+    control: Control,
+) -> Prediction:
+    """The band by rows, which `rows` gives for each time. It has `solved` only if it meets the gap."""
+    with np.errstate(all="ignore"):
         band.outer[:] = np.fmax(band.outer, band.inner)  # a checked point may miss a row by its tolerance
         gap = float(band.gaps.max(initial=0.0)) if status is Status.SOLVED else np.inf
-    helps += advice(status, control, infinite=["the parameters"] * (status is Status.LIMIT))
-    if status is Status.SOLVED and gap > control.gap:
-        status, helps = Status.LIMIT, [MORE_WORK]
-    count, sources = len(band.times), planned.sources
-    outer, inner = band.outer, np.where(np.isfinite(band.inner), band.inner, np.nan)
-    lower, upper, low, high = (
-        by_row(each, band.times, sources)
-        for each in (-outer[count:], outer[:count], -inner[count:], inner[:count])
+    ends = np.full((2, 2, len(rows)), np.nan)
+    inner, loose = (
+        np.where(np.isfinite(band.inner), band.inner, np.nan),
+        status is Status.SOLVED and gap > control.gap,
     )
-    notes = [*statement.notes, *(n for t in tables for n in t.notes), *planned.notes, *ignored]
+    ends[:, :, band.times] = np.reshape([band.outer * band.signs, inner * band.signs], (2, 2, -1))
+    (upper, lower), (high, low) = ends[:, :, rows >= 0]
     result = Prediction(
-        status=status,
-        output=planned.output,
-        mode=planned.mode,
+        status=Status.LIMIT if loose else status,
+        output=output,
+        mode="simulation",
         lower=lower,
         upper=upper,
         attained_lower=low,
         attained_upper=high,
         gap=gap,
-        horizon=int(request.horizon) if isinstance(request.horizon, Integral) else None,
-        recorded=recorded(statement, planned.output, tables, sources),
-        direction=named_direction(list(statement.parameters), direction),
+        recorded=recorded(statement, output, tables, len(lower)),
+        notes=(MORE_WORK,) * loose,
         seconds=0.0,
     )
-    if result.recorded is not None:
-        result = replace(result, outside=_outside(statement, result, tables))
-    notes += [*_assumed(statement), *helps, *band_advice(statement, feasible.known(), result)]
-    return replace(result, notes=tuple(dict.fromkeys(notes)), seconds=time.perf_counter() - start)
+    return result if result.recorded is None else replace(result, outside=_outside(statement, result, tables))
+
+
+def _noted(
+    result: Prediction, feasible: FeasibleSet, tables: Sequence[TableLike], notes: Sequence[str], start: float
+) -> Prediction:
+    statement = feasible.statement
+    every = [*statement.notes, *(note for table in tables for note in table.notes), *notes, *result.notes]
+    every += band_advice(statement, feasible.known(), result)
+    return replace(result, notes=tuple(dict.fromkeys(every)), seconds=time.perf_counter() - start)
 
 
 def _outside(statement: Statement, result: Prediction, tables: Sequence[TableLike]) -> int | None:
@@ -140,23 +189,14 @@ def _powers(monomials: Sequence[Monomial], program: Program) -> Ints:
     return powers
 
 
-def by_row(values: Floats, times: Ints, sources: Sources) -> Floats:
-    """One value a row, with NaN at all but these times."""
-    full = np.full(len(sources.rows), np.nan)
-    full[times] = values
-    return full[sources.rows >= 0]
-
-
-def recorded(
-    statement: Statement, output: str, tables: Sequence[TableLike], sources: Sources
-) -> Floats | None:
+def recorded(statement: Statement, output: str, tables: Sequence[TableLike], rows: int) -> Floats | None:
     """The output's column, if the tables have one in the output's own units."""
     if output in statement.unmeasured or isinstance(statement.noise.get(output), Quantiser):
         return None
     if not all(has_values(table, output) for table in tables):
         return None
     values = np.concatenate([table.columns([output])[output] for table in tables])
-    return values if len(values) == (sources.rows >= 0).sum() else None
+    return values if len(values) == rows else None
 
 
 def _ignored(statement: Statement, recursion: Recursion) -> Iterator[str]:

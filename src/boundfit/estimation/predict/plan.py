@@ -91,7 +91,7 @@ class Request:
     deviation: bool = False  # leave out offsets and equation errors, as the response of a linear model does
 
 
-def _read_mode(request: Request, default: str) -> tuple[str, int, int]:
+def read_mode(request: Request, default: str) -> tuple[str, int, int]:
     """The mode, the horizon and the rows of the warm-up. Those that are not asked for are 0."""
     horizon, warm_up = (
         0 if value is None else read_count(value, Place(key), least=1)
@@ -132,7 +132,7 @@ def plan(
     past = list(dict.fromkeys(name for name, _ in one_step.symbols if name in model.steps))
     lacking = [name for name in measured if not all(has_values(table, name) for table in tables)]
     default = MODES[bool(set(lacking) & set(past)) or initial is not None or not set(past) <= set(measured)]
-    chosen, horizon, warm_up = _read_mode(request, default)
+    chosen, horizon, warm_up = read_mode(request, default)
     for name in lacking:
         if (name in past and (chosen == "one-step" or horizon)) or (warm_up and name == model.output):
             asked = "a warm-up" if warm_up else "a horizon" if horizon else "one step ahead"
@@ -140,7 +140,7 @@ def plan(
     recursion = one_step if chosen == "one-step" else model if states else model.one_step(())
     used = dict.fromkeys(name for name, _ in recursion.symbols if name in declared)
     names, notes = [name for name in used if name in states or name not in recursion.steps], []
-    starts = _read_initial(initial, names)
+    starts = read_initial(initial, names)
     if chosen == "one-step" or request.resumed or warm_up or initial is not None:
         ranges, formulas = {}, {}
     if statement.initial and request.resumed and initial is None:
@@ -294,7 +294,7 @@ def _feedback(model: Recursion, measured: Sequence[str]) -> list[str]:
     return [name for name in Recursion(steps, model.output, model.shared).states if name.isidentifier()]
 
 
-def _read_initial(initial: object, names: Sequence[str]) -> dict[str, Interval]:
+def read_initial(initial: object, names: Sequence[str]) -> dict[str, Interval]:
     """One number or range for all these signals, or one for each of some."""
     place = Place("initial")
     given = (

@@ -37,10 +37,21 @@ def shooting_band(part: PredictionPart, reduced: ReducedSet, control: Control) -
     transcription = reduced.simulated().transcription
     contracted = None if part.observed else len(transcription.boxes)
     outputs = part.write(transcription, starts=True)
-    maxima = _maxima(transcription.tape(), outputs, part.times, control.gap, contracted)
-    reduced.start(maxima, control)
-    _run(maxima, part.times, control, _MOST_SECONDS)
-    return None if (maxima.outer == -np.inf).any() else Band(part.times, maxima.outer, maxima.inner)
+    return tape_band(transcription.tape(), outputs, part.times, reduced, control, contracted)
+
+
+def tape_band(
+    tape: Tape,
+    outputs: Ints,
+    times: Ints,
+    reduced: ReducedSet,
+    control: Control,
+    contracted: int | None = None,
+) -> Band | None:
+    """Of some outputs of a tape that starts with the reduced set. None if it has no point."""
+    reduced.start(maxima := _maxima(tape, outputs, times, control.gap, contracted), control)
+    _run(maxima, times, control, _MOST_SECONDS)
+    return None if (maxima.outer == -np.inf).any() else Band(times, maxima.outer, maxima.inner)
 
 
 def _maxima(tape: Tape, outputs: Ints, times: Ints, gap: float, contracted: int | None = None) -> Maxima:

@@ -16,6 +16,7 @@ from itertools import combinations_with_replacement
 from numbers import Real
 from typing import Any
 
+from boundfit.estimation.spec.process import PROCESS, is_process, written_process
 from boundfit.estimation.spec.values import (
     Place,
     check_keys,
@@ -235,9 +236,11 @@ def written_out(content: Mapping[str, Any], place: Place) -> tuple[dict[str, Any
     """The content with equations in place of a `model` table, and notes on what the family settles."""
     if not isinstance(content.get("model"), Mapping):
         return dict(content), ()
+    if is_process(content):
+        return written_process(content, place), ()
     where = place / "model"
     given = {key: value for key, value in content["model"].items() if value is not None}
-    name = read_choice(given.get("family"), FAMILIES, where / "family")
+    name = read_choice(given.get("family"), [*FAMILIES, PROCESS], where / "family")
     family = FAMILIES[name]
     for key in given.keys() & _TOP_KEYS:
         raise (where / key).error("this key goes above the first [table]")

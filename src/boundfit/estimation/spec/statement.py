@@ -15,8 +15,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from boundfit.arith.arrays import Ints
-from boundfit.arith.interval import Interval
+from boundfit.arith.interval import EVERYTHING, Interval
 from boundfit.errors import InputError
+from boundfit.estimation.spec.continuous import (
+    PRIME,
+    check_errors,
+    check_times,
+    defined_signals,
+    is_continuous,
+)
 from boundfit.estimation.spec.noise import (
     NO_NOISE,
     Bound,
@@ -26,6 +33,7 @@ from boundfit.estimation.spec.noise import (
     check_against_data,
     read_noise,
 )
+from boundfit.estimation.spec.process import PROCESS, Process
 from boundfit.estimation.spec.record import Record, TableLike
 from boundfit.estimation.spec.values import (
     Place,
@@ -92,8 +100,8 @@ class Vocabulary:
     noun: str = "parameter"
 
     def checked(self, node: Node) -> Node:
-        """The expression with its names checked, and the constant in place of a `pi` that names nothing else."""
-        if not any("pi" in names for names in (self.variables, self.unmeasured, *self.tables)):
+        """The expression with its names checked, and the constant for a `pi` that names nothing else."""
+        if not ("pi" in (*self.variables, *self.unmeasured) or any("pi" in table for table in self.tables)):
             node = replace_names(
                 node, lambda name: _pi(name) if name.symbol.name == "pi" and not name.indexed else name
             )
@@ -163,6 +171,8 @@ class Statement:
     outliers: int
     initial: Mapping[str, Interval | tuple[Node, Span]] = field(default_factory=dict)
     """A signal's range at each time before an experiment, or its value as an expression in the parameters."""
+    time: str | None = None  # if the model has derivatives, the column that they are taken by
+    process: Process | None = None  # the model, if it is of that family: its equation then only has the names
     notes: tuple[str, ...] = ()  # what the user should know of how the problem was read
 
     @property
@@ -239,18 +249,31 @@ def read_statement(tables: Sequence[TableLike], content: Mapping[str, Any], plac
         name: read_noise(value, place / "noise" / name)
         for name, value in read_table(content.get("noise"), place / "noise").items()
     }
+    time, given = None, list[str]()
+    if is_continuous(content):
+        time, given = _read_flow(content, parameters, tables, place)
+        hidden = [name for name in given if not all(name in table for table in tables)]
+        unmeasured = {**dict.fromkeys(hidden, EVERYTHING), **unmeasured}
+        for name in unmeasured.keys() - given:
+            raise (place / "unmeasured" / name).error(
+                "with derivatives, an unmeasured signal needs an equation"
+            )
     vocabulary = Vocabulary(parameters, unmeasured, tables, noise)
     _check_noisy_names(vocabulary, place / "noise")
     equations = _read_equations(content.get("model"), vocabulary, place / "model")
     constraints = read_constraints(content.get("constraints"), vocabulary, place / "constraints")
     parts = [part for item in (*equations, *constraints) for part in item.parts]
     columns = list(dict.fromkeys(name for name, _ in vocabulary.signals(*parts) if name not in unmeasured))
-    if not columns:
+    if time is not None:
+        columns = [
+            *dict.fromkeys([*(n for n in (*given, *columns) if n not in unmeasured and PRIME not in n), time])
+        ]
+    if not set(columns) - {time}:
         raise (place / "model").error("the model names no column of the data")
     _check_spellings([*columns, *noise], tables, place)
     used = {name: form for name, form in noise.items() if name in columns}
-    given, where = content.get("equation_error"), place / "equation_error"
-    error = NO_NOISE if given is None else read_noise(given, where)
+    stated, where = content.get("equation_error"), place / "equation_error"
+    error = NO_NOISE if stated is None else read_noise(stated, where)
     if isinstance(error, Quantiser):
         raise where.error("thresholds describe a sensor; give them for its column under [noise]")
     outliers = content.get("outliers")
@@ -265,6 +288,10 @@ def read_statement(tables: Sequence[TableLike], content: Mapping[str, Any], plac
         outliers=0 if outliers is None else read_count(outliers, place / "outliers"),
         initial=_read_initial(content.get("initial"), equations, vocabulary, place / "initial"),
     )
+    if time is not None:
+        check_times(statement.record, time)
+        check_errors(statement.record, given, used, error, statement.outliers, place)
+        statement = replace(statement, time=time, process=content.get(PROCESS))
     _check_expansions(statement)
     unused = [
         f"[noise] has '{name}', which no equation or constraint uses." for name in noise if name not in used
@@ -283,14 +310,30 @@ def _read_declarations(content: Mapping[str, Any], place: Place) -> tuple[dict[s
     return parameters, unmeasured
 
 
+def _read_flow(
+    content: Mapping[str, Any], parameters: Mapping[str, Interval], tables: Sequence[TableLike], place: Place
+) -> tuple[str, list[str]]:
+    """The time's column, and the signals that a model with derivatives gives."""
+    equations = [parse_equation(*text) for text in read_texts(content.get("model"), place / "model")]
+    if not isinstance(time := content.get("time"), str):
+        raise (place / "time").error('a derivative is taken by this column: name it, as in time = "seconds"')
+    _check_column(time, tables, place / "time")
+    return time, defined_signals(equations, parameters)
+
+
 def _read_equations(value: object, vocabulary: Vocabulary, place: Place) -> tuple[Relation, ...]:
-    equations = tuple(vocabulary.resolve(parse_equation(*text)) for text in read_texts(value, place))
+    equations = [parse_equation(*text) for text in read_texts(value, place)]
+    rates = [
+        name.symbol.name for each in equations for name in names_in(each.left) if PRIME in name.symbol.name
+    ]
+    vocabulary = replace(vocabulary, unmeasured=[*vocabulary.unmeasured, *rates])
+    equations = list(map(vocabulary.resolve, equations))
     if not equations:
         raise place.error('give an equation, such as "y[t] = a*y[t-1] + b*u[t]"')
     for equation in equations:
         if not vocabulary.signals(*equation.parts):
             raise equation.span.error("this equation names no signal; put it in `constraints`")
-    return equations
+    return tuple(equations)
 
 
 def _read_initial(
@@ -299,7 +342,7 @@ def _read_initial(
     signals = vocabulary.signals(*(part for equation in equations for part in equation.parts))
     found: dict[str, Interval | tuple[Node, Span]] = {}
     for name, value in (given := read_table(table, place)).items():
-        check_keys(given, [name for name, _ in dict.fromkeys(signals)], place, "signal")
+        check_keys(given, [*dict.fromkeys(name.removesuffix(PRIME) for name, _ in signals)], place, "signal")
         where = place / name
         if is_list(value):
             low, high = read_ends(value, where)
@@ -377,7 +420,7 @@ def _data_notes(statement: Statement) -> Iterator[str]:
     record = statement.record
     for table in record.tables:
         yield from table.notes
-    for item in (*statement.equations, *statement.constraints):
+    for item in (*statement.equations, *statement.constraints) if statement.time is None else ():
         if (times := statement.times(item)) is None:
             continue
         lag = max(symbol.lag for symbol in statement.vocabulary.signals(*item.parts))
@@ -397,7 +440,8 @@ def _name_notes(statement: Statement) -> Iterator[str]:
     items = (*statement.equations, *statement.constraints)
     formulas = [value[0] for value in statement.initial.values() if isinstance(value, tuple)]
     used = {
-        name.symbol.name for name in names_in(*formulas, *(part for item in items for part in item.parts))
+        name.symbol.name.removesuffix(PRIME)
+        for name in names_in(*formulas, *(part for item in items for part in item.parts))
     }
     yield from _initial_notes(statement)
     for name in (*statement.parameters, *statement.unmeasured):
@@ -410,6 +454,7 @@ def _name_notes(statement: Statement) -> Iterator[str]:
 def _initial_notes(statement: Statement) -> Iterator[str]:
     parts = [part for equation in statement.equations for part in equation.parts]
     lagged = dict.fromkeys(name for name, lag in statement.vocabulary.signals(*parts) if lag)
+    rates = [symbol.name for symbol in statement.vocabulary.signals(*parts)]
     for name in statement.initial:
-        if name not in lagged:
+        if name not in lagged and name + PRIME not in rates:
             yield f"[initial] has '{name}', whose earlier values no equation uses."

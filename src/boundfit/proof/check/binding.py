@@ -21,7 +21,7 @@ from boundfit.proof.check.exact import (
     substitute,
 )
 from boundfit.proof.check.functions import RANGES, rule_of
-from boundfit.proof.check.system import ALWAYS, ExactDefinition, ExactRow, System
+from boundfit.proof.check.system import ALWAYS, Curve, ExactDefinition, ExactRow, System
 
 
 @dataclass(frozen=True)
@@ -129,3 +129,8 @@ class Binder:
         if any(low != high for low, high in ranges):
             for polynomial, sign in rule.graph(Polynomial.variable(definition.name), *definition.arguments):
                 self.system.rows.append(ExactRow(self.bind(polynomial, time), RANGES[sign], defines=defines))
+            if rule.smooth and variable is not None:
+                (((argument,),),) = arguments
+                curve = Curve(variable, argument, rule.smooth)
+                row: Poly = {(variable,): ONE, (argument,): -ONE}
+                self.system.rows.append(ExactRow(row, EVERYTHING, defines=defines, curve=curve))

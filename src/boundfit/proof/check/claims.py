@@ -9,7 +9,6 @@ from typing import Any, Literal
 
 from boundfit.errors import InputError
 from boundfit.estimation.spec.statement import Statement
-from boundfit.expr.lifting import Lifting
 
 Box = Mapping[str, tuple[float, float]]
 Estimator = Literal["center", "fit", "solve"]
@@ -78,14 +77,9 @@ class Verified:
 
 
 def refuse_unsupported(statement: Statement) -> None:
+    if statement.time is not None:
+        raise InputError("a certificate cannot cover a differential equation")
     if statement.initial:
         raise InputError(
             "a certificate cannot cover [initial] or at_rest. Put the earlier values into the record as rows"
         )
-    lifting = Lifting()
-    for item in (*statement.equations, *statement.constraints):
-        for part in item.parts:
-            lifting.polynomial(part, item.span)
-    for definition in lifting.definitions.values():
-        if definition.function.graph is None:
-            raise definition.span.error("a certificate covers only functions that have a polynomial graph")

@@ -33,6 +33,7 @@ from boundfit.proof.check.exact import (
     times,
 )
 from boundfit.proof.check.space import Part
+from boundfit.proof.check.system import ExactRow
 
 Terms = dict[Monomial, Poly]
 """A polynomial in the variables that are no columns, with polynomials in u as its coefficients."""
@@ -46,6 +47,7 @@ class ExactFrame:
         self._images: dict[bool, dict[int, Poly]] = {False: {}, True: {}}
         self._columns = set(self.space.columns)
         self._rows: dict[tuple[int, bool], Terms] = {}
+        self._on_box: dict[int, ExactRow] = {}
 
     def cut(self, value: Any) -> Poly:
         """A linear function of u that is at most 0 at every point of the part."""
@@ -57,7 +59,7 @@ class ExactFrame:
         terms = self.weighted_sum(rows, factors, turned is True)
         total = terms.pop((), {})
         for number, weight in zip(rows, factors, strict=True):
-            _remove(total, add({}, weight, -ONE), self.part.row(number).range)
+            _remove(total, add({}, weight, -ONE), self._linear(number).range)
         for pair in fields.items(products):
             left, right = (self.affine(each, basis) for each in fields.items(pair, 2))
             if left != right and min(enclose_on_unit_box(left)[0], enclose_on_unit_box(right)[0]) < 0:
@@ -116,8 +118,14 @@ class ExactFrame:
                 raise Rejected("a cut uses a column that has no bounds")
         return images[variable]
 
+    def _linear(self, number: Any) -> ExactRow:
+        row = self.part.row(number)
+        if number not in self._on_box:
+            self._on_box[number] = row.on(self.box)
+        return self._on_box[number]
+
     def _row(self, number: Any, turned: bool) -> Terms:
-        polynomial = self.part.row(number).polynomial
+        polynomial = self._linear(number).polynomial
         if (number, turned) not in self._rows:
             terms = self._rows[number, turned] = defaultdict(dict)
             for monomial, coefficient in polynomial.items():

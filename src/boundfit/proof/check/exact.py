@@ -12,6 +12,7 @@ from typing import Any
 from boundfit.errors import InputError
 
 try:
+    import flint as flint
     from flint import fmpq, fmpq_mat
 except ImportError:
     raise InputError("certificates need python-flint: pip install python-flint") from None

@@ -23,6 +23,7 @@ from boundfit.proof.check.exact import (
     finite,
     times,
 )
+from boundfit.proof.check.smooth import SMOOTH, Smooth
 
 RANGES = {"=": (ZERO, ZERO), "<=": (-INF, ZERO), ">=": (ZERO, INF)}
 """The range of a polynomial that compares with 0 in this way."""
@@ -35,6 +36,8 @@ class Rule(NamedTuple):
     """From the value w and the arguments, polynomials that compare with 0 as stated where w is the value."""
     is_defined: Callable[[Number, Number], bool] | None = None
     """Whether it is defined for every last argument between these ends. None: it always is."""
+    smooth: Smooth | None = None
+    """For a function whose `graph` only states its domain. See `system.Curve`."""
 
 
 def _root_above(number: Number) -> Number:
@@ -66,7 +69,11 @@ RULES = {
     "abs": Rule(lambda x: (max(x[0], -x[1], ZERO), max(-x[0], x[1])), lambda w, x: _either(w, x, -x, ">=")),
     "min": Rule(lambda *x: tuple(map(min, *x)), lambda w, a, b: _either(w, a, b, "<=")),
     "max": Rule(lambda *x: tuple(map(max, *x)), lambda w, a, b: _either(w, a, b, ">=")),
+    **{name: Rule(each.image, lambda w, x: [], smooth=each) for name, each in SMOOTH.items()},
 }
+RULES["log"] = RULES["base"] = RULES["log"]._replace(
+    graph=lambda w, x: [(x, ">=")], is_defined=lambda low, high: low > 0
+)
 
 
 def rule_of(name: str) -> Rule:

@@ -6,7 +6,7 @@ from typing import Any
 
 from boundfit.proof.check import fields
 from boundfit.proof.check.cuts import ExactFrame
-from boundfit.proof.check.exact import INF, Range, Rejected, enclose
+from boundfit.proof.check.exact import INF, Range, Rejected
 from boundfit.proof.check.far_field import FarField
 from boundfit.proof.check.space import Part, Space
 from boundfit.proof.check.system import System
@@ -86,8 +86,7 @@ def shave(part: Part, number: Any, variable: Any, side: Any, value: Any) -> None
     dropped = (max(low, at), high) if side > 0 else (low, min(high, at))
     if dropped[0] > dropped[1]:
         return
-    least, most = enclose(row.polynomial, lambda j: dropped if j == variable else part.box[j])
-    if least <= row.range[1] and row.range[0] <= most:
+    if not row.fails(lambda j: dropped if j == variable else part.box[j]):
         raise Rejected(f"row {number} may hold on the slice that is dropped")
     if dropped == (low, high):
         part.empty = True

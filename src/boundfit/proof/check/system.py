@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from boundfit.expr.lifting import Auxiliary
-from boundfit.proof.check.exact import Number, Poly, Range, pruned
+from boundfit.proof.check.exact import ONE, Number, Poly, Range, enclose, pruned
+from boundfit.proof.check.smooth import Smooth
 
 ALWAYS = -1
 """In place of a sample: no outlier lifts this."""
@@ -23,6 +24,15 @@ class ExactDefinition:
 
 
 @dataclass(frozen=True)
+class Curve:
+    """One variable is a smooth function of another. Its row is their difference, which may be anything."""
+
+    value: int
+    argument: int
+    function: Smooth
+
+
+@dataclass(frozen=True)
 class ExactRow:
     """The polynomial lies in the range, unless `sample` is an outlier."""
 
@@ -30,6 +40,22 @@ class ExactRow:
     range: Range
     sample: int = ALWAYS
     defines: ExactDefinition | None = None  # the row is part of that function's graph
+    curve: Curve | None = None
+
+    def on(self, box: Sequence[Range]) -> ExactRow:
+        """For a curve, a linear row that holds on this box."""
+        if self.curve is None:
+            return self
+        slope, ends = self.curve.function.strip(box[self.curve.argument])
+        return ExactRow({(self.curve.value,): ONE, (self.curve.argument,): -slope}, ends)
+
+    def fails(self, box: Callable[[int], Range]) -> bool:
+        """Whether interval arithmetic shows that it holds nowhere on the box."""
+        if self.curve is None:
+            found, allowed = enclose(self.polynomial, box), self.range
+        else:
+            found, allowed = box(self.curve.value), self.curve.function.image(box(self.curve.argument))
+        return bool(found[0] > allowed[1] or found[1] < allowed[0])
 
 
 @dataclass(frozen=True)
@@ -61,9 +87,9 @@ class System:
         rows = [(sorted(pruned(row.polynomial).items()), row.range, row.sample) for row in self.rows]
         balls = [(sorted(ball.centre.items()), ball.radius) for ball in self.balls]
         goals = [sorted(pruned(each).items()) for each in objective]
-        return hashlib.sha256(
-            _text([self.box, self.samples, rows, balls, self.outliers, goals]).encode()
-        ).hexdigest()
+        curves = [row.defines.auxiliary.function.name for row in self.rows if row.curve and row.defines]
+        parts = [self.box, self.samples, rows, balls, self.outliers, goals, *curves]
+        return hashlib.sha256(_text(parts).encode()).hexdigest()
 
 
 def _text(value: object) -> str:

@@ -144,8 +144,8 @@ class Enclosure:
 
     def confine(self, goals: Goals) -> None:
         """Cut off what lies beyond each goal, where that can be shown to be empty."""
-        kinks = (j for j in self._presolved.kinks.tolist() if j in goals)
-        first = self._principal or {j: widened(*goals[j]) for j in kinks}
+        curved = goals if self._presolved.graphs else self._presolved.kinks.tolist()
+        first = self._principal or {j: widened(*goals[j]) for j in curved if j in goals}
 
         def looseness(columns: list[int]) -> Floats:
             known = np.array([first[j][1] - first[j][0] for j in columns]) / (1 + 2 * TIGHTENED)

@@ -215,7 +215,9 @@ class CutDerivations:
         """Where the solver expands the sum, for the wanted variables."""
         presolved, polytope, node = self._presolved, self._polytope, self._polytope.node
         expansion, weights = np.full(presolved.size, np.nan), Weights(np.array([0, len(rows)]), rows, values)
-        make_cuts(presolved.rows, weights, polytope.limits, polytope.frame, node.lo, node.hi, expansion)
+        make_cuts(
+            polytope.coupling_rows, weights, polytope.limits, polytope.frame, node.lo, node.hi, expansion
+        )
         return [
             [self._index.variables.item(j), short(expansion.item(j), 1e-8 * float(node.hi[j] - node.lo[j]))]
             for j in np.flatnonzero(np.isfinite(expansion) & wanted).tolist()

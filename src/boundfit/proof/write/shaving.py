@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats
+from boundfit.arith.compiled import call_derivative, kernel
+from boundfit.arith.estimators import estimate
 from boundfit.contractors.propagation import propagate
 from boundfit.program.flat import FlatRows
 from boundfit.proof.check.exact import Poly, Rejected, powers
@@ -56,6 +58,11 @@ class Shaver:
         self._singles = [self._rows._replace(terms=self._rows.terms[r : r + 2]) for r in range(len(rows))]
         self._sides, self._samples = interval_of([row.range for row in rows]), [row.sample for row in rows]
         self._variables = [variables_of(row.polynomial) for row in rows]
+        self._curves = {
+            r: (row.curve.value, row.curve.argument, row.defines.auxiliary.function.addresses)
+            for r, row in enumerate(rows)
+            if row.curve and row.defines
+        }
 
     def step(self, part: Part) -> list[Any] | None:
         """Contract the part, and return the step that does so."""
@@ -63,7 +70,7 @@ class Shaver:
         lower, upper = np.where(holding, self._sides.lo, -np.inf), np.where(holding, self._sides.hi, np.inf)
         box = float_box(part)
         trial = box.copy()
-        if propagate(self._rows, lower, upper, trial[0], trial[1], _SWEEPS):
+        if not self._curves and propagate(self._rows, lower, upper, trial[0], trial[1], _SWEEPS):
             gains = set(np.flatnonzero(_gains(box, trial).any(axis=0)).tolist())
             holding &= np.array([not gains.isdisjoint(each) for each in self._variables], dtype=bool)
         done: list[Shaving] = []
@@ -78,19 +85,34 @@ class Shaver:
     def _trace(self, positions: list[int], box: Floats) -> list[tuple[int, Shaving]]:
         """Propagate one row at a time, in floating point. If that ends in no box, keep what led there."""
         found: list[tuple[int, Shaving]] = []
-        (lo, hi), sides = box, self._sides
+        (lo, hi), moved, seen = box, [0] * box.shape[1], dict.fromkeys(positions, -1)
         for sweep in range(_SWEEPS):
             count = len(found)
             for r in reversed(positions) if sweep % 2 else positions:
+                if all(moved[j] <= seen[r] for j in self._variables[r]) and seen[r] >= 0:
+                    continue
                 before = [(j, lo.item(j), hi.item(j)) for j in self._variables[r]]
-                possible = propagate(self._singles[r], sides.lo[r : r + 1], sides.hi[r : r + 1], lo, hi, 1)
+                possible = self._propagate(r, lo, hi)
                 for j, low, high in before:
-                    found += [(r, each) for each in _shavings(j, low, high, lo, hi)]
+                    if low != lo.item(j) or high != hi.item(j):
+                        for each in _shavings(j, low, high, lo, hi):
+                            found.append((r, each))
+                            moved[j] = len(found)
+                seen[r] = len(found)
                 if not possible:
                     return self._needed([*found, (r, [before[0][0] if before else 0, 1, None])])
             if sweep and len(found) == count:
                 break
         return found
+
+    def _propagate(self, r: int, lo: Floats, hi: Floats) -> bool:
+        """Along one row."""
+        if r not in self._curves:
+            return propagate(
+                self._singles[r], self._sides.lo[r : r + 1], self._sides.hi[r : r + 1], lo, hi, 1
+            )
+        w, x, addresses = self._curves[r]
+        return _narrow_curve(*addresses, w, x, lo, hi)
 
     def _needed(self, found: list[tuple[int, Shaving]]) -> list[tuple[int, Shaving]]:
         wanted, kept = set(self._variables[found[-1][0]]), [found[-1]]
@@ -99,6 +121,20 @@ class Shaver:
                 wanted.update(self._variables[position])
                 kept.append((position, each))
         return kept[::-1]
+
+
+@kernel
+def _narrow_curve(estimators: int, derivatives: int, w: int, x: int, lo: Floats, hi: Floats) -> bool:
+    """For w = f(x): forward by f's range, and backward by its linear estimators. It only guides."""
+    least, most = call_derivative(derivatives, lo[x], hi[x], 0)
+    if least > hi[w] or most < lo[w]:
+        return False
+    lo[w], hi[w] = max(lo[w], least), min(hi[w], most)
+    slope, low, high = estimate(estimators, derivatives, lo[x], hi[x])
+    if abs(slope) > 0:
+        a, b = (lo[w] - high) / slope, (hi[w] - low) / slope
+        lo[x], hi[x] = max(lo[x], min(min(a, b), hi[x])), min(hi[x], max(max(a, b), lo[x]))
+    return True
 
 
 def _gains(before: Floats, after: Floats) -> Bools:

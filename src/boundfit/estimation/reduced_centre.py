@@ -1,0 +1,108 @@
+"""Distances to a set in reduced space, and its Chebyshev centre by the exchange method."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from boundfit.arith.arrays import Floats
+from boundfit.arith.interval import NOT_POSITIVE, Interval
+from boundfit.estimation.formulate.transcription import Transcription
+from boundfit.estimation.reduced_set import ReducedSet
+from boundfit.expr.functions import ABS
+from boundfit.program.tape import ONCE, ONE, Term
+from boundfit.search.control import Control
+from boundfit.search.outcomes import Optimum, Status, Witness
+from boundfit.search.shooting import Maxima
+
+_UNIT = Interval.of(1.0)
+_ROUNDS = 60  # more may close a gap that shrinks slowly, at two searches each
+
+
+def _distances(tape: Transcription, point: Floats, p: float) -> list[list[Term]]:
+    """Sums whose greatest is the distance to the point, to the power p if that is finite."""
+    own = zip(map(tape.shared, tape.monomials), point, strict=False)
+    moves = [[(_UNIT, x, ONE), (Interval.of(-at), ONE, ONE)] for x, at in own]
+    if p == math.inf:
+        return [[(size * sign, x, y) for size, x, y in move] for move in moves for sign in (1.0, -1.0)]
+    terms = []
+    for move in moves:
+        base, rest = tape.computed(move, ONCE, ABS) if p % 2 else tape.computed(move, ONCE), ONE
+        for power in range(1, int(p)):
+            rest = tape.computed([(_UNIT, base, rest)], ONCE) if power > 1 else base
+        terms.append((_UNIT, base, rest))
+    return [terms]
+
+
+def _root(lower: float, upper: float, p: float) -> Interval:
+    return Interval.between(max(lower, 0.0), max(upper, 0.0)).root(1 if p == math.inf else int(p))
+
+
+def farthest(reduced: ReducedSet, point: Floats, p: float, control: Control, effort: float) -> Optimum:
+    """Bounds on the greatest distance from the point to a feasible one, which joins the set's points."""
+    tape, power = reduced.simulated().transcription, 1 if p == math.inf else p
+    curved = len(tape.tape().nonlinear)
+    outputs = np.concatenate([tape.output(terms, ONCE) for terms in _distances(tape, point, p)])
+
+    def tolerances(inner: Floats) -> Floats:
+        return np.asarray(inner.max() * (1 + 0.9 * power * control.gap) - inner)
+
+    maxima = Maxima(tape.tape(), outputs, np.ones(len(outputs)), tolerances, curved=curved)
+    reduced.start(maxima, control)
+    for aim in range(
+        2 * len(point) if len(reduced.points) <= len(point) else 0
+    ):  # it has no slope at the point
+        maxima.explore_toward(maxima.tape.coordinates[aim // 2], (-1.0) ** aim, reduced.points[0], control)
+    maxima.descend_from_known(control)
+    maxima.run(control, effort)
+    reduced.points.append(maxima.points[maxima.inner.argmax()])
+    distance = _root(maxima.inner.max(), maxima.outer.max(), p)
+    return Optimum(Status.LIMIT, float(distance.lo), float(distance.hi), Witness(point)).judged(control.gap)
+
+
+def _nearest(
+    tape: Transcription, points: Sequence[Floats], size: float, p: float, control: Control
+) -> Maxima:
+    """The search for the tape's point whose greatest distance to these is least, and below `size`."""
+    level, power = tape.coordinate(Interval.between(0.0, size)), 1 if p == math.inf else p
+    for terms in (terms for point in points for terms in _distances(tape, point, p)):
+        tape.output([*terms, (-_UNIT, level, ONE)], ONCE, NOT_POSITIVE)
+    own = tape.tape()
+    return Maxima(own, own.coordinates[-1:], -np.ones(1), lambda inner: -0.4 * power * control.gap * inner)
+
+
+def centre(
+    reduced: ReducedSet, allowed: ReducedSet | None, p: float, control: Control, effort: float
+) -> Optimum:
+    """The point of `allowed`, or else of the set's box, with the least distance to the farthest feasible one.
+
+    The known points give the lower bound. No point outside the box is a better centre than one inside it.
+    """
+    count, power = len(reduced.box), 1 if p == math.inf else int(p)
+    whole = reduced.box if allowed is None else reduced.box.hull(allowed.box)
+    size = float(((Interval.of(whole.hi) - whole.lo) ** power).sum().hi)
+    best, half = Optimum(Status.LIMIT, 0.0, math.inf, None), replace(control, gap=0.4 * control.gap)
+    for _ in range(_ROUNDS):
+        tape = reduced.shooting.tape(reduced.box) if allowed is None else allowed.simulated().transcription
+        maxima = _nearest(tape, reduced.points, size, p, control)
+        for start in [reduced.box.mid] if allowed is None else allowed.points[-3:]:
+            maxima.offer(point := np.append(start, size))
+            maxima.descend(0, point, maxima.tape.box.rad, control)
+        maxima.run(control, effort)
+        if maxima.outer[0] == -np.inf:
+            return Optimum(Status.EMPTY, math.inf, math.inf, None)
+        lower = max(best.lower, float(_root(-maxima.outer[0], math.inf, p).lo))
+        if not np.isfinite(maxima.inner[0]):
+            return replace(best, lower=lower)
+        found = farthest(reduced, maxima.points[0, :count], p, half, effort)
+        best = replace(found if found.upper < best.upper else best, lower=lower).judged(control.gap)
+        if (
+            best.status is Status.SOLVED
+            or control.expired
+            or not (maxima.finished and found.status is Status.SOLVED)
+        ):
+            break
+    return best

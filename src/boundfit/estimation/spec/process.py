@@ -1,0 +1,87 @@
+"""The family `process`: a gain, one or two time constants and a dead time, as read from a step test."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from boundfit.estimation.spec.values import (
+    Place,
+    check_keys,
+    is_list,
+    read_count,
+    read_ends,
+    read_table,
+    shown,
+)
+from boundfit.expr.parser import is_name
+
+PROCESS = "process"
+
+
+@dataclass(frozen=True)
+class Process:
+    """y = y0 + K e^(-delay s) / ((tau1 s + 1) (tau2 s + 1)) (u - u0), which starts at rest with u0."""
+
+    output: str
+    input: str
+    poles: int
+
+    @property
+    def lags(self) -> list[str]:
+        return ["tau1", "tau2"][: self.poles]
+
+    @property
+    def parameters(self) -> list[str]:
+        return ["K", *self.lags, "delay", "y0"]
+
+    def __str__(self) -> str:
+        below = "".join(f"({name} s + 1)" for name in self.lags)
+        below = f"({below})" if self.poles > 1 else below
+        return f"{self.output} = y0 + K exp(-delay s)/{below} ({self.input} - {self.input}[0])"
+
+
+def is_process(content: Mapping[str, Any]) -> bool:
+    return isinstance(model := content.get("model"), Mapping) and model.get("family") == PROCESS
+
+
+def written_process(content: Mapping[str, Any], place: Place) -> dict[str, Any]:
+    """The content with the model under the key `process`, and an equation that only names what it uses."""
+    given, where = (
+        {key: value for key, value in content["model"].items() if value is not None},
+        place / "model",
+    )
+    check_keys(given, ("family", "output", "inputs", "poles"), where)
+    if (poles := read_count(given.get("poles", 1), where / "poles", least=1)) > 2:
+        raise (where / "poles").error(
+            "a process has 1 or 2 poles. For more, write its differential equations"
+        )
+    names = []
+    for key, default in (("output", "y"), ("inputs", "u")):
+        value = given.get(key, default)
+        names += [value[0] if is_list(value) and len(value) == 1 else value]
+        if not isinstance(names[-1], str) or not is_name(names[-1]):
+            raise (where / key).error(f"expected one column's name, not {shown(value)}")
+    process = Process(names[0], names[1], poles)
+    if len({*names, *process.parameters}) < len(process.parameters) + 2:
+        raise where.error(
+            f"the columns must differ from each other and from {', '.join(process.parameters)}: use an alias"
+        )
+    if content.get("initial"):
+        raise (place / "initial").error("a process starts at rest, so it takes no initial values")
+    priors = read_table(content.get("parameters"), place / "parameters")
+    check_keys(priors, process.parameters, place / "parameters", "parameter")
+    for name in (*process.lags, "delay"):
+        if name in priors and read_ends(priors[name], place / "parameters" / name)[0] < 0:
+            raise (place / "parameters" / name).error(
+                "a time cannot be negative: start its range at 0 or above"
+            )
+    stated = content.get("constraints") or []
+    return {
+        **content,
+        PROCESS: process,
+        "model": f"{process.output}' = {' + '.join([process.input, *process.parameters])}",
+        "parameters": {name: priors.get(name) for name in process.parameters},
+        "constraints": [*(stated if is_list(stated) else [stated]), *["tau1 >= tau2"] * (poles - 1)],
+    }
