@@ -312,10 +312,13 @@ class ActiveSet:
     rows: DenseRows | None
 
     @staticmethod
-    def first(blocks: Sequence[Block], width: int) -> ActiveSet:
+    def first(blocks: Sequence[Block], width: int, count: int = _FIRST) -> ActiveSet:
         nothing = ActiveSet(tuple(np.zeros(0, dtype=np.int64) for _ in blocks), None)
-        spaced = [np.unique(np.linspace(0, len(block) - 1, _FIRST).astype(np.int64)) for block in blocks]
+        spaced = [np.unique(np.linspace(0, len(block) - 1, min(count, len(block))).round().astype(np.int64)) for block in blocks]
         return nothing.extended(blocks, spaced, width)
+
+    def is_whole(self, blocks: Sequence[Block]) -> bool:
+        return list(map(len, self.chosen)) == list(map(len, blocks))
 
     def extended(self, blocks: Sequence[Block], wanted: Sequence[Ints], width: int) -> ActiveSet:
         """With these rows of each block too; the same object if none is new."""

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from boundfit.arith.arrays import Floats
+from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import Interval
 from boundfit.contractors.coupling import Coupling
 from boundfit.contractors.elimination import ActiveSet
@@ -41,6 +41,8 @@ class LinearRelaxation:
         """`scale` is the width against which each column's is judged."""
         self.presolved, self.objective, self.active, self._scale = presolved, objective, active, scale
         self.incumbent: Floats | None = None  # its columns, where tangents are taken
+        self.vertices = np.zeros((0, presolved.width))
+        """Where the latest relaxation was least and greatest in each column."""
         self._singles = single_rows(presolved)
         self._tangents = Tangents(presolved.lifting, presolved.width)
         self._examined = -1  # how many minorants have been tested for convexity
@@ -52,9 +54,13 @@ class LinearRelaxation:
 
     def contract(self, node: Node) -> bool:
         polytope, columns = self._polytope(node), self._columns
-        if not self._add_violated_rows(polytope) or (self.presolved.coupled and not self._add_cuts(polytope)):
+        complete = self.active.is_whole(self.presolved.blocks) and self.presolved.linear
+        if (len(self.objective) or not complete) and not self._add_violated_rows(polytope):
+            return False
+        if self.presolved.coupled and not self._add_cuts(polytope):
             return False
         solution = self._solve(polytope, len(self._costs))
+        self.vertices, self._multipliers = solution.points[1:], polytope.split(solution.duals.sum(axis=0))
         if solution.infeasible or solution.bounds[0] > node.cutoff:
             return False
         node.bound, node.point = max(node.bound, polytope.lo[-1], solution.bounds[0]), solution.points[0]
@@ -63,6 +69,12 @@ class LinearRelaxation:
         polytope.remember(solution.duals.sum(axis=0))
         node.restrict(columns, Interval(solution.bounds[1::2], -solution.bounds[2::2]))
         return bool((node.lo[columns] <= node.hi[columns]).all())
+
+    def used_rows(self) -> list[Ints]:
+        """Those of each block that the latest bounds lean on. The active set must have grown in one step."""
+        used = self._multipliers["eliminated"].reshape(2, -1).any(axis=0)
+        parts = np.split(used, np.cumsum([len(each) for each in self.active.chosen]))
+        return [rows[own] for rows, own in zip(self.active.chosen, parts, strict=False)]
 
     def _polytope(self, node: Node) -> Polytope:
         polytope = Polytope(self.presolved, node)

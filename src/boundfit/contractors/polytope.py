@@ -110,7 +110,7 @@ class Polytope:
     def program(self) -> LinearProgram:
         return LinearProgram(*self.rows(), self.lo, self.hi)
 
-    def _split(self, duals: Floats) -> dict[str, Floats]:
+    def split(self, duals: Floats) -> dict[str, Floats]:
         parts, start = {}, 0
         for name, (_, sides) in self.blocks.items():
             parts[name], start = duals[start : start + len(sides)], start + len(sides)
@@ -121,7 +121,7 @@ class Polytope:
 
         A product's loss goes to its variables, in proportion to their `widths`.
         """
-        presolved, lifting, parts = self.presolved, self.presolved.lifting, self._split(duals)
+        presolved, lifting, parts = self.presolved, self.presolved.lifting, self.split(duals)
         (used,) = np.nonzero(parts["coupling"])
         losses = parts["coupling"][used, None] * self._scores[used]
         scores = losses.sum(axis=0)
@@ -151,7 +151,7 @@ class Polytope:
 
     def remember(self, duals: Floats) -> None:
         """Leave on the node the cuts that these multipliers use."""
-        parts = self._split(duals)
+        parts = self.split(duals)
         used = (self.origins[index] for index in np.flatnonzero(parts["coupling"]))
         self.node.weights = tuple(weights for weights in used if weights is not None)
         matrix, sides = self.blocks["tangents"]

@@ -202,6 +202,12 @@ class PresolvedProgram:
             np.maximum.at(violations, block.groups[rows], amounts)
         return violations
 
+    @property
+    def linear(self) -> bool:
+        """Whether its points are those of a polytope in the shared variables."""
+        curved = self.nonlinear.any() or self.defined.any()
+        return not (curved or len(self.locals) or self.program.outliers)
+
     @cached_property
     def _derived(self) -> tuple[FlatCompletion, flat.FlatRows]:
         """The function values, and the columns that are products."""

@@ -1,6 +1,7 @@
 """Proofs that nothing feasible lies far out, for programs with no box.
 
-Write the unbounded variables as z = v / s with s > 0 and the largest |v_i| equal to 1, and clear the
+Rows that are linear in the unbounded monomials often bound them at once, by least squares. Otherwise
+write the unbounded variables as z = v / s with s > 0 and the largest |v_i| equal to 1, and clear the
 denominators. Each choice of that i and its sign gives a program on a bounded box. If s >= 1 / R on all of
 them, then |z| <= R. The variables z are either the unbounded ones themselves or, so that the rows are linear
 in them, their monomials in the coordinates of a least-squares fit.
@@ -30,9 +31,11 @@ from boundfit.program.program import Constraint, Program
 from boundfit.program.reshape import compact, extended, insert_variables, take_rows, with_box
 from boundfit.search.branch_and_bound import Search
 from boundfit.search.control import Control
+from boundfit.solvers.overdetermined import enclose_solutions
 
 # Each of these trades the chance of a box against the time lost on a set that has none.
 _ROWS = (300, 20_000)  # rows of each batch that are used: first few, then many
+_FITTED = 100  # rows of each batch for each unknown, in a bound by least squares
 _VISITS = 400  # for each chart, times 1 plus the square of the outliers allowed
 _AT_INFINITY, _FAR_ENOUGH = 1e-13, 1e-3  # a chart's search ends once s is known to be below or above these
 
@@ -67,6 +70,10 @@ def bound_far_field(program: Program, control: Control) -> Iterator[tuple[Ints, 
     program = cleared(program, ~program.box.finite)
     rows = [constraint for constraint in program.constraints if len(constraint.batch)]
     program = replace(program, constraints=(*rows, *_half_lines(program, _used(rows, program.shared))))
+    unbounded = ~program.box.finite[: program.shared]
+    if len(monomials := _far_monomials(program, unbounded, unbounded)):
+        if (ranges := _by_least_squares(program, monomials, unbounded)) is not None:
+            yield monomials, ranges
     for method in plans(program):
         for plan in method:
             if (radius := _radius(*_in_frame(program, plan), control)) < np.inf:
@@ -74,6 +81,46 @@ def bound_far_field(program: Program, control: Control) -> Iterator[tuple[Ints, 
                 fitted = (z * plan.frame[:, :-1]).sum(axis=1) + plan.frame[:, -1]
                 yield plan.monomials, z if plan.splits is None else fitted
                 break
+
+
+def _by_least_squares(program: Program, monomials: Ints, unbounded: Bools) -> Interval | None:
+    """Ranges from the two-sided rows alone, with every bounded variable anywhere in its range.
+
+    Of k + 1 parts of the record, one has none of k outliers. So the hull of their ranges holds.
+    """
+    count, outliers, found = len(monomials), program.outliers, []
+    parts = 1 + (outliers.budget if outliers else 0)
+    for whole in program.constraints:
+        own = whole.take(_spaced_rows(len(whole.batch), _FITTED * count * parts))
+        batch, design = own.batch, Interval.of(np.zeros((len(own.batch), count + 1))).copy()
+        for term, (k, rest) in enumerate(zip(*_split_terms(batch, monomials, unbounded, unbounded), strict=True)):
+            used = np.flatnonzero(rest)
+            one = PolynomialBatch(rest[None, used], batch.coefficients[:, term, None], batch.variables[:, used])
+            total = design[:, k] + one.enclose(program.box)
+            design.lo[:, k], design.hi[:, k] = total.lo, total.hi
+        sides, part = own.range - design[:, -1], _part_of(own, program, parts)
+        usable = design.finite.all(axis=1) & sides.finite
+        found.append((design[usable, :-1], sides[usable], part[usable]))
+    matrix = Interval(*(np.vstack([getattr(each[0], end) for each in found]) for end in ("lo", "hi")))
+    sides, part = Interval.concatenate([each[1] for each in found]), np.concatenate([each[2] for each in found])
+    hull = None
+    for number in range(parts):
+        rows = (part == number) | (part == -1)
+        if (ranges := enclose_solutions(matrix[rows], sides[rows])) is None:
+            return None
+        hull = ranges if hull is None else hull.hull(ranges)
+    return hull
+
+
+def _part_of(constraint: Constraint, program: Program, parts: int) -> Ints:
+    """The one part whose outliers could lift each row; -1 if there is none, and `parts` if there are more."""
+    if program.outliers is None:
+        return np.full(len(constraint.batch), -1)
+    groups = program.outliers.groups[constraint.batch.variables]
+    groups = groups if constraint.groups is None else np.column_stack([groups, constraint.groups])
+    own = groups * parts // program.outliers.count
+    last = own.max(axis=1, where=groups >= 0, initial=-1)
+    return np.where(((own != last[:, None]) & (groups >= 0)).any(axis=1), parts, last)
 
 
 def thinned(program: Program) -> Program:

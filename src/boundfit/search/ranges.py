@@ -75,9 +75,10 @@ class Extremes:
         return [aim for aim, end in enumerate(self._ends) if np.isfinite(end) or self.direction is None]
 
     def _offer(self, candidate: Candidate | None) -> None:
-        for aim, (variable, sign) in enumerate(self._aims):
-            if candidate is not None and sign * candidate.point[variable] < self._values[aim]:
-                self._values[aim], self.extremes[aim] = sign * candidate.point[variable], candidate
+        if candidate is not None:
+            values = np.outer(candidate.point[self.variables], (1.0, -1.0)).ravel()
+            for aim in np.flatnonzero(values < self._values).tolist():
+                self._values[aim], self.extremes[aim] = values[aim], candidate
 
     def _take(self, search: Search, column: int, sign: float) -> None:
         """Keep what a search has found and proved."""
@@ -151,7 +152,7 @@ class Ends(Extremes):
         floors = np.minimum(POINT_FLOOR * lengths, _PRIOR_SHARE * (prior.hi - prior.lo))
         self.floors = floors[self.variables] + 1e-280
         with self._workers(control) as workers:
-            aims = [self._aims[aim] for aim in self._open if self._gap() > control.gap]
+            aims = [self._aims[aim] for aim in self._open] if self._gap() > control.gap else []
             searches = workers.map(_primal_heuristic, [self._search(*aim, pause=0) for aim in aims])
         for search, aim in zip(searches, aims, strict=True):
             self._take(search, *aim)
@@ -191,6 +192,9 @@ class Ends(Extremes):
             return Status.EMPTY
         for start in starts:
             self._offer(self.root.find(control, start[: len(self.variables)], attempts=1))
+        local = self.root.local_search()
+        for vertex in self.root.vertices:
+            self._offer(local.check(self.root.start(vertex), self.root.node.fixings))
         if not self.points:
             self._offer(self.root.find(control, attempts=2 if self.root.bounded else 6))
         if self.points:

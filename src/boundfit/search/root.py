@@ -5,6 +5,7 @@ The box is proved: it changes only by contractors and by `search.far_field`. The
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 
@@ -29,6 +30,8 @@ from boundfit.search.local.iterate import complete
 from boundfit.search.tightening import contract_repeatedly
 
 _STARTS = 6  # descents for a first point: more find one more often, and take longer where there is none
+_MOST_ENTRIES = 500_000  # in the rows of a linear program that is solved whole: more spare scans, and take memory
+_WORTH_A_ROUND_IF_LINEAR = 1e-4  # its bounds are exact, but for rounding in proportion to the box
 _VAST = 1e6  # the middle of a range with a larger radius is a worse guess than 0
 
 
@@ -39,6 +42,8 @@ class Root:
     presolved: PresolvedProgram
     node: Node
     active: ActiveSet
+    vertices: Sequence[Floats] = ()
+    """Of a linear program: the columns at each end of the box."""
 
     @staticmethod
     def of(presolved: PresolvedProgram) -> Root:
@@ -68,11 +73,19 @@ class Root:
     def contract(self, control: Control) -> bool:
         """Contract the box for as long as that pays. False proves that the set is empty."""
         presolved, node = self.presolved, self.node
-        linear = LinearRelaxation(presolved, Minorants.none(presolved.width), self.active, node.scale)
+        blocks, width = presolved.blocks, presolved.width
+        whole = presolved.linear and self.bounded and sum(map(len, blocks)) * width <= _MOST_ENTRIES
+        active = ActiveSet.first(blocks, width, _MOST_ENTRIES) if whole else self.active
+        linear = LinearRelaxation(presolved, Minorants.none(width), active, node.scale)
         with np.errstate(all="ignore"):
-            if not contract_repeatedly(usual_contractors(linear), node, presolved.epigraph, control):
+            contractors, share = usual_contractors(linear), _WORTH_A_ROUND_IF_LINEAR * presolved.linear
+            if not contract_repeatedly(contractors, node, presolved.epigraph, control, share):
                 return False
-        node.bound, self.active = -np.inf, linear.active
+        node.bound, self.vertices = -np.inf, list(linear.vertices[: 2 * presolved.shared * presolved.linear])
+        if not whole:
+            self.active = linear.active
+        elif self.vertices:
+            self.active = self.active.extended(blocks, linear.used_rows(), width)
         return True
 
     def enclose(self, control: Control, further: tuple[Constraint, ...] = ()) -> bool:

@@ -21,9 +21,9 @@ TIGHTENED = 0.5  # ... is cut to within this share of it
 
 
 def contract_repeatedly(
-    contractors: Sequence[Contractor], node: Node, columns: int, control: Control
+    contractors: Sequence[Contractor], node: Node, columns: int, control: Control, share: float = 0.0
 ) -> bool:
-    """For as long as that shrinks one of the first `columns`. False proves that the node is empty."""
+    """For as long as that shrinks one of the first `columns` to the `share`. False proves it empty."""
     for _ in range(_ROUNDS):
         widths = node.widths[:columns]
         for contract in contractors:
@@ -31,7 +31,7 @@ def contract_repeatedly(
                 return False
             if control.expired:
                 return True
-        if not (node.widths[:columns] < _WORTH_A_ROUND * widths).any():
+        if not (node.widths[:columns] < (share or _WORTH_A_ROUND) * widths).any():
             break
     return True
 

@@ -18,6 +18,9 @@ _FEASIBLE = 1e-14  # a row of unit 1-norm may be missed by this
 _PIVOT, _CANCELLED = 1e-15, 1e-13  # a pivot is no smaller than this, nor than this share of its terms
 _ROUNDING = 1e-13  # of a row's side: a miss by rounding must not look as large as a real one
 _NUDGE = 1e-12  # keeps zero costs from making every pivot degenerate
+# More priced rows spare scans of all rows, and slow each pivot.
+_MOST_PRICED = 20  # for each column, at the start of a solution
+_JOINING = 0.3  # each row that joins them brings the threshold this much closer to the worst miss
 
 
 @kernel
@@ -53,33 +56,50 @@ def dual_simplex(rows: Floats, sides: Floats, cost: Floats, point: Floats, duals
     """Solve on [-1, 1]^n, for a cost of size about 1. Fills `point` and `duals` (a ray, if infeasible).
 
     `order` lists the rows, and ends with a count. So many rows are priced first, and the others only when
-    those are met. A row that enters joins them, which speeds up the next solution on the same rows.
+    those are met. The worst of the others then join them, which speeds up the next solution on the same rows
+    too. The row that enters is missed by most for the length of its dual edge, as Harris's Devex estimates it.
     """
     count, width = rows.shape
     inverse = np.zeros((width, width))  # row k: how the point moves when basic constraint k is loosened
     basis, weights, along = np.empty(width, np.int64), np.empty(width), np.empty(width)
+    edge, lengths, length = np.zeros(width), np.empty(count + width), 0.0  # by a row's place, then a column's
     for j in range(width):
         point[j] = -1.0 if cost[j] > 0 else 1.0
         inverse[j, j], basis[j], weights[j] = point[j], -1, abs(cost[j]) + _NUDGE * (1 + j * 0.618 % 1)
+        lengths[count + j] = 1.0
+    priced = order[count] if order[count] <= _MOST_PRICED * width else 0
+    for place in range(priced):
+        lengths[place] = 1.0 / width
     status, entering = STALLED, -1
     for _ in range(60 * width + 200):
-        excess, entering, column = _FEASIBLE, -1, -1
+        excess, score, found, entering, column = 0.0, 0.0, 0, -1, -1
         for j in range(width):
-            if abs(point[j]) - 1 > excess:
-                excess, column = abs(point[j]) - 1, j
-        found = 0
-        for place in range(count):
-            if place == order[count] and excess > _FEASIBLE:
-                break
+            value, lengths[count + j] = abs(point[j]) - 1, max(lengths[count + j], edge[j] * edge[j] * length)
+            if value > _FEASIBLE and value * value > score * lengths[count + j]:
+                excess, score, found, column = value, value * value / lengths[count + j], count + j, j
+        for place in range(priced):
             i = order[place]
-            value = -sides[i]
+            value, size = -sides[i], 0.0
             for j in range(width):
                 value += rows[i, j] * point[j]
-            if value > excess:
-                excess, entering, found = value, i, place
-        if entering >= 0 and found >= order[count]:
-            order[found], order[order[count]] = order[order[count]], entering
-            order[count] += 1
+                size += rows[i, j] * edge[j]
+            lengths[place] = max(lengths[place], size * size * length)
+            if value > _FEASIBLE and value * value > score * lengths[place]:
+                excess, score, found, entering = value, value * value / lengths[place], place, i
+        if not excess:
+            least = _FEASIBLE
+            for place in range(priced, count):
+                i = order[place]
+                value = -sides[i]
+                for j in range(width):
+                    value += rows[i, j] * point[j]
+                if value > least:
+                    if value > excess:
+                        excess, found, entering = value, priced, i
+                    order[place], order[priced], least = order[priced], i, least + _JOINING * (excess - least)
+                    priced += 1
+            for place in range(count + width if excess else 0):
+                lengths[place] = 1.0 if place >= count else 1.0 / width
         if entering < 0 and column < 0:
             status = OPTIMAL
             break
@@ -106,16 +126,18 @@ def dual_simplex(rows: Floats, sides: Floats, cost: Floats, point: Floats, duals
             for k in range(width):
                 weights[k] = -along[k]
             break
-        step = weights[leaving] / pivot
+        step, length = weights[leaving] / pivot, min(lengths[found], 1e100)
         for j in range(width):
-            inverse[leaving, j] /= pivot
-            point[j] -= excess * inverse[leaving, j]
+            edge[j] = inverse[leaving, j] = inverse[leaving, j] / pivot
+            point[j] -= excess * edge[j]
+        lengths[found] = 0.0
         for k in range(width):
             if k != leaving and along[k] != 0.0:
                 weights[k] = max(weights[k] - step * along[k], 0.0)
                 for j in range(width):
                     inverse[k, j] -= along[k] * inverse[leaving, j]
         weights[leaving], basis[leaving] = step, entering
+    order[count] = priced
     for i in range(count):
         duals[i] = 0.0
     for k in range(width):
