@@ -77,9 +77,12 @@ class Simulator:
             np.zeros(count, dtype=np.int64),
         )
 
-    def on_cells(self, cells: Floats) -> tuple[Floats, Bools]:
-        """The outputs on each cell, at its points that keep the ranges. False proves that there is none."""
-        return self._run(cells, _CELL, 0.0)
+    def on_cells(self, cells: Floats, spare: int = 0) -> tuple[Floats, Bools]:
+        """The outputs on each cell, at its points that keep the ranges. False proves that there is none.
+
+        So many `spare` outputs follow, for the caller to fill in.
+        """
+        return self._run(cells, _CELL, 0.0, spare)
 
     def at(self, point: Floats) -> Floats:
         """The outputs at a point. One that may be undefined has an infinite error."""
@@ -93,8 +96,8 @@ class Simulator:
         out = self._run(_cell(point, axes), _TANGENT, gain)[0][0]
         return np.where(out[:, ERROR] < np.inf, out[:, CENTRE], np.nan), out[:, SLOPES:]
 
-    def _run(self, cells: Floats, mode: int, gain: float) -> tuple[Floats, Bools]:
-        out = np.empty((len(cells), self._outputs, self._shape.errors + self._shape.scored))
+    def _run(self, cells: Floats, mode: int, gain: float, spare: int = 0) -> tuple[Floats, Bools]:
+        out = np.empty((len(cells), self._outputs + spare, self._shape.errors + self._shape.scored))
         kept = np.ones(len(cells), dtype=np.bool_)
         _simulate(
             self._code,

@@ -88,7 +88,8 @@ class FeasibleSet:
             return None
         if not (shooting.smooth and box.finite.all()):
             root = self.ends(control).root
-            if not (points and root.enclose(control)):
+            rough = points and shooting.linear and root.enclose(control, roughly=True) and root.bounded
+            if not (rough or (points and root.enclose(control))):
                 return None
             box = Interval.concatenate([root.box[:size], box[size:]])
         if box.finite.all() and (reduced := ReducedSet(shooting, box[:size].copy(), points)).has_point(
@@ -101,7 +102,7 @@ class FeasibleSet:
         """None where the program's own search does better: no simulation can follow an unstable model."""
         orders = [len(item.parts) - 1 for item in self.statement.constraints if isinstance(item, Stable)]
         stable = 0 < max(orders, default=0) <= _SHOOTING_ORDER
-        if not (stable or self.smooth):
+        if not (stable or self.smooth or (self.shooting and self.shooting.linear)):
             return None
         reduced = self.reduced(control)
         return None if reduced is None else reduced.ranges(control, self.effort(control))

@@ -69,6 +69,18 @@ class Rows(NamedTuple):
     factor: int  # an output that is not negative; any, if all slopes are 0
 
 
+class Recurrence(NamedTuple):
+    """The sum over i of the output `coefficients[i]` times a true value is 0. See `contractors.prefilter`."""
+
+    coefficients: Ints  # which do not vary with time
+    lags: Ints  # of the noisy signal that each multiplies, or -1 for exact data. That of lag 0 is 1.
+    regressors: Floats  # (terms, times): the middle of each value's range
+    vagueness: Floats  # bounds the rounding of each, for each unit of the filter's and the coefficient's size
+    radii: Floats  # of the noisy signal's range at each time
+    runs: Ints  # for how many times in a row, up to each, the equation holds and has finite ranges
+    longest: int  # filter
+
+
 @dataclass(frozen=True, eq=False)
 class Tape:
     """Its points are the coordinates in `box` at which every signal is defined and every row holds."""
@@ -81,6 +93,8 @@ class Tape:
     functions: tuple[Function, ...]
     nonlinear: Ints
     """Some coordinates such that, with these held, every output is affine in the others. In order of use."""
+    recurrence: Recurrence | None = None
+    """An equation that holds at all its points."""
 
     @property
     def code(self) -> Code:
@@ -115,6 +129,7 @@ class Recorder:
         self._steps, self._ranges, self._rows = list[Ints](), list[Floats](), list[Floats]()
         self.boxes, self.coordinates = list[Interval](), list[int]()
         self.factor = 0
+        self.recurrence: Recurrence | None = None
         self.record(self.signal(), ONCE, EXACT, Interval.of(1.0))
 
     def signal(self) -> int:
@@ -202,6 +217,7 @@ class Recorder:
             arrays=code,
             functions=tuple(each.function for each in signals),
             nonlinear=self._nonlinear(),
+            recurrence=self.recurrence,
         )
 
     def _nonlinear(self) -> Ints:

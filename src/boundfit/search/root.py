@@ -5,8 +5,9 @@ The box is proved: it changes only by contractors and by `search.far_field`. The
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -88,16 +89,20 @@ class Root:
             self.active = self.active.extended(blocks, linear.used_rows(), width)
         return True
 
-    def enclose(self, control: Control, further: tuple[Constraint, ...] = ()) -> bool:
-        """Contract the box, to a finite one if possible, for points that meet `further`. False: none do."""
+    def enclose(self, control: Control, further: tuple[Constraint, ...] = (), *, roughly: bool = False) -> bool:
+        """Contract the box, to a finite one if possible, for points that meet `further`. False: none do.
+
+        If `roughly`, it is only propagated.
+        """
         presolved = self.presolved
+        contract = partial(self.propagate, self.node) if roughly else partial(self.contract, control)
         program = replace(presolved.program, constraints=presolved.program.constraints + further)
         if further or not self.bounded:  # `Propagation` uses the coupling rows only
             box = contract_box(thinned(program))
             if box is None:
                 return False
             self.node.restrict(np.arange(presolved.shared), box[: presolved.shared])
-        if not self.contract(control):
+        if not contract():
             return False
         # A link is ill-conditioned, so those whose parameters no other row needs are taken by themselves.
         alone = presolved.links.only_linked
@@ -105,11 +110,11 @@ class Root:
         rest = [c for c in program.constraints if c not in apart]
         with np.errstate(all="ignore"):
             return all(
-                self._bound_far_field(replace(program, constraints=tuple(rows)), control)
+                self._bound_far_field(replace(program, constraints=tuple(rows)), control, contract)
                 for rows in ([rest, apart] if apart else [rest])
             )
 
-    def _bound_far_field(self, program: Program, control: Control) -> bool:
+    def _bound_far_field(self, program: Program, control: Control, contract: Callable[[], bool]) -> bool:
         """Bound the variables of these rows that have no box, or a vague one. False: the set is empty."""
         if control.expired or (near := self._near_box()).finite.all():
             return True
@@ -118,7 +123,7 @@ class Root:
         for monomials, ranges in bound_far_field(replace(program, box=box), control):
             matches = (monomials[:, None, :] == self.presolved.lifting.powers).all(axis=2)
             self.node.restrict(matches.argmax(axis=1)[matches.any(axis=1)], ranges[matches.any(axis=1)])
-            if (self.node.lo > self.node.hi).any() or not self.contract(control):
+            if (self.node.lo > self.node.hi).any() or not contract():
                 return False
             if self._near_box().finite.all():
                 break

@@ -18,6 +18,7 @@ from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.arith.interval import EPSILON, up
 from boundfit.arith.taylor import CENTRE, ERROR, HIGH, LOW, REST, SLOPES, Shape
 from boundfit.contractors.cells import Aims, Visits, visit_cells
+from boundfit.contractors.prefilter import filter_cells, with_filtered
 from boundfit.contractors.simulation import Simulator
 from boundfit.program.tape import Tape
 from boundfit.search.control import Control
@@ -35,6 +36,7 @@ _FLAT = 0.05  # the weight of a symbol that is not curved: contraction mostly sh
 _STARVED = 1e-4  # scores that keep choosing a symbol this much narrower than the widest have lost track
 _FEW_AIMS = 4  # a cell is copied for at most so many: more give more cutoffs, and repeat more simulations
 _WORTH_REPEATING = 0.6  # a cell whose symbols shrank to this share is contracted again, and not split
+_HALVED = 0.5  # ... and so is one whose nonlinear symbols lost this share of their volume, as in a split
 _POLISHES = 12  # rounds of bounding every aim at the end: more are tighter
 _FIRST_DESCENTS, _LOCAL_SHARE = 24, 0.25  # later descents get this share of the visits' effort
 
@@ -65,10 +67,14 @@ def _visit(layout: _Layout, work: tuple[Aims, Visits], control: Control) -> Visi
         return None
     (tape, shape, contracted), (aims, visits) = vars(layout).values(), work
     simulator, size = Simulator(tape, shape), _CACHED // (tape.outputs * shape.errors) + 1
+    rows = with_filtered(tape.rows, tape.outputs, recurrence) if (recurrence := tape.recurrence) else tape.rows
     size = 1 if tape.integrates else size  # whose effort is not known in advance
     for start in itertools.takewhile(lambda _: not control.expired, range(0, len(visits.cells), size)):
         part = visits.take(slice(start, start + size))
-        visit_cells(*simulator.on_cells(part.cells), shape, tape.rows, aims, contracted, part)
+        out, kept = simulator.on_cells(part.cells, len(recurrence.runs) if recurrence else 0)
+        if recurrence:
+            filter_cells(recurrence, shape, out, kept)
+        visit_cells(out, kept, shape, rows, aims, contracted, part)
     return visits
 
 
@@ -293,6 +299,7 @@ class Maxima:
         symbol = (np.where((scores.any(axis=1) & trusted)[:, None], scores, widths) * coarse).argmax(axis=1)
         shrunk = visits.shrunk[:, : self._layout.contracted]
         again = np.exp(np.log(np.maximum(shrunk, 1e-3)).mean(axis=1)) < _WORTH_REPEATING
+        again |= visits.shrunk[:, :scored].prod(axis=1) < _HALVED
         leaves = ~coarse[every, symbol] | (not scored and ~again)
         self._closed = np.maximum(self._closed, bounds[leaves].max(axis=0, initial=-np.inf))
         split = ~again & ~leaves

@@ -67,8 +67,7 @@ class Flow(Shooting):
                 )
         if not self._take_constraints(translation):
             raise InputError(
-                "with differential equations a constraint is an inequality in the parameters alone, and "
-                "stable(...) has at most five coefficients"
+                "with differential equations a constraint is an inequality in the parameters alone"
             )
         self.exact = True
 

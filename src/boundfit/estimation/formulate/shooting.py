@@ -6,25 +6,34 @@ models the same tape, with all further noise in mid-range, is still the simulati
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats, Ints
-from boundfit.arith.interval import Interval
+from boundfit.arith.interval import EPSILON, NOT_NEGATIVE, ZERO, Interval
 from boundfit.estimation.formulate.domains import root_conditions
 from boundfit.estimation.formulate.recursion import Recursion, function_steps, recursion_of
-from boundfit.estimation.formulate.sources import Sources, initial_values, read_sources
+from boundfit.estimation.formulate.scope import Condition
+from boundfit.estimation.formulate.sources import Sources, fold_data, initial_values, read_sources
 from boundfit.estimation.formulate.transcription import Schedule, Transcription, parameter_monomials
 from boundfit.estimation.formulate.translation import Translation
 from boundfit.estimation.spec.noise import Energy, Quantiser
 from boundfit.estimation.spec.statement import Statement
+from boundfit.expr.expansion import enclose_polynomial
 from boundfit.expr.functions import VALUE
-from boundfit.program.tape import ONCE
+from boundfit.expr.polynomial import Monomial, Polynomial
+from boundfit.expr.syntax import Stable
+from boundfit.program.tape import ONCE, ONE, Recurrence
 
 MOST_STARTS = 8
 """Uncertain starting values that become coordinates: each adds a column to every linear program."""
+_LONGEST_FILTER = 200  # a longer one follows slower poles, and costs more on each cell
+_UNIT = Interval.of(1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +71,18 @@ class Shooting:
         """Keep the inequalities in the parameters alone. True if those are all."""
         statement = self.statement
         plain = [item for item in statement.constraints if not statement.vocabulary.signals(*item.parts)]
-        conditions, known = translation.constraints(plain), statement.parameters.keys()
-        self._conditions = [
-            each
-            for each in conditions
-            if each.range.lo < each.range.hi and translation.scope.unknowns(each.polynomial) <= known
-        ]
-        return len(plain) == len(statement.constraints) and len(self._conditions) == len(conditions)
+        known, complete = statement.parameters.keys(), len(plain) == len(statement.constraints)
+        self._conditions, self._stable = list[Condition](), list[list[Polynomial]]()
+        for item in plain:
+            conditions = translation.constraints([item])
+            own = [c for c in conditions if c.range.lo < c.range.hi and translation.scope.unknowns(c.polynomial) <= known]
+            self._conditions += own
+            parts = [self.lifting.polynomial(part, item.span) for part in item.parts]
+            if len(own) < len(conditions) and isinstance(item, Stable) and parts[0] == Polynomial.of(1):
+                self._stable.append(parts)
+            else:
+                complete &= len(own) == len(conditions)
+        return complete
 
     @property
     def dynamic(self) -> bool:
@@ -106,7 +120,17 @@ class Shooting:
         return Transcription(self.lifting, parameter_monomials(list(parameters)), box, strict=True)
 
     def _constrain(self, tape: Transcription) -> Transcription:
-        """With the constraints on the parameters."""
+        """With the constraints on the parameters.
+
+        A stable polynomial passes each step of the Schur-Cohn test, and one that passes strictly is stable.
+        """
+        for parts in self._stable:
+            c = [tape.computed(tape.terms(part), ONCE) for part in parts]
+            while len(c) > 1:
+                for sign in (_UNIT, -_UNIT):
+                    tape.output([(_UNIT, c[0], ONE), (sign, c[-1], ONE)], ONCE, NOT_NEGATIVE)
+                pairs = zip(c[:-1], reversed(c), strict=False)
+                c = [tape.computed([(_UNIT, c[0], x), (-_UNIT, c[-1], y)], ONCE) for x, y in pairs]
         for condition in self._conditions:
             tape.output(tape.terms(condition.polynomial), ONCE, condition.range)
         return tape
@@ -128,8 +152,49 @@ class Shooting:
         ranges = {name: signals[name].box for name in watched}
         schedule = replace(schedule, sources=replace(sources, signals=signals))
         outputs = tape.add(schedule, watched, ranges, starts=self.schedule.starts <= MOST_STARTS)
+        if factor is None and self.linear:
+            tape.recurrence = self._recurrence(tape)
         self._require(tape, outputs, watched, ranges, scaled, factor)
         return Simulated(tape, {name: each[sources.rows >= 0] for name, each in outputs.items()})
+
+    @cached_property
+    def _folded(self) -> tuple[Recursion, Sources]:
+        return fold_data(self.schedule.recursion, self.schedule.sources)
+
+    @property
+    def linear(self) -> bool:
+        """Whether it is one recursion that is linear in its recorded output, and has no other noise."""
+        if not (self.exact and self.dynamic and len(self.measured) == len(self._folded[0].steps) == 1):
+            return False
+        recursion, (name,) = self._folded[0], self.measured
+        terms = [recursion.split(term)[1] for term in recursion.steps[name].argument.terms]
+        return all(t == ((t[0][0], 1),) for t in terms if any(symbol.name == name for symbol, _ in t))
+
+    def _recurrence(self, tape: Transcription) -> Recurrence:
+        (recursion, sources), (name,) = self._folded, self.measured
+        times, parts = np.arange(len(sources.rows)), defaultdict[Monomial, dict[Monomial, Fraction]](dict)
+        for term, value in (Polynomial.variable(name) - recursion.steps[name].argument).terms.items():
+            shared, varying = recursion.split(term)
+            parts[varying][shared] = value
+        lags = np.array([term[0][0].lag if term and term[0][0].name == name else -1 for term in parts])
+        values = [
+            enclose_polynomial(Polynomial({term: Fraction(1)}), lambda s: sources.at(s, times)).broadcast(times.shape)
+            for term in parts
+        ]
+        symbols = [symbol for term in parts for symbol, _ in term]
+        holds = self.schedule.computed[name] & sources.usable(symbols) & np.all([v.finite for v in values], axis=0)
+        values, box = [each.where(holds, ZERO) for each in values], sources.signals[name].box
+        longest = min(_LONGEST_FILTER, len(times) // 4 + 1)
+        rounding = 2 * (longest + len(parts) + 8) * EPSILON * np.array([each.mag.max() for each in values])
+        return Recurrence(
+            coefficients=np.concatenate([tape.output(tape.terms(Polynomial(each)), ONCE) for each in parts.values()]),
+            lags=lags,
+            regressors=np.array([each.mid for each in values]),
+            vagueness=rounding + np.where(lags < 0, [each.rad.max() for each in values], 0.0),
+            radii=np.where(box.finite, box.rad, 0.0),
+            runs=times - np.maximum.accumulate(np.where(holds, -1, times)),
+            longest=longest,
+        )
 
     def _require(
         self,
