@@ -37,10 +37,12 @@ from boundfit.arith.taylor import (
     radius,
 )
 from boundfit.program.tape import Rows
+from boundfit.solvers.relaxed import maximise_relaxed
 from boundfit.solvers.simplex import INFEASIBLE, dual_simplex, safe_bound
 
 # A shear is tried if the vertices promise this share of the width, and is kept if it is proved to give that.
 _PROMISING, _WORTH_SHEARING = 0.6, 0.8
+_MOST_BOXES = 1000  # for one bound with outliers: more spare cells, and repeat more work when they fail
 _SAMPLE = 48  # rows that stand for all, where a choice only guides
 _RIDGE = 0.3  # the price of mimicking curvature by a move that leaves the cell, against the rows' remainders
 
@@ -87,6 +89,9 @@ class _Polytope(NamedTuple):
     rows: Floats
     columns: Floats
     order: Ints  # see `dual_simplex`
+    groups: Ints  # of each row, and last how many of those may fail. The rest is for `maximise_relaxed`.
+    transpose: Floats
+    boxes: Floats
 
 
 def visit_cells(
@@ -95,7 +100,8 @@ def visit_cells(
     """Bound the aims on each simulated cell. If one is left open, contract so many of the first symbols."""
     size, n, width = len(rows.outputs) + 1, shape.symbols, shape.errors - SLOPES
     arrays = np.empty((size, width)), np.empty((size, n)), np.empty((7, size)), np.ones((7, width))
-    polytope = _Polytope(*arrays, np.empty(size + 1, dtype=np.int64))
+    relaxed = np.empty((n + 5, max(size, 2 * n + 1) * (rows.outliers > 0))), np.empty((2 * n + 1, _MOST_BOXES))
+    polytope = _Polytope(*arrays, *np.empty((2, size + 1), dtype=np.int64), *relaxed)
     polytope.columns[_LEAST] = -1.0
     work = np.empty((4, 2 * n + 2, max(width, 2 * n)))
     _visit(out, kept, shape, rows, aims, contracted, visits, polytope, work)
@@ -114,33 +120,43 @@ def _visit(
     work: Floats,
 ) -> None:
     for c in range(len(outs)):
-        out, cell, bounds, waiting, count = (
-            outs[c],
-            visits.cells[c],
-            visits.bounds[c],
-            -1,
-            c - c,
-        )  # a literal 0 would be compiled apart
-        if kept[c]:
-            _mimic(out, rows, shape.symbols, len(polytope.columns[0]), work[0])
-            polytope.order[0] = 0
-            for r in range(len(rows.outputs)):
-                output, sign, limit, slope = rows.outputs[r], rows.signs[r], rows.limits[r], rows.slopes[r]
-                if slope == 0:  # the interval may know more
-                    limit = min(limit, out[output, HIGH] if sign > 0 else -out[output, LOW])
-                count = _add_row(polytope, count, out, output, sign, limit, slope, rows.factor, work[0])
+        out, cell, bounds, waiting = outs[c], visits.cells[c], visits.bounds[c], -1
+        count = _add_rows(polytope, out, rows, shape.symbols, work[0]) if kept[c] else -1
+        if count >= 0:
             waiting, visits.aim[c], visits.solved[c] = _bound_aims(
                 polytope, count, out, aims, cell, bounds, visits.points[c]
             )
         if waiting == 1:
-            aim, visits.cut[c] = visits.aim[c], True
+            aim, visits.cut[c], polytope.groups[count] = visits.aim[c], True, -1
             output, sign, limit = aims.outputs[aim], -aims.signs[aim], -aims.cutoffs[aim]
             count = _add_row(polytope, count, out, output, sign, limit, 0.0, rows.factor, work[0])
         if waiting > 0 and _contract(polytope, count, cell, contracted, visits.shrunk[c], work):
-            _score(polytope.rows, count, shape, out, rows, aims, bounds, visits.scores[c])
+            _score(polytope, count, shape, out, rows, aims, bounds, visits.scores[c])
         elif waiting:
             for k in range(len(bounds)):
                 bounds[k] = -np.inf
+
+
+@leaf
+def _add_rows(polytope: _Polytope, out: Floats, rows: Rows, n: int, moves: Floats) -> int:
+    """Those of the cell, but for the groups that fail on all of it. Their number; -1 if too many groups do."""
+    _mimic(out, rows, n, len(polytope.columns[0]), moves)
+    count = first = n - n  # a literal 0 would be compiled apart
+    spare, failed = rows.outliers, -1
+    for r in range(len(rows.outputs)):
+        output, sign, limit, slope = rows.outputs[r], rows.signs[r], rows.limits[r], rows.slopes[r]
+        low, high = (out[output, LOW], out[output, HIGH]) if sign > 0 else (-out[output, HIGH], -out[output, LOW])
+        group = polytope.groups[count] = rows.groups[r]
+        if r and group != rows.groups[r - 1]:
+            first = count
+        if group > failed and low > limit:
+            count, spare, failed = first, spare - 1, group
+        elif group > failed or group < 0:  # the interval may know more than the limit
+            count = _add_row(polytope, count, out, output, sign, limit if slope else min(limit, high), slope, rows.factor, moves)
+    for r in range(count):
+        polytope.order[r] = r
+    polytope.order[count], polytope.groups[-1] = 0, spare
+    return count if spare >= 0 else -1
 
 
 @leaf
@@ -214,14 +230,27 @@ def _add_row(
 
 
 @leaf
-def _maximise(polytope: _Polytope, count: int) -> float:
+def _maximise(polytope: _Polytope, count: int, enough: float, gap: float) -> float:
     """A proved bound on _COST, which is -inf if the polytope is empty. It leaves a maximiser in _POINT.
 
-    If the guiding program has no point and the proof of that fails, all of |b| is added to the sides.
+    If the guiding program has no point and the proof of that fails, all of |b| is added to the sides. With
+    outliers it always is, and the work may end at a bound that is low `enough`, or within the `gap`.
     """
-    matrix, scaled, rows, columns, order = polytope
+    matrix, scaled, rows, columns, order, groups, transpose, boxes = polytope
     cost, duals, n = columns[_COST], rows[_DUAL, :count], scaled.shape[1]
     size, unit, point = norm(cost[:n]) + TINY, columns[_UNIT, :n], columns[_POINT, :n]
+    if groups[-1] > 0:
+        for r in range(count):
+            side = (rows[_LIMIT, r] + rows[_CURVATURE, r]) / rows[_NORM, r]
+            transpose[n, r] = side + (2 * n + 6) * EPSILON * (1 + abs(side) + rows[_CURVATURE, r] / rows[_NORM, r])
+            for i in range(n):
+                transpose[i, r] = scaled[r, i]
+        for i in range(n):
+            unit[i] = cost[i] / size
+        rest, sides = norm(cost[n:]), transpose[n, :count]
+        goal = (enough - rest) / size, max(gap, rest) / size
+        found = maximise_relaxed(transpose, sides, groups, groups[-1], unit, goal, point, boxes, transpose[n + 1 :])
+        return found * size + rest + 4 * EPSILON * (size + rest)
     for i in range(len(cost)):
         cost[i] = -cost[i]
     for _ in range(2):
@@ -266,7 +295,8 @@ def _bound_aims(
         solved += 1
         for i in range(len(cost)):
             cost[i] = sign * form[SLOPES + i]
-        found, rest = _maximise(polytope, count), form[ERROR] + form[REST]
+        rest = form[ERROR] + form[REST]
+        found = _maximise(polytope, count, aims.cutoffs[k] - sign * form[CENTRE] - rest, 0.3 * aims.units[k] + 1e-3 * form[FIRST])
         if found == -np.inf:
             return -1, 0, solved
         bound = sign * form[CENTRE] + found + rest + 2 * EPSILON * (abs(form[CENTRE]) + abs(found) + rest)
@@ -303,7 +333,7 @@ def _contract(polytope: _Polytope, count: int, cell: Floats, k: int, shrunk: Flo
         for side in range(2):
             clear(columns[_COST])
             add_multiple(columns[_COST], 2.0 * side - 1, trial[i, :n])
-            low, high = -high, _maximise(polytope, count)
+            low, high = -high, _maximise(polytope, count, -np.inf, 0.1)
             if high == -np.inf:
                 return False
             for j in range(0 if sheared else k):
@@ -377,7 +407,7 @@ def _reframe(cell: Floats, shear: Floats, lo: Floats, hi: Floats, radii: Floats)
 
 @leaf
 def _score(
-    used: Floats,
+    polytope: _Polytope,
     count: int,
     shape: Shape,
     out: Floats,
@@ -387,10 +417,13 @@ def _score(
     scores: Floats,
 ) -> None:
     """Add up the remainders of the rows that were used, of a sample of all rows, and of the open aims."""
-    waiting, stride = 0, len(rows.outputs) // _SAMPLE + 1
+    used, waiting, stride = polytope.rows, 0, len(rows.outputs) // _SAMPLE + 1
     for k in range(len(bounds)):
         waiting += bounds[k] > aims.cutoffs[k]
     for r in range(count):
+        if polytope.groups[-1] > 0 or out[int(used[_ORIGIN, r]), REST] > 0:  # only a narrow cell decides it
+            for p in range(shape.scored):
+                scores[p] += abs(polytope.scaled[r, p]) / count
         if used[_WEIGHT, r] > 0:
             _add_scores(
                 shape,

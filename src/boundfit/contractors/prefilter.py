@@ -42,8 +42,8 @@ def with_filtered(rows: Rows, first: int, recurrence: Recurrence) -> Rows:
     count = len(recurrence.runs)
     zeros = np.zeros(2 * count)
     own = first + np.arange(2 * count) // 2, np.tile([1.0, -1.0], count), zeros, zeros
-    pairs = zip(rows, (*own, np.repeat(recurrence.radii, 2)), strict=False)
-    return Rows._make((*map(np.concatenate, pairs), rows.factor))
+    pairs = zip(rows, (*own, np.repeat(recurrence.radii, 2), np.full(2 * count, -1)), strict=False)
+    return Rows._make((*map(np.concatenate, pairs), 0, rows.factor))
 
 
 def filter_cells(recurrence: Recurrence, shape: Shape, out: Floats, kept: Bools) -> None:

@@ -16,6 +16,7 @@ from boundfit.errors import InputError
 from boundfit.estimation.advice import advice
 from boundfit.estimation.continuous import failure_notes
 from boundfit.estimation.formulate.programs import Formulation, formulate
+from boundfit.estimation.formulate.rowwise import Rowwise, suits_rows
 from boundfit.estimation.formulate.shooting import Shooting
 from boundfit.estimation.formulate.simulation import possible_shooting
 from boundfit.estimation.reduced_set import ReducedSet, feasible_points
@@ -138,8 +139,14 @@ class FeasibleSet:
         self._root = root
         if self._reduced:
             root.node.restrict(np.arange(len(self._reduced.box)), self._reduced.box)
-        self._searched.append(Ends(root, np.flatnonzero(chosen).tolist() or [0], known))
-        return self._searched[-1]
+        self._searched.append(ends := Ends(root, np.flatnonzero(chosen).tolist() or [0], known))
+        if ends.variables == list(range(len(self.statement.parameters))) and self._rowwise is not None:
+            ends.tape = self._rowwise.rows
+        return ends
+
+    @cached_property
+    def _rowwise(self) -> Rowwise | None:
+        return own if suits_rows(self.statement) and (own := Rowwise(self.statement)).useful else None
 
     def known(self) -> list[Point]:
         """The parameters of the extreme points found so far."""

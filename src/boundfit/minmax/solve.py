@@ -11,6 +11,7 @@ from boundfit.arith.interval import Interval
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.contractors.propagation import contract_box
 from boundfit.minmax.domain import solve_within_domain
+from boundfit.minmax.enclosing_ball import enclosing_ball
 from boundfit.minmax.exchange import exchange
 from boundfit.minmax.minimize import any_point
 from boundfit.minmax.oracles.farthest import Farthest
@@ -74,10 +75,20 @@ def solve_centre(outer: Program | None, ends: Ends, p: float, control: Control) 
         return Optimum(status, math.inf, math.inf, None, direction=ends.direction[ends.variables])
     if not oracle.ready:
         return Optimum(Status.LIMIT, 0.0, math.inf, None, rounding=ends.rounding)
+    presolved = ends.root.presolved
+    plain = outer is None or (not outer.constraints and _holds(outer.box, ends.outer))
+    if p == 2 and plain and presolved.linear and presolved.shared == len(ends.variables) > 2:
+        ball = enclosing_ball(ends, control)
+        if ball is not None and (ball.status is Status.SOLVED or ball.lower > 1e6 * oracle.floor):
+            return ball
     found = exchange(
         outer or with_box(ends.root.presolved.program, ends.outer), len(ends.variables), oracle, control
     )
     return replace(found, rounding=found.rounding or ends.rounding)
+
+
+def _holds(box: Interval, part: Interval) -> bool:
+    return box.shape == part.shape and bool((box.contains(part.lo) & box.contains(part.hi)).all())
 
 
 def _fit(problem: MinMax, completion: Completion, control: Control, all_minimizers: bool) -> Optimum:

@@ -66,6 +66,8 @@ class Rows(NamedTuple):
     limits: Floats
     slopes: Floats
     units: Floats  # half the width of the range that the row is a side of; 0 if it has no other side
+    groups: Ints  # the time of a row that an outlier at that time lifts, or else -1. It never falls.
+    outliers: int  # how many there may be
     factor: int  # an output that is not negative; any, if all slopes are 0
 
 
@@ -128,7 +130,7 @@ class Recorder:
         self._signals, self._rank, self._outputs = list[_Signal](), 0, 0
         self._steps, self._ranges, self._rows = list[Ints](), list[Floats](), list[Floats]()
         self.boxes, self.coordinates = list[Interval](), list[int]()
-        self.factor = 0
+        self.factor = self.outliers = 0
         self.recurrence: Recurrence | None = None
         self.record(self.signal(), ONCE, EXACT, Interval.of(1.0))
 
@@ -209,11 +211,18 @@ class Recorder:
         )
         faces = [(output, sign, np.inf, 0, 0) for output in self.coordinates for sign in (1, -1)]
         outputs, *sides = np.vstack([np.reshape(faces, (-1, 5)), *self._rows]).T.copy()
+        numbers, groups = outputs.astype(np.int64), np.full(len(outputs), -1)
+        if self.outliers:
+            times = np.empty(self._outputs + 1, dtype=np.int64)
+            times[steps[:, 3]] = steps[:, 1]
+            rank = np.argsort(times[numbers], kind="stable")
+            numbers, groups, sides = numbers[rank], times[numbers[rank]], [each[rank] for each in sides]
+            code.ranges[(code.steps[:, 1] >= 0) & (code.steps[:, 2] == COMPUTED)] = -np.inf, np.inf
         return Tape(
             box=Interval.concatenate(self.boxes),
             coordinates=np.array(self.coordinates, dtype=np.int64),
             outputs=self._outputs,
-            rows=Rows._make((outputs.astype(np.int64), *sides, self.factor)),
+            rows=Rows._make((numbers, *sides, groups, self.outliers, self.factor)),
             arrays=code,
             functions=tuple(each.function for each in signals),
             nonlinear=self._nonlinear(),

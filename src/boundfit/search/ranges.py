@@ -6,20 +6,23 @@ point. `Extremes` keeps the two and says how far apart they are; `Ends` does the
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from boundfit.arith.arrays import Floats
+from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import EPSILON, Interval
 from boundfit.contractors.objective import Minorants
 from boundfit.contractors.presolve import PresolvedProgram
+from boundfit.program.outliers import OUTLIER
 from boundfit.program.program import Program
+from boundfit.program.tape import Tape
 from boundfit.search.branch_and_bound import Search
 from boundfit.search.control import Control
 from boundfit.search.escape import escape
 from boundfit.search.local.descent import Candidate
 from boundfit.search.outcomes import Ranges, Status
+from boundfit.search.paving import Paving
 from boundfit.search.root import Root
 from boundfit.search.tightening import TIGHTENED, loosest_first
 from boundfit.search.workers import Workers
@@ -33,6 +36,7 @@ _ROWS_FOR_THREADS = 150  # with fewer, the interpreter's lock makes threads slow
 _EXACT = 1e-6  # a gap of this share of a variable's range shows that the relaxation is exact
 _TIGHTEST = 1e-8  # of a column's size: root bound tightening that aimed closer would fight rounding
 _MARGIN = 0.9  # of the gap asked for, so that it is still met when the other end moves
+_PAVING_EFFORT = 30.0  # then the searches take over
 _FIRST_ROUND, _LONGEST_ROUND = 4, 128  # visits in a round: fewer share news sooner, and keep workers waiting
 
 
@@ -132,6 +136,9 @@ class Ends(Extremes):
     rounding = False
     """Whether the precision of floats keeps some end from its gap."""
 
+    tape: Callable[[Interval], Tape] | None = None
+    """From a box of the first variables, a tape that holds all points: see `search.paving`."""
+
     def solve(self, control: Control) -> Status:
         with np.errstate(all="ignore"):
             return self._solve(control)
@@ -144,6 +151,8 @@ class Ends(Extremes):
         return Ranges(status, self.outer, extremes[::2], extremes[1::2], self.direction, self.rounding)
 
     def _solve(self, control: Control) -> Status:
+        if self.tape is not None and not self._pave(self.tape, control):
+            return Status.EMPTY
         if (failure := self.first_point(control)) is not None:
             return failure
         self._origin = self.points[0]
@@ -170,6 +179,34 @@ class Ends(Extremes):
         gap = self._gap(np.minimum(self.floors, np.where(linked, _LINKED_FLOOR * self.outer.mag, np.inf)))
         self.rounding |= gap > control.gap >= self._gap()
         return Status.SOLVED if gap <= control.gap else Status.LIMIT
+
+    def _pave(self, write: Callable[[Interval], Tape], control: Control) -> bool:
+        """False proves that the set is empty."""
+        root, size = self.root, len(self.variables)
+        if not root.enclose(control, roughly=True):
+            return False
+        if not root.box[:size].finite.all() or self._gap() <= control.gap:
+            return True
+
+        def tolerances(inner: Floats) -> Floats:
+            widths = np.repeat(inner[::2] + inner[1::2], 2)
+            return np.maximum(_MARGIN * control.gap * widths, _RESOLUTION * np.abs(inner))
+
+        def descent(aim: int, start: Floats, lengths: Floats, outliers: Ints, control: Control) -> Floats | None:
+            node, search = root.node.copy(), self._search(*self._aims[aim])
+            node.fixings = node.fixings.copy()
+            node.fixings[outliers], node.lo[:size], node.hi[:size] = OUTLIER, start, start + lengths
+            search.descend(root.start(start), node, control)
+            self._offer(search.incumbent)
+            root.learn(search.active)
+            return None if search.incumbent is None else search.incumbent.point[:size]
+
+        paving = Paving(write(root.box[:size]), self.variables, tolerances, descent)
+        for point in self.points:
+            paving.assume(point.point[:size])
+        paving.run(control, _PAVING_EFFORT)
+        root.node.restrict(slice(size), Interval(-paving.outer[::2], paving.outer[1::2]))
+        return bool((root.box.lo <= root.box.hi).all())
 
     def _search(self, column: int, sign: float, pause: int = _FIRST_ROUND) -> Search:
         """From the known points. Once those come of descents, the next one can `pause`."""

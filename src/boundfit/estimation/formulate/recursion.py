@@ -104,7 +104,7 @@ class Recursion:
         for name in (self.output, *missing):
             steps.update(replace(self, output=name).one_step(given).steps)
         steps |= {name: Assignment(VALUE, Polynomial.variable(f"{name}@0")) for name in missing}
-        return _ordered(Recursion(steps, f"{self.output}@0", self.shared, frozenset(missing)))
+        return ordered(Recursion(steps, f"{self.output}@0", self.shared, frozenset(missing)))
 
 
 def recursion_of(
@@ -132,7 +132,7 @@ def recursion_of(
         raise InputError(f"output: the model gives {', '.join(targets)}, not '{output}'")
     shared = {*statement.parameters, *(lifting.definitions.keys() - lifting.signals)}
     model = Recursion(steps, output or (measured or targets)[0], frozenset(shared), targets=tuple(targets))
-    return _ordered(model, targets if every else ())
+    return ordered(model, targets if every else ())
 
 
 def _candidates(statement: Statement, equation: Relation, output: str | None) -> list[str]:
@@ -180,7 +180,7 @@ def function_steps(auxiliary: Auxiliary) -> dict[str, Assignment]:
     return steps
 
 
-def _ordered(recursion: Recursion, further: Sequence[str] = ()) -> Recursion:
+def ordered(recursion: Recursion, further: Sequence[str] = ()) -> Recursion:
     wanted = {recursion.output, *further}
     needed = wanted.union(*map(recursion.dependencies, wanted))
     steps = {name: step for name, step in recursion.steps.items() if name in needed}

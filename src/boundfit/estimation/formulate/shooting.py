@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats, Ints
-from boundfit.arith.interval import EPSILON, NOT_NEGATIVE, ZERO, Interval
+from boundfit.arith.interval import EPSILON, NOT_NEGATIVE, NOT_POSITIVE, ZERO, Interval
 from boundfit.estimation.formulate.domains import root_conditions
 from boundfit.estimation.formulate.recursion import Recursion, function_steps, recursion_of
 from boundfit.estimation.formulate.scope import Condition
@@ -25,10 +25,10 @@ from boundfit.estimation.formulate.translation import Translation
 from boundfit.estimation.spec.noise import Energy, Quantiser
 from boundfit.estimation.spec.statement import Statement
 from boundfit.expr.expansion import enclose_polynomial
-from boundfit.expr.functions import VALUE
+from boundfit.expr.functions import ABS, QUOTIENT, VALUE
 from boundfit.expr.polynomial import Monomial, Polynomial
 from boundfit.expr.syntax import Stable
-from boundfit.program.tape import ONCE, ONE, Recurrence
+from boundfit.program.tape import EXACT, ONCE, ONE, Operand, Recurrence
 
 MOST_STARTS = 8
 """Uncertain starting values that become coordinates: each adds a column to every linear program."""
@@ -55,7 +55,7 @@ class Shooting:
         ranges, formulas = initial_values(statement, self.lifting)
         sources = read_sources(statement, recursion, statement.record.tables, ranges, also=recursion.targets)
         self.schedule = Schedule(
-            recursion, replace(sources, formulas=formulas), _computed(statement, recursion, sources)
+            recursion, replace(sources, formulas=formulas), computed_times(statement, recursion, sources)
         )
         self.measured = [name for name in recursion.targets if name in statement.record.columns]
         root_conditions(translation.scope, translation.model())  # refuses data outside a domain
@@ -154,8 +154,30 @@ class Shooting:
         outputs = tape.add(schedule, watched, ranges, starts=self.schedule.starts <= MOST_STARTS)
         if factor is None and self.linear:
             tape.recurrence = self._recurrence(tape)
+        for name in self.measured if factor is None and self.exact else ():
+            self._clear_denominator(tape, name)
         self._require(tape, outputs, watched, ranges, scaled, factor)
         return Simulated(tape, {name: each[sources.rows >= 0] for name, each in outputs.items()})
+
+    def _clear_denominator(self, tape: Transcription, name: str) -> None:
+        """If the output is N / D and lies within m +- r, add the rows |N - m D| <= r |D|. They hold at a pole."""
+        value, box = self.schedule.recursion.steps[name].argument, self.schedule.sources.signals[name].box
+        own = [(s, self.lifting.definitions.get(s.name)) for s in value.symbols if s.name in self.lifting.signals]
+        found = [(s, each) for s, each in own if each and each.function is QUOTIENT and s.name not in self.lifting.known]
+        if len(found) != 1 or (symbol := found[0][0]).lag:
+            return
+        (above, below), rest = found[0][1].arguments, value.substitute({symbol: 0})
+        scale, times = value.substitute({symbol: 1}) - rest, np.flatnonzero(self.schedule.computed[name] & box.finite)
+        if scale * Polynomial.variable(symbol) + rest != value or not len(times):
+            return
+        middle, radius = (Operand(tape.signal()) for _ in range(2))
+        tape.record(middle.signal, times, EXACT, Interval.of(box.mid[times]))
+        tape.record(radius.signal, times, EXACT, Interval.of(box.rad[times]))
+        divisor = tape.computed(tape.terms(below, times, tape.signals), times)
+        size = tape.computed([(_UNIT, divisor, ONE)], times, ABS)
+        error = tape.computed([*tape.terms(scale * above + rest * below, times, tape.signals), (-_UNIT, middle, divisor)], times)
+        for sign in (_UNIT, -_UNIT):
+            tape.output([(sign, error, ONE), (-_UNIT, radius, size)], times, NOT_POSITIVE)
 
     @cached_property
     def _folded(self) -> tuple[Recursion, Sources]:
@@ -243,7 +265,7 @@ class Shooting:
         return numbers, values, weights
 
 
-def _computed(statement: Statement, recursion: Recursion, sources: Sources) -> dict[str, Bools]:
+def computed_times(statement: Statement, recursion: Recursion, sources: Sources) -> dict[str, Bools]:
     """An equation gives its signal wherever it holds, and a function has a value wherever one is needed."""
     computed = {name: np.zeros(len(sources.rows), dtype=np.bool_) for name in recursion.steps}
     places = np.flatnonzero(sources.rows >= 0)

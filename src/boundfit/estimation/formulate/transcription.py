@@ -67,6 +67,8 @@ class Transcription(Recorder):
         self.monomials, self._lifting, self._clock = monomials, lifting, 0
         self._shared = {term: self.coordinate(box[k]) for k, term in enumerate(monomials)}
         self._steps_of_shared: dict[str, Assignment] = {}
+        self.signals: Mapping[str, int] = {}
+        """Those of the latest simulation."""
         self.strict = strict
         """Whether this is the set's own record, where a value outside a function's domain is infeasible."""
 
@@ -177,6 +179,7 @@ class Transcription(Recorder):
             self.reserve(len(schedule.sources.rows)),
         )
         signals = {name: self.signal() for name in dict.fromkeys([*schedule.given, *recursion.steps])}
+        self.signals = signals
         outputs = {name: np.full(len(sources.rows), -1) for name in watched}
 
         def record(name: str, times: Ints, action: int, boxes: Interval | None) -> None:

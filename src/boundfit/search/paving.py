@@ -1,0 +1,43 @@
+"""The ends of a program's ranges, bounded on a tape that holds its points. The program checks the points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from boundfit.arith.arrays import Floats, Ints
+from boundfit.arith.taylor import HIGH, LOW
+from boundfit.program.tape import Tape
+from boundfit.search.control import Control
+from boundfit.search.shooting import Maxima
+
+Descent = Callable[[int, Floats, Floats, Ints, Control], Floats | None]
+"""From an aim, a start, first moves and the likely outliers: the coordinates of a checked point."""
+_EFFORT = 0.01  # of one such
+
+
+class Paving(Maxima):
+    """The aims are the least and the greatest value of each of some coordinates, in turn."""
+
+    def __init__(
+        self, tape: Tape, chosen: list[int], tolerances: Callable[[Floats], Floats], descent: Descent
+    ) -> None:
+        outputs, self._descent = np.repeat(tape.coordinates[chosen], 2), descent
+        curved, signs = tape.nonlinear, np.tile([-1.0, 1.0], len(chosen))
+        tape = replace(tape, nonlinear=np.append(curved, np.setdiff1d(np.arange(len(tape.box)), curved)))
+        super().__init__(tape, outputs, signs, tolerances, curved=len(curved))
+
+    def offer(self, point: Floats) -> bool:
+        return False
+
+    def descend(self, aim: int, start: Floats, lengths: Floats, control: Control) -> bool:
+        start, rows = start.clip(self.tape.box.lo, self.tape.box.hi), self.tape.rows
+        forms = self.local.at(start)[rows.outputs]
+        misses = np.where(rows.signs > 0, forms[:, LOW], -forms[:, HIGH]) - rows.limits
+        worst = np.argsort(-misses / np.where(rows.units > 0, rows.units, 1.0))
+        groups = dict.fromkeys(rows.groups[worst[(rows.groups >= 0)[worst]]].tolist())
+        self.local.effort += _EFFORT
+        found = self._descent(aim, start, lengths, np.array([*groups][: rows.outliers], np.int64), control)
+        return found is not None and self._take(found, self.local.at(found))
