@@ -62,7 +62,7 @@ def test_so_is_one_that_is_set_during_a_run():
 def test_or_in_a_worker():
     pool = ThreadPoolExecutor(1, initializer=set_mode, initargs=(FLUSH,))
     with pool, pytest.raises(bf.InputError, match="a worker thread flushes"):
-        LINE.bounds(executor=pool)
+        Workers("data", Control(executor=pool)).map(max, range(2))
     with pytest.raises(bf.InputError, match="a worker process flushes"), mode(FLUSH):
         Workers("data", Control(executor=Queueing(0))).map(max, range(2))
 

@@ -141,6 +141,7 @@ def test_a_scheduler_gets_the_scan_and_gives_the_same_answer():
 def test_a_scheduler_without_workers_draws_a_note():
     distributed = pytest.importorskip("distributed")
     options = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
+    Path("line.toml").write_text(LINE.replace("y = 0.5", "y = 0.5, x = 0.1"))
     with distributed.LocalCluster(n_workers=0, **options) as cluster:
         result = run(f"bounds line.toml --json --scheduler {cluster.scheduler_address}")
     assert json.loads(result.stdout)["status"] == "solved"

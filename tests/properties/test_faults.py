@@ -51,6 +51,7 @@ def test_a_faulty_banded_solver(monkeypatch, reference, fault):
         return spoiled(point, fault, random), spoiled(duals, fault, random), 0.0
 
     monkeypatch.setattr(linearised, "solve_banded", faulty)
+    monkeypatch.setattr(FeasibleSet, "ranges_by_shooting", lambda *_: None)
     assert_valid(PROBLEM.bounds(time_limit=0.5), reference)
     assert calls
 

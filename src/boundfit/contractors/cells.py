@@ -100,8 +100,12 @@ def visit_cells(
     """Bound the aims on each simulated cell. If one is left open, contract so many of the first symbols."""
     size, n, width = len(rows.outputs) + 1, shape.symbols, shape.errors - SLOPES
     arrays = np.empty((size, width)), np.empty((size, n)), np.empty((7, size)), np.ones((7, width))
-    relaxed = np.empty((n + 5, max(size, 2 * n + 1) * (rows.outliers > 0))), np.empty((2 * n + 1, _MOST_BOXES))
-    polytope = _Polytope(*arrays, *np.empty((2, size + 1), dtype=np.int64), *relaxed)
+    relaxed = (
+        np.empty((n + 5, max(size, 2 * n + 1) * (rows.outliers > 0))),
+        np.empty((2 * n + 1, _MOST_BOXES)),
+    )
+    order, groups = np.empty((2, size + 1), dtype=np.int64)
+    polytope = _Polytope(*arrays, order, groups, *relaxed)
     polytope.columns[_LEAST] = -1.0
     work = np.empty((4, 2 * n + 2, max(width, 2 * n)))
     _visit(out, kept, shape, rows, aims, contracted, visits, polytope, work)
@@ -139,20 +143,32 @@ def _visit(
 
 @leaf
 def _add_rows(polytope: _Polytope, out: Floats, rows: Rows, n: int, moves: Floats) -> int:
-    """Those of the cell, but for the groups that fail on all of it. Their number; -1 if too many groups do."""
+    """Leave out the groups that fail on all of the cell. The number of rows; -1 if too many groups fail."""
     _mimic(out, rows, n, len(polytope.columns[0]), moves)
     count = first = n - n  # a literal 0 would be compiled apart
     spare, failed = rows.outliers, -1
     for r in range(len(rows.outputs)):
         output, sign, limit, slope = rows.outputs[r], rows.signs[r], rows.limits[r], rows.slopes[r]
-        low, high = (out[output, LOW], out[output, HIGH]) if sign > 0 else (-out[output, HIGH], -out[output, LOW])
+        low, high = (
+            (out[output, LOW], out[output, HIGH]) if sign > 0 else (-out[output, HIGH], -out[output, LOW])
+        )
         group = polytope.groups[count] = rows.groups[r]
         if r and group != rows.groups[r - 1]:
             first = count
         if group > failed and low > limit:
             count, spare, failed = first, spare - 1, group
         elif group > failed or group < 0:  # the interval may know more than the limit
-            count = _add_row(polytope, count, out, output, sign, limit if slope else min(limit, high), slope, rows.factor, moves)
+            count = _add_row(
+                polytope,
+                count,
+                out,
+                output,
+                sign,
+                limit if slope else min(limit, high),
+                slope,
+                rows.factor,
+                moves,
+            )
     for r in range(count):
         polytope.order[r] = r
     polytope.order[count], polytope.groups[-1] = 0, spare
@@ -242,14 +258,18 @@ def _maximise(polytope: _Polytope, count: int, enough: float, gap: float) -> flo
     if groups[-1] > 0:
         for r in range(count):
             side = (rows[_LIMIT, r] + rows[_CURVATURE, r]) / rows[_NORM, r]
-            transpose[n, r] = side + (2 * n + 6) * EPSILON * (1 + abs(side) + rows[_CURVATURE, r] / rows[_NORM, r])
+            transpose[n, r] = side + (2 * n + 6) * EPSILON * (
+                1 + abs(side) + rows[_CURVATURE, r] / rows[_NORM, r]
+            )
             for i in range(n):
                 transpose[i, r] = scaled[r, i]
         for i in range(n):
             unit[i] = cost[i] / size
         rest, sides = norm(cost[n:]), transpose[n, :count]
         goal = (enough - rest) / size, max(gap, rest) / size
-        found = maximise_relaxed(transpose, sides, groups, groups[-1], unit, goal, point, boxes, transpose[n + 1 :])
+        found = maximise_relaxed(
+            transpose, sides, groups, groups[-1], unit, goal, point, boxes, transpose[n + 1 :]
+        )
         return found * size + rest + 4 * EPSILON * (size + rest)
     for i in range(len(cost)):
         cost[i] = -cost[i]
@@ -296,7 +316,12 @@ def _bound_aims(
         for i in range(len(cost)):
             cost[i] = sign * form[SLOPES + i]
         rest = form[ERROR] + form[REST]
-        found = _maximise(polytope, count, aims.cutoffs[k] - sign * form[CENTRE] - rest, 0.3 * aims.units[k] + 1e-3 * form[FIRST])
+        found = _maximise(
+            polytope,
+            count,
+            aims.cutoffs[k] - sign * form[CENTRE] - rest,
+            0.3 * aims.units[k] + 1e-3 * form[FIRST],
+        )
         if found == -np.inf:
             return -1, 0, solved
         bound = sign * form[CENTRE] + found + rest + 2 * EPSILON * (abs(form[CENTRE]) + abs(found) + rest)

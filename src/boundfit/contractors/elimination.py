@@ -314,7 +314,10 @@ class ActiveSet:
     @staticmethod
     def first(blocks: Sequence[Block], width: int, count: int = _FIRST) -> ActiveSet:
         nothing = ActiveSet(tuple(np.zeros(0, dtype=np.int64) for _ in blocks), None)
-        spaced = [np.unique(np.linspace(0, len(block) - 1, min(count, len(block))).round().astype(np.int64)) for block in blocks]
+        spaced = [
+            np.unique(np.linspace(0, len(block) - 1, min(count, len(block))).round().astype(np.int64))
+            for block in blocks
+        ]
         return nothing.extended(blocks, spaced, width)
 
     def is_whole(self, blocks: Sequence[Block]) -> bool:

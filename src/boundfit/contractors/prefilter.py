@@ -1,14 +1,16 @@
 """Rows for an output-error model on a cell that is too wide to simulate, by filtering its equation.
 
-The equation sum_i c_i x_i(t) = 0 is linear in the true output, which is the recorded one less a noise e. So for
-any filter h, the recorded x give |sum_i c_i (h * x_i)(t)| <= (|h * a| * |e|)(t), where a holds the coefficients
-of the output's lags. With h = 1 / a at the cell's centre (Steiglitz and McBride, 1965), h * a is close to 1. The
-rows then lose only the noise bound times the cell's width, however large the signals are.
+The equation sum_i c_i x_i(t) = 0 is linear in the true output, which is the recorded one less a noise e. So
+for any filter h, the recorded x give |sum_i c_i (h * x_i)(t)| <= (|h * a| * |e|)(t), where a holds the
+coefficients of the output's lags. With h = 1 / a at the cell's centre (Steiglitz and McBride, 1965), h * a is
+close to 1. The rows then lose only the noise bound times the cell's width, however large the signals are.
 
 Each filtered value is a sum of products whose rounding, with the data's own, is in `Recurrence.vagueness`.
 """
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
@@ -41,9 +43,17 @@ def with_filtered(rows: Rows, first: int, recurrence: Recurrence) -> Rows:
     """With the rows of the filtered equations, which are the outputs from `first` on."""
     count = len(recurrence.runs)
     zeros = np.zeros(2 * count)
-    own = first + np.arange(2 * count) // 2, np.tile([1.0, -1.0], count), zeros, zeros
-    pairs = zip(rows, (*own, np.repeat(recurrence.radii, 2), np.full(2 * count, -1)), strict=False)
-    return Rows._make((*map(np.concatenate, pairs), 0, rows.factor))
+    own = Rows(
+        outputs=first + np.arange(2 * count) // 2,
+        signs=np.tile([1.0, -1.0], count),
+        limits=zeros,
+        slopes=zeros,
+        units=np.repeat(recurrence.radii, 2),
+        groups=np.full(2 * count, -1),
+        outliers=rows.outliers,
+        factor=rows.factor,
+    )
+    return Rows._make(np.append(a, b) if isinstance(a, np.ndarray) else a for a, b in zip(rows, list[Any](own), strict=True))
 
 
 def filter_cells(recurrence: Recurrence, shape: Shape, out: Floats, kept: Bools) -> None:
@@ -62,7 +72,13 @@ def _filter(recurrence: Recurrence, shape: Shape, outs: Floats, kept: Bools, wor
         if not kept[c]:
             continue
         out, first = outs[c], len(outs[c]) - count
-        response, spread, total, noise, scores = work[terms], work[terms + 1], work[terms + 2], work[-2], work[-1]
+        response, spread, total, noise, scores = (
+            work[terms],
+            work[terms + 1],
+            work[terms + 2],
+            work[-2],
+            work[-1],
+        )
         length = _impulse_response(recurrence, out, response[:longest], order)
         span, size, rounding = length + order, norm(response[:length]), 0.0
         clear(total[:span])
@@ -98,7 +114,11 @@ def _filter(recurrence: Recurrence, shape: Shape, outs: Floats, kept: Bools, wor
                 add_multiple(row[SLOPES:], work[i, t], form[SLOPES : shape.errors])
                 row[CENTRE] += work[i, t] * form[CENTRE]
                 error += abs(work[i, t]) * (form[ERROR] + form[REST])
-            row[ERROR], row[LOW], row[HIGH] = error * (1 + (span + shape.errors + 9) * EPSILON) + TINY, -np.inf, np.inf
+            row[ERROR], row[LOW], row[HIGH] = (
+                error * (1 + (span + shape.errors + 9) * EPSILON) + TINY,
+                -np.inf,
+                np.inf,
+            )
             row[FIRST] = norm(row[SLOPES : SLOPES + shape.symbols])
             row[SECOND] = norm(row[SLOPES + shape.symbols : shape.errors])
             if not row[ERROR] + row[FIRST] + row[SECOND] + abs(row[CENTRE]) < np.inf:

@@ -94,11 +94,13 @@ def parameter_bounds(feasible: FeasibleSet, control: Control) -> Bounds:
     direction = named_direction(names, found.direction)
     infinite = [name for name, finite in zip(names, found.outer.finite, strict=True) if not finite]
     unexplained = [name for name in infinite if not (direction or {}).get(name)]
+    own = {name: _attained(found, index, index, statement, layout) for index, name in enumerate(names)}
+    if shot is not None and status is Status.LIMIT:
+        own = {name: _joined(each, shot[name]) for name, each in own.items()}
+        status = Status.SOLVED if all(each.gap <= control.gap for each in own.values()) else status
     return Bounds(
         status=status,
-        parameters={
-            name: _attained(found, index, index, statement, layout) for index, name in enumerate(names)
-        },
+        parameters=own,
         outliers=outliers,
         direction=direction,
         notes=(
@@ -108,6 +110,13 @@ def parameter_bounds(feasible: FeasibleSet, control: Control) -> Bounds:
         ),
         seconds=time.perf_counter() - start,
     )
+
+
+def _joined(one: ParameterRange, other: ParameterRange) -> ParameterRange:
+    """With the inner ends of the other where those are better. Its outer ends are known to the first."""
+    low = other if other.inner[0] < one.inner[0] or one.lowest is None else one
+    high = other if other.inner[1] > one.inner[1] or one.highest is None else one
+    return ParameterRange(one.outer, (low.inner[0], high.inner[1]), low.lowest, high.highest)
 
 
 def _attained(

@@ -113,11 +113,23 @@ def solve(game: Game, control: Control, *, method: object, order: object, stages
     """A general min-max problem, with all the minimisers found."""
     start, orders = time.perf_counter(), _read_orders(method, order)
     if game.maximize or orders:
+        from boundfit.minmax.oracles.scenarios import PlateauError
 
-        def restate(origin: Origin) -> MinMax:
-            return game_problem(moved_game(game, origin), control, centred=not orders)
+        def solved(*, flat: bool) -> Estimate:
+            def restate(
+                origin: Origin,
+            ) -> MinMax:  # a rule's error is of second order in a sum that has a name
+                moved = moved_game(game, origin)
+                return game_problem(moved, control, centred=not orders, degree=1 if flat else MAX_DEGREE)
 
-        return _solve(restate({}), control, orders, start, stages, restate, all_minimizers=True)
+            return _solve(
+                restate({}), control, orders, start, stages, restate, all_minimizers=True, flat=flat
+            )
+
+        try:
+            return solved(flat=False)
+        except PlateauError:
+            return solved(flat=True)
     from boundfit.minmax.minimize import minimize
 
     optimum = minimize(*plain_program(game, control), control, all_minimizers=True)
@@ -133,13 +145,14 @@ def _solve(
     restate: Restate,
     *,
     all_minimizers: bool = False,
+    flat: bool | None = None,
 ) -> Estimate:
     names = problem.outer.names[: problem.size]
     if not orders:
         from boundfit.estimation.recentring import recentred
         from boundfit.minmax.solve import solve_minmax
 
-        exchange = partial(solve_minmax, control=control, all_minimizers=all_minimizers)
+        exchange = partial(solve_minmax, control=control, all_minimizers=all_minimizers, flat=flat)
         optimum = recentred(problem, exchange(problem), restate, exchange, control)
         return _with_domain(_estimate(names, optimum, control, start, all_minimizers=all_minimizers), problem)
     for definition in (*problem.outer.definitions, *problem.inner.definitions):

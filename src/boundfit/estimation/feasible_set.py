@@ -34,8 +34,9 @@ from boundfit.search.ranges import Ends
 from boundfit.search.root import Root
 from boundfit.search.support import Support
 
-# Ranges are sought by shooting up to this order, and for this effort; then the other search takes over.
-_SHOOTING_ORDER, _SHOOTING_EFFORT = 2, 60.0
+# Ranges are sought by shooting for this effort; then the other search takes over. A linear model gets so many
+# times less, unless it is stable and of this order at most.
+_SHOOTING_EFFORT, _IMPATIENCE, _SHOOTING_ORDER = 60.0, 6, 2
 
 
 class FeasibleSet:
@@ -106,7 +107,8 @@ class FeasibleSet:
         if not (stable or self.smooth or (self.shooting and self.shooting.linear)):
             return None
         reduced = self.reduced(control)
-        return None if reduced is None else reduced.ranges(control, self.effort(control))
+        effort = self.effort(control) / (1 if stable or self.smooth else _IMPATIENCE)
+        return None if reduced is None else reduced.ranges(control, effort)
 
     def causes(self, status: Status, control: Control) -> list[str]:
         """Notes on why a search by shooting ended as it did."""

@@ -14,7 +14,7 @@ from itertools import repeat
 from boundfit.arith.interval import EVERYTHING, Interval
 from boundfit.expr.expansion import Expansion, Lookup, enclose_polynomial, enclose_tree
 from boundfit.expr.functions import QUOTIENT, VALUE, Function, Graph
-from boundfit.expr.limits import MAX_AUXILIARIES
+from boundfit.expr.limits import MAX_AUXILIARIES, MAX_DEGREE
 from boundfit.expr.polynomial import Polynomial, Symbol
 from boundfit.expr.syntax import Call, Name, Node, Number, Power, Product, Span, Sum, replace_names
 
@@ -56,6 +56,8 @@ class Lifting:
     def __init__(self, signals: Iterable[str] = (), known: Iterable[str] = ()) -> None:
         self.signals = set(signals)
         self.known = set(known)
+        self.most_degree = MAX_DEGREE
+        """A product of a higher degree is not multiplied out: its sums get names."""
         self.definitions: dict[str, Auxiliary] = {}  # each after those that it uses
         self._names: dict[tuple[Function, tuple[Polynomial, ...]], str] = {}
 
@@ -100,6 +102,9 @@ class Lifting:
         """
         if isinstance(node, Number | Name):
             return node
+        curved = curved or (
+            self.most_degree < MAX_DEGREE and _multiplies(node) and _degree(node) > self.most_degree
+        )
         inner = curved or (isinstance(node, Call) and node.function.graph is None)
         written = (node.base,) if isinstance(node, Power) else node.parts
         parts = list(map(self._flatten, written, repeat(expansion), repeat(inner)))
@@ -183,6 +188,15 @@ class Lifting:
             if leaf.symbol in kept
             else Number(Fraction(0))
         )
+
+
+def _degree(node: Node) -> int:
+    """As it is written, with each function's value as one unknown."""
+    if isinstance(node, Power):
+        return _degree(node.base) * node.exponent
+    if isinstance(node, Sum | Product):
+        return (max if isinstance(node, Sum) else sum)(map(_degree, node.parts))
+    return int(not isinstance(node, Number))
 
 
 def _multiplies(node: Node) -> bool:

@@ -1,7 +1,7 @@
 """The Euclidean Chebyshev centre of a polytope: the middle of the least ball around its vertices.
 
-For weights w on feasible points, with the mean m, no centre has a squared radius below the sum of w |x - m|^2.
-That is the lower bound, and m is the estimate, which lies in the polytope. The upper bound is that of
+For weights w on feasible points, with the mean m, no centre has a squared radius below the sum of w |x -
+m|^2. That is the lower bound, and m is the estimate, which lies in the polytope. The upper bound is that of
 `solvers.farthest`, whose boxes are searched in batches.
 """
 
@@ -73,7 +73,7 @@ def _about(program: LinearProgram, centre: Floats) -> LinearProgram:
 def _effort(program: LinearProgram) -> float:
     """Of one linear program."""
     (count, size) = program.matrix.shape
-    return 1e-5 + 4e-10 * size**2 * (count + size**2)
+    return float(1e-5 + 4e-10 * size**2 * (count + size**2))
 
 
 class _Ball:
@@ -111,7 +111,10 @@ class _Ball:
         count = min(2 * size**2, int(0.05 * _ASCENT_EFFORT / cost) + 4)
         while quiet < 1 + size // 4 and spent < _ASCENT_EFFORT and not control.expired:
             radius, starts = self._squares(self.points).max(), self.points[self.weights > 0][-count:]
-            directions, found = np.vstack([starts - self.centre, self._random.normal(size=(count, size))]), []
+            directions, found = (
+                np.vstack([starts - self.centre, self._random.normal(size=(count, size))]),
+                list[Floats](),
+            )
             while len(directions) and len(found) < 8 and spent < _ASCENT_EFFORT:
                 found.append(points := maximise(self._polytope, directions)[1])
                 moves, spent = points - self.centre, spent + cost * len(points)
@@ -122,12 +125,18 @@ class _Ball:
             control.report("looking for far vertices")
 
 
-def _piece(program: LinearProgram, work: tuple[Floats, float, int], control: Control) -> tuple[Floats, int, Floats]:
+def _piece(
+    program: LinearProgram, work: tuple[Floats, float, int], control: Control
+) -> tuple[Floats, int, Floats]:
     (boxes, cutoff, visits), point = work, np.zeros(len(program.lo))
-    return *bisect_norm(program.matrix, program.limits, boxes, cutoff, visits * (not control.expired), point), point
+    return *bisect_norm(
+        program.matrix, program.limits, boxes, cutoff, visits * (not control.expired), point
+    ), point
 
 
-def _bisect(program: LinearProgram, goal: float, upper: float, control: Control) -> tuple[float, Floats | None]:
+def _bisect(
+    program: LinearProgram, goal: float, upper: float, control: Control
+) -> tuple[float, Floats | None]:
     """A bound on the norm, which aims at the `goal`; and a vertex beyond that, if one ends the search."""
     boxes, cutoff, cost, made = np.array([[*program.lo, *program.hi, np.inf]]), goal**2, _effort(program), 0
     farther, first = None, upper
@@ -136,10 +145,17 @@ def _bisect(program: LinearProgram, goal: float, upper: float, control: Control)
             if made * cost > (_EFFORT_WITHOUT_GAIN if upper == first else _MOST_EFFORT):
                 break
             visits = min(int(_PIECE_EFFORT / cost) + 1, 64 + made // _PIECES)
-            chosen, boxes = np.split(boxes[np.argsort(-boxes[:, -1], kind="stable")], [_PIECES * (1 + visits // 30)])
-            pieces: Sequence[Floats] = [chosen[k::_PIECES][::-1].copy() for k in range(min(_PIECES, len(chosen)))]
+            chosen, boxes = np.split(
+                boxes[np.argsort(-boxes[:, -1], kind="stable")], [_PIECES * (1 + visits // 30)]
+            )
+            pieces: Sequence[Floats] = [
+                chosen[k::_PIECES][::-1].copy() for k in range(min(_PIECES, len(chosen)))
+            ]
             found = workers.map(_piece, [(piece, cutoff, visits) for piece in pieces])
-            boxes, made = np.vstack([boxes, *(each[0] for each in found)]), made + sum(each[1] for each in found)
+            boxes, made = (
+                np.vstack([boxes, *(each[0] for each in found)]),
+                made + sum(each[1] for each in found),
+            )
             farther = next((each[2] for each in found if each[2] @ each[2] > cutoff), None)
             upper = min(upper, float(Interval.of(boxes[:, -1].max(initial=cutoff)).root(2).hi))
             control.report("closing the gap", 1 - goal * (1 - control.gap) / upper, made)

@@ -34,12 +34,17 @@ _EMPTY = Optimum(Status.EMPTY, math.inf, math.inf, None)
 _UNKNOWN = Optimum(Status.LIMIT, -math.inf, math.inf, None)
 
 
-def solve_minmax(problem: MinMax, control: Control, *, all_minimizers: bool = False) -> Optimum:
-    """Proved bounds on the least worst case, and a decision that meets the upper one."""
+def solve_minmax(
+    problem: MinMax, control: Control, *, all_minimizers: bool = False, flat: bool | None = None
+) -> Optimum:
+    """Proved bounds on the least worst case, and a decision that meets the upper one.
+
+    A game that is `flat` gets decision rules. If that is False, it may raise `PlateauError` to say otherwise.
+    """
     return solve_within_domain(
         problem,
         control,
-        lambda relaxed: _solve(relaxed, control, all_minimizers),
+        lambda relaxed: _solve(relaxed, control, all_minimizers, flat),
         lambda point: worst_case(problem, point.point[: problem.size], control).upper,
     )
 
@@ -51,16 +56,16 @@ def worst_case(problem: MinMax, decision: Floats, control: Control) -> Optimum:
     return _solve(replace(problem, outer=outer, inner=inner, domain=()), control, False)
 
 
-def _solve(problem: MinMax, control: Control, all_minimizers: bool) -> Optimum:
+def _solve(problem: MinMax, control: Control, all_minimizers: bool, flat: bool | None = None) -> Optimum:
     if isinstance(problem.kind, Distance):
         root, decision = Root.of(PresolvedProgram(problem.inner)), slice(problem.size)
         root.node.lo[decision] = root.node.hi[decision] = root.box.mid[decision]  # no row of the set uses it
         return solve_centre(problem.outer, Ends(root, problem.kind.targets.tolist()), problem.kind.p, control)
     promotion = Promotion.of(problem)
     with np.errstate(all="ignore"):
-        if promotion.problem.inner_uses_decision:
-            return _decision_dependent(problem, control, all_minimizers)
-        solve = _game if problem.norm is None else _fit
+        if flat or promotion.problem.inner_uses_decision:
+            return _decision_dependent(problem, control, all_minimizers, bool(flat))
+        solve = partial(_game, impatient=flat is False) if problem.norm is None else _fit
         found = solve(promotion.problem, promotion.completion, control, all_minimizers)
         return _without(promotion.added, found)
 
@@ -109,7 +114,9 @@ def _fit(problem: MinMax, completion: Completion, control: Control, all_minimize
         return _empty_throughout(problem, control) if error.proved else replace(_UNKNOWN, lower=0.0)
 
 
-def _game(problem: MinMax, completion: Completion, control: Control, all_minimizers: bool) -> Optimum:
+def _game(
+    problem: MinMax, completion: Completion, control: Control, all_minimizers: bool, impatient: bool
+) -> Optimum:
     size, inner = problem.size, problem.inner
     if inner.shared == size:  # nobody to move: a variable that is always 0 stands in
         inner = insert_variables(inner, Interval.of(np.zeros(1)))
@@ -120,10 +127,13 @@ def _game(problem: MinMax, completion: Completion, control: Control, all_minimiz
     if first.incumbent is None:
         return _UNKNOWN
     oracle = Scenarios(problem, inner, first.incumbent.point, completion, control)
+    oracle.impatient = (
+        impatient and not (problem.domain or inner.constraints) and bool(problem.outer.box.finite.all())
+    )
     return exchange(problem.outer, size, oracle, control, all_minimizers=all_minimizers)
 
 
-def _decision_dependent(problem: MinMax, control: Control, all_minimizers: bool) -> Optimum:
+def _decision_dependent(problem: MinMax, control: Control, all_minimizers: bool, flat: bool) -> Optimum:
     """The bounds hold over the decisions whose inner set is not empty. `solved` says that these are all."""
     from boundfit.minmax.dependent.cover import Cover
     from boundfit.minmax.dependent.fit import DependentFit
@@ -146,6 +156,7 @@ def _decision_dependent(problem: MinMax, control: Control, all_minimizers: bool)
     oracle: DependentGame | DependentFit
     if problem.norm is None:
         oracle = DependentGame(problem, box, move)
+        oracle.rules.follows_peaks = flat
         oracle.probe(decision, 0.0, control)
         cover = Cover(oracle, outer)
         cover.advance(_FIRST_BOXES, control)

@@ -26,9 +26,15 @@ def whole_polytope(root: Root) -> LinearProgram:
         matrix, limits = dense.relax(polytope.centre, polytope.radius, polytope.unbounded, inliers)
         return rows[np.unique(normalise(matrix.copy(), limits, polytope.lo, polytope.hi)[2] % len(rows))]
 
-    chunks = [(each, np.split(np.arange(len(each)), range(_CHUNK, len(each), _CHUNK))) for each in presolved.blocks]
+    chunks = [
+        (each, np.split(np.arange(len(each)), range(_CHUNK, len(each), _CHUNK))) for each in presolved.blocks
+    ]
     chosen = [np.concatenate([cutting(block, rows) for rows in parts]) for block, parts in chunks]
-    polytope.set_eliminated(ActiveSet.first(presolved.blocks, presolved.width, 0).extended(presolved.blocks, chosen, presolved.width))
+    polytope.set_eliminated(
+        ActiveSet.first(presolved.blocks, presolved.width, 0).extended(
+            presolved.blocks, chosen, presolved.width
+        )
+    )
     if presolved.count:
         polytope.add_singles(single_rows(presolved))
     (matrix, limits), box = polytope.rows(), root.box.copy()

@@ -71,9 +71,9 @@ def bound_far_field(program: Program, control: Control) -> Iterator[tuple[Ints, 
     rows = [constraint for constraint in program.constraints if len(constraint.batch)]
     program = replace(program, constraints=(*rows, *_half_lines(program, _used(rows, program.shared))))
     unbounded = ~program.box.finite[: program.shared]
-    if len(monomials := _far_monomials(program, unbounded, unbounded)):
-        if (ranges := _by_least_squares(program, monomials, unbounded)) is not None:
-            yield monomials, ranges
+    monomials = _far_monomials(program, unbounded, unbounded)
+    if len(monomials) and (ranges := _by_least_squares(program, monomials, unbounded)) is not None:
+        yield monomials, ranges
     for method in plans(program):
         for plan in method:
             if (radius := _radius(*_in_frame(program, plan), control)) < np.inf:
@@ -93,16 +93,23 @@ def _by_least_squares(program: Program, monomials: Ints, unbounded: Bools) -> In
     for whole in program.constraints:
         own = whole.take(_spaced_rows(len(whole.batch), _FITTED * count * parts))
         batch, design = own.batch, Interval.of(np.zeros((len(own.batch), count + 1))).copy()
-        for term, (k, rest) in enumerate(zip(*_split_terms(batch, monomials, unbounded, unbounded), strict=True)):
+        for term, (k, rest) in enumerate(
+            zip(*_split_terms(batch, monomials, unbounded, unbounded), strict=True)
+        ):
             used = np.flatnonzero(rest)
-            one = PolynomialBatch(rest[None, used], batch.coefficients[:, term, None], batch.variables[:, used])
+            one = PolynomialBatch(
+                rest[None, used], batch.coefficients[:, term, None], batch.variables[:, used]
+            )
             total = design[:, k] + one.enclose(program.box)
             design.lo[:, k], design.hi[:, k] = total.lo, total.hi
         sides, part = own.range - design[:, -1], _part_of(own, program, parts)
         usable = design.finite.all(axis=1) & sides.finite
         found.append((design[usable, :-1], sides[usable], part[usable]))
     matrix = Interval(*(np.vstack([getattr(each[0], end) for each in found]) for end in ("lo", "hi")))
-    sides, part = Interval.concatenate([each[1] for each in found]), np.concatenate([each[2] for each in found])
+    sides, part = (
+        Interval.concatenate([each[1] for each in found]),
+        np.concatenate([each[2] for each in found]),
+    )
     hull = None
     for number in range(parts):
         rows = (part == number) | (part == -1)

@@ -192,7 +192,9 @@ class Ends(Extremes):
             widths = np.repeat(inner[::2] + inner[1::2], 2)
             return np.maximum(_MARGIN * control.gap * widths, _RESOLUTION * np.abs(inner))
 
-        def descent(aim: int, start: Floats, lengths: Floats, outliers: Ints, control: Control) -> Floats | None:
+        def descent(
+            aim: int, start: Floats, lengths: Floats, outliers: Ints, control: Control
+        ) -> Floats | None:
             node, search = root.node.copy(), self._search(*self._aims[aim])
             node.fixings = node.fixings.copy()
             node.fixings[outliers], node.lo[:size], node.hi[:size] = OUTLIER, start, start + lengths
@@ -230,8 +232,9 @@ class Ends(Extremes):
         for start in starts:
             self._offer(self.root.find(control, start[: len(self.variables)], attempts=1))
         local = self.root.local_search()
-        for vertex in self.root.vertices:
-            self._offer(local.check(self.root.start(vertex), self.root.node.fixings))
+        with np.errstate(all="ignore"):
+            for vertex in self.root.vertices:
+                self._offer(local.check(self.root.start(vertex), self.root.node.fixings))
         if not self.points:
             self._offer(self.root.find(control, attempts=2 if self.root.bounded else 6))
         if self.points:

@@ -31,7 +31,9 @@ from boundfit.search.local.iterate import complete
 from boundfit.search.tightening import contract_repeatedly
 
 _STARTS = 6  # descents for a first point: more find one more often, and take longer where there is none
-_MOST_ENTRIES = 500_000  # in the rows of a linear program that is solved whole: more spare scans, and take memory
+_MOST_ENTRIES = (
+    500_000  # in the rows of a linear program that is solved whole: more spare scans, and take memory
+)
 _WORTH_A_ROUND_IF_LINEAR = 1e-4  # its bounds are exact, but for rounding in proportion to the box
 _VAST = 1e6  # the middle of a range with a larger radius is a worse guess than 0
 
@@ -89,7 +91,9 @@ class Root:
             self.active = self.active.extended(blocks, linear.used_rows(), width)
         return True
 
-    def enclose(self, control: Control, further: tuple[Constraint, ...] = (), *, roughly: bool = False) -> bool:
+    def enclose(
+        self, control: Control, further: tuple[Constraint, ...] = (), *, roughly: bool = False
+    ) -> bool:
         """Contract the box, to a finite one if possible, for points that meet `further`. False: none do.
 
         If `roughly`, it is only propagated.

@@ -67,7 +67,9 @@ def _visit(layout: _Layout, work: tuple[Aims, Visits], control: Control) -> Visi
         return None
     (tape, shape, contracted), (aims, visits) = vars(layout).values(), work
     simulator, size = Simulator(tape, shape), _CACHED // (tape.outputs * shape.errors) + 1
-    rows = with_filtered(tape.rows, tape.outputs, recurrence) if (recurrence := tape.recurrence) else tape.rows
+    rows = (
+        with_filtered(tape.rows, tape.outputs, recurrence) if (recurrence := tape.recurrence) else tape.rows
+    )
     size = 1 if tape.integrates else size  # whose effort is not known in advance
     for start in itertools.takewhile(lambda _: not control.expired, range(0, len(visits.cells), size)):
         part = visits.take(slice(start, start + size))

@@ -23,8 +23,8 @@ def bisect_norm(
     """Boxes that hold all points of these whose squared norm is above the cutoff, and the visits made.
 
     A box is a row: lower ends, upper ends, and a bound on the squared norm. On it x^2 <= (lo + hi) x - lo hi
-    (Falk and Soland, 1969), which a safe linear program bounds; the rounding of those lines is added. The work
-    goes depth first, and ends at a vertex above the cutoff. `point` becomes the farthest vertex seen.
+    (Falk and Soland, 1969), which a safe linear program bounds; the rounding of those lines is added. The
+    work goes depth first, and ends at a vertex above the cutoff. `point` becomes the farthest vertex seen.
     """
     n, top, made, best = len(point), len(boxes), 0, 0.0
     stack, cost, unit, vertex = np.empty((top + _DEEPEST, 2 * n + 1)), np.empty(n), np.empty(n), np.empty(n)
@@ -82,7 +82,9 @@ def ellipsoid_bound(program: LinearProgram) -> float:
 
     Its weights only guide: Titterington's update for optimal designs, aimed at the longest axis.
     """
-    opposite = {(0.0 - row).tobytes(): limit for row, limit in zip(program.matrix, program.limits, strict=True)}
+    opposite = {
+        (0.0 - row).tobytes(): limit for row, limit in zip(program.matrix, program.limits, strict=True)
+    }
     lower = -np.array([opposite.get((row + 0.0).tobytes(), np.inf) for row in program.matrix])
     paired, size = np.isfinite(lower), len(program.lo)
     matrix = np.vstack([program.matrix[paired], np.eye(size)])

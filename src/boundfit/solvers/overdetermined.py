@@ -22,12 +22,17 @@ def enclose_solutions(matrix: Interval, sides: Interval) -> Interval | None:
         inverse = np.linalg.pinv(middle / units * weights[:, None]) * weights / units[:, None]
         point, sizes = inverse @ sides.mid, np.abs(inverse)
         spread = matrix.rad + rounding * matrix.mag
-        errors = np.abs(sides.mid - middle @ point) + sides.rad + spread @ np.abs(point) + rounding * sides.mag
+        errors = (
+            np.abs(sides.mid - middle @ point) + sides.rad + spread @ np.abs(point) + rounding * sides.mag
+        )
         first = sizes @ (errors + 1e-300) + 1e-300
         growth = np.abs(np.eye(width) - inverse @ middle) + sizes @ spread
-        radius = np.linalg.solve(np.eye(width) - 1.01 * growth * first / first[:, None], np.full(width, 1.01)) * first
+        radius = (
+            np.linalg.solve(np.eye(width) - 1.01 * growth * first / first[:, None], np.full(width, 1.01))
+            * first
+        )
     except np.linalg.LinAlgError:
         return None
     if not ((radius > 0) & ((first + growth @ radius) * (1 + 3 * rounding) < radius)).all():
         return None
-    return Interval.between(-radius, radius) + point
+    return Interval.between(-radius, radius) + Interval.of(point)

@@ -1,8 +1,8 @@
 """Linear programs in which some groups of rows may fail: the q-relaxed intersection of Jaulin (2009).
 
-The problem is: maximise `cost @ x` on [-1, 1]^n, where `rows @ x <= sides` but for at most `spare` groups. It is
-solved by bisection, best first. A box is dropped if more groups than that fail on all of it. The boxes have
-dyadic ends, so nothing is rounded but a row's sum, for which the caller leaves room in its side.
+The problem is: maximise `cost @ x` on [-1, 1]^n, where `rows @ x <= sides` but for at most `spare` groups. It
+is solved by bisection, best first. A box is dropped if more groups than that fail on all of it. The boxes
+have dyadic ends, so nothing is rounded but a row's sum, for which the caller leaves room in its side.
 """
 
 import numpy as np
@@ -29,9 +29,9 @@ def maximise_relaxed(
 ) -> float:
     """An upper bound, which is -inf if there is no point. `point` is the best one found, or else a guess.
 
-    `columns` is the transpose of the rows. Those of a group are adjacent, and group -1 must hold. The `goal` is a
-    bound that is low enough, and a gap that is small enough. `boxes` limits the work: it has a column for each,
-    with the centre, the radii and the bound.
+    `columns` is the transpose of the rows. Those of a group are adjacent, and group -1 must hold. The `goal`
+    is a bound that is low enough, and a gap that is small enough. `boxes` limits the work: it has a column
+    for each, with the centre, the radii and the bound.
     """
     n, count = len(cost), len(sides)
     values, spreads, weights = work[0, :count], work[1, :count], work[2, :n]

@@ -57,7 +57,8 @@ def dual_simplex(rows: Floats, sides: Floats, cost: Floats, point: Floats, duals
 
     `order` lists the rows, and ends with a count. So many rows are priced first, and the others only when
     those are met. The worst of the others then join them, which speeds up the next solution on the same rows
-    too. The row that enters is missed by most for the length of its dual edge, as Harris's Devex estimates it.
+    too. The row that enters is missed by most for the length of its dual edge, as Harris's Devex estimates
+    it.
     """
     count, width = rows.shape
     inverse = np.zeros((width, width))  # row k: how the point moves when basic constraint k is loosened
@@ -67,7 +68,7 @@ def dual_simplex(rows: Floats, sides: Floats, cost: Floats, point: Floats, duals
         point[j] = -1.0 if cost[j] > 0 else 1.0
         inverse[j, j], basis[j], weights[j] = point[j], -1, abs(cost[j]) + _NUDGE * (1 + j * 0.618 % 1)
         lengths[count + j] = 1.0
-    priced = order[count] if order[count] <= _MOST_PRICED * width else 0
+    priced = int(order[count]) if order[count] <= _MOST_PRICED * width else 0
     for place in range(priced):
         lengths[place] = 1.0 / width
     status, entering = STALLED, -1

@@ -13,6 +13,7 @@ from boundfit.estimation.formulate.translation import conditions_of
 from boundfit.estimation.spec.statement import Vocabulary, read_constraints
 from boundfit.estimation.spec.values import Place, read_ranges, shown
 from boundfit.expr.lifting import Lifting
+from boundfit.expr.limits import MAX_DEGREE
 from boundfit.expr.parser import parse_expression
 from boundfit.expr.syntax import Node, Relation, Span, Stable, names_in
 from boundfit.program.batch import PolynomialBatch
@@ -21,6 +22,7 @@ from boundfit.search.control import Control
 
 GAME_KEYS = ("objective", "constraints", "inner_constraints", "minimize", "maximize")
 """The keys that `read_game` reads."""
+_MOST_DEGREE = 4  # of a product that is multiplied out: higher ones have many columns, and terms that cancel
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -66,8 +68,9 @@ def read_game(content: Mapping[str, Any], place: Place) -> Game:
     )
 
 
-def game_problem(game: Game, control: Control, *, centred: bool = False) -> MinMax:
-    scope, outer, inner, objective = _conditions(game)
+def game_problem(game: Game, control: Control, *, centred: bool = False, degree: int = MAX_DEGREE) -> MinMax:
+    """For `degree`, see `Lifting.most_degree`."""
+    scope, outer, inner, objective = _conditions(game, degree)
     return minmax_problem(
         scope, list(game.minimize), list(game.maximize), outer, inner, [objective], control, centred=centred
     )
@@ -75,13 +78,14 @@ def game_problem(game: Game, control: Control, *, centred: bool = False) -> MinM
 
 def plain_program(game: Game, control: Control) -> tuple[Program, tuple[PolynomialBatch, ...]]:
     """The program and the objective of a game without an adversary."""
-    scope, outer, _, objective = _conditions(game)
+    scope, outer, _, objective = _conditions(game, _MOST_DEGREE)
     assembly = close(scope, list(game.minimize), [], outer, control, objective=[objective], centred=True)
     return assembly.program, (assembly.batches[objective],)
 
 
-def _conditions(game: Game) -> tuple[Scope, list[Condition], list[Condition], Condition]:
+def _conditions(game: Game, degree: int) -> tuple[Scope, list[Condition], list[Condition], Condition]:
     scope = Scope({**game.minimize, **game.maximize})
+    scope.lifting.most_degree = degree
     outer, inner = (
         [condition for item in items for condition in conditions_of(scope, item)]
         for items in (game.constraints, game.inner_constraints)

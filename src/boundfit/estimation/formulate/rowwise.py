@@ -1,14 +1,12 @@
-"""A tape that holds the feasible set where each sample's noise is its own: every residual, from its data alone.
+"""A tape of every residual from its own sample, for models in which no noise is shared between samples.
 
-A point is feasible just when each residual can be 0, but for the outliers. The tape only bounds that range, so
-it gives no feasible points.
+A point is feasible just when each residual can be 0, but for the outliers. The tape only bounds that range,
+so it gives no feasible points.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
-
-import numpy as np
 
 from boundfit.arith.interval import EVERYTHING, ZERO, Interval
 from boundfit.estimation.formulate.recursion import Assignment, Recursion, function_steps, ordered
@@ -45,7 +43,8 @@ class Rowwise(Shooting):
         self.statement, translation = statement, Translation(statement)
         lifting = self.lifting = translation.scope.lifting
         residuals = {
-            f"residual#{k}": lifting.polynomial(difference(*each.parts), each.span) - Polynomial.variable(error_name(k))
+            f"residual#{k}": lifting.polynomial(difference(*each.parts), each.span)
+            - Polynomial.variable(error_name(k))
             for k, each in enumerate(statement.equations)
         }
         self._steps = {name: Assignment(VALUE, each) for name, each in residuals.items()}
@@ -61,7 +60,9 @@ class Rowwise(Shooting):
         """Its coordinates are the parameters, in this box. A sample is a time."""
         statement, lifting, tape = self.statement, self.lifting, self.tape(box)
         shared = frozenset({*statement.parameters, *(lifting.definitions.keys() - lifting.signals)})
-        recursion = ordered(Recursion(self._steps, self._targets[0], shared, targets=self._targets), self._targets)
+        recursion = ordered(
+            Recursion(self._steps, self._targets[0], shared, targets=self._targets), self._targets
+        )
         sources = read_sources(statement, recursion, statement.record.tables, {})
         signals = {n: replace(s, box=s.box.where(s.present, EVERYTHING)) for n, s in sources.signals.items()}
         uses = [s.name for step in recursion.steps.values() for term in step.argument.terms for s, _ in term]

@@ -75,7 +75,11 @@ class Shooting:
         self._conditions, self._stable = list[Condition](), list[list[Polynomial]]()
         for item in plain:
             conditions = translation.constraints([item])
-            own = [c for c in conditions if c.range.lo < c.range.hi and translation.scope.unknowns(c.polynomial) <= known]
+            own = [
+                c
+                for c in conditions
+                if c.range.lo < c.range.hi and translation.scope.unknowns(c.polynomial) <= known
+            ]
             self._conditions += own
             parts = [self.lifting.polynomial(part, item.span) for part in item.parts]
             if len(own) < len(conditions) and isinstance(item, Stable) and parts[0] == Polynomial.of(1):
@@ -160,14 +164,23 @@ class Shooting:
         return Simulated(tape, {name: each[sources.rows >= 0] for name, each in outputs.items()})
 
     def _clear_denominator(self, tape: Transcription, name: str) -> None:
-        """If the output is N / D and lies within m +- r, add the rows |N - m D| <= r |D|. They hold at a pole."""
+        """For an output N / D within m +- r, add the rows |N - m D| <= r |D|, which a pole does not spoil."""
         value, box = self.schedule.recursion.steps[name].argument, self.schedule.sources.signals[name].box
-        own = [(s, self.lifting.definitions.get(s.name)) for s in value.symbols if s.name in self.lifting.signals]
-        found = [(s, each) for s, each in own if each and each.function is QUOTIENT and s.name not in self.lifting.known]
+        own = [
+            (s, self.lifting.definitions.get(s.name)) for s in value.symbols if s.name in self.lifting.signals
+        ]
+        found = [
+            (s, each)
+            for s, each in own
+            if each and each.function is QUOTIENT and s.name not in self.lifting.known
+        ]
         if len(found) != 1 or (symbol := found[0][0]).lag:
             return
         (above, below), rest = found[0][1].arguments, value.substitute({symbol: 0})
-        scale, times = value.substitute({symbol: 1}) - rest, np.flatnonzero(self.schedule.computed[name] & box.finite)
+        scale, times = (
+            value.substitute({symbol: 1}) - rest,
+            np.flatnonzero(self.schedule.computed[name] & box.finite),
+        )
         if scale * Polynomial.variable(symbol) + rest != value or not len(times):
             return
         middle, radius = (Operand(tape.signal()) for _ in range(2))
@@ -175,7 +188,9 @@ class Shooting:
         tape.record(radius.signal, times, EXACT, Interval.of(box.rad[times]))
         divisor = tape.computed(tape.terms(below, times, tape.signals), times)
         size = tape.computed([(_UNIT, divisor, ONE)], times, ABS)
-        error = tape.computed([*tape.terms(scale * above + rest * below, times, tape.signals), (-_UNIT, middle, divisor)], times)
+        error = tape.computed(
+            [*tape.terms(scale * above + rest * below, times, tape.signals), (-_UNIT, middle, divisor)], times
+        )
         for sign in (_UNIT, -_UNIT):
             tape.output([(sign, error, ONE), (-_UNIT, radius, size)], times, NOT_POSITIVE)
 
@@ -200,16 +215,24 @@ class Shooting:
             parts[varying][shared] = value
         lags = np.array([term[0][0].lag if term and term[0][0].name == name else -1 for term in parts])
         values = [
-            enclose_polynomial(Polynomial({term: Fraction(1)}), lambda s: sources.at(s, times)).broadcast(times.shape)
+            enclose_polynomial(Polynomial({term: Fraction(1)}), lambda s: sources.at(s, times)).broadcast(
+                times.shape
+            )
             for term in parts
         ]
         symbols = [symbol for term in parts for symbol, _ in term]
-        holds = self.schedule.computed[name] & sources.usable(symbols) & np.all([v.finite for v in values], axis=0)
+        holds = (
+            self.schedule.computed[name]
+            & sources.usable(symbols)
+            & np.all([v.finite for v in values], axis=0)
+        )
         values, box = [each.where(holds, ZERO) for each in values], sources.signals[name].box
         longest = min(_LONGEST_FILTER, len(times) // 4 + 1)
         rounding = 2 * (longest + len(parts) + 8) * EPSILON * np.array([each.mag.max() for each in values])
         return Recurrence(
-            coefficients=np.concatenate([tape.output(tape.terms(Polynomial(each)), ONCE) for each in parts.values()]),
+            coefficients=np.concatenate(
+                [tape.output(tape.terms(Polynomial(each)), ONCE) for each in parts.values()]
+            ),
             lags=lags,
             regressors=np.array([each.mid for each in values]),
             vagueness=rounding + np.where(lags < 0, [each.rad.max() for each in values], 0.0),

@@ -25,6 +25,7 @@ from boundfit.program.program import MinMax, Program
 
 _REPAIRS = 5  # moves inward before a rule is given up: more prove wider boxes, and waste more on failures
 _MARGIN = 1.25  # a move overshoots the violation by this factor: more needs fewer moves, and loses more value
+_STEP = 1e-6  # of a variable's scale, in a difference of gradients
 _ROUNDING = 1e-13  # the share of each variable by which a point may miss dependent constraints
 
 
@@ -52,6 +53,9 @@ def _shortest(matrix: Floats, limits: Floats) -> Floats | None:
 
 class DecisionRules:
     """Finds worst cases by local ascent, and extends them to boxes."""
+
+    follows_peaks = False
+    """Whether a rule follows a smooth peak too. That costs a Hessian, and pays on a flat worst case."""
 
     def __init__(self, problem: MinMax, decisions: Interval, near: Floats) -> None:
         """`decisions` holds the allowed ones, and `near` is a point of the inner program."""
@@ -86,6 +90,28 @@ class DecisionRules:
             gain -= np.linalg.pinv(equal[:, size:], 1e-9) @ np.where(np.abs(missed) > 1e-12, missed, 0.0)
         return gain
 
+    def _along_peak(self, case: WorstCase) -> list[Floats]:
+        """As `_gain`, for the peak of a case at which no row is active: its gradient stays 0."""
+        size, rows = self.size, case.at.inequalities
+        inside = np.minimum(case.point - self.box.lo, self.box.hi - case.point) > _STEP * self.own_scale
+        if (
+            not inside.any()
+            or len(case.at.equalities.centre)
+            or (rows.centre >= -_STEP * rows.linear_radius).any()
+        ):
+            return []
+        both, moved = np.append(case.decision, case.point), np.append(np.ones(size, dtype=np.bool_), inside)
+        cases = (self.case(*np.split(both + step, [size])) for step in np.diag(_STEP * self.scale)[moved])
+        hessian = np.array(
+            [(each.at.objective.slopes - case.at.objective.slopes).sum(axis=0) for each in cases]
+        )
+        mixed, own = np.split(hessian[:, size:][:, inside], [size])
+        if not (np.isfinite(hessian).all() and np.linalg.eigvalsh(own + own.T).max() < 0):
+            return []
+        gain = np.zeros((len(inside), size))
+        gain[inside] = -np.linalg.pinv(own.T) @ mixed.T
+        return [gain]
+
     def tangent(self, case: WorstCase) -> Floats:
         """The slopes and the constant of the local worst case as a function of the decision. Not a bound."""
         slopes, scale = case.at.objective.slopes.sum(axis=0), self.scale[: self.size]
@@ -101,7 +127,10 @@ class DecisionRules:
         kinks, gain = case.at.kinks, self._gain(case)
         near = np.abs(kinks.centre) < 0.1 * np.abs(kinks.slopes[:, : self.size]) @ shares
         gains = [self._gain(case, kinks.slopes[near]), gain] if near.any() else [gain]
-        found = False
+        gains, found = (
+            [*(self._along_peak(case) if self.follows_peaks and radius.any() else ()), *gains],
+            False,
+        )
         for each in [*gains, np.zeros_like(gain)] if gain.any() else gains:
             if each.any() or each is gain or not found:
                 rule = self._repair(case, radius, self.own_scale[:, None] * each * shares, tolerance)

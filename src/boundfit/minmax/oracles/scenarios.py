@@ -25,11 +25,19 @@ from boundfit.search.feasible import descend
 from boundfit.search.outcomes import Status
 
 _ASCENTS = 2  # known moves from which `local_solve` climbs: more find more peaks, at a local search each
+_PLATEAU, _MANY = 4, 8  # decisions with one value, and moves, that show a plateau: more notice it later
 _PATIENCE = 2.0  # seconds that a search may delay the run, if its outcome only helps
+
+
+class PlateauError(Exception):
+    """The worst case is the same at many decisions, so fixed moves would be needed all over them."""
 
 
 class Scenarios(Oracle):
     """`inner` is the adversary's set, without the decision, and `first` is a point of it."""
+
+    impatient = False
+    """Whether it may raise `PlateauError`."""
 
     def __init__(
         self, problem: MinMax, inner: Program, first: Floats, completion: Completion, control: Control
@@ -39,6 +47,7 @@ class Scenarios(Oracle):
         self._terms = [self._basis.of_terms(batch) for batch in problem.objective]
         self.monomials = self._basis.powers
         self._points: list[Floats] = []
+        self._worst: dict[bytes, float] = {}  # at each decision that was solved
         self._known = Interval.of(np.zeros((0, len(self._basis))))
         self._add(first, enclose_move(inner, first) or hull(inner, control))
 
@@ -89,7 +98,15 @@ class Scenarios(Oracle):
         found = minimize_within(self._inner, loss, tolerance, control)
         if found.incumbent is not None:
             self._learn(found.incumbent.point)
-        self.floor = found.resolution
+        self.floor, self._worst[decision.tobytes()] = found.resolution, -found.lower
+        level = np.array(list(self._worst.values())[-_PLATEAU:])
+        if (
+            self.impatient
+            and len(level) == _PLATEAU
+            and np.ptp(level) < tolerance
+            and len(self._points) > _MANY
+        ):
+            raise PlateauError
         return -found.lower if found.lower < math.inf else math.inf
 
     def sublevel_set(self, level: float) -> tuple[Constraint, ...]:
