@@ -161,6 +161,11 @@ def leaf(function: _Function) -> _Function:
     return _compile(function, counted=False, fastmath=False, no_cpython_wrapper=True)
 
 
+def inlined(function: _Function) -> _Function:
+    """A part of the one kernel that calls it. As a `leaf`, it and its callees would be optimised twice."""
+    return _compile(function, counted=False, fastmath=False, no_cpython_wrapper=True, inline="always")
+
+
 def leaf_kernel(function: _Function) -> _Function:
     """A `kernel` that makes no array, as a `leaf`."""
     return _compile(function, counted=False, fastmath=False)

@@ -8,7 +8,7 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -108,12 +108,9 @@ class Common:
     @contextmanager
     def options(self) -> Iterator["Options"]:
         """The keywords for an estimator. Its progress shows on standard error meanwhile."""
-        from boundfit.cli.warming import compiling_ahead
-        from boundfit.estimation.run import available_cores
         from boundfit.report.terminal_progress import showing_progress
 
-        ahead = compiling_ahead() if (self.jobs or available_cores()) > 1 else nullcontext()
-        with ahead, _connected(self.scheduler) as executor, showing_progress(self.gap) as progress:
+        with _connected(self.scheduler) as executor, showing_progress(self.gap) as progress:
             yield {
                 "gap": self.gap,
                 "time_limit": self.time_limit,

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats, Ints
-from boundfit.arith.compiled import leaf, leaf_kernel
+from boundfit.arith.compiled import inlined, leaf, leaf_kernel
 from boundfit.arith.interval import EPSILON
 from boundfit.arith.rounding import TINY, above, below
 from boundfit.arith.taylor import (
@@ -294,7 +294,7 @@ def _maximise(polytope: _Polytope, count: int, enough: float, gap: float) -> flo
     return np.inf
 
 
-@leaf
+@inlined
 def _bound_aims(
     polytope: _Polytope, count: int, out: Floats, aims: Aims, cell: Floats, bounds: Floats, point: Floats
 ) -> tuple[int, int, int]:
@@ -335,7 +335,7 @@ def _bound_aims(
     return waiting, chosen, solved
 
 
-@leaf
+@inlined
 def _contract(polytope: _Polytope, count: int, cell: Floats, k: int, shrunk: Floats, work: Floats) -> bool:
     """Put a smaller parallelotope around the polytope, in its first k symbols. False proves it empty.
 

@@ -98,7 +98,7 @@ class Propagation:
         elif sign < 0:
             node.lo[column] = max(node.lo[column], -node.cutoff)
         graphs, repeated, axes = self.presolved.graphs, self.presolved.repeated, self.presolved.axes
-        for _ in range(_RELINEARISATIONS if graphs else 1):
+        for _ in range(_RELINEARISATIONS if graphs else min(len(self.presolved.sides), 1)):
             graphs.restrict(node.lo, node.hi)
             if (node.lo > node.hi).any():
                 return False

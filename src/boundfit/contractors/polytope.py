@@ -48,9 +48,11 @@ class Polytope:
         self.unbounded = np.append(~bounded, False)
         self.size = np.maximum(-self.lo, self.hi)
         self.frame = presolved.axes.frame(self.centre, self.radius, self.unbounded)
-        empty = np.zeros((0, width)), np.zeros(0)
+        empty, factors = (np.zeros((0, width)), np.zeros(0)), presolved.lifting.factors
         self.blocks: dict[str, Inequalities] = {
-            "products": mccormick(presolved.lifting.factors, presolved.shared, self.lo, self.hi, width),
+            "products": mccormick(factors, presolved.shared, self.lo, self.hi, width)
+            if len(factors)
+            else empty,
             "axes": self._axes() if len(presolved.axes.principal) else empty,
             "objective": empty,
             "eliminated": empty,

@@ -53,7 +53,9 @@ def with_filtered(rows: Rows, first: int, recurrence: Recurrence) -> Rows:
         outliers=rows.outliers,
         factor=rows.factor,
     )
-    return Rows._make(np.append(a, b) if isinstance(a, np.ndarray) else a for a, b in zip(rows, list[Any](own), strict=True))
+    return Rows._make(
+        np.append(a, b) if isinstance(a, np.ndarray) else a for a, b in zip(rows, list[Any](own), strict=True)
+    )
 
 
 def filter_cells(recurrence: Recurrence, shape: Shape, out: Floats, kept: Bools) -> None:

@@ -222,7 +222,8 @@ class PresolvedProgram:
         lo[moved], hi[moved] = down(point[moved]), up(point[moved])
         (functions, products), start, stop = self._derived, self.shared, self.lifting.size
         functions.enclose(lo, hi)
-        lo[start:stop], hi[start:stop] = flat.enclose_rows(products, stop - start, lo, hi)
+        if stop > start:
+            lo[start:stop], hi[start:stop] = flat.enclose_rows(products, stop - start, lo, hi)
         return Interval(lo, hi)
 
     @cached_property

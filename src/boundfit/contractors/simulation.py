@@ -213,7 +213,7 @@ def _simulate(
                     elif rest < np.inf:
                         places[0, 0] = places[0, 1] = places[1, 1] = 0  # the form of 1
                         places[1, 0] = places[2, 0] = places[2, 1] = count + 1
-                        sum_of_products(table, shape, form, series, places[:3], False)
+                        sum_of_products(table, shape, form, series, places[:3], mode < 0)
                         form[ERROR] = above(form[ERROR] + rest)
                         form[LOW], form[HIGH] = call_derivative(derivatives, lo, hi, 0)
                         share_slopes(form, table[count + 1], shape.scored, rest)

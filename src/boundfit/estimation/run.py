@@ -9,12 +9,13 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from types import FrameType
 from typing import TypedDict
 
 from boundfit.arith.machine import sound_arithmetic
 from boundfit.estimation.spec.values import Place, check_keys, read_choice, read_count, read_number, shown
+from boundfit.estimation.warming import compiling_ahead
 from boundfit.search.control import Control, Progress
 
 SDP_SOLVERS = ("clique", "clarabel")
@@ -70,7 +71,8 @@ def read_control(options: Options) -> Control:
 def running(options: Options) -> Iterator[Control]:
     """The control of one run, whose result stands only if the processor's arithmetic was as assumed."""
     control = read_control(options)
-    with sound_arithmetic("this thread"), _interruptible(control):
+    ahead = compiling_ahead() if control.jobs > 1 else nullcontext()
+    with ahead, sound_arithmetic("this thread"), _interruptible(control):
         yield control
 
 

@@ -70,10 +70,7 @@ def bound_far_field(program: Program, control: Control) -> Iterator[tuple[Ints, 
     program = cleared(program, ~program.box.finite)
     rows = [constraint for constraint in program.constraints if len(constraint.batch)]
     program = replace(program, constraints=(*rows, *_half_lines(program, _used(rows, program.shared))))
-    unbounded = ~program.box.finite[: program.shared]
-    monomials = _far_monomials(program, unbounded, unbounded)
-    if len(monomials) and (ranges := _by_least_squares(program, monomials, unbounded)) is not None:
-        yield monomials, ranges
+    yield from bound_by_least_squares(program)
     for method in plans(program):
         for plan in method:
             if (radius := _radius(*_in_frame(program, plan), control)) < np.inf:
@@ -83,12 +80,17 @@ def bound_far_field(program: Program, control: Control) -> Iterator[tuple[Ints, 
                 break
 
 
-def _by_least_squares(program: Program, monomials: Ints, unbounded: Bools) -> Interval | None:
-    """Ranges from the two-sided rows alone, with every bounded variable anywhere in its range.
+def bound_by_least_squares(program: Program) -> Iterator[tuple[Ints, Interval]]:
+    """As `bound_far_field`, from the two-sided rows with every bounded variable anywhere in its range.
 
     Of k + 1 parts of the record, one has none of k outliers. So the hull of their ranges holds.
     """
-    count, outliers, found = len(monomials), program.outliers, []
+    program = replace(program, constraints=tuple(each for each in program.constraints if len(each.batch)))
+    unbounded = ~program.box.finite[: program.shared]
+    monomials = _far_monomials(program, unbounded, unbounded)
+    if not (count := len(monomials)):
+        return
+    outliers, found = program.outliers, []
     parts = 1 + (outliers.budget if outliers else 0)
     for whole in program.constraints:
         own = whole.take(_spaced_rows(len(whole.batch), _FITTED * count * parts))
@@ -110,13 +112,13 @@ def _by_least_squares(program: Program, monomials: Ints, unbounded: Bools) -> In
         Interval.concatenate([each[1] for each in found]),
         np.concatenate([each[2] for each in found]),
     )
-    hull = None
+    hull = Interval(np.full(count, np.inf), np.full(count, -np.inf))
     for number in range(parts):
         rows = (part == number) | (part == -1)
         if (ranges := enclose_solutions(matrix[rows], sides[rows])) is None:
-            return None
-        hull = ranges if hull is None else hull.hull(ranges)
-    return hull
+            return
+        hull = hull.hull(ranges)
+    yield monomials, hull
 
 
 def _part_of(constraint: Constraint, program: Program, parts: int) -> Ints:

@@ -5,14 +5,14 @@ The box is proved: it changes only by contractors and by `search.far_field`. The
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 
 import numpy as np
 
-from boundfit.arith.arrays import Floats
+from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import Interval
 from boundfit.contractors.elimination import ActiveSet
 from boundfit.contractors.linear import LinearRelaxation
@@ -25,7 +25,7 @@ from boundfit.program.outliers import no_fixings, settled
 from boundfit.program.program import Constraint, Program
 from boundfit.search.branch_and_bound import usual_contractors
 from boundfit.search.control import Control
-from boundfit.search.far_field import bound_far_field, thinned
+from boundfit.search.far_field import bound_by_least_squares, bound_far_field, thinned
 from boundfit.search.local.descent import Candidate, LocalSearch
 from boundfit.search.local.iterate import complete
 from boundfit.search.tightening import contract_repeatedly
@@ -101,12 +101,15 @@ class Root:
         presolved = self.presolved
         contract = partial(self.propagate, self.node) if roughly else partial(self.contract, control)
         program = replace(presolved.program, constraints=presolved.program.constraints + further)
+        if presolved.linear and not self.bounded:
+            with np.errstate(all="ignore"):
+                self._restrict(bound_by_least_squares(program))
         if further or not self.bounded:  # `Propagation` uses the coupling rows only
             box = contract_box(thinned(program))
             if box is None:
                 return False
             self.node.restrict(np.arange(presolved.shared), box[: presolved.shared])
-        if not contract():
+        if (self.node.lo > self.node.hi).any() or not contract():
             return False
         # A link is ill-conditioned, so those whose parameters no other row needs are taken by themselves.
         alone = presolved.links.only_linked
@@ -124,14 +127,19 @@ class Root:
             return True
         control.report("bounding the far field")
         box = Interval.concatenate([near, self._local_box(near)])
-        for monomials, ranges in bound_far_field(replace(program, box=box), control):
-            matches = (monomials[:, None, :] == self.presolved.lifting.powers).all(axis=2)
-            self.node.restrict(matches.argmax(axis=1)[matches.any(axis=1)], ranges[matches.any(axis=1)])
+        for found in bound_far_field(replace(program, box=box), control):
+            self._restrict([found])
             if (self.node.lo > self.node.hi).any() or not contract():
                 return False
             if self._near_box().finite.all():
                 break
         return True
+
+    def _restrict(self, found: Iterable[tuple[Ints, Interval]]) -> None:
+        """To the ranges of some monomials."""
+        for monomials, ranges in found:
+            matches = (monomials[:, None, :] == self.presolved.lifting.powers).all(axis=2)
+            self.node.restrict(matches.argmax(axis=1)[matches.any(axis=1)], ranges[matches.any(axis=1)])
 
     def _guess(self) -> Floats:
         """A least-squares fit. What that leaves open is in mid-range, or near 0 if that range is vast."""

@@ -2,9 +2,11 @@ import subprocess
 
 import numba
 import pytest
+from numba.core import event
 
 from boundfit import moment
-from boundfit.cli import warming
+from boundfit.contractors import cells, propagation
+from boundfit.estimation import warming
 from boundfit.solvers import barrier, simplex
 
 
@@ -23,10 +25,12 @@ def test_it_calls_each_solver_with_the_types_that_real_runs_use(monkeypatch):
 
     spy(simplex, "solve_dense")
     spy(barrier, "solve_banded")
+    spy(cells, "_visit")
     bounds, bound = [], moment.moment_bound
     monkeypatch.setattr(moment, "moment_bound", lambda *arguments: bounds.append(bound(*arguments)))
+    warming.compile_cells()
     warming.compile_solvers()
-    assert called == {"solve_dense": True, "solve_banded": True}
+    assert called == {"solve_dense": True, "solve_banded": True, "_visit": True}
     assert bounds[0].lower == pytest.approx(-0.75 * 0.25 ** (1 / 3), abs=1e-5)  # the least x^4 + x
 
 
@@ -34,7 +38,10 @@ def test_the_second_process_starts_only_for_a_compilation_and_is_ended(monkeypat
     started, start = [], subprocess.Popen
     monkeypatch.setattr(subprocess, "Popen", lambda *a, **k: started.append(start(*a, **k)) or started[-1])
     with warming.compiling_ahead():
+        assert numba.njit(lambda: 1)() == 1
         assert not started
-        assert numba.njit(lambda: 1)() + numba.njit(lambda: 2)() == 3
+        for _ in range(2):
+            with event.trigger_event("numba:compile", data={"dispatcher": propagation.propagate}):
+                pass
     assert len(started) == 1
     assert started[0].returncode is not None
