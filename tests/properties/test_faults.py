@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from boundfit.contractors import linearised
+from boundfit.estimation.feasible_set import FeasibleSet
 from boundfit.solvers import simplex
 from tests.properties.records import first_order, inner, outer, record
 

@@ -73,7 +73,12 @@ def robust_estimate(
     def restate(origin: Origin) -> MinMax:
         return stated(moved_statement(statement, origin), subject_to=moved_constraints(restrictions, origin))
 
-    if criterion == "center" and not orders and statement.time is not None:
+    plain = not (restrictions or (region == "prior" and statement.constraints))
+    if (
+        criterion == "center"
+        and not orders
+        and (statement.time is not None or (plain and feasible.shoots(control)))
+    ):
         optimum = _centre_by_shooting(feasible, p, region, restrictions, control)
         result = _estimate(list(statement.parameters), optimum, control, start)
     elif criterion == "center" and not orders:

@@ -100,15 +100,28 @@ class FeasibleSet:
             self._reduced = reduced
         return self._reduced
 
-    def ranges_by_shooting(self, control: Control) -> dict[str, ParameterRange] | None:
-        """None where the program's own search does better: no simulation can follow an unstable model."""
+    def shoots(self, control: Control) -> bool:
+        """False where the program's own search does better: no simulation can follow an unstable model."""
+        noisy_past = self.statement.noise.keys() & {
+            s.name
+            for e in self.statement.equations
+            for s in self.statement.vocabulary.signals(*e.parts)
+            if s.lag
+        }
+        suited = self._stable or self.smooth or (noisy_past and self.shooting and self.shooting.linear)
+        return bool(suited) and self.reduced(control) is not None
+
+    @property
+    def _stable(self) -> bool:
         orders = [len(item.parts) - 1 for item in self.statement.constraints if isinstance(item, Stable)]
-        stable = 0 < max(orders, default=0) <= _SHOOTING_ORDER
-        if not (stable or self.smooth or (self.shooting and self.shooting.linear)):
+        return 0 < max(orders, default=0) <= _SHOOTING_ORDER
+
+    def ranges_by_shooting(self, control: Control) -> dict[str, ParameterRange] | None:
+        if not self.shoots(control) or not self._reduced:
             return None
-        reduced = self.reduced(control)
-        effort = self.effort(control) / (1 if stable or self.smooth else _IMPATIENCE)
-        return None if reduced is None else reduced.ranges(control, effort)
+        return self._reduced.ranges(
+            control, self.effort(control) / (1 if self._stable or self.smooth else _IMPATIENCE)
+        )
 
     def causes(self, status: Status, control: Control) -> list[str]:
         """Notes on why a search by shooting ended as it did."""

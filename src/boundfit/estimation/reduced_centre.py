@@ -10,16 +10,18 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import NOT_POSITIVE, Interval
+from boundfit.arith.norms import norm_above
 from boundfit.estimation.formulate.transcription import Transcription
 from boundfit.estimation.reduced_set import ReducedSet
 from boundfit.expr.functions import ABS
+from boundfit.minmax.enclosing_ball import least_radius
 from boundfit.program.tape import ONCE, ONE, Term
 from boundfit.search.control import Control
 from boundfit.search.outcomes import Optimum, Status, Witness
 from boundfit.search.shooting import Maxima
 
 _UNIT = Interval.of(1.0)
-_ROUNDS = 60  # more may close a gap that shrinks slowly, at two searches each
+_ROUNDS = 200  # more may close a gap that shrinks slowly, at two searches each
 
 
 def _distances(tape: Transcription, point: Floats, p: float) -> list[list[Term]]:
@@ -60,7 +62,8 @@ def farthest(reduced: ReducedSet, point: Floats, p: float, control: Control, eff
     maxima.run(control, effort)
     reduced.points.append(maxima.points[maxima.inner.argmax()])
     distance = _root(maxima.inner.max(), maxima.outer.max(), p)
-    return Optimum(Status.LIMIT, float(distance.lo), float(distance.hi), Witness(point)).judged(control.gap)
+    upper = min(float(distance.hi), norm_above(reduced.box - point, p))
+    return Optimum(Status.LIMIT, float(distance.lo), upper, Witness(point)).judged(control.gap)
 
 
 def _nearest(
@@ -85,24 +88,30 @@ def centre(
     whole = reduced.box if allowed is None else reduced.box.hull(allowed.box)
     size = float(((Interval.of(whole.hi) - whole.lo) ** power).sum().hi)
     best, half = Optimum(Status.LIMIT, 0.0, math.inf, None), replace(control, gap=0.4 * control.gap)
+    if known := reduced.points if allowed is None else allowed.points:  # for a run that is stopped early
+        sizes = [norm_above(reduced.box - point[:count], p) for point in known]
+        best = replace(best, upper=min(sizes), incumbent=Witness(known[int(np.argmin(sizes))][:count]))
+    proving, last = False, list[Floats]()  # local searches go first, until they agree
     for _ in range(_ROUNDS):
         tape = reduced.shooting.tape(reduced.box) if allowed is None else allowed.simulated().transcription
         maxima = _nearest(tape, reduced.points, size, p, control)
-        for start in [reduced.box.mid] if allowed is None else allowed.points[-3:]:
+        for start in [reduced.box.mid] if allowed is None else [*allowed.points[:1], *last]:
             maxima.offer(point := np.append(start, size))
             maxima.descend(0, point, maxima.tape.box.rad, control)
-        maxima.run(control, effort)
+        proving |= not np.isfinite(maxima.inner[0])
+        lower = max(best.lower, least_radius(np.array(reduced.points)[:, :count], control.gap) * (p == 2))
+        enough = lower**power > -maxima.inner[0] * (1 - 0.5 * power * control.gap)
+        maxima.run(control, effort if proving and not enough else 0.0)
         if maxima.outer[0] == -np.inf:
             return Optimum(Status.EMPTY, math.inf, math.inf, None)
-        lower = max(best.lower, float(_root(-maxima.outer[0], math.inf, p).lo))
+        lower = max(lower, float(_root(-maxima.outer[0], math.inf, p).lo))
         if not np.isfinite(maxima.inner[0]):
             return replace(best, lower=lower)
-        found = farthest(reduced, maxima.points[0, :count], p, half, effort)
+        last, level = [maxima.points[0, :-1]], (-maxima.inner[0]) ** (1 / power)
+        found = farthest(reduced, last[0][:count], p, half, effort if proving else 0.0)
         best = replace(found if found.upper < best.upper else best, lower=lower).judged(control.gap)
-        if (
-            best.status is Status.SOLVED
-            or control.expired
-            or not (maxima.finished and found.status is Status.SOLVED)
-        ):
+        stuck = proving and not ((enough or maxima.finished) and found.status is Status.SOLVED)
+        if best.status is Status.SOLVED or control.expired or stuck:
             break
+        proving = found.lower <= (1 + 0.15 * control.gap) * level
     return best

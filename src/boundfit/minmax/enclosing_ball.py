@@ -35,10 +35,10 @@ def enclosing_ball(ends: Ends, control: Control) -> Optimum | None:
     root, whole = ends.root, whole_polytope(ends.root)
     size, local = len(whole.lo), root.local_search()
     polytope = facets(whole) if 4 < size <= _FEW_COLUMNS and not control.expired else whole
-    ball = _Ball(polytope, np.array([each.point[:size] for each in ends.points]), control.gap)
+    ball = _Ball(np.array([each.point[:size] for each in ends.points]), control.gap)
     best = Optimum(Status.LIMIT, 0.0, math.inf, None)
     for _ in range(_ROUNDS):
-        ball.grow(control)
+        ball.grow(polytope, control)
         points, weights = ball.points[ball.weights > 0], ball.weights[ball.weights > 0]
         points = points + 1e-9 * (ball.centre - points)
         checked = [local.check(root.start(each), root.node.fixings) for each in (*points, ball.centre)]
@@ -55,6 +55,12 @@ def enclosing_ball(ends: Ends, control: Control) -> Optimum | None:
             break
         ball.add(farther[None] + ball.centre)
     return best
+
+
+def least_radius(points: Floats, gap: float) -> float:
+    """A lower bound on the radius of any ball around the points."""
+    ball = _Ball(points, gap)
+    return _spread(ball.points, ball.weights, ball.centre)
 
 
 def _spread(points: Floats, weights: Floats, near: Floats) -> float:
@@ -79,8 +85,8 @@ def _effort(program: LinearProgram) -> float:
 class _Ball:
     """The least ball around the vertices found so far. It only guides."""
 
-    def __init__(self, polytope: LinearProgram, points: Floats, gap: float) -> None:
-        self._polytope, self._gap, self._random = polytope, gap, np.random.default_rng(0)
+    def __init__(self, points: Floats, gap: float) -> None:
+        self._gap, self._random = gap, np.random.default_rng(0)
         self.points, self.weights, self.centre = points[:1], np.ones(1), points[0]
         self.add(points)
 
@@ -103,11 +109,11 @@ class _Ball:
             step, mean = min(0.5 * excess / (edge @ edge), weights[near]), weights @ moves
             weights[far], weights[near] = weights[far] + step, weights[near] - step
             squares += step * ((2 * mean + step * edge) @ edge - 2 * moves @ edge)
-        self.centre = (self.centre + weights @ moves).clip(self._polytope.lo, self._polytope.hi)
+        self.centre = (self.centre + weights @ moves).clip(self.points.min(axis=0), self.points.max(axis=0))
 
-    def grow(self, control: Control) -> None:
+    def grow(self, polytope: LinearProgram, control: Control) -> None:
         """Climb from vertex to vertex, from known points and random directions, until that finds no more."""
-        size, cost, spent, quiet = len(self.centre), 3 * _effort(self._polytope), 0.0, 0
+        size, cost, spent, quiet = len(self.centre), 3 * _effort(polytope), 0.0, 0
         count = min(2 * size**2, int(0.05 * _ASCENT_EFFORT / cost) + 4)
         while quiet < 1 + size // 4 and spent < _ASCENT_EFFORT and not control.expired:
             radius, starts = self._squares(self.points).max(), self.points[self.weights > 0][-count:]
@@ -116,7 +122,7 @@ class _Ball:
                 list[Floats](),
             )
             while len(directions) and len(found) < 8 and spent < _ASCENT_EFFORT:
-                found.append(points := maximise(self._polytope, directions)[1])
+                found.append(points := maximise(polytope, directions)[1])
                 moves, spent = points - self.centre, spent + cost * len(points)
                 directions = moves[(np.abs(moves - directions) > 1e-9 * math.sqrt(radius)).any(axis=1)]
             squares = self._squares(points := np.vstack(found))

@@ -101,7 +101,7 @@ class Root:
         presolved = self.presolved
         contract = partial(self.propagate, self.node) if roughly else partial(self.contract, control)
         program = replace(presolved.program, constraints=presolved.program.constraints + further)
-        if presolved.linear and not self.bounded:
+        if not self.bounded and (presolved.linear or control.expired):  # this is quick, and enough for those
             with np.errstate(all="ignore"):
                 self._restrict(bound_by_least_squares(program))
         if further or not self.bounded:  # `Propagation` uses the coupling rows only

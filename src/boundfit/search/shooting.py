@@ -28,7 +28,7 @@ from boundfit.search.workers import Workers
 
 _MOST_COLUMNS = 260  # of a Taylor model: more keep more terms of second order, and slow every step
 _MOST_NUMBERS = 4e7  # in the waiting cells
-_BATCH_EFFORT, _PIECES = 0.2, 4  # of a batch, and its pieces for the workers: more effort stops later
+_BATCH_EFFORT, _PIECES = 0.3, 12  # of a batch, and its pieces for the workers: more effort stops later
 _CACHED = 200_000  # numbers in the outputs that are simulated before they are used
 _ACCURATE = 0.05  # a cell is copied only once its scores are this small, since until then cutoffs gain little
 _MOST_OPEN = 12  # aims that a visit finds open before it leaves the others to its children
@@ -249,7 +249,7 @@ class Maxima:
     def _contract(self, batch: Batch) -> bool:
         """Visit the cells. Those that a stopped run does not reach go back as they are."""
         count, whole = len(batch.cells), Visits.of(batch.cells, batch.bounds, self._layout.shape)
-        ends = np.linspace(0, count, min(count, _PIECES if count * self._visiting > 4e-3 else 1) + 1).astype(
+        ends = np.linspace(0, count, min(count, _PIECES, int(count * self._visiting / 3e-3) + 1) + 1).astype(
             int
         )
         pieces = [whole.take(slice(a, b)) for a, b in itertools.pairwise(ends)]

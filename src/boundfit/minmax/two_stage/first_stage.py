@@ -44,13 +44,18 @@ def effort_of(control: Control, seconds: float) -> Effort:
     return Effort(control.sdp_solver, control.jobs, lambda: control.expired, seconds)
 
 
-def first_stage(problem: MinMax, order: int, moves: Floats, control: Control) -> ValueProof:
-    """The polynomial of degree 2 * `order`. `moves` are extreme points of the inner set."""
+def first_stage(
+    problem: MinMax, order: int, moves: Floats, control: Control, *, sketch: bool = False
+) -> ValueProof:
+    """The polynomial of degree 2 * `order`. `moves` are extreme points of the inner set.
+
+    A `sketch` for the norm inf lies above the largest few rows only, and is no bound.
+    """
     stage = f"first stage, order {order}"
     control.report(stage)
     game, effort = scale_game(problem, order), effort_of(control, _SECONDS)
     if problem.norm == math.inf and game.losses:
-        return ValueProof(problem, game, bound_each(game, effort))
+        return ValueProof(problem, game, bound_each(game, effort, sketch))
     parts, probes = independent_parts(game), game.scaling.scaled(moves)
     tasks = [partial(bound_sum, losses, game.part(losses, found), order, probes) for losses, found in parts]
     if len(tasks) <= 1:
@@ -85,7 +90,7 @@ def bound_sum(
     return found if found.polynomial @ moments + found.slack <= plain.polynomial[0] else plain
 
 
-def bound_each(game: ScaledGame, effort: Effort) -> list[Certificate]:
+def bound_each(game: ScaledGame, effort: Effort, sketch: bool = False) -> list[Certificate]:
     """Polynomial upper bounds, all nearly the same, on each row of the losses.
 
     The rows that are largest somewhere share out the uniform distribution, which gives the polynomial. Each
@@ -109,7 +114,7 @@ def bound_each(game: ScaledGame, effort: Effort) -> list[Certificate]:
         found = _bound_together(game, rows, effort)
         top = UnitRows.single(words, found[0].polynomial, game.system.decision)
         excess = heights.max(axis=0) - peaks(top, points)[0]
-    waiting = np.ones(len(cases), dtype=bool)
+    waiting = np.full(len(cases), not sketch)
     waiting[chosen] = False
     masks = np.split(waiting, np.cumsum([len(loss.rows) for loss in game.losses])[:-1])
     for loss, mask in zip(game.losses, masks, strict=True):

@@ -39,6 +39,7 @@ _DISTINCT = 0.02  # on the unit box, nearer minimisers count as one
 # Estimated seconds for a relaxation of P3, beyond which it is thinned and so loosened.
 _SEARCH_SECONDS = 3.0  # for one that only proposes points
 _BOUND_SECONDS = 60.0  # for one whose bound is the answer
+_ZOOMS, _WORTH_A_ZOOM = 12, 0.95  # halvings of a box, and the share to which each must lower the bound
 _PATIENCE = 10.0  # seconds for proving one inner set empty: more may catch a failure of Assumption 1
 
 
@@ -98,8 +99,10 @@ def _both_stages(
     setting = enclose(problem, control)
     if isinstance(setting, Optimum):
         return TwoStage(setting, None, power_of(problem), None, orders[0])
-    setting = settle(setting) if settle else setting
     with ONE_BLAS_THREAD:
+        if problem.norm == math.inf and not isinstance(problem.kind, Distance):
+            problem, setting = _zoomed(problem, setting, orders[0], share(control, 0.5))
+        setting = settle(setting) if settle else setting
         second = SecondStage(problem.outer, setting, control)
         best = _at_order(problem, setting, second, orders[0], control)
         for order in orders[1:]:
@@ -107,6 +110,36 @@ def _both_stages(
                 break
             best = _better(best, _at_order(problem, setting, second, order, control), control.gap)
     return best
+
+
+def _zoomed(problem: MinMax, setting: Setting, order: int, control: Control) -> tuple[MinMax, Setting]:
+    """A fit in the norm inf, on a box that is halved about the polynomial's minimiser while that pays.
+
+    A polynomial misses a kink by a share of its range on the box. A fit's lower bound is 0 on any box.
+    """
+    kept, least = (problem, setting), math.inf
+    for _ in range(_ZOOMS):
+        sketch = first_stage(
+            setting.problem, order, np.zeros((0, problem.inner.shared)), control, sketch=True
+        )
+        points = (
+            SecondStage(problem.outer, setting, control)
+            .minimize([sketch.rows], order, _SEARCH_SECONDS)
+            .points
+        )
+        values = [upper_at(problem, sketch.polynomial, point) for point in points]
+        if control.expired or not min(values, default=math.inf) < _WORTH_A_ZOOM * least:
+            break
+        kept, least, best = (problem, setting), min(values), points[int(np.argmin(values))]
+        radius = 0.5 * setting.problem.outer.box[: problem.size].rad
+        near = (Interval.between(-radius, radius) + best.point[: problem.size]).intersect(
+            kept[0].outer.box[: problem.size]
+        )
+        problem = replace(problem, outer=with_box(problem.outer, near))
+        if isinstance(smaller := enclose(problem, control), Optimum):
+            break
+        setting = replace(smaller, decisions=[best, *smaller.decisions])
+    return kept
 
 
 def _is_plain(problem: MinMax) -> bool:
