@@ -9,6 +9,7 @@ for name in (
     "estimators",
     "bands",
     "functions",
+    "reach",
     "sdp",
     "two_stage",
     "reading",

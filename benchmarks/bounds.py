@@ -1,7 +1,7 @@
 """`bounds` against SCIP and against a loop of `linprog` calls, and on longer records and larger models.
 
 Run: python -m benchmarks.bounds [peers | arx | scale | large | start ...]. SCIP (pyscipopt) is skipped if
-absent. Times leave out start-up and simulation, but for `start`, and include building the model.
+absent. The variable SEED chooses other records. Times leave out start-up and simulation, but for `start`, and include building the model.
 """
 
 import argparse
@@ -21,14 +21,14 @@ import numpy as np
 from benchmarks.measure import Measured, measure
 from benchmarks.systems import FAMILIES, SYSTEMS
 
-GAP = 1e-3
+GAP, SEED = 1e-3, int(os.environ.get("SEED", 0))
 Ranges = dict[str, tuple[float, float]]
 Work = Callable[[], tuple[str, Ranges]]
 
 
 def ours(name: str, jobs: int = 1, scale: float = 1, gap: float = GAP) -> Work:
     system = SYSTEMS[name]
-    record, warm = system.record(scale), FAMILIES["hammerstein"]
+    record, warm = system.record(scale, SEED), FAMILIES["hammerstein"]
     warm.problem(warm.record(0.2)).bounds(gap=0.5)  # loads the compiled code
 
     def work() -> tuple[str, Ranges]:
@@ -46,7 +46,7 @@ def scip(name: str, known: Ranges) -> Work:
     import pyscipopt
 
     system = SYSTEMS[name]
-    record = system.record()
+    record = system.record(seed=SEED)
     count = len(record["y"])
 
     def end(box: dict[str, list[float]], key: str, sense: str) -> tuple[float, bool]:
@@ -67,7 +67,7 @@ def scip(name: str, known: Ranges) -> Work:
                 model.addCons(pyscipopt.ExprCons(row, lhs=-system.equation_error, rhs=system.equation_error))
         model.setObjective(values[key], sense)
         width = known[key][1] - known[key][0]
-        model.setParams({"limits/time": 60, "limits/absgap": GAP * width, "numerics/feastol": 1e-7})
+        model.setParams({"limits/time": 20, "limits/absgap": GAP * width, "numerics/feastol": 1e-7})
         model.optimize()
         return model.getDualbound(), model.getStatus() in ("optimal", "gaplimit")
 
@@ -87,7 +87,7 @@ def linprog_loop(name: str) -> Work:
     from scipy.optimize import linprog
 
     system = SYSTEMS[name]
-    record, lags = system.record(), system.lags
+    record, lags = system.record(seed=SEED), system.lags
 
     def work() -> tuple[str, Ranges]:
         signals = {"a": -record["y"], "b": record["u"]}
@@ -134,7 +134,7 @@ def peers() -> None:
     if importlib.util.find_spec("pyscipopt") is None:
         print("pyscipopt is not installed")
         return
-    print("One thread, two threads, SCIP. Targets: each at least x5, and x20 in geometric mean.")
+    print("One thread, two threads, SCIP. Targets: each at least x50, and x200 in geometric mean.")
     ratios = [compare(name, lambda known, name=name: measure(scip, name, known)) for name in FAMILIES]
     print(
         "  geometric mean",
@@ -174,21 +174,29 @@ def large() -> None:
 
 
 def start() -> None:
-    print("Whole processes: the first, which compiles, and a later one. Targets: 30 s, about 1 s.")
-    example = Path(__file__).resolve().parent.parent / "examples" / "binary_sensor.toml"
-    for arguments in (["bounds"], ["center", "--method", "two-stage", "--order", "2"]):
+    print("Whole processes: the first, which compiles, and a later one. Targets: 8 s if linear, else 25 s.")
+    examples = Path(__file__).resolve().parent.parent / "examples"
+    sensor, command = str(examples / "binary_sensor.toml"), ["-m", "boundfit"]
+    heater = f"{str(examples / 'data' / 'heater.csv')!r}, output='temperature', inputs='power', offset=True"
+    library = "import boundfit as bf; bf.{}.bounds(gap=1e-2)".format
+    runs = {
+        "ARX": ["-c", library(f"models.arx({heater}, na=2, nb=1, nk=2, equation_error=0.05)")],
+        "output error": [
+            "-c",
+            library(f"models.oe({heater}, na=2, nb=1, nk=2, noise={{'temperature': 0.3}})"),
+        ],
+        "binary sensor": ["-c", library(f"load({sensor!r})")],
+        "the same, by the command": [*command, "bounds", sensor],
+        "its two-stage centre": [*command, "center", sensor, "--method", "two-stage", "--order", "2"],
+    }
+    for label, arguments in runs.items():
         with tempfile.TemporaryDirectory() as cache:
-            times = []
+            times, environment = [], os.environ | {"NUMBA_CACHE_DIR": cache}
             for _ in range(3):
-                begin, command = (
-                    time.perf_counter(),
-                    [sys.executable, "-m", "boundfit", *arguments, str(example)],
-                )
-                subprocess.run(
-                    command, check=True, capture_output=True, env=os.environ | {"NUMBA_CACHE_DIR": cache}
-                )
+                begin = time.perf_counter()
+                subprocess.run([sys.executable, *arguments], check=True, capture_output=True, env=environment)
                 times.append(time.perf_counter() - begin)
-        print(f"  {' '.join(arguments):40}{times[0]:7.1f} s {min(times[1:]):7.2f} s", flush=True)
+        print(f"  {label:40}{times[0]:7.1f} s {min(times[1:]):7.2f} s", flush=True)
 
 
 def main() -> None:

@@ -95,11 +95,7 @@ def codac(case: Curve, attained: list[tuple[float, float]], gap: float = GAP) ->
             library.CtcInverse(library.AnalyticFunction([x], case.value(library, names, t)), noise + y)
             for t, y in zip(case.times.tolist(), case.record().tolist(), strict=True)
         ]
-        together = (
-            library.CtcQInter(len(samples) - case.outliers, samples)
-            if case.outliers
-            else library.CtcInter(samples)
-        )
+        together = library.CtcQInter(case.outliers, samples) if case.outliers else library.CtcInter(samples)
         whole, scale = (
             library.IntervalVector(list(map(list, case.priors.values()))),
             np.ptp([*case.priors.values()], axis=1),

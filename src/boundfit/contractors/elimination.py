@@ -268,7 +268,9 @@ class Block:
                 error, exact = rounding(*self._magnitudes(rows)), self.exact(rows)
                 allowed = tolerance(noise_radius, size, 2 * error, exact, np.zeros_like(exact))
                 missed = ~(excess + error <= allowed)
-                found.append((rows[missed], np.where(exact, np.inf, (excess + error) / noise_radius)[missed]))
+                found.append(
+                    (rows[missed], np.where(exact, np.inf, (excess + error) / (noise_radius + TINY))[missed])
+                )
         return np.concatenate([rows for rows, _ in found]), np.concatenate([shares for _, shares in found])
 
     def dense(self, rows: Ints, width: int, slots: int) -> DenseRows:

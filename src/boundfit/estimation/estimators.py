@@ -121,9 +121,8 @@ def solve(game: Game, control: Control, *, method: object, order: object, stages
         from boundfit.minmax.oracles.scenarios import PlateauError
 
         def solved(*, flat: bool) -> Estimate:
-            def restate(
-                origin: Origin,
-            ) -> MinMax:  # a rule's error is of second order in a sum that has a name
+            def restate(origin: Origin) -> MinMax:
+                # A rule's error is of second order in a sum that has a name.
                 moved = moved_game(game, origin)
                 return game_problem(moved, control, centred=not orders, degree=1 if flat else MAX_DEGREE)
 

@@ -25,7 +25,7 @@ from boundfit.solvers.farthest import bisect_norm, ellipsoid_bound
 from boundfit.solvers.lp import LinearProgram, maximise
 
 # Efforts are roughly seconds on one core. Each of these trades a closed gap for time.
-_ASCENT_EFFORT, _EFFORT_WITHOUT_GAIN, _MOST_EFFORT, _PIECE_EFFORT = 2.0, 2.0, 120.0, 0.1
+_ASCENT_EFFORT, _EFFORT_WITHOUT_GAIN, _MOST_EFFORT, _PIECE_EFFORT = 2.0, 2.0, 120.0, 0.4
 _PIECES, _ROUNDS, _STEPS = 8, 100, 5000
 _FEW_COLUMNS = 14  # up to this, a search is worth the linear program for each row that finds the facets
 
@@ -150,7 +150,7 @@ def _bisect(
         while len(boxes) and upper > goal and farther is None and not control.expired:
             if made * cost > (_EFFORT_WITHOUT_GAIN if upper == first else _MOST_EFFORT):
                 break
-            visits = min(int(_PIECE_EFFORT / cost) + 1, 64 + made // _PIECES)
+            visits = min(int(_PIECE_EFFORT / cost) + 1, 64 + made // (2 * _PIECES))
             chosen, boxes = np.split(
                 boxes[np.argsort(-boxes[:, -1], kind="stable")], [_PIECES * (1 + visits // 30)]
             )
