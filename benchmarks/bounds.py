@@ -1,7 +1,8 @@
 """`bounds` against SCIP and against a loop of `linprog` calls, and on longer records and larger models.
 
 Run: python -m benchmarks.bounds [peers | arx | scale | large | start ...]. SCIP (pyscipopt) is skipped if
-absent. The variable SEED chooses other records. Times leave out start-up and simulation, but for `start`, and include building the model.
+absent. The variable SEED chooses other records. Times leave out start-up and simulation, but for
+`start`, and include building the model.
 """
 
 import argparse

@@ -12,21 +12,25 @@ if TYPE_CHECKING:
     from boundfit.api.minmax import MinMaxProblem
     from boundfit.api.problem import Problem
     from boundfit.errors import InputError
+    from boundfit.estimation.queries.results import Bode, Polytope, States
     from boundfit.estimation.results import Bounds, Diagnosis, Estimate, Nominal, Prediction, Scan, Validation
     from boundfit.proof.check.claims import RejectedError, Verified
     from boundfit.search.outcomes import Status
 
 __all__ = [
+    "Bode",
     "Bounds",
     "Diagnosis",
     "Estimate",
     "InputError",
     "MinMaxProblem",
     "Nominal",
+    "Polytope",
     "Prediction",
     "Problem",
     "RejectedError",
     "Scan",
+    "States",
     "Status",
     "Validation",
     "Verified",
@@ -42,6 +46,7 @@ _HOMES = {
         ("Bounds", "Diagnosis", "Estimate", "Nominal", "Prediction", "Scan", "Validation"),
         "estimation.results",
     ),
+    **dict.fromkeys(("Bode", "Polytope", "States"), "estimation.queries.results"),
     **dict.fromkeys(("load", "load_result", "save"), "api.loading"),
     **dict.fromkeys(("RejectedError", "Verified"), "proof.check.claims"),
     "InputError": "errors",

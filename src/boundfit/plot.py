@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from boundfit.api.minmax import MinMaxProblem, game_of
-from boundfit.api.problem import Parameters, Problem, source_of
+from boundfit.api.problem import Problem, source_of
+from boundfit.api.source import Parameters
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.errors import InputError
@@ -18,6 +19,7 @@ from boundfit.estimation import pictures
 from boundfit.estimation.formulate.game import game_problem
 from boundfit.estimation.formulate.programs import center_problem, fit_problem
 from boundfit.estimation.formulate.translation import Translation
+from boundfit.estimation.queries.results import Bode, Polytope, States
 from boundfit.estimation.results import Bounds, Estimate, Prediction, Result, Scan, Validation
 from boundfit.estimation.run import Options, running
 from boundfit.estimation.spec.statement import read_constraints
@@ -29,13 +31,30 @@ from boundfit.search.control import Control
 if TYPE_CHECKING:  # `drawing` must be the first to import Matplotlib
     from matplotlib.axes import Axes
 
-__all__ = ["band", "errors", "feasible_set", "ranges", "scan", "validation", "value_polynomial"]
+__all__ = [
+    "band",
+    "bode",
+    "errors",
+    "feasible_set",
+    "polytope",
+    "ranges",
+    "scan",
+    "states",
+    "validation",
+    "value_polynomial",
+]
 
 _PICTURE_GAP = 0.01
 
 
 def _axes(ax: Axes | None, size: tuple[float, float], *, surface: bool = False) -> Axes:
     return drawing.new_axes(size, surface=surface, shown=True) if ax is None else ax
+
+
+def _panels(ax: Sequence[Axes] | None, count: int) -> list[Axes]:
+    if ax is not None and np.shape(cast(Any, ax)) != (count,):
+        raise InputError(f"ax: this picture needs a list of {count} axes")
+    return drawing.new_panels(count, height=2.2, shown=True) if ax is None else list(ax)
 
 
 def _check(result: Result, kind: type[Result]) -> None:
@@ -160,4 +179,32 @@ def scan(result: Scan, *, ax: Axes | None = None) -> Axes:
     """The least factor on the error bounds against the number of parameters, for each delay."""
     _check(result, Scan)
     drawing.scan(ax := _axes(ax, drawing.WIDE), result)
+    return ax
+
+
+def bode(result: Bode, *, ax: Sequence[Axes] | None = None) -> list[Axes]:
+    """The magnitude and the phase, on two axes. Between the marked frequencies the shading proves nothing."""
+    _check(result, Bode)
+    drawing.bode(panels := _panels(ax, 2), result)
+    return panels
+
+
+def states(result: States, *, x: ArrayLike | None = None, ax: Sequence[Axes] | None = None) -> list[Axes]:
+    """Each signal's range on axes of its own, against the row or against `x`."""
+    _check(result, States)
+    drawing.states(panels := _panels(ax, len(result.signals)), result, x)
+    return panels
+
+
+def polytope(result: Polytope, x: str | None = None, y: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """The polytope's projection on two parameters: by default, the first two."""
+    _check(result, Polytope)
+    if len(result.names) < 2 or result.vertices is None:
+        raise InputError("this needs the vertices of a polytope in two to six parameters")
+    asked = zip((x, y), result.names, strict=False)
+    names = [read_choice(name or default, result.names, Place("parameter")) for name, default in asked]
+    if names[0] == names[1]:
+        raise InputError("name two different parameters")
+    corners = result.vertices[:, list(map(result.names.index, names))]
+    drawing.polygon(ax := _axes(ax, drawing.SQUARE), corners, names)
     return ax

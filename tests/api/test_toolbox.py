@@ -130,7 +130,7 @@ def test_any_linear_equation_exports_and_no_other():
     )
     system = own.to_control({"tau": 4, "k": 6})
     assert (system.dcgain(), *system.poles()) == pytest.approx((3, 0.75))
-    with pytest.raises(bf.InputError, match="one linear difference equation"):
+    with pytest.raises(bf.InputError, match="not linear in its signals"):
         bf.models.hammerstein(record(), na=1, nb=1, degree=2, equation_error=1).to_scipy([0, 1, 0])
 
 

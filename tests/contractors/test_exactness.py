@@ -14,7 +14,7 @@ from boundfit.contractors.elimination import ActiveSet
 from boundfit.contractors.envelopes import Tangents
 from boundfit.contractors.node import Node, Propagation
 from boundfit.contractors.objective import Minorants
-from boundfit.contractors.polytope import Polytope, single_rows
+from boundfit.contractors.polytope import NodePolytope, single_rows
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.contractors.propagation import contract_box
 from boundfit.program.batch import PolynomialBatch
@@ -107,7 +107,7 @@ def test_every_linear_row_holds_at_the_point(seed):
         node.lo[size : model.epigraph], node.hi[size : model.epigraph] = cover.lo, cover.hi
         columns[size : model.epigraph] = exact(axes.rotation) @ columns[axes.columns]
     with np.errstate(all="ignore"):
-        polytope = Polytope(model, node)
+        polytope = NodePolytope(model, node)
         polytope.set_eliminated(ActiveSet.first(model.blocks, model.width))
         tangents = Tangents(model.lifting, model.width)
         tangents.recognise(np.abs(random.normal(size=(5, model.width))))

@@ -18,7 +18,7 @@ GOOD = {"data": DATA, "model": "flow[t] = gain*u[t-1]", "parameters": {"gain": (
         ({"model": "flow = gain*(u + flow + 1)^10000"}, ["limit"]),
         ({"model": []}, ["model: give an equation"]),
         ({"model": 3}, ["in quotes"]),
-        ({"parameters": {}}, ["parameters: name each"]),
+        ({"parameters": {}}, ["unknown name 'gain'", "name each parameter"]),
         ({"parameters": {"gain": (1, 0)}}, ["parameters.gain", "reversed", "[0, 1]"]),
         ({"parameters": {"gain": 0.5}}, ["[low, high]"]),
         ({"parameters": {"gain": (0, np.nan)}}, ["nan"]),

@@ -6,35 +6,27 @@ import math
 import warnings
 from collections.abc import Mapping
 from functools import reduce
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from boundfit.estimation.formulate.transfer import Transfer, transfer
+from boundfit.estimation.queries.results import python_control, read_period
 from boundfit.estimation.spec.statement import Statement
-from boundfit.estimation.spec.values import Place, read_count, read_number
+from boundfit.estimation.spec.values import Place, read_count
 
 _PADE = 3
-
-
-def _read_period(dt: object) -> float:
-    period = float(read_number(dt, Place("dt")))
-    if not 0 < period < math.inf:
-        raise Place("dt").error(f"expected the time between samples, above 0, not {period:g}")
-    return period
 
 
 def exported(
     statement: Statement, point: Mapping[str, float], dt: object, pade: object
 ) -> tuple[Transfer, float]:
     """The model with its sampling time, which is 0 for a continuous one."""
-    if (process := statement.process) is None:
-        if pade is not None:
-            raise Place("pade").error("only a process model has a delay to approximate")
-        return transfer(statement, point), _read_period(1.0 if dt is None else dt)
-    if dt is not None:
-        raise Place("dt").error("a process model is continuous: leave this out")
+    if (process := statement.process) is None and pade is not None:
+        raise Place("pade").error("only a process model has a delay to approximate")
+    period = read_period(dt, continuous=statement.time is not None)
+    if process is None:
+        return transfer(statement, point), period
     order, delay = _PADE if pade is None else read_count(pade, Place("pade")), point["delay"]
     if pade is None and delay:
         warnings.warn(
@@ -51,14 +43,8 @@ def exported(
 
 
 def to_control(transfer: Transfer, dt: float) -> Any:
-    try:
-        control = import_module("control")
-    except ImportError:
-        raise ImportError(
-            'this needs python-control: pip install control, or pip install ".[control]" in a clone'
-        ) from None
     numerators = list(transfer.numerators.values())
-    return control.TransferFunction(
+    return python_control().TransferFunction(
         [numerators],
         [[transfer.denominator] * len(numerators)],
         dt,

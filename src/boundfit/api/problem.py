@@ -4,106 +4,35 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack
+from dataclasses import replace
+from typing import Any, Literal, TypeVar, Unpack
+
+from numpy.typing import ArrayLike
 
 from boundfit.api import export
-from boundfit.errors import InputError
+from boundfit.api.source import Parameters, ProblemSource, Rows
 from boundfit.estimation import estimators
+from boundfit.estimation.queries.results import Bode, Polytope, States
 from boundfit.estimation.results import (
     Bounds,
     Diagnosis,
     Estimate,
     Nominal,
-    Point,
     Prediction,
     Result,
     Scan,
     Validation,
 )
 from boundfit.estimation.run import Options, running
-from boundfit.estimation.spec.continuous import is_continuous
-from boundfit.estimation.spec.families import written_out
-from boundfit.estimation.spec.record import TableLike
-from boundfit.estimation.spec.statement import KEYS, Statement, read_statement
-from boundfit.estimation.spec.values import Place, check_keys, is_list
-from boundfit.io import READ_KEYS, ReadOptions, read_table
+from boundfit.estimation.spec.statement import KEYS, Statement
+from boundfit.estimation.spec.values import Place
 from boundfit.proof.check.claims import Verified
-
-if TYPE_CHECKING:  # it loads the solvers
-    from boundfit.estimation.feasible_set import FeasibleSet
 
 File = str | os.PathLike[str] | None
 Texts = str | Sequence[str]
 Ranges = Mapping[str, Sequence[float | None] | None] | Sequence[str]
-Rows = Sequence[float | None] | slice | None
 Orders = int | Sequence[int] | None
-Parameters = Estimate | Point | Sequence[float]
 _Result = TypeVar("_Result", bound=Result)
-
-
-@dataclass(frozen=True, eq=False)
-class ProblemSource:
-    """What a `Problem` was made from. With `source_of` and `problem_from`, it is all that the command and the
-    pictures know of one beyond its public methods. It is no part of the public interface.
-    """
-
-    statement: Statement
-    reading: ReadOptions
-    content: Mapping[str, Any]  # as stated, without the data
-    files: tuple[Any, ...] = ()  # the data, if they are files
-
-    @staticmethod
-    def read(content: Mapping[str, Any], place: Place) -> ProblemSource:
-        check_keys(content, ("data", *KEYS, *READ_KEYS), place)
-        reading = _read_options(content, place)
-        if is_continuous(content):  # uneven steps are no fault there
-            reading = replace(reading, time=None)
-        statement = _statement(
-            read_tables(data := content.get("data"), reading, place / "data"), content, place
-        )
-        files = tuple(data) if isinstance(data, list | tuple) else (data,)
-        files = files if all(isinstance(each, str | os.PathLike) for each in files) else ()
-        return ProblemSource(
-            statement, reading, _copied({k: v for k, v in content.items() if k != "data"}), files
-        )
-
-    def remaining_rows(self) -> tuple[Any, Rows]:
-        """The files and the rows after those that the problem uses, if there are enough; else two Nones."""
-        if self.files and self.reading.rows is not None and self.reading.rows[1] is not None:
-            with suppress(InputError):
-                self.on(self.tables(self.files, rows := (self.reading.rows[1] + 1, None)))
-                return self.files, rows
-        return None, None
-
-    def tables(self, data: Any, rows: Rows) -> list[TableLike]:
-        """Other data, read as the problem's own is; or, for None, the problem's own."""
-        if data is None:
-            if rows is not None:
-                raise InputError("rows chooses rows of the data in `on`: name that data too")
-            return list(self.statement.record.tables)
-        chosen = _read_options({"rows": rows}, Place()).rows
-        return read_tables(data, replace(self.reading, rows=chosen), Place("on"))
-
-    def resumes(self, rows: Rows) -> bool:
-        """Whether these rows of other data start neither at the first row nor where the problem's own do."""
-        chosen = _read_options({"rows": rows}, Place()).rows
-        return chosen is not None and chosen[0] not in (1, (self.reading.rows or (1,))[0])
-
-    def on(self, tables: Sequence[TableLike]) -> Statement:
-        """The same model and bounds on other data."""
-        return _statement(tables, self.content, Place())
-
-    def point(self, estimate: Parameters) -> dict[str, float]:
-        from boundfit.estimation.validation import read_point
-
-        return read_point(estimate, list(self.statement.parameters), Place("estimate"))
-
-    def feasible_set(self) -> FeasibleSet:
-        from boundfit.estimation.feasible_set import FeasibleSet
-
-        return FeasibleSet(self.statement)
 
 
 def source_of(problem: Problem) -> ProblemSource:
@@ -161,6 +90,8 @@ class Problem:
         return self._source.statement
 
     def _labelled(self, result: _Result) -> _Result:
+        if not self.parameters and getattr(result, "estimate", None):
+            result = replace(result, **dict[str, Any](estimate={}))
         return replace(result, model=self.equations)
 
     @property
@@ -183,7 +114,7 @@ class Problem:
     def __repr__(self) -> str:
         model = ", ".join(self.equations)
         samples = len(self._statement.record)
-        return f"<Problem: {model}; parameters {', '.join(self.parameters)}; {samples} samples>"
+        return f"<Problem: {model}; parameters {', '.join(self.parameters) or 'none'}; {samples} samples>"
 
     def bounds(
         self, *, of: Texts | Mapping[str, str] = (), certificate: File = None, **options: Unpack[Options]
@@ -199,7 +130,7 @@ class Problem:
             if certificate is not None:
                 from boundfit.proof.write.estimators import certified_bounds
 
-                return self._labelled(certified_bounds(self._statement, control, certificate, of))
+                return self._labelled(certified_bounds(self._source.parametric(), control, certificate, of))
             return self._labelled(bounds(self._source.feasible_set(), control, of))
 
     def center(
@@ -266,7 +197,7 @@ class Problem:
                 from boundfit.proof.write.estimators import certified_estimate
 
                 return self._labelled(
-                    certified_estimate(kind, self._statement, control, certificate, **choices)
+                    certified_estimate(kind, self._source.parametric(), control, certificate, **choices)
                 )
             return self._labelled(
                 estimators.robust_estimate(kind, self._source.feasible_set(), control, **choices)
@@ -281,14 +212,14 @@ class Problem:
     def noise(self, **options: Unpack[Options]) -> Estimate:
         """The smallest factor on all error bounds at which some model fits, and that model."""
         with running(options) as control:
-            return self._labelled(estimators.noise(self._statement, control))
+            return self._labelled(estimators.noise(self._statement.with_placeholder(), control))
 
     def diagnose(self, **options: Unpack[Options]) -> Diagnosis:
         """For an empty set: the smallest factor that fits, the samples that conflict, and the next step."""
         from boundfit.estimation.diagnosis import diagnose
 
         with running(options) as control:
-            return self._labelled(diagnose(self._statement, control))
+            return self._labelled(diagnose(self._statement.with_placeholder(), control))
 
     def nominal(self, **options: Unpack[Options]) -> Nominal:
         """The feasible model that simulates the record best in least squares, with the plain fit beside it.
@@ -328,7 +259,7 @@ class Problem:
         )
         with running(options) as control:
             return scan(
-                self._statement,
+                source.parametric(),
                 source.content,
                 control,
                 asked,
@@ -360,10 +291,51 @@ class Problem:
         from boundfit.estimation.predict.method import predict
         from boundfit.estimation.predict.plan import Request
 
-        feasible, tables = self._source.feasible_set(), self._source.tables(on, rows)
+        feasible, tables = self._source.feasible_set(parametric=False), self._source.tables(on, rows)
         request = Request(mode, output, initial, horizon, warm_up, self._source.resumes(rows))
         with running(options) as control:
             return self._labelled(predict(feasible, tables, control, request))
+
+    def polytope(self, **options: Unpack[Options]) -> Polytope:
+        """Inequalities `A @ p <= b` that every feasible point obeys, with none to spare, and their vertices.
+
+        They are the set itself where that is a polytope. Otherwise each face is within the gap of the set.
+        """
+        from boundfit.estimation.queries.polytope import polytope
+
+        with running(options) as control:
+            return self._labelled(polytope(self._source.feasible_set(), control))
+
+    def bode(
+        self,
+        frequencies: ArrayLike | None = None,
+        *,
+        nominal: Parameters | None = None,
+        input: str | None = None,
+        output: str | None = None,
+        **options: Unpack[Options],
+    ) -> Bode:
+        """The ranges of a linear model's magnitude and phase over the feasible set, at these frequencies.
+
+        They are in radians a sample, or a unit of time for a continuous model; by default, a logarithmic
+        grid. With `nominal` parameters, the largest distance from that model's response is bounded too.
+        """
+        from boundfit.estimation.queries.response import bode
+
+        feasible = self._source.feasible_set(parametric=False)
+        point = None if nominal is None else self._source.point(nominal)
+        with running(options) as control:
+            return self._labelled(bode(feasible, control, frequencies, point, (input, output)))
+
+    def states(self, *, causal: bool = False, **options: Unpack[Options]) -> States:
+        """The range of every noisy or unmeasured signal at every row, given the whole record.
+
+        If `causal`, each row's range is given the rows up to it. The model may have no parameters.
+        """
+        from boundfit.estimation.queries.states import states
+
+        with running(options) as control:
+            return self._labelled(states(self._statement, control, causal=causal))
 
     def contains(self, estimate: Parameters, **options: Unpack[Options]) -> bool | None:
         """Whether the parameters are feasible: True by a checked point, False by a proof, or else None."""
@@ -405,34 +377,3 @@ class Problem:
     def to_scipy(self, estimate: Parameters, *, dt: float | None = None, pade: int | None = None) -> Any:
         """The same as a `scipy.signal.StateSpace`."""
         return export.to_scipy(*export.exported(self._statement, self._source.point(estimate), dt, pade))
-
-
-def _statement(tables: Sequence[TableLike], content: Mapping[str, Any], place: Place) -> Statement:
-    written, notes = written_out(content, place)
-    statement = read_statement(tables, written, place)
-    return replace(statement, notes=(*notes, *statement.notes))
-
-
-def _copied(value: Any) -> Any:
-    """Plain dicts and lists, which the caller's later changes do not reach."""
-    if isinstance(value, Mapping):
-        return {key: _copied(item) for key, item in value.items()}
-    return [_copied(item) for item in value] if is_list(value) and not isinstance(value, range) else value
-
-
-def _read_options(content: Mapping[str, Any], place: Place) -> ReadOptions:
-    settings = {key: content.get(key) for key in READ_KEYS}
-    for key, value in settings.items():
-        try:
-            ReadOptions.from_mapping({key: value})
-        except InputError as error:
-            raise (place / key).error(str(error)) from None
-    return ReadOptions.from_mapping(settings)
-
-
-def read_tables(data: Any, reading: ReadOptions, place: Place) -> list[TableLike]:
-    """One table for each experiment."""
-    sources = list(data) if isinstance(data, list | tuple) else [data]
-    if not sources or any(source is None for source in sources):
-        raise place.error("name a data file, or a list of them")
-    return [read_table(source, reading) for source in sources]

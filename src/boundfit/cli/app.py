@@ -176,6 +176,14 @@ def _read_values(texts: list[str] | None, flag: str) -> Any:
     return values.get("", values or None)
 
 
+def _read_point(text: str | None, flag: str) -> Any:
+    """Values, or the saved result of that name."""
+    if text is None:
+        return None
+    values = "=" in text and not Path(text[:200]).is_file()
+    return _read_values([text], flag) if values else boundfit.load_result(text)
+
+
 def _choices(rows: str | None, initial: list[str] | None, output: str | None) -> dict[str, Any]:
     return {"rows": read_rows(rows), "initial": _read_values(initial, "--initial"), "output": output}
 
@@ -221,10 +229,7 @@ def validate(
     """One estimate's errors on a second record."""
     problem, picture, choices = common.problem(), Picture(common, plot), _choices(rows, initial, output)
     check_target(common.save, on or ())
-    point: Any = None
-    if estimate is not None:
-        values = "=" in estimate and not Path(estimate[:200]).is_file()
-        point = _read_values([estimate], "--estimate") if values else boundfit.load_result(estimate)
+    point = _read_point(estimate, "--estimate")
     result, limit, start = None, common.time_limit, time.monotonic()
     with common.options() as options:
         if estimate is None:
@@ -241,6 +246,58 @@ def validate(
     else:
         common.show(result)
         picture.draw(problem, result)
+
+
+def bode(
+    common: Common,
+    frequencies: Annotated[
+        str | None, option("W,W,...", "In radians a sample, or a unit of time. Default: a logarithmic grid.")
+    ] = None,
+    nominal: Annotated[
+        str | None, option("FILE|NAME=VALUE,...", "Also bound the distance from this model's response.")
+    ] = None,
+    source: Annotated[str | None, option("NAME", "Which input, if the model has several.", "--input")] = None,
+    output: Output = None,
+    plot: Plot = None,
+) -> None:
+    """The ranges of a linear model's frequency response."""
+    problem, picture, point = common.problem(), Picture(common, plot), _read_point(nominal, "--nominal")
+    try:
+        asked = None if frequencies is None else [float(each) for each in frequencies.split(",")]
+    except ValueError:
+        raise InputError(f"--frequencies: expected numbers such as 0.1,0.5,2, not '{frequencies}'") from None
+    with common.options() as options:
+        result = problem.bode(asked, nominal=point, input=source, output=output, **options)
+    common.show(result, problem)
+    picture.draw(problem, result)
+    leave(result)
+
+
+def polytope(common: Common, plot: Plot = None, pair: Pair = None) -> None:
+    """Linear inequalities that hold the feasible set."""
+    problem = common.problem()
+    picture = Picture(common, plot, pair, problem.parameters)
+    with common.options() as options:
+        result = problem.polytope(**options)
+    common.show(result, problem)
+    picture.draw(problem, result)
+    leave(result)
+
+
+def states(
+    common: Common,
+    causal: Annotated[
+        bool, typer.Option("--causal", help="At each row, use only the rows up to it.")
+    ] = False,
+    plot: Plot = None,
+) -> None:
+    """Each hidden or noisy signal's range at each row."""
+    problem, picture = common.problem(), Picture(common, plot)
+    with common.options() as options:
+        result = problem.states(causal=causal, **options)
+    common.show(result, problem)
+    picture.draw(problem, result)
+    leave(result)
 
 
 def report(common: Common, out: Page = Path("report.html"), on: On = None, rows: Rows = None) -> None:
@@ -317,6 +374,9 @@ for command in (
     _plain("diagnose", "Why no model fits, and what to try next."),
     predict,
     validate,
+    states,
+    bode,
+    polytope,
     report,
     solve,
 ):

@@ -44,7 +44,7 @@ class Picture:
             write_atomically(self.path, rendered(axes, self.path.suffix[1:].lower()))
 
     def _axes(self, problem: Any, result: "Result") -> "Axes":
-        from boundfit.report.drawing import SQUARE, WIDE, new_axes, ranges_size
+        from boundfit.report.drawing import SQUARE, WIDE, new_axes, new_panels, ranges_size
 
         plot = boundfit.plot
         if isinstance(result, boundfit.Prediction):
@@ -53,6 +53,12 @@ class Picture:
             return plot.validation(result, ax=new_axes(WIDE))
         if isinstance(result, boundfit.Scan):
             return plot.scan(result, ax=new_axes(WIDE))
+        if isinstance(result, boundfit.Bode):
+            return plot.bode(result, ax=new_panels(2, height=2.2))[0]
+        if isinstance(result, boundfit.States):
+            return plot.states(result, ax=new_panels(len(result.signals), height=2.2))[0]
+        if isinstance(result, boundfit.Polytope) and result.vertices is not None:
+            return plot.polytope(result, *self.pair, ax=new_axes(SQUARE))
         if isinstance(result, boundfit.Bounds) and not self.pair:
             return plot.ranges(result, ax=new_axes(ranges_size(result)))
         estimate = result if isinstance(result, boundfit.Estimate) and result.estimate else None

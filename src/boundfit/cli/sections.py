@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,8 @@ import numpy as np
 
 import boundfit
 from boundfit import plot
-from boundfit.api.problem import Problem, Rows, source_of
+from boundfit.api.problem import Problem, source_of
+from boundfit.api.source import Rows
 from boundfit.cli.templates import scaled_bounds
 from boundfit.errors import InputError
 from boundfit.estimation.bounds import bounds
@@ -19,14 +21,17 @@ from boundfit.estimation.checks import residuals, step_tests
 from boundfit.estimation.estimators import noise, robust_estimate
 from boundfit.estimation.feasible_set import FeasibleSet
 from boundfit.estimation.formulate.simulation import possible_shooting
+from boundfit.estimation.formulate.transfer import rational
+from boundfit.estimation.formulate.translation import Translation
 from boundfit.estimation.nominal import briefly, nominal
 from boundfit.estimation.predict.method import predict
 from boundfit.estimation.predict.plan import WARM_UP, Request
+from boundfit.estimation.queries.response import bode
 from boundfit.estimation.results import Estimate, Point
 from boundfit.estimation.run import Options, running
 from boundfit.estimation.validation import simulate, validate
 from boundfit.report import checks, drawing
-from boundfit.report.description import TextTable, band_summary, describe
+from boundfit.report.description import LISTED_ONLY, TextTable, band_summary, describe
 from boundfit.report.markup import code, image, page, parts_html, result_html, status_html
 
 PART_SECONDS = 20.0
@@ -77,6 +82,7 @@ class Report:
         elif self.bounds.status != "unbounded":
             sections |= {"Estimate": self._estimate, "Prediction": self._bands, "Residuals": self._residuals}
             sections |= {"Step response": self._steps} if self.dynamic and self.statement.time is None else {}
+            sections |= {"Frequency response": self._response} if self.dynamic and self._linear else {}
             sections |= {"Ranges against the error bound": self._growth, "Feasible set": self._sets}
         written = [(heading, list(_guarded(section))) for heading, section in sections.items()]
         guarantee = ("What is guaranteed", [parts_html(_GUARANTEE)])
@@ -200,6 +206,20 @@ class Report:
             yield parts_html([step.description])
             yield image(axes, step.description)
             yield status_html(band)
+
+    @property
+    def _linear(self) -> bool:
+        with suppress(InputError):
+            return bool(rational(self.statement, Translation(self.statement).scope.lifting))
+        return False
+
+    def _response(self) -> Iterator[str]:
+        with running(self._options(_BAND_GAP, 0.5)) as control:
+            found = bode(self.feasible, control, None, self.model, (None, None))
+        panels = drawing.new_panels(2, height=2.2)
+        yield image(plot.bode(found, ax=panels)[0], "The frequency response")
+        yield parts_html([LISTED_ONLY, *(f"Note: {n}" for n in found.notes if n not in self.bounds.notes)])
+        yield status_html(found)
 
     def _growth(self) -> Iterator[str]:
         with running(self._options(0.2, 0.1)) as control:

@@ -7,7 +7,7 @@ import numpy as np
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import Interval
 from boundfit.contractors.linearised import Jacobian, Linearised, Step
-from boundfit.contractors.polytope import Polytope
+from boundfit.contractors.polytope import NodePolytope
 
 _ACCURACY = 1e-6  # of the multipliers: finer gives tighter cuts, after more iterations
 _NEGLIGIBLE = 1e-10  # of the largest weight: a row with less is left out, which shortens the cut
@@ -16,7 +16,7 @@ _NEGLIGIBLE = 1e-10  # of the largest weight: a row with less is left out, which
 class Coupling:
     """The coupling rows linearised at the middle of a node's box, and the local variables' last solution."""
 
-    def __init__(self, polytope: Polytope) -> None:
+    def __init__(self, polytope: NodePolytope) -> None:
         presolved, node = polytope.presolved, polytope.node
         self._polytope, lo, hi = polytope, node.lo.copy(), node.hi.copy()
         lo[: presolved.width], hi[: presolved.width] = polytope.lo, polytope.hi

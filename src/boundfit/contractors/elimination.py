@@ -174,6 +174,11 @@ class Block:
         """The columns that multiply an eliminated variable."""
         return self.columns[self._noisy]
 
+    @property
+    def separate_noises(self) -> bool:
+        """Whether each eliminated variable multiplies one column only."""
+        return self._sizes is not None
+
     def exact(self, rows: slice | Ints) -> Bools:
         """Whether no error bound enters each row, or a prior range does too."""
         bounded = self._radii[rows].any(axis=1) | (half_width(self._lower[rows], self._upper[rows]) > 0)

@@ -2,8 +2,8 @@
 
 Only the columns are variables of the linear program, so it stays small whatever the number of rows. The
 coupling rows enter through cuts, whose weights are the multipliers of their linearisation. Every point of the
-node lies in the `Polytope`, so the safe bound of each linear program (`solvers.simplex`) holds for the node.
-No number is rounded here; the choice of rows and the branching scores only guide.
+node lies in the `NodePolytope`, so the safe bound of each linear program (`solvers.simplex`) holds for the
+node. No number is rounded here; the choice of rows and the branching scores only guide.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from boundfit.contractors.elimination import ActiveSet
 from boundfit.contractors.envelopes import Tangents
 from boundfit.contractors.node import Node
 from boundfit.contractors.objective import Minorants
-from boundfit.contractors.polytope import Polytope, single_rows
+from boundfit.contractors.polytope import NodePolytope, single_rows
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.program.outliers import INLIER
 from boundfit.solvers.lp import LinearSolution, both_ends, solve_lp
@@ -76,8 +76,8 @@ class LinearRelaxation:
         parts = np.split(used, np.cumsum([len(each) for each in self.active.chosen]))
         return [rows[own] for rows, own in zip(self.active.chosen, parts, strict=False)]
 
-    def _polytope(self, node: Node) -> Polytope:
-        polytope = Polytope(self.presolved, node)
+    def _polytope(self, node: Node) -> NodePolytope:
+        polytope = NodePolytope(self.presolved, node)
         polytope.set_objective(self.objective, node.cutoff)
         polytope.set_eliminated(self.active)
         if self.presolved.count:
@@ -92,11 +92,11 @@ class LinearRelaxation:
                 polytope.extend("tangents", *self._tangents.at(self.incumbent, polytope.size))
         return polytope
 
-    def _solve(self, polytope: Polytope, aims: int) -> LinearSolution:
+    def _solve(self, polytope: NodePolytope, aims: int) -> LinearSolution:
         """For the objective, and for the first ends of the columns."""
         return solve_lp(polytope.program(), self._costs[:aims])
 
-    def _add_violated_rows(self, polytope: Polytope) -> bool:
+    def _add_violated_rows(self, polytope: NodePolytope) -> bool:
         """Solve and add the rows that the solutions violate, until none is. False proves infeasibility."""
         aims, cutoff = 1 if len(self.objective) else 1 + 2 * self.presolved.shared, polytope.node.cutoff
         for _ in range(_ROUNDS if polytope.node.depth else _ROUNDS_AT_ROOT):
@@ -117,7 +117,7 @@ class LinearRelaxation:
                 break
         return bool(polytope.lo[-1] <= polytope.hi[-1])
 
-    def _add_tangents(self, polytope: Polytope, points: Floats) -> bool:
+    def _add_tangents(self, polytope: NodePolytope, points: Floats) -> bool:
         found = False
         depth = _DEPTH_AT_ROOT if len(points) == 1 and not polytope.node.depth else _DEPTH
         for point in points if self._tangents else ():
@@ -128,7 +128,7 @@ class LinearRelaxation:
                 found = True
         return found
 
-    def _add_eliminated(self, polytope: Polytope, points: Floats) -> bool:
+    def _add_eliminated(self, polytope: NodePolytope, points: Floats) -> bool:
         presolved, before = self.presolved, self.active
         if not presolved.blocks:
             return False
@@ -148,7 +148,7 @@ class LinearRelaxation:
         self._patience = min(2 * self._patience + 1, sum(map(len, presolved.blocks)) // _ROWS_PER_SKIP)
         return False
 
-    def _add_cuts(self, polytope: Polytope) -> bool:
+    def _add_cuts(self, polytope: NodePolytope) -> bool:
         """Add cuts across the coupling rows: for the objective, then for the column with the largest score.
 
         Without an objective, for every shared variable and principal axis. False proves infeasibility.
@@ -171,10 +171,10 @@ class LinearRelaxation:
             coupling.cut_both_ends([int(scores.argmax())], 1.0 if wide else _CAUTION)
         return True
 
-    def _widths(self, polytope: Polytope) -> Floats:
+    def _widths(self, polytope: NodePolytope) -> Floats:
         return np.asarray(2 * polytope.radius[:-1] / self._scale[: self.presolved.width])
 
-    def _score(self, polytope: Polytope, solution: LinearSolution) -> None:
+    def _score(self, polytope: NodePolytope, solution: LinearSolution) -> None:
         """Leave the branching scores on the node.
 
         A bound is a sum of rows times multipliers, and each relaxed row is looser than the truth by an

@@ -32,7 +32,7 @@ def single_rows(presolved: PresolvedProgram) -> Weights:
     return Weights(np.arange(len(values) + 1), np.concatenate([upper, lower]), values[:, None])
 
 
-class Polytope:
+class NodePolytope:
     """Rows in named blocks, each of which can be renewed by itself."""
 
     def __init__(self, presolved: PresolvedProgram, node: Node) -> None:

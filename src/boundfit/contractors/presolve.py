@@ -40,14 +40,17 @@ _MOST_AXES = 16  # principal-axis coordinates: each fits the set more closely, a
 class PresolvedProgram:
     """What all searches on one program share. Never changed once built, so threads may share it."""
 
-    def __init__(self, program: Program, monomials: Ints | None = None) -> None:
-        """`monomials` lists powers of the shared variables that need a column though no row has them."""
+    def __init__(self, program: Program, monomials: Ints | None = None, *, whole: bool = False) -> None:
+        """`monomials` lists powers of the shared variables that need a column though no row has them.
+
+        If `whole`, no variable is eliminated.
+        """
         self.program, self.shared = program, program.shared
         constraints = [constraint for constraint in program.constraints if len(constraint.batch)]
         wanted = [shared_powers(constraint.batch, self.shared) for constraint in constraints]
         self.lifting = MonomialColumns(self.shared, wanted if monomials is None else [*wanted, monomials])
         self.links = Links(constraints, self.lifting)
-        self.blocks, self.coupling = eliminate(program, self.lifting)
+        self.blocks, self.coupling = ([], constraints) if whole else eliminate(program, self.lifting)
         self._choose_variables()
         self._lay_out()
         self._index_jacobian()

@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from boundfit.arith.arrays import Ints
+from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import Interval
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.errors import InputError
@@ -47,7 +47,7 @@ class FeasibleSet:
     """
 
     def __init__(self, statement: Statement) -> None:
-        self.statement = statement
+        self.statement = statement.with_placeholder()
         self._formulation: Formulation | None = None
         self._root: Root | None = None
         self._searched: list[Ends] = []
@@ -64,13 +64,16 @@ class FeasibleSet:
     def shooting(self) -> Shooting | None:
         return possible_shooting(self.statement)
 
-    def reduced(self, control: Control) -> ReducedSet | None:
-        """The set by simulation, if it suits that, has a finite box, and has a point strictly inside."""
+    def reduced(self, control: Control, *, any_model: bool = False) -> ReducedSet | None:
+        """The set by simulation, if it suits that, has a finite box, and has a point strictly inside.
+
+        With `any_model` it need not suit that, as long as the simulation is exact.
+        """
         shooting, size = self.shooting, len(self.statement.parameters)
         if (
             self._reduced is not False
             or shooting is None
-            or not (shooting.exact and suits_shooting(shooting))
+            or not (shooting.exact and (any_model or suits_shooting(shooting)))
         ):
             return self._reduced or None
         fit, self._reduced = SimulationFit(shooting), None
@@ -168,6 +171,13 @@ class FeasibleSet:
         return [
             named(self.statement.parameters, each.point) for ends in self._searched for each in ends.points
         ]
+
+    def witnesses(self, control: Control) -> list[Floats]:
+        """All variables of the program at the extreme points found so far, or else at new ones."""
+        if not any(ends.points for ends in self._searched):
+            self.ends(control).solve(control)
+        ends = self._searched[-1]
+        return [each.witness(ends.root.presolved).point for each in ends.points]
 
     def support(self, monomials: Ints, control: Control) -> Support:
         """The support function in these monomials of the shared variables."""

@@ -83,9 +83,7 @@ class ReducedSet:
         if self.empty or (outer.lo > outer.hi).any():
             self.empty = True
             return dict.fromkeys(names, ParameterRange((np.nan, np.nan), (np.nan, np.nan)))
-        self.points = list(
-            {each.tobytes(): each for each in (*self.points[:1], *maxima.points[found])}.values()
-        )
+        self.keep([*self.points[:1], *maxima.points[found]])
         inner = np.where(found, maxima.signs * maxima.inner, np.nan)
         if not functions:
             outer = self.box = self.box.intersect(outer)
@@ -107,25 +105,27 @@ class ReducedSet:
     def projection(self, pair: list[int], control: Control) -> Projection:
         """A convex polygon that holds the set in two parameters."""
         self.ranges(replace(control, gap=max(control.gap, _PICTURE_GAP)), _EFFORT_FOR_A_POINT)
-        tape, box, angles = (
-            self.simulated().transcription,
-            self.box[pair],
-            np.linspace(0, np.pi, 12, endpoint=False),
-        )
-        directions = np.column_stack([np.cos(angles), np.sin(angles)]) / np.maximum(box.rad, 1e-100)
-        own = [tape.shared(tape.monomials[each]) for each in pair]
-        sums = (
-            [(Interval.of(x), operand, ONE) for x, operand in zip(row, own, strict=True)]
-            for row in directions
-        )
-        outputs = np.tile(np.concatenate([tape.output(terms, ONCE) for terms in sums]), 2)
-        maxima = Maxima(
-            tape.tape(), outputs, np.repeat([1.0, -1.0], len(angles)), lambda inner: 0 * inner + _PICTURE_GAP
-        )
+        box, angles = self.box[pair], np.linspace(0, 2 * np.pi, 24, endpoint=False)
+        directions = np.zeros((len(angles), len(self.box)))
+        directions[:, pair] = np.column_stack([np.cos(angles), np.sin(angles)]) / np.maximum(box.rad, 1e-100)
+        bounds = self.support(directions, np.full(len(angles), _PICTURE_GAP), control)
+        polygon = cut_box(box, directions[:, pair], bounds)
+        return Projection(Status.SOLVED, polygon, np.column_stack([box.lo, box.hi]).reshape(1, 4))
+
+    def support(self, directions: Floats, tolerances: Floats, control: Control) -> Floats:
+        """Proved maxima of linear functions of the parameters. The points that come nearest are kept."""
+        tape = self.simulated().transcription
+        own = [tape.shared(each) for each in tape.monomials]
+        sums = ([(Interval.of(x), p, ONE) for x, p in zip(row, own, strict=True) if x] for row in directions)
+        outputs = np.concatenate([tape.output(terms, ONCE) for terms in sums])
+        maxima = Maxima(tape.tape(), outputs, np.ones(len(outputs)), lambda _: tolerances)
         self.start(maxima, control)
         maxima.run(control, _EFFORT_FOR_A_POINT)
-        polygon = cut_box(box, np.vstack([directions, -directions]), maxima.outer)
-        return Projection(Status.SOLVED, polygon, np.column_stack([box.lo, box.hi]).reshape(1, 4))
+        self.keep([*self.points, *maxima.points[np.isfinite(maxima.inner)]])
+        return maxima.outer
+
+    def keep(self, points: Iterable[Floats]) -> None:
+        self.points = list({each.tobytes(): each for each in points}.values())
 
     def _witness(self, point: Floats, values: Floats, simulated: Simulated) -> FeasiblePoint:
         statement = self.shooting.statement

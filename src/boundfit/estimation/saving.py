@@ -16,6 +16,7 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.estimation.points import Sequences
+from boundfit.estimation.queries.results import Bode, Polytope, States
 from boundfit.estimation.results import (
     Bounds,
     Diagnosis,
@@ -36,7 +37,7 @@ from boundfit.search.outcomes import Status
 FORMAT, VERSION = "boundfit-result", 1
 KINDS: dict[str, type[Result]] = {
     kind.__name__.lower(): kind
-    for kind in (Bounds, Estimate, Nominal, Prediction, Validation, Diagnosis, Scan)
+    for kind in (Bounds, Estimate, Nominal, Prediction, Validation, Diagnosis, Scan, Polytope, Bode, States)
 }
 _WORDS = ("inf", "-inf", "nan")
 _FRACTION = re.compile(r"-?\d{1,4000}(/[1-9]\d{0,4000})?")
@@ -99,7 +100,11 @@ def _read(kind: Any, value: Any, place: Place) -> Any:
         )
         return float(value) if is_number else _expect(value, float, place)
     if kind == Floats:
-        return np.array([_read(float, item, place) for item in _expect(value, list, place)], dtype=np.float64)
+        nested = bool(_expect(value, list, place)) and isinstance(value[0], list)
+        items = [_read(kind if nested else float, item, place) for item in value]
+        if nested and len({item.shape for item in items}) > 1:
+            raise place.error("the rows differ in length")
+        return np.array(items, dtype=np.float64)
     if origin is Mapping:
         return {key: _read(parts[1], item, place / key) for key, item in _expect(value, dict, place).items()}
     if origin is tuple:

@@ -34,7 +34,7 @@ def enclosing_ball(ends: Ends, control: Control) -> Optimum | None:
     """For the solved ends of all variables of a linear program. None if rounding is in the way."""
     root, whole = ends.root, whole_polytope(ends.root)
     size, local = len(whole.lo), root.local_search()
-    polytope = facets(whole) if 4 < size <= _FEW_COLUMNS and not control.expired else whole
+    polytope = whole.take(facets(whole, control)) if 4 < size <= _FEW_COLUMNS else whole
     ball = _Ball(np.array([each.point[:size] for each in ends.points]), control.gap)
     best = Optimum(Status.LIMIT, 0.0, math.inf, None)
     for _ in range(_ROUNDS):

@@ -12,7 +12,7 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.contractors.objective import Minorants
-from boundfit.contractors.polytope import Polytope
+from boundfit.contractors.polytope import NodePolytope
 from boundfit.minmax.master import Master
 from boundfit.search.branch_and_bound import Search
 from boundfit.search.control import Control
@@ -107,7 +107,7 @@ def _tighten(root: Root, objective: Minorants, level: float, control: Control) -
     if not len(used) or not np.isfinite(node.hi[used] - node.lo[used]).all():
         return False
     for done in range(_ROUNDS):
-        polytope, widths = Polytope(root.presolved, node), node.hi[used] - node.lo[used]
+        polytope, widths = NodePolytope(root.presolved, node), node.hi[used] - node.lo[used]
         polytope.set_objective(objective, level)
         if control.expired or not polytope.lo[-1] <= polytope.hi[-1]:
             break

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from boundfit.arith.interval import Interval
+from boundfit.arith.arrays import Bools
+from boundfit.arith.interval import EVERYTHING, Interval
 from boundfit.program.program import Program
 
 UNFIXED, INLIER, OUTLIER = 0, 1, 2
@@ -31,6 +32,21 @@ def surely_holding(program: Program) -> Program:
     box = Interval(np.where(free, -np.inf, program.box.lo), np.where(free, np.inf, program.box.hi))
     constraints = tuple(constraint for constraint in program.constraints if constraint.groups is None)
     return replace(program, box=box, constraints=constraints, balls=(), outliers=None)
+
+
+def relying_on(program: Program, inliers: Bools) -> Program:
+    """The program, which has no balls, with the bounds of these groups kept and all others lifted."""
+    if (outliers := program.outliers) is None:
+        return program
+    kept = np.append(inliers, True)
+    rows = (
+        each
+        if each.groups is None
+        else replace(each, range=each.range.where(kept[each.groups], EVERYTHING), groups=None)
+        for each in program.constraints
+    )
+    box = program.box.where(kept[outliers.groups], EVERYTHING)
+    return replace(program, box=box, constraints=tuple(rows), outliers=None)
 
 
 def spare_outliers(program: Program, fixings: Fixings) -> int:

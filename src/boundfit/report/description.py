@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import singledispatch
 
 import numpy as np
 
+from boundfit.arith.arrays import Ints
+from boundfit.estimation.queries.results import Bode, Polytope, States, Tube
 from boundfit.estimation.results import (
     Bounds,
     Diagnosis,
@@ -39,6 +41,7 @@ _QUANTITIES = {
     "noise": "factor on the error bounds",
     "solve": "objective",
 }
+LISTED_ONLY = "This holds at the listed frequencies, and says nothing of those between them."
 _EMPTY = "No parameters agree with the model, the priors and the error bounds."
 _MOST_MINIMIZERS = 8
 _MOST_ROWS = 24
@@ -105,9 +108,9 @@ def _describe_estimate(result: Estimate) -> Iterator[Part]:
             yield f"The inner set is empty at the allowed point {place}, so there is no worst case there."
         return
     lower, upper = result.value.lower, result.value.upper
-    if result.estimate is not None:
+    if result.estimate:
         yield from _points(result.minimizers or (result.estimate,), abs(upper))
-    elif result.status is Status.LIMIT:
+    elif result.estimate is None and result.status is Status.LIMIT:
         yield "No allowed point was found."
     yield from _escape(result)
     digits = min(digits_for(upper, 100 * (upper - lower)), 10)
@@ -199,24 +202,95 @@ def _describe_prediction(result: Prediction) -> Iterator[Part]:
         return
     yield f"Bounds on the true {result.output}{mode_of(result)}:"
     known = np.flatnonzero(~np.isnan(result.lower))
-    half = _MOST_ROWS // 2
-    shown = known if len(known) <= _MOST_ROWS else np.append(known[:half], known[-half:])
-    rows = []
-    for row in shown:
+
+    def cells(row: int) -> Sequence[str]:
         low, high = float(result.lower[row]), float(result.upper[row])
         digits = digits_for(max(abs(low), abs(high)), high - low)
-        rows.append((str(row + 1), number(low, digits, -1), number(high, digits, 1)))
-    if len(shown) < len(known):
-        rows.insert(half, ("...", "...", "..."))
-    yield TextTable(("row", "lower", "upper"), rows)
-    if len(shown) < len(known):
+        return str(row + 1), number(low, digits, -1), number(high, digits, 1)
+
+    yield _abridged(("row", "lower", "upper"), known, cells)
+    if len(known) > _MOST_ROWS:
         widest = number(float(np.max((result.upper - result.lower)[known])), 4, 1)
         yield f"The widest of the {len(known):,} bands is {widest} wide. --json has them all."
     if len(known) < len(result.lower):
         yield f"Rows without a band, since they lack earlier values: {len(result.lower) - len(known):,}."
     yield from band_summary(result)
+    yield from _gap(result)
+
+
+def _abridged(headers: Sequence[str], rows: Ints, cells: Callable[[int], Sequence[str]]) -> TextTable:
+    """A long table loses its middle."""
+    if len(rows) <= _MOST_ROWS:
+        return TextTable(headers, list(map(cells, rows)))
+    first, last = rows[: _MOST_ROWS // 2], rows[-_MOST_ROWS // 2 :]
+    return TextTable(headers, [*map(cells, first), ["..."] * len(headers), *map(cells, last)])
+
+
+def _gap(result: Prediction | Bode | States | Polytope) -> Iterator[str]:
     if result.status is Status.LIMIT and result.gap < math.inf:
         yield f"The gap reached is {number(result.gap, 2, 1)}."
+
+
+def _range_at(tube: Tube, row: int, least: int = 4) -> str:
+    low, high = float(tube.lower[row]), float(tube.upper[row])
+    return outward(low, high, digits_for(max(abs(low), abs(high)), 10 * (high - low), least))
+
+
+def unit_of(result: Bode) -> str:
+    return "radians a unit of time" if result.continuous else "radians a sample"
+
+
+def basis_of(result: States) -> str:
+    return "given the rows up to each" if result.causal else "given the whole record"
+
+
+@describe.register(Bode)
+def _describe_bode(result: Bode) -> Iterator[Part]:
+    if result.status in (Status.EMPTY, Status.UNBOUNDED):
+        yield from [_EMPTY] if result.status is Status.EMPTY else _escape(result)
+        return
+    far = [] if result.uncertainty is None else [result.uncertainty]
+
+    def cells(row: int) -> Sequence[str]:
+        ranges = (_range_at(tube, row) for tube in (result.magnitude, result.phase))
+        return number(result.frequencies[row], 4), *ranges, *(number(each[row], 4, 1) for each in far)
+
+    yield f"The response of {result.output} to {result.input}, against {unit_of(result)}:"
+    headers = ("frequency", "magnitude", "phase, radians", *["from the nominal"] * len(far))
+    yield _abridged(headers, np.arange(len(result.frequencies)), cells)
+    yield LISTED_ONLY + " --json has them all." * (len(result.frequencies) > _MOST_ROWS)
+    yield from _gap(result)
+
+
+@describe.register(States)
+def _describe_states(result: States) -> Iterator[Part]:
+    if result.status is Status.EMPTY:
+        yield "No signals agree with the model, the priors and the error bounds."
+        return
+    tubes = list(result.signals.values())
+    rows = np.arange(len(tubes[0].lower))
+    yield f"Bounds on the true signals, {basis_of(result)}:"
+    yield _abridged(("row", *result.signals), rows, lambda k: (str(k + 1), *(_range_at(t, k) for t in tubes)))
+    if len(rows) > _MOST_ROWS:
+        yield f"--json has all {len(rows):,} rows."
+    yield from _gap(result)
+
+
+@describe.register(Polytope)
+def _describe_polytope(result: Polytope) -> Iterator[Part]:
+    if not len(result.b):
+        yield from [_EMPTY] if result.status is Status.EMPTY else _escape(result)
+        return
+
+    def cells(row: int) -> Sequence[str]:
+        return [number(each) for each in (*result.A[row], result.b[row])]
+
+    corners = "" if result.vertices is None else f" and {len(result.vertices):,} vertices"
+    relation = "is" if result.exact else "holds"
+    yield f"A polytope with {len(result.b):,} faces{corners} {relation} the feasible set:"
+    yield _abridged((*result.names, "sum at most"), np.arange(len(result.b)), cells)
+    yield "These numbers are rounded. --json has the proved ones."
+    yield from _gap(result)
 
 
 @describe.register(Validation)

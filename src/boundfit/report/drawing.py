@@ -8,6 +8,7 @@ import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import astuple
 from typing import Any, cast
 
 import numpy as np
@@ -15,8 +16,9 @@ from numpy.typing import ArrayLike
 
 from boundfit.arith.arrays import Floats
 from boundfit.errors import InputError
+from boundfit.estimation.queries.results import Bode, States, Tube
 from boundfit.estimation.results import Bounds, Point, Prediction, Scan, Validation
-from boundfit.report.description import MODES, mode_of
+from boundfit.report.description import MODES, basis_of, mode_of, unit_of
 from boundfit.report.terminal_text import digits_for, outward
 from boundfit.search.projection import Projection
 
@@ -64,9 +66,10 @@ def new_axes(size: tuple[float, float], *, surface: bool = False, shown: bool = 
     return axes
 
 
-def new_panels(rows: int, columns: int = 1, height: float = 1.7) -> list[Axes]:
-    """Axes with one abscissa, on a new figure that pyplot does not know."""
-    figure = Figure(figsize=(WIDE[0], 0.6 + height * rows), layout="constrained")
+def new_panels(rows: int, columns: int = 1, height: float = 1.7, *, shown: bool = False) -> list[Axes]:
+    """As `new_axes`, for several with one abscissa."""
+    size = WIDE[0], 0.6 + height * rows
+    figure = _pyplot_figure(size) if shown else Figure(figsize=size, layout="constrained")
     panels = list(figure.subplots(rows, columns, sharex=True, squeeze=False).flat)
     for axes in panels:
         _without_tex(axes)
@@ -193,17 +196,65 @@ def _abscissa(axes: Axes, x: ArrayLike | None, count: int) -> Floats:
     return np.asarray(x)
 
 
+def _tube(axes: Axes, places: Floats, tube: Tube | Prediction, label: str) -> None:
+    """An infinite end runs off the axes."""
+    rising = np.argsort(places, kind="stable")
+    ends, x = np.array([tube.lower, tube.upper])[:, rising], places[rising]
+    if (far := np.isinf(ends)).any() and len(known := ends[np.isfinite(ends)]):
+        room = float(np.ptp(known)) or 1.0
+        ends[far] = np.clip(ends[far], known.min() - room, known.max() + room)
+        axes.set_ylim(known.min() - 0.2 * room, known.max() + 0.2 * room)
+    axes.fill_between(x, *ends, facecolor=FILL, edgecolor=BLUE, lw=0.5, label=label)
+    if tube.attained_lower is not None and tube.attained_upper is not None:
+        reached = tube.attained_lower[rising], tube.attained_upper[rising]
+        axes.fill_between(x, *reached, facecolor=BLUE, alpha=0.35, lw=0, label="attained")
+    if len(places) <= 30:
+        axes.vlines(x, *ends, color=BLUE, lw=1.5)
+
+
+def bode(panels: Sequence[Axes], result: Bode) -> None:
+    """In decibels and degrees. The ticks along the bottom mark the frequencies at which it holds."""
+    with np.errstate(divide="ignore"):
+        decibels = Tube(*20 * np.log10(astuple(result.magnitude)))
+        _tube(panels[0], result.frequencies, decibels, "proved at the marked frequencies")
+        if result.uncertainty is not None:
+            label = "distance from the nominal"
+            panels[0].plot(result.frequencies, 20 * np.log10(result.uncertainty), ".", color=RED, label=label)
+    _tube(panels[1], result.frequencies, Tube(*np.degrees(astuple(result.phase))), "")
+    for axes in panels:
+        axes.set_xscale("log" if result.frequencies.min() > 0 else "linear")
+        marks = np.zeros(len(result.frequencies))
+        axes.plot(result.frequencies, marks, "|", color=INK, ms=10, transform=axes.get_xaxis_transform())
+    label_axes(panels[0], y=f"{result.output} / {result.input}, dB")
+    label_axes(panels[1], x=f"frequency, {unit_of(result)}", y="phase, degrees")
+    add_legend(panels[0])
+
+
+def states(panels: Sequence[Axes], result: States, x: ArrayLike | None) -> None:
+    for axes, (name, tube) in zip(panels, result.signals.items(), strict=True):
+        _tube(axes, _abscissa(axes, x, len(tube.lower)), tube, f"proved, {basis_of(result)}")
+        label_axes(axes, y=name)
+        axes.label_outer()
+    add_legend(panels[0])
+
+
+def polygon(axes: Axes, points: Floats, names: Sequence[str]) -> None:
+    """The convex hull of the points."""
+    from scipy.spatial import ConvexHull
+
+    points = np.vstack([points] * 3)  # Qhull needs three, and moves equal ones apart
+    hull = ConvexHull((points - points[0]) / (np.ptp(points, axis=0) + 1e-300), qhull_options="QJ")
+    axes.fill(*points[hull.vertices].T, facecolor=FILL, edgecolor=BLUE, label="polytope")
+    axes.locator_params(nbins=5)
+    label_axes(axes, x=names[0], y=names[1])
+    add_legend(axes)
+
+
 def band(axes: Axes, prediction: Prediction, x: ArrayLike | None, estimate: Floats | None = None) -> None:
     places = _abscissa(axes, x, len(prediction.lower))
     rising = np.argsort(places, kind="stable")
     label = f"bounds on the true {prediction.output}{mode_of(prediction)}"
-    lower, upper = prediction.lower[rising], prediction.upper[rising]
-    axes.fill_between(places[rising], lower, upper, facecolor=FILL, edgecolor=BLUE, lw=0.5, label=label)
-    if prediction.attained_lower is not None and prediction.attained_upper is not None:
-        reached = prediction.attained_lower[rising], prediction.attained_upper[rising]
-        axes.fill_between(places[rising], *reached, facecolor=BLUE, alpha=0.35, lw=0, label="attained")
-    if len(places) <= 30:
-        axes.vlines(places[rising], lower, upper, color=BLUE, lw=1.5)
+    _tube(axes, places, prediction, label)
     if prediction.recorded is not None:
         size = 3 if len(places) > 100 else 6
         axes.plot(places, prediction.recorded, ".", color=INK, ms=size, label="recorded")

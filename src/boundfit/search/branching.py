@@ -12,7 +12,7 @@ from boundfit.arith.arrays import Floats
 from boundfit.contractors.linearised import Jacobian, Linearised
 from boundfit.contractors.node import Node
 from boundfit.contractors.objective import Minorants
-from boundfit.contractors.polytope import Polytope
+from boundfit.contractors.polytope import NodePolytope
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.program.outliers import INLIER, OUTLIER, UNFIXED, settled, spare_outliers
 
@@ -105,7 +105,7 @@ def _group_multipliers(
     if (node.lo > node.hi).any():
         totals[presolved.groups[node.lo > node.hi]] = 1.0
         return totals
-    polytope = Polytope(presolved, node)
+    polytope = NodePolytope(presolved, node)
     polytope.set_objective(objective, np.inf)
     node.lo[epigraph], node.hi[epigraph] = polytope.lo[-1], polytope.hi[-1]
     point = node.box.mid

@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from threading import Event
 
@@ -54,3 +54,9 @@ class Control:
     def report(self, stage: str, gap: float = math.inf, steps: int = 0) -> None:
         if self.progress is not None:
             self.progress(Progress(stage, gap, steps))
+
+
+def share(control: Control, part: float) -> Control:
+    """Under a time limit, a step gets this part of what is left."""
+    now = time.monotonic()
+    return replace(control, deadline=min(control.deadline, now + part * (control.deadline - now)))

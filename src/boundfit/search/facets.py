@@ -1,25 +1,32 @@
-"""The polytope of a linear program, written out: all rows that matter, or just its facets."""
+"""The polytope of a linear program, written out: all rows that matter, or just its facets and vertices."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 
-from boundfit.arith.arrays import Ints
+from boundfit.arith.arrays import Floats, Ints
+from boundfit.arith.interval import EPSILON
 from boundfit.contractors.elimination import ActiveSet, Block
-from boundfit.contractors.polytope import Polytope, single_rows
+from boundfit.contractors.polytope import NodePolytope, single_rows
+from boundfit.search.control import Control
 from boundfit.search.root import Root
-from boundfit.solvers.lp import LinearProgram, maximise
+from boundfit.solvers.lp import LinearProgram, both_ends, maximise
 from boundfit.solvers.simplex import normalise
 
 _CHUNK = 4096  # rows that are written out at a time
+_AT_ONCE = 128  # rows that are tested between two looks at the clock
+_OUTWARD = (
+    1e-9  # of its distance from the centre: a vertex is moved so far out, which outweighs Qhull's error
+)
+_NEWTON_STEPS = 200
 _TOUCHING = 1e-11  # of a row's range over the box: one that cuts off less is redundant
 
 
 def whole_polytope(root: Root) -> LinearProgram:
     """In the shared variables, within the root's finite box. It lacks only samples that this box implies."""
-    presolved, polytope = root.presolved, Polytope(root.presolved, root.node.copy())
+    presolved, polytope = root.presolved, NodePolytope(root.presolved, root.node.copy())
 
     def cutting(block: Block, rows: Ints) -> Ints:
         dense, inliers = block.dense(rows, presolved.width, block.slots), np.ones(len(rows), dtype=np.bool_)
@@ -41,15 +48,81 @@ def whole_polytope(root: Root) -> LinearProgram:
     return LinearProgram(matrix[limits < np.inf, : presolved.shared], limits[limits < np.inf], box.lo, box.hi)
 
 
-def facets(program: LinearProgram) -> LinearProgram:
-    """Without the rows that the others and the box imply, to within rounding. That can only enlarge it."""
+def facets(program: LinearProgram, control: Control) -> Ints:
+    """The rows that the others and the box do not imply, to within rounding; more if the run is stopped."""
     rows, sides, kept, _ = normalise(program.matrix, program.limits, program.lo, program.hi)
     ones = np.ones(len(program.lo))
-    touching = maximise(LinearProgram(rows, sides, -ones, ones), rows)[0] >= sides - _TOUCHING
+    touching = np.ones(len(rows), dtype=np.bool_)
+    for start in takewhile(lambda _: not control.expired, range(0, len(rows), _AT_ONCE)):
+        part, others = (
+            slice(start, start + _AT_ONCE),
+            LinearProgram(rows[touching], sides[touching], -ones, ones),
+        )
+        touching[part] = maximise(others, rows[part])[0] >= sides[part] - _TOUCHING
     rows, sides, kept = rows[touching], sides[touching], kept[touching]
-    for k in range(len(rows)):
+    for k in takewhile(lambda _: not control.expired, range(len(rows))):
         own, sides[k] = sides[k], np.inf
         if maximise(LinearProgram(rows, sides, -ones, ones), rows[k : k + 1])[0][0] > own + _TOUCHING:
             sides[k] = own
-    kept = kept[sides < np.inf]
-    return replace(program, matrix=program.matrix[kept], limits=program.limits[kept])
+    return kept[sides < np.inf]
+
+
+class Rounded:
+    """A bounded polytope, with its rows padded for rounding, in coordinates in which it is about a ball.
+
+    Those follow the Dikin ellipsoid at its analytic centre, so a flat or slanted polytope is no harder.
+    """
+
+    def __init__(self, program: LinearProgram, inside: Floats) -> None:
+        """Its rows must imply its box. `inside` meets them but for a tolerance."""
+        matrix, self._origin = program.matrix, inside
+        slack = program.limits - matrix @ inside
+        sizes = np.abs(matrix) @ np.maximum(-program.lo, program.hi) + np.abs(program.limits)
+        slack = np.abs(slack) + 8 * (len(inside) + 2) * EPSILON * sizes + 1e-150
+        self._centre, self._axes, self._rows = (
+            np.zeros(len(inside)),
+            np.eye(len(inside)),
+            matrix / slack[:, None],
+        )
+        for _ in range(_NEWTON_STEPS):  # throughout, `rows @ z <= 1` for the point origin + centre + axes @ z
+            units = np.abs(self._rows).max(axis=0)
+            turn = np.linalg.inv(np.linalg.qr(self._rows / units, mode="r")) / units[:, None]
+            self._axes, self._rows = self._axes @ turn, self._rows @ turn
+            if (length := np.linalg.norm(step := -self._rows.sum(axis=0))) < 0.5:
+                break
+            step /= max(1 + length if length < 1 else 1.0, 2 * (self._rows @ step).max())
+            self._centre, self._rows = (
+                self._centre + self._axes @ step,
+                self._rows / (1 - self._rows @ step)[:, None],
+            )
+
+    def facets(self, control: Control) -> Ints:
+        count, size = self._rows.shape
+        whole = LinearProgram(
+            self._rows, np.ones(count), np.full(size, -1e3 * count), np.full(size, 1e3 * count)
+        )
+        ends = 2 * maximise(whole, both_ends(size, np.arange(size)))[0]
+        return facets(LinearProgram(self._rows, whole.limits, -ends[1::2], ends[::2]), control)
+
+    def vertices(self, rows: Ints) -> Floats:
+        """Of these rows, which bound it. In the plane they run counterclockwise."""
+        from scipy.spatial import HalfspaceIntersection, QhullError
+
+        own, size = self._rows[rows], len(self._centre)
+        if size == 1:
+            corners = 1 / np.array([[own.min()], [own.max()]])
+        else:
+            planes = np.column_stack([own, -np.ones(len(own))])
+            try:
+                corners = HalfspaceIntersection(planes, np.zeros(size)).intersections
+            except QhullError:  # nearly degenerate rows; the looser ones are perturbed at random
+                planes[:, -1] -= 1e-6 * (1 + np.random.default_rng(0).random(len(own)))
+                corners = HalfspaceIntersection(planes, np.zeros(size), qhull_options="Q12").intersections
+        moves = (1 + _OUTWARD) * corners @ self._axes.T
+        points = self._origin + (self._centre + moves)
+        widths = np.ptp(points, axis=0)
+        steps = np.maximum(0.1 * _OUTWARD * widths, 1e3 * EPSILON * np.abs(points).max(axis=0) + 1e-140)
+        distinct = np.sort(np.unique(np.round(moves / steps), axis=0, return_index=True)[1])
+        if size == 2:
+            distinct = distinct[np.argsort(np.arctan2(*(moves[distinct] / steps).T[::-1]))]
+        return np.asarray(points[distinct])

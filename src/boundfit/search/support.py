@@ -13,7 +13,7 @@ import numpy as np
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import Interval
 from boundfit.contractors.objective import Minorants
-from boundfit.contractors.polytope import Polytope, single_rows
+from boundfit.contractors.polytope import NodePolytope, single_rows
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.program.outliers import INLIER
 from boundfit.search.branch_and_bound import Search
@@ -81,7 +81,7 @@ class Support:
         """Holds the columns at every feasible point."""
         if self._polytope is None:
             presolved, node = self.root.presolved, self.root.node.copy()
-            polytope = Polytope(presolved, node)
+            polytope = NodePolytope(presolved, node)
             polytope.set_eliminated(self.root.active)
             if presolved.count:
                 polytope.add_singles(single_rows(presolved))

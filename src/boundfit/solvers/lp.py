@@ -21,6 +21,9 @@ class LinearProgram:
     lo: Floats
     hi: Floats
 
+    def take(self, rows: Ints) -> LinearProgram:
+        return LinearProgram(self.matrix[rows], self.limits[rows], self.lo, self.hi)
+
 
 @dataclass(frozen=True, eq=False)
 class LinearSolution:
@@ -75,15 +78,23 @@ def solve_lp_highs(problem: LinearProgram, costs: Floats) -> LinearSolution:
     highs.setOptionValue("output_flag", False)
     highs.setOptionValue("presolve", "off")
     highs.addVars(width, np.full(width, -1.0), np.ones(width))
-    starts, indices = np.arange(count) * width, np.tile(np.arange(width), count)
-    highs.addRows(count, np.full(count, -np.inf), sides, rows.size, starts, indices, rows.ravel())
+    owners, indices = np.nonzero(rows)
+    starts = np.searchsorted(owners, np.arange(count))
+    highs.addRows(count, np.full(count, -np.inf), sides, len(owners), starts, indices, rows[owners, indices])
     finite = np.isfinite(lo) & np.isfinite(hi)
     left, right = np.where(finite, lo, 0.0), np.where(finite, hi, 0.0)
     centre, radius = 0.5 * left + 0.5 * right, 0.5 * right - 0.5 * left
     bounds = np.full(len(costs), -np.inf)
     points, duals = np.tile(np.clip(centre, lo, hi), (len(costs), 1)), np.zeros((len(costs), len(limits)))
     for k, cost in enumerate(costs):
-        size = np.abs(cost * radius).max() or 1.0
+        size, used = np.abs(cost * radius).max() or 1.0, np.flatnonzero(cost)
+        corner = np.where(cost > 0, lo, hi)[used]
+        if len(twins := np.flatnonzero((points[:k, used] == corner).all(axis=1))):  # the box gives the bound
+            points[k], bounds[k] = (
+                points[twins[0]],
+                simplex.safe_bound(matrix, limits, lo, hi, cost, duals[k]),
+            )
+            continue
         highs.changeColsCost(width, np.arange(width), cost * radius / size)
         highs.run()
         if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
@@ -94,6 +105,9 @@ def solve_lp_highs(problem: LinearProgram, costs: Floats) -> LinearSolution:
         solution = highs.getSolution()
         if solution.dual_valid:
             duals[k, origin] = -np.array(solution.row_dual) * size / norms
-            points[k] = np.clip(centre + radius * np.array(solution.col_value), lo, hi)
+            unit = np.array(solution.col_value)
+            points[k] = np.where(
+                finite & (np.abs(unit) >= 1), np.where(unit > 0, hi, lo), centre + radius * unit
+            ).clip(lo, hi)
             bounds[k] = simplex.safe_bound(matrix, limits, lo, hi, cost, duals[k])
     return LinearSolution(bounds, points, duals)

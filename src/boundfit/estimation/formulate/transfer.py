@@ -1,22 +1,29 @@
-"""The transfer functions of a model that is one linear difference equation."""
+"""The transfer functions of a model that is linear in its signals, with constant coefficients."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cache
 
 import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.errors import InputError
-from boundfit.estimation.formulate.scope import Scope
 from boundfit.estimation.formulate.translation import Translation
+from boundfit.estimation.spec.continuous import PRIME
 from boundfit.estimation.spec.statement import Statement
+from boundfit.estimation.spec.values import Place, read_choice
 from boundfit.expr.expansion import enclose_polynomial
+from boundfit.expr.lifting import Lifting
 from boundfit.expr.polynomial import Polynomial, Symbol, format_polynomial
-from boundfit.expr.syntax import difference
+from boundfit.expr.syntax import Number, Relation, difference, names_in, replace_names
+
+_OPERATOR = Symbol("#operator")  # a delay by one sample, or a derivative
+_ZERO = Polynomial.of(0)
+_Row = Mapping[str, Polynomial]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,52 +46,133 @@ class Transfer:
         return transition, inputs[1:] - np.outer(a[1:], inputs[0]), np.eye(1, order), inputs[:1]
 
 
-def _coefficients(statement: Statement, scope: Scope) -> tuple[str, dict[Symbol, Polynomial]]:
-    """The output, and each signal's coefficient in left side less right side. An offset is left out."""
-    equation, signals = statement.equations[0], statement.vocabulary.signals
-    polynomial = scope.lifting.polynomial(difference(*equation.parts), equation.span)
-    found: dict[Symbol, Polynomial] = {}
-    linear = len(statement.equations) == 1 and statement.time is None
-    for term, value in polynomial.terms.items():
-        if varying := [pair for pair in term if pair[0].name in scope.lifting.signals]:
+@dataclass(frozen=True, eq=False)
+class Rational:
+    """As `Transfer`, with coefficients that are polynomials in the parameters and in functions of them."""
+
+    output: str
+    denominator: Sequence[Polynomial]
+    numerators: Mapping[str, Sequence[Polynomial]]
+    delay: Polynomial = _ZERO
+
+
+def _row(statement: Statement, lifting: Lifting, equation: Relation) -> _Row:
+    """Each signal's operator in left side less right side. Offsets and noise terms are left out."""
+    sides = replace_names(difference(*equation.parts), lambda n: Number(Fraction(0)) if n.noise else n)
+    written, found = statement.vocabulary.signals(sides), dict[Symbol, Polynomial]()
+    for term, value in lifting.polynomial(sides, equation.span).terms.items():
+        if varying := [pair for pair in term if pair[0].name in lifting.signals or pair[0] in written]:
             symbol, power = varying[0]
-            linear &= len(varying) == power == 1 and symbol in signals(*equation.parts)
+            if not (len(varying) == power == 1 and symbol in written):
+                raise equation.span.error(
+                    "this is not linear in its signals, so the model has no transfer function"
+                )
             rest = Polynomial({tuple(pair for pair in term if pair not in varying): value})
-            found[symbol] = rest + found.get(symbol, Fraction(0))
-    newest = [symbol.name for symbol in signals(equation.left) if not symbol.lag and symbol in found]
-    if not linear or not newest:
-        raise InputError("only a model that is one linear difference equation has a transfer function")
-    if all(name == newest[0] for name, _ in found):
+            found[symbol] = rest + found.get(symbol, _ZERO)
+    row: dict[str, Polynomial] = {}
+    for symbol in (symbol for symbol in written if symbol in found):
+        name, power = symbol.name.removesuffix(PRIME), symbol.lag + symbol.name.endswith(PRIME)
+        row[name] = found[symbol] * Polynomial.variable(_OPERATOR) ** power + row.get(name, _ZERO)
+    return row
+
+
+def _rows(statement: Statement, lifting: Lifting) -> dict[str, _Row]:
+    """Each equation, under the name of the newest signal on its left side."""
+    rows: dict[str, _Row] = {}
+    for equation in statement.equations:
+        row = _row(statement, lifting, equation)
+        newest = [n.symbol.name.removesuffix(PRIME) for n in names_in(equation.left) if not n.symbol.lag]
+        if not (own := [name for name in newest if name in row and name not in rows]):
+            raise equation.span.error(
+                "for a transfer function, each equation must give a signal of its own, as in y[t] = ..."
+            )
+        rows[own[0]] = row
+    return rows
+
+
+def _determinant(rows: Sequence[_Row], columns: tuple[str, ...]) -> Polynomial:
+    @cache
+    def minor(left: tuple[str, ...]) -> Polynomial:
+        if not left:
+            return Polynomial.of(1)
+        row = rows[-len(left)]
+        parts = (row[c] * minor(left[:k] + left[k + 1 :]) * (-1) ** k for k, c in enumerate(left) if c in row)
+        return sum(parts, _ZERO)
+
+    return minor(columns)
+
+
+def rational(statement: Statement, lifting: Lifting, output: str | None = None) -> Rational:
+    """From each input to the output, which by default is the first measured one, by Cramer's rule."""
+    if (process := statement.process) is not None:
+        read_choice(output or process.output, [process.output], Place("output"))
+        below = Polynomial.of(1)
+        for name in process.lags:
+            below *= Polynomial.variable(name) * Polynomial.variable(_OPERATOR) + 1
+        gain, delay = Polynomial.variable("K"), Polynomial.variable("delay")
+        return _by_powers(statement, process.output, below, {process.input: gain}, delay)
+    rows = _rows(statement, lifting)
+    measured = [name for name in rows if name not in statement.unmeasured]
+    needed = [output := read_choice(output or (measured or list(rows))[0], rows, Place("output"))]
+    for name in needed:
+        needed += [used for used in rows.get(name, ()) if used not in needed]
+    given = tuple(name for name in needed if name in rows)
+    if not (inputs := sorted((n for n in needed if n not in rows), key=statement.unmeasured.__contains__)):
         raise InputError("this model has no input, so it has no transfer function")
-    return newest[0], {symbol: found[symbol] for symbol in signals(*equation.parts) if symbol in found}
+    matrix = [rows[name] for name in given]
+    above = {name: -_determinant(matrix, (name, *given[1:])) for name in inputs}
+    return _by_powers(statement, output, _determinant(matrix, given), above)
+
+
+def _by_powers(
+    statement: Statement, output: str, below: Polynomial, above: _Row, delay: Polynomial = _ZERO
+) -> Rational:
+    terms = [dict(term) for each in (below, *above.values()) for term in each.terms]
+    powers = range(1 + max((term.get(_OPERATOR, 0) for term in terms), default=0))
+
+    def coefficients(whole: Polynomial) -> list[Polynomial]:
+        parts = ({t: v for t, v in whole.terms.items() if dict(t).get(_OPERATOR, 0) == k} for k in powers)
+        return [Polynomial(part).substitute({_OPERATOR: 1}) for part in parts][:: -1 if statement.time else 1]
+
+    return Rational(output, coefficients(below), {n: coefficients(each) for n, each in above.items()}, delay)
 
 
 def gains(statement: Statement) -> dict[str, str]:
     """The steady-state gain from each input as an expression, under the name `gain` or `gain_INPUT`."""
-    output, coefficients = _coefficients(statement, Translation(statement).scope)
-    sums: dict[str, Polynomial] = {}
-    for (name, _), coefficient in coefficients.items():
-        if any(symbol.name not in statement.parameters for symbol in coefficient.symbols):
+    model = rational(statement, Translation(statement).scope.lifting)
+
+    def at_rest(coefficients: Sequence[Polynomial]) -> str:
+        total = coefficients[-1] if statement.time else sum(coefficients, _ZERO)
+        if any(symbol.name not in statement.parameters for symbol in total.symbols):
             raise InputError("the model's coefficients are not polynomials: write the gain out")
-        sums[name] = coefficient + sums.get(name, Fraction(0))
-    below = format_polynomial(sums.pop(output))
+        return format_polynomial(total)
+
+    below = at_rest(model.denominator)
     return {
-        "gain" if len(sums) == 1 else f"gain_{name}": f"({format_polynomial(-above)})/({below})"
-        for name, above in sums.items()
+        "gain" if len(model.numerators) == 1 else f"gain_{name}": f"({at_rest(above)})/({below})"
+        for name, above in model.numerators.items()
     }
+
+
+def values_at(
+    polynomials: Sequence[Polynomial], lifting: Lifting, point: Mapping[str, float | Interval]
+) -> Interval:
+    """Enclosures of some coefficients at these parameters, or on these ranges."""
+
+    @cache
+    def lookup(symbol: Symbol) -> Interval:
+        known = symbol.name in point
+        return Interval.of(point[symbol.name]) if known else lifting.definitions[symbol.name].enclose(lookup)
+
+    return Interval.concatenate([enclose_polynomial(each, lookup) for each in polynomials])
 
 
 def transfer(statement: Statement, point: Mapping[str, float]) -> Transfer:
     """The transfer functions at these parameters."""
-    scope = Translation(statement).scope
-    output, coefficients = _coefficients(statement, scope)
-    scope.shared.update({name: Interval.of(value) for name, value in point.items()})
-    values, length = scope.enclosures(), 1 + max(symbol.lag for symbol in coefficients)
-    rows = {name: np.zeros(length) for name, _ in coefficients}
-    for (name, lag), coefficient in coefficients.items():
-        value = enclose_polynomial(coefficient, lambda symbol: values[symbol.name])
-        rows[name][lag] = value.mid if value.finite else np.nan
-    below = rows.pop(output)
-    if not below[0] or not np.isfinite([below, *rows.values()]).all():
-        raise InputError(f"at this estimate, the equation does not determine {output}[t]")
-    return Transfer(output, below / below[0], {name: -row / below[0] + 0.0 for name, row in rows.items()})
+    model = rational(statement, lifting := Translation(statement).scope.lifting)
+    values = [values_at(each, lifting, point) for each in (model.denominator, *model.numerators.values())]
+    below, *above = (each.mid for each in values)
+    if not below[0] or not all(each.finite.all() for each in values):
+        raise InputError(f"at this estimate, the model does not determine {model.output}")
+    rows = zip(model.numerators, above, strict=True)
+    return Transfer(model.output, below / below[0], {name: row / below[0] + 0.0 for name, row in rows})

@@ -30,6 +30,7 @@ from boundfit.estimation.spec.record import TableLike
 from boundfit.estimation.spec.statement import Statement
 from boundfit.estimation.spec.values import Place, check_keys, read_choice, read_count, read_range, read_table
 from boundfit.expr.lifting import Lifting
+from boundfit.expr.polynomial import Monomial
 
 MODES = ("one-step", "simulation")
 WARM_UP = 50
@@ -52,6 +53,10 @@ class PredictionPart:
     times: Ints  # the same, among those of the plan
     stepwise: bool = False  # whether each row is one step from the sources alone
     observed: Mapping[str, Source] = field(default_factory=dict)  # outputs that restrict the simulation
+
+    @property
+    def monomials(self) -> Sequence[Monomial]:
+        return self.recursion.monomials
 
     def write(self, tape: Transcription, *, starts: bool) -> Ints:
         """Simulate on the tape, and return the outputs. With `starts`, starting values may be coordinates."""

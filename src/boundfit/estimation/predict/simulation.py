@@ -7,7 +7,9 @@ in the directions that the output is sensitive to. Only the support's points the
 from __future__ import annotations
 
 import time
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
@@ -19,6 +21,8 @@ from boundfit.estimation.formulate.transcription import Transcription
 from boundfit.estimation.predict.band import Band, is_patient, may_search
 from boundfit.estimation.predict.plan import PredictionPart
 from boundfit.estimation.reduced_set import ReducedSet
+from boundfit.expr.lifting import Lifting
+from boundfit.expr.polynomial import Monomial
 from boundfit.program.tape import ONCE, ONE, Operand, Tape
 from boundfit.search.control import Control
 from boundfit.search.shooting import Maxima, attained
@@ -30,6 +34,18 @@ _POINTS = 192  # checked points of the support that are simulated in a stage
 _SEARCH_SHARE = 0.5  # of the support's effort, and of a time limit, that goes into shaping the polytope
 _SEARCHES = 8  # between two updates of the polytope
 _FIRST_GOAL, _GOAL_STEP = 0.2, 0.4  # the gap is approached in stages, so that all rows gain alike
+
+
+class Outputs(Protocol):
+    """What a band is of. `write` gives an output for each time, or one for each end of the band."""
+
+    @property
+    def times(self) -> Ints: ...
+    @property
+    def lifting(self) -> Lifting: ...
+    @property
+    def monomials(self) -> Sequence[Monomial]: ...
+    def write(self, tape: Transcription, *, starts: bool) -> Ints: ...
 
 
 def shooting_band(part: PredictionPart, reduced: ReducedSet, control: Control) -> Band | None:
@@ -47,10 +63,11 @@ def tape_band(
     reduced: ReducedSet,
     control: Control,
     contracted: int | None = None,
+    most: float = _MOST_SECONDS,
 ) -> Band | None:
     """Of some outputs of a tape that starts with the reduced set. None if it has no point."""
     reduced.start(maxima := _maxima(tape, outputs, times, control.gap, contracted), control)
-    _run(maxima, times, control, _MOST_SECONDS)
+    _run(maxima, times, control, most)
     return None if (maxima.outer == -np.inf).any() else Band(times, maxima.outer, maxima.inner)
 
 
@@ -58,7 +75,8 @@ def _maxima(tape: Tape, outputs: Ints, times: Ints, gap: float, contracted: int 
     def tolerances(inner: Floats) -> Floats:
         return Band(times, inner, inner).tolerances(gap)
 
-    return Maxima(tape, np.tile(outputs, 2), Band.unknown(times).signs, tolerances, contracted=contracted)
+    signs = Band.unknown(times).signs
+    return Maxima(tape, np.resize(outputs, len(signs)), signs, tolerances, contracted=contracted)
 
 
 def _run(maxima: Maxima, times: Ints, control: Control, most: float) -> None:
@@ -66,20 +84,20 @@ def _run(maxima: Maxima, times: Ints, control: Control, most: float) -> None:
     while not (maxima.finished or control.expired):
         maxima.run(control, 0.25, "covering the feasible set")
         gap = Band(times, maxima.outer, maxima.inner).gaps.max()
-        enough = _SECONDS_IF_FAIR if gap <= _FAIR_GAP else most if gap < np.inf else _MOST_SECONDS
+        enough = min(_SECONDS_IF_FAIR, most) if gap <= _FAIR_GAP else most if gap < np.inf else 7 * most
         if maxima.effort >= min(enough, _MOST_SECONDS) and not is_patient(control):
             break
     maxima.polish(control)
 
 
-def polytope_band(part: PredictionPart, support: Support, control: Control) -> Band:
+def polytope_band(part: Outputs, support: Support, control: Control) -> Band:
     return _Relaxed(part, support).run(control)
 
 
 class _Relaxed:
-    def __init__(self, part: PredictionPart, support: Support) -> None:
+    def __init__(self, part: Outputs, support: Support) -> None:
         self.part, self.support, self.band = part, support, Band.unknown(part.times)
-        self.monomials = part.recursion.monomials
+        self.monomials = part.monomials
         bare = Transcription(part.lifting, self.monomials, support.box)
         self.outputs = part.write(bare, starts=False)
         self.points, self.tangents = (Simulator(bare.tape(), Shape.of(n)) for n in (0, len(self.monomials)))
@@ -173,5 +191,5 @@ class _Relaxed:
         points = points[~np.isin(points, self.simulated)][:_POINTS]
         self.simulated = np.append(self.simulated, points)
         for point in self.support.cloud[points]:
-            forms = self.points.at(point)[np.tile(self.outputs, 2)]
+            forms = self.points.at(point)[np.resize(self.outputs, len(self.band.outer))]
             self.band.inner[:] = np.fmax(self.band.inner, attained(forms, self.band.signs))

@@ -77,6 +77,12 @@ class Record:
         row = int(time - self.starts[experiment])
         return Sample(experiment, row, self.tables[experiment].place(row))
 
+    def first(self, count: int, changed: Mapping[str, Floats]) -> Record:
+        """So many rows, with other values in some columns."""
+        columns = {name: values[:count] for name, values in {**self.columns, **changed}.items()}
+        cut = Record(self.tables, columns, np.append(self.starts[self.starts < count], count))
+        return Record(tuple(cut.experiments()), columns, cut.starts)
+
     def experiments(self) -> list[ArrayTable]:
         """The columns that were read, as tables that can be sent to another process."""
         spans = zip(self.tables, self.starts, self.starts[1:], strict=False)

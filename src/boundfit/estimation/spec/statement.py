@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from boundfit.arith.arrays import Ints
-from boundfit.arith.interval import EVERYTHING, Interval
+from boundfit.arith.interval import EVERYTHING, ZERO, Interval
 from boundfit.errors import InputError
 from boundfit.estimation.spec.continuous import (
     PRIME,
@@ -69,6 +69,9 @@ from boundfit.expr.syntax import (
 Item = TypeVar("Item", bound=Relation | Stable)
 KEYS = ("model", "equation_error", "constraints", "outliers", "parameters", "unmeasured", "noise", "initial")
 """The keys that `read_statement` reads."""
+NO_PARAMETERS = "Under [parameters], name each parameter with its range, such as a = [-inf, inf]."
+PLACEHOLDER = "#none"
+"""The fixed parameter of a model that has none, since every search needs one."""
 BEFORE = ":before "
 """Joins a signal's name and a number of samples, to name its value so long before an experiment."""
 
@@ -154,6 +157,7 @@ class Vocabulary:
         if lacking is not None:
             cause += f" or a column of {lacking.source}."
             cause += "" if match and columns else lacking.hint(text)
+            cause += "" if self.variables else f" {NO_PARAMETERS}"
         return name.span.error(cause, replacement=match)
 
 
@@ -185,6 +189,9 @@ class Statement:
             name: box.intersect(Interval.between(*ranges[name])) for name, box in self.parameters.items()
         }
         return replace(self, parameters=boxes)
+
+    def with_placeholder(self) -> Statement:
+        return self if self.parameters else replace(self, parameters={PLACEHOLDER: ZERO})
 
     def within_stable_box(self) -> Statement:
         """With the box that `stable(1, a1, ..., an)` implies: |ak| is at most the binomial coefficient."""
@@ -301,8 +308,6 @@ def read_statement(tables: Sequence[TableLike], content: Mapping[str, Any], plac
 
 def _read_declarations(content: Mapping[str, Any], place: Place) -> tuple[dict[str, Interval], ...]:
     parameters = read_ranges(content.get("parameters"), place / "parameters")
-    if not parameters:
-        raise (place / "parameters").error("name each parameter with its range, such as a = [-inf, inf]")
     unmeasured = read_ranges(content.get("unmeasured"), place / "unmeasured")
     for name in unmeasured:
         if name in parameters:

@@ -7,7 +7,6 @@ holds a sublevel set of the worst case, and so a best decision.
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -24,7 +23,7 @@ from boundfit.program.definitions import Promotion, defined
 from boundfit.program.monomials import bind, summed
 from boundfit.program.program import Constraint, Distance, MinMax, Program
 from boundfit.program.reshape import with_box
-from boundfit.search.control import Control
+from boundfit.search.control import Control, share
 from boundfit.search.feasible import descend, find_point
 from boundfit.search.outcomes import Optimum, Ranges, Status, Witness
 from boundfit.search.ranges import ranges
@@ -89,12 +88,6 @@ def enclose(problem: MinMax, control: Control) -> Setting | Optimum:
 def against(problem: MinMax, move: Interval) -> list[PolynomialBatch]:
     """The objective's rows in the decision alone, when the adversary plays within `move`."""
     return [bind(batch, np.arange(problem.inner.size) >= problem.size, move) for batch in problem.objective]
-
-
-def share(control: Control, part: float) -> Control:
-    """Under a time limit, a step gets this part of what is left."""
-    now = time.monotonic()
-    return replace(control, deadline=min(control.deadline, now + part * (control.deadline - now)))
 
 
 def _witnesses(found: Ranges | None) -> list[Witness]:

@@ -20,7 +20,7 @@ from boundfit.errors import InputError
 from boundfit.expr.polynomial import Polynomial, Symbol
 from boundfit.minmax.domain import solve_within_domain
 from boundfit.minmax.oracles.scenarios import briefly, enclose_move
-from boundfit.minmax.two_stage.box import Setting, against, enclose, share
+from boundfit.minmax.two_stage.box import Setting, against, enclose
 from boundfit.minmax.two_stage.first_stage import first_stage
 from boundfit.minmax.two_stage.second_stage import SecondStage
 from boundfit.minmax.two_stage.value import ValueProof, objective_polynomial, power_of
@@ -28,7 +28,7 @@ from boundfit.moment.plan import MomentSystem, RelaxationPlan
 from boundfit.moment.scaling import refuse_outliers
 from boundfit.program.program import Distance, MinMax
 from boundfit.program.reshape import rearranged, with_box
-from boundfit.search.control import Control
+from boundfit.search.control import Control, share
 from boundfit.search.feasible import descend, find_point
 from boundfit.search.outcomes import Optimum, Status, Witness
 from boundfit.search.ranges import POINT_FLOOR, ranges

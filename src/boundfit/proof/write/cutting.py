@@ -20,7 +20,7 @@ from boundfit.contractors.elimination import ActiveSet
 from boundfit.contractors.linear import LinearRelaxation
 from boundfit.contractors.node import Node
 from boundfit.contractors.objective import Minorants
-from boundfit.contractors.polytope import Polytope, single_rows
+from boundfit.contractors.polytope import NodePolytope, single_rows
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.proof.check.cuts import ExactFrame, about
 from boundfit.proof.check.exact import ZERO, Poly, Rejected, approximate, enclose_on_unit_box, exact
@@ -59,9 +59,9 @@ class Cutter(LinearRelaxation):
     ) -> None:
         super().__init__(presolved, objective, rows.active, scale)
         self._rows = rows
-        self._last: tuple[Polytope, dict[str, tuple[Floats, Floats]], LinearSolution] | None = None
+        self._last: tuple[NodePolytope, dict[str, tuple[Floats, Floats]], LinearSolution] | None = None
 
-    def _solve(self, polytope: Polytope, aims: int) -> LinearSolution:
+    def _solve(self, polytope: NodePolytope, aims: int) -> LinearSolution:
         self._rows.grow(self.active)
         solution = super()._solve(polytope, aims)
         self._last = polytope, dict(polytope.blocks), solution
@@ -138,7 +138,7 @@ def _shortened(weights: Floats) -> Floats:
 class CutDerivations:
     """For one polytope, and the checker's frame on the same box."""
 
-    def __init__(self, rows: CutRows, polytope: Polytope, frame: ExactFrame) -> None:
+    def __init__(self, rows: CutRows, polytope: NodePolytope, frame: ExactFrame) -> None:
         self._index, self._eliminated, self._polytope, self._frame = rows.index, rows.numbers, polytope, frame
         self._presolved, self._factors = polytope.presolved, polytope.presolved.lifting.factors
 

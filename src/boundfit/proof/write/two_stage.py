@@ -19,7 +19,7 @@ from boundfit.estimation.results import Estimate
 from boundfit.estimation.spec.statement import Statement
 from boundfit.expr.polynomial import format_polynomial
 from boundfit.minmax.two_stage import method
-from boundfit.minmax.two_stage.box import Setting, share
+from boundfit.minmax.two_stage.box import Setting
 from boundfit.minmax.two_stage.losses import Loss
 from boundfit.minmax.two_stage.method import TwoStage
 from boundfit.minmax.two_stage.value import Certificate, ValueProof
@@ -36,7 +36,7 @@ from boundfit.proof.check.translation import ExactGame
 from boundfit.proof.write.bounds import Enclosure, certify_empty, widened
 from boundfit.proof.write.programs import batches_of, program_of, variables_of
 from boundfit.proof.write.writing import FAILURES, Target, Unproved
-from boundfit.search.control import Control
+from boundfit.search.control import Control, share
 from boundfit.search.outcomes import Status, Witness
 
 Entry = dict[str, Any]

@@ -1,0 +1,328 @@
+"""The frequency response B / A of a linear model, over all feasible parameters.
+
+At each frequency, B and A are turned and scaled to be about 1 at one feasible point. Their sizes and angles
+are then smooth functions that a tape can bound. Every constant is an outward-rounded interval.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from boundfit.arith.arrays import Bools, Floats, Ints
+from boundfit.arith.interval import Interval, up
+from boundfit.estimation.advice import MORE_WORK
+from boundfit.estimation.feasible_set import FeasibleSet
+from boundfit.estimation.formulate.transcription import Transcription
+from boundfit.estimation.formulate.transfer import Rational, rational, values_at
+from boundfit.estimation.formulate.translation import Translation
+from boundfit.estimation.predict.band import Band
+from boundfit.estimation.queries.parameters import ParameterSet
+from boundfit.estimation.queries.results import Bode, Tube
+from boundfit.estimation.results import Point, named
+from boundfit.estimation.spec.statement import Statement
+from boundfit.estimation.spec.values import Place, read_choice, read_number
+from boundfit.expr.functions import ATAN, COS, LOG, RECIPROCAL, SIN, SQRT, VALUE, Function
+from boundfit.expr.polynomial import Polynomial
+from boundfit.program.tape import COMPUTED, ONCE, ONE, Operand, Term
+from boundfit.search.control import Control, share
+from boundfit.search.outcomes import Status
+
+_UNIT, _PI = Interval.of(1.0), Interval.between(math.pi, up(math.pi))
+_GRID = 50  # frequencies by default
+_VANISHING = 1e-8  # a polynomial that may fall to this share of its terms counts as possibly 0
+_EFFORT, _EFFORT_FOR_ZEROS, _GAP_FOR_ZEROS = 40.0, 5.0, 0.15
+
+
+def bode(
+    feasible: FeasibleSet, control: Control, asked: object, nominal: Point | None, names: Sequence[str | None]
+) -> Bode:
+    """From the input to the output in `names`. By default those are the first of each."""
+    start, statement = time.perf_counter(), feasible.statement
+    frequencies, lifting = _read_frequencies(asked, statement), Translation(statement).scope.lifting
+    model = rational(statement, lifting, names[1])
+    source = read_choice(names[0] or next(iter(model.numerators)), model.numerators, Place("input"))
+    notes = [f"This is the response to '{source}'. --input chooses another of {', '.join(model.numerators)}."]
+    notes *= names[0] is None and len(model.numerators) > 1
+    used = lifting.dependencies([*model.denominator, *model.numerators[source], model.delay])
+    every = list(statement.parameters)
+    parameters = ParameterSet(feasible, [name for name in every if name in used] or every[:1], control)
+    status, gap, ends = parameters.status, math.inf, np.full((3, 4, len(frequencies)), np.nan)
+    if status is Status.SOLVED:
+        model = rational(statement, parameters.lifting, names[1])
+        response = _Response(parameters, model, source, frequencies, control)
+        ends, gap = response.ranges(nominal, control)
+        status = Status.SOLVED if gap <= control.gap else Status.LIMIT
+        notes += [*response.notes(), *[MORE_WORK] * (status is Status.LIMIT)]
+    elif status is not Status.EMPTY:
+        ends[:, 0], ends[:, 1] = np.array([[0.0], [-np.inf], [0.0]]), np.inf
+    return Bode(
+        status=status,
+        input=source,
+        output=model.output,
+        continuous=statement.time is not None,
+        frequencies=frequencies,
+        magnitude=Tube(*ends[0]),
+        phase=Tube(*ends[1]),
+        gap=gap,
+        nominal=nominal,
+        uncertainty=None if nominal is None else ends[2, 1],
+        attained_uncertainty=None if nominal is None else ends[2, 3],
+        direction=parameters.direction,
+        notes=(*statement.notes, *parameters.notes, *notes),
+        seconds=time.perf_counter() - start,
+    )
+
+
+def _read_frequencies(asked: object, statement: Statement) -> Floats:
+    """By default, from one period in the longest experiment to one in two samples."""
+    record, place = statement.record, Place("frequencies")
+    if asked is None:
+        times = np.arange(len(record)) if statement.time is None else record.columns[statement.time]
+        steps = np.diff(times, prepend=0)[record.reaching(1)]
+        if not (steps > 0).any():
+            raise place.error("the record spans no time, so name the frequencies")
+        span, step = (
+            (times[record.starts[1:] - 1] - times[record.starts[:-1]]).max(),
+            np.median(steps[steps > 0]),
+        )
+        return np.geomspace(math.pi / max(span / 2, 10 * step), math.pi / step, _GRID)
+    values = np.array([float(read_number(each, place)) for each in np.ravel(np.array(asked, dtype=object))])
+    if not len(values) or not ((values >= 0) & (values < math.inf)).all():
+        raise place.error("expected one or more finite numbers, none of them negative")
+    if statement.time is None and values.max() > 1.001 * math.pi:
+        raise place.error(
+            f"{values.max():g} is above pi. The unit is radians a sample: multiply radians a second by the "
+            "time between samples"
+        )
+    return values
+
+
+class _Complex(NamedTuple):
+    real: Interval
+    imag: Interval
+
+    def times(self, other: _Complex) -> _Complex:
+        (a, b), (c, d) = self, other
+        return _Complex(a * c - b * d, a * d + b * c)
+
+    @property
+    def square(self) -> Interval:
+        return self.real**2 + self.imag**2
+
+
+def _powers(frequencies: Floats, length: int, *, continuous: bool) -> _Complex:
+    """What multiplies each coefficient at each frequency: falling powers of i w, or rising ones of 1 / z."""
+    if not continuous:
+        angles = Interval.of(frequencies[:, None]) * np.arange(float(length))
+        return _Complex(COS.enclose(angles), -SIN.enclose(angles))
+    orders = range(length - 1, -1, -1)
+    sizes = Interval.concatenate([Interval.of(frequencies[None]) ** k for k in orders])
+    sizes, turns = Interval(sizes.lo.T, sizes.hi.T), np.array([(1, 1j, -1, -1j)[k % 4] for k in orders])
+    return _Complex(sizes * turns.real.astype(float), sizes * turns.imag.astype(float))
+
+
+@dataclass(frozen=True, eq=False)
+class _Side:
+    """B or A at each frequency: `size` e^(i `angle`) times the sum of the coefficients times `weights`."""
+
+    coefficients: Sequence[Polynomial]
+    weights: _Complex
+    size: Floats
+    angle: Floats
+    terms: Floats  # the size of its terms, in units of `size`
+
+    @staticmethod
+    def of(coefficients: Sequence[Polynomial], values: Floats, powers: _Complex) -> _Side:
+        """Normalised where the coefficients have these values."""
+        near = powers.real.mid + 1j * powers.imag.mid
+        terms = np.abs(near) @ np.abs(values)
+        terms = np.where(terms > 1e-150, terms, 1.0)
+        size, angle = np.maximum(np.abs(near @ values), _VANISHING * terms), np.angle(near @ values)
+        turn = Interval.of(-angle[:, None])
+        back = _Complex(COS.enclose(turn) / size[:, None], SIN.enclose(turn) / size[:, None])
+        return _Side(coefficients, powers.times(back), size, angle, terms / size)
+
+    def at(self, values: Interval) -> _Complex:
+        return _Complex(*((values * each).sum(axis=1) for each in self.weights))
+
+    def write(self, tape: Transcription) -> list[tuple[Operand, ...]]:
+        """Its real and imaginary part at each frequency."""
+        own = {
+            k: tape.computed(tape.terms(each), ONCE) for k, each in enumerate(self.coefficients) if each.terms
+        }
+        return [
+            tuple(
+                tape.computed([(part[row, k], x, ONE) for k, x in own.items()], ONCE) for part in self.weights
+            )
+            for row in range(len(self.size))
+        ]
+
+
+def _output(tape: Transcription, terms: Sequence[Term], function: Function = VALUE) -> int:
+    tape.define(signal := tape.signal(), terms, function)
+    return int(tape.record(signal, ONCE, COMPUTED, output=True)[0])
+
+
+def _squares(parts: Sequence[Operand]) -> list[Term]:
+    return [(_UNIT, each, each) for each in parts]
+
+
+def _half_angle(tape: Transcription, parts: Sequence[Operand], size: Operand) -> Operand:
+    """atan(Im / (size + Re)), which has its jump opposite the reference."""
+    inverse = tape.computed([(_UNIT, size, ONE), (_UNIT, parts[0], ONE)], ONCE, RECIPROCAL)
+    return tape.computed([(_UNIT, parts[1], inverse)], ONCE, ATAN)
+
+
+class _Response:
+    def __init__(
+        self, parameters: ParameterSet, model: Rational, source: str, frequencies: Floats, control: Control
+    ) -> None:
+        self.parameters, self.model, self.frequencies = parameters, model, frequencies
+        self.continuous, box, points = (
+            parameters.feasible.statement.time is not None,
+            parameters.box,
+            parameters.points,
+        )
+        distances = (np.abs(points - box.mid) / np.maximum(box.rad, 1e-300)).sum(axis=1)
+        reference = named(parameters.names, points[distances.argmin()] if len(points) else box.mid)
+        parts, powers = (model.numerators[source], model.denominator), self._powers(frequencies)
+        self.values = [values_at(each, parameters.lifting, reference).mid for each in parts]
+        self.sides = [_Side.of(*pair, powers) for pair in zip(parts, self.values, strict=True)]
+        self.zero, self.pole = self._may_vanish(replace(share(control, 0.3), gap=_GAP_FOR_ZEROS))
+
+    def _powers(self, frequencies: Floats) -> _Complex:
+        return _powers(frequencies, len(self.model.denominator), continuous=self.continuous)
+
+    def _may_vanish(self, control: Control) -> Bools:
+        """For B and A at each frequency: False if it is proved to stay away from 0 on the set."""
+        box, lifting = (
+            {n: self.parameters.box[k] for k, n in enumerate(self.parameters.names)},
+            self.parameters.lifting,
+        )
+        floors = (_VANISHING * np.array([side.terms for side in self.sides])) ** 2
+        least = [side.at(values_at(side.coefficients, lifting, box)).square.lo for side in self.sides]
+        doubtful = np.asarray(~(np.array(least) > floors))
+        places = np.argwhere(doubtful)
+
+        def write(tape: Transcription) -> Ints:
+            parts = [side.write(tape) for side in self.sides]
+            lower = [
+                _output(tape, [*_squares(parts[s][k]), (Interval.of(floors[s, k]), ONE, ONE)], LOG)
+                for s, k in places
+            ]
+            upper = [
+                _output(tape, [(Interval.of(2 * math.log(self.sides[s].terms[k]) + 1), ONE, ONE)])
+                for s, k in places
+            ]
+            return np.array([*upper, *lower])
+
+        if len(places):
+            band = self.parameters.band(write, len(places), control, _EFFORT_FOR_ZEROS)
+            doubtful[tuple(places.T)] = ~(-band.outer[len(places) :] > np.log(2 * floors[doubtful]))
+        return doubtful
+
+    def ranges(self, nominal: Point | None, control: Control) -> tuple[Floats, float]:
+        """The four arrays of a `Tube` for the magnitude, the phase and the distance; and the gap."""
+        count, kinds = len(self.frequencies), 2 + (nominal is not None)
+        centre = None if nominal is None else self._nominal(nominal)
+        far = self.pole | (centre is not None and ~(centre[0].real.finite & centre[0].imag.finite))
+        turning = self.pole | self.zero
+        unknown = np.array([[self.pole, turning, far], [self.zero, turning, np.ones_like(far)]])[:, :kinds]
+
+        def write(tape: Transcription) -> Ints:
+            outputs = self._write(tape, centre)
+            constants = np.array([[_output(tape, [(Interval.of(x), ONE, ONE)])] for x in (1.0, 0.0, 0.0)])
+            return np.asarray(np.where(unknown, constants[:kinds], outputs).ravel())
+
+        band = self.parameters.band(write, kinds * count, control, _EFFORT)
+        outer = np.where(unknown, np.inf, np.fmax(band.outer, band.inner).reshape(unknown.shape))
+        inner = np.where(
+            unknown | np.isinf(band.inner.reshape(unknown.shape)), np.nan, band.inner.reshape(unknown.shape)
+        )
+        outer[:, 1] = np.where(turning, _PI.hi, outer[:, 1])
+        above, below = self.sides
+        gain, ends = Interval.of(above.size) / below.size, np.full((3, 4, count), np.nan)
+        for kind in range(kinds):
+            values = Interval.of(np.array([-outer[1, kind], outer[0, kind], -inner[1, kind], inner[0, kind]]))
+            with np.errstate(invalid="ignore"):
+                moved = values + self._reference_phase() if kind == 1 else values * gain
+            chosen = np.array([moved.lo[0], moved.hi[1], moved.hi[2], moved.lo[3]])
+            ends[kind] = np.where(np.isfinite(values.lo), chosen, values.lo)
+        ends[::2, 0] = np.maximum(ends[::2, 0], 0.0)
+        gaps = Band(band.times, np.fmax(band.outer, band.inner), band.inner).gaps
+        return ends, float(gaps[~unknown.ravel()].max(initial=0.0))
+
+    def _nominal(self, point: Point) -> tuple[_Complex, Interval]:
+        """Its B / A in the units of the sides, and its delay."""
+        lifting = self.parameters.lifting
+        above, below = (side.at(values_at(side.coefficients, lifting, point)) for side in self.sides)
+        inverse = _Complex(below.real / below.square, -below.imag / below.square)
+        return above.times(inverse), values_at([self.model.delay], lifting, point)[0]
+
+    def _write(self, tape: Transcription, nominal: tuple[_Complex, Interval] | None) -> Ints:
+        """The outputs of the magnitude, the phase and the distance from the nominal at each frequency."""
+        above, below = (side.write(tape) for side in self.sides)
+        delay = [tape.computed(tape.terms(self.model.delay), ONCE)] if self.model.delay.terms else []
+        two, outputs = Interval.of(2.0), []
+        for k, (b, a, w) in enumerate(zip(above, below, map(Interval.of, self.frequencies), strict=True)):
+            size_b, size_a = (tape.computed(_squares(each), ONCE, SQRT) for each in (b, a))
+            inverse = tape.computed([(_UNIT, size_a, ONE)], ONCE, RECIPROCAL)
+            angles = [(two, _half_angle(tape, b, size_b), ONE), (-two, _half_angle(tape, a, size_a), ONE)]
+            own = [
+                _output(tape, [(_UNIT, size_b, inverse)]),
+                _output(tape, [*angles, *((-w, d, ONE) for d in delay)]),
+            ]
+            if nominal is not None:  # |B - G0 A| / |A|, with A turned by the difference of the delays
+                real, imag = (part[k] if part[k].finite else _UNIT for part in nominal[0])
+                for each in delay:
+                    c, s = (
+                        tape.computed([(w, each, ONE), (-w * nominal[1], ONE, ONE)], ONCE, f)
+                        for f in (COS, SIN)
+                    )
+                    turned = [(_UNIT, a[0], c), (-_UNIT, a[1], s)], [(_UNIT, a[0], s), (_UNIT, a[1], c)]
+                    a = tuple(tape.computed(terms, ONCE) for terms in turned)
+                errors = (
+                    tape.computed([(_UNIT, b[0], ONE), (-real, a[0], ONE), (imag, a[1], ONE)], ONCE),
+                    tape.computed([(_UNIT, b[1], ONE), (-real, a[1], ONE), (-imag, a[0], ONE)], ONCE),
+                )
+                own.append(_output(tape, [(_UNIT, tape.computed(_squares(errors), ONCE, SQRT), inverse)]))
+            outputs.append(own)
+        return np.array(outputs).T
+
+    def _reference_phase(self) -> Interval:
+        """The sides' angles, with the whole turns that make the phase continuous from low frequencies on."""
+        top = self.frequencies.max() or 1.0
+        low = self.frequencies.min(where=self.frequencies > 0, initial=top)
+        grid = np.unique([*np.linspace(low / 10, top, 2000), *np.geomspace(low / 10, top, 2000)])
+        orders = np.arange(len(self.model.denominator))
+        powers = (
+            (1j * grid[:, None]) ** orders[::-1] if self.continuous else np.exp(-1j * grid[:, None] * orders)
+        )
+        above, below = (powers @ each for each in self.values)
+        unwrapped = np.interp(self.frequencies, grid, np.unwrap(np.angle(above * below.conj())))
+        angles = Interval.of(self.sides[0].angle) - self.sides[1].angle
+        return angles + _PI * Interval.of(2 * np.round((unwrapped - angles.mid) / (2 * math.pi)))
+
+    def notes(self) -> list[str]:
+        boundary = "imaginary axis" if self.continuous else "unit circle"
+        causes = (
+            (self.pole, "pole", "the magnitude has no upper bound"),
+            (self.zero, "zero", "the magnitude may be 0"),
+        )
+        return [
+            f"A feasible model may have a {kind} on the {boundary} at the frequency "
+            f"{_listed(self.frequencies[where])}. There {effect}, and the phase may be any."
+            for where, kind, effect in causes
+            if where.any()
+        ]
+
+
+def _listed(values: Floats) -> str:
+    shown = ", ".join(f"{each:.4g}" for each in values[:4])
+    return shown if len(values) <= 4 else f"{shown} and {len(values) - 4} more"

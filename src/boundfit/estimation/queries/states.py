@@ -1,0 +1,289 @@
+"""The range of every noisy or unmeasured signal: by simulation where that is exact, and else by windows."""
+
+from __future__ import annotations
+
+import time
+from bisect import bisect_right
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from boundfit.arith.arrays import Floats
+from boundfit.arith.interval import EVERYTHING, Interval
+from boundfit.contractors.propagation import contract_box
+from boundfit.errors import InputError
+from boundfit.estimation.advice import MORE_WORK
+from boundfit.estimation.feasible_set import FeasibleSet
+from boundfit.estimation.formulate.programs import Formulation
+from boundfit.estimation.formulate.sources import column_source
+from boundfit.estimation.predict.band import Band
+from boundfit.estimation.predict.simulation import tape_band
+from boundfit.estimation.queries.parameters import ParameterSet
+from boundfit.estimation.queries.polytope import outer_polytope
+from boundfit.estimation.queries.results import States, Tube
+from boundfit.estimation.spec.noise import Absolute, Energy, Quantiser, Relative
+from boundfit.estimation.spec.statement import Statement
+from boundfit.expr.syntax import names_in
+from boundfit.program.outliers import relying_on
+from boundfit.search.control import Control, share
+from boundfit.search.outcomes import Status
+from boundfit.search.windows import Timeline, Windows, inside
+from boundfit.solvers.lp import LinearProgram
+
+Bands = dict[str, Band]
+_FAIR_GAP = 0.1  # a simulation that leaves more is followed by windows
+_BOX_GAP = 0.02  # of the parameters
+_EFFORT, _EFFORT_A_STAGE = 20.0, 1.0
+
+
+def states(statement: Statement, control: Control, *, causal: bool) -> States:
+    start, names, length = (
+        time.perf_counter(),
+        [*statement.noise, *statement.unmeasured],
+        len(statement.record),
+    )
+    if not names:
+        raise InputError("no signal is noisy or unmeasured, so the record already has each one's true value")
+    joined = statement if statement.time is not None else _bridged(statement)
+    with np.errstate(all="ignore"):
+        found = _estimate(joined, names, control, causal=causal)
+        gap = np.inf if found is None else max(float(_gaps(each).max()) for each in found.values())
+    status = Status.EMPTY if found is None else Status.SOLVED if gap <= control.gap else Status.LIMIT
+    notes = [*statement.notes, *[MORE_WORK] * (status is Status.LIMIT)]
+    if joined is not statement:
+        notes.append("For the signals, the equations also hold where only a noisy output is missing.")
+    for name, band in (found or {}).items():
+        if count := int(np.isinf(band.outer).reshape(2, -1).any(axis=0).sum()):
+            notes.append(f"No finite range was proved for '{name}' at {count:,} of the {length:,} rows.")
+    nothing = Tube(*np.full((4, length), np.nan))
+    return States(
+        status=status,
+        signals={name: nothing if found is None else _tube(found[name]) for name in names},
+        causal=causal,
+        gap=gap,
+        notes=tuple(notes),
+        seconds=time.perf_counter() - start,
+    )
+
+
+def _gaps(band: Band) -> Floats:
+    """An end that nothing restricts is infinite on both sides."""
+    return np.where(band.inner == np.inf, 0.0, band.gaps)
+
+
+def _tube(band: Band) -> Tube:
+    (high, low), inner = np.fmax(band.outer, band.inner).reshape(2, -1), band.inner.reshape(2, -1)
+    most, least = np.where(np.isfinite(inner), inner, np.nan)
+    return Tube(0.0 - low, high, 0.0 - least, most)
+
+
+def _band(outer: Interval, inner: Interval) -> Band:
+    return Band(np.arange(len(outer)), np.append(outer.hi, -outer.lo), np.append(inner.hi, -inner.lo))
+
+
+def _declared(statement: Statement, name: str) -> Interval:
+    """What is known of a signal without the model."""
+    if name in statement.unmeasured or statement.outliers:
+        return statement.unmeasured.get(name, EVERYTHING).broadcast((len(statement.record),))
+    source = column_source(statement, statement.record, name)
+    return source.box.where(source.present, EVERYTHING)
+
+
+def _bridged(statement: Statement) -> Statement:
+    """With each missing value of a noisy output filled in and left free, so that its equations still hold."""
+    record, noise, filled = statement.record, dict(statement.noise), {}
+    outputs = {name.symbol.name for each in statement.equations for name in names_in(each.left)}
+    parts = (part for item in (*statement.equations, *statement.constraints) for part in item.parts)
+    outputs -= {name.symbol.name for name in names_in(*parts) if name.noise}
+    for name in outputs & noise.keys() if not isinstance(statement.equation_error, Relative) else ():
+        bound, known = noise[name], ~np.isnan(values := record.columns[name])
+        if known.all() or not known.any() or isinstance(bound, Energy):
+            continue
+        if isinstance(bound, Quantiser):
+            filled[name] = np.where(known, values, len(bound.cells))
+            noise[name] = Quantiser(
+                *(Interval.concatenate([e, EVERYTHING]) for e in (bound.cells, bound.offsets))
+            )
+        else:
+            filled[name] = np.where(
+                known, values, np.interp(np.arange(len(record)), np.flatnonzero(known), values[known])
+            )
+            allowed = bound.allowed(Interval.of(filled[name]), record).broadcast(known.shape)
+            noise[name] = Absolute(allowed.where(known, EVERYTHING), sharp=False)
+    return replace(statement, record=record.first(len(record), filled), noise=noise) if filled else statement
+
+
+def _first(statement: Statement, count: int, seen: int | None = None) -> Statement:
+    """On so many rows. The noisy signals are missing after the first `seen`."""
+    columns, later = statement.record.columns, np.arange(len(statement.record)) >= (seen or count)
+    blank = {name: np.where(later, np.nan, columns[name]) for name in statement.noise}
+    noise = {
+        name: replace(each, range=each.range[:count])
+        if isinstance(each, Absolute) and each.range.shape
+        else each
+        for name, each in statement.noise.items()
+    }
+    return replace(statement, record=statement.record.first(count, blank), noise=noise)
+
+
+def _estimate(statement: Statement, names: list[str], control: Control, *, causal: bool) -> Bands | None:
+    """None proves that the set is empty."""
+    far = np.full(len(statement.record), np.inf)
+    known = {name: _band(_declared(statement, name), Interval(far, -far)) for name in names}
+    if statement.time is not None:
+        if causal:
+            return _filtered(statement, known, control)
+        return _simulated(FeasibleSet(statement), known, control, _EFFORT)
+    if not causal:
+        if (found := _simulated(FeasibleSet(statement), known, share(control, 0.6), _EFFORT)) is None:
+            return None
+        known = found
+    if max(_gaps(each).max() for each in known.values()) <= max(_FAIR_GAP, control.gap):
+        return known
+    return _windowed(FeasibleSet(statement), known, control, causal=causal)
+
+
+def _simulated(feasible: FeasibleSet, known: Bands, control: Control, effort: float) -> Bands | None:
+    """The bands, narrowed where the set has a reduced form."""
+    if (reduced := feasible.reduced(control, any_model=True)) is None:
+        return known
+    reduced.ranges(replace(share(control, 0.4), gap=max(control.gap, _BOX_GAP)), effort)
+    simulated, length = reduced.simulated(), len(feasible.statement.record)
+    every = np.concatenate([simulated.outputs.get(name, np.full(length, -1)) for name in known])
+    tape, places = simulated.transcription.tape(), np.flatnonzero(every >= 0)
+    if (
+        reduced.empty
+        or (band := tape_band(tape, every[places], places, reduced, control, most=effort)) is None
+    ):
+        return None
+    outer, inner = np.full((2, len(every)), np.inf), np.full((2, len(every)), -np.inf)
+    outer[:, places], inner[:, places], found = band.outer.reshape(2, -1), band.inner.reshape(2, -1), {}
+    for k, (name, each) in enumerate(known.items()):
+        own, free = slice(k * length, (k + 1) * length), np.tile(every[k * length : (k + 1) * length] < 0, 2)
+        reached = np.where(free, _whole(each), inner[:, own].ravel())
+        found[name] = each & Band(each.times, outer[:, own].ravel(), reached)
+    return found
+
+
+def _whole(band: Band) -> Floats:
+    """The inner ends of values that no equation uses."""
+    high, low = band.outer.reshape(2, -1)
+    return _band(box := Interval(-low, high), Interval(*inside(box))).inner
+
+
+def _filtered(statement: Statement, known: Bands, control: Control) -> Bands | None:
+    """In stages: the set of the rows up to one bounds the next rows, and its points attain the earlier ones.
+
+    They attain the next rows too, until one of those cuts the set. The next stage is there, or soon after.
+    """
+    record, row = statement.record, 0
+    measured = {name: known[name].outer.reshape(2, -1).copy() for name in statement.noise}
+    while row < len(record) and not control.expired:
+        last = int(record.starts[np.searchsorted(record.starts, row, side="right")])
+        end, left = min(row + row // 4 + 4, last), 1 + 8 * np.log((len(record) + 8) / (row + 9))
+        feasible, stage = FeasibleSet(_first(statement, end, row + 1)), share(control, 1 / left)
+        found = _simulated(
+            feasible, dict.fromkeys(known, Band.unknown(np.arange(end))), stage, _EFFORT_A_STAGE
+        )
+        if found is None or (reduced := feasible.reduced(stage)) is None:
+            return None
+        cuts = [
+            (found[name].outer.reshape(2, -1) > box[:, :end]).any(axis=0) for name, box in measured.items()
+        ]
+        cutting = row + 1 + int(np.append(np.any(cuts, axis=0)[row + 1 :], True).argmax())
+        for name, band in found.items():
+            outer, inner = known[name].outer.reshape(2, -1), known[name].inner.reshape(2, -1)
+            outer[:, row:end] = np.fmin(outer[:, row:end], band.outer.reshape(2, -1)[:, row:])
+            inner[:, :cutting] = np.fmax(inner[:, :cutting], band.inner.reshape(2, -1)[:, :cutting])
+        ends = zip(statement.parameters, zip(reduced.box.lo, reduced.box.hi, strict=True), strict=False)
+        statement, row = statement.within(dict(ends)), max(cutting, min(row + row // 8, last - 1))
+    return known
+
+
+def _polytope(parameters: ParameterSet, control: Control) -> LinearProgram:
+    if parameters.status is Status.SOLVED and not parameters.box.is_point.all():
+        return outer_polytope(parameters, control, rounds=2)[0]
+    prior = Interval.concatenate(list(parameters.feasible.statement.parameters.values()))
+    return LinearProgram(np.zeros((0, len(prior))), np.zeros(0), prior.lo, prior.hi)
+
+
+def _growing_cuts(statement: Statement, control: Control) -> dict[int, LinearProgram]:
+    """From some times on, what the rows up to each prove of the parameters."""
+    names, prior = list(statement.parameters), Interval.concatenate(list(statement.parameters.values()))
+    cuts, length = (
+        {0: LinearProgram(np.zeros((0, len(names))), np.zeros(0), prior.lo, prior.hi)},
+        len(statement.record),
+    )
+    parts = [part for item in (*statement.equations, *statement.constraints) for part in item.parts]
+    count = (
+        4 * len(names) + 2 * max(lag for _, lag in statement.vocabulary.signals(*parts)) + statement.outliers
+    )
+    while count < length and not (prior.is_point.all() or control.expired):
+        stage = share(control, 1 / (1 + np.log2(length / count)))
+        stage = replace(stage, gap=max(stage.gap, _FAIR_GAP))
+        cuts[count - 1] = found = _polytope(
+            ParameterSet(FeasibleSet(_first(statement, count)), names, stage), stage
+        )
+        statement = statement.within(dict(zip(names, zip(found.lo, found.hi, strict=True), strict=True)))
+        count *= 2
+    return cuts
+
+
+def _windowed(feasible: FeasibleSet, known: Bands, control: Control, *, causal: bool) -> Bands | None:
+    statement, first = feasible.statement, replace(share(control, 0.5), gap=max(control.gap, _BOX_GAP))
+    formulation, parameters = (
+        feasible.formulation(control),
+        ParameterSet(feasible, list(statement.parameters), first),
+    )
+    if parameters.status is Status.EMPTY:
+        return None
+    cuts = _growing_cuts(statement, first) if causal else {0: _polytope(parameters, first)}
+    assembly, program, starts = formulation.assembly, formulation.program, sorted(cuts)
+    points = np.reshape(feasible.witnesses(first), (-1, program.size))
+    wanted, outer = np.zeros(program.size, dtype=np.bool_), None
+    inner = Interval(points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf))
+    for name in known.keys() & assembly.local.keys():
+        wanted[assembly.local[name][assembly.local[name] >= 0]] = True
+    plain = program.outliers is None and not program.balls
+    for timeline in _timelines(formulation, causal=causal):
+        windows = Windows(
+            timeline,
+            wanted,
+            lambda t: cuts[starts[bisect_right(starts, t) - 1]],
+            points[: None if plain else 0],
+            causal=causal,
+        )
+        if windows.run(control):
+            outer, inner = windows.outer.hull(outer or windows.outer), windows.inner if plain else inner
+    if outer is None:
+        return None
+    found = {}
+    for name, band in known.items():
+        own = assembly.local.get(name, np.full(len(band.times), -1))
+        origin = assembly.change.centres.get(name, 0.0) if assembly.change else 0.0
+        proved = (outer[own] + origin).where(own >= 0, EVERYTHING)
+        reached = _band(proved, Interval(inner.lo[own] + origin, inner.hi[own] + origin))
+        found[name] = band & replace(
+            reached, inner=np.where(np.tile(own >= 0, 2), reached.inner, _whole(band))
+        )
+    return found
+
+
+def _timelines(formulation: Formulation, *, causal: bool) -> Iterator[Timeline]:
+    """Programs whose union holds the set: of k + 1 disjoint classes of samples, one has no outlier."""
+    assembly, program, length = formulation.assembly, formulation.program, formulation.scope.length
+    times = np.zeros(program.size, dtype=np.int64)
+    for own in assembly.local.values():
+        times[own[own >= 0]] = np.flatnonzero(own >= 0)
+    stated = {id(batch): condition.times for condition, batch in assembly.batches.items()}
+    rows = [stated.get(id(each.batch)) for each in program.constraints]
+    box = contract_box(replace(program, constraints=(), outliers=None), sweeps=0) or program.box
+    for definition in program.definitions if causal else ():  # their ranges may rest on the whole record
+        box.lo[definition.variables], box.hi[definition.variables] = -np.inf, np.inf
+    program = replace(program, box=box, balls=(), unmeasured=np.sort(program.unmeasured))
+    timeline = Timeline(program, times[program.shared :], rows, length)
+    budget = program.outliers.budget if program.outliers else 0
+    classes = range(budget + 1) if max(timeline.spans) or not budget else [-1]
+    for clean in classes:
+        yield replace(timeline, program=relying_on(program, np.arange(length) % (budget + 1) == clean))
