@@ -70,7 +70,10 @@ class Simulator:
         self._code, self._shape, self._outputs = tape.code, shape, tape.outputs
         self._most = min(_ERRORS_WITH_NOISE if tape.noisy else _ERRORS, 2 * len(tape))
         count = int((self._code.masks + 1).sum())
-        width = shape.errors + self._most + 2 * count + shape.scored
+        named = (
+            count if tape.noisy or tape.integrates else int((self._code.masks + 1)[self._code.lags > 0].sum())
+        )
+        width = shape.errors + self._most + 2 * named + shape.scored  # so many forms can name an error
         self._table = np.zeros((count + 2 + max(count + 1, shape.curved), width))
         self._places = (
             np.zeros((len(self._code.terms) + 3, 2), dtype=np.int64),

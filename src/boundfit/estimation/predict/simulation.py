@@ -63,11 +63,15 @@ def tape_band(
     reduced: ReducedSet,
     control: Control,
     contracted: int | None = None,
-    most: float = _MOST_SECONDS,
+    most: float | None = None,
 ) -> Band | None:
-    """Of some outputs of a tape that starts with the reduced set. None if it has no point."""
+    """Of some outputs of a tape that starts with the reduced set. None if it has no point.
+
+    If the `most` effort is given, a fair gap ends the work early only if it is far from the one asked for.
+    """
     reduced.start(maxima := _maxima(tape, outputs, times, control.gap, contracted), control)
-    _run(maxima, times, control, most)
+    near = most is not None and control.gap >= 0.3 * _FAIR_GAP
+    _run(maxima, times, control, most or _MOST_SECONDS, 0.0 if near else _FAIR_GAP)
     return None if (maxima.outer == -np.inf).any() else Band(times, maxima.outer, maxima.inner)
 
 
@@ -79,12 +83,12 @@ def _maxima(tape: Tape, outputs: Ints, times: Ints, gap: float, contracted: int 
     return Maxima(tape, np.resize(outputs, len(signs)), signs, tolerances, contracted=contracted)
 
 
-def _run(maxima: Maxima, times: Ints, control: Control, most: float) -> None:
+def _run(maxima: Maxima, times: Ints, control: Control, most: float, fair: float = _FAIR_GAP) -> None:
     """An infinite band is worked on for longest."""
     while not (maxima.finished or control.expired):
         maxima.run(control, 0.25, "covering the feasible set")
         gap = Band(times, maxima.outer, maxima.inner).gaps.max()
-        enough = min(_SECONDS_IF_FAIR, most) if gap <= _FAIR_GAP else most if gap < np.inf else 7 * most
+        enough = min(_SECONDS_IF_FAIR, most) if gap <= fair else most if gap < np.inf else 7 * most
         if maxima.effort >= min(enough, _MOST_SECONDS) and not is_patient(control):
             break
     maxima.polish(control)

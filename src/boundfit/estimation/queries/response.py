@@ -35,8 +35,9 @@ from boundfit.search.outcomes import Status
 
 _UNIT, _PI = Interval.of(1.0), Interval.between(math.pi, up(math.pi))
 _GRID = 50  # frequencies by default
-_VANISHING = 1e-8  # a polynomial that may fall to this share of its terms counts as possibly 0
-_EFFORT, _EFFORT_FOR_ZEROS, _GAP_FOR_ZEROS = 40.0, 5.0, 0.15
+# A polynomial counts as 0 below these shares of its terms, and of its size at the reference.
+_VANISHING, _NEAR = 1e-8, 1e-4
+_EFFORT, _EFFORT_FOR_ZEROS, _GAP_FOR_ZEROS = 30.0, 5.0, 0.15
 
 
 def bode(
@@ -173,12 +174,6 @@ def _squares(parts: Sequence[Operand]) -> list[Term]:
     return [(_UNIT, each, each) for each in parts]
 
 
-def _half_angle(tape: Transcription, parts: Sequence[Operand], size: Operand) -> Operand:
-    """atan(Im / (size + Re)), which has its jump opposite the reference."""
-    inverse = tape.computed([(_UNIT, size, ONE), (_UNIT, parts[0], ONE)], ONCE, RECIPROCAL)
-    return tape.computed([(_UNIT, parts[1], inverse)], ONCE, ATAN)
-
-
 class _Response:
     def __init__(
         self, parameters: ParameterSet, model: Rational, source: str, frequencies: Floats, control: Control
@@ -194,20 +189,25 @@ class _Response:
         parts, powers = (model.numerators[source], model.denominator), self._powers(frequencies)
         self.values = [values_at(each, parameters.lifting, reference).mid for each in parts]
         self.sides = [_Side.of(*pair, powers) for pair in zip(parts, self.values, strict=True)]
+        ranges = {name: box[k] for k, name in enumerate(parameters.names)}
+        self.spreads = [
+            side.at(values_at(side.coefficients, parameters.lifting, ranges)) for side in self.sides
+        ]
+        self.narrow = np.all([each.real.lo > 1.5 * each.imag.mag for each in self.spreads], axis=0)
+        """Whether the phase surely stays within a right angle of the reference."""
         self.zero, self.pole = self._may_vanish(replace(share(control, 0.3), gap=_GAP_FOR_ZEROS))
 
     def _powers(self, frequencies: Floats) -> _Complex:
         return _powers(frequencies, len(self.model.denominator), continuous=self.continuous)
 
     def _may_vanish(self, control: Control) -> Bools:
-        """For B and A at each frequency: False if it is proved to stay away from 0 on the set."""
-        box, lifting = (
-            {n: self.parameters.box[k] for k, n in enumerate(self.parameters.names)},
-            self.parameters.lifting,
-        )
-        floors = (_VANISHING * np.array([side.terms for side in self.sides])) ** 2
-        least = [side.at(values_at(side.coefficients, lifting, box)).square.lo for side in self.sides]
-        doubtful = np.asarray(~(np.array(least) > floors))
+        """For B and A at each frequency: whether it comes near 0, and is not proved to stay away."""
+        floors = (_VANISHING * np.array([side.terms for side in self.sides]) + _NEAR) ** 2
+        doubtful = np.asarray(~(np.array([each.square.lo for each in self.spreads]) > floors))
+        known = [named(self.parameters.names, each) for each in self.parameters.points]
+        for side, own, floor in zip(self.sides, doubtful, floors, strict=True):
+            values = [side.at(values_at(side.coefficients, self.parameters.lifting, each)) for each in known]
+            own &= np.min([each.real.lo for each in values], axis=0, initial=1.0) < 0.25 + np.sqrt(floor)
         places = np.argwhere(doubtful)
 
         def write(tape: Transcription) -> Ints:
@@ -224,7 +224,10 @@ class _Response:
 
         if len(places):
             band = self.parameters.band(write, len(places), control, _EFFORT_FOR_ZEROS)
-            doubtful[tuple(places.T)] = ~(-band.outer[len(places) :] > np.log(2 * floors[doubtful]))
+            proved, reached = (
+                -each[len(places) :] - np.log(floors[doubtful]) for each in (band.outer, band.inner)
+            )
+            doubtful[tuple(places.T)] = ~(proved > np.log(2)) & (reached < np.log(1e4))
         return doubtful
 
     def ranges(self, nominal: Point | None, control: Control) -> tuple[Floats, float]:
@@ -255,6 +258,7 @@ class _Response:
             chosen = np.array([moved.lo[0], moved.hi[1], moved.hi[2], moved.lo[3]])
             ends[kind] = np.where(np.isfinite(values.lo), chosen, values.lo)
         ends[::2, 0] = np.maximum(ends[::2, 0], 0.0)
+        self.pole |= np.isinf(ends[0, 1])
         gaps = Band(band.times, np.fmax(band.outer, band.inner), band.inner).gaps
         return ends, float(gaps[~unknown.ravel()].max(initial=0.0))
 
@@ -271,15 +275,22 @@ class _Response:
         delay = [tape.computed(tape.terms(self.model.delay), ONCE)] if self.model.delay.terms else []
         two, outputs = Interval.of(2.0), []
         for k, (b, a, w) in enumerate(zip(above, below, map(Interval.of, self.frequencies), strict=True)):
-            size_b, size_a = (tape.computed(_squares(each), ONCE, SQRT) for each in (b, a))
-            inverse = tape.computed([(_UNIT, size_a, ONE)], ONCE, RECIPROCAL)
-            angles = [(two, _half_angle(tape, b, size_b), ONE), (-two, _half_angle(tape, a, size_a), ONE)]
+            real = tape.computed([(_UNIT, b[0], a[0]), (_UNIT, b[1], a[1])], ONCE)  # of C = B conj(A)
+            imag = tape.computed([(_UNIT, b[1], a[0]), (-_UNIT, b[0], a[1])], ONCE)
+            inverse, divisor = tape.computed(_squares(a), ONCE, RECIPROCAL), [(_UNIT, real, ONE)]
+            if not self.narrow[
+                k
+            ]:  # half the angle is atan(Im / (|C| + Re)), which jumps opposite the reference
+                divisor.append((_UNIT, tape.computed(_squares((real, imag)), ONCE, SQRT), ONE))
+            angle = tape.computed([(_UNIT, imag, tape.computed(divisor, ONCE, RECIPROCAL))], ONCE, ATAN)
             own = [
-                _output(tape, [(_UNIT, size_b, inverse)]),
-                _output(tape, [*angles, *((-w, d, ONE) for d in delay)]),
+                _output(tape, [(_UNIT, tape.computed(_squares(b), ONCE), inverse)], SQRT),
+                _output(
+                    tape, [(_UNIT if self.narrow[k] else two, angle, ONE), *((-w, d, ONE) for d in delay)]
+                ),
             ]
             if nominal is not None:  # |B - G0 A| / |A|, with A turned by the difference of the delays
-                real, imag = (part[k] if part[k].finite else _UNIT for part in nominal[0])
+                x, y = (part[k] if part[k].finite else _UNIT for part in nominal[0])
                 for each in delay:
                     c, s = (
                         tape.computed([(w, each, ONE), (-w * nominal[1], ONE, ONE)], ONCE, f)
@@ -288,10 +299,10 @@ class _Response:
                     turned = [(_UNIT, a[0], c), (-_UNIT, a[1], s)], [(_UNIT, a[0], s), (_UNIT, a[1], c)]
                     a = tuple(tape.computed(terms, ONCE) for terms in turned)
                 errors = (
-                    tape.computed([(_UNIT, b[0], ONE), (-real, a[0], ONE), (imag, a[1], ONE)], ONCE),
-                    tape.computed([(_UNIT, b[1], ONE), (-real, a[1], ONE), (-imag, a[0], ONE)], ONCE),
+                    tape.computed([(_UNIT, b[0], ONE), (-x, a[0], ONE), (y, a[1], ONE)], ONCE),
+                    tape.computed([(_UNIT, b[1], ONE), (-x, a[1], ONE), (-y, a[0], ONE)], ONCE),
                 )
-                own.append(_output(tape, [(_UNIT, tape.computed(_squares(errors), ONCE, SQRT), inverse)]))
+                own.append(_output(tape, [(_UNIT, tape.computed(_squares(errors), ONCE), inverse)], SQRT))
             outputs.append(own)
         return np.array(outputs).T
 
