@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Literal
@@ -46,8 +47,9 @@ class FeasibleSet:
     to them. Nothing is computed until it is asked for. Threads must not share one.
     """
 
-    def __init__(self, statement: Statement) -> None:
-        self.statement = statement.with_placeholder()
+    def __init__(self, statement: Statement, near: Sequence[Floats] = ()) -> None:
+        """Its reduced form tries the points `near` before any others."""
+        self.statement, self._near = statement.with_placeholder(), near
         self._formulation: Formulation | None = None
         self._root: Root | None = None
         self._searched: list[Ends] = []
@@ -77,10 +79,10 @@ class FeasibleSet:
         ):
             return self._reduced or None
         fit, self._reduced = SimulationFit(shooting), None
-        points, box = (
-            feasible_points(fit.search, fit.minima(lambda: control.expired), control),
-            fit.search.tape.box,
-        )
+        box = fit.search.tape.box
+        near = (np.append(each, box.mid[len(each) :])[: len(box)] for each in self._near)
+        points = [each for each in near if fit.search.check(each) is not None]
+        points = points or feasible_points(fit.search, fit.minima(lambda: control.expired), control)
         if self.statement.time is not None:  # there is no other search
             for name in (name for name, prior in self.statement.parameters.items() if not prior.finite):
                 raise InputError(

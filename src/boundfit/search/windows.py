@@ -29,7 +29,7 @@ Cuts = Callable[[int], LinearProgram]
 _CORE, _FIRST_MARGIN = 16, 8  # times that a window is for, and further ones on each side
 _MOST_VARIABLES = 1500  # of a window, whose matrix is dense
 _PROGRESS = 0.75  # wider windows follow if the last ones cut the mean gap to this share
-_NEWTON_STEPS = 4
+_NEWTON_STEPS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +92,7 @@ class Windows:
             gaps = self.gaps(wanted)
             widens = 0 < margin < length and 4 * margin * len(self.times) < _MOST_VARIABLES * length
             sure = widens and len(self.points) and (self._linear or control.deadline < np.inf)
+            sure = sure and gaps[self.outer[wanted].finite].max(initial=0.0) > 0.9 * control.gap
             if gaps.max(initial=0.0) <= 0.9 * control.gap or not (sure or gaps.mean() < _PROGRESS * before):
                 return True
             margin, before = margin * (2 if widens else 1), gaps.mean()
@@ -262,17 +263,21 @@ class _Window:
         units = np.abs(scaled[chosen]).max(axis=1, initial=0.0)
         scaled = scaled[chosen] / units[:, None]
         inverse = np.linalg.solve(scaled @ scaled.T + 1e-14 * np.eye(len(chosen)), scaled).T
-        inverse *= radii[:, None] / units * ~presolved.defining[chosen]
+        own = ~presolved.defining[chosen]  # the function values are worked out again instead
+        inverse, chosen = (inverse * radii[:, None] / units)[:, own], chosen[own]
         low, high = np.clip(inside(presolved.declared), box.lo, box.hi)
 
         def restore(point: Floats) -> Floats:
-            for step in range(_NEWTON_STEPS + 1):
+            before = np.inf
+            for _ in range(_NEWTON_STEPS):
                 point = np.clip(point, low, high)
                 if presolved.program.definitions:
                     point = np.where(presolved.defined, presolved.enclose(point).mid, point)
-                if step < _NEWTON_STEPS:
-                    least, most = enclose_rows(presolved.rows, presolved.count, point, point)
-                    point = point - inverse @ ((least + most)[chosen] / 2 - presolved.sides.lo[chosen])
+                least, most = enclose_rows(presolved.rows, presolved.count, point, point)
+                step = inverse @ ((least + most)[chosen] / 2 - presolved.sides.lo[chosen])
+                if not (size := np.abs(step / (radii + 1e-300)).max()) < 0.7 * before:
+                    break
+                point, before = point - step, size
             return point
 
         return restore

@@ -103,6 +103,7 @@ def solve_lp_highs(problem: LinearProgram, costs: Floats) -> LinearSolution:
                 bounds[k] = np.inf
             break
         solution = highs.getSolution()
+        highs.setOptionValue("simplex_strategy", 4)  # primal, since another cost leaves the basis feasible
         if solution.dual_valid:
             duals[k, origin] = -np.array(solution.row_dual) * size / norms
             unit = np.array(solution.col_value)

@@ -34,7 +34,8 @@ from boundfit.solvers.lp import LinearProgram
 Bands = dict[str, Band]
 _FAIR_GAP = 0.1  # a simulation that leaves more is followed by windows
 _BOX_GAP = 0.02  # of the parameters
-_EFFORT, _EFFORT_A_STAGE = 20.0, 1.0
+_EFFORT, _EFFORT_A_STAGE = 20.0, 0.7
+_SECONDS_A_STAGE = 2.0  # of an integration, whose effort is not known in advance
 
 
 def states(statement: Statement, control: Control, *, causal: bool) -> States:
@@ -45,9 +46,9 @@ def states(statement: Statement, control: Control, *, causal: bool) -> States:
     )
     if not names:
         raise InputError("no signal is noisy or unmeasured, so the record already has each one's true value")
-    joined = statement if statement.time is not None else _bridged(statement)
+    joined = _bridged(statement)
     with np.errstate(all="ignore"):
-        found = _estimate(joined, names, control, causal=causal)
+        found = _estimate(joined, control, causal=causal)
         gap = np.inf if found is None else max(float(_gaps(each).max()) for each in found.values())
     status = Status.EMPTY if found is None else Status.SOLVED if gap <= control.gap else Status.LIMIT
     notes = [*statement.notes, *[MORE_WORK] * (status is Status.LIMIT)]
@@ -82,12 +83,14 @@ def _band(outer: Interval, inner: Interval) -> Band:
     return Band(np.arange(len(outer)), np.append(outer.hi, -outer.lo), np.append(inner.hi, -inner.lo))
 
 
-def _declared(statement: Statement, name: str) -> Interval:
-    """What is known of a signal without the model."""
-    if name in statement.unmeasured or statement.outliers:
-        return statement.unmeasured.get(name, EVERYTHING).broadcast((len(statement.record),))
-    source = column_source(statement, statement.record, name)
-    return source.box.where(source.present, EVERYTHING)
+def _declared(statement: Statement) -> Bands:
+    """What is known of the signals without the model."""
+    record, boxes = statement.record, dict.fromkeys(statement.noise, EVERYTHING)
+    for name in () if statement.outliers else boxes:
+        source = column_source(statement, record, name)
+        boxes[name] = source.box.where(source.present, EVERYTHING)
+    far, every = np.full(len(record), np.inf), {**boxes, **statement.unmeasured}
+    return {name: _band(box.broadcast(far.shape), Interval(far, -far)) for name, box in every.items()}
 
 
 def _bridged(statement: Statement) -> Statement:
@@ -96,7 +99,8 @@ def _bridged(statement: Statement) -> Statement:
     outputs = {name.symbol.name for each in statement.equations for name in names_in(each.left)}
     parts = (part for item in (*statement.equations, *statement.constraints) for part in item.parts)
     outputs -= {name.symbol.name for name in names_in(*parts) if name.noise}
-    for name in outputs & noise.keys() if not isinstance(statement.equation_error, Relative) else ():
+    discrete = statement.time is None and not isinstance(statement.equation_error, Relative)
+    for name in outputs & noise.keys() if discrete else ():
         bound, known = noise[name], ~np.isnan(values := record.columns[name])
         if known.all() or not known.any() or isinstance(bound, Energy):
             continue
@@ -127,21 +131,19 @@ def _first(statement: Statement, count: int, seen: int | None = None) -> Stateme
     return replace(statement, record=statement.record.first(count, blank), noise=noise)
 
 
-def _estimate(statement: Statement, names: list[str], control: Control, *, causal: bool) -> Bands | None:
+def _estimate(statement: Statement, control: Control, *, causal: bool) -> Bands | None:
     """None proves that the set is empty."""
-    far = np.full(len(statement.record), np.inf)
-    known = {name: _band(_declared(statement, name), Interval(far, -far)) for name in names}
-    if statement.time is not None:
-        if causal:
-            return _filtered(statement, known, control)
-        return _simulated(FeasibleSet(statement), known, control, _EFFORT)
-    if not causal:
-        if (found := _simulated(FeasibleSet(statement), known, share(control, 0.6), _EFFORT)) is None:
-            return None
-        known = found
-    if max(_gaps(each).max() for each in known.values()) <= max(_FAIR_GAP, control.gap):
-        return known
-    return _windowed(FeasibleSet(statement), known, control, causal=causal)
+    feasible, known = FeasibleSet(statement), _declared(statement)
+    found: Bands | None = known
+    if feasible.shooting is not None and feasible.shooting.exact:
+        own = share(control, 0.7) if statement.time is None else control
+        found = _filtered(feasible, known, own) if causal else _simulated(feasible, known, own, _EFFORT)
+    if found is None or statement.time is not None:
+        return found
+    gap = max(np.quantile(_gaps(each), 0.5 if causal else 1.0, method="lower") for each in found.values())
+    if gap <= _FAIR_GAP:
+        return found
+    return _windowed(FeasibleSet(statement), found, control, causal=causal)
 
 
 def _simulated(feasible: FeasibleSet, known: Bands, control: Control, effort: float) -> Bands | None:
@@ -172,22 +174,33 @@ def _whole(band: Band) -> Floats:
     return _band(box := Interval(-low, high), Interval(*inside(box))).inner
 
 
-def _filtered(statement: Statement, known: Bands, control: Control) -> Bands | None:
+def _filtered(whole: FeasibleSet, known: Bands, control: Control) -> Bands | None:
     """In stages: the set of the rows up to one bounds the next rows, and its points attain the earlier ones.
 
     They attain the next rows too, until one of those cuts the set. The next stage is there, or soon after.
     """
-    record, row = statement.record, 0
+    if (reduced := whole.reduced(control, any_model=True)) is None:
+        return known
+    reduced.ranges(replace(share(control, 0.2), gap=max(control.gap, _FAIR_GAP)), _EFFORT_A_STAGE)
+    if reduced.empty:
+        return None
+    statement, near = whole.statement, reduced.points
+    record, row = statement.record, 0 if statement.time else min(_enough(statement), len(statement.record)) - 1
     measured = {name: known[name].outer.reshape(2, -1).copy() for name in statement.noise}
     while row < len(record) and not control.expired:
         last = int(record.starts[np.searchsorted(record.starts, row, side="right")])
-        end, left = min(row + row // 4 + 4, last), 1 + 8 * np.log((len(record) + 8) / (row + 9))
-        feasible, stage = FeasibleSet(_first(statement, end, row + 1)), share(control, 1 / left)
+        end, left = min(row + row // 4 + 4, last), 1 + 6 * np.log((len(record) + 6) / (row + 7))
+        feasible, stage = FeasibleSet(_bridged(_first(statement, end, row + 1)), near), share(control, 1 / left)
+        if statement.time is not None and stage.deadline == np.inf:
+            stage = replace(stage, deadline=time.monotonic() + _SECONDS_A_STAGE)
         found = _simulated(
-            feasible, dict.fromkeys(known, Band.unknown(np.arange(end))), stage, _EFFORT_A_STAGE
+            feasible, _declared(feasible.statement), stage, _EFFORT_A_STAGE
         )
-        if found is None or (reduced := feasible.reduced(stage)) is None:
+        if found is None:
             return None
+        if (reduced := feasible.reduced(stage)) is None:
+            row = end
+            continue
         cuts = [
             (found[name].outer.reshape(2, -1) > box[:, :end]).any(axis=0) for name, box in measured.items()
         ]
@@ -197,7 +210,7 @@ def _filtered(statement: Statement, known: Bands, control: Control) -> Bands | N
             outer[:, row:end] = np.fmin(outer[:, row:end], band.outer.reshape(2, -1)[:, row:])
             inner[:, :cutting] = np.fmax(inner[:, :cutting], band.inner.reshape(2, -1)[:, :cutting])
         ends = zip(statement.parameters, zip(reduced.box.lo, reduced.box.hi, strict=True), strict=False)
-        statement, row = statement.within(dict(ends)), max(cutting, min(row + row // 8, last - 1))
+        statement, row = statement.within(dict(ends)), max(cutting, min(row + row // 6, last - 1))
     return known
 
 
@@ -208,6 +221,13 @@ def _polytope(parameters: ParameterSet, control: Control) -> LinearProgram:
     return LinearProgram(np.zeros((0, len(prior))), np.zeros(0), prior.lo, prior.hi)
 
 
+def _enough(statement: Statement) -> int:
+    """With fewer rows the parameters are hardly bounded, and bounding them is slow."""
+    parts = [part for item in (*statement.equations, *statement.constraints) for part in item.parts]
+    lag = max(lag for _, lag in statement.vocabulary.signals(*parts))
+    return 4 * max(len(statement.parameters), 1) + 2 * lag + statement.outliers
+
+
 def _growing_cuts(statement: Statement, control: Control) -> dict[int, LinearProgram]:
     """From some times on, what the rows up to each prove of the parameters."""
     names, prior = list(statement.parameters), Interval.concatenate(list(statement.parameters.values()))
@@ -215,10 +235,7 @@ def _growing_cuts(statement: Statement, control: Control) -> dict[int, LinearPro
         {0: LinearProgram(np.zeros((0, len(names))), np.zeros(0), prior.lo, prior.hi)},
         len(statement.record),
     )
-    parts = [part for item in (*statement.equations, *statement.constraints) for part in item.parts]
-    count = (
-        4 * len(names) + 2 * max(lag for _, lag in statement.vocabulary.signals(*parts)) + statement.outliers
-    )
+    count = _enough(statement)
     while count < length and not (prior.is_point.all() or control.expired):
         stage = share(control, 1 / (1 + np.log2(length / count)))
         stage = replace(stage, gap=max(stage.gap, _FAIR_GAP))
