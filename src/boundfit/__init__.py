@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from boundfit.api.loading import load, load_result, save
     from boundfit.api.minmax import MinMaxProblem
     from boundfit.api.problem import Problem
+    from boundfit.api.tracker import Tracker, Update
     from boundfit.errors import InputError
     from boundfit.estimation.queries.results import Bode, Polytope, States
     from boundfit.estimation.results import Bounds, Diagnosis, Estimate, Nominal, Prediction, Scan, Validation
@@ -32,6 +33,8 @@ __all__ = [
     "Scan",
     "States",
     "Status",
+    "Tracker",
+    "Update",
     "Validation",
     "Verified",
     "load",
@@ -49,6 +52,7 @@ _HOMES = {
     **dict.fromkeys(("Bode", "Polytope", "States"), "estimation.queries.results"),
     **dict.fromkeys(("load", "load_result", "save"), "api.loading"),
     **dict.fromkeys(("RejectedError", "Verified"), "proof.check.claims"),
+    **dict.fromkeys(("Tracker", "Update"), "api.tracker"),
     "InputError": "errors",
     "MinMaxProblem": "api.minmax",
     "Problem": "api.problem",

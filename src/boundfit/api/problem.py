@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal, TypeVar, Unpack
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack
 
 from numpy.typing import ArrayLike
 
@@ -27,6 +27,9 @@ from boundfit.estimation.run import Options, running
 from boundfit.estimation.spec.statement import KEYS, Statement
 from boundfit.estimation.spec.values import Place
 from boundfit.proof.check.claims import Verified
+
+if TYPE_CHECKING:  # it loads the solvers
+    from boundfit.api.tracker import Tracker
 
 File = str | os.PathLike[str] | None
 Texts = str | Sequence[str]
@@ -97,9 +100,7 @@ class Problem:
     @property
     def equations(self) -> tuple[str, ...]:
         """The model's equations, with their named parameters."""
-        if self._statement.process is not None:
-            return (str(self._statement.process),)
-        return tuple(" ".join(equation.span.text.split()) for equation in self._statement.equations)
+        return self._source.equations
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -336,6 +337,17 @@ class Problem:
 
         with running(options) as control:
             return self._labelled(states(self._statement, control, causal=causal))
+
+    def tracker(
+        self, *, window: int | None = None, resume: File = None, **options: Unpack[Options]
+    ) -> Tracker:
+        """The feasible set of this record, to be updated row by row. The options hold for each search.
+
+        With a `window`, only so many of the last rows count. `resume` is a file that `Tracker.save` wrote.
+        """
+        from boundfit.api.tracker import Tracker
+
+        return Tracker(self._source, window, resume, options)
 
     def contains(self, estimate: Parameters, **options: Unpack[Options]) -> bool | None:
         """Whether the parameters are feasible: True by a checked point, False by a proof, or else None."""

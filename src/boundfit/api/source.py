@@ -53,6 +53,12 @@ class ProblemSource:
             statement, reading, _copied({k: v for k, v in content.items() if k != "data"}), files
         )
 
+    @property
+    def equations(self) -> tuple[str, ...]:
+        if self.statement.process is not None:
+            return (str(self.statement.process),)
+        return tuple(" ".join(equation.span.text.split()) for equation in self.statement.equations)
+
     def remaining_rows(self) -> tuple[Any, Rows]:
         """The files and the rows after those that the problem uses, if there are enough; else two Nones."""
         if self.files and self.reading.rows is not None and self.reading.rows[1] is not None:

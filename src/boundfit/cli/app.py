@@ -1,4 +1,4 @@
-"""The commands, and at the end their list. Those that write a problem file are in `modelling`."""
+"""The commands, and at the end their list. Others are in `modelling` and `watching`."""
 
 import json
 import sys
@@ -25,6 +25,7 @@ from boundfit.cli.common import (
     with_common_options,
 )
 from boundfit.cli.pictures import Pair, Picture, Plot
+from boundfit.cli.watching import watch
 from boundfit.errors import InputError
 
 Norm = Annotated[str, option("P", "A positive integer, or inf.")]
@@ -377,6 +378,7 @@ for command in (
     states,
     bode,
     polytope,
+    watch,
     report,
     solve,
 ):

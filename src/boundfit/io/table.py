@@ -163,16 +163,16 @@ class Table:
         """Whether a column has this name, even if it cannot be read: `column` then says why."""
         return bool(self._candidates(name))
 
-    def column(self, name: str) -> Floats:
-        """A new array of the column's values in the chosen rows: finite, or NaN where missing."""
+    def column(self, name: str, *, blank: bool = False) -> Floats:
+        """A new array of the chosen rows: finite, or NaN where missing. With `blank`, all may be missing."""
         column = self._find(name)
-        values = self._values(column)
+        values = self._values(column, blank=blank)
         self._notes |= dict.fromkeys(self._suspect_values(column.label, values))
         return values
 
-    def columns(self, names: Iterable[str]) -> dict[str, Floats]:
+    def columns(self, names: Iterable[str], *, blank: bool = False) -> dict[str, Floats]:
         """Several columns of one record, which must therefore be equally long."""
-        found = {name: self.column(name) for name in names}
+        found = {name: self.column(name, blank=blank) for name in names}
         lengths = {name: self._find(name).length for name in found}
         if len(set(lengths.values())) > 1:
             sizes = ", ".join(f"{name} has {length}" for name, length in lengths.items())
@@ -238,7 +238,7 @@ class Table:
             )
         return range(first - 1, last or column.length) if column.length else range(0)
 
-    def _values(self, column: Column) -> Floats:
+    def _values(self, column: Column, *, blank: bool = False) -> Floats:
         values = column.read(self._rows(column))
         for marker in self._options.missing_numbers:
             values[values == marker] = math.nan
@@ -247,7 +247,7 @@ class Table:
                 f"{self.place(infinite[0])}, column {quote(column.label)}: the value is infinite. If it "
                 f"marks a missing one, set missing = [{values[infinite[0]]}] under [format]."
             )
-        if np.isnan(values).all():
+        if np.isnan(values).all() and not blank:
             cause = self._contents.why_empty
             raise BlankColumnError(
                 f"{self.source}: the column {quote(column.label)} holds no values. {cause}".strip()

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import takewhile
-
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
@@ -16,7 +14,7 @@ from boundfit.solvers.lp import LinearProgram, both_ends, maximise
 from boundfit.solvers.simplex import normalise
 
 _CHUNK = 4096  # rows that are written out at a time
-_AT_ONCE = 128  # rows that are tested between two looks at the clock
+_AT_ONCE = 64  # rows that are tested against the same others
 _OUTWARD = (
     1e-9  # of its distance from the centre: a vertex is moved so far out, which outweighs Qhull's error
 )
@@ -51,20 +49,27 @@ def whole_polytope(root: Root) -> LinearProgram:
 def facets(program: LinearProgram, control: Control) -> Ints:
     """The rows that the others and the box do not imply, to within rounding; more if the run is stopped."""
     rows, sides, kept, _ = normalise(program.matrix, program.limits, program.lo, program.hi)
-    ones = np.ones(len(program.lo))
-    touching = np.ones(len(rows), dtype=np.bool_)
-    for start in takewhile(lambda _: not control.expired, range(0, len(rows), _AT_ONCE)):
-        part, others = (
-            slice(start, start + _AT_ONCE),
-            LinearProgram(rows[touching], sides[touching], -ones, ones),
-        )
-        touching[part] = maximise(others, rows[part])[0] >= sides[part] - _TOUCHING
-    rows, sides, kept = rows[touching], sides[touching], kept[touching]
-    for k in takewhile(lambda _: not control.expired, range(len(rows))):
-        own, sides[k] = sides[k], np.inf
-        if maximise(LinearProgram(rows, sides, -ones, ones), rows[k : k + 1])[0][0] > own + _TOUCHING:
-            sides[k] = own
-    return kept[sides < np.inf]
+    ones, order, chosen = (
+        np.ones(len(program.lo)),
+        np.argsort(sides, kind="stable"),
+        np.zeros(0, dtype=np.int64),
+    )
+
+    def excess(part: Ints, others: Ints) -> Floats:
+        if control.expired:
+            return np.full(len(part), np.inf)
+        return maximise(LinearProgram(rows[others], sides[others], -ones, ones), rows[part])[0] - sides[part]
+
+    def in_parts(every: Ints) -> list[Ints]:
+        return np.split(every, range(_AT_ONCE, len(every), _AT_ONCE))
+
+    for part in in_parts(order):  # the deepest cuts come first, and imply most of the others
+        chosen = np.append(chosen, part[excess(part, chosen) > _TOUCHING])
+    chosen = np.concatenate([part[excess(part, chosen) >= -_TOUCHING] for part in in_parts(np.sort(chosen))])
+    for row in chosen.tolist():
+        if not excess(np.array([row]), others := chosen[chosen != row])[0] > _TOUCHING:
+            chosen = others
+    return kept[chosen]
 
 
 class Rounded:

@@ -185,17 +185,21 @@ def _filtered(whole: FeasibleSet, known: Bands, control: Control) -> Bands | Non
     if reduced.empty:
         return None
     statement, near = whole.statement, reduced.points
-    record, row = statement.record, 0 if statement.time else min(_enough(statement), len(statement.record)) - 1
+    record, row = (
+        statement.record,
+        0 if statement.time else min(_enough(statement), len(statement.record)) - 1,
+    )
     measured = {name: known[name].outer.reshape(2, -1).copy() for name in statement.noise}
     while row < len(record) and not control.expired:
         last = int(record.starts[np.searchsorted(record.starts, row, side="right")])
         end, left = min(row + row // 4 + 4, last), 1 + 6 * np.log((len(record) + 6) / (row + 7))
-        feasible, stage = FeasibleSet(_bridged(_first(statement, end, row + 1)), near), share(control, 1 / left)
+        feasible, stage = (
+            FeasibleSet(_bridged(_first(statement, end, row + 1)), near),
+            share(control, 1 / left),
+        )
         if statement.time is not None and stage.deadline == np.inf:
             stage = replace(stage, deadline=time.monotonic() + _SECONDS_A_STAGE)
-        found = _simulated(
-            feasible, _declared(feasible.statement), stage, _EFFORT_A_STAGE
-        )
+        found = _simulated(feasible, _declared(feasible.statement), stage, _EFFORT_A_STAGE)
         if found is None:
             return None
         if (reduced := feasible.reduced(stage)) is None:

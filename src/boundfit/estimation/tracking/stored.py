@@ -1,0 +1,77 @@
+"""A tracker as versioned JSON: the rows that it keeps, and what they were proved under."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from boundfit.arith.arrays import Floats
+from boundfit.arith.interval import Interval
+from boundfit.estimation.saving import document, read_document, read_value, written
+from boundfit.estimation.spec.statement import Statement
+from boundfit.estimation.spec.values import Place
+from boundfit.estimation.tracking.tracker import Tracked
+from boundfit.expr.syntax import Span
+
+FORMAT, VERSION = "boundfit-tracker", 1
+
+
+@dataclass(frozen=True)
+class _Stored:
+    assumed: Mapping[str, str]
+    window: int | None
+    rows: int
+    box: Floats  # the lower ends, and the upper ones
+    experiments: tuple[Floats, ...]
+
+
+def assumptions(statement: Statement) -> dict[str, str]:
+    """All but the data. Rows were dropped under these, so the set is not that of any others."""
+
+    def texts(spans: Iterable[Span]) -> list[str]:
+        return ["".join(span.text.split()) for span in spans]
+
+    initial = {k: texts(v[1:]) if isinstance(v, tuple) else v for k, v in statement.initial.items()}
+    parts = {
+        "model": texts(each.span for each in statement.equations),
+        "constraints": texts(each.span for each in statement.constraints),
+        "columns": list(statement.record.columns),
+        "parameters": list(statement.parameters.items()),
+        "initial": initial,
+        **{key: getattr(statement, key) for key in ("unmeasured", "noise", "equation_error", "outliers")},
+    }
+    return {key: json.dumps(written(value), sort_keys=True) for key, value in parts.items()}
+
+
+def to_json(tracked: Tracked, assumed: Mapping[str, str]) -> str:
+    history = tracked.history
+    box, experiments = np.array([history.box.lo, history.box.hi]), tracked.recent or history.table()
+    return document(FORMAT, VERSION, tracker=_Stored(assumed, tracked.window, tracked.rows, box, experiments))
+
+
+def from_json(
+    data: bytes, source: str, statement: Statement, window: int | None
+) -> tuple[tuple[tuple[Floats, ...], Interval, int], int | None]:
+    """The experiments, the box and the count of rows; and the window."""
+    place = Place(locator=lambda *_: source)
+    content = read_document(data, place, FORMAT, VERSION, ("tracker",), "a saved tracker")
+    stored: _Stored = read_value(_Stored, content.get("tracker"), place / "tracker")
+    for key, value in assumptions(statement).items():
+        if stored.assumed.get(key) != value:
+            raise place.error(
+                f"this tracker was saved for a problem that differs in its {key}. Start a new one"
+            )
+    if window not in (None, stored.window):
+        raise place.error(
+            f"this tracker was saved with {f'the window {stored.window}' if stored.window else 'no window'}"
+        )
+    width, box = len(statement.record.columns), stored.box
+    fitting = [each.shape[1:] == (width,) and not np.isinf(each).any() for each in stored.experiments]
+    if not (
+        fitting and all(fitting) and box.shape == (2, len(statement.parameters)) and (box[0] <= box[1]).all()
+    ):
+        raise place.error("the rows or the box of this tracker are damaged")
+    return (stored.experiments, Interval(*box), stored.rows), stored.window
