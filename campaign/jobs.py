@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 import boundfit as bf
-from campaign import checks
+from campaign import checks, queries
 from campaign.games import draw_game, game_faults
-from campaign.problems import draw
+from campaign.problems import MODELS, draw
 from campaign.smooth import draw_smooth, smooth_faults
 
 _NORMS, _REGIONS = (1, 2, 2, 3, math.inf), ("feasible", "feasible", "prior", "anywhere")
@@ -127,6 +128,40 @@ def contains(seed, random, options):
     return case.label, "limit" if None in answers else "solved", faults
 
 
+def states(seed, random, options):
+    case, causal = _draw(seed, ("exact",)), bool(random.random() < 0.5)
+    problem, signals = queries.with_hidden_signal(case)
+    found = problem.states(causal=causal, **options | {"gap": 0.3})
+    return f"causal {causal}, {case.label}", found.status, queries.states_faults(case, found, signals)
+
+
+def bode(seed, random, options):
+    case = _draw(seed, MODELS.keys() - queries.RESPONSES.keys())
+    nominal = {name: float(value + case.units[name] / 64) for name, value in case.truth.items()}
+    found = case.problem().bode([0, *random.uniform(0, math.pi, 3), math.pi], nominal=nominal, **options)
+    return case.label, found.status, queries.bode_faults(case, found, nominal)
+
+
+def polytope(seed, random, options):
+    case = draw(seed)
+    found = case.problem().polytope(**options)
+    return case.label, found.status, queries.polytope_faults(case, found, case.problem().bounds(**options))
+
+
+def tracker(seed, random, options):
+    case = draw(seed)
+    data, window = case.keywords["data"], _pick(random, (None, None, 8))
+    count, first = len(data["y"]), min(int(random.integers(3, 8)), len(data["y"]) - 1)
+    ends = sorted({first, count, *random.integers(first, count, 8).tolist()})
+    own = case.problem(rows=(1, first)).tracker(window=window, **options)
+    steps = [own.update({name: values[a:b] for name, values in data.items()}) for a, b in pairwise(ends)]
+    found, whole = (
+        own.bounds(),
+        case.problem(rows=(max(count - (window or count), 0) + 1, count)).bounds(**options),
+    )
+    return f"window {window}, {case.label}", found.status, queries.tracker_faults(case, steps, found, whole)
+
+
 def solve(seed, random, options):
     game = draw_game(random)
     found = game.problem().solve(**options)
@@ -148,6 +183,7 @@ JOBS = (
     *[function, center, noise, fit, predict, contains] * 2,
     *(solve, two_stage, nominal),
     *[smooth] * 4,
+    *(states, bode, polytope, tracker),
 )
 
 

@@ -69,7 +69,7 @@ def _answer(tracker: "Tracker", row: dict[str, str] | InputError, ranges: bool) 
             raise row
         step = tracker.update(row)
     except InputError as error:
-        step, answer["error"] = tracker.gap(), str(error)
+        step, answer["error"] = tracker.gap(), str(error).removeprefix("data, sample 1, ")
     if ranges:
         answer["parameters"] = {
             n: {"outer": r.outer, "inner": r.inner} for n, r in tracker.bounds().parameters.items()

@@ -53,10 +53,13 @@ class RowReader:
         """Each row of delimited text with its line's number: its cells by name, or why it cannot be read."""
         labels, delimiter = list[str](), self.options.delimiter
         for number, text in enumerate(lines, 1):
-            if not (line := text.rstrip("\r\n")).strip() or line.lstrip().startswith("#"):
+            line = text.rstrip("\r\n")
+            if line.lstrip().startswith("#") or not (line.strip(" ") or len(labels) == 1):
                 continue
             delimiter = delimiter or next((each for each in ";\t," if each in line), WHITESPACE)
-            cells = split_line(line, delimiter) or []
+            cells = split_line(line, delimiter) or [""]
+            while len(cells) > max(len(labels), 1) and not cells[-1]:  # a delimiter may end the line
+                cells.pop()
             if not labels:
                 is_header = any(kind_of(each, self.options.missing_words) is Kind.TEXT for each in cells)
                 labels = self._labels(cells if is_header else [], source)

@@ -80,7 +80,8 @@ class Rounded:
 
     def __init__(self, program: LinearProgram, inside: Floats) -> None:
         """Its rows must imply its box. `inside` meets them but for a tolerance."""
-        matrix, self._origin = program.matrix, inside
+        matrix, self._fixed = program.matrix, program.lo == program.hi
+        self._origin = inside = np.where(self._fixed, program.lo, inside)
         slack = program.limits - matrix @ inside
         sizes = np.abs(matrix) @ np.maximum(-program.lo, program.hi) + np.abs(program.limits)
         slack = np.abs(slack) + 8 * (len(inside) + 2) * EPSILON * sizes + 1e-150
@@ -123,10 +124,9 @@ class Rounded:
             except QhullError:  # nearly degenerate rows; the looser ones are perturbed at random
                 planes[:, -1] -= 1e-6 * (1 + np.random.default_rng(0).random(len(own)))
                 corners = HalfspaceIntersection(planes, np.zeros(size), qhull_options="Q12").intersections
-        moves = (1 + _OUTWARD) * corners @ self._axes.T
-        points = self._origin + (self._centre + moves)
-        widths = np.ptp(points, axis=0)
-        steps = np.maximum(0.1 * _OUTWARD * widths, 1e3 * EPSILON * np.abs(points).max(axis=0) + 1e-140)
+        moves = np.where(self._fixed, 0.0, (1 + _OUTWARD) * corners @ self._axes.T)
+        points = self._origin + np.where(self._fixed, 0.0, self._centre + moves)
+        steps = 0.1 * _OUTWARD * np.ptp(moves, axis=0) + 1e-300
         distinct = np.sort(np.unique(np.round(moves / steps), axis=0, return_index=True)[1])
         if size == 2:
             distinct = distinct[np.argsort(np.arctan2(*(moves[distinct] / steps).T[::-1]))]

@@ -34,6 +34,7 @@ from boundfit.search.control import Control, share
 from boundfit.search.outcomes import Status
 
 _UNIT, _PI = Interval.of(1.0), Interval.between(math.pi, up(math.pi))
+_BLUR = Interval.between(-1e-100, 1e-100)  # with an exact 0 for Im, the phase would miss a change of sign
 _GRID = 50  # frequencies by default
 # A polynomial counts as 0 below these shares of its terms, and of its size at the reference.
 _VANISHING, _NEAR = 1e-8, 1e-4
@@ -195,6 +196,16 @@ class _Response:
         ]
         self.narrow = np.all([each.real.lo > 1.5 * each.imag.mag for each in self.spreads], axis=0)
         """Whether the phase surely stays within a right angle of the reference."""
+        known = [named(parameters.names, each) for each in points]
+        seen = [
+            [side.at(values_at(side.coefficients, parameters.lifting, p)) for p in known]
+            for side in self.sides
+        ]
+        real, imag = np.reshape(
+            [[[part.mid for part in each] for each in own] for own in seen], (2, -1, 2, len(frequencies))
+        ).transpose(2, 1, 0, 3)
+        self.least, self.flips = real.min(axis=0, initial=1.0), (real < -1e6 * np.abs(imag)).any(axis=0)
+        """Of B and A at the checked points: the least real part, and whether one has changed its sign."""
         self.zero, self.pole = self._may_vanish(replace(share(control, 0.3), gap=_GAP_FOR_ZEROS))
 
     def _powers(self, frequencies: Floats) -> _Complex:
@@ -204,10 +215,7 @@ class _Response:
         """For B and A at each frequency: whether it comes near 0, and is not proved to stay away."""
         floors = (_VANISHING * np.array([side.terms for side in self.sides]) + _NEAR) ** 2
         doubtful = np.asarray(~(np.array([each.square.lo for each in self.spreads]) > floors))
-        known = [named(self.parameters.names, each) for each in self.parameters.points]
-        for side, own, floor in zip(self.sides, doubtful, floors, strict=True):
-            values = [side.at(values_at(side.coefficients, self.parameters.lifting, each)) for each in known]
-            own &= np.min([each.real.lo for each in values], axis=0, initial=1.0) < 0.25 + np.sqrt(floor)
+        doubtful &= self.least < 0.25 + np.sqrt(floors)
         places = np.argwhere(doubtful)
 
         def write(tape: Transcription) -> Ints:
@@ -227,7 +235,9 @@ class _Response:
             proved, reached = (
                 -each[len(places) :] - np.log(floors[doubtful]) for each in (band.outer, band.inner)
             )
-            doubtful[tuple(places.T)] = ~(proved > np.log(2)) & (reached < np.log(1e4))
+            doubtful[tuple(places.T)] = ~(proved > np.log(2)) & (
+                (reached < np.log(1e4)) | self.flips[doubtful]
+            )
         return doubtful
 
     def ranges(self, nominal: Point | None, control: Control) -> tuple[Floats, float]:
@@ -235,7 +245,7 @@ class _Response:
         count, kinds = len(self.frequencies), 2 + (nominal is not None)
         centre = None if nominal is None else self._nominal(nominal)
         far = self.pole | (centre is not None and ~(centre[0].real.finite & centre[0].imag.finite))
-        turning = self.pole | self.zero
+        turning = self.pole | self.zero | self.flips.any(axis=0)
         unknown = np.array([[self.pole, turning, far], [self.zero, turning, np.ones_like(far)]])[:, :kinds]
 
         def write(tape: Transcription) -> Ints:
@@ -276,7 +286,7 @@ class _Response:
         two, outputs = Interval.of(2.0), []
         for k, (b, a, w) in enumerate(zip(above, below, map(Interval.of, self.frequencies), strict=True)):
             real = tape.computed([(_UNIT, b[0], a[0]), (_UNIT, b[1], a[1])], ONCE)  # of C = B conj(A)
-            imag = tape.computed([(_UNIT, b[1], a[0]), (-_UNIT, b[0], a[1])], ONCE)
+            imag = tape.computed([(_UNIT, b[1], a[0]), (-_UNIT, b[0], a[1]), (_BLUR, ONE, ONE)], ONCE)
             inverse, divisor = tape.computed(_squares(a), ONCE, RECIPROCAL), [(_UNIT, real, ONE)]
             if not self.narrow[
                 k

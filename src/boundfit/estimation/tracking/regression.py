@@ -98,7 +98,7 @@ class Regression:
     def __init__(
         self, statement: Statement, lifting: Lifting, columns: Sequence[Sequence[Polynomial]]
     ) -> None:
-        """For each equation, `columns` has the parameters' coefficients, their sum's range, and the left side."""
+        """For each equation, `columns` has the parameters' coefficients, their range and the left side."""
         self.statement, self.lifting, record = statement, lifting, statement.record
         used = lifting.dependencies(each for own in columns for each in own)
         self._functions = [each for each in lifting.definitions.values() if each.name in used]
