@@ -10,6 +10,7 @@ for name in (
     "bands",
     "functions",
     "reach",
+    "sets",
     "sdp",
     "two_stage",
     "reading",

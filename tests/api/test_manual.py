@@ -95,3 +95,13 @@ def test_the_example_records_are_those_of_their_script():
         columns = np.genfromtxt(ROOT / f"examples/data/{name}.csv", delimiter=",", names=True)
         for label, values in script[name](np.random.default_rng(2014)).items():
             np.testing.assert_allclose(columns[label], values, atol=2e-6)
+
+
+def test_the_controllers_that_the_example_calls_robust_stabilise_its_plant():
+    script = runpy.run_path(str(ROOT / "examples/robust_control.py"))
+    (response, model, designs), plant = script["main"](), script["PLANT"]
+    z = np.exp(1j * response.frequencies)
+    assert (np.abs(plant(z) - model(z)) <= response.uncertainty).all()
+    robust = [controller for controller, margin in designs.values() if margin > 1]
+    assert 0 < len(robust) < len(designs)
+    assert all(np.abs((controller * plant).feedback().poles()).max() < 1 for controller in robust)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 from boundfit.api.minmax import MinMaxProblem, game_from
 from boundfit.api.problem import Problem, problem_from
@@ -13,6 +13,9 @@ from boundfit.estimation.saving import from_json, to_json
 from boundfit.estimation.spec.values import Place
 from boundfit.io import read_problem, write_atomically
 from boundfit.io.files import MAX_FILE_BYTES, escaped, read_bytes
+
+if TYPE_CHECKING:  # it loads the solvers
+    from boundfit.api.tracker import Tracker
 
 
 def load(path: str | os.PathLike[str], *, data: Any = None) -> Problem | MinMaxProblem:
@@ -29,9 +32,12 @@ def load(path: str | os.PathLike[str], *, data: Any = None) -> Problem | MinMaxP
     return problem_from(content if data is None else {**content, "data": data}, place)
 
 
-def save(result: Result, path: str | os.PathLike[str]) -> None:
-    """Write a result as versioned JSON. An interrupted write leaves an earlier file whole."""
-    write_atomically(path, to_json(result))
+def save(result: Result | Tracker, path: str | os.PathLike[str]) -> None:
+    """Write a result or a tracker as versioned JSON. An interrupted write leaves an earlier file whole."""
+    if isinstance(result, Result) or not hasattr(result, "save"):
+        write_atomically(path, to_json(cast(Result, result)))
+    else:
+        result.save(path)
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:

@@ -38,6 +38,7 @@ _FEW_AIMS = 4  # a cell is copied for at most so many: more give more cutoffs, a
 _WORTH_REPEATING = 0.6  # a cell whose symbols shrank to this share is contracted again, and not split
 _HALVED = 0.5  # ... and so is one whose nonlinear symbols lost this share of their volume, as in a split
 _POLISHES = 12  # rounds of bounding every aim at the end: more are tighter
+_MOST_MISSES = 3
 _FIRST_DESCENTS, _LOCAL_SHARE = 24, 0.25  # later descents get this share of the visits' effort
 
 
@@ -190,6 +191,19 @@ class Maxima:
             self._update()
             if np.isfinite(self.inner[aim]) and not control.expired:
                 self.descend(aim, self.points[aim], self.tape.box.rad, control)
+
+    def descend_where_loose(self, control: Control) -> None:
+        """For many aims on a small set: bound them all, and descend for the loosest while that gains much."""
+        tried, misses = np.zeros(len(self.outputs), dtype=np.bool_), 0
+        for _ in range(2):
+            self.polish(control)
+        while misses < _MOST_MISSES and not (self.finished or control.expired):
+            excess = np.where(tried | np.isinf(self.inner), 0.0, (self.outer - self.inner) / self.aims.units)
+            if not excess[aim := int(np.nan_to_num(excess).argmax())] > 1:
+                break
+            tried[aim] = True
+            misses = 0 if self.descend(aim, self.points[aim], self.tape.box.rad, control) else misses + 1
+            self._update()
 
     @property
     def effort(self) -> float:

@@ -70,8 +70,12 @@ def tape_band(
     If the `most` effort is given, a fair gap ends the work early only if it is far from the one asked for.
     """
     reduced.start(maxima := _maxima(tape, outputs, times, control.gap, contracted), control)
-    near = most is not None and control.gap >= 0.3 * _FAIR_GAP
-    _run(maxima, times, control, most or _MOST_SECONDS, 0.0 if near else _FAIR_GAP)
+    if most is None:
+        _run(maxima, times, control, _MOST_SECONDS)
+    else:
+        maxima.descend_where_loose(control)
+        near = control.gap >= 0.3 * _FAIR_GAP
+        _run(maxima, times, control, most, most if near else _SECONDS_IF_FAIR * max(len(times) / 400, 1))
     return None if (maxima.outer == -np.inf).any() else Band(times, maxima.outer, maxima.inner)
 
 
@@ -83,12 +87,14 @@ def _maxima(tape: Tape, outputs: Ints, times: Ints, gap: float, contracted: int 
     return Maxima(tape, np.resize(outputs, len(signs)), signs, tolerances, contracted=contracted)
 
 
-def _run(maxima: Maxima, times: Ints, control: Control, most: float, fair: float = _FAIR_GAP) -> None:
+def _run(
+    maxima: Maxima, times: Ints, control: Control, most: float, if_fair: float = _SECONDS_IF_FAIR
+) -> None:
     """An infinite band is worked on for longest."""
     while not (maxima.finished or control.expired):
         maxima.run(control, 0.25, "covering the feasible set")
         gap = Band(times, maxima.outer, maxima.inner).gaps.max()
-        enough = min(_SECONDS_IF_FAIR, most) if gap <= fair else most if gap < np.inf else 7 * most
+        enough = min(if_fair, most) if gap <= _FAIR_GAP else most if gap < np.inf else 7 * most
         if maxima.effort >= min(enough, _MOST_SECONDS) and not is_patient(control):
             break
     maxima.polish(control)

@@ -288,9 +288,7 @@ class _Response:
             real = tape.computed([(_UNIT, b[0], a[0]), (_UNIT, b[1], a[1])], ONCE)  # of C = B conj(A)
             imag = tape.computed([(_UNIT, b[1], a[0]), (-_UNIT, b[0], a[1]), (_BLUR, ONE, ONE)], ONCE)
             inverse, divisor = tape.computed(_squares(a), ONCE, RECIPROCAL), [(_UNIT, real, ONE)]
-            if not self.narrow[
-                k
-            ]:  # half the angle is atan(Im / (|C| + Re)), which jumps opposite the reference
+            if not self.narrow[k]:  # half the angle is atan(Im / (|C| + Re))
                 divisor.append((_UNIT, tape.computed(_squares((real, imag)), ONCE, SQRT), ONE))
             angle = tape.computed([(_UNIT, imag, tape.computed(divisor, ONCE, RECIPROCAL))], ONCE, ATAN)
             own = [

@@ -21,10 +21,9 @@ from boundfit.estimation.predict.band import Band
 from boundfit.estimation.predict.simulation import tape_band
 from boundfit.estimation.queries.parameters import ParameterSet
 from boundfit.estimation.queries.polytope import outer_polytope
+from boundfit.estimation.queries.records import bridged, enough_rows, first_rows
 from boundfit.estimation.queries.results import States, Tube
-from boundfit.estimation.spec.noise import Absolute, Energy, Quantiser, Relative
 from boundfit.estimation.spec.statement import Statement
-from boundfit.expr.syntax import names_in
 from boundfit.program.outliers import relying_on
 from boundfit.search.control import Control, share
 from boundfit.search.outcomes import Status
@@ -39,14 +38,11 @@ _SECONDS_A_STAGE = 2.0  # of an integration, whose effort is not known in advanc
 
 
 def states(statement: Statement, control: Control, *, causal: bool) -> States:
-    start, names, length = (
-        time.perf_counter(),
-        [*statement.noise, *statement.unmeasured],
-        len(statement.record),
-    )
+    start, length = time.perf_counter(), len(statement.record)
+    names = [*statement.noise, *statement.unmeasured]
     if not names:
         raise InputError("no signal is noisy or unmeasured, so the record already has each one's true value")
-    joined = _bridged(statement)
+    joined = bridged(statement)
     with np.errstate(all="ignore"):
         found = _estimate(joined, control, causal=causal)
         gap = np.inf if found is None else max(float(_gaps(each).max()) for each in found.values())
@@ -93,44 +89,6 @@ def _declared(statement: Statement) -> Bands:
     return {name: _band(box.broadcast(far.shape), Interval(far, -far)) for name, box in every.items()}
 
 
-def _bridged(statement: Statement) -> Statement:
-    """With each missing value of a noisy output filled in and left free, so that its equations still hold."""
-    record, noise, filled = statement.record, dict(statement.noise), {}
-    outputs = {name.symbol.name for each in statement.equations for name in names_in(each.left)}
-    parts = (part for item in (*statement.equations, *statement.constraints) for part in item.parts)
-    outputs -= {name.symbol.name for name in names_in(*parts) if name.noise}
-    discrete = statement.time is None and not isinstance(statement.equation_error, Relative)
-    for name in outputs & noise.keys() if discrete else ():
-        bound, known = noise[name], ~np.isnan(values := record.columns[name])
-        if known.all() or not known.any() or isinstance(bound, Energy):
-            continue
-        if isinstance(bound, Quantiser):
-            filled[name] = np.where(known, values, len(bound.cells))
-            noise[name] = Quantiser(
-                *(Interval.concatenate([e, EVERYTHING]) for e in (bound.cells, bound.offsets))
-            )
-        else:
-            filled[name] = np.where(
-                known, values, np.interp(np.arange(len(record)), np.flatnonzero(known), values[known])
-            )
-            allowed = bound.allowed(Interval.of(filled[name]), record).broadcast(known.shape)
-            noise[name] = Absolute(allowed.where(known, EVERYTHING), sharp=False)
-    return replace(statement, record=record.first(len(record), filled), noise=noise) if filled else statement
-
-
-def _first(statement: Statement, count: int, seen: int | None = None) -> Statement:
-    """On so many rows. The noisy signals are missing after the first `seen`."""
-    columns, later = statement.record.columns, np.arange(len(statement.record)) >= (seen or count)
-    blank = {name: np.where(later, np.nan, columns[name]) for name in statement.noise}
-    noise = {
-        name: replace(each, range=each.range[:count])
-        if isinstance(each, Absolute) and each.range.shape
-        else each
-        for name, each in statement.noise.items()
-    }
-    return replace(statement, record=statement.record.first(count, blank), noise=noise)
-
-
 def _estimate(statement: Statement, control: Control, *, causal: bool) -> Bands | None:
     """None proves that the set is empty."""
     feasible, known = FeasibleSet(statement), _declared(statement)
@@ -141,9 +99,14 @@ def _estimate(statement: Statement, control: Control, *, causal: bool) -> Bands 
     if found is None or statement.time is not None:
         return found
     gap = max(np.quantile(_gaps(each), 0.5 if causal else 1.0, method="lower") for each in found.values())
-    if gap <= _FAIR_GAP:
+    if gap <= _FAIR_GAP and not causal:
         return found
-    return _windowed(FeasibleSet(statement), found, control, causal=causal)
+    if gap <= _FAIR_GAP:  # the stages leave out the first rows
+        statement = first_rows(statement, min(enough_rows(statement), len(statement.record)))
+    if (more := _windowed(FeasibleSet(statement), _declared(statement), control, causal=causal)) is None:
+        return None
+    rest = Band.unknown(np.arange(len(statement.record), len(feasible.statement.record)))
+    return {name: band & (more[name] + rest) for name, band in found.items()}
 
 
 def _simulated(feasible: FeasibleSet, known: Bands, control: Control, effort: float) -> Bands | None:
@@ -187,14 +150,14 @@ def _filtered(whole: FeasibleSet, known: Bands, control: Control) -> Bands | Non
     statement, near = whole.statement, reduced.points
     record, row = (
         statement.record,
-        0 if statement.time else min(_enough(statement), len(statement.record)) - 1,
+        0 if statement.time else min(enough_rows(statement), len(statement.record)) - 1,
     )
     measured = {name: known[name].outer.reshape(2, -1).copy() for name in statement.noise}
     while row < len(record) and not control.expired:
         last = int(record.starts[np.searchsorted(record.starts, row, side="right")])
         end, left = min(row + row // 4 + 4, last), 1 + 6 * np.log((len(record) + 6) / (row + 7))
         feasible, stage = (
-            FeasibleSet(_bridged(_first(statement, end, row + 1)), near),
+            FeasibleSet(bridged(first_rows(statement, end, row + 1)), near),
             share(control, 1 / left),
         )
         if statement.time is not None and stage.deadline == np.inf:
@@ -225,13 +188,6 @@ def _polytope(parameters: ParameterSet, control: Control) -> LinearProgram:
     return LinearProgram(np.zeros((0, len(prior))), np.zeros(0), prior.lo, prior.hi)
 
 
-def _enough(statement: Statement) -> int:
-    """With fewer rows the parameters are hardly bounded, and bounding them is slow."""
-    parts = [part for item in (*statement.equations, *statement.constraints) for part in item.parts]
-    lag = max(lag for _, lag in statement.vocabulary.signals(*parts))
-    return 4 * max(len(statement.parameters), 1) + 2 * lag + statement.outliers
-
-
 def _growing_cuts(statement: Statement, control: Control) -> dict[int, LinearProgram]:
     """From some times on, what the rows up to each prove of the parameters."""
     names, prior = list(statement.parameters), Interval.concatenate(list(statement.parameters.values()))
@@ -239,12 +195,12 @@ def _growing_cuts(statement: Statement, control: Control) -> dict[int, LinearPro
         {0: LinearProgram(np.zeros((0, len(names))), np.zeros(0), prior.lo, prior.hi)},
         len(statement.record),
     )
-    count = _enough(statement)
+    count = enough_rows(statement)
     while count < length and not (prior.is_point.all() or control.expired):
         stage = share(control, 1 / (1 + np.log2(length / count)))
         stage = replace(stage, gap=max(stage.gap, _FAIR_GAP))
         cuts[count - 1] = found = _polytope(
-            ParameterSet(FeasibleSet(_first(statement, count)), names, stage), stage
+            ParameterSet(FeasibleSet(first_rows(statement, count)), names, stage), stage
         )
         statement = statement.within(dict(zip(names, zip(found.lo, found.hi, strict=True), strict=True)))
         count *= 2

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -105,6 +106,11 @@ class LinearHistory(History):
     pieces: Floats  # (strips, lag + 1, columns)
     room: int = _SPARE  # with more strips, those that are implied are dropped
 
+    @cached_property
+    def spans(self) -> tuple[Floats, Floats] | None:
+        """The middle and the radii of the box, if it is finite."""
+        return (self.box.mid, self.box.rad) if self.box.finite.all() else None
+
     def table(self) -> tuple[Floats, ...]:
         (*heads, latest), lag = self.experiments, self.regression.lag
         pieces = np.pad(self.pieces, ((0, 0), (lag, 0), (0, 0)), constant_values=np.nan)
@@ -116,13 +122,18 @@ class LinearHistory(History):
         new, places, defined = regression.strips(table)
         if not defined:
             formulate(stated(self.model, [table]), Control())  # raises the error, if the data are at fault
+        experiments = (*self.experiments[:-1], table[len(rows) :])
+        if self.spans is not None and new.hold_on(*self.spans):
+            found = object.__new__(type(self))  # several times quicker than `replace`, and most rows end here
+            vars(found).update(vars(self), experiments=experiments)
+            return found
         inside, status = new.hold_at(self.points), self.status
         changed = not inside.all()
         if status is Status.SOLVED and not inside.any():
             status = Status.LIMIT
         return replace(
             self,
-            experiments=(*self.experiments[:-1], table[len(rows) :]),
+            experiments=experiments,
             strips=Strips(*map(np.concatenate, zip(self.strips, new, strict=True))),
             pieces=np.concatenate([self.pieces, table[places[:, None] + np.arange(regression.lag + 1)]]),
             points=self.points[inside] if changed else self.points,

@@ -7,17 +7,16 @@ n products is charged n eps times the sum of their sizes.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats, Ints
-from boundfit.arith.interval import EPSILON, EVERYTHING, Interval
+from boundfit.arith.interval import EPSILON, EVERYTHING, ZERO, Interval
 from boundfit.contractors.tolerance import NOISE_SHARE, half_width
 from boundfit.estimation.formulate.substitution import by_unknowns
 from boundfit.estimation.formulate.translation import error_name
-from boundfit.estimation.spec.noise import Energy, PerSample, Quantiser, Relative
+from boundfit.estimation.spec.noise import Absolute, Energy, PerSample, Quantiser, Relative
 from boundfit.estimation.spec.record import Record
 from boundfit.estimation.spec.statement import Statement
 from boundfit.expr.expansion import enclose_polynomial
@@ -55,6 +54,15 @@ class Strips(NamedTuple):
             return np.ones(len(points), dtype=np.bool_)
         errors -= NOISE_SHARE * half_width(self.lower, self.upper)
         return np.asarray(((values - errors >= self.lower) & (values + errors <= self.upper)).all(axis=1))
+
+    def hold_on(self, middle: Floats, radii: Floats) -> bool:
+        """Whether a box lies in all of them, with room for the rounding of their own ends."""
+        values, sizes = self.least @ middle, np.abs(middle) + radii
+        reach = (
+            np.abs(self.least) @ (radii + (len(radii) + 16) * EPSILON * sizes)
+            + (self.most - self.least) @ sizes
+        )
+        return bool(((values - reach > self.lower) & (values + reach < self.upper)).all())
 
     def enclosure(self, box: Interval) -> Interval:
         """The box, made finite if the strips allow that."""
@@ -105,6 +113,12 @@ class Regression:
         self._names = [*record.columns, *statement.unmeasured, *(each.name for each in self._functions)]
         self._names += [*map(_noise_of, statement.noise), *map(error_name, range(len(columns)))]
         self._polynomials, self._flat = [each for own in columns for each in own], dict[int, FlatRows]()
+        bounds = {_noise_of(name): each for name, each in statement.noise.items()}
+        bounds |= dict.fromkeys(map(error_name, range(len(columns))), statement.equation_error)
+        fixed = {name: each.range for name, each in bounds.items() if isinstance(each, Absolute)}
+        ranges = Interval.concatenate([{**fixed, **statement.unmeasured}.get(n, ZERO) for n in self._names])
+        self._constants = np.array([[ranges.lo], [ranges.hi]])
+        self._plain = len(fixed) == len(bounds) and not self._functions  # no other range varies
         signals = [statement.vocabulary.signals(*each.parts) for each in statement.equations]
         error = [Symbol(bound.column)] if isinstance(bound := statement.equation_error, PerSample) else []
         self.lag = max(symbol.lag for own in signals for symbol in own)
@@ -152,7 +166,7 @@ class Regression:
 
     def _rows(self, count: int) -> FlatRows:
         """Each polynomial at so many times, in the entries of a table that starts `lag` rows earlier."""
-        with suppress(KeyError):
+        if count in self._flat:
             return self._flat[count]
         now, width, names = self.lag + np.arange(count), len(self._names), self._names
         places = (
@@ -166,8 +180,7 @@ class Regression:
     def _enclosures(self, table: Floats) -> tuple[Floats, Floats, bool]:
         """Of each polynomial of each equation at each time; and whether every function is surely defined."""
         statement, names, count, defined = self.statement, self._names, len(table) - self.lag, True
-        record = Record((), dict(zip(names, table.T, strict=False)), np.zeros(0, dtype=np.int64))
-        lo, hi = ends = np.zeros((2, len(table), len(names)))
+        lo, hi = ends = self._constants.repeat(len(table), axis=1)
         ends[:, :, : table.shape[1]] = table
 
         def lookup(symbol: Symbol) -> Interval:
@@ -180,14 +193,16 @@ class Regression:
             found = enclose_rows(self._rows(count), count * len(self._polynomials), lo.ravel(), hi.ravel())
             return (each.reshape(len(self._needs), -1, count) for each in found)
 
+        if self._plain:
+            least, most = enclose()
+            return least, most, True
+        record = Record((), dict(zip(names, table.T, strict=False)), np.zeros(0, dtype=np.int64))
         for name, bound in statement.noise.items():
             own = Interval.of(record.columns[name])
             put(
                 _noise_of(name),
                 bound.truth(own.lo) if isinstance(bound, Quantiser) else bound.allowed(own, record),
             )
-        for name, box in statement.unmeasured.items():
-            put(name, box)
         for each in self._functions:
             values = each.enclose(lookup)
             if each.function.defined is Defined.NOT_NEGATIVE:
