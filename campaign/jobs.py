@@ -171,9 +171,10 @@ def solve(seed, random, options):
 def smooth(seed, random, options):
     case, command = (
         draw_smooth(random),
-        _pick(random, ("bounds",) * 3 + ("noise", "predict", "center", "nominal")),
+        _pick(random, ("bounds",) * 3 + ("noise", "predict", "center", "nominal", "states")),
     )
     further = {"mode": "simulation", "gap": 0.1} if command == "predict" else {}
+    further |= {"causal": bool(random.random() < 0.5), "gap": 0.1} if command == "states" else {}
     found = getattr(case.problem, command)(**options | further)
     return f"{command}, {case.label}", found.status, smooth_faults(case, command, found)
 

@@ -155,9 +155,13 @@ def smooth_faults(case, command, found):
         if found.value.lower > case.misfit(case.truth) + ROOM:
             yield f"the true parameters need less noise than {found.value.lower}"
         yield from _point_faults(case, found.estimate, found.value.upper)
-    elif command == "predict":
-        true, room = case.output(case.truth), ROOM * case.bound
-        if (found.lower > true + room).any() or (found.upper < true - room).any():
+    elif command in ("predict", "states"):
+        true, room, band = (
+            case.output(case.truth),
+            ROOM * case.bound,
+            found if command == "predict" else found["y"],
+        )
+        if (band.lower > true + room).any() or (band.upper < true - room).any():
             yield "the true output leaves the band"
     elif found.estimate is not None:
         if math.dist(found.estimate.values(), case.truth.values()) > found.value.upper:

@@ -24,6 +24,7 @@ PAGES = [
     "prediction",
     "plots",
     "export",
+    "using-the-set",
     "certificates",
 ]
 

@@ -69,7 +69,8 @@ def refuse_derivatives(statement: Statement) -> None:
     if statement.time is not None:
         raise InputError(
             "this needs a model without derivatives. A differential equation takes bounds, center, nominal, "
-            "noise, predict, validate and report, by the method auto and without a certificate"
+            "noise, predict, validate, states, bode, polytope and report, by the method auto and without a "
+            "certificate"
         )
 
 
