@@ -86,9 +86,10 @@ def polytope_faults(case, found, bounds):
 
 def tracker_faults(case, steps, tracked, whole):
     """No false alarm, and the same set as that of `bounds`."""
-    if not all(step.consistent for step in steps):
+    if tracked.status == "empty" or not all(step.consistent for step in steps):
         yield "a tracker raises a false alarm"
-    yield from status_faults(case, tracked)
+    if {tracked.status, whole.status} == {"solved", "unbounded"}:
+        yield f"the tracked set is {tracked.status}, but that of bounds is {whole.status}"
     for name, value in case.truth.items() if tracked.status != "empty" else ():
         (low, high), (least, most) = tracked[name].outer, whole[name].inner
         (lowest, highest), (lower, upper) = tracked[name].inner, whole[name].outer

@@ -1,5 +1,8 @@
+import itertools
+
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 from scipy.signal import freqz, lfilter
 
 import boundfit as bf
@@ -99,3 +102,18 @@ def test_equations_in_hidden_states_have_the_response_of_their_matrices():
 def test_what_has_no_response_is_refused(model, frequencies, words):
     with pytest.raises(bf.InputError, match=words):
         in_a_box(model, b=(0, 1)).bode(frequencies)
+
+
+def test_a_long_impulse_response_has_a_tight_band():
+    rng, taps = np.random.default_rng(0), 0.7 ** np.arange(16)
+    u = rng.uniform(-1, 1, 300)
+    data = {"u": u, "y": lfilter(taps, [1], u) + rng.uniform(-0.1, 0.1, 300)}
+    problem = bf.models.fir(data, nb=16, nk=0, noise={"y": 0.12})
+    found, polytope = problem.bode(W, nominal=taps), problem.polytope()
+    true, z = freqz(taps, [1], W)[1], np.exp(-1j * np.outer(W, np.arange(16)))
+    for k, turn in itertools.product(range(4), np.exp(1j * rng.uniform(0, 6.3, 5))):
+        value = z[k] @ linprog((turn * z[k]).real, polytope.A, polytope.b, bounds=(None, None)).x
+        assert found.magnitude.lower[k] - 1e-9 <= abs(value) <= found.magnitude.upper[k] + 1e-9
+        assert found.phase.lower[k] - 1e-9 <= np.angle(value) <= found.phase.upper[k] + 1e-9
+        assert abs(value - true[k]) <= found.uncertainty[k] <= 1.05 * found.attained_uncertainty[k]
+    assert found.gap < 0.15

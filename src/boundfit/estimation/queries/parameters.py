@@ -60,6 +60,10 @@ class ParameterSet:
         self.notes = advice(self.status, control, infinite=["the parameters"] * (self.status is Status.LIMIT))
 
     @property
+    def shoots(self) -> bool:
+        return self._reduced is not None
+
+    @property
     def box(self) -> Interval:
         return self._support.box if self._reduced is None else self._reduced.box[self._chosen]
 

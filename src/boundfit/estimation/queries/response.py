@@ -9,13 +9,12 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats, Ints
-from boundfit.arith.interval import Interval, up
+from boundfit.arith.interval import Interval
 from boundfit.estimation.advice import MORE_WORK
 from boundfit.estimation.feasible_set import FeasibleSet
 from boundfit.estimation.formulate.transcription import Transcription
@@ -23,21 +22,21 @@ from boundfit.estimation.formulate.transfer import Rational, rational, values_at
 from boundfit.estimation.formulate.translation import Translation
 from boundfit.estimation.predict.band import Band
 from boundfit.estimation.queries.parameters import ParameterSet
+from boundfit.estimation.queries.phasors import PI, VANISHING, Complex, Side, by_planes, powers_at
 from boundfit.estimation.queries.results import Bode, Tube
 from boundfit.estimation.results import Point, named
 from boundfit.estimation.spec.statement import Statement
 from boundfit.estimation.spec.values import Place, read_choice, read_number
 from boundfit.expr.functions import ATAN, COS, LOG, RECIPROCAL, SIN, SQRT, VALUE, Function
-from boundfit.expr.polynomial import Polynomial
 from boundfit.program.tape import COMPUTED, ONCE, ONE, Operand, Term
 from boundfit.search.control import Control, share
 from boundfit.search.outcomes import Status
 
-_UNIT, _PI = Interval.of(1.0), Interval.between(math.pi, up(math.pi))
+_UNIT = Interval.of(1.0)
 _BLUR = Interval.between(-1e-100, 1e-100)  # with an exact 0 for Im, the phase would miss a change of sign
 _GRID = 50  # frequencies by default
-# A polynomial counts as 0 below these shares of its terms, and of its size at the reference.
-_VANISHING, _NEAR = 1e-8, 1e-4
+_NEAR = 1e-4  # a polynomial also counts as 0 below this share of its size at the reference
+_FEW, _MANY = 5, 12  # parameters: with more, planes help the tape; and with still more, they replace it
 _EFFORT, _EFFORT_FOR_ZEROS, _GAP_FOR_ZEROS = 30.0, 5.0, 0.15
 
 
@@ -105,67 +104,6 @@ def _read_frequencies(asked: object, statement: Statement) -> Floats:
     return values
 
 
-class _Complex(NamedTuple):
-    real: Interval
-    imag: Interval
-
-    def times(self, other: _Complex) -> _Complex:
-        (a, b), (c, d) = self, other
-        return _Complex(a * c - b * d, a * d + b * c)
-
-    @property
-    def square(self) -> Interval:
-        return self.real**2 + self.imag**2
-
-
-def _powers(frequencies: Floats, length: int, *, continuous: bool) -> _Complex:
-    """What multiplies each coefficient at each frequency: falling powers of i w, or rising ones of 1 / z."""
-    if not continuous:
-        angles = Interval.of(frequencies[:, None]) * np.arange(float(length))
-        return _Complex(COS.enclose(angles), -SIN.enclose(angles))
-    orders = range(length - 1, -1, -1)
-    sizes = Interval.concatenate([Interval.of(frequencies[None]) ** k for k in orders])
-    sizes, turns = Interval(sizes.lo.T, sizes.hi.T), np.array([(1, 1j, -1, -1j)[k % 4] for k in orders])
-    return _Complex(sizes * turns.real.astype(float), sizes * turns.imag.astype(float))
-
-
-@dataclass(frozen=True, eq=False)
-class _Side:
-    """B or A at each frequency: `size` e^(i `angle`) times the sum of the coefficients times `weights`."""
-
-    coefficients: Sequence[Polynomial]
-    weights: _Complex
-    size: Floats
-    angle: Floats
-    terms: Floats  # the size of its terms, in units of `size`
-
-    @staticmethod
-    def of(coefficients: Sequence[Polynomial], values: Floats, powers: _Complex) -> _Side:
-        """Normalised where the coefficients have these values."""
-        near = powers.real.mid + 1j * powers.imag.mid
-        terms = np.abs(near) @ np.abs(values)
-        terms = np.where(terms > 1e-150, terms, 1.0)
-        size, angle = np.maximum(np.abs(near @ values), _VANISHING * terms), np.angle(near @ values)
-        turn = Interval.of(-angle[:, None])
-        back = _Complex(COS.enclose(turn) / size[:, None], SIN.enclose(turn) / size[:, None])
-        return _Side(coefficients, powers.times(back), size, angle, terms / size)
-
-    def at(self, values: Interval) -> _Complex:
-        return _Complex(*((values * each).sum(axis=1) for each in self.weights))
-
-    def write(self, tape: Transcription) -> list[tuple[Operand, ...]]:
-        """Its real and imaginary part at each frequency."""
-        own = {
-            k: tape.computed(tape.terms(each), ONCE) for k, each in enumerate(self.coefficients) if each.terms
-        }
-        return [
-            tuple(
-                tape.computed([(part[row, k], x, ONE) for k, x in own.items()], ONCE) for part in self.weights
-            )
-            for row in range(len(self.size))
-        ]
-
-
 def _output(tape: Transcription, terms: Sequence[Term], function: Function = VALUE) -> int:
     tape.define(signal := tape.signal(), terms, function)
     return int(tape.record(signal, ONCE, COMPUTED, output=True)[0])
@@ -180,16 +118,16 @@ class _Response:
         self, parameters: ParameterSet, model: Rational, source: str, frequencies: Floats, control: Control
     ) -> None:
         self.parameters, self.model, self.frequencies = parameters, model, frequencies
-        self.continuous, box, points = (
-            parameters.feasible.statement.time is not None,
-            parameters.box,
-            parameters.points,
-        )
+        self.continuous = parameters.feasible.statement.time is not None
+        box, points = parameters.box, parameters.points
         distances = (np.abs(points - box.mid) / np.maximum(box.rad, 1e-300)).sum(axis=1)
-        reference = named(parameters.names, points[distances.argmin()] if len(points) else box.mid)
+        middle = points[distances.argmin()] if len(points) else box.mid
+        reference = named(
+            parameters.names, points.mean(axis=0) if len(points) and len(box) > _FEW else middle
+        )
         parts, powers = (model.numerators[source], model.denominator), self._powers(frequencies)
         self.values = [values_at(each, parameters.lifting, reference).mid for each in parts]
-        self.sides = [_Side.of(*pair, powers) for pair in zip(parts, self.values, strict=True)]
+        self.sides = [Side.of(*pair, powers) for pair in zip(parts, self.values, strict=True)]
         ranges = {name: box[k] for k, name in enumerate(parameters.names)}
         self.spreads = [
             side.at(values_at(side.coefficients, parameters.lifting, ranges)) for side in self.sides
@@ -206,16 +144,21 @@ class _Response:
         ).transpose(2, 1, 0, 3)
         self.least, self.flips = real.min(axis=0, initial=1.0), (real < -1e6 * np.abs(imag)).any(axis=0)
         """Of B and A at the checked points: the least real part, and whether one has changed its sign."""
+        forms = [
+            side.affine(parameters.names) for side in self.sides if len(box) > _FEW and not parameters.shoots
+        ]
+        self.forms = list(filter(None, forms)) if all(forms) else []
+        self.taped = not self.forms or len(box) <= _MANY
         self.zero, self.pole = self._may_vanish(replace(share(control, 0.3), gap=_GAP_FOR_ZEROS))
 
-    def _powers(self, frequencies: Floats) -> _Complex:
-        return _powers(frequencies, len(self.model.denominator), continuous=self.continuous)
+    def _powers(self, frequencies: Floats) -> Complex:
+        return powers_at(frequencies, len(self.model.denominator), continuous=self.continuous)
 
     def _may_vanish(self, control: Control) -> Bools:
         """For B and A at each frequency: whether it comes near 0, and is not proved to stay away."""
-        floors = (_VANISHING * np.array([side.terms for side in self.sides]) + _NEAR) ** 2
+        floors = (VANISHING * np.array([side.terms for side in self.sides]) + _NEAR) ** 2
         doubtful = np.asarray(~(np.array([each.square.lo for each in self.spreads]) > floors))
-        doubtful &= self.least < 0.25 + np.sqrt(floors)
+        doubtful &= (self.least < 0.25 + np.sqrt(floors)) & self.taped
         places = np.argwhere(doubtful)
 
         def write(tape: Transcription) -> Ints:
@@ -253,12 +196,19 @@ class _Response:
             constants = np.array([[_output(tape, [(Interval.of(x), ONE, ONE)])] for x in (1.0, 0.0, 0.0)])
             return np.asarray(np.where(unknown, constants[:kinds], outputs).ravel())
 
-        band = self.parameters.band(write, kinds * count, control, _EFFORT)
+        band = Band.unknown(np.arange(kinds * count))
+        if self.forms:
+            with np.errstate(all="ignore"):
+                band = Band(
+                    band.times, *by_planes(self.parameters, self.forms, centre and centre[0], control)
+                )
+        if self.taped:
+            band &= self.parameters.band(write, kinds * count, control, _EFFORT)
         outer = np.where(unknown, np.inf, np.fmax(band.outer, band.inner).reshape(unknown.shape))
         inner = np.where(
             unknown | np.isinf(band.inner.reshape(unknown.shape)), np.nan, band.inner.reshape(unknown.shape)
         )
-        outer[:, 1] = np.where(turning, _PI.hi, outer[:, 1])
+        outer[:, 1] = np.where(turning, PI.hi, outer[:, 1])
         above, below = self.sides
         gain, ends = Interval.of(above.size) / below.size, np.full((3, 4, count), np.nan)
         for kind in range(kinds):
@@ -268,18 +218,18 @@ class _Response:
             chosen = np.array([moved.lo[0], moved.hi[1], moved.hi[2], moved.lo[3]])
             ends[kind] = np.where(np.isfinite(values.lo), chosen, values.lo)
         ends[::2, 0] = np.maximum(ends[::2, 0], 0.0)
-        self.pole |= np.isinf(ends[0, 1])
+        self.pole |= np.isinf(ends[0, 1]) & (not control.expired)
         gaps = Band(band.times, np.fmax(band.outer, band.inner), band.inner).gaps
         return ends, float(gaps[~unknown.ravel()].max(initial=0.0))
 
-    def _nominal(self, point: Point) -> tuple[_Complex, Interval]:
+    def _nominal(self, point: Point) -> tuple[Complex, Interval]:
         """Its B / A in the units of the sides, and its delay."""
         lifting = self.parameters.lifting
         above, below = (side.at(values_at(side.coefficients, lifting, point)) for side in self.sides)
-        inverse = _Complex(below.real / below.square, -below.imag / below.square)
+        inverse = Complex(below.real / below.square, -below.imag / below.square)
         return above.times(inverse), values_at([self.model.delay], lifting, point)[0]
 
-    def _write(self, tape: Transcription, nominal: tuple[_Complex, Interval] | None) -> Ints:
+    def _write(self, tape: Transcription, nominal: tuple[Complex, Interval] | None) -> Ints:
         """The outputs of the magnitude, the phase and the distance from the nominal at each frequency."""
         above, below = (side.write(tape) for side in self.sides)
         delay = [tape.computed(tape.terms(self.model.delay), ONCE)] if self.model.delay.terms else []
@@ -326,7 +276,7 @@ class _Response:
         above, below = (powers @ each for each in self.values)
         unwrapped = np.interp(self.frequencies, grid, np.unwrap(np.angle(above * below.conj())))
         angles = Interval.of(self.sides[0].angle) - self.sides[1].angle
-        return angles + _PI * Interval.of(2 * np.round((unwrapped - angles.mid) / (2 * math.pi)))
+        return angles + PI * Interval.of(2 * np.round((unwrapped - angles.mid) / (2 * math.pi)))
 
     def notes(self) -> list[str]:
         boundary = "imaginary axis" if self.continuous else "unit circle"
