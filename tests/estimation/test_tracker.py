@@ -183,3 +183,13 @@ def test_a_saved_tracker_is_refused_for_other_assumptions_or_if_damaged(tmp_path
         problem.tracker(resume=path)
     with pytest.raises(bf.InputError, match="window"):
         problem.tracker(window=2)
+
+
+def test_memory_stays_flat_for_a_sensor_whose_cells_have_no_end():
+    x = np.random.default_rng(0).uniform(-1, 1, (2, 9000))
+    data = pd.DataFrame({"u": x[0], "v": x[1], "y": 1.0 * (2 * x[0] + x[1] > 0.5)})
+    keywords = {"parameters": ["a", "b"], "noise": {"y": {"thresholds": [0.5]}}}
+    tracker = bf.Problem(data[:2], "y = a*u + b*v", **keywords).tracker()
+    assert tracker.update(data[2:]).consistent
+    assert len(pickle.dumps(tracker)) < 30_000
+    assert outer(tracker.bounds()) == pytest.approx(np.array([[2, 2], [1, 1]]), abs=0.02)

@@ -52,6 +52,4 @@ def first_rows(statement: Statement, count: int, seen: int | None = None) -> Sta
 
 def enough_rows(statement: Statement) -> int:
     """With fewer rows the parameters are hardly bounded, and bounding them is slow."""
-    parts = [part for item in (*statement.equations, *statement.constraints) for part in item.parts]
-    lag = max(lag for _, lag in statement.vocabulary.signals(*parts))
-    return 4 * max(len(statement.parameters), 1) + 2 * lag + statement.outliers
+    return 4 * max(len(statement.parameters), 1) + 2 * statement.lag + statement.outliers

@@ -183,6 +183,12 @@ class Statement:
     def vocabulary(self) -> Vocabulary:
         return Vocabulary(self.parameters, self.unmeasured, self.record.tables, self.noise)
 
+    @property
+    def lag(self) -> int:
+        """The longest in any equation or constraint."""
+        parts = (part for item in (*self.equations, *self.constraints) for part in item.parts)
+        return max(symbol.lag for symbol in self.vocabulary.signals(*parts))
+
     def within(self, ranges: Mapping[str, tuple[float, float]]) -> Statement:
         """The statement with each parameter's prior cut down to its range."""
         boxes = {

@@ -129,6 +129,7 @@ class LinearHistory(History):
             return found
         inside, status = new.hold_at(self.points), self.status
         changed = not inside.all()
+        stands = not changed and self.result is not None and self.result.status is Status.SOLVED
         if status is Status.SOLVED and not inside.any():
             status = Status.LIMIT
         return replace(
@@ -138,9 +139,7 @@ class LinearHistory(History):
             pieces=np.concatenate([self.pieces, table[places[:, None] + np.arange(regression.lag + 1)]]),
             points=self.points[inside] if changed else self.points,
             status=status,
-            result=self.result
-            if self.result and self.result.status is Status.SOLVED and not changed
-            else None,
+            result=self.result if stands else None,
         )
 
     def decided(self, running: Running) -> Self:
@@ -151,6 +150,8 @@ class LinearHistory(History):
             return found
         if (result := found._by_simplex(np.inf)) is not None and result.status is Status.SOLVED:
             found = replace(found, box=result.box)
+        elif found.spans is None and np.isinf(found.strips.upper - found.strips.lower).any():
+            found = found.solved(running, np.inf)  # half-planes can be judged only within a box
         kept = found.strips.needed(found.box, found.points.mean(axis=0))
         room = 2 * int(kept.sum()) + _SPARE
         return replace(found, strips=found.strips.take(kept), pieces=found.pieces[kept], room=room)

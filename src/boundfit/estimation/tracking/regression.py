@@ -107,7 +107,7 @@ class Regression:
         self, statement: Statement, lifting: Lifting, columns: Sequence[Sequence[Polynomial]]
     ) -> None:
         """For each equation, `columns` has the parameters' coefficients, their range and the left side."""
-        self.statement, self.lifting, record = statement, lifting, statement.record
+        self.noise, self.error, record = statement.noise, statement.equation_error, statement.record
         used = lifting.dependencies(each for own in columns for each in own)
         self._functions = [each for each in lifting.definitions.values() if each.name in used]
         self._names = [*record.columns, *statement.unmeasured, *(each.name for each in self._functions)]
@@ -121,7 +121,7 @@ class Regression:
         self._plain = len(fixed) == len(bounds) and not self._functions  # no other range varies
         signals = [statement.vocabulary.signals(*each.parts) for each in statement.equations]
         error = [Symbol(bound.column)] if isinstance(bound := statement.equation_error, PerSample) else []
-        self.lag = max(symbol.lag for own in signals for symbol in own)
+        self.lag = statement.lag
         self._needs = np.zeros((len(signals), self.lag + 1, len(record.columns)), dtype=np.bool_)
         for needs, own in zip(self._needs, signals, strict=True):
             for name, lag in (each for each in (*own, *error) if each.name in record.columns):
@@ -140,7 +140,7 @@ class Regression:
             or any(isinstance(each, Energy) for each in (*bounds, statement.equation_error))
             or any(vocabulary.signals(*item.parts) for item in statement.constraints)
             or any(name.noise for name in names_in(*parts))
-            or (statement.initial and np.diff(record.starts)[-1] < max(lag for _, lag in signals))
+            or (statement.initial and np.diff(record.starts)[-1] < statement.lag)
         ):
             return None
         lifting = Lifting(
@@ -179,7 +179,7 @@ class Regression:
 
     def _enclosures(self, table: Floats) -> tuple[Floats, Floats, bool]:
         """Of each polynomial of each equation at each time; and whether every function is surely defined."""
-        statement, names, count, defined = self.statement, self._names, len(table) - self.lag, True
+        names, count, defined = self._names, len(table) - self.lag, True
         lo, hi = ends = self._constants.repeat(len(table), axis=1)
         ends[:, :, : table.shape[1]] = table
 
@@ -197,7 +197,7 @@ class Regression:
             least, most = enclose()
             return least, most, True
         record = Record((), dict(zip(names, table.T, strict=False)), np.zeros(0, dtype=np.int64))
-        for name, bound in statement.noise.items():
+        for name, bound in self.noise.items():
             own = Interval.of(record.columns[name])
             put(
                 _noise_of(name),
@@ -210,10 +210,10 @@ class Regression:
             put(each.name, values)
             defined &= bool(values.finite.all())
         lefts = np.zeros((len(self._needs), len(table)))
-        if isinstance(statement.equation_error, Relative):
+        if isinstance(self.error, Relative):
             lefts[:, self.lag :] = Interval(*enclose())[:, -1].mag
         for number, left in enumerate(lefts):
-            put(error_name(number), statement.equation_error.allowed(Interval(left, left), record))
+            put(error_name(number), self.error.allowed(Interval(left, left), record))
         least, most = enclose()
         return least, most, defined
 

@@ -52,17 +52,11 @@ class Tracked:
         """From the statement's record, or from the experiments, the box and the count that were `saved`."""
         if statement.time is not None:
             raise InputError("a tracker needs a model in discrete time, without derivatives")
-        record, parts = (
-            statement.record,
-            [p for e in (*statement.equations, *statement.constraints) for p in e.parts],
-        )
-        lag = max(symbol.lag for symbol in statement.vocabulary.signals(*parts))
-        size = None if window is None else read_count(window, Place("window"), least=lag + 1)
+        record = statement.record
+        size = None if window is None else read_count(window, Place("window"), least=statement.lag + 1)
         own = np.split(np.column_stack(list(record.columns.values())), record.starts[1:-1])
         experiments, box, rows = saved or (own, _prior(statement), len(record))
         regression, model = Regression.of(statement), stated(statement, [own[0][:0]])
-        if regression is not None:
-            regression.statement = model
         history = history_of(model, regression, experiments, box, np.zeros((0, len(box))))
         found = Tracked(history, rows, size, tuple(experiments) if size else (), regression)
         return found._moved(found.recent, rows) if size else found
@@ -86,11 +80,8 @@ class Tracked:
 
     def taken(self, rows: Floats, running: Running) -> tuple[Tracked, Update]:
         """With these rows. If some contradict the set, halving finds them in turn."""
-        tracked, refuted, step = (
-            self,
-            list[int](),
-            1 if self.window else _CHUNK if self.regression else len(rows) + 1,
-        )
+        tracked, refuted = self, list[int]()
+        step = 1 if self.window else _CHUNK if self.regression else len(rows) + 1
         rows = _checked(self.history.model, rows)
         waiting = [(start, min(start + step, len(rows))) for start in range(0, len(rows), step)][::-1]
         while waiting:
