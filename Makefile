@@ -10,7 +10,7 @@ demo: $(VENV)/.installed
 	$(BIN)/boundfit center $(EXAMPLE)
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -80,3 +80,8 @@ def test_watch_reports_a_contradiction_while_its_input_is_still_open():
         assert json.loads(process.stdout.readline())["consistent"] is False
         process.communicate()
     assert process.returncode == 3
+
+
+def test_a_first_row_without_a_header_may_lack_its_last_value():
+    Path("a.toml").write_text('columns = ["u", "y"]\n' + FIR)
+    assert json.loads(run("watch a.toml --no-ranges", 0, "1,\n").stdout)["row"] == 4

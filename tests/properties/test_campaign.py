@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from campaign import checks
+from campaign import checks, queries
 from campaign.feasibility import bounded_parameters, may_fit
 from campaign.jobs import JOBS, examine
 from campaign.problems import draw
@@ -18,7 +18,7 @@ def test_no_answer_is_false_and_each_kind_of_run_reaches_one(job):
     seeds = [seed for seed in range(20 * len(JOBS)) if JOBS[seed % len(JOBS)].__name__ == job]
     runs = [examine(seed, seconds=1.0) for seed in seeds[: 16 if job == "bounds" else 6]]
     assert [faults for *_, faults in runs if faults] == []
-    finished = ("solved", "limit") if job == "two_stage" else ("solved",)
+    finished = ("solved", "limit") if job in ("two_stage", "states", "bode") else ("solved",)
     assert 2 * sum(status in finished for _, _, status, _ in runs) >= len(runs)
 
 
@@ -50,3 +50,22 @@ def test_the_campaign_would_notice_a_point_just_outside(line):
     beyond = {name: value + (value - case.truth[name]) / 100 for name, value in end.items()}
     assert may_fit(case, end)
     assert not may_fit(case, beyond)
+
+
+def test_the_campaign_would_notice_a_false_state_response_face_or_tracker(line):
+    case, bounds = line
+    problem, nominal = case.problem(), {name: float(value) for name, value in case.truth.items()}
+    states, bode, polytope = problem.states(gap=0.3), problem.bode([1.0], nominal=nominal), problem.polytope()
+
+    def faults(case):
+        return [
+            queries.states_faults(case, states, case.signals),
+            queries.bode_faults(case, bode, nominal),
+            queries.polytope_faults(case, polytope, bounds),
+            queries.tracker_faults(case, [], problem.tracker().bounds(), bounds),
+        ]
+
+    assert not any(map(list, faults(case)))
+    truth = {name: value + 10 * case.units[name] for name, value in case.truth.items()}
+    signals = {"y": [value + 10 * case.units["c"] for value in case.signals["y"]]}
+    assert all(map(list, faults(replace(case, truth=truth, signals=signals))))

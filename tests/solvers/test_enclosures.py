@@ -6,6 +6,7 @@ from scipy.optimize import linprog
 from scipy.spatial import HalfspaceIntersection
 
 from boundfit.arith.interval import Interval
+from boundfit.search.control import Control
 from boundfit.search.facets import facets
 from boundfit.solvers.farthest import bisect_norm, ellipsoid_bound
 from boundfit.solvers.lp import LinearProgram
@@ -59,4 +60,6 @@ def test_the_facets_are_those_of_qhull(size):
     doubled = LinearProgram(
         np.tile(program.matrix, (2, 1)), np.tile(program.limits, 2), program.lo, program.hi
     )
-    assert sorted(facets(doubled).limits) == sorted(program.limits[np.unique(vertices(program).dual_facets)])
+    assert sorted(doubled.limits[facets(doubled, Control())]) == sorted(
+        program.limits[np.unique(vertices(program).dual_facets)]
+    )

@@ -58,14 +58,13 @@ class RowReader:
                 continue
             delimiter = delimiter or next((each for each in ";\t," if each in line), WHITESPACE)
             cells = split_line(line, delimiter) or [""]
-            while len(cells) > max(len(labels), 1) and not cells[-1]:  # a delimiter may end the line
+            is_header = not labels and any(kind_of(c, self.options.missing_words) is Kind.TEXT for c in cells)
+            labels = labels or ([] if is_header else self._labels([], source))
+            while len(cells) > len(labels) and not cells[-1]:  # a delimiter may end the line
                 cells.pop()
-            if not labels:
-                is_header = any(kind_of(each, self.options.missing_words) is Kind.TEXT for each in cells)
-                labels = self._labels(cells if is_header else [], source)
-                if is_header:
-                    continue
-            if len(cells) != len(labels):
+            if is_header:
+                labels = self._labels(cells, source)
+            elif len(cells) != len(labels):
                 yield (
                     number,
                     InputError(f"expected {len(labels)} cells, as in {listing(labels)}, not {len(cells)}"),

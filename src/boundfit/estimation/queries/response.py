@@ -56,8 +56,9 @@ def bode(
     status, gap, ends = parameters.status, math.inf, np.full((3, 4, len(frequencies)), np.nan)
     if status is Status.SOLVED:
         model = rational(statement, parameters.lifting, names[1])
-        response = _Response(parameters, model, source, frequencies, control)
-        ends, gap = response.ranges(nominal, control)
+        with np.errstate(all="ignore"):
+            response = _Response(parameters, model, source, frequencies, control)
+            ends, gap = response.ranges(nominal, control)
         status = Status.SOLVED if gap <= control.gap else Status.LIMIT
         notes += [*response.notes(), *[MORE_WORK] * (status is Status.LIMIT)]
     elif status is not Status.EMPTY:
@@ -198,10 +199,7 @@ class _Response:
 
         band = Band.unknown(np.arange(kinds * count))
         if self.forms:
-            with np.errstate(all="ignore"):
-                band = Band(
-                    band.times, *by_planes(self.parameters, self.forms, centre and centre[0], control)
-                )
+            band = Band(band.times, *by_planes(self.parameters, self.forms, centre and centre[0], control))
         if self.taped:
             band &= self.parameters.band(write, kinds * count, control, _EFFORT)
         outer = np.where(unknown, np.inf, np.fmax(band.outer, band.inner).reshape(unknown.shape))
@@ -213,8 +211,7 @@ class _Response:
         gain, ends = Interval.of(above.size) / below.size, np.full((3, 4, count), np.nan)
         for kind in range(kinds):
             values = Interval.of(np.array([-outer[1, kind], outer[0, kind], -inner[1, kind], inner[0, kind]]))
-            with np.errstate(invalid="ignore"):
-                moved = values + self._reference_phase() if kind == 1 else values * gain
+            moved = values + self._reference_phase() if kind == 1 else values * gain
             chosen = np.array([moved.lo[0], moved.hi[1], moved.hi[2], moved.lo[3]])
             ends[kind] = np.where(np.isfinite(values.lo), chosen, values.lo)
         ends[::2, 0] = np.maximum(ends[::2, 0], 0.0)
