@@ -70,12 +70,14 @@ class Visits(NamedTuple):
     cut: Bools  # whether it is the only one above, and the points below its cutoff were left out
     points: Floats  # where the linear program for that aim ended
     scores: Floats  # each scored symbol's part in what the bounds lose, as a share of their ranges
+    smears: Floats  # and its part in the slopes of the rows that only a narrow cell decides
     shrunk: Floats  # each symbol's radius, as a share of what it was
 
     @staticmethod
     def of(cells: Floats, bounds: Floats, shape: Shape) -> Visits:
         count = len(cells)
-        found = np.zeros(cells.shape[:2]), np.zeros((count, shape.scored)), np.ones((count, shape.symbols))
+        scores = np.zeros((2, count, shape.scored))
+        found = np.zeros(cells.shape[:2]), *scores, np.ones((count, shape.symbols))
         aim, solved = np.zeros((2, count), dtype=np.int64)
         return Visits(cells, bounds, aim, solved, np.zeros(count, dtype=np.bool_), *found)
 
@@ -135,7 +137,7 @@ def _visit(
             output, sign, limit = aims.outputs[aim], -aims.signs[aim], -aims.cutoffs[aim]
             count = _add_row(polytope, count, out, output, sign, limit, 0.0, rows.factor, work[0])
         if waiting > 0 and _contract(polytope, count, cell, contracted, visits.shrunk[c], work):
-            _score(polytope, count, shape, out, rows, aims, bounds, visits.scores[c])
+            _score(polytope, count, shape, out, rows, aims, bounds, visits.scores[c], visits.smears[c])
         elif waiting:
             for k in range(len(bounds)):
                 bounds[k] = -np.inf
@@ -440,15 +442,16 @@ def _score(
     aims: Aims,
     bounds: Floats,
     scores: Floats,
+    smears: Floats,
 ) -> None:
     """Add up the remainders of the rows that were used, of a sample of all rows, and of the open aims."""
     used, waiting, stride = polytope.rows, 0, len(rows.outputs) // _SAMPLE + 1
     for k in range(len(bounds)):
         waiting += bounds[k] > aims.cutoffs[k]
     for r in range(count):
-        if polytope.groups[-1] > 0 or out[int(used[_ORIGIN, r]), REST] > 0:  # only a narrow cell decides it
+        if polytope.groups[-1] > 0 or out[int(used[_ORIGIN, r]), REST] > 0:
             for p in range(shape.scored):
-                scores[p] += abs(polytope.scaled[r, p]) / count
+                smears[p] += abs(polytope.scaled[r, p]) / count
         if used[_WEIGHT, r] > 0:
             _add_scores(
                 shape,

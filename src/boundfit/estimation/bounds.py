@@ -203,7 +203,8 @@ def _certain_outliers(program: Program, known: Ranges, control: Control) -> tupl
     while suspects and not control.expired:
         group = suspects.pop(0)
         control.report("naming the outliers")
-        found = ranges(_with_inlier(program, group), replace(control, gap=0.5, progress=None), [0])
+        rough = replace(control, gap=0.5, progress=None)
+        found = ranges(_with_inlier(program, group), rough, [0], tight=known.status is Status.SOLVED)
         if found.status is Status.EMPTY:
             certain.append(group)
         elif excluded := _outlier_sets(found):

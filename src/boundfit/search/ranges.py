@@ -7,6 +7,7 @@ point. `Extremes` keeps the two and says how far apart they are; `Ends` does the
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -40,10 +41,12 @@ _PAVING_EFFORT = 30.0  # then the searches take over
 _FIRST_ROUND, _LONGEST_ROUND = 4, 128  # visits in a round: fewer share news sooner, and keep workers waiting
 
 
-def ranges(program: Program, control: Control, variables: Sequence[int] | None = None) -> Ranges:
-    """Proved outer and attained inner ranges of some shared variables (by default, of all)."""
+def ranges(
+    program: Program, control: Control, variables: Sequence[int] | None = None, *, tight: bool = False
+) -> Ranges:
+    """Proved outer and attained inner ranges of some shared variables (by default, all). See `Root.tight`."""
     chosen = list(range(program.shared) if variables is None else variables)
-    return Ends(Root.of(PresolvedProgram(program)), chosen).ranges(control)
+    return Ends(replace(Root.of(PresolvedProgram(program)), tight=tight), chosen).ranges(control)
 
 
 class Extremes:
@@ -208,6 +211,7 @@ class Ends(Extremes):
             paving.assume(point.point[:size])
         paving.run(control, _PAVING_EFFORT)
         root.node.restrict(slice(size), Interval(-paving.outer[::2], paving.outer[1::2]))
+        root.tight = self._gap() <= control.gap
         return bool((root.box.lo <= root.box.hi).all())
 
     def _search(self, column: int, sign: float, pause: int = _FIRST_ROUND) -> Search:

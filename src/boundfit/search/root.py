@@ -47,6 +47,8 @@ class Root:
     active: ActiveSet
     vertices: Sequence[Floats] = ()
     """Of a linear program: the columns at each end of the box."""
+    tight: bool = False
+    """Whether the box is known to be about as small as the set, so that a finite one is not vague."""
 
     @staticmethod
     def of(presolved: PresolvedProgram) -> Root:
@@ -123,7 +125,7 @@ class Root:
 
     def _bound_far_field(self, program: Program, control: Control, contract: Callable[[], bool]) -> bool:
         """Bound the variables of these rows that have no box, or a vague one. False: the set is empty."""
-        if control.expired or (near := self._near_box()).finite.all():
+        if control.expired or (self.tight and self.bounded) or (near := self._near_box()).finite.all():
             return True
         control.report("bounding the far field")
         box = Interval.concatenate([near, self._local_box(near)])

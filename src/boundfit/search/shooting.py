@@ -309,8 +309,7 @@ class Maxima:
         rounding = cells[:, :, ERROR] + EPSILON * np.abs(cells[:, :, CENTRE])
         coarse = np.asarray((slopes > 4 * rounding[..., None]).any(axis=1))
         widths = (slopes / np.maximum(self.tape.box.rad, 1e-300)[:, None]).max(axis=1)
-        scores = np.nan_to_num(visits.scores * visits.shrunk[:, :scored]) if scored else 0 * widths
-        scores[:, self._layout.shape.curved :] *= _FLAT
+        scores = np.nan_to_num(self._worth(visits) * visits.shrunk[:, :scored]) if scored else 0 * widths
         trusted = widths[every, scores.argmax(axis=1)] > _STARVED * widths.max(axis=1)
         symbol = (np.where((scores.any(axis=1) & trusted)[:, None], scores, widths) * coarse).argmax(axis=1)
         shrunk = visits.shrunk[:, : self._layout.contracted]
@@ -319,10 +318,15 @@ class Maxima:
         leaves = ~coarse[every, symbol] | (not scored and ~again)
         self._closed = np.maximum(self._closed, bounds[leaves].max(axis=0, initial=-np.inf))
         split = ~again & ~leaves
-        again, accurate = again & ~leaves, visits.scores.sum(axis=1) < _ACCURATE
+        again, accurate = again & ~leaves, (visits.scores + visits.smears).sum(axis=1) < _ACCURATE
         halves = _halves(cells[split], symbol[split])
         parts = [(cells[again], again), *((half, split) for half in halves)]
         return [self._copied(Batch(own, bounds[chosen]), accurate[chosen]) for own, chosen in parts]
+
+    def _worth(self, visits: Visits) -> Floats:
+        """What a split of each scored symbol would gain."""
+        shape = self._layout.shape
+        return (visits.scores + visits.smears) * np.where(np.arange(shape.scored) < shape.curved, 1.0, _FLAT)
 
     def _copied(self, batch: Batch, accurate: Bools) -> Batch:
         """With a copy for each aim in place of each cell that few aims need."""

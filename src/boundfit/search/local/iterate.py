@@ -19,6 +19,7 @@ from boundfit.program.outliers import INLIER, Fixings
 
 _ACCURACY = 1e-9  # of a step: finer lands closer to the rows, after more iterations
 _VAGUE = 1e4  # natural lengths in a range that is no guide to scale; less sends more priors to the far field
+_PINNED = 1e-12  # natural lengths in a range that is only rounding
 _SNAP = 1e-7  # a shared variable this close to an end of its range, as a share of the step, is put on it
 
 
@@ -110,9 +111,13 @@ class Iterate:
         return self.presolved.free & ~(widths <= np.where(lengths > 0, _VAGUE * lengths, sys.float_info.max))
 
     def scales(self, box: Interval) -> Floats:
-        """A length for each free variable: its range or, if that is vague, its natural length."""
+        """A length for each free variable: its range or, if that is vague, its natural length.
+
+        A function's value that an exact equation pins gets that too, since it moves with the arguments.
+        """
         vague, links = self.vague(box), self.presolved.links
         scale = np.where(self.presolved.free, box.hi - box.lo, 0.0)
+        vague |= self.presolved.defined & self.presolved.free & (scale < _PINNED * self.natural_lengths)
         scale[vague] = np.where(self.natural_lengths > 0, self.natural_lengths, 1 + np.abs(self.point))[vague]
         if len(links):
             own = links.parameters

@@ -170,7 +170,9 @@ class PointSearch:
             elif not here.violation < _OUTSIDE:
                 break
             inside = max(margin, 0.05 * here.violation)
-            while room < 1e5:
+            # The axes of a tiny cell move the rows by far less than their units.
+            reach = np.clip(np.abs(here.matrix[here.excess.argmax()]).sum(), 1e-12, 1.0)
+            while room * reach < 1e5:
                 radii = np.full(axes.shape[1], room * (max(here.violation, 0.0) + inside))
                 move, left = _step(here, radii, inside)
                 if left < 0.5 * inside:
