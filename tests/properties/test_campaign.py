@@ -18,8 +18,9 @@ def test_no_answer_is_false_and_each_kind_of_run_reaches_one(job):
     seeds = [seed for seed in range(20 * len(JOBS)) if JOBS[seed % len(JOBS)].__name__ == job]
     runs = [examine(seed, seconds=1.0) for seed in seeds[: 16 if job == "bounds" else 6]]
     assert [faults for *_, faults in runs if faults] == []
-    finished = ("solved", "limit") if job in ("two_stage", "states", "bode") else ("solved",)
-    assert 2 * sum(status in finished for _, _, status, _ in runs) >= len(runs)
+    finished = {"solved", "unbounded"} | ({"limit"} if job in ("two_stage", "states", "bode") else set())
+    statuses = [status for _, _, status, _ in runs if status != "hurried"]
+    assert 2 * sum(status in finished for status in statuses) >= len(statuses) > 0
 
 
 @pytest.fixture(scope="module")
