@@ -5,7 +5,6 @@ absent. The variable SEED chooses other records. Times leave out start-up and si
 `start`, and include building the model.
 """
 
-import argparse
 import importlib.util
 import os
 import statistics
@@ -19,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.measure import Measured, measure
+from benchmarks.measure import Measured, measure, run_parts
 from benchmarks.systems import FAMILIES, SYSTEMS
 
 GAP, SEED = 1e-3, int(os.environ.get("SEED", 0))
@@ -200,13 +199,5 @@ def start() -> None:
         print(f"  {label:40}{times[0]:7.1f} s {min(times[1:]):7.2f} s", flush=True)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (peers, arx, scale, large, start)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    for name in parser.parse_args().parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, (peers, arx, scale, large, start))

@@ -1,9 +1,10 @@
-"""Time and peak memory of a piece of work, in a process of its own."""
+"""Time and peak memory of a piece of work, in a process of its own; and the choice of a benchmark's parts."""
 
+import argparse
 import multiprocessing
 import resource
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -37,3 +38,12 @@ def measure(prepare: Callable[..., Callable[[], Any]], *arguments: Any) -> Measu
     """Time the function that `prepare(*arguments)` returns: the best of three runs if short, else one."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_run, prepare, arguments).result()
+
+
+def run_parts(description: str | None, parts: Sequence[Callable[[], None]]) -> None:
+    """Run the parts that the command line names, or else all."""
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", default=list(named))
+    for name in parser.parse_args().parts:
+        named[name]()

@@ -4,7 +4,6 @@ Run: python -m benchmarks.reach [linear | centres | orders | outliers | curves |
 Everything is on one thread unless a line says otherwise. A peer gets at most 30 s, but for HiGHS.
 """
 
-import argparse
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -15,7 +14,7 @@ import numpy as np
 import boundfit as bf
 from benchmarks import functions
 from benchmarks.functions import PATIENCE, Curve
-from benchmarks.measure import Measured, measure
+from benchmarks.measure import Measured, measure, run_parts
 from benchmarks.systems import linear as linear_system
 
 Work = Callable[[], Any]
@@ -297,13 +296,5 @@ def parallel() -> None:
         show(f"{label}, {key} = 2", two, "one", one._replace(answer=""))
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (linear, centres, orders, outliers, curves, games, parallel)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    for name in parser.parse_args().parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, (linear, centres, orders, outliers, curves, games, parallel))

@@ -3,7 +3,6 @@
 Run: python -m benchmarks.sets [tracker | stream | states | bode ...]. Everything is on one thread.
 """
 
-import argparse
 import time
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 import boundfit as bf
-from benchmarks.measure import measure, peak_megabytes
+from benchmarks.measure import measure, peak_megabytes, run_parts
 
 Work = Callable[[], Any]
 _BOUND, _FIRST, _UPDATES = 0.1, 3000, 2000
@@ -145,13 +144,5 @@ def bode() -> None:
         print(f"50 frequencies, gap {gap:g}: {times}, x {own.seconds / peer.seconds:.1f}, {own.answer}")
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (tracker, stream, states, bode)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    for name in parser.parse_args().parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, (tracker, stream, states, bode))

@@ -38,7 +38,7 @@ _FEW_AIMS = 4  # a cell is copied for at most so many: more give more cutoffs, a
 _WORTH_REPEATING = 0.6  # a cell whose symbols shrank to this share is contracted again, and not split
 _HALVED = 0.5  # ... and so is one whose nonlinear symbols lost this share of their volume, as in a split
 _POLISHES = 12  # rounds of bounding every aim at the end: more are tighter
-_MOST_MISSES = 3
+_MOST_MISSES = 3  # descents in a row that gain little, after which the loosest aims are left to the tree
 _FIRST_DESCENTS, _LOCAL_SHARE = 24, 0.25  # later descents get this share of the visits' effort
 
 
