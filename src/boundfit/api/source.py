@@ -83,7 +83,7 @@ class ProblemSource:
 
     def on(self, tables: Sequence[TableLike]) -> Statement:
         """The same model and bounds on other data."""
-        return _statement(tables, self.content, Place())
+        return replace(_statement(tables, self.content, Place()), process=self.statement.process)
 
     def point(self, estimate: Parameters) -> dict[str, float]:
         from boundfit.estimation.validation import read_point

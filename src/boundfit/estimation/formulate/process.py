@@ -99,6 +99,10 @@ class ProcessResponse(Flow):
             tape.record(total, times[:1] - 1, EXACT, Interval.of(0.0))
         tape.define(total, terms)
         tape.record(total, times, COMPUTED)
-        tape.define(output := tape.signal(), [(_UNIT, level, ONE), (_UNIT, gain, Operand(total))])
+        terms = [(_UNIT, level, ONE), (_UNIT, gain, Operand(total))]
+        firsts = np.repeat(record.starts[:-1], np.diff(record.starts))[rows]
+        if (record.columns[process.input][firsts] != process.u0).any():
+            terms.append((_UNIT, gain, data(inputs[firsts] - process.u0)))
+        tape.define(output := tape.signal(), terms)
         lasts = times[np.diff(rows, append=len(record)) > 0]
         return {process.output: tape.record(output, lasts, COMPUTED, ranges[process.output], output=True)}

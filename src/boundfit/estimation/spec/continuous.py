@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -55,6 +55,17 @@ def check_times(record: Record, time: str) -> None:
     for wrong, cause in ((np.isnan(values), "is missing"), (backward, "runs backward")):
         if wrong.any():
             raise InputError(f"{record.sample(int(wrong.argmax())).place}: the time '{time}' {cause}")
+
+
+def late_start_notes(record: Record, time: str) -> Iterator[str]:
+    """[initial] holds at an experiment's first row, which a user may have taken for the time 0."""
+    firsts = record.columns[time][record.starts[:-1]]
+    if len(late := np.flatnonzero(firsts)):
+        yield (
+            f"[initial] holds at the first row, where {time} is {firsts[late[0]]:.15g} in "
+            f"{record.tables[late[0]].source}. If those values belong to {time} = 0, add a row for that time "
+            "with its readings blank."
+        )
 
 
 def check_errors(

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from boundfit.estimation.spec.record import Record
 from boundfit.estimation.spec.values import (
     Place,
     check_keys,
@@ -22,11 +26,29 @@ PROCESS = "process"
 
 @dataclass(frozen=True)
 class Process:
-    """y = y0 + K e^(-delay s) / ((tau1 s + 1) (tau2 s + 1)) (u - u0), which starts at rest with u0."""
+    """y = y0 + K e^(-delay s) / ((tau1 s + 1) (tau2 s + 1)) (u - u0).
+
+    One u0 holds for all records, so y0 is the output at rest with that input. Each record starts at rest with
+    its own first input, which may be another.
+    """
 
     output: str
     input: str
     poles: int
+    u0: float = math.nan
+
+    def on(self, record: Record) -> Process:
+        """With the first input of the record that it is estimated from as u0."""
+        return replace(self, u0=float(record.columns[self.input][0]))
+
+    def notes(self, record: Record) -> Iterator[str]:
+        """Says what y0 means, where an experiment starts at another input than u0."""
+        firsts = record.columns[self.input][record.starts[:-1]]
+        if len(other := np.flatnonzero(np.abs(firsts - self.u0) > 0)):
+            yield (
+                f"y0 is the output at rest with {self.input} = {self.u0:g}. {record.tables[other[0]].source} "
+                f"is taken to start at rest with its own first input, {firsts[other[0]]:g}."
+            )
 
     @property
     def lags(self) -> list[str]:

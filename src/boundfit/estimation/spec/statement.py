@@ -23,6 +23,7 @@ from boundfit.estimation.spec.continuous import (
     check_times,
     defined_signals,
     is_continuous,
+    late_start_notes,
 )
 from boundfit.estimation.spec.noise import (
     NO_NOISE,
@@ -304,7 +305,8 @@ def read_statement(tables: Sequence[TableLike], content: Mapping[str, Any], plac
     if time is not None:
         check_times(statement.record, time)
         check_errors(statement.record, given, used, error, statement.outliers, place)
-        statement = replace(statement, time=time, process=content.get(PROCESS))
+        process = content[PROCESS].on(statement.record) if PROCESS in content else None
+        statement = replace(statement, time=time, process=process)
     _check_expansions(statement)
     unused = [
         f"[noise] has '{name}', which no equation or constraint uses." for name in noise if name not in used
@@ -469,3 +471,7 @@ def _initial_notes(statement: Statement) -> Iterator[str]:
     for name in statement.initial:
         if name not in lagged and name + PRIME not in rates:
             yield f"[initial] has '{name}', whose earlier values no equation uses."
+    if statement.process is not None:
+        yield from statement.process.notes(statement.record)
+    elif statement.time is not None and statement.initial:
+        yield from late_start_notes(statement.record, statement.time)
