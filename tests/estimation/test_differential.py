@@ -28,7 +28,7 @@ def decay_range():
 
 def enclosures(problem, point, name):
     simulated = flow_of(problem._statement).simulated()
-    forms = PointSearch(simulated.transcription.tape()).at(np.array(point, dtype=float))[
+    forms = PointSearch(simulated.transcription.tape(), lambda: False).at(np.array(point, dtype=float))[
         simulated.outputs[name]
     ]
     return forms[:, LOW], forms[:, HIGH]

@@ -376,7 +376,7 @@ class Problem:
         point, statement = self._source.point(estimate), self._source.on(self._source.tables(on, rows))
         with running(options) as control:
             request = Request(mode, output, initial, horizon, warm_up, self._source.resumes(rows))
-            return self._labelled(validate(statement, point, control, request))
+            return self._labelled(validate(self._statement, statement, point, control, request))
 
     def to_control(self, estimate: Parameters, *, dt: float | None = None, pade: int | None = None) -> Any:
         """A linear model at these parameters, less any offset, as a python-control `TransferFunction`.

@@ -23,7 +23,7 @@ from boundfit.estimation.feasible_set import FeasibleSet
 from boundfit.estimation.formulate.simulation import possible_shooting
 from boundfit.estimation.formulate.transfer import rational
 from boundfit.estimation.formulate.translation import Translation
-from boundfit.estimation.nominal import briefly, nominal
+from boundfit.estimation.nominal import nominal
 from boundfit.estimation.predict.method import predict
 from boundfit.estimation.predict.plan import WARM_UP, Request
 from boundfit.estimation.queries.response import bode
@@ -33,6 +33,7 @@ from boundfit.estimation.validation import simulate, validate
 from boundfit.report import checks, drawing
 from boundfit.report.description import LISTED_ONLY, TextTable, band_summary, describe
 from boundfit.report.markup import code, image, page, parts_html, result_html, status_html
+from boundfit.search.control import briefly
 
 PART_SECONDS = 20.0
 """Without a time limit, the longest that any part after the ranges takes."""
@@ -174,7 +175,9 @@ class Report:
             if band.status == "empty" and request.warm_up:
                 yield parts_html(f"Note: {note}" for note in band.notes if note not in self.bounds.notes)
                 band = predict(self.feasible, tables, control, request := replace(request, warm_up=None))
-            check = self.model and validate(self.source.on(tables), self.model, briefly(control), request)
+            check = self.model and validate(
+                self.statement, self.source.on(tables), self.model, briefly(control), request
+            )
         yield parts_html(
             [f"The initial state is estimated from the first {WARM_UP} rows."] * bool(request.warm_up)
         )
@@ -200,8 +203,10 @@ class Report:
         for step in step_tests(self.statement, self.model)[:_PAIRS]:
             with running(self._options(_BAND_GAP, 0.7)) as control:
                 band = predict(self.feasible, [step.table], control, step.request)
+                predicted = simulate(
+                    self.statement, self.model, [step.table], step.request, control
+                ).predicted
             axes = drawing.new_axes(drawing.WIDE)
-            predicted = simulate(self.statement, self.model, [step.table], step.request).predicted
             drawing.band(axes, replace(band, recorded=None), None, predicted)
             yield parts_html([step.description])
             yield image(axes, step.description)

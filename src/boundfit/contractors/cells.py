@@ -138,6 +138,8 @@ def _visit(
             count = _add_row(polytope, count, out, output, sign, limit, 0.0, rows.factor, work[0])
         if waiting > 0 and _contract(polytope, count, cell, contracted, visits.shrunk[c], work):
             _score(polytope, count, shape, out, rows, aims, bounds, visits.scores[c], visits.smears[c])
+        elif visits.cut[c]:  # the cell may have points below the cutoff, so the other aims' bounds stand
+            bounds[visits.aim[c]] = -np.inf
         elif waiting:
             for k in range(len(bounds)):
                 bounds[k] = -np.inf

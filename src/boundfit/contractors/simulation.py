@@ -5,6 +5,8 @@ A *cell* has a first-order form for each coordinate, so it is a parallelotope cu
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats, Ints
@@ -57,17 +59,22 @@ _DEPTH, _ROUNDS, _ROUNDS_IF_VAGUE, _PATIENCE = 30, 20_000, 200, 4
 _WHOLE = 1 << _DEPTH
 # A step's remainder, beside the state and beside the state's own remainder. Less is tighter, and slower.
 _ACCURACY, _SHARE = 1e-9, 1e-3
+# The kernel pauses after about this many operations on numbers, which is a few tenths of a second. A run that
+# is shorter always finishes, and a longer one can be stopped at a pause.
+_OPERATIONS_BETWEEN_PAUSES = 200_000_000
+_LOOP_VARIABLES = 13  # those that the kernel keeps during a pause; the first is the cell that it has reached
 
 
 class Simulator:
     """Working space for runs of a tape. Threads must not share one.
 
     A run gives a form for each output, without its error symbols: REST is the part that is noise, and the
-    others are in ERROR.
+    others are in ERROR. A long run is given up once `should_stop` says so: its outputs then have no bounds.
     """
 
-    def __init__(self, tape: Tape, shape: Shape) -> None:
+    def __init__(self, tape: Tape, shape: Shape, should_stop: Callable[[], bool] = lambda: False) -> None:
         self._code, self._shape, self._outputs = tape.code, shape, tape.outputs
+        self._should_stop = should_stop
         self._most = min(_ERRORS_WITH_NOISE if tape.noisy else _ERRORS, 2 * len(tape))
         count = int((self._code.masks + 1).sum())
         named = (
@@ -101,20 +108,14 @@ class Simulator:
 
     def _run(self, cells: Floats, mode: int, gain: float, spare: int = 0) -> tuple[Floats, Bools]:
         out = np.empty((len(cells), self._outputs + spare, self._shape.errors + self._shape.scored))
-        kept = np.ones(len(cells), dtype=np.bool_)
-        _simulate(
-            self._code,
-            self._shape,
-            self._table,
-            *self._places,
-            np.empty((3, 2)),
-            self._most,
-            mode,
-            gain,
-            cells,
-            out,
-            kept,
-        )
+        kept, paused = np.ones(len(cells), dtype=np.bool_), np.zeros(_LOOP_VARIABLES, dtype=np.int64)
+        work = self._table, *self._places, np.empty((3, 2)), paused
+        while not _simulate(self._code, self._shape, *work, self._most, mode, gain, cells, out, kept):
+            if self._should_stop():
+                unknown = out[paused[0] :]
+                unknown[:] = 0.0
+                unknown[..., [ERROR, LOW, HIGH]] = np.inf, -np.inf, np.inf
+                break
         return out, kept
 
 
@@ -133,24 +134,36 @@ def _simulate(
     places: Ints,
     live: Ints,
     series: Floats,
+    paused: Ints,
     most: int,
     mode: int,
     gain: float,
     cells: Floats,
     out: Floats,
     kept: Bools,
-) -> None:
-    """Run the tape on each cell. After the forms, the table marks the symbols of noise, and holds a copy."""
+) -> bool:
+    """Run the tape on each cell. False means a pause: call it again with the same arguments to go on.
+
+    After the forms, the table marks the symbols of noise, and holds a copy.
+    """
     starts, masks, lags, firsts, terms, operands, addresses, least, steps, ranges = code
     count = starts[len(starts) - 1] + masks[len(masks) - 1] + 1
-    noisy, tail = table[count], table.shape[1] - shape.scored
-    for c in range(len(cells)):
-        width, due, now = shape.errors, shape.errors + min(most, _ERRORS), -1
-        for j in range(count):
-            table[j, USED] = SLOPES
-        n = shift = done = level = rounds = calm = c - c
-        start, last, lost = -1, True, False  # of the loop of an integration
+    noisy, tail, operations = table[count], table.shape[1] - shape.scored, 0
+    reached, n, width, due, now, shift, done, level, rounds, calm, start, was_last, was_lost = paused
+    last, lost = was_last > 0, was_lost > 0
+    for c in range(reached, len(cells)):
+        if c > reached or not n:
+            width, due, now = shape.errors, shape.errors + min(most, _ERRORS), -1
+            for j in range(count):
+                table[j, USED] = SLOPES
+            n = shift = done = level = rounds = calm = c - c
+            start, last, lost = -1, True, False  # of the loop of an integration
         while n < len(steps):
+            if operations > _OPERATIONS_BETWEEN_PAUSES:
+                loop = c, n, width, due, now, shift, done, level, rounds, calm, start, 1 * last, 1 * lost
+                for i in range(len(loop)):
+                    paused[i] = loop[i]
+                return False
             signal, time, action, output = steps[n, 0], steps[n, 1] + shift, steps[n, 2], steps[n, 3]
             if time != now and width >= due:
                 alive = _list_live(starts, masks, lags, table, shape.errors, time, live)
@@ -159,6 +172,7 @@ def _simulate(
             now, form = time, table[starts[signal] + (time & masks[signal])]
             low, high, n = ranges[n, 0], ranges[n, 1], n + 1
             first, stop = firsts[signal], firsts[signal + 1]
+            operations += (stop - first + 1) * (width * (1 + shape.curved) + 30)
             for k in range(first, stop if action < 0 else first):
                 for side in range(2):
                     used, lag = operands[k, side, 0], operands[k, side, 1]
@@ -256,6 +270,7 @@ def _simulate(
             if (action == NOISE or (action == COMPUTED and lags[signal])) and 0 < form[ERROR] < np.inf:
                 name_error(form, width)
                 noisy[width], width = action == NOISE, width + 1
+    return True
 
 
 @leaf

@@ -3,27 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from boundfit.arith.arrays import Ints
-from boundfit.arith.interval import Interval
+from boundfit.arith.interval import EVERYTHING, Interval
 from boundfit.arith.taylor import ERROR
 from boundfit.errors import InputError
 from boundfit.estimation.formulate.flow import Flow, Start
 from boundfit.estimation.formulate.simulation import flow_of
 from boundfit.estimation.formulate.sources import has_values
 from boundfit.estimation.formulate.transcription import Transcription
-from boundfit.estimation.predict.plan import Request, read_initial, read_mode
+from boundfit.estimation.predict.plan import Request, read_initial, read_mode, start_notes, warm_up_rows
 from boundfit.estimation.reduced_set import ReducedSet
 from boundfit.estimation.simulation_fit import SimulationFit
 from boundfit.estimation.spec.continuous import check_times
 from boundfit.estimation.spec.noise import NO_NOISE
-from boundfit.estimation.spec.record import TableLike
+from boundfit.estimation.spec.record import Record, TableLike
 from boundfit.estimation.spec.statement import Statement, read_record
 from boundfit.estimation.spec.values import Place
-from boundfit.search.control import Control
+from boundfit.search.control import Control, briefly
 from boundfit.search.local.shooting import PointSearch
 
 _CAUSE = (
@@ -33,10 +34,16 @@ _CAUSE = (
 _NEAR = 1 - 1e-9
 
 
-def write_new_data(
-    flow: Flow, tape: Transcription, tables: Sequence[TableLike], request: Request
-) -> tuple[str, Ints, list[str]]:
-    """Integrate along other data. Returns the output's name, its outputs on the tape, and notes."""
+class NewData(NamedTuple):
+    """An integration along other data, as it was written on a tape."""
+
+    output: str
+    outputs: Ints  # of that signal at each row
+    warm_up_rows: tuple[int, ...]
+    notes: list[str]
+
+
+def write_new_data(flow: Flow, tape: Transcription, tables: Sequence[TableLike], request: Request) -> NewData:
     statement, (mode, horizon, warm_up) = flow.statement, read_mode(request, "simulation")
     if horizon or mode != "simulation":
         raise InputError(
@@ -57,37 +64,61 @@ def write_new_data(
             )
     columns, noise = [*dict.fromkeys([flow.time, *flow.inputs, *seen])], {n: statement.noise[n] for n in seen}
     check_times(record := read_record(tables, columns, noise, NO_NOISE, Place()), flow.time)
-    initial: dict[str, Start] = {} if request.resumed else dict(flow.initial)
+    initial: dict[str, Start] = dict(flow.initial) if request.starts_from_initial else {}
     initial |= read_initial(request.initial, [name for name in flow.rates if name != flow.time])
     ranges, first = (
         flow.ranges_on(record, ~record.reaching(warm_up)),
         flow.ranges_on(record, ~record.reaching(1)),
     )
     starts = {name: first[name].where(~record.reaching(1), box) for name, box in ranges.items()}
-    known = {
-        name: starts[name] if name in flow.rates and name not in initial else ranges[name] for name in ranges
-    }
+    open_start = [
+        n for n in flow.rates if isinstance(box := initial.get(n, EVERYTHING), Interval) and not box.finite
+    ]
+    known = {name: starts[name] if name in open_start else ranges[name] for name in ranges}
+    remedy = "Give its range there as `initial`, or its range at all times under [unmeasured]"
+    flow.check_starts(record, initial, known, " ".join([*start_notes(statement, request), remedy]))
     outputs = flow.write(tape, record, initial, known)
     for name in seen if warm_up else ():
         used = ~record.reaching(warm_up) & ~np.isnan(record.columns[name])
         tape.require(outputs[name][used], ranges[name][used])
-    notes = ["These rows start inside the record, so they do not start from [initial]."]
-    return output, outputs[output], notes * bool(request.resumed and flow.initial)
+    notes = [*start_notes(statement, request), *_clock_notes(flow, record, bool(initial))]
+    return NewData(output, outputs[output], warm_up_rows(record.starts, warm_up), notes)
+
+
+def _clock_notes(flow: Flow, record: Record, has_initial: bool) -> Iterator[str]:
+    """Says so if initial values are applied to new data that start at another time than the record."""
+    own = flow.statement.record
+    expected, firsts = own.columns[flow.time][own.starts[:-1]], record.columns[flow.time][record.starts[:-1]]
+    if flow.statement.process is not None:
+        yield from flow.statement.process.notes(record)
+    elif has_initial and len(other := np.flatnonzero(~np.isin(firsts, expected))):
+        yield (
+            f"{record.tables[other[0]].source} starts where {flow.time} is {firsts[other[0]]:.15g}, and the "
+            f"problem's own record where it is {expected[0]:.15g}. The initial values hold at the first row "
+            "of each. If the new data began earlier, add a row for that time with its readings blank."
+        )
 
 
 def contains(statement: Statement, point: Mapping[str, float], control: Control) -> bool | None:
     flow, values = flow_of(statement), Interval.of(np.array(list(point.values())))
     tape = flow.simulated(values).transcription.tape()
-    reduced = ReducedSet(flow, values, [tape.box.mid] * (PointSearch(tape).check(tape.box.mid) is not None))
+    checked = PointSearch(tape, control.should_stop).check(tape.box.mid) is not None
+    reduced = ReducedSet(flow, values, [tape.box.mid] * checked)
     return not reduced.empty if reduced.has_point(control) else None
 
 
-def failure_notes(reduced: ReducedSet) -> list[str]:
+def failure_notes(reduced: ReducedSet, control: Control) -> list[str]:
     """If the integration fails at the middle of the box or near one of its corners."""
-    search, names = SimulationFit(reduced.shooting).search, list(reduced.shooting.statement.parameters)
+    if reduced.shooting.statement.process is not None:  # its responses are in closed form
+        return []
+    control, names = briefly(control), list(reduced.shooting.statement.parameters)
+    search = SimulationFit(reduced.shooting, control.should_stop).search
     box = Interval.concatenate([reduced.box, search.tape.box[len(names) :]])
     for signs in (0.0, *np.random.default_rng(0).choice([-0.99, 0.99, -_NEAR, _NEAR], (24, len(box)))):
-        if not (search.at(point := box.mid + signs * box.rad)[:, ERROR] < math.inf).all():
+        errors = search.at(point := box.mid + signs * box.rad)[:, ERROR]
+        if control.expired:
+            break
+        if not (errors < math.inf).all():
             return [
                 _CAUSE.format(", ".join(f"{name} = {x:.3g}" for name, x in zip(names, point, strict=False)))
             ]

@@ -78,11 +78,11 @@ class FeasibleSet:
             or not (shooting.exact and (any_model or suits_shooting(shooting)))
         ):
             return self._reduced or None
-        fit, self._reduced = SimulationFit(shooting), None
+        fit, self._reduced = SimulationFit(shooting, control.should_stop), None
         box = fit.search.tape.box
         near = (np.append(each, box.mid[len(each) :])[: len(box)] for each in self._near)
         points = [each for each in near if fit.search.check(each) is not None]
-        points = points or feasible_points(fit.search, fit.minima(lambda: control.expired), control)
+        points = points or feasible_points(fit.search, fit.minima())
         if self.statement.time is not None:  # there is no other search
             for name in (name for name, prior in self.statement.parameters.items() if not prior.finite):
                 raise InputError(
@@ -131,7 +131,7 @@ class FeasibleSet:
     def causes(self, status: Status, control: Control) -> list[str]:
         """Notes on why a search by shooting ended as it did."""
         failed = status is Status.LIMIT and self.statement.time is not None and self._reduced
-        return [*(failure_notes(failed) if failed else ()), *advice(status, control)]
+        return [*(failure_notes(failed, control) if failed else ()), *advice(status, control)]
 
     def effort(self, control: Control) -> float:
         """That a search by shooting may take. Where there is no other search, a time limit replaces it."""

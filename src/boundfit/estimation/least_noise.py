@@ -12,6 +12,7 @@ from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.errors import InputError
+from boundfit.estimation.feasible_set import FeasibleSet
 from boundfit.estimation.formulate.centring import Data
 from boundfit.estimation.formulate.programs import Formulation, formulate
 from boundfit.estimation.formulate.shooting import Shooting
@@ -53,24 +54,40 @@ def factor_objective(statement: Statement, program: Program) -> tuple[Polynomial
 def attained_factor(fit: SimulationFit, starts: Sequence[Floats], control: Control) -> Floats | None:
     """The best point that local search finds on the scaled tape. Its last coordinate is the factor."""
     tape = fit.shooting.simulated(factor=math.inf).transcription.tape()
-    search, rows, found = PointSearch(tape), tape.rows, list[Floats]()
+    search, rows, found = PointSearch(tape, control.should_stop), tape.rows, list[Floats]()
+    floor = 0.5 * _simulated_floor(fit.shooting)
     with np.errstate(all="ignore"):
         for start in starts[:_STARTS] if (scaled := rows.slopes > 0).any() else ():
             values = search.tangent(np.append(start, 1.0))[0][rows.outputs]
             factor = 1.001 * np.max(((rows.signs * values - rows.limits) / rows.slopes)[scaled])
-            point, objective = np.append(start, factor), output_objective(rows.factor, -1.0)
+            point, objective = np.append(start, max(factor, floor)), output_objective(rows.factor, -1.0)
             found += [point] * (search.check(point) is not None)
-            if best := search.maximise(objective, point, tape.box.rad, 0.03 * control.gap * factor, control):
+            if control.expired:
+                break
+            if best := search.maximise(objective, point, tape.box.rad, 0.03 * control.gap * factor):
                 found.append(best[0])
     return min(found, key=lambda point: point[-1], default=None)
+
+
+def _simulated_floor(shooting: Shooting) -> float:
+    """A smaller factor counts as 0, since the error bounds are then lost in the simulation's own error."""
+    floors = [
+        2 * _RESOLVED * recorded.mag.max() / size
+        for recorded, noise in shooting.noise_ranges().values()
+        if 0 < (size := float(noise.mag.max())) < math.inf
+    ]
+    return float(min((each for each in floors if each > 0), default=1e-100))
 
 
 def local_factor(fit: SimulationFit, starts: Sequence[Floats], control: Control) -> float:
     """A factor that is attained, by local search alone. It is infinite if none was found."""
     statement, point = fit.shooting.statement, attained_factor(fit, starts, control)
-    point = attained_factor(fit, fit.minima(lambda: control.expired), control) if point is None else point
+    if point is None and not control.expired:
+        point = attained_factor(fit, fit.minima(), control)
     if point is not None and fit.shooting.exact:
         return float(point[-1])
+    if control.expired:
+        return math.inf
     program, size = formulate(statement, control, scaled=True).program, len(statement.parameters)
     start = program.box.mid[: size + 1] if point is None else np.append(point[:size], point[-1])
     found = descend(program, factor_objective(statement, program), control, start=start)
@@ -112,12 +129,16 @@ def _by_shooting(
     shooting: Shooting, box: Interval, point: Floats, control: Control, effort: float
 ) -> Optimum:
     """From a checked point of the scaled tape. The box holds the parameters of every better one."""
+    if control.expired:
+        return Optimum(Status.LIMIT, 0.0, float(point[-1]), Witness(point))
     tape = shooting.simulated(box.hull(Interval.of(point[: len(box)])), float(point[-1])).transcription.tape()
     lower = 0.0
     if tape.box.finite.all():
-        maxima = Maxima(tape, tape.coordinates[-1:], -np.ones(1), lambda inner: 0.9 * control.gap * -inner)
+        maxima = Maxima(
+            tape, tape.coordinates[-1:], -np.ones(1), lambda inner: 0.9 * control.gap * -inner, control
+        )
         maxima.assume(point)
-        maxima.run(control, effort)
+        maxima.run(effort)
         point, lower = (
             min(point, maxima.points[0], key=lambda each: each[-1]),
             max(-float(maxima.outer[0]), 0.0),
@@ -126,9 +147,14 @@ def _by_shooting(
 
 
 def _of_flow(statement: Statement, control: Control) -> Optimum:
-    fit = SimulationFit(flow := shooting_of(statement))
-    if (point := attained_factor(fit, fit.minima(lambda: control.expired), control)) is None:
+    fit = SimulationFit(flow := shooting_of(statement), control.should_stop)
+    point = attained_factor(fit, fit.minima(), control)
+    if point is None and (reduced := FeasibleSet(statement).reduced(control)) is not None:
+        point = attained_factor(fit, reduced.points, control)  # from a search of the whole prior
+    if point is None:
         return Optimum(Status.LIMIT, 0.0, math.inf, None)
+    if point[-1] <= (floor := _simulated_floor(flow)):
+        return Optimum(Status.SOLVED, 0.0, float(point[-1]), Witness(point), floor=floor)
     effort = _EFFORT if control.deadline == math.inf else math.inf
     return _by_shooting(flow, fit.search.tape.box[: len(statement.parameters)], point, control, effort)
 
@@ -140,8 +166,8 @@ def _simulated_start(
     if control.expired or (shooting := possible_shooting(statement)) is None or not suits_shooting(shooting):
         return None, None
     control.report("fitting the simulation")
-    fit = SimulationFit(shooting)
-    return shooting, attained_factor(fit, fit.minima(lambda: control.expired), control)
+    fit = SimulationFit(shooting, control.should_stop)
+    return shooting, attained_factor(fit, fit.minima(), control)
 
 
 def least_factor(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from boundfit.estimation.validation import contains
 from boundfit.minmax.solve import solve_centre
 from boundfit.program.program import Program
 from boundfit.search.branch_and_bound import Search
-from boundfit.search.control import Control
+from boundfit.search.control import Control, briefly
 from boundfit.search.local.descent import Candidate
 from boundfit.search.outcomes import Optimum, Status
 from boundfit.search.ranges import Ends
@@ -30,15 +31,19 @@ from boundfit.search.ranges import Ends
 _ROUNDS = 12  # Gauss-Newton steps within the set: more gain little
 _PRECISION = 1e-5  # of the sum of squares
 _SECONDS = 30.0  # for the distance to the farthest model, if no time limit is given
+_WEIGHTED = (
+    "The fit and the weighted RMS error divide each output's errors by its mean error bound, or by its "
+    "standard deviation if it has no finite bound."
+)
 
 
 def nominal(feasible: FeasibleSet, control: Control) -> Nominal:
     start, statement = time.perf_counter(), feasible.statement
-    names, fit = list(statement.parameters), SimulationFit(shooting_of(statement))
+    names, fit = list(statement.parameters), SimulationFit(shooting_of(statement), control.should_stop)
     if not len(fit.observations[0]):
         raise InputError("the model gives no signal that was recorded, so there is no simulation error")
     control.report("fitting the simulation")
-    minima = fit.minima(lambda: control.expired)
+    minima = fit.minima()
     free, best = minima[0] if minima else None, None
     with np.errstate(all="ignore"):
         if (reduced := feasible.reduced(control)) is not None and reduced.empty:
@@ -47,63 +52,64 @@ def nominal(feasible: FeasibleSet, control: Control) -> Nominal:
             distance = Optimum(Status.LIMIT, 0.0, math.inf, None)
         elif reduced is not None:
             effort = _SECONDS if control.deadline == math.inf else math.inf
-            best = _best_by_shooting(fit, [*minima[:1], *reduced.points], control)
+            free = _best_minimum(fit, reduced.points[0], free)
+            best = _best_by_shooting(fit, free, reduced.points)
             distance = farthest(reduced, best[: len(names)], 2, control, effort)
         else:
             ends = feasible.ends(control)
             distance = Optimum(Status.EMPTY, math.inf, math.inf, None)
             if (failure := ends.first_point(control, minima)) is None:
+                free = _best_minimum(fit, fit.started(ends.points[0].point[: len(names)]), free)
                 best = _best_in_program(fit, ends, free, control)
                 seconds = min(control.remaining, _SECONDS if control.deadline == math.inf else math.inf)
-                control = replace(control, deadline=time.monotonic() + seconds)
+                capped = replace(control, deadline=time.monotonic() + seconds)
                 distance = solve_centre(
-                    Program(tuple(names), Interval.of(best[: len(names)]).copy()), ends, 2, control
+                    Program(tuple(names), Interval.of(best[: len(names)]).copy()), ends, 2, capped
                 )
             elif failure is not Status.EMPTY:
                 distance = Optimum(failure, 0.0, math.inf, None, rounding=ends.rounding)
-    plain = None
-    if best is not None:  # a start inside the set may lead to a better minimum
-        free = min([fit.refined(best, fit.box)[0], *minima[:1]], key=fit.rms_error)
+    plain, notes = None, [_WEIGHTED] * (len(fit.shooting.measured) > 1)
     if free is not None:
-        point = named(names, free)
         inside = distance.status is not Status.EMPTY and fit.is_same(free, best)
         known = inside or (
-            distance.status is not Status.EMPTY and contains(statement, point, briefly(control))
+            distance.status is not Status.EMPTY and contains(statement, named(names, free), briefly(control))
         )
-        plain = LeastSquares(
-            named(names, best) if inside and best is not None else point, fit.rms_error(free), known
-        )
+        free = best if inside and best is not None else free
+        plain = LeastSquares(named(names, free), fit.rms_error(free), known, fit.rms_errors(free))
     return Nominal(
         status=distance.status,
         estimate=None if best is None else named(names, best),
         value=Value(float(distance.lower), float(distance.upper), float(distance.floor)),
         rms_error=math.nan if best is None else fit.rms_error(best),
+        rms_errors={} if best is None else fit.rms_errors(best),
         least_squares=plain,
         direction=named_direction(names, distance.direction),
         criterion="nominal",
         norm=2,
-        notes=(*statement.notes, *advice(distance.status, control, rounding=distance.rounding)),
+        notes=(*statement.notes, *notes, *advice(distance.status, control, rounding=distance.rounding)),
         seconds=time.perf_counter() - start,
     )
 
 
-def briefly(control: Control) -> Control:
-    """For a question on the side, which gets a second or two even when the time is up."""
-    return replace(control, deadline=time.monotonic() + min(max(control.remaining, 1.0), 5.0), progress=None)
+def _best_minimum(fit: SimulationFit, feasible: Floats, known: Floats | None) -> Floats:
+    """The better of a known least-squares fit and the one that starts from a feasible point."""
+    return min([fit.refined(feasible, fit.box)[0], *([] if known is None else [known])], key=fit.rms_error)
 
 
-def _best_by_shooting(fit: SimulationFit, starts: list[Floats], control: Control) -> Floats:
-    """The last start must be feasible."""
+def _best_by_shooting(fit: SimulationFit, free: Floats, feasible: list[Floats]) -> Floats:
+    """The least-squares fit `free` if it is feasible, and else the best that descents within the set find."""
     search, (outputs, targets, weights) = fit.search, fit.observations
 
     def objective(values: Floats, slopes: Floats) -> tuple[float, Floats]:
         errors = weights * (targets - values[outputs])
         return -float(errors @ errors), 2 * (weights * errors) @ slopes[outputs]
 
-    found = [start for start in starts if search.check(start) is not None]
-    for start in starts if found[0] is not starts[0] else ():
+    if search.check(free) is not None:
+        return free
+    found = feasible[:1] if search.should_stop() else list(feasible)
+    for start in takewhile(lambda _: not search.should_stop(), [free, *feasible]):
         precision = _PRECISION * -objective(*search.tangent(start))[0]
-        best = search.maximise(objective, start, search.tape.box.rad, precision, control)
+        best = search.maximise(objective, start, search.tape.box.rad, precision)
         found += [] if best is None else [best[0]]
     return min(found, key=fit.rms_error)
 

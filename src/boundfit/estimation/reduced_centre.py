@@ -52,15 +52,16 @@ def farthest(reduced: ReducedSet, point: Floats, p: float, control: Control, eff
     def tolerances(inner: Floats) -> Floats:
         return np.asarray(inner.max() * (1 + 0.9 * power * control.gap) - inner)
 
-    maxima = Maxima(tape.tape(), outputs, np.ones(len(outputs)), tolerances, curved=curved)
-    reduced.start(maxima, control)
+    maxima = Maxima(tape.tape(), outputs, np.ones(len(outputs)), tolerances, control, curved=curved)
+    reduced.start(maxima)
     for aim in range(
         2 * len(point) if len(reduced.points) <= len(point) else 0
     ):  # it has no slope at the point
-        maxima.explore_toward(maxima.tape.coordinates[aim // 2], (-1.0) ** aim, reduced.points[0], control)
-    maxima.descend_from_known(control)
-    maxima.run(control, effort)
-    reduced.points.append(maxima.points[maxima.inner.argmax()])
+        maxima.explore_toward(maxima.tape.coordinates[aim // 2], (-1.0) ** aim, reduced.points[0])
+    maxima.descend_from_known()
+    maxima.run(effort)
+    if np.isfinite(maxima.inner.max()):
+        reduced.points.append(maxima.points[maxima.inner.argmax()])
     distance = _root(maxima.inner.max(), maxima.outer.max(), p)
     upper = min(float(distance.hi), norm_above(reduced.box - point, p))
     return Optimum(Status.LIMIT, float(distance.lo), upper, Witness(point)).judged(control.gap)
@@ -74,7 +75,9 @@ def _nearest(
     for terms in (terms for point in points for terms in _distances(tape, point, p)):
         tape.output([*terms, (-_UNIT, level, ONE)], ONCE, NOT_POSITIVE)
     own = tape.tape()
-    return Maxima(own, own.coordinates[-1:], -np.ones(1), lambda inner: -0.4 * power * control.gap * inner)
+    return Maxima(
+        own, own.coordinates[-1:], -np.ones(1), lambda inner: -0.4 * power * control.gap * inner, control
+    )
 
 
 def centre(
@@ -97,11 +100,11 @@ def centre(
         maxima = _nearest(tape, reduced.points, size, p, control)
         for start in [reduced.box.mid] if allowed is None else [*allowed.points[:1], *last]:
             maxima.offer(point := np.append(start, size))
-            maxima.descend(0, point, maxima.tape.box.rad, control)
+            maxima.descend(0, point, maxima.tape.box.rad)
         proving |= not np.isfinite(maxima.inner[0])
         lower = max(best.lower, least_radius(np.array(reduced.points)[:, :count], control.gap) * (p == 2))
         enough = lower**power > -maxima.inner[0] * (1 - 0.5 * power * control.gap)
-        maxima.run(control, effort if proving and not enough else 0.0)
+        maxima.run(effort if proving and not enough else 0.0)
         if maxima.outer[0] == -np.inf:
             return Optimum(Status.EMPTY, math.inf, math.inf, None)
         lower = max(lower, float(_root(-maxima.outer[0], math.inf, p).lo))

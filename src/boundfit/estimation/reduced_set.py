@@ -23,6 +23,7 @@ from boundfit.search.shooting import Maxima
 
 _MARGIN = 0.9  # of the gap asked for, so that it is still met when the other end moves
 _EFFORT_FOR_A_POINT = 10.0  # with more, a set too thin to hold one waits longer for the other search
+_EFFORT_AFTER_STOP = 0.2  # a stopped search still takes in the known points, for about this many seconds
 _PICTURE_GAP = 0.02  # of the box's radius
 _RESOLUTION = 1e-13  # no search aims at a smaller share of a value
 
@@ -43,22 +44,24 @@ class ReducedSet:
         """If local search found none, look for one in the whole box."""
         if not (self.points or self.empty):
             tape = self.simulated().transcription.tape()
-            maxima = Maxima(tape, tape.coordinates[:1], np.ones(1), lambda inner: np.full(1, np.inf))
-            maxima.run(control, _EFFORT_FOR_A_POINT, "looking for a feasible point")
+            maxima = Maxima(tape, tape.coordinates[:1], np.ones(1), lambda inner: np.full(1, np.inf), control)
+            maxima.run(_EFFORT_FOR_A_POINT, "looking for a feasible point")
             self.points, self.empty = (
                 list(maxima.points[np.isfinite(maxima.inner)]),
                 maxima.outer[0] == -np.inf,
             )
         return bool(self.points) or self.empty
 
-    def start(self, maxima: Maxima, control: Control) -> None:
+    def start(self, maxima: Maxima) -> None:
         """Give its first points to a search on a tape that starts as `simulated` does."""
         box = maxima.tape.box
         for point in self.points:
+            if maxima.control.expired and maxima.local.effort > _EFFORT_AFTER_STOP:
+                break
             maxima.offer(whole := np.append(point, box.mid[len(point) :]))
             if not np.isfinite(maxima.inner).any():
-                maxima.descend(0, whole, box.rad, control)
-        maxima.descend_from_known(control)
+                maxima.descend(0, whole, box.rad)
+        maxima.descend_from_known()
 
     def ranges(
         self, control: Control, effort: float, functions: Mapping[str, tuple[Node, Span]] | None = None
@@ -75,10 +78,12 @@ class ReducedSet:
             widths = np.tile(inner[:size] + inner[size:], 2)
             return np.maximum(_MARGIN * control.gap * widths, _RESOLUTION * np.abs(inner))
 
-        maxima = Maxima(transcription.tape(), np.tile(outputs, 2), np.repeat([1.0, -1.0], size), tolerances)
+        maxima = Maxima(
+            transcription.tape(), np.tile(outputs, 2), np.repeat([1.0, -1.0], size), tolerances, control
+        )
         if not self.empty:
-            self.start(maxima, control)
-            maxima.run(control, effort)
+            self.start(maxima)
+            maxima.run(effort)
         outer, found = Interval(-maxima.outer[size:], maxima.outer[:size]), np.isfinite(maxima.inner)
         if self.empty or (outer.lo > outer.hi).any():
             self.empty = True
@@ -118,9 +123,9 @@ class ReducedSet:
         own = [tape.shared(each) for each in tape.monomials]
         sums = ([(Interval.of(x), p, ONE) for x, p in zip(row, own, strict=True) if x] for row in directions)
         outputs = np.concatenate([tape.output(terms, ONCE) for terms in sums])
-        maxima = Maxima(tape.tape(), outputs, np.ones(len(outputs)), lambda _: tolerances)
-        self.start(maxima, control)
-        maxima.run(control, _EFFORT_FOR_A_POINT)
+        maxima = Maxima(tape.tape(), outputs, np.ones(len(outputs)), lambda _: tolerances, control)
+        self.start(maxima)
+        maxima.run(_EFFORT_FOR_A_POINT)
         self.keep([*self.points, *maxima.points[np.isfinite(maxima.inner)]])
         return maxima.outer
 
@@ -137,10 +142,10 @@ class ReducedSet:
         return FeasiblePoint(named(statement.parameters, point), (), Sequences(signals, noise, errors))
 
 
-def feasible_points(search: PointSearch, starts: Iterable[Floats], control: Control) -> list[Floats]:
+def feasible_points(search: PointSearch, starts: Iterable[Floats]) -> list[Floats]:
     """The checked points that lie near these."""
     found = (
-        search.maximise(lambda _, slopes: (0.0, 0 * slopes[0]), start, search.tape.box.rad, 0.0, control)
+        search.maximise(lambda _, slopes: (0.0, 0 * slopes[0]), start, search.tape.box.rad, 0.0)
         for start in starts
     )
     return [each[0] for each in found if each is not None]

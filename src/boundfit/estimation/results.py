@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from boundfit.arith.arrays import Floats
+from boundfit.arith.arrays import Bools, Floats
 from boundfit.arith.interval import Interval
 from boundfit.errors import InputError
 from boundfit.estimation.points import PointLayout, Sequences, sequences_at
@@ -272,20 +272,28 @@ class LeastSquares:
     estimate: Point
     rms_error: float
     feasible: bool | None  # True by a checked point, False by a proof, and None if neither was found
+    rms_errors: Mapping[str, float] = field(default_factory=dict)  # of each output, in its own units
 
 
 @dataclass(frozen=True, kw_only=True)
 class Nominal(Estimate):
     """The feasible model that simulates best. `value` bounds its distance to the farthest feasible model."""
 
-    rms_error: float  # of the recorded less the simulated output
+    rms_error: (
+        float  # of the recorded less the simulated output; several are each divided by their error bound
+    )
     least_squares: LeastSquares | None  # None if the model could be run from no start
+    rms_errors: Mapping[str, float] = field(default_factory=dict)  # of each output, in its own units
 
-    _json_keys = ("rms_error", "least_squares")
+    _json_keys = ("rms_error", "least_squares", "rms_errors")
 
     def _columns(self) -> dict[str, Any]:
         columns, plain = super()._columns(), self.least_squares
         return columns | ({"least_squares": [plain.estimate[n] for n in columns["name"]]} if plain else {})
+
+
+def _held_out(rows: int, warm_up_rows: Sequence[int]) -> Bools:
+    return np.isin(np.arange(rows), warm_up_rows, invert=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -301,18 +309,27 @@ class Prediction(Result):
     attained_lower: Floats | None = None  # values that feasible models and allowed errors do give
     attained_upper: Floats | None = None
     horizon: int | None = None  # each row uses the outputs recorded up to so many rows earlier
-    outside: int | None = None  # recorded values that lie further from the band than their noise bound
+    outside: int | None = None  # of the `compared` rows, those further from the band than their noise bound
+    warm_up_rows: tuple[int, ...] = ()  # the rows, from 0, whose recorded outputs gave the initial state
 
     _json_keys = (
         *("output", "mode", "lower", "upper", "gap"),
-        *("attained_lower", "attained_upper", "horizon", "outside", "width_share"),
+        *("attained_lower", "attained_upper", "horizon", "outside", "width_share", "warm_up_rows"),
     )
 
     @property
+    def compared(self) -> Bools:
+        """The rows that test the band: they are held out, and have a recorded value and a finite end."""
+        finite = np.isfinite(self.lower) | np.isfinite(self.upper)
+        recorded = self.recorded is not None and ~np.isnan(self.recorded)
+        return finite & recorded & _held_out(len(finite), self.warm_up_rows)
+
+    @property
     def width_share(self) -> float | None:
-        """The band's median width, as a share of the recorded output's range."""
-        widths = (self.upper - self.lower)[~np.isnan(self.lower)]
-        values = np.zeros(0) if self.recorded is None else self.recorded[~np.isnan(self.recorded)]
+        """The band's median width, as a share of the recorded output's range. A warm-up does not count."""
+        held_out = _held_out(len(self.lower), self.warm_up_rows)
+        widths = (self.upper - self.lower)[held_out & ~np.isnan(self.lower)]
+        values = np.zeros(0) if self.recorded is None else self.recorded[held_out & ~np.isnan(self.recorded)]
         if not (len(widths) and len(values) and np.ptp(values)):
             return None
         return float(np.sort(widths)[len(widths) // 2] / np.ptp(values))
@@ -332,8 +349,12 @@ class Validation(Result):
     predicted: Floats
     recorded: Floats | None  # None for a quantised sensor
     consistent: bool | None  # whether the estimate explains the record within the bounds; None: not decided
+    warm_up_rows: tuple[int, ...] = ()  # the rows, from 0, that the initial state was fitted to
 
-    _json_keys = ("estimate", "output", "mode", "predicted", "max_error", "rms_error", "consistent")
+    _json_keys = (
+        *("estimate", "output", "mode", "predicted"),
+        *("max_error", "rms_error", "consistent", "warm_up_rows"),
+    )
 
     @property
     def errors(self) -> Floats:
@@ -341,7 +362,8 @@ class Validation(Result):
         return (np.nan if self.recorded is None else self.recorded) - self.predicted
 
     def _summary(self, function: Callable[[Floats], Any]) -> float:
-        errors = self.errors[~np.isnan(self.errors)]
+        """Of the errors at the rows that are held out, which those of a warm-up are not."""
+        errors = self.errors[~np.isnan(self.errors) & _held_out(len(self.predicted), self.warm_up_rows)]
         with np.errstate(all="ignore"):
             return float(function(errors)) if len(errors) else np.nan
 

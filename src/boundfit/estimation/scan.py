@@ -16,6 +16,7 @@ import numpy as np
 
 from boundfit.errors import InputError
 from boundfit.estimation import estimators
+from boundfit.estimation.advice import advice
 from boundfit.estimation.formulate.shooting import Shooting
 from boundfit.estimation.formulate.simulation import possible_shooting
 from boundfit.estimation.least_noise import local_factor
@@ -83,12 +84,14 @@ def _trial(shared: _Shared, structure: Structure, control: Control) -> tuple[Tri
     trial = Trial(
         dict(structure[1]), len(statement.parameters), Status.LIMIT, Value(0.0, math.inf), structure[0]
     )
-    shooting = None if control.expired else possible_shooting(statement)
+    if control.expired:
+        return trial, list(advice(Status.LIMIT, control))
+    shooting = possible_shooting(statement)
     noisy = shooting is not None and is_output_error(shooting)
     if shooting is not None and (noisy or shared.by_error):
-        fit = SimulationFit(shooting)
-        if minima := fit.minima(lambda: control.expired, quick=True):
-            error = _held_out_error(shared, statement, named(statement.parameters, minima[0]))
+        fit = SimulationFit(shooting, control.should_stop)
+        if minima := fit.minima(most=2):
+            error = _held_out_error(shared, statement, named(statement.parameters, minima[0]), control)
             trial = replace(trial, rms_error=fit.rms_error(minima[0]), held_out_error=error)
         if noisy:
             return replace(trial, factor=Value(0.0, local_factor(fit, minima, control))), []
@@ -113,25 +116,26 @@ def _structure(trial: Trial) -> Structure:
     return trial.family or "", tuple(trial.orders.items())
 
 
-def _held_out_error(shared: _Shared, statement: Statement, point: Point) -> float | None:
-    if not shared.held_out:
+def _held_out_error(shared: _Shared, statement: Statement, point: Point, control: Control) -> float | None:
+    if not shared.held_out or control.expired:
         return None
     shortest = min(len(next(iter(table.arrays.values()))) for table in shared.held_out)
     warm_up = min(shortest // 5, WARM_UP) if shared.resumed and shortest >= 50 else None
-    run = simulate(
-        statement, point, shared.held_out, Request("simulation", resumed=shared.resumed, warm_up=warm_up)
-    )
+    request = Request("simulation", resumed=shared.resumed, warm_up=warm_up)
+    run = simulate(statement, point, shared.held_out, request, control)
     values = recorded(statement, run.output, shared.held_out, len(run.predicted))
     if values is None:
         raise InputError(f"to judge on other rows, they need the recorded '{run.output}' in its own units")
-    times = np.flatnonzero(run.wanted & ~np.isnan(values))
+    times = np.setdiff1d(np.flatnonzero(run.wanted & ~np.isnan(values)), run.warm_up_rows)
     with np.errstate(all="ignore"):
         return float(np.sqrt(np.mean((values - run.predicted)[times] ** 2))) if len(times) else math.nan
 
 
 def _delay_error(shared: _Shared, structure: Structure, control: Control) -> float:
-    fit = SimulationFit(Shooting(shared.statement(structure)))
-    return min(map(fit.rms_error, fit.minima(lambda: True, quick=True)), default=math.inf)
+    if control.expired:
+        return math.inf
+    fit = SimulationFit(Shooting(shared.statement(structure)), control.should_stop)
+    return min(map(fit.rms_error, fit.minima(most=1)), default=math.inf)
 
 
 class _Grid:

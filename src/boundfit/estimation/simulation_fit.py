@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice, takewhile
 
 import numpy as np
 
@@ -23,15 +24,20 @@ from boundfit.search.local.shooting import PointSearch
 # More stages and starts find the best minimum more often, and take longer.
 _GAINS = ((1.0, 0.3, 0.05, 0.0), (1.0, 0.0), (0.03, 0.0))
 _RANDOM_STARTS, _SCREENED = 4, 40
+_DECADES = 100.0  # a range whose ends differ by this factor is also searched on a logarithmic scale
+_LOWEST_SHARE = 1e-6  # for a range from 0, that scale starts at this share of the other end
 _DISTINCT = 1e-3  # two minima whose errors differ by a smaller share count as one
 
 
 class SimulationFit:
     """Its points are those of `Shooting.simulated`: the parameters, and then the starting values."""
 
-    def __init__(self, shooting: Shooting) -> None:
+    def __init__(self, shooting: Shooting, should_stop: Callable[[], bool]) -> None:
         self.shooting, simulated = shooting, shooting.simulated()
-        self.search, self.outputs = PointSearch(simulated.transcription.tape()), simulated.outputs
+        self.search, self.outputs = (
+            PointSearch(simulated.transcription.tape(), should_stop),
+            simulated.outputs,
+        )
         self.observations = shooting.observations(simulated.outputs)
         box, size = self.search.tape.box, len(shooting.statement.parameters)
         self.box = Interval.concatenate([box[:size], EVERYTHING.broadcast((len(box) - size,))])
@@ -41,6 +47,16 @@ class SimulationFit:
         """A local minimum in the box, with its sum of squares."""
         with np.errstate(all="ignore"):
             return self.search.least_squares(start, *self.observations, box, gain)
+
+    def rms_errors(self, point: Floats) -> dict[str, float]:
+        """Of the recorded less the simulated values of each output, in its own units."""
+        values, found = self.search.tangent(point)[0], {}
+        outputs, targets, _ = self.observations
+        with np.errstate(all="ignore"):
+            for name in self.shooting.measured:
+                if (own := np.isin(outputs, self.outputs[name])).any():
+                    found[name] = float(np.sqrt(np.mean((targets - values[outputs])[own] ** 2)))
+        return found
 
     def rms_error(self, point: Floats) -> float:
         """Of the recorded less the simulated outputs, weighted if there are several. It is never NaN."""
@@ -72,31 +88,59 @@ class SimulationFit:
         step = np.linalg.lstsq(own / scale, errors, rcond=None)[0] / scale
         return np.linalg.qr(own)[1], point[:size] + step, float(np.linalg.norm(errors))
 
-    def minima(self, should_stop: Callable[[], bool], *, quick: bool = False) -> list[Floats]:
-        """The best first. There are none if the model can be run from no start."""
-        box, random = self.search.tape.box, np.random.default_rng(0)
-        vague = ~(box.rad < 1e6 * np.maximum(np.abs(box.mid), 1e-300)) & ~(box.rad < 1e3)
-        middle = np.where(vague, np.clip(0.0, box.lo, box.hi), box.mid)
-        spread = np.where(vague, 0.5 * (1 + np.abs(middle)), box.rad)
-        spread[len(self.shooting.statement.parameters) :] = 0.0
-        stages = _GAINS if self.shooting.dynamic else ((0.0,),)
-        plans = [(middle, gains) for gains in stages[: 2 if quick else None]]
-        for k in range(0 if quick or self.shooting.smooth else _RANDOM_STARTS):
-            plans.append((middle + spread * random.uniform(-1, 1, len(box)), stages[-(k % 2)]))
-        found: list[tuple[float, Floats]] = []
-        if (
-            self.shooting.smooth and not quick
-        ):  # such a model has many minima, so the best of many starts join
-            starts = middle + spread * random.uniform(-1, 1, (_SCREENED, len(box)))
-            plans += [(start, (0.0,)) for start in sorted(starts, key=self.rms_error)[:_RANDOM_STARTS]]
-        for point, gains in plans:
-            if found and should_stop():
-                break
+    def minima(self, most: int | None = None) -> list[Floats]:
+        """The best first. There are none if the model can be run from no start.
+
+        With `most`, only that many fits are made, all from the middle of the prior.
+        """
+        box, found = self.search.tape.box, list[tuple[float, Floats]]()
+        for point, gains in islice(self._starts(others=most is None), most):
             for gain in gains:
                 point, loss = self.refined(point, box if gain else self.box, gain)
             if loss < np.inf and all(abs(loss - other) > _DISTINCT * other for other, _ in found):
                 found.append((loss, point))
+            if self.search.should_stop():
+                break
         return [point for _, point in sorted(found, key=lambda pair: pair[0])]
+
+    def _starts(self, *, others: bool) -> Iterator[tuple[Floats, tuple[float, ...]]]:
+        """Points with their observer's gains: the middle of the prior, and then any `others`."""
+        box, random, size = (
+            self.search.tape.box,
+            np.random.default_rng(0),
+            len(self.shooting.statement.parameters),
+        )
+        vague = ~(box.rad < 1e6 * np.maximum(np.abs(box.mid), 1e-300)) & ~(box.rad < 1e3)
+        middle = np.where(vague, np.clip(0.0, box.lo, box.hi), box.mid)
+        spread = np.where(vague, 0.5 * (1 + np.abs(middle)), box.rad)
+        spread[size:] = 0.0
+        stages = _GAINS if self.shooting.dynamic else ((0.0,),)
+        yield from ((middle, gains) for gains in stages)
+        if others and not self.shooting.smooth:
+            for k in range(_RANDOM_STARTS):
+                yield middle + spread * random.uniform(-1, 1, len(box)), stages[-(k % 2)]
+        elif others:  # such a model has many minima, so many starts are screened
+            starts = middle + spread * random.uniform(-1, 1, (_SCREENED, len(box)))
+            for drawn in (starts, _over_decades(box[:size], starts, random)):
+                screened = takewhile(lambda _: not self.search.should_stop(), drawn)
+                yield from (
+                    (start, (0.0,)) for start in sorted(screened, key=self.rms_error)[:_RANDOM_STARTS]
+                )
+
+
+def _over_decades(box: Interval, starts: Floats, random: np.random.Generator) -> Floats:
+    """The starts again, but log-uniform in each parameter whose range has one sign and spans decades.
+
+    Uniform draws would all lie in the top decade. There are no starts if no parameter has such a range.
+    """
+    least, most = abs(box).lo, abs(box).hi
+    wide = np.flatnonzero(((box.lo >= 0) | (box.hi <= 0)) & (most > _DECADES * least) & (most < np.inf))
+    lowest = np.where(least > 0, least, _LOWEST_SHARE * most)[wide]
+    drawn = starts.copy()
+    drawn[:, wide] = np.sign(box.mid[wide]) * np.exp(
+        random.uniform(np.log(lowest), np.log(most[wide]), (len(starts), len(wide)))
+    )
+    return drawn if len(wide) else drawn[:0]
 
 
 def is_output_error(shooting: Shooting) -> bool:
@@ -118,5 +162,5 @@ class FittedParameters(Guesses):
 
     def __call__(self, should_stop: Callable[[], bool]) -> Iterator[Floats]:
         if not should_stop() and (shooting := possible_shooting(self.statement)) and suits_shooting(shooting):
-            for point in SimulationFit(shooting).minima(should_stop):
+            for point in SimulationFit(shooting, should_stop).minima():
                 yield point[: len(self.statement.parameters)]

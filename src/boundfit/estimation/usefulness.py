@@ -40,7 +40,13 @@ def stability_advice(statement: Statement, points: Iterable[Point]) -> Iterator[
 
 
 def band_advice(statement: Statement, points: Iterable[Point], band: Prediction) -> Iterator[str]:
-    """For a simulation band, given some feasible points."""
+    """For a band that is infinite or very wide, given some feasible points."""
+    if infinite := int((np.isinf(band.lower) | np.isinf(band.upper)).sum()):
+        rows = int((~np.isnan(band.lower)).sum())
+        yield (
+            f"The band is infinite at {infinite:,} of its {rows:,} rows. There it says nothing of the "
+            "output, and is no test of the model."
+        )
     if band.mode != "simulation":
         return
     yield from (unstable := list(stability_advice(statement, points)))

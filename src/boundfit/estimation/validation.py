@@ -21,14 +21,21 @@ from boundfit.estimation.formulate.translation import Translation
 from boundfit.estimation.predict.method import recorded
 from boundfit.estimation.predict.plan import Request, plan, read_initial
 from boundfit.estimation.results import Diagnosis, Estimate, Validation
+from boundfit.estimation.spec.continuous import late_start_notes
 from boundfit.estimation.spec.record import TableLike
 from boundfit.estimation.spec.statement import Statement
 from boundfit.estimation.spec.values import Place, check_keys, is_list, read_number, shown
-from boundfit.search.control import Control
+from boundfit.expr.syntax import Node, Span
+from boundfit.search.control import Control, briefly
 from boundfit.search.feasible import find_point
 from boundfit.search.local.shooting import PointSearch
 from boundfit.search.outcomes import Status
 from boundfit.search.ranges import ranges
+
+_FROM_INITIAL = (
+    "This takes the new data to start from [initial]. If they do not, give their own start as `initial`, or "
+    "ask for a warm-up."
+)
 
 
 def read_point(value: Any, names: Sequence[str], place: Place) -> dict[str, float]:
@@ -73,25 +80,26 @@ class Run:
     mode: str
     predicted: Floats
     wanted: Bools  # the rows that have all that they need; NaN there means that the model is undefined
+    warm_up_rows: tuple[int, ...]
     notes: Sequence[str]
 
 
 def validate(
-    statement: Statement, point: Mapping[str, float], control: Control, request: Request
+    own: Statement, statement: Statement, point: Mapping[str, float], control: Control, request: Request
 ) -> Validation:
-    """The model's output on the statement's own record, with every uncertain value in mid-range."""
+    """Runs the problem `own` on the record of `statement`, with every uncertain value in mid-range."""
     start, tables = time.perf_counter(), statement.record.tables
-    run, initial = simulate(statement, point, tables, request), {} if request.resumed else statement.initial
-    if statement.time is not None and request.initial is not None:
-        initial = {**initial, **read_initial(request.initial, list(flow_of(statement).rates))}
-    consistent, notes = (
-        contains(replace(statement, initial=initial), point, control),
-        [*statement.notes, *run.notes],
-    )
+    run = simulate(own, point, tables, request, briefly(control) if control.expired else control)
+    initial = _initial(statement, request, run.mode)
+    consistent = contains(replace(statement, initial=initial), point, control)
+    notes = list(dict.fromkeys([*statement.notes, *run.notes]))
+    if statement.time is not None and not initial:
+        unused = set(late_start_notes(statement.record, statement.time))
+        notes = [note for note in notes if note not in unused]
+    notes += [_FROM_INITIAL] * (consistent is False and bool(initial) and request.initial is None)
     if lost := int((run.wanted & ~np.isfinite(run.predicted)).sum()):
-        notes.append(
-            f"The model is undefined or overflows at {lost:,} of the rows. The errors leave them out."
-        )
+        cause = "was not simulated in time, or overflows," if control.expired else "is undefined or overflows"
+        notes.append(f"The model {cause} at {lost:,} of the rows. The errors leave them out.")
     return Validation(
         status=Status.LIMIT if consistent is None else Status.SOLVED,
         estimate=point,
@@ -100,19 +108,36 @@ def validate(
         predicted=run.predicted,
         recorded=recorded(statement, run.output, tables, len(run.predicted)),
         consistent=consistent,
+        warm_up_rows=run.warm_up_rows,
         notes=(*notes, *[UNDECIDED] * (consistent is None)),
         seconds=time.perf_counter() - start,
     )
 
 
+def _initial(statement: Statement, request: Request, mode: str) -> dict[str, Interval | tuple[Node, Span]]:
+    """The initial values that the simulation assumed. The test of consistency assumes the same."""
+    stated = dict(statement.initial) if request.starts_from_initial and mode != "one-step" else {}
+    if request.initial is None:
+        return stated
+    if statement.time is not None:
+        states = [name for name in flow_of(statement).rates if name != statement.time]
+        return stated | read_initial(request.initial, states)
+    return {**read_initial(request.initial, [*statement.record.columns, *statement.unmeasured])}
+
+
 def simulate(
-    statement: Statement, point: Mapping[str, float], tables: Sequence[TableLike], request: Request
+    statement: Statement,
+    point: Mapping[str, float],
+    tables: Sequence[TableLike],
+    request: Request,
+    control: Control,
 ) -> Run:
     values = Interval.of(np.array(list(point.values())))
     if statement.time is not None:
         tape = (flow := flow_of(statement)).tape(values)
-        output, outputs, notes = continuous.write_new_data(flow, tape, tables, request)
-        return Run(output, "simulation", _values(tape)[outputs], np.ones(len(outputs), dtype=np.bool_), notes)
+        output, outputs, fitted, notes = continuous.write_new_data(flow, tape, tables, request)
+        every = np.ones(len(outputs), dtype=np.bool_)
+        return Run(output, "simulation", _values(tape, control)[outputs], every, fitted, notes)
     lifting = Translation(statement).scope.lifting
     planned = plan(statement, tables, request, lifting, uncertain=False, observes=True)
     rows = planned.sources.rows >= 0
@@ -120,13 +145,18 @@ def simulate(
     for part in planned.parts:
         tape = Transcription(lifting, parameter_monomials(list(point)), values)
         outputs = part.write(tape, starts=bool(part.observed))
-        predicted[part.times], wanted[part.times] = _values(tape)[outputs], True
-    return Run(planned.output, planned.mode, predicted[rows], wanted[rows], planned.notes)
+        predicted[part.times], wanted[part.times] = _values(tape, control)[outputs], True
+    return Run(
+        planned.output, planned.mode, predicted[rows], wanted[rows], planned.warm_up_rows, planned.notes
+    )
 
 
-def _values(transcription: Transcription) -> Floats:
+def _values(transcription: Transcription, control: Control) -> Floats:
     """The outputs, with any starting values fitted to the rows of a warm-up by least squares."""
-    search, size = PointSearch(tape := transcription.tape()), len(transcription.monomials)
+    search, size = (
+        PointSearch(tape := transcription.tape(), control.should_stop),
+        len(transcription.monomials),
+    )
     start, rows = tape.box.mid, tape.rows
     if (fitted := (rows.signs > 0) & (rows.units > 0)).any():
         box = Interval.concatenate([tape.box[:size], EVERYTHING.broadcast((len(start) - size,))])

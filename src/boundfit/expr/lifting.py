@@ -5,17 +5,17 @@ This is the extension to semialgebraic functions in section III of Cerone, Lasse
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import reduce
+from functools import cache, reduce
 from itertools import repeat
 
 from boundfit.arith.interval import EVERYTHING, Interval
 from boundfit.expr.expansion import Expansion, Lookup, enclose_polynomial, enclose_tree
 from boundfit.expr.functions import QUOTIENT, VALUE, Function, Graph
 from boundfit.expr.limits import MAX_AUXILIARIES, MAX_DEGREE
-from boundfit.expr.polynomial import Polynomial, Symbol
+from boundfit.expr.polynomial import Monomial, Polynomial, Symbol
 from boundfit.expr.syntax import Call, Name, Node, Number, Power, Product, Span, Sum, replace_names
 
 
@@ -79,6 +79,27 @@ class Lifting:
                 for term, value in polynomial.terms.items()
             }
         )
+
+    @property
+    def constants(self) -> set[str]:
+        """The auxiliary quantities that are plain numbers, such as pi or sqrt(2)."""
+        return (self.definitions.keys() & self.known) - self.signals
+
+    def split_constants(self, term: Monomial) -> tuple[Monomial, Monomial]:
+        """A term's factors that are `constants`, and its others."""
+        constants = self.constants
+        own = tuple(pair for pair in term if pair[0].name in constants)
+        return own, tuple(pair for pair in term if pair not in own)
+
+    def enclose(self, polynomial: Polynomial, ranges: Mapping[str, Interval]) -> Interval:
+        """Bounds on a polynomial without lags, from the ranges of the names that are not auxiliary."""
+
+        @cache
+        def lookup(symbol: Symbol) -> Interval:
+            known = symbol.name in ranges
+            return ranges[symbol.name] if known else self.definitions[symbol.name].enclose(lookup)
+
+        return enclose_polynomial(polynomial, lookup)
 
     def least_lag(self, symbols: Iterable[Symbol]) -> int:
         return min((symbol.lag for symbol in symbols if symbol.name in self.signals), default=0)

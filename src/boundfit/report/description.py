@@ -130,15 +130,20 @@ def _describe_estimate(result: Estimate) -> Iterator[Part]:
 
 @describe.register(Nominal)
 def _describe_nominal(result: Nominal) -> Iterator[Part]:
-    columns = {} if result.estimate is None else {"nominal": (result.estimate, result.rms_error)}
-    if (plain := result.least_squares) is not None:
-        columns["least squares"] = plain.estimate, plain.rms_error
+    plain = result.least_squares
+    fits = {"nominal": result, "least squares": plain}
+    columns = {label: (fit.estimate, fit) for label, fit in fits.items() if fit and fit.estimate is not None}
     if result.estimate is None:
         yield _EMPTY if result.status is Status.EMPTY else "No feasible model was found."
     if columns:
-        points, errors = zip(*columns.values(), strict=True)
+        points, own = zip(*columns.values(), strict=True)
         rows = [(name, *(number(point[name], 8) for point in points)) for name in points[0]]
-        yield TextTable(("name", *columns), [*rows, ("RMS error", *(number(each, 4) for each in errors))])
+        outputs = list(own[0].rms_errors) if len(own[0].rms_errors) > 1 else []
+        rows += [(f"RMS error of {n}", *(number(fit.rms_errors[n], 4) for fit in own)) for n in outputs]
+        rows.append(
+            ("weighted RMS error" if outputs else "RMS error", *(number(fit.rms_error, 4) for fit in own))
+        )
+        yield TextTable(("name", *columns), rows)
     if plain is not None:
         words = {
             True: "is feasible",
@@ -190,9 +195,14 @@ def band_summary(result: Prediction) -> Iterator[str]:
     """How the band compares with the recorded output."""
     if (share := result.width_share) is not None and share < math.inf:
         yield f"Its median width is {number(100 * share, 3)}% of the recorded range."
-    if result.outside is not None and result.recorded is not None:
-        count = int((~(np.isnan(result.recorded) | np.isnan(result.lower))).sum())
+    if result.outside is not None and (count := int(result.compared.sum())):
         yield f"Recorded values further from it than their noise bound: {result.outside:,} of {count:,}."
+        yield from _warm_up(result)
+
+
+def _warm_up(result: Prediction | Validation) -> Iterator[str]:
+    if count := len(result.warm_up_rows):
+        yield f"These figures leave out the {count:,} rows of the warm-up."
 
 
 @describe.register(Prediction)
@@ -299,6 +309,7 @@ def _describe_validation(result: Validation) -> Iterator[Part]:
     if not math.isnan(result.max_error):
         yield f"Recorded less predicted {result.output}{MODES[result.mode]}:"
         yield f"  largest {number(result.max_error, 4)}, root mean square {number(result.rms_error, 4)}"
+        yield from _warm_up(result)
     yield {
         True: "This estimate explains the record within the error bounds.",
         False: "This estimate is proved not to explain the record within the error bounds.",

@@ -10,6 +10,9 @@ from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from threading import Event
 
+_SIDE_SECONDS = 5.0  # the longest that a question on the side takes
+_GRACE_SECONDS = 0.5  # how long after the time limit such questions may go on, all together
+
 
 @dataclass(frozen=True)
 class Progress:
@@ -51,6 +54,10 @@ class Control:
         """Whether to stop now and return the bounds reached."""
         return self.stop.is_set() or time.monotonic() >= self.deadline
 
+    def should_stop(self) -> bool:
+        """`expired` as a function, for the layers that know nothing of a `Control`."""
+        return self.expired
+
     def report(self, stage: str, gap: float = math.inf, steps: int = 0) -> None:
         if self.progress is not None:
             self.progress(Progress(stage, gap, steps))
@@ -60,3 +67,9 @@ def share(control: Control, part: float) -> Control:
     """Under a time limit, a step gets this part of what is left."""
     now = time.monotonic()
     return replace(control, deadline=min(control.deadline, now + part * (control.deadline - now)))
+
+
+def briefly(control: Control) -> Control:
+    """For a question on the side. It gets at most a few seconds, and a moment even when the time is up."""
+    deadline = min(control.deadline + _GRACE_SECONDS, time.monotonic() + _SIDE_SECONDS)
+    return replace(control, deadline=deadline, progress=None)

@@ -25,12 +25,17 @@ class Paving(Maxima):
     """The aims are the least and the greatest value of each of some coordinates, in turn."""
 
     def __init__(
-        self, tape: Tape, chosen: list[int], tolerances: Callable[[Floats], Floats], descent: Descent
+        self,
+        tape: Tape,
+        chosen: list[int],
+        tolerances: Callable[[Floats], Floats],
+        descent: Descent,
+        control: Control,
     ) -> None:
         outputs, self._descent = np.repeat(tape.coordinates[chosen], 2), descent
         curved, signs = tape.nonlinear, np.tile([-1.0, 1.0], len(chosen))
         tape = replace(tape, nonlinear=np.append(curved, np.setdiff1d(np.arange(len(tape.box)), curved)))
-        super().__init__(tape, outputs, signs, tolerances, curved=len(curved))
+        super().__init__(tape, outputs, signs, tolerances, control, curved=len(curved))
         self._failures = 0
 
     @property
@@ -44,7 +49,7 @@ class Paving(Maxima):
     def offer(self, point: Floats) -> bool:
         return False
 
-    def descend(self, aim: int, start: Floats, lengths: Floats, control: Control) -> bool:
+    def descend(self, aim: int, start: Floats, lengths: Floats) -> bool:
         start, rows = start.clip(self.tape.box.lo, self.tape.box.hi), self.tape.rows
         out = self.local.at(start)
         forms = out[rows.outputs]
@@ -53,7 +58,7 @@ class Paving(Maxima):
         groups = dict.fromkeys(rows.groups[worst[(rows.groups >= 0)[worst]]].tolist())
         outliers = np.array([*groups][: rows.outliers], np.int64)
         self.local.effort += _EFFORT
-        found = self._descent(aim, start, lengths, outliers, control)
+        found = self._descent(aim, start, lengths, outliers, self.control)
         useful = found is not None and self._take(found, self.local.at(found))
         held = misses <= _HELD * (rows.units + forms[:, HIGH] - forms[:, LOW])
         if useful:

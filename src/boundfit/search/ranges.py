@@ -206,10 +206,10 @@ class Ends(Extremes):
             root.learn(search.active)
             return None if search.incumbent is None else search.incumbent.point[:size]
 
-        paving = Paving(write(root.box[:size]), self.variables, tolerances, descent)
+        paving = Paving(write(root.box[:size]), self.variables, tolerances, descent, control)
         for point in self.points:
             paving.assume(point.point[:size])
-        paving.run(control, _PAVING_EFFORT)
+        paving.run(_PAVING_EFFORT)
         root.node.restrict(slice(size), Interval(-paving.outer[::2], paving.outer[1::2]))
         root.tight = self._gap() <= control.gap
         return bool((root.box.lo <= root.box.hi).all())

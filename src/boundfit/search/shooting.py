@@ -67,7 +67,10 @@ def _visit(layout: _Layout, work: tuple[Aims, Visits], control: Control) -> Visi
     if control.expired:
         return None
     (tape, shape, contracted), (aims, visits) = vars(layout).values(), work
-    simulator, size = Simulator(tape, shape), _CACHED // (tape.outputs * shape.errors) + 1
+    simulator, size = (
+        Simulator(tape, shape, control.should_stop),
+        _CACHED // (tape.outputs * shape.errors) + 1,
+    )
     rows = (
         with_filtered(tape.rows, tape.outputs, recurrence) if (recurrence := tape.recurrence) else tape.rows
     )
@@ -95,6 +98,7 @@ class Maxima:
         outputs: Ints,
         signs: Floats,
         tolerances: Callable[[Floats], Floats],
+        control: Control,
         *,
         contracted: int | None = None,
         curved: int | None = None,
@@ -105,7 +109,11 @@ class Maxima:
         Terms of second order are kept for all nonlinear coordinates, or for the first `curved`.
         """
         self.tape, self.outputs, self.signs = tape, outputs, signs
-        self._tolerances, self.local = tolerances, PointSearch(tape)
+        self._tolerances, self.control, self.local = (
+            tolerances,
+            control,
+            PointSearch(tape, control.should_stop),
+        )
         self.inner, self._closed = np.full((2, len(outputs)), -np.inf)
         self.points = np.full((len(outputs), len(tape.box)), np.nan)
         """For each aim, the checked point that attains `inner`."""
@@ -172,37 +180,37 @@ class Maxima:
         self.inner[better], self.points[better] = values[better], point
         return bool(useful)
 
-    def descend(self, aim: int, start: Floats, lengths: Floats, control: Control) -> bool:
+    def descend(self, aim: int, start: Floats, lengths: Floats) -> bool:
         """Search locally for one aim. True if that gained much for some."""
         objective = output_objective(self.outputs[aim], self.signs[aim])
-        found = self.local.maximise(objective, start, lengths, 0.03 * self.aims.units[aim], control)
+        found = self.local.maximise(objective, start, lengths, 0.03 * self.aims.units[aim])
         return found is not None and self._take(*found)
 
-    def explore_toward(self, output: int, sign: float, start: Floats, control: Control) -> None:
+    def explore_toward(self, output: int, sign: float, start: Floats) -> None:
         """Take a point at which some other output is large."""
-        found = self.local.maximise(output_objective(output, sign), start, self.tape.box.rad, 0.0, control)
+        found = self.local.maximise(output_objective(output, sign), start, self.tape.box.rad, 0.0)
         if found is not None:
             self._take(*found)
 
-    def descend_from_known(self, control: Control) -> None:
+    def descend_from_known(self) -> None:
         """For a spread of the aims, from the best point of each."""
         count = len(self.outputs)
         for aim in np.unique(np.linspace(0, count - 1, min(count, _FIRST_DESCENTS)).round().astype(int)):
             self._update()
-            if np.isfinite(self.inner[aim]) and not control.expired:
-                self.descend(aim, self.points[aim], self.tape.box.rad, control)
+            if np.isfinite(self.inner[aim]) and not self.control.expired:
+                self.descend(aim, self.points[aim], self.tape.box.rad)
 
-    def descend_where_loose(self, control: Control) -> None:
+    def descend_where_loose(self) -> None:
         """For many aims on a small set: bound them all, and descend for the loosest while that gains much."""
         tried, misses = np.zeros(len(self.outputs), dtype=np.bool_), 0
         for _ in range(2):
-            self.polish(control)
-        while misses < _MOST_MISSES and not (self.finished or control.expired):
+            self.polish()
+        while misses < _MOST_MISSES and not (self.finished or self.control.expired):
             excess = np.where(tried | np.isinf(self.inner), 0.0, (self.outer - self.inner) / self.aims.units)
             if not excess[aim := int(np.nan_to_num(excess).argmax())] > 1:
                 break
             tried[aim] = True
-            misses = 0 if self.descend(aim, self.points[aim], self.tape.box.rad, control) else misses + 1
+            misses = 0 if self.descend(aim, self.points[aim], self.tape.box.rad) else misses + 1
             self._update()
 
     @property
@@ -210,9 +218,9 @@ class Maxima:
         """Roughly the seconds that the work so far takes on one core. It does not depend on the machine."""
         return self._effort + self.local.effort
 
-    def run(self, control: Control, effort: float = np.inf, stage: str = "closing the gap") -> None:
+    def run(self, effort: float = np.inf, stage: str = "closing the gap") -> None:
         """Go on until the gaps are closed, or for about so much more `effort`."""
-        last = self.effort + effort
+        last, control = self.effort + effort, self.control
         with Workers(self._layout, control) as self._workers, np.errstate(all="ignore"):
             self._update()
             while not (self.finished or control.expired or self.effort >= last):
@@ -221,16 +229,16 @@ class Maxima:
                 excess = np.max((self.outer - self.inner) / self.aims.units)
                 control.report(stage, float(np.nan_to_num(control.gap * excess, nan=np.inf)), self.visits)
 
-    def polish(self, control: Control) -> None:
+    def polish(self) -> None:
         """Before the search is left unfinished, bound every aim on the waiting cells that matter most."""
-        with Workers(self._layout, control) as self._workers, np.errstate(all="ignore"):
+        with Workers(self._layout, self.control) as self._workers, np.errstate(all="ignore"):
             self.aims = self.aims._replace(most_open=len(self.outputs))
             waiting, done = self._waiting, Batch(self._waiting.cells[:0], self._waiting.bounds[:0])
             for _ in range(_POLISHES):
                 chosen = (waiting.bounds > done.bounds.max(axis=0, initial=-np.inf)) & (
                     waiting.bounds >= waiting.bounds.max(axis=0, initial=-np.inf)
                 )
-                if not (chosen := chosen.any(axis=1)).any() or control.expired:
+                if not (chosen := chosen.any(axis=1)).any() or self.control.expired:
                     break
                 self._waiting, batch = done, Batch(waiting.cells[chosen], waiting.bounds[chosen])
                 if self._contract(batch) and batch.visits is not None:
@@ -293,7 +301,7 @@ class Maxima:
                 tried.add(aim)
                 before, form = self.local.effort, visits.cells[cell]
                 useful = self.offer(visits.points[cell].clip(self.tape.box.lo, self.tape.box.hi))
-                useful |= self.descend(aim, visits.points[cell], form[:, HIGH] - form[:, LOW], control)
+                useful |= self.descend(aim, visits.points[cell], form[:, HIGH] - form[:, LOW])
                 self._allowance -= (self.local.effort - before) * (0.2 if useful else 1.0)
                 self._zeal = 1.0 if useful else max(0.8 * self._zeal, 0.1)
         return False

@@ -135,7 +135,8 @@ class Flow(Shooting):
             if name in self.lifting.definitions:
                 return self.lifting.definitions[name].enclose(lookup)
             if name in self.steps:
-                return enclose_polynomial(self.steps[name].argument, lookup)
+                step = self.steps[name]
+                return step.function.enclose(enclose_polynomial(step.argument, lookup))
             return Interval.between(np.nanmin(record.columns[name]), np.nanmax(record.columns[name]))
 
         sizes = np.zeros((len(self.rates),) * 2)
@@ -169,7 +170,8 @@ class Flow(Shooting):
 
     def simulated(self, box: Interval | None = None, factor: float | None = None) -> Simulated:
         tape, record = self.tape(box), self.statement.record
-        ranges, scaled = self.ranges_on(record), {} if factor is None else self._noise()
+        ranges, scaled = self.ranges_on(record), {} if factor is None else self.noise_ranges()
+        self.check_starts(record, self.initial, ranges, "Give its value or a finite range under [initial]")
         for name, (recorded, noise) in scaled.items():
             wider = recorded - noise * Interval.between(0.0, factor or 0.0)
             ranges[name] = wider.where(~np.isnan(record.columns[name]), EVERYTHING)
@@ -177,6 +179,15 @@ class Flow(Shooting):
         watched = {name: ~np.isnan(record.columns.get(name, np.zeros(len(record)))) for name in self.targets}
         self._require(tape, outputs, watched, ranges, scaled, factor)
         return Simulated(tape, outputs)
+
+    def check_starts(
+        self, record: Record, initial: Mapping[str, Start], ranges: Mapping[str, Interval], remedy: str
+    ) -> None:
+        """Refuse a state that has no finite range at the first row of an experiment."""
+        for name, row in ((n, row) for n in self.rates if n != self.time for row in record.starts[:-1]):
+            start = _start(initial.get(name), ranges[name][row])
+            if isinstance(start, Interval) and not start.finite:
+                raise InputError(f"nothing bounds '{name}' at {record.sample(row).place}. {remedy}")
 
     def write(
         self,
@@ -236,16 +247,13 @@ class Flow(Shooting):
             outputs[name] = np.empty(len(rows), dtype=np.int64)
             outputs[name][later] = tape.record(signal, clock + later, COMPUTED, own[later], output=True)
             for row in firsts:
-                start = moments[row] if name == self.time else initial.get(name, own[row])
-                if isinstance(start, Polynomial):
+                stated = moments[row] if name == self.time else initial.get(name)
+                if isinstance(start := _start(stated, own[row]), Polynomial):
                     action, start = tape.computed(tape.terms(start), ONCE).signal, EVERYTHING
-                elif not start.finite and np.isnan(record.columns.get(name, np.full(len(rows), np.nan))[row]):
-                    raise InputError(
-                        f"nothing bounds '{name}' at {record.sample(row).place}. Give its value or its range "
-                        "at the first row under [initial]"
-                    )
+                elif isinstance(stated, Interval) and stated.is_point:
+                    action = EXACT
                 else:
-                    action = EXACT if start.is_point else tape.coordinate(start).signal
+                    action = tape.coordinate(start).signal
                 outputs[name][row] = tape.record(signal, [clock + row], action, start, output=True)[0]
         if not plan:
             close_steps(tape, clock + later)
@@ -281,3 +289,13 @@ class Flow(Shooting):
                     tape, [symbol.name for symbol in self.steps[name].argument.symbols], times, signals
                 )
                 signals[name] = tape.step(self.steps[name], times, signals)
+
+
+def _start(stated: Start | None, known: Interval) -> Start:
+    """What is stated of a state at a first row. An open range is closed by what else is `known` there.
+
+    If the two do not meet, the result is the stated end that is nearest, which the rows then refute.
+    """
+    if isinstance(stated, Interval) and not stated.finite:
+        return Interval(np.clip(known.lo, stated.lo, stated.hi), np.clip(known.hi, stated.lo, stated.hi))
+    return known if stated is None else stated

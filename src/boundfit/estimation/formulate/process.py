@@ -54,6 +54,11 @@ class ProcessResponse(Flow):
         places = firsts[owners] + np.arange(len(owners)) - np.searchsorted(owners, owners)
         return owners, np.where(counts[owners] > 0, np.append(changes, 0)[places], owners)
 
+    def check_starts(
+        self, record: Record, initial: Mapping[str, Start], ranges: Mapping[str, Interval], remedy: str
+    ) -> None:
+        """A process starts at rest, so the parameters give its first output."""
+
     def write(
         self,
         tape: Transcription,

@@ -145,17 +145,19 @@ class Shooting:
         With a `factor`, a last coordinate up to that size multiplies the error bounds.
         """
         tape, schedule, sources = self.tape(box), self.schedule, self.schedule.sources
-        signals, noises = dict(sources.signals), {} if factor is None else self._noise()
+        signals, noises = dict(sources.signals), {} if factor is None else self.noise_ranges()
         scaled = {
             name: (recorded[sources.rows], noise[sources.rows]) for name, (recorded, noise) in noises.items()
         }
+        watched = {name: self._used(name) for name in schedule.recursion.targets}
+        ranges, starts = {name: signals[name].box for name in watched}, schedule.starts <= MOST_STARTS
         for name, (recorded, noise) in scaled.items():
             wider = recorded - noise * Interval.between(0.0, factor or 0.0)
-            signals[name] = replace(signals[name], box=wider.where(sources.rows >= 0, signals[name].box))
-        watched = {name: self._used(name) for name in schedule.recursion.targets}
-        ranges = {name: signals[name].box for name in watched}
+            ranges[name] = wider.where(sources.rows >= 0, signals[name].box)
+            if starts:  # otherwise the tape only guides, and starts from the recorded values
+                signals[name] = replace(signals[name], box=ranges[name])
         schedule = replace(schedule, sources=replace(sources, signals=signals))
-        outputs = tape.add(schedule, watched, ranges, starts=self.schedule.starts <= MOST_STARTS)
+        outputs = tape.add(schedule, watched, ranges, starts=starts)
         if factor is None and self.linear:
             tape.recurrence = self._recurrence(tape)
         for name in self.measured if factor is None and self.exact else ():
@@ -196,7 +198,7 @@ class Shooting:
 
     @cached_property
     def _folded(self) -> tuple[Recursion, Sources]:
-        return fold_data(self.schedule.recursion, self.schedule.sources)
+        return fold_data(self.schedule.recursion, self.schedule.sources, self.lifting)
 
     @property
     def linear(self) -> bool:
@@ -261,7 +263,7 @@ class Shooting:
                 tape.require(outputs[name][times], ranges[name][times])
         self._constrain(tape).strict = False
 
-    def _noise(self) -> dict[str, tuple[Interval, Interval]]:
+    def noise_ranges(self) -> dict[str, tuple[Interval, Interval]]:
         """For each output that has an error bound, its record and the range of its noise, at every row."""
         record, found = self.statement.record, {}
         for name in self.measured:

@@ -220,10 +220,16 @@ def column_source(statement: Statement, record: Record, name: str) -> Source:
     return Source(recorded - (ZERO if exact else noise.allowed(recorded, record)), present, exact)
 
 
-def fold_data(recursion: Recursion, sources: Sources) -> tuple[Recursion, Sources]:
-    """Turn the steps that use exact data alone, such as abs(u), into sources."""
+def fold_data(recursion: Recursion, sources: Sources, lifting: Lifting) -> tuple[Recursion, Sources]:
+    """Turn constants such as sqrt(2), and functions of exact data such as abs(u), into sources."""
     steps, signals = dict(recursion.steps), dict(sources.signals)
     folded, times = replace(sources, signals=signals), np.arange(len(sources.record))
+    constants = lifting.constants & {
+        symbol.name for step in steps.values() for symbol in step.argument.symbols
+    }
+    for name in constants:
+        box = lifting.enclose(Polynomial.variable(name), {}).broadcast(times.shape)
+        signals[name] = Source(box, np.ones(len(times), dtype=np.bool_), exact=True, timeless=True)
     for name, step in recursion.steps.items():
         symbols = step.argument.symbols
         is_data = all(s.name not in steps and s.name in signals and signals[s.name].exact for s in symbols)
@@ -233,4 +239,4 @@ def fold_data(recursion: Recursion, sources: Sources) -> tuple[Recursion, Source
             defined = box.finite & ((argument.hi >= 0) | (step.function.defined is not Defined.NOT_NEGATIVE))
             signals[name] = Source(box, folded.usable(symbols) & defined, exact=True)
             del steps[name]
-    return replace(recursion, steps=steps), folded
+    return replace(recursion, steps=steps, shared=recursion.shared - constants), folded

@@ -91,7 +91,7 @@ class Transcription(Recorder):
             shared = tuple(pair for pair in term if pair[0].name not in signals)
             varying = tuple(pair for pair in term if pair[0].name in signals)
             whole = term in self._shared or (shared and varying)
-            left, right = (shared, varying) if whole else _factors(term)
+            left, right = (shared, varying) if whole else self._factors(term)
             terms.append((Interval.of(value), operand(left), operand(right)))
         return terms
 
@@ -101,12 +101,17 @@ class Transcription(Recorder):
             return ONE
         if term not in self._shared:
             if len(term) > 1 or term[0][1] > 1:
-                self._shared[term] = self._product(map(self.shared, _factors(term)), ONCE)
+                self._shared[term] = self._product(map(self.shared, self._factors(term)), ONCE)
             else:
                 if (name := term[0][0].name) not in self._steps_of_shared:
                     self._steps_of_shared |= function_steps(self._lifting.definitions[name])
                 self._shared[term] = Operand(self.step(self._steps_of_shared[name], ONCE, {}))
         return self._shared[term]
+
+    def _factors(self, term: Monomial) -> tuple[Monomial, Monomial]:
+        """Constants are split off first, since the rest of the term may be a coordinate as a whole."""
+        constants, rest = self._lifting.split_constants(term)
+        return (constants, rest) if constants and rest else _factors(term)
 
     def step(self, step: Assignment, times: ArrayLike, signals: Mapping[str, int]) -> int:
         """A new signal, computed at these times."""

@@ -16,7 +16,6 @@ from boundfit.estimation.formulate.translation import Translation
 from boundfit.estimation.spec.continuous import PRIME
 from boundfit.estimation.spec.statement import Statement
 from boundfit.estimation.spec.values import Place, read_choice
-from boundfit.expr.expansion import enclose_polynomial
 from boundfit.expr.lifting import Lifting
 from boundfit.expr.polynomial import Polynomial, Symbol, format_polynomial
 from boundfit.expr.syntax import Number, Relation, difference, names_in, replace_names
@@ -158,13 +157,8 @@ def values_at(
     polynomials: Sequence[Polynomial], lifting: Lifting, point: Mapping[str, float | Interval]
 ) -> Interval:
     """Enclosures of some coefficients at these parameters, or on these ranges."""
-
-    @cache
-    def lookup(symbol: Symbol) -> Interval:
-        known = symbol.name in point
-        return Interval.of(point[symbol.name]) if known else lifting.definitions[symbol.name].enclose(lookup)
-
-    return Interval.concatenate([enclose_polynomial(each, lookup) for each in polynomials])
+    ranges = {name: Interval.of(value) for name, value in point.items()}
+    return Interval.concatenate([lifting.enclose(each, ranges) for each in polynomials])
 
 
 def transfer(statement: Statement, point: Mapping[str, float]) -> Transfer:

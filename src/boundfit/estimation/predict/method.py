@@ -75,6 +75,7 @@ def predict(
     result = replace(
         result,
         mode=planned.mode,
+        warm_up_rows=planned.warm_up_rows,
         horizon=int(request.horizon) if isinstance(request.horizon, Integral) else None,
         direction=named_direction(list(statement.parameters), direction),
     )
@@ -87,19 +88,21 @@ def _of_flow(
 ) -> Prediction:
     start, flow = time.perf_counter(), feasible.shooting
     assert isinstance(flow, Flow)
-    output, outputs, notes = write_new_data(
-        flow, flow.tape(), tables, request
-    )  # bad input shows before the work
+    # Writing it once beforehand shows bad input before the work.
+    output, outputs, fitted, notes = write_new_data(flow, flow.tape(), tables, request)
     reduced, times = feasible.reduced(control), np.arange(len(outputs))
     assert reduced is not None
-    tape = reduced.simulated().transcription
-    outputs = write_new_data(flow, tape, tables, request)[1]
-    with np.errstate(all="ignore"):
-        band = None if reduced.empty else tape_band(tape.tape(), outputs, times, reduced, control)
+    band = None if reduced.empty else Band.unknown(times)
+    if not (reduced.empty or control.expired):
+        tape = reduced.simulated().transcription
+        outputs = write_new_data(flow, tape, tables, request).outputs
+        with np.errstate(all="ignore"):
+            band = tape_band(tape.tape(), outputs, times, reduced, control)
     status, band = (Status.EMPTY, Band.unknown(times[:0])) if band is None else (Status.SOLVED, band)
     result = _prediction(feasible.statement, tables, output, times, status, band, control)
     notes += [_REFUTED] * (status is Status.EMPTY and not reduced.empty)
-    return _noted(result, feasible, tables, [*notes, *failure_notes(reduced) * (result.gap == np.inf)], start)
+    notes += failure_notes(reduced, control) if result.gap == np.inf and not reduced.empty else []
+    return _noted(replace(result, warm_up_rows=fitted), feasible, tables, notes, start)
 
 
 def _prediction(
@@ -122,7 +125,7 @@ def _prediction(
     )
     ends[:, :, band.times] = np.reshape([band.outer * band.signs, inner * band.signs], (2, 2, -1))
     (upper, lower), (high, low) = ends[:, :, rows >= 0]
-    result = Prediction(
+    return Prediction(
         status=Status.LIMIT if loose else status,
         output=output,
         mode="simulation",
@@ -135,7 +138,6 @@ def _prediction(
         notes=(MORE_WORK,) * loose,
         seconds=0.0,
     )
-    return result if result.recorded is None else replace(result, outside=_outside(statement, result, tables))
 
 
 def _noted(
@@ -144,7 +146,10 @@ def _noted(
     statement = feasible.statement
     every = [*statement.notes, *(note for table in tables for note in table.notes), *notes, *result.notes]
     every += band_advice(statement, feasible.known(), result)
-    return replace(result, notes=tuple(dict.fromkeys(every)), seconds=time.perf_counter() - start)
+    outside = None if result.recorded is None else _outside(statement, result, tables)
+    return replace(
+        result, outside=outside, notes=tuple(dict.fromkeys(every)), seconds=time.perf_counter() - start
+    )
 
 
 def _outside(statement: Statement, result: Prediction, tables: Sequence[TableLike]) -> int | None:
@@ -153,7 +158,13 @@ def _outside(statement: Statement, result: Prediction, tables: Sequence[TableLik
     if isinstance(noise, PerSample) and not all(has_values(table, noise.column) for table in tables):
         return None
     source = column_source(statement, read_record(tables, [name], {name: noise}, NO_NOISE, Place()), name)
-    return int((source.present & ((source.box.lo > result.upper) | (source.box.hi < result.lower))).sum())
+    return int(
+        (
+            result.compared
+            & source.present
+            & ((source.box.lo > result.upper) | (source.box.hi < result.lower))
+        ).sum()
+    )
 
 
 def _band(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from numbers import Real
 
 import numpy as np
@@ -81,6 +82,7 @@ class PredictionPlan:
     sources: Sources  # with the time axis of all parts
     parts: Sequence[PredictionPart]  # none is without a row
     notes: Sequence[str]
+    warm_up_rows: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,27 @@ class Request:
     warm_up: object = None
     resumed: bool = False  # the rows start inside an experiment, so the problem's [initial] is not theirs
     deviation: bool = False  # leave out offsets and equation errors, as the response of a linear model does
+
+    @property
+    def starts_from_initial(self) -> bool:
+        """Whether the problem's [initial] may hold for the new data. A warm-up estimates their start."""
+        return not self.resumed and self.warm_up is None
+
+
+def start_notes(statement: Statement, request: Request) -> list[str]:
+    """Says so if the problem's [initial] is set aside, though the user gave no other values."""
+    if not statement.initial or request.starts_from_initial or request.initial is not None:
+        return []
+    if request.resumed:
+        return ["These rows start inside the record, so they do not start from [initial]."]
+    return ["The warm-up estimates the state that the new data start from, so [initial] is not used."]
+
+
+def warm_up_rows(starts: Ints, warm_up: int) -> tuple[int, ...]:
+    """The first rows of each experiment, given the row at which each starts and then the end."""
+    return tuple(
+        row for start, end in pairwise(starts.tolist()) for row in range(start, min(start + warm_up, end))
+    )
 
 
 def read_mode(request: Request, default: str) -> tuple[str, int, int]:
@@ -144,17 +167,14 @@ def plan(
             raise InputError(f"{asked} needs the recorded '{name}' in the new data: add it, or simulate")
     recursion = one_step if chosen == "one-step" else model if states else model.one_step(())
     used = dict.fromkeys(name for name, _ in recursion.symbols if name in declared)
-    names, notes = [name for name in used if name in states or name not in recursion.steps], []
-    starts = read_initial(initial, names)
-    if chosen == "one-step" or request.resumed or warm_up or initial is not None:
+    names = [name for name in used if name in states or name not in recursion.steps]
+    starts, notes = read_initial(initial, names), start_notes(statement, request)
+    if chosen == "one-step" or not request.starts_from_initial or initial is not None:
         ranges, formulas = {}, {}
-    if statement.initial and request.resumed and initial is None:
-        notes.append("These rows start inside the record, so they do not start from [initial].")
     starts = {name: box for name, box in ranges.items() if name in names} | starts
     formulas = {name: formula for name, formula in formulas.items() if name in names}
-    recursion = replace(
-        recursion, basis=tuple(term for each in formulas.values() for term in each.terms if term)
-    )
+    unknowns = (lifting.split_constants(term)[1] for each in formulas.values() for term in each.terms)
+    recursion = replace(recursion, basis=tuple(filter(None, unknowns)))
     outputs = [name for name in measured if name in recursion.steps and name not in lacking]
     sources, bridge = (
         read_sources(statement, recursion, tables, starts, also=outputs if warm_up else ()),
@@ -205,14 +225,16 @@ def plan(
         raise InputError(f"no row of the new data has all the earlier values that the model needs{advice}")
     static = not any(lag for _, lag in model.symbols)
     notes += _left_out(parts, sources, static=static)
-    return PredictionPlan("static" if static else chosen, model.output, sources, parts, notes)
+    first_rows = np.append(0, np.cumsum(sources.rows >= 0))[sources.record.starts]
+    fitted = warm_up_rows(first_rows, warm_up if states else 0)
+    return PredictionPlan("static" if static else chosen, model.output, sources, parts, notes, fitted)
 
 
 def _part(
     recursion: Recursion, sources: Sources, lifting: Lifting, skipped: Ints | None = None
 ) -> PredictionPart:
     """The output at all the times at which it can be had, but for those `skipped`."""
-    recursion, sources = fold_data(recursion, sources)
+    recursion, sources = fold_data(recursion, sources, lifting)
     computed = possible_steps(recursion, sources)
     times = np.flatnonzero(computed[recursion.output] & (sources.rows >= 0))
     if skipped is not None:

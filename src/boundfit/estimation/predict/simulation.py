@@ -9,6 +9,7 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import takewhile
 from typing import Protocol
 
 import numpy as np
@@ -69,22 +70,24 @@ def tape_band(
 
     If the `most` effort is given, a fair gap ends the work early only if it is far from the one asked for.
     """
-    reduced.start(maxima := _maxima(tape, outputs, times, control.gap, contracted), control)
+    reduced.start(maxima := _maxima(tape, outputs, times, control.gap, control, contracted))
     if most is None:
         _run(maxima, times, control, _MOST_SECONDS)
     else:
-        maxima.descend_where_loose(control)
+        maxima.descend_where_loose()
         near = control.gap >= 0.3 * _FAIR_GAP
         _run(maxima, times, control, most, most if near else _SECONDS_IF_FAIR * max(len(times) / 400, 1))
     return None if (maxima.outer == -np.inf).any() else Band(times, maxima.outer, maxima.inner)
 
 
-def _maxima(tape: Tape, outputs: Ints, times: Ints, gap: float, contracted: int | None = None) -> Maxima:
+def _maxima(
+    tape: Tape, outputs: Ints, times: Ints, gap: float, control: Control, contracted: int | None
+) -> Maxima:
     def tolerances(inner: Floats) -> Floats:
         return Band(times, inner, inner).tolerances(gap)
 
     signs = Band.unknown(times).signs
-    return Maxima(tape, np.resize(outputs, len(signs)), signs, tolerances, contracted=contracted)
+    return Maxima(tape, np.resize(outputs, len(signs)), signs, tolerances, control, contracted=contracted)
 
 
 def _run(
@@ -92,25 +95,28 @@ def _run(
 ) -> None:
     """An infinite band is worked on for longest."""
     while not (maxima.finished or control.expired):
-        maxima.run(control, 0.25, "covering the feasible set")
+        maxima.run(0.25, "covering the feasible set")
         gap = Band(times, maxima.outer, maxima.inner).gaps.max()
         enough = min(if_fair, most) if gap <= _FAIR_GAP else most if gap < np.inf else 7 * most
         if maxima.effort >= min(enough, _MOST_SECONDS) and not is_patient(control):
             break
-    maxima.polish(control)
+    maxima.polish()
 
 
 def polytope_band(part: Outputs, support: Support, control: Control) -> Band:
-    return _Relaxed(part, support).run(control)
+    return _Relaxed(part, support, control).run(control)
 
 
 class _Relaxed:
-    def __init__(self, part: Outputs, support: Support) -> None:
+    def __init__(self, part: Outputs, support: Support, control: Control) -> None:
         self.part, self.support, self.band = part, support, Band.unknown(part.times)
         self.monomials = part.monomials
         bare = Transcription(part.lifting, self.monomials, support.box)
         self.outputs = part.write(bare, starts=False)
-        self.points, self.tangents = (Simulator(bare.tape(), Shape.of(n)) for n in (0, len(self.monomials)))
+        tape, self.should_stop = bare.tape(), control.should_stop
+        self.points, self.tangents = (
+            Simulator(tape, Shape.of(n), self.should_stop) for n in (0, len(self.monomials))
+        )
         self.simulated = np.zeros(0, dtype=np.int64)  # the points of the cloud that were run
         self.random = np.random.default_rng(0)
 
@@ -123,8 +129,8 @@ class _Relaxed:
             goal, before, faces = max(goal, control.gap), band.gaps.max(), len(support.polytope.limits)
             shaping = replace(control, deadline=time.monotonic() + _SEARCH_SHARE * control.remaining)
             self._shape(directions, 0.4 * goal, shaping)
-            columns, maxima = self._maxima(0.5 * goal)
-            maxima.descend_from_known(control)
+            columns, maxima = self._maxima(0.5 * goal, control)
+            maxima.descend_from_known()
             _run(maxima, band.times, control, 3 * _SECONDS_IF_FAIR)
             band.outer[:], spent = np.fmin(band.outer, maxima.outer), spent + maxima.effort
             found = np.unique(maxima.points[np.isfinite(maxima.inner)], axis=0)
@@ -143,7 +149,7 @@ class _Relaxed:
             goal *= _GOAL_STEP
         return band
 
-    def _maxima(self, gap: float) -> tuple[Ints, Maxima]:
+    def _maxima(self, gap: float, control: Control) -> tuple[Ints, Maxima]:
         """The search over the present polytope, with its columns in the order of the tape's coordinates."""
         polytope, support = self.support.polytope, self.support
         box = Interval(polytope.lo, polytope.hi)
@@ -163,9 +169,9 @@ class _Relaxed:
             ]
             tape.output(terms, ONCE, Interval.between(-np.inf, limit))
         outputs = self.part.write(tape, starts=False)
-        maxima = _maxima(tape.tape(), outputs, self.band.times, gap, len(self.monomials))
+        maxima = _maxima(tape.tape(), outputs, self.band.times, gap, control, len(self.monomials))
         known = support.known[:, columns]
-        for point in known[self.simulated[-_POINTS:]]:
+        for point in takewhile(lambda _: not control.expired, known[self.simulated[-_POINTS:]]):
             maxima.assume(point)
         return columns, maxima
 
@@ -203,3 +209,5 @@ class _Relaxed:
         for point in self.support.cloud[points]:
             forms = self.points.at(point)[np.resize(self.outputs, len(self.band.outer))]
             self.band.inner[:] = np.fmax(self.band.inner, attained(forms, self.band.signs))
+            if self.should_stop():
+                break

@@ -46,8 +46,9 @@ class Process:
         firsts = record.columns[self.input][record.starts[:-1]]
         if len(other := np.flatnonzero(np.abs(firsts - self.u0) > 0)):
             yield (
-                f"y0 is the output at rest with {self.input} = {self.u0:g}. {record.tables[other[0]].source} "
-                f"is taken to start at rest with its own first input, {firsts[other[0]]:g}."
+                f"y0 is the output at rest with the first input of the problem's first record. "
+                f"{record.tables[other[0]].source} is taken to start at rest with its own, "
+                f"{firsts[other[0]]:g}."
             )
 
     @property

@@ -15,7 +15,6 @@ from boundfit.arith.interval import EPSILON, Interval
 from boundfit.arith.taylor import ERROR, HIGH, LOW, Shape
 from boundfit.contractors.simulation import Simulator
 from boundfit.program.tape import Tape
-from boundfit.search.control import Control
 from boundfit.solvers.lp import LinearProgram, solve_lp
 
 Objective = Callable[[Floats, Floats], tuple[float, Floats]]
@@ -48,11 +47,12 @@ class _Iterate:
 
 
 class PointSearch:
-    """Threads must not share one."""
+    """Threads must not share one. Once `should_stop` says so, fits end and long simulations are given up."""
 
-    def __init__(self, tape: Tape) -> None:
-        self.tape, self.free = tape, np.flatnonzero(~tape.box.is_point)
-        self._tangents, self._points = Simulator(tape, Shape.of(len(self.free))), Simulator(tape, Shape.of())
+    def __init__(self, tape: Tape, should_stop: Callable[[], bool]) -> None:
+        self.tape, self.free, self.should_stop = tape, np.flatnonzero(~tape.box.is_point), should_stop
+        self._tangents = Simulator(tape, Shape.of(len(self.free)), should_stop)
+        self._points = Simulator(tape, Shape.of(), should_stop)
         limits = tape.rows.limits.copy()
         limits[: 2 * len(tape.box)] = np.column_stack([tape.box.hi, -tape.box.lo]).ravel()
         self._rows = tape.rows._replace(limits=limits)
@@ -109,7 +109,7 @@ class PointSearch:
             except np.linalg.LinAlgError:
                 break
             parts, before = (errors @ left) * (sizes > 1e-13), loss
-            while damping < 1e4 and parts @ parts > 1e-7 * loss:
+            while damping < 1e4 and parts @ parts > 1e-7 * loss and not self.should_stop():
                 trial = point.copy()
                 trial[free] += scale * ((parts * sizes / (sizes**2 + damping**2)) @ right)
                 if (found := residuals(trial := trial.clip(box.lo, box.hi)))[0] < loss:
@@ -121,16 +121,16 @@ class PointSearch:
         return point, loss if loss < np.inf else np.inf
 
     def maximise(
-        self, objective: Objective, start: Floats, lengths: Floats, precision: float, control: Control
+        self, objective: Objective, start: Floats, lengths: Floats, precision: float
     ) -> tuple[Floats, Floats] | None:
         """A checked point near a local maximum, with its outputs. First moves are within about `lengths`."""
         with np.errstate(all="ignore"):
             return self._maximise(
-                objective, start.clip(self.tape.box.lo, self.tape.box.hi), lengths, precision, control
+                objective, start.clip(self.tape.box.lo, self.tape.box.hi), lengths, precision
             )
 
     def _maximise(
-        self, objective: Objective, start: Floats, lengths: Floats, precision: float, control: Control
+        self, objective: Objective, start: Floats, lengths: Floats, precision: float
     ) -> tuple[Floats, Floats] | None:
         if not len(self.free) or (frame := self._frame(start, lengths)) is None:
             return None if (out := self.check(start)) is None else (start, out)
@@ -145,7 +145,7 @@ class PointSearch:
         for _ in range(_STEPS if here.violation < np.inf else 0):
             move, left = _step(here, radii, 0.0)
             gain, stuck = here.gradient @ (move * radii), left > 0.99 * here.violation > 0
-            if control.expired or stuck or (abs(gain) <= precision and here.violation < 1e-3):
+            if self.should_stop() or stuck or (abs(gain) <= precision and here.violation < 1e-3):
                 break
             there = arrive(here.point + axes @ (move * radii))
             if not there.violation <= max(_OUTSIDE, here.violation):
@@ -168,6 +168,8 @@ class PointSearch:
                     return here.point, out
                 margin *= 30
             elif not here.violation < _OUTSIDE:
+                break
+            if self.should_stop():
                 break
             inside = max(margin, 0.05 * here.violation)
             # The axes of a tiny cell move the rows by far less than their units.
@@ -197,10 +199,12 @@ class PointSearch:
         rows, (values, slopes) = self._rows, self.tangent(point)
         units = rows.units * (values[rows.factor] or 1.0) ** (rows.slopes != 0)
         matrix = self._linearised(values, slopes, np.where(units > 0, units, np.inf))[1]
-        if not np.isfinite(matrix.sum()):
+        if not np.isfinite(matrix.sum() + point.sum()):
             return None
         matrix /= np.sqrt(np.count_nonzero(units) or 1)
         sizes = np.hypot(np.linalg.norm(matrix, axis=0), limits := 1 / np.maximum(lengths[self.free], 1e-150))
+        if not np.isfinite(sizes).all():
+            return None
         sizes = np.where(sizes > 0, sizes, 1 / (1 + np.abs(point[self.free])))
         triangle = np.linalg.qr(np.vstack([matrix / sizes, np.diag(np.maximum(limits / sizes, 1e-7))]))[1]
         axes = np.zeros((len(point), len(self.free)))
