@@ -65,7 +65,7 @@ def test_array_of_one_row():
 @pytest.mark.parametrize("times", [DAYS, [day - DAYS[0] for day in DAYS]])
 def test_dates_serve_as_times_but_not_as_numbers(frame, times):
     table = read_table(frame({"t": times, "y": [1, 2, 3]}), ReadOptions(time="t"))
-    assert "sample 3: an uneven time step, 172800 where 86400" in table.notes[0]
+    assert np.diff(table.times()[0]).tolist() == [86400, 172800]
     assert table.names == ("y",)
 
 

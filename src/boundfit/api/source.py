@@ -6,25 +6,27 @@ import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+import numpy as np
 
 from boundfit.errors import InputError
-from boundfit.estimation.results import (
-    Estimate,
-    Point,
-)
-from boundfit.estimation.spec.continuous import is_continuous
+from boundfit.estimation.queries.results import States, Tube
+from boundfit.estimation.results import Estimate, Point, Prediction, Validation
 from boundfit.estimation.spec.families import written_out
 from boundfit.estimation.spec.record import TableLike
 from boundfit.estimation.spec.statement import KEYS, NO_PARAMETERS, Statement, read_statement
 from boundfit.estimation.spec.values import Place, check_keys, is_list
-from boundfit.io import READ_KEYS, ReadOptions, read_table
+from boundfit.io import READ_KEYS, ReadOptions, Table, read_table
+from boundfit.io.gaps import LONGEST_GAP, Timeline
+from boundfit.io.times import Sampling
 
 if TYPE_CHECKING:  # it loads the solvers
     from boundfit.estimation.feasible_set import FeasibleSet
 
 Rows = Sequence[float | None] | slice | None
 Parameters = Estimate | Point | Sequence[float]
+_ByRow = TypeVar("_ByRow", bound=Prediction | Validation | States | Tube)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,21 +39,26 @@ class ProblemSource:
     reading: ReadOptions
     content: Mapping[str, Any]  # as stated, without the data
     files: tuple[Any, ...] = ()  # the data, if they are files
+    timeline: Timeline | None = None  # at the record's end, if the model has lags and `time` is declared
 
     @staticmethod
     def read(content: Mapping[str, Any], place: Place) -> ProblemSource:
         check_keys(content, ("data", *KEYS, *READ_KEYS), place)
         reading = _read_options(content, place)
-        if is_continuous(content):  # uneven steps are no fault there
-            reading = replace(reading, time=None)
-        statement = _statement(
-            read_tables(data := content.get("data"), reading, place / "data"), content, place
-        )
+        tables = read_tables(data := content.get("data"), reading, place / "data")
+        statement, timeline = _statement(tables, content, place), None
+        if reading.time is not None and statement.time is None:
+            for table in tables:
+                table.times()  # refuses a column that is absent or unreadable, in a static model too
+            if statement.lag:
+                timeline = Timeline(Sampling(), "", _longest_gap(statement))
+                timeline, tables = _filled(timeline, tables)
+            if any(note not in statement.notes for table in tables for note in table.notes):
+                statement = _statement(tables, content, place)  # with the gaps, and the notes on the time
         files = tuple(data) if isinstance(data, list | tuple) else (data,)
         files = files if all(isinstance(each, str | os.PathLike) for each in files) else ()
-        return ProblemSource(
-            statement, reading, _copied({k: v for k, v in content.items() if k != "data"}), files
-        )
+        stated = _copied({key: value for key, value in content.items() if key != "data"})
+        return ProblemSource(statement, reading, stated, files, timeline)
 
     @property
     def equations(self) -> tuple[str, ...]:
@@ -72,9 +79,14 @@ class ProblemSource:
         if data is None:
             if rows is not None:
                 raise InputError("rows chooses rows of the data in `on`: name that data too")
-            return list(self.statement.record.tables)
-        chosen = _read_options({"rows": rows}, Place()).rows
-        return read_tables(data, replace(self.reading, rows=chosen), Place("on"))
+            tables = cast(list[Table], list(self.statement.record.tables))
+        else:
+            chosen = _read_options({"rows": rows}, Place()).rows
+            tables = read_tables(data, replace(self.reading, rows=chosen), Place("on"))
+        if self.timeline is not None:
+            timeline = replace(self.timeline, longest=_longest_gap(self.statement, simulated=True))
+            tables = _filled(timeline, tables)[1]
+        return list(tables)
 
     def resumes(self, rows: Rows) -> bool:
         """Whether these rows of other data start neither at the first row nor where the problem's own do."""
@@ -108,6 +120,48 @@ def _statement(tables: Sequence[TableLike], content: Mapping[str, Any], place: P
     return replace(statement, notes=(*notes, *statement.notes))
 
 
+def _longest_gap(statement: Statement, *, simulated: bool = False) -> int | None:
+    """The rows that may stand for any longer pause. None if the model runs on through a pause.
+
+    An equation that needs a recorded value does not hold in a gap, so that nothing links the two sides of a
+    gap that is longer than the lags. In a simulation the outputs need no record: only an input stops it.
+    """
+    signals, recorded = statement.vocabulary.signals, set(statement.record.columns)
+    if simulated:
+        recorded -= {name for equation in statement.equations for name, _ in signals(equation.left)}
+    for item in (*statement.equations, *statement.constraints):
+        symbols = signals(*item.parts)
+        if any(lag for _, lag in symbols) and recorded.isdisjoint(name for name, _ in symbols):
+            return None
+    return max(LONGEST_GAP, statement.lag)
+
+
+def _filled(timeline: Timeline, tables: Sequence[Table]) -> tuple[Timeline, list[Table]]:
+    """The timeline at the end of the last table, and the tables with their gaps. All have one period."""
+    filled, last = [], timeline
+    for table in tables:
+        last, table = timeline.filled(table)
+        filled.append(table)
+        timeline = last if last.sampling.is_even else timeline
+    return last, filled
+
+
+def by_given_rows(result: _ByRow, tables: Sequence[TableLike]) -> _ByRow:
+    """A result on these tables, with an entry for each row that the user gave and none for a lost sample."""
+    if all(table.positions is None for table in tables):
+        return result
+    given, start = [], 0
+    for table in tables:
+        own = np.arange(len(cast(Table, table).times()[0])) if table.positions is None else table.positions
+        given.append(start + own)
+        start += own[-1] + 1
+    rows = np.concatenate(given)
+    arrays: dict[str, Any] = {k: v[rows] for k, v in vars(result).items() if isinstance(v, np.ndarray)}
+    if isinstance(result, States):
+        arrays["signals"] = {name: by_given_rows(tube, tables) for name, tube in result.signals.items()}
+    return replace(result, **arrays)
+
+
 def _copied(value: Any) -> Any:
     """Plain dicts and lists, which the caller's later changes do not reach."""
     if isinstance(value, Mapping):
@@ -125,7 +179,7 @@ def _read_options(content: Mapping[str, Any], place: Place) -> ReadOptions:
     return ReadOptions.from_mapping(settings)
 
 
-def read_tables(data: Any, reading: ReadOptions, place: Place) -> list[TableLike]:
+def read_tables(data: Any, reading: ReadOptions, place: Place) -> list[Table]:
     """One table for each experiment."""
     sources = list(data) if isinstance(data, list | tuple) else [data]
     if not sources or any(source is None for source in sources):

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import math
 import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar, Unpack
+from threading import Event
+from typing import Any, NamedTuple, TypeVar, Unpack
+from weakref import WeakSet
 
 import numpy as np
 
@@ -20,14 +25,55 @@ from boundfit.estimation.queries.polytope import polytope
 from boundfit.estimation.queries.results import Polytope
 from boundfit.estimation.results import Bounds, Estimate, Result
 from boundfit.estimation.run import Options, read_control, running
-from boundfit.estimation.tracking.stored import assumptions, from_json, to_json
+from boundfit.estimation.tracking.stored import Log, assumptions, from_json, to_json
 from boundfit.estimation.tracking.tracker import Tracked, Update
 from boundfit.io import escaped, write_atomically
 from boundfit.io.files import MAX_FILE_BYTES, read_bytes
+from boundfit.io.gaps import Timeline
 from boundfit.io.stream import RowReader
+from boundfit.io.table import spread
+from boundfit.search.control import Control
 
 __all__ = ["Tracker", "Update"]
 _Result = TypeVar("_Result", bound=Result)
+_STOPS = WeakSet[Event]()  # the stop signals of the searches that trackers are running
+_CONTRADICTED = (
+    "Rows that contradicted the set and were left out: {:,}. The model or an error bound does not hold for "
+    "all rows, so this answer need not contain the true parameters."
+)
+
+
+class _State(NamedTuple):
+    """All that changes. It is replaced in one step, so an interrupted update leaves the earlier state."""
+
+    tracked: Tracked
+    timeline: Timeline | None  # None if lost samples cannot be found, or do not matter
+    contradictions: int
+    notes: Mapping[str, str]  # the first of each kind, by kind
+
+
+def stop_searches() -> None:
+    """Ask the threads of every running update to end. For the signal handler of `watch`."""
+    for stop in list(_STOPS):
+        stop.set()
+
+
+@contextmanager
+def _running(options: Options) -> Iterator[Control]:
+    with running(options) as control:
+        _STOPS.add(control.stop)
+        yield control
+
+
+def lose_row(tracker: Tracker, *, is_timed: bool) -> Update:
+    """Account for a row that cannot be read, so that the later ones keep their times.
+
+    It is a gap, unless the rows bring their times. The next of those then shows whether it was a sample.
+    """
+    tracked, timeline, *_ = tracker._state
+    if is_timed and timeline is not None and timeline.sampling.is_even and not math.isnan(timeline.last):
+        return Update(tracked.history.status, tracked.rows)
+    return tracker.gap()
 
 
 class Tracker:
@@ -40,35 +86,62 @@ class Tracker:
         resume: str | os.PathLike[str] | None,
         options: Options,
     ) -> None:
-        statement, saved = source.statement.with_placeholder(), None
+        statement, saved, log, timeline = source.statement.with_placeholder(), None, Log(), source.timeline
         if resume is not None:
-            path = Path(resume)
-            saved, window = from_json(read_bytes(path, MAX_FILE_BYTES), escaped(path.name), statement, window)
+            data, name = read_bytes(Path(resume), MAX_FILE_BYTES), escaped(Path(resume).name)
+            saved, window, log = from_json(data, name, statement, window)
+            timeline = timeline and timeline.resumed(log.period, log.last_time, name)
         self._options, self._gap, self._equations = options, read_control(options).gap, source.equations
         self._assumed = assumptions(statement)
+        self._running = partial(_running, options)
         self._reader = RowReader(list(statement.record.columns), source.reading)
         self._parametric, tracked = bool(source.statement.parameters), Tracked.start(statement, window, saved)
         with sound_arithmetic("this thread"):
-            self._tracked = replace(tracked, history=tracked.history.decided(partial(running, options)))
+            tracked = replace(tracked, history=tracked.history.decided(self._running))
+        self._state = _State(tracked, timeline, log.contradictions, log.notes)
 
     @property
     def rows(self) -> int:
-        """The number of rows seen, the problem's own too."""
-        return self._tracked.rows
+        """The number of rows seen, with the problem's own and with those that stand for lost samples."""
+        return self._state.tracked.rows
+
+    @property
+    def contradictions(self) -> int:
+        """The number of rows so far that contradicted the set. While it is 0, the assumptions stand."""
+        return self._state.contradictions
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How the new rows were read, such as with a gap in their times: the first note of each kind."""
+        return tuple(self._state.notes.values())
 
     def __repr__(self) -> str:
-        window = "" if self._tracked.window is None else f", of which it uses the last {self._tracked.window}"
-        return f"<Tracker: {', '.join(self._equations)}; {self.rows} rows{window}>"
+        size, count = self._state.tracked.window, self.contradictions
+        window = "" if size is None else f", of which it uses the last {size}"
+        refuted = f"; {count} contradicted the set" if count else ""
+        return f"<Tracker: {', '.join(self._equations)}; {self.rows} rows{window}{refuted}>"
 
     def update(self, data: Any) -> Update:
         """Take one row, or several as arrays or a frame. They continue the problem's last experiment.
 
-        A missing value is a gap. So is a row that contradicts the set, which stays as it was. After an
-        `InputError`, no row has been taken.
+        A missing value is a gap. So is a row that contradicts the set, which stays as it was, and so is each
+        sample that the rows' `time` shows to be lost. After an `InputError`, no row has been taken.
         """
+        tracked, timeline, count, notes = self._state
+        new = self._reader.read(data, None if timeline is None else timeline.next_time)
+        rows, positions, found = new.values, None, {note.partition(": ")[2]: note for note in new.notes}
+        if timeline is not None and len(rows):
+            timeline, (positions, odd) = timeline.advanced(
+                new.times, lambda row: f"row {tracked.rows + row + 1} of the tracker", is_clock=new.is_clock
+            )
+            rows, found = spread(rows, positions), found | {kind.name: note for kind, note in odd.items()}
         with sound_arithmetic("this thread"):
-            tracked, update = self._tracked.taken(self._reader.read(data), partial(running, self._options))
-        self._tracked = tracked
+            taken, update = tracked.taken(rows, self._running)
+        if positions is not None and update.contradictions:  # a refuted gap counts for the row after it
+            given = np.unique(np.searchsorted(positions, update.contradictions))
+            update = replace(update, contradictions=tuple(given.tolist()))
+        notes = {**notes, **found, **notes} if found else notes
+        self._state = _State(taken, timeline, count + len(update.contradictions), notes)
         return update
 
     def gap(self) -> Update:
@@ -76,11 +149,13 @@ class Tracker:
         return self.update(dict.fromkeys(self._reader.names, np.nan))
 
     def _feasible_set(self) -> FeasibleSet:
-        return FeasibleSet(self._tracked.history.statement())
+        return FeasibleSet(self._state.tracked.history.statement())
 
     def _labelled(self, result: _Result) -> _Result:
         if not self._parametric:
             raise InputError("the model has no parameters, so this has nothing to estimate")
+        if notes := (*[_CONTRADICTED.format(self.contradictions)] * bool(self.contradictions), *self.notes):
+            result = replace(result, notes=(*notes, *result.notes))
         return result if result.model else replace(result, model=self._equations)
 
     def bounds(self, *, of: Any = (), **options: Unpack[Options]) -> Bounds:
@@ -88,12 +163,12 @@ class Tracker:
         if of or options:
             with running({**self._options, **options}) as control:
                 return self._labelled(bounds(self._feasible_set(), control, of))
-        if (history := self._tracked.history).result is None:
+        if (history := self._state.tracked.history).result is None:
             with sound_arithmetic("this thread"):
-                history = history.solved(partial(running, self._options), self._gap)
+                history = history.solved(self._running, self._gap)
             assert history.result is not None
-            history = replace(history, result=self._labelled(history.result))
-            self._tracked = replace(self._tracked, history=history)
+            history = replace(history, result=replace(history.result, model=self._equations))
+            self._state = self._state._replace(tracked=replace(self._state.tracked, history=history))
         assert history.result is not None
         return self._labelled(history.result)
 
@@ -111,4 +186,8 @@ class Tracker:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file for `Problem.tracker(resume=path)`. An interrupted write does no harm."""
-        write_atomically(path, to_json(self._tracked, self._assumed))
+        tracked, timeline, count, notes = self._state
+        log = Log(count, notes)
+        if timeline is not None and timeline.sampling.is_even:
+            log = replace(log, period=timeline.sampling.period, last_time=timeline.last)
+        write_atomically(path, to_json(tracked, log, self._assumed))

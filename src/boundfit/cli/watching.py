@@ -1,11 +1,13 @@
 """The command that follows a running plant."""
 
-import io
 import json
+import signal
 import sys
-from contextlib import suppress
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
@@ -13,9 +15,15 @@ from boundfit.cli.common import BAD_INPUT, NO_ANSWER, Common, complain, option
 from boundfit.errors import InputError
 
 if TYPE_CHECKING:
-    from boundfit.api.tracker import Tracker
+    from io import BufferedReader
 
+    from boundfit.api.tracker import Tracker
+    from boundfit.io.text.stream import Arrival
+
+SAVE_SECONDS = 10.0
+"""How often --save writes a tracker that has new rows. So much is lost if the power fails."""
 _SOURCE = "standard input"
+_ENDING_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 def watch(
@@ -26,52 +34,153 @@ def watch(
 ) -> None:
     """Follow CSV rows on standard input, with a JSON line for each.
 
-    --save writes the tracker when the input ends, or on Ctrl-C. Exit status: 3 if a row contradicted the set,
-    or else 2 if one could not be read.
+    --save writes the tracker every 10 seconds, when the input ends, and on Ctrl-C, SIGTERM or SIGHUP. Exit
+    status: 3 if a row contradicted the set, or else 2 if one could not be read.
     """
     from boundfit.api.problem import source_of
-    from boundfit.io.stream import RowReader
+    from boundfit.api.tracker import stop_searches
+    from boundfit.io.files import check_writable
+    from boundfit.io.text.stream import TextStream
 
+    if common.save is not None:
+        check_writable(common.save)
     problem, status = common.problem(), 0
-    source = source_of(problem)
-    reader = RowReader(list(source.statement.record.columns), source.reading)
-    lines = io.TextIOWrapper(sys.stdin.buffer, source.reading.encoding or "utf-8-sig", errors="replace")
-    with common.options() as options:
+    source, has_ranges = source_of(problem), ranges and bool(problem.parameters)
+    stream = TextStream(list(source.statement.record.columns), source.reading, _SOURCE, _tell)
+    with _Signals(stop_searches) as signals, common.options() as options, ExitStack() as saving:
         options["progress"] = None
-        tracker = problem.tracker(window=window, resume=resume, **options)
-        try:
-            with suppress(KeyboardInterrupt):
-                for number, row in reader.lines(lines, _SOURCE):
-                    answer = {"line": number, **_answer(tracker, row, ranges and bool(problem.parameters))}
-                    print(json.dumps(answer, allow_nan=False), flush=True)
-                    if not answer["consistent"]:
-                        complain(
-                            f"{_SOURCE}, line {number}: no feasible model explains this row.", "contradiction"
-                        )
-                    elif "error" in answer:
-                        complain(f"{_SOURCE}, line {number}: {answer['error']}")
-                    status = max(
-                        status, BAD_INPUT * ("error" in answer), NO_ANSWER * (not answer["consistent"])
-                    )
-        finally:
+        with signals.interrupting():
+            tracker = problem.tracker(window=window, resume=resume, **options)
+            _tell(*problem.notes, *tracker.notes)
             if common.save is not None:
-                tracker.save(common.save)
+                saving.enter_context(_saving(tracker, common.save))
+            signals.check()
+            for arrival in stream.read(iter(cast("BufferedReader", sys.stdin.buffer).read1, b"")):
+                if not arrival.is_whole and common.save is not None:
+                    with signals.interrupting(False):
+                        saving.close()
+                    _tell(
+                        f"{_SOURCE}, line {arrival.line}: it has no line end and may be cut short, so it is "
+                        "answered but not saved. After --resume, send it again or send a row of NaN for it."
+                    )
+                answer = _answer(tracker, arrival, has_ranges)
+                status = max(status, BAD_INPUT * ("error" in answer), NO_ANSWER * (not answer["consistent"]))
+                print(json.dumps(answer, allow_nan=False), flush=True)
+                signals.check()
     raise typer.Exit(status)
 
 
-def _answer(tracker: "Tracker", row: dict[str, str] | InputError, ranges: bool) -> dict[str, Any]:
-    """A row that cannot be read is a gap, so that the later ones keep their times."""
-    from boundfit.estimation.results import plain
+def _tell(*notes: str) -> None:
+    for note in notes:
+        complain(note, "note")
 
+
+def _answer(tracker: "Tracker", arrival: "Arrival", has_ranges: bool) -> dict[str, Any]:
+    """Take a row, and report its faults on standard error."""
+    from boundfit.api.tracker import lose_row
+    from boundfit.estimation.results import plain
+    from boundfit.io.gaps import SamplingError
+
+    place, known, rows = f"{_SOURCE}, line {arrival.line}", len(tracker.notes), tracker.rows
     answer: dict[str, Any] = {}
     try:
-        if isinstance(row, InputError):
-            raise row
-        step = tracker.update(row)
+        if isinstance(arrival.values, InputError):
+            raise arrival.values
+        step = tracker.update(arrival.values)
+    except SamplingError as error:
+        raise InputError(f"{place}: {error}") from None
     except InputError as error:
-        step, answer["error"] = tracker.gap(), str(error).removeprefix("data, sample 1, ")
-    if ranges:
+        answer["error"] = str(error).removeprefix(place).lstrip(":, ")
+        complain(f"{place}: {answer['error']}")
+        step = lose_row(tracker, is_timed=arrival.is_timed)
+    _tell(*tracker.notes[known:])
+    if not step.consistent:
+        complain(f"{place}: no feasible model explains this row.", "contradiction")
+    if step.rows > rows + 1:
+        answer["missing"] = step.rows - rows - 1
+    if has_ranges:
         answer["parameters"] = {
             n: {"outer": r.outer, "inner": r.inner} for n, r in tracker.bounds().parameters.items()
         }
-    return {"row": step.rows, "consistent": step.consistent, "status": step.status.value, **plain(answer)}
+    return {
+        "line": arrival.line,
+        "row": step.rows,
+        "consistent": step.consistent,
+        "contradictions": tracker.contradictions,
+        "status": step.status.value,
+        **plain(answer),
+    }
+
+
+@contextmanager
+def _saving(tracker: "Tracker", path: Path) -> Iterator[None]:
+    """Save at intervals and at the end. A thread keeps the intervals, since the input may fall silent."""
+    from boundfit.io.files import is_device
+
+    first, done = tracker.rows, threading.Event()
+
+    def keep_saving() -> None:
+        saved = first
+        while not done.wait(SAVE_SECONDS):
+            try:
+                if (rows := tracker.rows) != saved and not is_device(path):
+                    tracker.save(path)
+                    saved = rows
+            except InputError as error:
+                complain(f"{error} It will be tried again.")
+
+    (thread := threading.Thread(target=keep_saving, daemon=True)).start()
+    has_failed = True
+    try:
+        yield
+        has_failed = False
+    finally:
+        done.set()
+        thread.join()
+        if tracker.rows != first or not has_failed:  # input that was refused must not replace an earlier file
+            tracker.save(path)
+
+
+class _Signals:
+    """While this is entered, Ctrl-C, SIGTERM and SIGHUP end the block of `interrupting` and nothing else.
+
+    So they cannot disturb the saving. On leaving, SIGTERM and SIGHUP end the process as they usually do.
+    """
+
+    def __init__(self, on_signal: Callable[[], None]) -> None:
+        self.received: int | None = None
+        self._on_signal, self._is_interrupting, self._handlers = on_signal, False, dict[int, Any]()
+
+    def __enter__(self) -> "_Signals":
+        for number in _ENDING_SIGNALS if threading.current_thread() is threading.main_thread() else ():
+            if signal.getsignal(number) is not signal.SIG_IGN:  # as nohup leaves SIGHUP
+                self._handlers[number] = signal.signal(number, self._receive)
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        for number, handler in self._handlers.items():
+            signal.signal(number, handler)
+        if error is None and self.received is not None and self.received != signal.SIGINT:
+            signal.raise_signal(self.received)
+
+    def _receive(self, number: int, _: object) -> None:
+        self.received = number
+        self._on_signal()
+        if self._is_interrupting:
+            raise KeyboardInterrupt
+
+    def check(self) -> None:
+        """Interrupt again, since an exception is dropped if compiled code had called Python just then."""
+        if self.received is not None:
+            raise KeyboardInterrupt
+
+    @contextmanager
+    def interrupting(self, is_allowed: bool = True) -> Iterator[None]:
+        """A block that a signal ends or, within such a block, one that it must not."""
+        before = self._is_interrupting
+        with suppress(KeyboardInterrupt):
+            try:
+                self._is_interrupting = is_allowed
+                yield
+            finally:
+                self._is_interrupting = before

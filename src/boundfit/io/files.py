@@ -1,12 +1,16 @@
 """Reading a file within a size limit and decoding its text; writing one without risk to the old copy."""
 
 import codecs
+import itertools
 import os
 import re
 import shutil
 import stat
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 from boundfit.errors import InputError
 from boundfit.io.names import suggestion
@@ -25,6 +29,10 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 ASSUMED_CODE_PAGE = "cp1252"
+MAX_LINE = 2**20
+_PADDING = "\0\x1a"  # of a logger's last block, and the DOS end mark
+_LINE = re.compile(r"([^\r\n]*+)([\r\n])")
+_LINE_AFTER_RETURN = re.compile(rf"(?!\r\Z)(?:\r?\n)?+{_LINE.pattern}")
 
 
 def escaped(name: str | os.PathLike[str]) -> str:
@@ -84,32 +92,55 @@ def _neighbours(path: Path) -> list[str]:
         return []
 
 
+def check_writable(path: Path) -> None:
+    """Raise the error that `write_atomically` would, without changing the file."""
+    with _writing(path):
+        if not is_device(path):
+            with _draft(Path(os.path.realpath(path))):
+                pass
+
+
+def is_device(path: Path) -> bool:
+    """Whether this is something like a pipe or a terminal, which must not be replaced by a file."""
+    return path.exists() and not path.is_file()
+
+
 def write_atomically(path: str | os.PathLike[str], data: str | bytes) -> None:
     """Replace a file in one step, so that an interrupted write leaves the earlier file whole.
 
     Text is written as UTF-8. A link is followed, and an existing file keeps its permissions.
     """
     content = data.encode() if isinstance(data, str) else data
+    with _writing(path):
+        if is_device(Path(path)):
+            Path(path).write_bytes(content)
+            return
+        with _draft(target := Path(os.path.realpath(path))) as stream:
+            stream.write(content)
+            stream.flush()
+            os.fsync(stream.fileno())
+            stream.close()
+            os.replace(stream.name, target)
+
+
+@contextmanager
+def _writing(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
-        if Path(path).exists() and not Path(path).is_file():
-            Path(path).write_bytes(content)  # A pipe or a terminal must not be replaced by a file.
-        else:
-            _replace(Path(os.path.realpath(path)), content)
+        yield
     except OSError as error:
         raise InputError(f"{escaped(path)} cannot be written: {error.strerror or error}.") from None
 
 
-def _replace(target: Path, content: bytes) -> None:
+@contextmanager
+def _draft(target: Path) -> Iterator[BinaryIO]:
+    """A new file beside the target, with its permissions. It is removed unless it has been renamed."""
     draft = target.with_name(f".{target.name[:40]}.{os.urandom(6).hex()}.tmp")
     try:
         with draft.open("xb") as stream:
             if target.exists():
                 target.open("ab").close()  # Fails if the file is write-protected.
                 shutil.copymode(target, draft)
-            stream.write(content)
-            stream.flush()
-            os.fsync(stream.fileno())
-        os.replace(draft, target)
+            yield stream
     finally:
         draft.unlink(missing_ok=True)
 
@@ -129,18 +160,50 @@ class Text:
 
 def decode(data: bytes, source: str, encoding: str | None = None) -> Text:
     """Decode by the byte-order mark, else by `encoding`, else as UTF-8, else as Western Windows text."""
-    known = next((name for mark, name in _MARKS if data.startswith(mark)), encoding) or _unmarked_utf16(data)
+    known = _encoding_of(data, encoding)
     if known in (None, "utf-8") and (unmarked := data.removeprefix(codecs.BOM_UTF8)).isascii():
         utf8, assumed = unmarked, False
     else:
         utf8, assumed = _transcoded(data, source, known)
-    utf8 = utf8.rstrip(b"\0\x1a")  # The padding of a logger's last block, and the DOS end mark.
+    utf8 = utf8.rstrip(_PADDING.encode())
     if b"\r" in utf8:
         utf8 = _line_feeds(utf8)
     if (zero := utf8.find(b"\0")) >= 0:
         line = utf8.count(b"\n", 0, zero) + 1
         raise InputError(f"{source}, line {line}: a zero byte. The file is damaged, or is not text.")
     return Text(utf8, assumed)
+
+
+def arriving_lines(chunks: Iterable[bytes], source: str, encoding: str | None) -> Iterator[tuple[str, bool]]:
+    """The lines that `decode` would find, each as soon as it ends, and whether it does end.
+
+    Only the last may not. A carriage return ends a line at once, without waiting for a line feed.
+    """
+    chunks, start = iter(chunks), b""
+    while len(start) < len(codecs.BOM_UTF32) and b"\n" not in start and (chunk := next(chunks, b"")):
+        start += chunk
+    known = _encoding_of(start, encoding)
+    decoder = codecs.getincrementaldecoder(known or "latin-1")(errors="replace")
+
+    def text_of(line: str) -> str:
+        """Latin-1 has kept the bytes of a line whose encoding is not known."""
+        text = line if known else _transcoded(line.encode("latin-1"), source, None)[0].decode()
+        return text.replace("\ufeff", "")
+
+    rest, pattern, count = "", _LINE, 0
+    for chunk in itertools.chain([start], chunks):
+        rest, at = rest + decoder.decode(chunk), 0
+        while found := pattern.match(rest, at):
+            at, pattern, count = found.end(), _LINE_AFTER_RETURN if found[2] == "\r" else _LINE, count + 1
+            yield text_of(found[1]), True
+        if len(rest := rest[at:]) > MAX_LINE:
+            raise InputError(f"{source}, line {count + 1}: longer than {MAX_LINE:,} bytes.")
+    if rest := (rest + decoder.decode(b"", final=True)).lstrip("\r\n").rstrip(_PADDING):
+        yield text_of(rest), False
+
+
+def _encoding_of(start: bytes, stated: str | None) -> str | None:
+    return next((name for mark, name in _MARKS if start.startswith(mark)), stated) or _unmarked_utf16(start)
 
 
 def _transcoded(data: bytes, source: str, encoding: str | None) -> tuple[bytes, bool]:

@@ -2,8 +2,8 @@
 
 import codecs
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral, Real
 from typing import Any, Self, TypeGuard
@@ -29,7 +29,7 @@ class ReadOptions:
     rows: tuple[int, int | None] | None = None
     """First and last data row to use, counted from 1, both included. None as last means the end."""
     time: str | None = None
-    """The column to check for duplicate and uneven times."""
+    """The column that holds the time of each row."""
     delimiter: str | None = None
     """One character. A space means any run of spaces and tabs."""
     decimal: str | None = None
@@ -59,6 +59,11 @@ class ReadOptions:
     @property
     def missing_numbers(self) -> list[float]:
         return [marker for marker in self.missing if not isinstance(marker, str)]
+
+    def for_new_rows(self, labels: Collection[str]) -> Self:
+        """For a tracker's rows with these columns, which may go by the model's names instead of aliases."""
+        aliases = {name: own for name, own in self.aliases.items() if own in labels or name not in labels}
+        return self if aliases == self.aliases else replace(self, aliases=aliases)
 
     @classmethod
     def from_mapping(cls, settings: Mapping[str, Any]) -> Self:

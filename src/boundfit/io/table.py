@@ -1,6 +1,7 @@
 """Named columns of numbers, whatever they were read from."""
 
 import contextlib
+import copy
 import json
 import math
 import re
@@ -11,12 +12,12 @@ from functools import cached_property
 
 import numpy as np
 
-from boundfit.arith.arrays import Floats
+from boundfit.arith.arrays import Floats, Ints
 from boundfit.errors import BlankColumnError, InputError
 from boundfit.io.cells import Cell, Kind, kind_of
 from boundfit.io.names import fold, listing, matches, nearest, quote, suggestion
 from boundfit.io.options import ReadOptions
-from boundfit.io.times import seconds_of, time_notes
+from boundfit.io.times import seconds_of
 
 _SENTINELS = (-999.0, -999.25, -999.9, -9999.0, -99999.0, 9.9e37, -9.9e37, 9.91e37)
 """What loggers and instruments commonly write for a lost or overloaded reading."""
@@ -106,9 +107,8 @@ class Table:
         for alias, label in options.aliases.items():
             if not self._labelled(label):
                 self._notes[self._absent(alias)] = None
-        if options.time is not None:
-            times, is_clock = self._times(self._find(options.time))
-            self._notes |= dict.fromkeys(time_notes(times, self.place, is_clock=is_clock))
+        self.positions: Ints | None = None
+        """Where each row of the source stands, if rows were added for lost samples."""
 
     @property
     def source(self) -> str:
@@ -166,9 +166,38 @@ class Table:
     def column(self, name: str, *, blank: bool = False) -> Floats:
         """A new array of the chosen rows: finite, or NaN where missing. With `blank`, all may be missing."""
         column = self._find(name)
+        self._check_case(name, column)
         values = self._values(column, blank=blank)
         self._notes |= dict.fromkeys(self._suspect_values(column.label, values))
-        return values
+        if self.positions is None:
+            return values
+        if len(values) != len(self.positions):
+            raise InputError(
+                f"{self.source}: {quote(name)} has {len(values)} samples, but the time has "
+                f"{len(self.positions)}."
+            )
+        return spread(values, self.positions)
+
+    def times(self, expected: float = math.nan, *, blank: bool = False) -> tuple[Floats, bool]:
+        """The time of each row of the source, and whether it was read from dates or clock times.
+
+        Those are given in seconds. A date that has two readings takes the one nearer to `expected`.
+        """
+        assert self._options.time is not None
+        self._check_case(self._options.time, column := self._find(self._options.time))
+        return self._times(column, expected, blank=blank)
+
+    def cells(self, name: str) -> Sequence[Cell]:
+        """The chosen rows of a column as they are written. Empty if it has no such form."""
+        column = self._find(name)
+        return column.cells(self._rows(column)) if column.cells else ()
+
+    def with_gaps(self, positions: Ints, notes: Iterable[str]) -> "Table":
+        """A table in which the rows of the source stand at these positions, with missing values between."""
+        table = copy.copy(self)
+        table._notes = self._notes | dict.fromkeys(notes)
+        table.positions = None if positions[-1] == len(positions) - 1 else positions
+        return table
 
     def columns(self, names: Iterable[str], *, blank: bool = False) -> dict[str, Floats]:
         """Several columns of one record, which must therefore be equally long."""
@@ -180,7 +209,14 @@ class Table:
         return found
 
     def place(self, row: int) -> str:
-        """Where a row, counted from 0 within the chosen rows, stands in the source."""
+        """Where a row of `column`, counted from 0, stands in the source."""
+        if self.positions is None:
+            return self.place_as_given(row)
+        given = int(np.searchsorted(self.positions, row))
+        return self.place_as_given(given) + ("" if self.positions[given] == row else " (the gap before it)")
+
+    def place_as_given(self, row: int) -> str:
+        """Where a row stands that is counted from 0 within the chosen rows, without those added for gaps."""
         row, place = self._first + int(row), self._contents.place
         return f"{self.source}, sample {row + 1}" if place is None else place(row)
 
@@ -216,7 +252,29 @@ class Table:
         return [columns[i] for i in sorted(owners)]
 
     def _candidates(self, name: str) -> list[Column]:
-        return self._labelled(self._options.aliases.get(name, name))
+        found = self._labelled(label := self._options.aliases.get(name, name))
+        if label == "T" and name != self._options.time:  # a temperature, say, which the time t is not
+            return [column for column in found if column.label != "t" or not self._is_time(column)]
+        return found
+
+    def _is_time(self, column: Column) -> bool:
+        return self._options.time is not None and column in self._candidates(self._options.time)
+
+    def _check_case(self, name: str, column: Column) -> None:
+        """Note a name that finds its column only in another case. Refuse T for a t that means the time."""
+        wanted, time = self._options.aliases.get(name, name), self._options.time
+        labels = (column.label, *column.other_labels, self._keys[column], column.title)
+        label = next((each for each in labels if each.casefold() == wanted.casefold()), None)
+        if label is None or wanted in labels:
+            return
+        if wanted == "t" and time is not None and not self._is_time(column):
+            literal = json.dumps(self._options.aliases.get(time, time), ensure_ascii=False)
+            raise InputError(
+                f"{self.source} has no column 't', and its column 'T' is not the time, which is "
+                f"{quote(time)}. For the time, add t = {literal} under [aliases]. For the column, write T."
+            )
+        note = f"{self.source}: {quote(wanted)} is read from the column {quote(label)}, whose case differs."
+        self._notes[note] = None
 
     def _find(self, name: str) -> Column:
         found = self._candidates(name)
@@ -244,8 +302,8 @@ class Table:
             values[values == marker] = math.nan
         if len(infinite := np.flatnonzero(np.isinf(values))):
             raise InputError(
-                f"{self.place(infinite[0])}, column {quote(column.label)}: the value is infinite. If it "
-                f"marks a missing one, set missing = [{values[infinite[0]]}] under [format]."
+                f"{self.place_as_given(infinite[0])}, column {quote(column.label)}: the value is infinite. "
+                f"If it marks a missing one, set missing = [{values[infinite[0]]}] under [format]."
             )
         if np.isnan(values).all() and not blank:
             cause = self._contents.why_empty
@@ -259,25 +317,36 @@ class Table:
         far = np.flatnonzero((values <= -999) | (values >= 1e37))
         if len(found := far[np.isin(values[far], _SENTINELS)]) and not _is_ordinary(values, values[found[0]]):
             yield (
-                f"{self.place(found[0])}, column {quote(label)}: {values[found[0]]:g} is read as a value. If "
-                f"it marks a missing one, set missing = [{values[found[0]]:g}] under [format]."
+                f"{self.place_as_given(found[0])}, column {quote(label)}: {values[found[0]]:g} is read as a "
+                f"value. If it marks a missing one, set missing = [{values[found[0]]:g}] under [format]."
             )
         if _ends_in_total(values):
             yield (
-                f"{self.place(len(values) - 1)}, column {quote(label)}: the last value is the sum of those "
-                "above it. If it is a total, leave it out with rows."
+                f"{self.place_as_given(len(values) - 1)}, column {quote(label)}: the last value is the sum "
+                "of those above it. If it is a total, leave it out with rows."
             )
 
-    def _times(self, column: Column) -> tuple[Floats, bool]:
+    def _times(
+        self, column: Column, expected: float = math.nan, *, blank: bool = False
+    ) -> tuple[Floats, bool]:
         """The numbers, or else the dates or clock times in seconds, and whether it is the latter."""
         rows = self._rows(column)
         try:
-            return self._values(column), False
+            return self._values(column, blank=blank), False
         except InputError:
-            seconds = None if column.cells is None else seconds_of(column.cells(rows))
+            seconds = None if column.cells is None else seconds_of(column.cells(rows), expected)
             if seconds is None or np.isnan(seconds).all():
                 raise
             return seconds, True
+
+
+def spread(rows: Floats, positions: Ints) -> Floats:
+    """The rows at these rising positions, with missing values at the positions between."""
+    if positions[-1] + 1 == len(rows):
+        return rows
+    filled = np.full((positions[-1] + 1, *rows.shape[1:]), math.nan)
+    filled[positions] = rows
+    return filled
 
 
 def _numbered(labels: list[str]) -> list[str]:

@@ -1,19 +1,23 @@
-"""Warnings about a time column."""
+"""A time column: its dates and clock times as seconds, and its sample period."""
 
 import contextlib
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
 import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats
 from boundfit.io.cells import Cell, Kind, kind_of
-from boundfit.io.names import and_more
 
 _TOLERANCE = 0.05
-"""The share by which a step may differ from the usual one."""
+"""The share by which a step may differ from the usual one without drawing a note."""
+_JITTER = 0.25
+"""The share of the period by which a step may miss one or two periods, and still count as so many."""
+_FITTING_SHARE = 0.75
+"""The share of steps that must be single or long in an even record. Of random steps, about half are."""
 _STAMP = re.compile(
     r"(?:(?P<date>\d+[-/.](?:\d+|[a-z]{3})[-/.]\d+)[ t,]*)?"
     r"(?:(?P<hours>\d{1,6}):(?P<minutes>\d\d)(?::(?P<seconds>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap]m)?)?",
@@ -22,13 +26,18 @@ _STAMP = re.compile(
 _DATE_FORMATS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%d %m %y", "%m %d %y", "%d %b %y")
 
 
-def seconds_of(cells: Sequence[Cell]) -> Floats | None:
+def seconds_of(cells: Sequence[Cell], expected: float = math.nan) -> Floats | None:
     """Dates or clock times in seconds. None if they cannot be read.
 
-    Where day and month could be either way round, the steadier reading is taken: the result serves
-    for warnings only.
+    Where day and month could be either way round, the steadier reading is taken. Of equally steady
+    ones, it is the one that comes nearest to the `expected` time.
     """
-    return min(_readings(cells), key=lambda times: np.count_nonzero(_odd_steps(times)[2]), default=None)
+
+    def faults(times: Floats) -> tuple[int, float]:
+        distance = np.fmin.reduce(np.abs(times - expected), initial=math.inf)
+        return int(np.count_nonzero(_odd_steps(times)[2])), float(distance)
+
+    return min(_readings(cells), key=faults, default=None)
 
 
 def _readings(cells: Sequence[Cell]) -> Iterator[Floats]:
@@ -97,21 +106,52 @@ def _rounded_steps(steps: Floats, usual: float, *, is_clock: bool) -> Bools:
     return none
 
 
-def time_notes(times: Floats, place: Callable[[int], str], *, is_clock: bool = False) -> list[str]:
-    """One warning each for repeated times, backward steps and uneven steps."""
-    steps, usual, odd = _odd_steps(times)
-    if odd.any() and (rounded := _rounded_steps(steps, usual, is_clock=is_clock)).any():
-        usual, odd = float(steps[rounded].mean()), odd & ~rounded
-    notes = []
-    for rows, complaint in (
-        (steps == 0, "a duplicate time"),
-        (steps < 0, "the time goes backward"),
-        ((steps > 0) & odd, "an uneven time step, {step:g} where {usual:g} is usual"),
-    ):
-        if len(found := np.flatnonzero(rows)):
-            cause = complaint.format(step=steps[found[0]], usual=usual)
-            notes.append(
-                f"{place(int(found[0]))}{and_more(len(found))}: {cause}. "
-                "Lags count rows, so each sampling instant needs one row, in order, with NaN if it was lost."
-            )
-    return notes
+@dataclass(frozen=True)
+class Sampling:
+    """How a record was sampled. All times are in the unit of its time column, or in seconds for dates."""
+
+    period: float = math.nan
+    """The usual step. NaN if the time never rises."""
+    spread: float = math.nan
+    """How far a step may lie from the period without drawing a note."""
+    error: float = math.nan
+    """How far jitter and rounding may have put `period` from the true one."""
+    is_even: bool = False
+    """Whether the times keep to the period well enough to tell where samples were lost."""
+
+    @staticmethod
+    def of(times: Floats, *, is_clock: bool = False) -> "Sampling":
+        """From the time of each row, which is NaN where it is not known.
+
+        >>> Sampling.of(np.array([0.0, 2, 4, 10, 12])).period
+        2.0
+        """
+        steps, usual, odd = _odd_steps(times)
+        if not 0 < usual < math.inf:
+            return Sampling()
+        if odd.any() and (rounded := _rounded_steps(steps, usual, is_clock=is_clock)).any():
+            ordinary = steps[rounded]
+            spread = (1 + _TOLERANCE) * float(np.abs(ordinary - ordinary.mean()).max())
+        else:
+            near = np.abs(steps - usual) <= _JITTER * usual
+            # A few stray steps must not move the period of a clock that has no jitter.
+            ordinary = steps[near & ~odd if np.mean(~odd[near]) >= _FITTING_SHARE else near]
+            spread = _TOLERANCE * usual
+        period = usual + float(np.mean(ordinary - usual))
+        found = Sampling(period, spread, float(np.ptp(ordinary)) / math.sqrt(len(ordinary)))
+        excess = steps[~np.isnan(steps)] - period
+        fitting = found.is_single(excess) | found.is_long(excess)
+        return replace(found, is_even=bool(fitting.mean() >= _FITTING_SHARE))
+
+    def is_single(self, excess: Floats) -> Bools:
+        """Whether steps that exceed the period by so much are one period, but for jitter or rounding."""
+        return np.abs(excess) <= max(_JITTER * self.period, self.spread)
+
+    def is_long(self, excess: Floats) -> Bools:
+        """Whether steps that exceed the period by so much leave room for a lost sample."""
+        return excess >= max((1 - _JITTER) * self.period, self.spread)
+
+    def differs_from(self, other: "Sampling") -> bool:
+        """Whether both periods are known, and are further apart than the steps of one record may be."""
+        allowed = _TOLERANCE * min(self.period, other.period) + self.error + other.error
+        return self.is_even and other.is_even and abs(self.period - other.period) > allowed

@@ -206,17 +206,7 @@ def test_doubt_is_refused_with_its_place_and_remedy(read, content, options, mess
         ("0,1\n" + ROWS, {"columns": ("u", "y")}, "numbers the columns"),
         ("Temp, C,y,u\n1,2,3\n", {}, "more names than values"),
         ("a,b\n" + ROWS, {"columns": ("u", "y")}, "replaces the names"),
-        ("t,y\n0,1\n1,1\n1,1\n2,1\n", {"time": "t"}, "line 4: a duplicate time"),
-        ("t,y\n0,1\n1,1\n3,1\n4,1\n", {"time": "t"}, "line 4: an uneven time step, 2 where 1"),
-        ("t,y\n" + "0 2 4 6 8 10 12 15 18 21 24 27 30 ".replace(" ", ",1\n"), {"time": "t"}, "3 where 2"),
-        ("t,y\n" + "0 1 2 4 5 6 8 9 10 12 ".replace(" ", ",1\n"), {"time": "t"}, "2 where 1"),
-        ("t,y\n2,1\n1,1\n3,1\n", {"time": "t"}, "line 3: the time goes backward"),
-        (
-            "t,y\n2024-01-01T00:00Z,1\n2024-01-01T00:01Z,1\n2024-01-01T00:03Z,1\n",
-            {"time": "t"},
-            "120 where 60",
-        ),
-        ("t,y\n11:59 AM,1\n12:00 PM,1\n1:00 PM,1\n", {"time": "t"}, "3600 where 60"),
+        ("U,Y\n" + ROWS, {}, "'y' is read from the column 'Y'"),
     ],
 )
 def test_notes_tell_what_was_decided(read, content, options, note):
@@ -225,11 +215,12 @@ def test_notes_tell_what_was_decided(read, content, options, note):
     assert note in " ".join(table.notes)
 
 
-@pytest.mark.parametrize(
-    "times", [("0", "0.1", "0.2"), ("0", "", "2"), ("01.02.2024", "02.02.2024", "03.02.2024")]
-)
-def test_even_times_draw_no_note(read, times):
-    assert read("t,y\n" + "".join(f"{time},1\n" for time in times), time="t").notes == ()
+@pytest.mark.parametrize("mark", ["\t", ";", ","])
+def test_a_header_that_is_one_name_short_is_refused_though_it_ends_in_a_delimiter(read, mark):
+    content = "u,y,\n1,0.5,2\n2,0.25,3\n".replace(",", mark)
+    with pytest.raises(InputError, match="does not name its 3 columns"):
+        read(content)
+    assert read(content, columns=("_", "u", "y")).column("y").tolist() == [2, 3]
 
 
 def test_places_are_lines_of_the_file(read):

@@ -21,6 +21,10 @@ class TableLike(Protocol):
     def names(self) -> Sequence[str]: ...
     @property
     def notes(self) -> Sequence[str]: ...
+    @property
+    def positions(self) -> Ints | None:
+        """Where each row that the user gave stands, if rows were added for lost samples."""
+
     def __contains__(self, name: str, /) -> bool: ...
     def columns(self, names: Iterable[str], /) -> Mapping[str, Floats]: ...
     def hint(self, name: str, /) -> str: ...
@@ -32,7 +36,7 @@ class Sample:
     """One row of the data."""
 
     experiment: int  # from 0
-    row: int  # from 0, within the rows read
+    row: int  # from 0, within the rows read. A lost sample has the number of the row after it.
     place: str  # for a person: the file and the line
 
 
@@ -74,8 +78,9 @@ class Record:
 
     def sample(self, time: int) -> Sample:
         experiment = int(np.searchsorted(self.starts, time, side="right")) - 1
-        row = int(time - self.starts[experiment])
-        return Sample(experiment, row, self.tables[experiment].place(row))
+        row, table = int(time - self.starts[experiment]), self.tables[experiment]
+        given = row if table.positions is None else int(np.searchsorted(table.positions, row))
+        return Sample(experiment, given, table.place(row))
 
     def first(self, count: int, changed: Mapping[str, Floats]) -> Record:
         """So many rows, with other values in some columns."""
@@ -99,6 +104,7 @@ class ArrayTable:
     source: str
     arrays: Mapping[str, Floats]
     notes: tuple[str, ...] = ()
+    positions: Ints | None = None
 
     @property
     def names(self) -> list[str]:

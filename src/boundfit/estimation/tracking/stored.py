@@ -2,21 +2,38 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
+import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
+from boundfit.errors import InputError
 from boundfit.estimation.saving import document, read_document, read_value, written
 from boundfit.estimation.spec.statement import Statement
 from boundfit.estimation.spec.values import Place
 from boundfit.estimation.tracking.tracker import Tracked
 from boundfit.expr.syntax import Span
 
-FORMAT, VERSION = "boundfit-tracker", 1
+FORMAT, VERSION = "boundfit-tracker", 2
+_UNCHECKED = (
+    "This tracker goes on from a file of version 1, which may lack rows that bound the set and does not "
+    "count contradictions. The outer ranges may be wider than need be, and the inner ones not attained."
+)
+
+
+@dataclass(frozen=True)
+class Log:
+    """What a tracker knows of its rows besides their values. A file of version 1 has none."""
+
+    contradictions: int = 0
+    notes: Mapping[str, str] = field(default_factory=dict)  # the first of each kind, by kind
+    period: float = math.nan  # the sample period, if the times have shown one
+    last_time: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -46,19 +63,42 @@ def assumptions(statement: Statement) -> dict[str, str]:
     return {key: json.dumps(written(value), sort_keys=True) for key, value in parts.items()}
 
 
-def to_json(tracked: Tracked, assumed: Mapping[str, str]) -> str:
+def to_json(tracked: Tracked, log: Log, assumed: Mapping[str, str]) -> str:
     history = tracked.history
     box, experiments = np.array([history.box.lo, history.box.hi]), tracked.recent or history.table()
-    return document(FORMAT, VERSION, tracker=_Stored(assumed, tracked.window, tracked.rows, box, experiments))
+    stored = _Stored(assumed, tracked.window, tracked.rows, box, experiments)
+    parts = written({"tracker": stored, "log": log})
+    return document(FORMAT, VERSION, **parts, digest=_digest(parts))
+
+
+def _digest(content: Mapping[str, object]) -> str:
+    """Of the values, so that a file may be indented or have its line endings changed."""
+    text = json.dumps([content.get("tracker"), content.get("log")], sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _read_parts(data: bytes, place: Place) -> tuple[_Stored, Log]:
+    expected = "a saved tracker"
+    try:
+        content = read_document(data, place, FORMAT, 1, ("tracker",), expected)
+        log = Log(notes={"version": _UNCHECKED})
+    except InputError:
+        content = read_document(data, place, FORMAT, VERSION, ("tracker", "log", "digest"), expected)
+        if content.get("digest") != _digest(content):
+            raise place.error(
+                "this tracker was altered or damaged after it was saved: it does not match its digest. "
+                "Resume from an unchanged copy, or start a new one"
+            ) from None
+        log = read_value(Log, content.get("log"), place / "log")
+    return read_value(_Stored, content.get("tracker"), place / "tracker"), log
 
 
 def from_json(
     data: bytes, source: str, statement: Statement, window: int | None
-) -> tuple[tuple[tuple[Floats, ...], Interval, int], int | None]:
-    """The experiments, the box and the count of rows; and the window."""
+) -> tuple[tuple[tuple[Floats, ...], Interval, int], int | None, Log]:
+    """The experiments, the box and the count of rows; the window; and the log."""
     place = Place(locator=lambda *_: source)
-    content = read_document(data, place, FORMAT, VERSION, ("tracker",), "a saved tracker")
-    stored: _Stored = read_value(_Stored, content.get("tracker"), place / "tracker")
+    stored, log = _read_parts(data, place)
     for key, value in assumptions(statement).items():
         if stored.assumed.get(key) != value:
             raise place.error(
@@ -74,4 +114,4 @@ def from_json(
         fitting and all(fitting) and box.shape == (2, len(statement.parameters)) and (box[0] <= box[1]).all()
     ):
         raise place.error("the rows or the box of this tracker are damaged")
-    return (stored.experiments, Interval(*box), stored.rows), stored.window
+    return (stored.experiments, Interval(*box), stored.rows), stored.window, log

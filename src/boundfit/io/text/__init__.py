@@ -2,5 +2,5 @@
 
 It strips an instrument's trimmings (`instruments`), splits the lines (`rows`; `scanning` for a large file),
 finds the header and the first sample (`layout`), and makes columns (`tabular`) whose cells become floats when
-asked for (`conversion`). Worksheets take the same path from `layout` on.
+asked for (`conversion`). Worksheets take the same path from `layout` on. `stream` takes it line by line.
 """

@@ -119,7 +119,10 @@ def _spans(words: Sequence[str], shape: Shape) -> bool:
         return len(words) == len(shape.kinds)
     if shape.delimiter == ",":  # Unnamed numbers at the end may be the decimals of the named ones.
         return any(words[shape.needed - 1 :])
-    return shape.delimiter == SHEET or len(words) >= shape.needed
+    if shape.delimiter == SHEET:
+        return True
+    # If the last numbers have no name, the header may as well lack its first one, unless that is empty.
+    return len(words) >= shape.needed and (any(words[shape.needed - 1 :]) or not words[0])
 
 
 def _unnamed(row: Row, data: Sequence[Row], shape: Shape) -> int | None:

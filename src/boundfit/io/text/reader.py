@@ -3,10 +3,11 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from boundfit.errors import InputError
 from boundfit.io.cells import Kind
-from boundfit.io.files import ASSUMED_CODE_PAGE, MAX_COLUMNS, Text
+from boundfit.io.files import ASSUMED_CODE_PAGE, MAX_COLUMNS, MAX_LINE, Text
 from boundfit.io.names import fold, quote
 from boundfit.io.options import ReadOptions
 from boundfit.io.table import Contents
@@ -18,7 +19,6 @@ from boundfit.io.text.tabular import Grid, Heading, find_heading, to_contents
 
 SCAN_FROM = 2**20
 """Texts of this many bytes are split by compiled code."""
-MAX_LINE = 2**20
 
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
 _HEAD_BYTES = 2**17
@@ -26,8 +26,33 @@ _DECLARATION = re.compile(r'"?sep=([^\w"])"?[,;\t]*')
 _UNSPLIT_NUMBERS = re.compile(r"[-+.\deE]+(?:[\s,;|]+[-+.\deE]+)+")
 
 
+class Form(NamedTuple):
+    """What the first lines of a text show of its table."""
+
+    plain: Plain
+    layout: Layout
+    heading: Heading
+    converter: Converter
+
+
 def read_text(text: Text, options: ReadOptions, source: str) -> Contents:
     """Read a table whose cells are set apart by one character or by whitespace."""
+    plain, layout, heading, converter = find_form(text, options, source)
+    first, width = layout.sample[0].number, len(heading.labels)
+    start, grid = _offset(plain.utf8, first - 1), None
+    if len(plain.utf8) >= SCAN_FROM:
+        from boundfit.io.text.scanning import scan
+
+        grid = scan(plain.utf8, start, first, layout.shape, width, converter.settled_mark)
+    if grid is None:
+        lines = plain.utf8[start:].decode().split("\n")
+        rows = list(split_rows(lines, layout.shape.delimiter, first, width))
+        grid = Grid(rows, range(len(rows)))
+    return to_contents(grid, layout, heading, converter, source, plain.stamps)
+
+
+def find_form(text: Text, options: ReadOptions, source: str) -> Form:
+    """The delimiter, the names, the first sample and the decimal mark."""
     skip = options.skip or 0
     head = _head(text.utf8, skip, source)
     plain = unwrapped(text.utf8, head, options, source)
@@ -43,17 +68,7 @@ def read_text(text: Text, options: ReadOptions, source: str) -> Contents:
     if text.assumed and not "".join(heading.labels).isascii():
         note = f"{source} was read as {ASSUMED_CODE_PAGE}. If its names look wrong, set format.encoding."
         heading = replace(heading, notes=(*heading.notes, note), advice=note)
-    first, width = layout.sample[0].number, len(heading.labels)
-    start = _offset(text.utf8, first - 1)
-    grid, converter = None, Converter.of(layout, options)
-    if len(text.utf8) >= SCAN_FROM:
-        from boundfit.io.text.scanning import scan
-
-        grid = scan(text.utf8, start, first, layout.shape, width, converter.settled_mark)
-    if grid is None:
-        rows = list(split_rows(text.utf8[start:].decode().split("\n"), layout.shape.delimiter, first, width))
-        grid = Grid(rows, range(len(rows)))
-    return to_contents(grid, layout, heading, converter, source, plain.stamps)
+    return Form(plain, layout, heading, Converter.of(layout, options))
 
 
 def _heading(layout: Layout, plain: Plain, options: ReadOptions, source: str) -> Heading:

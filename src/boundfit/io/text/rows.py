@@ -81,11 +81,21 @@ def split_rows(lines: Sequence[str], delimiter: str, first: int, width: int | No
         at += span
 
 
+def is_unclosed(lines: Sequence[str], delimiter: str, width: int) -> bool:
+    """Whether the first line opens a quoted cell that a line after these may still close."""
+    is_open = split_line(lines[0], delimiter) is None and "".join(lines).count('"') % 2 == 1
+    return is_open and len(lines) < _LINES_IN_A_CELL and not _are_whole_rows(lines, delimiter, width)
+
+
+def _are_whole_rows(lines: Sequence[str], delimiter: str, width: int) -> bool:
+    return sum(line.count(delimiter) >= width - 1 for line in lines) > 1
+
+
 def _spanning(lines: Sequence[str], delimiter: str, width: int | None) -> tuple[list[str], int]:
     reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, strict=True)
     with suppress(csv.Error):
         cells = next(reader)
-        if not width or sum(line.count(delimiter) >= width - 1 for line in lines[: reader.line_num]) <= 1:
+        if not (width and _are_whole_rows(lines[: reader.line_num], delimiter, width)):
             return [cell.strip() for cell in cells], reader.line_num
     return _split_plainly(lines[0], delimiter), 1
 

@@ -42,7 +42,9 @@ class Grid:
     """Values by position and row, if known already. Infinity stands for a cell still to be read."""
 
 
-class _Role(enum.Enum):
+class Role(enum.Enum):
+    """What a row below the header is, with the words of its note."""
+
     SAMPLE = "sample"
     COMMENT = "comment"
     BLANK = "skipped as blank; if a sample is missing there, write NaN, since lags now cross it"
@@ -58,25 +60,25 @@ def _find_body(
     `where` goes before a row's number, as in "record.csv, line".
     """
     shape = layout.shape
-    stop, notes = _without_footer(grid.rows, shape, where)
+    stop, notes = without_footer(grid.rows, shape, where)
     keep, gaps = np.ones(stop, dtype=np.bool_), np.zeros(stop, dtype=np.bool_)
-    met: dict[_Role, list[int]] = {}
+    met: dict[Role, list[int]] = {}
     dropped = 0
     for index in sorted({0, stop - 1, *grid.suspects}):
         if index >= stop:
             break
         row = grid.rows[index]
-        role = _role(row, shape)
+        role = role_of(row, shape)
         if row.is_empty:
-            role = _role_between(grid.rows, index, layout, role)
+            role = role_between(grid.rows, index, layout, role)
         is_chosen = index - dropped in chosen
-        if role is _Role.SAMPLE:
-            if is_chosen and (fault := _fault(row, shape, width, is_edge=index in (0, stop - 1))):
+        if role is Role.SAMPLE:
+            if is_chosen and (fault := fault_of(row, shape, width, is_edge=index in (0, stop - 1))):
                 raise InputError(f"{where} {row.number}: {fault}")
             continue
-        if is_chosen and role is not _Role.COMMENT:
+        if is_chosen and role is not Role.COMMENT:
             met.setdefault(role, []).append(row.number)
-        if role in (_Role.COMMENT, _Role.BLANK):
+        if role in (Role.COMMENT, Role.BLANK):
             keep[index], dropped = False, dropped + 1
         else:
             gaps[index] = True
@@ -85,10 +87,11 @@ def _find_body(
     return np.flatnonzero(keep), gaps[keep], notes
 
 
-def _without_footer(rows: Sequence[Row], shape: Shape, where: str) -> tuple[int, list[str]]:
+def without_footer(rows: Sequence[Row], shape: Shape, where: str) -> tuple[int, list[str]]:
+    """The number of rows above the footer, which never includes the first, and a note on it."""
     stop = len(rows)
     skipped: list[Row] = []
-    while stop > 1 and _is_footer(row := rows[stop - 1], shape, is_last=not skipped):
+    while stop > 1 and is_footer(row := rows[stop - 1], shape, is_last=not skipped):
         stop -= 1
         if not (row.is_empty or shape.is_comment(row)):
             skipped.append(row)
@@ -98,7 +101,8 @@ def _without_footer(rows: Sequence[Row], shape: Shape, where: str) -> tuple[int,
     return stop, [f"{where} {skipped[-1].number}{more}: skipped as a footer: {skipped[-1].quoted}."]
 
 
-def _is_footer(row: Row, shape: Shape, *, is_last: bool) -> bool:
+def is_footer(row: Row, shape: Shape, *, is_last: bool) -> bool:
+    """Whether the row is no sample, provided that no sample follows it."""
     if row.is_empty or shape.is_comment(row) or shape.is_summary(row) or _ROW_COUNT.match(row.text):
         return True
     if shape.is_labelled(row):
@@ -111,28 +115,29 @@ def _is_footer(row: Row, shape: Shape, *, is_last: bool) -> bool:
     return not (is_lost_sample or shape.has_number(row) or re.search(r"\d|nan", row.text, re.IGNORECASE))
 
 
-def _role_between(rows: Sequence[Row], index: int, layout: Layout, usual: _Role) -> _Role:
+def role_between(rows: Sequence[Row], index: int, layout: Layout, usual: Role) -> Role:
     """An empty row between two samples, judged by the first column if that counts."""
     if layout.step is None or index == 0:
         return usual
     steps = layout.rise(rows[index - 1], rows[index + 1]) / layout.step
     if math.isclose(steps, 1, rel_tol=0.01):
-        return _Role.COMMENT
-    return _Role.EMPTY if math.isclose(steps, 2, rel_tol=0.01) else usual
+        return Role.COMMENT
+    return Role.EMPTY if math.isclose(steps, 2, rel_tol=0.01) else usual
 
 
-def _role(row: Row, shape: Shape) -> _Role:
+def role_of(row: Row, shape: Shape) -> Role:
     if row.is_empty:
-        return _Role.BLANK if not row.cells and len(shape.kinds) > 1 else _Role.EMPTY
+        return Role.BLANK if not row.cells and len(shape.kinds) > 1 else Role.EMPTY
     if not shape.is_comment(row):
-        return _Role.SAMPLE
+        return Role.SAMPLE
     first = str(row.cells[0]).lstrip("".join(COMMENT_MARKS) + " ")
     cells = [first, *row.cells[1:]] if first or shape.delimiter != WHITESPACE else row.cells[1:]
     uncommented = Row(row.number, cells, row.text)
-    return _Role.DISABLED if shape.is_typical(uncommented) else _Role.COMMENT
+    return Role.DISABLED if shape.is_typical(uncommented) else Role.COMMENT
 
 
-def _fault(row: Row, shape: Shape, width: int, *, is_edge: bool) -> str | None:
+def fault_of(row: Row, shape: Shape, width: int, *, is_edge: bool) -> str | None:
+    """Why a row that stands for a sample cannot be read, if so. `is_edge`: it is the first or the last."""
     if is_edge and shape.is_ambiguous(row):
         return (
             f"{quote(str(row.cells[shape.lead]))} is not a number, in {row.quoted}. If this "
@@ -187,6 +192,9 @@ class Heading:
     advice: str = ""
     stamp: str = ""
     """The name of the time stamps that stand outside the table."""
+
+    def other_labels(self, position: int) -> tuple[str, ...]:
+        return tuple(other[position] for other in self.others if position < len(other))
 
 
 def find_heading(layout: Layout, options: ReadOptions, source: str) -> Heading:
@@ -266,14 +274,14 @@ def to_contents(
             len(kept),
             partial(samples.read, position, label),
             partial(samples.cells, position),
-            tuple(other[position] for other in heading.others if position < len(other)),
+            heading.other_labels(position),
         )
         for position, label in enumerate(heading.labels)
     ]
     if stamps:
         times = np.array([stamps[grid.rows[index].number - 1] for index in kept.tolist()])
         columns.insert(0, vector_column(heading.stamp, times, converter.options, source))
-    notes = (*_skipped_above(layout, where), *heading.notes, *body_notes)
+    notes = (*skipped_above(layout, where), *heading.notes, *body_notes)
     return Contents(source, columns, notes, samples.place, heading.advice)
 
 
@@ -281,7 +289,7 @@ def _where(layout: Layout, source: str) -> str:
     return f"{source}, {'row' if layout.shape.delimiter == SHEET else 'line'}"
 
 
-def _skipped_above(layout: Layout, where: str) -> list[str]:
+def skipped_above(layout: Layout, where: str) -> list[str]:
     header = layout.headers[0].number if layout.headers else None
     skipped = [row for row in layout.above if not (row.is_empty or row.is_comment or row.number == header)]
     if not skipped:
