@@ -141,7 +141,10 @@ class Sampling:
         found = Sampling(period, spread, float(np.ptp(ordinary)) / math.sqrt(len(ordinary)))
         excess = steps[~np.isnan(steps)] - period
         fitting = found.is_single(excess) | found.is_long(excess)
-        return replace(found, is_even=bool(fitting.mean() >= _FITTING_SHARE))
+        # A clock's steps of 1 and 2 milliseconds that do not mix evenly may be rounding or lost samples.
+        is_coarse = is_clock and math.isclose(period, 1e-3, rel_tol=_TOLERANCE)
+        is_unclear = is_coarse and np.count_nonzero(found.is_single(excess - period)) > 1
+        return replace(found, is_even=bool(fitting.mean() >= _FITTING_SHARE) and not is_unclear)
 
     def is_single(self, excess: Floats) -> Bools:
         """Whether steps that exceed the period by so much are one period, but for jitter or rounding."""

@@ -385,4 +385,6 @@ def test_times_that_a_workbook_rounds_draw_no_note(read, rate):
     start = datetime.datetime(2024, 5, 1, 9)
     rows = [[start + datetime.timedelta(seconds=k / rate), k % 7] for k in range(80)]
     assert read(workbook(a=[["t", "y"], *rows]), time="t").notes == ()
-    assert "uneven" in read(workbook(a=[["t", "y"], *rows[:40], *rows[41:]]), time="t").notes[0]
+    lossy = read(workbook(a=[["t", "y"], *rows[:40], *rows[41:]]), time="t")
+    words, count = ("uneven", 79) if rate == 800 else ("a gap", 80)  # at 800 Hz, rounding hides the place
+    assert (words in lossy.notes[0], len(lossy.column("y"))) == (True, count)
