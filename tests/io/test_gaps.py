@@ -1,6 +1,7 @@
 """Lost samples are found from a time column, in files, in memory and in a tracker."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -153,6 +154,15 @@ def test_rows_without_a_time_follow_one_another():
         tracker.update({"u": row["u"], "y": row["y"]})
     tracker.gap()
     assert tracker.update(plant(20, first=15)).consistent
+    assert tracker.rows == 20
+    assert ["no column 's'" in note for note in tracker.notes] == [True, False]
+
+
+def test_a_row_of_a_frame_has_the_date_of_its_index():
+    frame = pd.DataFrame(plant(20, lost=[15]))
+    frame = frame.set_index(pd.to_datetime(frame.pop("s"), unit="m"))
+    tracker = problem(frame[:10]).tracker()
+    assert all(tracker.update(row).consistent for _, row in frame[10:].iterrows())
     assert tracker.rows == 20
 
 

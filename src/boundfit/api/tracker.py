@@ -129,7 +129,7 @@ class Tracker:
         """
         tracked, timeline, count, notes = self._state
         new = self._reader.read(data, None if timeline is None else timeline.next_time)
-        rows, positions, found = new.values, None, {note.partition(": ")[2]: note for note in new.notes}
+        rows, positions, found = new.values, None, {note.split(": ", 1)[-1]: note for note in new.notes}
         if timeline is not None and len(rows):
             timeline, (positions, odd) = timeline.advanced(
                 new.times, lambda row: f"row {tracked.rows + row + 1} of the tracker", is_clock=new.is_clock
@@ -146,7 +146,7 @@ class Tracker:
 
     def gap(self) -> Update:
         """Take a row at which nothing was recorded."""
-        return self.update(dict.fromkeys(self._reader.names, np.nan))
+        return self.update(self._reader.blank())
 
     def _feasible_set(self) -> FeasibleSet:
         return FeasibleSet(self._state.tracked.history.statement())

@@ -177,7 +177,8 @@ def decode(data: bytes, source: str, encoding: str | None = None) -> Text:
 def arriving_lines(chunks: Iterable[bytes], source: str, encoding: str | None) -> Iterator[tuple[str, bool]]:
     """The lines that `decode` would find, each as soon as it ends, and whether it does end.
 
-    Only the last may not. A carriage return ends a line at once, without waiting for a line feed.
+    Only the last may not. A carriage return ends a line at once, without waiting for a line feed. A zero
+    byte, as a serial port may send, is marked like any byte that is no text, and so spoils only its own cell.
     """
     chunks, start = iter(chunks), b""
     while len(start) < len(codecs.BOM_UTF32) and b"\n" not in start and (chunk := next(chunks, b"")):
@@ -188,7 +189,7 @@ def arriving_lines(chunks: Iterable[bytes], source: str, encoding: str | None) -
     def text_of(line: str) -> str:
         """Latin-1 has kept the bytes of a line whose encoding is not known."""
         text = line if known else _transcoded(line.encode("latin-1"), source, None)[0].decode()
-        return text.replace("\ufeff", "")
+        return text.replace("\ufeff", "").replace("\0", "\ufffd")
 
     rest, pattern, count = "", _LINE, 0
     for chunk in itertools.chain([start], chunks):

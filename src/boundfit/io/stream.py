@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import date, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from boundfit.errors import InputError
 from boundfit.io.memory import read_memory
 from boundfit.io.options import ReadOptions
 from boundfit.io.table import Table
+
+_NO_TIME = "Some new rows have no column {!r}, so a sample that was lost before one of them is not found."
 
 
 class NewRows(NamedTuple):
@@ -35,13 +38,14 @@ class RowReader:
     def read(self, data: Any, expected: float | None) -> NewRows:
         """One row or several. `expected` is the time of the next row, or NaN; with None, no time is read."""
         time = None if expected is None else self.options.time
+        no_time = () if time is None else (_NO_TIME.format(time),)
         if type(data) is dict and not self.options.missing:
             values = [data.get(key) for key in self._keys]
             is_timeless = time is None or (len(data) == len(values) and self._time_key not in data)
             values.append(math.nan if is_timeless else data.get(self._time_key))
             if all(isinstance(each, float | int) and not abs(each) > 1e300 for each in values):
                 row = np.array([values], dtype=np.float64)
-                return NewRows(row[:, :-1], row[:, -1])
+                return NewRows(row[:, :-1], row[:, -1], notes=no_time * is_timeless)
         table = self._table(data)
         unrelated = len(table.notes)  # such as those on aliases of columns that the rows need not have
         rows = np.column_stack(list(table.columns(self.names, blank=True).values()))
@@ -50,11 +54,17 @@ class RowReader:
             times, is_clock = table.times(expected, blank=True)
             if len(times) != len(rows):
                 raise InputError(f"there are {len(rows)} rows, but {len(times)} times.")
-        return NewRows(rows, times, is_clock, table.notes[unrelated:])
+            no_time = ()
+        return NewRows(rows, times, is_clock, table.notes[unrelated:] + no_time)
+
+    def blank(self) -> dict[str, float]:
+        """A row at which nothing was recorded."""
+        return dict.fromkeys([*self._keys, *filter(None, [self._time_key])], math.nan)
 
     def _table(self, data: Any) -> Table:
         if hasattr(data, "iloc") and data.ndim == 1:  # a row of a frame
-            data = data.to_dict()
+            is_dated = self._time_key and isinstance(data.name, date | timedelta)  # by the frame's index
+            data = ({self._time_key: data.name} if is_dated else {}) | data.to_dict()
         elif isinstance(data, list | tuple) and data and all(isinstance(each, Mapping) for each in data):
             if any(each.keys() != data[0].keys() for each in data):
                 raise InputError("the rows differ in their keys. Write None for a missing value.")

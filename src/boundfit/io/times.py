@@ -152,7 +152,9 @@ class Sampling:
 
     def is_long(self, excess: Floats) -> Bools:
         """Whether steps that exceed the period by so much leave room for a lost sample."""
-        return excess >= max((1 - _JITTER) * self.period, self.spread)
+        # A double step has two roundings. It must also be nearer to two periods than to one.
+        shortfall = min(max(_JITTER * self.period, 2 * self.spread), self.period / 2)
+        return excess > max(self.period - shortfall, self.spread)
 
     def differs_from(self, other: "Sampling") -> bool:
         """Whether both periods are known, and are further apart than the steps of one record may be."""

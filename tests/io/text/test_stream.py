@@ -113,6 +113,11 @@ def test_a_line_that_a_file_would_be_refused_for_is_handed_on_with_its_fault():
     ] * 2
 
 
+def test_the_noise_of_a_serial_port_spoils_only_its_own_lines():
+    found = [each.values for each in streamed([b"\0\xf8\x80 boot\nu,y\n1,2\n3\0,4\n5,6\n"])]
+    assert [isinstance(values, InputError) for values in found] == [False, True, False]
+
+
 def test_only_a_last_line_without_its_end_is_not_whole():
     assert [each.is_whole for each in streamed([b"u,y\n1,2\n3,4"])] == [True, False]
 

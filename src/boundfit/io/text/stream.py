@@ -121,9 +121,7 @@ class TextStream:
         if self._form is None:
             del self._lines[: form.layout.sample[0].number - 1]
             self._note(*skipped_above(form.layout, self._where), *form.heading.notes)
-            if (time := self._options.time) is not None and time not in table:
-                self._note(f"{self._source} has no column {quote(time)}, so lost samples cannot be found.")
-            self._is_timed = time is not None and time in table
+            self._is_timed = self._options.time is not None and self._options.time in table
         self._form = form
         return None
 
@@ -194,7 +192,7 @@ class TextStream:
             return None
         if role is not Role.SAMPLE:
             row = row._replace(cells=())
-        elif fault := fault_of(row, form.layout.shape, len(form.heading.labels), is_edge=False):
+        elif fault := fault_of(row, form.layout.shape, len(form.heading.labels), is_edge=index == 0):
             return InputError(f"{self._where} {row.number}: {fault}")
         try:
             values = self._values(table := self._table(form, row, stamp))
