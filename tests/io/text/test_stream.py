@@ -11,6 +11,7 @@ from boundfit.io import ReadOptions
 from boundfit.io.text.stream import TextStream
 
 ROWS = [(k, 0.5 * (k % 5), 1.25 + k) for k in range(30)]
+SEGMENT = "\nChannels\t2\t\nSamples\t5\t5\n***End_of_Header***\nX_Value\tu\ty\n"
 COLUMNS = {"columns": ("t", "u", "y")}
 
 
@@ -60,6 +61,10 @@ FORMS = {
     "padding": (table(footer="\0\0\x1a"), {}),
     "serial monitor": (table("", "12:00:{0:02}.100 -> {0},{1},{2}\n"), COLUMNS),
     "labelled": (table("ready\n", "t:{},u:{},y:{}\n"), {}),
+    "LabVIEW segments": (
+        table("LabVIEW Measurement\t\n" + SEGMENT, "\t{1}\t{2}\n", at2=SEGMENT, at25=SEGMENT),
+        {},
+    ),
     "code page": (table("t,u,T °C\n").encode("cp1252"), {"aliases": {"y": "T °C"}}),
     "stated code page": (
         table("t,u,Ток\n").encode("cp1251"),

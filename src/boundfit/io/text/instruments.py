@@ -20,6 +20,7 @@ _LABELLED_VALUE = re.compile(
     r"(?<=[:=])[ \t]*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan\b|-?inf\b|ovf\b)", re.IGNORECASE
 )
 _FREE_NUMBER = re.compile(r"(?<![\w^])\d")
+_LABVIEW = "LabVIEW Measurement"
 _END_OF_HEADER = "***End_of_Header***"
 _LABVIEW_SAMPLE = re.compile(r"[\t, ]*(?:[-+]?[.,]?\d|NaN\b|-?Inf\b)")
 _SIDE_WIDTH = 3
@@ -42,7 +43,7 @@ class Plain:
 def unwrapped(utf8: bytes, head: Sequence[str], options: ReadOptions, source: str) -> Plain:
     """The table in a text, whose first lines after `format.skip` are `head`."""
     skip, filled = options.skip or 0, [line for line in head if line.strip()]
-    if utf8.startswith(b"LabVIEW Measurement"):
+    if utf8.startswith(_LABVIEW.encode()):
         return _labview(utf8.decode().split("\n"), skip, source)
     if delimiter := next(filter(None, map(_side_delimiter, filled[:10])), None):
         return _tektronix(utf8.decode().split("\n"), skip, delimiter, source)
@@ -51,6 +52,11 @@ def unwrapped(utf8: bytes, head: Sequence[str], options: ReadOptions, source: st
         plain = _unstamped(utf8.decode().split("\n"))
         filled = [_STAMP.sub("", line) for line in filled]
     return _unlabelled(plain, filled, options, source)
+
+
+def is_between_segments(first: str, line: str) -> bool:
+    """Whether a line, in a text with this first line, may belong to the header of a further segment."""
+    return first.startswith(_LABVIEW) and not _LABVIEW_SAMPLE.match(line)
 
 
 def _joined(lines: Sequence[str]) -> bytes:
@@ -141,7 +147,7 @@ class _Segment:
 
 def _segments(lines: Sequence[str], skip: int) -> list[_Segment]:
     """Each run of lines between samples that holds the end of a header."""
-    delimiter = "," if lines[0].startswith("LabVIEW Measurement,") else "\t"
+    delimiter = "," if lines[0].startswith(f"{_LABVIEW},") else "\t"
     segments = []
     runs = itertools.groupby(range(skip, len(lines)), lambda i: bool(_LABVIEW_SAMPLE.match(lines[i])))
     for run in (list(indices) for is_sample, indices in runs if not is_sample):

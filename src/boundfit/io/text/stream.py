@@ -18,7 +18,7 @@ from boundfit.io.files import arriving_lines, decode
 from boundfit.io.names import fold, quote
 from boundfit.io.options import ReadOptions
 from boundfit.io.table import Column, Contents, Table
-from boundfit.io.text.instruments import unwrapped
+from boundfit.io.text.instruments import is_between_segments, unwrapped
 from boundfit.io.text.layout import HEAD_ROWS
 from boundfit.io.text.reader import Form, find_form
 from boundfit.io.text.rows import Row, is_unclosed, split_rows
@@ -63,7 +63,7 @@ class TextStream:
         self._form: Form | None = None
         self._head: list[str] = []  # the lines from which the form was found
         self._lines: list[str] = []  # those that have not been split into rows yet
-        self._is_timed = False
+        self._is_timed = self._has_trimmings = False
         self._count = 0  # of all lines so far
         self._waiting: list[Row] = []  # rows without a sample, which the next row will explain
         self._previous: Row | None = None  # the row before those
@@ -106,6 +106,8 @@ class TextStream:
         if self._form is not None and (is_late or len(self._form.layout.sample) >= _SETTLING_ROWS):
             return None
         self._head.append(self._lines[-1])
+        if self._form is not None and is_between_segments(self._head[0], self._head[-1]):
+            return None
         try:
             text = decode("\n".join(self._head).encode(), self._source, "utf-8")
             form = find_form(text, self._options, self._source)
@@ -122,7 +124,7 @@ class TextStream:
             del self._lines[: form.layout.sample[0].number - 1]
             self._note(*skipped_above(form.layout, self._where), *form.heading.notes)
             self._is_timed = self._options.time is not None and self._options.time in table
-        self._form = form
+        self._form, self._has_trimmings = form, form.plain.utf8 is not text.utf8
         return None
 
     def _tried(self, form: Form) -> Table:
@@ -142,8 +144,10 @@ class TextStream:
         """Those that the lines so far decide."""
         if self._form is None or not self._lines:
             return
+        if not is_last and is_between_segments(self._head[0], self._lines[-1]):
+            return
         layout, width = self._form.layout, len(self._form.heading.labels)
-        lines, first = self._unwrapped(self._form), self._count - len(self._lines) + 1
+        lines, first = self._unwrapped(), self._count - len(self._lines) + 1
         if not is_last and is_unclosed(lines, layout.shape.delimiter, width):
             return
         self._lines = []
@@ -160,9 +164,9 @@ class TextStream:
                     )
             self._previous, self._waiting = row, []
 
-    def _unwrapped(self, form: Form) -> list[str]:
+    def _unwrapped(self) -> list[str]:
         """The new lines without an instrument's trimmings, which the first lines show."""
-        if not (form.plain.stamps or form.plain.names or form.plain.decimal):
+        if not self._has_trimmings:
             return self._lines
         text = "\n".join([*self._head[: self._count - len(self._lines)], *self._lines]).encode()
         plain = unwrapped(text, self._head[self._skip :], self._options, self._source)
