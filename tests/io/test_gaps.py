@@ -1,5 +1,7 @@
 """Lost samples are found from a time column, in files, in memory and in a tracker."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -93,7 +95,8 @@ def test_results_by_row_keep_one_entry_for_each_given_row():
     tables = source.tables([plant(4), plant(7, lost=[2, 3]), plant(2)], None)
     ends = np.arange(13.0)
     band = bf.Prediction(status="solved", seconds=0, output="y", mode="", lower=ends, upper=ends, gap=0)
-    assert by_given_rows(band, tables).lower.tolist() == [0, 1, 2, 3, 4, 5, 8, 9, 10, 11, 12]
+    given = by_given_rows(replace(band, warm_up_rows=(4, 5, 6, 7, 8)), tables)
+    assert (given.lower.tolist(), given.warm_up_rows) == ([0, 1, 2, 3, 4, 5, 8, 9, 10, 11, 12], (4, 5, 6))
 
 
 def test_a_static_model_has_no_gaps_and_no_period():

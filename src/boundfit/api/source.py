@@ -156,10 +156,12 @@ def by_given_rows(result: _ByRow, tables: Sequence[TableLike]) -> _ByRow:
         given.append(start + own)
         start += own[-1] + 1
     rows = np.concatenate(given)
-    arrays: dict[str, Any] = {k: v[rows] for k, v in vars(result).items() if isinstance(v, np.ndarray)}
+    changes: dict[str, Any] = {k: v[rows] for k, v in vars(result).items() if isinstance(v, np.ndarray)}
+    if isinstance(result, Prediction | Validation):
+        changes["warm_up_rows"] = tuple(np.flatnonzero(np.isin(rows, result.warm_up_rows)).tolist())
     if isinstance(result, States):
-        arrays["signals"] = {name: by_given_rows(tube, tables) for name, tube in result.signals.items()}
-    return replace(result, **arrays)
+        changes["signals"] = {name: by_given_rows(tube, tables) for name, tube in result.signals.items()}
+    return replace(result, **changes)
 
 
 def _copied(value: Any) -> Any:
