@@ -1,4 +1,5 @@
 import importlib
+import io
 import os
 import pkgutil
 import subprocess
@@ -6,6 +7,7 @@ import sys
 from collections import namedtuple
 
 import pytest
+from numba.core import event
 
 import boundfit
 from boundfit.arith import compiled
@@ -84,6 +86,57 @@ def test_with_nowhere_to_keep_compiled_code(folder):
     blocked.touch()
     assert answer(start(folder, HOME=str(blocked), XDG_CACHE_HOME=str(blocked))) == 6
     assert not list(folder.rglob("*.nbc"))
+
+
+@pytest.fixture
+def lock(folder, monkeypatch):
+    """Makes folders read-only. Permissions do not stop the superuser, so the calls that write refuse."""
+    locked = []
+
+    def guard(module, name, writes):
+        call = getattr(module, name)
+
+        def guarded(path, *arguments, **options):
+            if str(path).startswith(tuple(locked)) and writes(*arguments[:1]):
+                raise PermissionError(path)
+            return call(path, *arguments, **options)
+
+        monkeypatch.setattr(module, name, guarded)
+
+    guard(io, "open", lambda mode="r": "w" in mode)
+    guard(os, "open", lambda flags: flags & (os.O_WRONLY | os.O_RDWR))
+    guard(os, "mkdir", lambda *_: True)
+    for name in ("HOME", "XDG_CACHE_HOME"):
+        monkeypatch.setenv(name, str(folder / "home"))
+    return lambda path: locked.append(str(path))
+
+
+@pytest.mark.parametrize("chosen", [False, True])
+def test_a_full_cache_is_loaded_though_nothing_can_be_written(folder, lock, monkeypatch, chosen):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(folder / "chosen") if chosen else "")
+    run()
+    lock(folder)
+    with event.install_recorder("numba:compile") as compilations:  # what would start a second process
+        assert run() == (6, True)
+    assert not compilations.buffer
+
+
+@pytest.mark.parametrize("place", ["home", "chosen"])
+def test_what_a_read_only_cache_lacks_goes_to_a_writable_folder(folder, lock, monkeypatch, place):
+    run()
+    lock(folder / "__pycache__")
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(folder / place) if place == "chosen" else "")
+    assert run() == (6, True)
+    edit(folder, "caller", "LATER = 1", "LATER = 5")
+    assert [run(), run()] == [(30, False), (30, True)]
+    assert len(list((folder / place).rglob("*.nbc"))) == 1  # the callee is still the read-only one
+
+
+def test_an_empty_chosen_folder_hides_a_writable_cache(folder, monkeypatch):
+    """The benchmark of a first run relies on this."""
+    run()
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(folder / "chosen"))
+    assert run() == (6, False)
 
 
 @pytest.mark.parametrize(

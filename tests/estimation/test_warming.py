@@ -45,3 +45,14 @@ def test_the_second_process_starts_only_for_a_compilation_and_is_ended(monkeypat
                 pass
     assert len(started) == 1
     assert started[0].returncode is not None
+
+
+def test_no_second_process_starts_if_it_could_not_store_its_work(monkeypatch):
+    def refuse(**_):
+        raise OSError("read-only file system")
+
+    monkeypatch.setattr("tempfile.TemporaryFile", refuse)
+    monkeypatch.setattr(subprocess, "Popen", lambda *_, **__: pytest.fail("a process was started"))
+    compilation = event.trigger_event("numba:compile", data={"dispatcher": propagation.propagate})
+    with warming.compiling_ahead(), compilation:
+        pass

@@ -3,12 +3,16 @@
 Numba's own cache notices a change only in a kernel's file, though the machine code holds the callees and the
 constants of other modules too, and it raises on a damaged file. So the files are kept here, one for each
 kernel and signature. Each starts with a digest of its content and of all that was compiled into it.
+
+The folders are Numba's: `NUMBA_CACHE_DIR` if it is set, `__pycache__` beside the source, and the user's cache
+folder. Files go to the first that can be written to. They are loaded from it and from the read-only ones.
 """
 
 import hashlib
 import os
 import pickle
 import sys
+import tempfile
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -77,6 +81,37 @@ def _described(value: Any, seen: list[object], names: tuple[str, ...] = ()) -> o
     return value.__name__, vars(home)["__loader__"].get_data(home.__file__)  # an intrinsic, for one
 
 
+def _writable(folder: Path, *, create: bool) -> bool:
+    """Tries it, since permissions do not show a read-only file system."""
+    try:
+        if create:
+            folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+def _folders(function: Any) -> tuple[Path | None, list[Path]]:
+    """The folder for new compiled code of this function, if there is one, and the folders to load it from."""
+    caching, target, read_only = import_module("numba.core.caching"), None, []
+    chosen = [caching.UserProvidedCacheLocator] if numba.config.CACHE_DIR else []
+    for locator in (*chosen, caching.InTreeCacheLocator, caching.UserWideCacheLocator):
+        folder = Path(locator(function, function.__code__.co_filename).get_cache_path())
+        if _writable(folder, create=target is None):
+            target = target or folder
+        else:
+            read_only.append(folder)
+    return target, [target, *read_only] if target else read_only
+
+
+def is_kept(function: Callable[..., object]) -> bool:
+    """Whether the code compiled from this Python function can be stored for other processes."""
+    with suppress(Exception):
+        return _folders(function)[0] is not None
+    return False
+
+
 class _Files:
     """The compiled forms of one kernel. Any fault, of a file or in Numba's internals, is a miss."""
 
@@ -85,42 +120,48 @@ class _Files:
 
     @cached_property
     def _numba(self) -> Any:
-        """Finds a folder that can be written to, and turns compiled code into plain values and back."""
-        return import_module("numba.core.caching").CompileResultCacheImpl(self._dispatcher.py_func)
+        """Turns compiled code into plain values and back. Its constructor would demand a writable folder."""
+        return object.__new__(import_module("numba.core.caching").CompileResultCacheImpl)
 
     @cached_property
     def _stamp(self) -> bytes:
         """Taken on first use, when the constants and callees defined after the kernel exist too."""
         return repr(_described(self._dispatcher, [])).encode()
 
-    def _path(self, signature: object, codegen: Any) -> Path:
+    def _name(self, signature: object, codegen: Any) -> str:
         versions = (sys.implementation.cache_tag, numba.__version__, np.__version__)
         key = repr((_described(signature, []), codegen.magic_tuple(), versions)).encode()
         function = self._dispatcher.py_func
         name = f"{function.__module__.rpartition('.')[2]}.{function.__name__.strip('<>')}"
-        return Path(
-            self._numba.locator.get_cache_path(), f"{name}-{hashlib.sha256(key).hexdigest()[:16]}.nbc"
-        )
+        return f"{name}-{hashlib.sha256(key).hexdigest()[:16]}.nbc"
 
     def _digest(self, content: bytes) -> bytes:
         return hashlib.sha256(self._stamp + content).digest()
 
+    def _intact(self, name: str) -> bytes | None:
+        """The content of the first file of this name that is neither stale nor damaged."""
+        for folder in _folders(self._dispatcher.py_func)[1]:
+            with suppress(OSError):
+                stored = (folder / name).read_bytes()
+                if stored[:_DIGEST] == self._digest(stored[_DIGEST:]):
+                    return stored[_DIGEST:]
+        return None
+
     def load(self, signature: object, context: Any) -> object:
         with suppress(Exception):
-            stored = self._path(signature, context.codegen()).read_bytes()
-            if stored[:_DIGEST] == self._digest(stored[_DIGEST:]):
+            if content := self._intact(self._name(signature, context.codegen())):
                 try:  # spares importing all of Numba's compiler, which takes half a second
                     import_module("numba.core.runtime").rtsys.initialize(context)
                 except Exception:
                     context.refresh()
-                return self._numba.rebuild(context, pickle.loads(stored[_DIGEST:]))
+                return self._numba.rebuild(context, pickle.loads(content))
         return None
 
     def save(self, signature: object, compiled: Any) -> None:
         with suppress(Exception):
-            if self._numba.check_cachable(compiled):
+            if (folder := _folders(self._dispatcher.py_func)[0]) and self._numba.check_cachable(compiled):
                 content = import_module("numba.core.serialize").dumps(self._numba.reduce(compiled))
-                path = self._path(signature, compiled.codegen)
+                path = folder / self._name(signature, compiled.codegen)
                 draft = path.with_suffix(f".{uuid.uuid4().hex[:16]}.tmp")
                 try:
                     draft.write_bytes(self._digest(content) + content)

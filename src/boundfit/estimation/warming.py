@@ -12,12 +12,17 @@ from typing import Any
 import numpy as np
 from numba.core import event
 
+from boundfit.arith.compiled import is_kept
+
 _NEXT = {"banded_order": "solvers", "propagate": "solvers", "_simulate": "cells"}
 """The kernels whose compilation shows what a run will need later."""
 
 
 class _Starter(event.Listener):  # type: ignore[misc]
-    """Starts a second process when such a kernel has to be compiled, and not if it comes from the cache."""
+    """Starts a second process when such a kernel has to be compiled, and not if it comes from the cache.
+
+    That process hands over its work in files, so none starts if no folder can be written to.
+    """
 
     def __init__(self) -> None:
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
@@ -25,7 +30,8 @@ class _Starter(event.Listener):  # type: ignore[misc]
     def on_start(self, compilation: Any) -> None:
         function, quiet = compilation.data["dispatcher"].py_func, subprocess.DEVNULL
         part = _NEXT.get(function.__name__) if function.__module__.startswith("boundfit.") else None
-        if part and part not in self.processes and not (part == "solvers" and self.processes):
+        started = part in self.processes or (part == "solvers" and self.processes)
+        if part and not started and is_kept(function):
             with suppress(OSError):  # it only saves time
                 command = [sys.executable, "-P", "-m", __name__, part]
                 self.processes[part] = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
