@@ -94,9 +94,9 @@ def _writable(folder: Path, *, create: bool) -> bool:
 
 def _folders(function: Any) -> tuple[Path | None, list[Path]]:
     """The folder for new compiled code of this function, if there is one, and the folders to load it from."""
-    caching, target, read_only = import_module("numba.core.caching"), None, []
-    chosen = [caching.UserProvidedCacheLocator] if numba.config.CACHE_DIR else []
-    for locator in (*chosen, caching.InTreeCacheLocator, caching.UserWideCacheLocator):
+    chosen, beside_source, users, *_ = import_module("numba.core.caching").CacheImpl._locator_classes
+    target, read_only = None, []
+    for locator in (chosen, beside_source, users) if numba.config.CACHE_DIR else (beside_source, users):
         folder = Path(locator(function, function.__code__.co_filename).get_cache_path())
         if _writable(folder, create=target is None):
             target = target or folder

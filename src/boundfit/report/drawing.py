@@ -92,7 +92,10 @@ def _without_tex(axes: Any) -> None:
         text.set_usetex(False)
     for axis in axes.findobj(Axis):
         if isinstance(formatter := axis.get_major_formatter(), ScalarFormatter):
-            formatter.set_usetex(False)
+            if hasattr(formatter, "set_usetex"):
+                formatter.set_usetex(False)
+            else:  # Matplotlib before 3.10 has only the attribute
+                vars(formatter)["_usetex"] = False
 
 
 def label_axes(axes: Any, **labels: str) -> None:

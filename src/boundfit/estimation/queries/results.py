@@ -106,7 +106,10 @@ class Bode(Result):
             np.unique(self.frequencies, return_index=True),
         )
         names = {"inputs": [self.input], "outputs": [self.output]}
-        return python_control().frd(self.uncertainty[first], frequencies / (period or 1.0), period, **names)
+        # Before python-control 0.10.2, only the class takes names and a sampling time, and only as keywords.
+        return python_control().FrequencyResponseData(
+            self.uncertainty[first], frequencies / (period or 1.0), dt=period, **names
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
