@@ -22,6 +22,17 @@ def check(found, value):
     assert value <= found.value.upper <= 1.002 * value
 
 
+def check_or_coarse(found, optimum):
+    """The bounds hold, and either they meet or the note blames the floats."""
+    assert found.value.lower <= optimum * (1 + 1e-6)
+    assert found.value.floor < 1e-3 * optimum
+    if found.status == "solved":
+        assert found.value.upper <= 1.002 * optimum
+    else:
+        assert found.status == "limit"
+        assert "Double precision" in found.notes[0]
+
+
 def line(x, y, width=inf):
     prior = dict.fromkeys("ab", (-width, width))
     return bf.Problem({"x": x, "y": y}, "y = a + b*x", parameters=prior, noise={"y": np.ptp(y)})
@@ -57,6 +68,57 @@ def test_an_exact_fit_is_solved_at_the_level_of_rounding(width):
     assert found.status == "solved"
     assert found.value.upper < 1e-13
     assert found.value.floor < 1e-13
+
+
+@pytest.mark.parametrize(
+    ("start", "size", "norm", "within"),
+    [(1e6, 2.0**-13, 2, "feasible"), (1e6, 2.0**-20, 1, "anywhere"), (1e8, 2.0**-7, inf, "prior")],
+)
+def test_a_parabola_far_from_zero_is_not_solved_under_a_floor(start, size, norm, within):
+    """The weights (1, -3, 3, -1) cancel every parabola, and prove that none has smaller errors than these."""
+    steps = STEPS[:4]
+    errors = np.array({1: [0, 1, 0, 0], 2: [1, -3, 3, -1], inf: [1, -1, 1, -1]}[norm]) * size
+    x, y = start + steps, 1 + steps / 2 + 0.3 * steps**2 + errors
+    problem = bf.Problem({"x": x, "y": y}, "y = a + b*x + c*x^2", parameters=list("abc"), noise={"y": 1})
+    found, optimum = problem.fit(norm=norm, within=within), np.linalg.norm(errors, norm)
+    a, b, c = map(Fraction, found.estimate.values())
+    left = [Fraction(v) - a - b * Fraction(u) - c * Fraction(u) ** 2 for u, v in zip(x, y, strict=True)]
+    assert np.linalg.norm(np.array(left, dtype=float), norm) <= found.value.upper * (1 + 1e-12)
+    check_or_coarse(found, optimum)
+
+
+def test_columns_that_floats_cannot_tell_apart_are_named_as_the_cause():
+    x, y = 1550e-9 + 1e-11 * STEPS[:6], (STEPS[:6] - 2.5) ** 4 + (-1) ** STEPS[:6] / 1024
+    model = "y = a + b*x + c*x^2 + d*x^3 + e*x^4"
+    problem = bf.Problem({"x": x, "y": y}, model, parameters=list("abcde"), noise={"y": 1})
+    check_or_coarse(problem.fit(norm=inf, within="anywhere"), 1 / 1024)
+
+
+@pytest.mark.parametrize(
+    ("objective", "maximize", "optimum"),
+    [
+        ("(x - 1e12 - 0.3 - y)^2", {"y": (-1e-6, 1e-6)}, 1e-12),
+        ("abs(x - 1e12 - 0.3) + 1e-6", {}, 1e-6),
+        ("(x - 1e12 - 0.3)^2 + 1e-12", {}, 1e-12),
+    ],
+)
+def test_a_small_optimum_between_two_floats_is_a_limit(objective, maximize, optimum):
+    found = game(objective, {"x": (0, 1e13)}, maximize).solve()
+    assert found.status == "limit"
+    check_or_coarse(found, optimum)
+
+
+@pytest.mark.parametrize(("objective", "maximize"), [("- y^2", {"y": (-1, 1)}), ("", {})])
+def test_an_optimum_of_zero_between_two_floats_is_solved(objective, maximize):
+    found = game(f"(x - 1e9 - 0.3)^2 {objective}", {"x": (0, 1e10)}, maximize).solve()
+    assert found.status == "solved"
+    assert found.value.upper < 1e-12
+
+
+def test_the_centre_of_a_narrow_set_far_from_zero_has_no_floor():
+    data = {"x": STEPS[:3], "y": 1e12 + STEPS[:3]}
+    found = bf.Problem(data, "y = a + b*x", parameters=["a", "b"], noise={"y": 0.01}).center()
+    check_or_coarse(found, 0.01 * sqrt(2))
 
 
 @pytest.mark.parametrize("east", [6e5, 1e9, 1e12])

@@ -37,6 +37,7 @@ Stages = Callable[..., "TwoStage"] | None
 """Runs the two-stage method in place of `minmax.two_stage.method.two_stage`."""
 METHODS = ("auto", "two-stage")
 DEFAULT_ORDER = 2
+_FACTORED = 4  # without an adversary, products of a higher degree stay factored, as in `plain_program`
 
 
 def noise(statement: Statement, control: Control) -> Estimate:
@@ -117,26 +118,30 @@ def _centre_by_shooting(
 def solve(game: Game, control: Control, *, method: object, order: object, stages: Stages = None) -> Estimate:
     """A general min-max problem, with all the minimisers found."""
     start, orders = time.perf_counter(), _read_orders(method, order)
+
+    def restate(origin: Origin, degree: int) -> MinMax:
+        return game_problem(moved_game(game, origin), control, centred=not orders, degree=degree)
+
     if game.maximize or orders:
         from boundfit.minmax.oracles.scenarios import PlateauError
 
         def solved(*, flat: bool) -> Estimate:
-            def restate(origin: Origin) -> MinMax:
-                # A rule's error is of second order in a sum that has a name.
-                moved = moved_game(game, origin)
-                return game_problem(moved, control, centred=not orders, degree=1 if flat else MAX_DEGREE)
-
-            return _solve(
-                restate({}), control, orders, start, stages, restate, all_minimizers=True, flat=flat
-            )
+            # A rule's error is of second order in a sum that has a name.
+            about = partial(restate, degree=1 if flat else MAX_DEGREE)
+            return _solve(about({}), control, orders, start, stages, about, all_minimizers=True, flat=flat)
 
         try:
             return solved(flat=False)
         except PlateauError:
             return solved(flat=True)
+    from boundfit.estimation.recentring import recentred_minimum
     from boundfit.minmax.minimize import minimize
+    from boundfit.minmax.solve import solve_minmax
 
     optimum = minimize(*plain_program(game, control), control, all_minimizers=True)
+    about = partial(restate, degree=_FACTORED)
+    exchange = partial(solve_minmax, control=control, all_minimizers=True)
+    optimum = recentred_minimum(optimum, len(game.minimize), about, exchange, control)
     return _estimate(list(game.minimize), optimum, control, start, all_minimizers=True)
 
 

@@ -9,17 +9,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from boundfit.arith.arrays import Floats
-from boundfit.arith.interval import Interval
+from boundfit.arith.interval import EPSILON, Interval
 from boundfit.errors import InputError
 from boundfit.estimation.formulate.origins import Restate
 from boundfit.minmax.dependent.inner import Fixed
 from boundfit.minmax.domain import Domain, with_grace
-from boundfit.minmax.floor import near_zero, variation
+from boundfit.minmax.floor import SPACINGS, largest_floor, near_zero, variation
 from boundfit.minmax.oracles.scenarios import briefly, hull
 from boundfit.minmax.solve import worst_case
 from boundfit.program.program import MinMax
@@ -31,9 +32,6 @@ from boundfit.search.outcomes import Optimum, Status, Witness
 _ROUNDS = 4  # moves of the origin: each may gain digits, at the cost of a whole solve
 _FAR = 1e3  # an offset that is worth moving: a lower limit solves more problems twice
 _SHARES = (1e-12, 1e-9, 1e-7, 1e-5, 1e-4, 1e-3)  # of the way from an estimate inwards: finer ones lose less
-# Larger values of these two call more outcomes solved at a value of 0, and resolve less.
-_EXACT = 1e-11  # a fit whose error is this share of the spread of its data is exact about any origin
-_SPACINGS = 4  # a value is 0 if moving the estimate by so many floats may change it by as much
 
 
 def recentred(
@@ -43,19 +41,21 @@ def recentred(
     if found.status not in (Status.SOLVED, Status.LIMIT) or (found.incumbent is None and control.expired):
         return found
     frames = _Frames(problem, restate, control)
+    collinear = found.status is Status.LIMIT and frames.collinear()
     point = hull(problem.outer, control).mid if found.incumbent is None else found.incumbent.point
     centre = point[: problem.size]
     try:
         if found.incumbent is not None and not frames.confirms(centre):
             found = Optimum(Status.LIMIT, found.lower, math.inf, None)
         if not frames.may_help(first := found, centre):
-            return found
-        found, most = replace(found, floor=0.0).judged(control.gap), found.floor
+            return replace(found, rounding=found.rounding or collinear)
+        found, largest = replace(found, floor=0.0).judged(control.gap), 0.0
         for _ in range(_ROUNDS):
             if control.expired:
                 break
             before = found.upper - found.lower
-            found = frames.merged(found, solve(restate(frames.origin(centre))), centre, most)
+            largest = largest_floor(problem, about := restate(frames.origin(centre)))
+            found = frames.merged(found, solve(about), centre, min(first.floor, largest), largest)
             gained = found.upper - found.lower < 0.5 * before
             settled = found.status is Status.SOLVED and (problem.norm is not None or not found.floor)
             if found.incumbent is None or settled or not gained:
@@ -63,8 +63,29 @@ def recentred(
             centre = found.incumbent.point[: problem.size]
     except InputError:  # multiplied out about the new origin, it is too large
         return replace(found, floor=0.0).judged(control.gap)
-    exact = first.status is Status.SOLVED and problem.norm and first.upper <= _EXACT * frames.spread()
-    return first if exact and found.status is Status.LIMIT else found
+    exact = first.status is Status.SOLVED and problem.norm and first.upper <= largest
+    if exact and found.status is Status.LIMIT:
+        return replace(first, floor=min(first.floor, largest))
+    return replace(found, rounding=found.rounding or collinear)
+
+
+def recentred_minimum(
+    found: Optimum, size: int, restate: Restate, solve: Callable[[MinMax], Optimum], control: Control
+) -> Optimum:
+    """As `recentred`, for the outcome of a plain minimisation over `size` variables.
+
+    `restate` gives it as a game, which is slower to solve, so an outcome that is near enough to 0 is kept.
+    """
+    if found.incumbent is None or found.upper - found.lower <= control.gap * abs(found.upper):
+        return found
+    if not (np.abs(decision := found.incumbent.point[:size]) > _FAR).any():
+        return found
+    frames = _Frames(problem := restate({}), restate, control)
+    with suppress(InputError):  # multiplied out about the new origin, it is too large
+        floor = min(found.floor, largest_floor(problem, restate(frames.origin(decision))))
+        if found.lower <= 0 and found.upper - found.lower <= floor:
+            return replace(found, floor=floor)
+    return recentred(problem, found, restate, solve, control)
 
 
 @dataclass(frozen=True)
@@ -113,13 +134,25 @@ class _Frames:
             return False
         return max(map(abs, self.origin(decision).values())) > _FAR
 
-    def spread(self) -> float:
-        """How much the data of a fit vary, which no offset changes."""
-        constants = (each.coefficients.lo[:, ~each.exponents.any(axis=1)] for each in self.problem.objective)
-        return max((float(np.ptp(values)) for values in constants if values.size), default=0.0)
+    def collinear(self) -> bool:
+        """Whether the columns that multiply a fit's parameters are so alike that rounding exceeds the gap."""
+        for rows in self.problem.objective if self.problem.norm is not None else ():
+            noisy = rows.exponents[:, (rows.variables >= self.problem.size).any(axis=0)].any(axis=1)
+            columns = rows.coefficients.mid[:, (rows.exponents.sum(axis=1) == 1) & ~noisy]
+            columns = columns[:, columns.any(axis=0)]
+            if (
+                columns.size
+                and np.linalg.cond(columns / np.abs(columns).max(axis=0)) * EPSILON > self.control.gap
+            ):
+                return True
+        return False
 
-    def merged(self, old: Optimum, new: Optimum, centre: Floats, most: float) -> Optimum:
-        """The better of each bound. A new estimate is rounded to floats, and checked and bounded anew."""
+    def merged(self, old: Optimum, new: Optimum, centre: Floats, most: float, largest: float) -> Optimum:
+        """The better of each bound. A new estimate is rounded to floats, and checked and bounded anew.
+
+        `most` is passed to `_proved`. No value above `largest` counts as 0, except that a game whose optimum
+        is shown to be 0 keeps what rounding its estimate to floats adds.
+        """
         gap, size = self.control.gap, self.problem.size
         if new.status is Status.EMPTY:  # the old estimate, or the old move, passed by rounding only
             return replace(new, empty_at=None if new.empty_at is None else centre + new.empty_at)
@@ -127,14 +160,21 @@ class _Frames:
         points = [found for step in steps if (found := self._proved(centre + step, most))]
         if old.incumbent is not None and not any(found.upper <= old.upper for found in points):
             again = self._proved(centre, most)
-            points = [again if again and again.upper <= old.upper else old]
+            kept = old if again is None else replace(old, floor=again.floor, rounding=again.rounding)
+            points = [again if again and again.upper <= old.upper else kept]
         best, *others = sorted(points or [old], key=lambda found: found.upper)
         lower = max(old.lower, new.lower)
-        floor = near_zero(lower, best.upper, max(new.floor, min(old.floor, best.upper - lower)))
-        floor = max(floor, best.floor)
+        floor = min(max(new.floor, min(old.floor, best.upper - lower)), largest)
+        floor = near_zero(lower, best.upper, floor)
+        if self.problem.norm is not None:
+            floor = max(floor, min(best.floor, largest))
+        elif new.status is Status.SOLVED and not new.floor:  # the optimum is proved not to be 0
+            floor = 0.0
+        elif new.floor and new.upper - lower <= min(new.floor, largest):  # the optimum counts as 0
+            floor = max(floor, best.floor)
         cutoff = best.upper + max(gap * abs(best.upper), floor)
         listed = tuple(each.incumbent for each in (best, *others) if each.incumbent and each.upper <= cutoff)
-        rounding = new.rounding or new.status is Status.SOLVED  # then only floats keep the gap open
+        rounding = best.rounding or new.rounding or new.status is Status.SOLVED  # floats keep the gap open
         return replace(best, lower=lower, floor=floor, minimizers=listed, rounding=rounding).judged(gap)
 
     def allowed(
@@ -173,11 +213,12 @@ class _Frames:
         about = about if point is decision else self.restate(self.origin(point))
         if not Domain(about).holds(here, control):
             return None
-        found, spacing = worst_case(about, here, control), _SPACINGS * np.spacing(np.abs(point))
+        found, spacing = worst_case(about, here, control), SPACINGS * np.spacing(np.abs(point))
         moves = about.inner.box[size:]
         move = np.clip(0.0, moves.lo, moves.hi) if about.norm is None else moves.mid
         box = Interval.concatenate([Interval(-spacing, spacing), Interval.of(move)])
         floor = variation(about.inner, about.objective, box, about.norm)
         if found.lower <= 0:
             floor = max(floor, min(found.upper - found.lower, most))
-        return replace(found, incumbent=Witness(point), floor=floor if abs(found.upper) <= floor else 0.0)
+        coarse, floor = floor > control.gap * abs(found.upper), floor if abs(found.upper) <= floor else 0.0
+        return replace(found, incumbent=Witness(point), floor=floor, rounding=coarse)

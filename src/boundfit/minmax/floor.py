@@ -16,13 +16,16 @@ from boundfit.minmax.oracle import Oracle
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.definitions import Completion
 from boundfit.program.monomials import polynomial_rows
-from boundfit.program.program import Program
+from boundfit.program.program import MinMax, Program
 
 # Larger values of these close a gap at 0 sooner, and say less about the value.
 RESOLUTION = 1e-12
 """Values are not told apart if a change of each variable by this share of itself explains the difference."""
 WIDENING = 1e6
 """A relaxation may stay this many resolutions below a value that is itself 0."""
+SPACINGS = 4
+"""Moving a number by so many floats counts as rounding it."""
+_EXACT = 1e-11  # a fit whose error is this share of the spread of its data counts as exact
 _MOST_CHARGED = 1e3  # resolutions; a wider cut comes of a move that is not well known
 _LEAST = 1e10 * TINY  # a gap that allowances for underflow alone could leave
 _STRAY = 0.05  # a checked point may miss a row, and so carry a bound past 0 by this share of the floor
@@ -78,6 +81,28 @@ def resolution_of_cuts(
         charged = 8 * float(np.nan_to_num(oracle.cut(values).rad @ np.abs(values)))
         found += charged if oracle.least == 0 else min(charged, _MOST_CHARGED * found)
     return max(found, _LEAST)
+
+
+def largest_floor(problem: MinMax, about: MinMax) -> float:
+    """The largest value that may count as 0. `about` is the problem with its origin at an estimate.
+
+    Unlike a resolution, it does not grow where large terms cancel. A fit takes it from its data: the terms
+    that hold no unknown. If those do not vary, and in a game, it comes from a step of 1 in the decision
+    variable that changes the objective least.
+    """
+    parts = [each.coefficients.lo[:, ~each.exponents.any(axis=1)].ravel() for each in problem.objective]
+    spread = max((float(np.ptp(values)) for values in parts if values.size), default=0.0)
+    if problem.norm is not None and spread:
+        rounding = SPACINGS * np.spacing(np.abs(np.concatenate(parts)))
+        return _EXACT * spread + float(norm(rounding, problem.norm))
+    ranges, changes = about.inner.box, []
+    nearest = np.clip(0.0, ranges.lo, ranges.hi)
+    for variable in range(about.size):
+        steps = np.where(np.arange(len(ranges)) < about.size, 0.0, 1.0)  # the adversary moves in each case
+        steps[variable] = 1.0
+        box = ranges.intersect(Interval(nearest - steps, nearest + steps))
+        changes.append(variation(about.inner, about.objective, box, about.norm))
+    return WIDENING * RESOLUTION * min(filter(None, changes), default=1.0)
 
 
 def near_zero(lower: float, upper: float, floor: float) -> float:

@@ -86,9 +86,10 @@ def solve_centre(outer: Program | None, ends: Ends, p: float, control: Control) 
         ball = enclosing_ball(ends, control)
         if ball is not None and (ball.status is Status.SOLVED or ball.lower > 1e6 * oracle.floor):
             return ball
-    found = exchange(
-        outer or with_box(ends.root.presolved.program, ends.outer), len(ends.variables), oracle, control
-    )
+    found = exchange(outer or with_box(presolved.program, ends.outer), len(ends.variables), oracle, control)
+    if found.floor and not oracle.may_be_point:  # the radius is not 0, so only rounding ended the search
+        rounding = found.rounding or found.status is Status.SOLVED
+        found = replace(found, floor=0.0, rounding=rounding).judged(control.gap)
     return replace(found, rounding=found.rounding or ends.rounding)
 
 

@@ -25,6 +25,7 @@ from boundfit.search.outcomes import Status
 from boundfit.search.ranges import Ends
 
 _BOX_GAP = 0.05  # the gap on the set's box: a tighter box costs more once, and shortens each later search
+_POINT_FLOATS = 64  # a range that spans so few floats counts as a single point
 _ASCENTS = 3  # known points from which `local_solve` climbs: more find more peaks, at a local search each
 
 
@@ -105,6 +106,12 @@ class Farthest(Oracle):
     @property
     def ready(self) -> bool:
         return bool(self._known) and bool(self.ends.outer.finite.all())
+
+    @property
+    def may_be_point(self) -> bool:
+        """Whether the known points differ by rounding alone, in every variable. If not, no radius is 0."""
+        rounding = _POINT_FLOATS * np.spacing(np.abs(self._points).max(axis=0))
+        return bool((np.ptp(self._points, axis=0) <= np.maximum(8 * self.ends.floors, rounding)).all())
 
     def _learn(self, candidate: Candidate) -> None:
         if not any(candidate is known for known in self._known):
