@@ -1,9 +1,12 @@
 import subprocess
 
 import numba
+import numpy as np
 import pytest
 from numba.core import event
+from scipy import signal
 
+import boundfit as bf
 from boundfit import moment
 from boundfit.contractors import cells, propagation
 from boundfit.estimation import warming
@@ -11,7 +14,12 @@ from boundfit.solvers import barrier, simplex
 
 
 def test_it_calls_each_solver_with_the_types_that_real_runs_use(monkeypatch):
-    """`conftest.py` has solved a problem already, so each kernel has the one signature that runs use."""
+    """A real run comes first, so each kernel has the one signature that runs use."""
+    rng = np.random.default_rng(0)
+    u = rng.uniform(-1, 1, 40)
+    y = signal.lfilter([0, 1], [1, -0.5], u) + rng.uniform(-0.04, 0.04, 40)
+    model, noise = "y[t] = a*y[t-1] + b*u[t-1]", {"u": 0.05, "y": 0.05}
+    bf.Problem({"u": u, "y": y}, model, parameters=["a", "b"], noise=noise).bounds(gap=0.1)
     called = {}
 
     def spy(module, name):
