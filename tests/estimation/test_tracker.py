@@ -1,5 +1,7 @@
 import json
 import pickle
+import signal
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -8,6 +10,7 @@ from scipy.optimize import linprog
 from scipy.signal import lfilter
 
 import boundfit as bf
+from boundfit.estimation.tracking.tracker import Tracked
 
 ARX = {"model": "y[t] = a*y[t-1] + b*u[t-2]", "parameters": ["a", "b"], "equation_error": 0.1}
 FIR = {"model": "y[t] = a*u[t] + b*u[t-2]", "parameters": ["a", "b"]}
@@ -41,6 +44,9 @@ KINDS = {
     "initial values": ARX | {"initial": {"y": 0, "u": 0}},
     "constraint": ARX | {"constraints": "a^2 + b^2 <= 1.25"},
     "hidden error": ARX | {"model": ARX["model"] + " + w[t-1]", "unmeasured": {"w": (-0.05, 0.01)}},
+    "hidden error that is the oldest value": of("z", 0.01, model=FIR["model"].replace("y", "z") + " + w[t-9]")
+    | {"unmeasured": {"w": (-0.08, 0.08)}},
+    "noise with a factor": of("z", [-0.1, 0.2], model="(2 + u)*z = (2 + u)*(a*u + b*u[t-2])"),
     "two equations": ARX | {"model": [ARX["model"], "z[t] = a*u[t] + b*u[t-2]"]},
     "noise": of("z", [-0.1, 0.2]),
     "noise in a column": of("z", {"column": "size"}),
@@ -193,3 +199,139 @@ def test_memory_stays_flat_for_a_sensor_whose_cells_have_no_end():
     assert tracker.update(data[2:]).consistent
     assert len(pickle.dumps(tracker)) < 30_000
     assert outer(tracker.bounds()) == pytest.approx(np.array([[2, 2], [1, 1]]), abs=0.02)
+
+
+def line(count, seed=0, offset=0.0, factor=False):
+    """Rows of (1 + v) y = 2 u + 1 + offset, with a third of the noise just inside its bound of 0.001."""
+    u, v, e = np.random.default_rng(seed).uniform(-1, 1, (3, count))
+    v, e = 0.99 * v * factor, np.clip(1.5 * e, -0.999, 0.999)
+    return pd.DataFrame({"u": u, "v": v, "y": (2 * u + 1 + offset) / (1 + v) + 0.001 * e})
+
+
+@pytest.mark.parametrize("constraints", [(), "a <= 3"])
+@pytest.mark.parametrize(
+    ("prior", "offset", "factor"), [(9, 0, True), (1e12, 0, False), (1e100, 1e6, True), (np.inf, 1e8, False)]
+)
+def test_checked_points_meet_every_row_seen_in_exact_arithmetic(prior, offset, factor, constraints):
+    data = line(400, offset=offset, factor=factor)
+    keywords = {"parameters": dict.fromkeys("ab", (-prior, prior)), "noise": {"y": 0.001}}
+    tracker = bf.Problem(data[:3], "(1 + v)*y = a*u + b", constraints=constraints, **keywords).tracker()
+    assert {tracker.update(data[k : k + 100]).status for k in range(3, 400, 100)} == {"solved"}
+    rows = [list(map(Fraction, row)) for row in data.to_numpy()]
+    for each in tracker.bounds(gap=0.1).parameters.values(), tracker.bounds().parameters.values():
+        for point in (point for own in each for point in (own.lowest, own.highest)):
+            a, b = map(Fraction, point.parameters.values())
+            assert max(abs(y - (a * u + b) / (1 + v)) for u, v, y in rows) * 1000 <= 1 + Fraction(1, 10**8)
+    assert not tracker.update({"u": 1.0, "v": -0.9, "y": (3 + offset) * 10 + 0.002}).consistent
+
+
+@pytest.mark.parametrize("prior", [1e9, 1e15, np.inf])
+def test_a_wide_prior_drops_no_row_that_bounds_the_set(prior):
+    y = 3 + np.random.default_rng(0).uniform(-0.001, 0.001, 500)
+    keywords = {"parameters": dict.fromkeys("ab", (-prior, prior)), "noise": {"y": 0.001}}
+    tracker = bf.Problem({"u": [1.0], "y": y[:1]}, "y = a*u + b", **keywords).tracker(time_limit=5)
+    tracker.update({"u": np.ones(499), "y": y[1:]})
+    tracker.update({"u": 0.0, "y": 0.0})
+    assert tracker.bounds()["a"].outer == pytest.approx((y.max() - 0.002, y.min() + 0.002), abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("model", "levels"),
+    [("y = a + b*u + c*u^2", 2), ("y = a + b*u + c*u", 10**6), ("y = a*sqrt(u) + b + c", 1)],
+)
+def test_memory_stays_flat_though_the_data_cannot_tell_parameters_apart(model, levels):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"u": 0.3 + rng.integers(levels, size=2000), "y": rng.uniform(-1, 1, 2000)})
+    tracker = bf.Problem(data[:3], model, parameters=["a", "b", "c"], noise={"y": 1}).tracker()
+    assert tracker.update(data[3:]).status == "solved"
+    assert len(pickle.dumps(tracker)) < 20_000
+
+
+def test_rows_that_only_the_tolerance_admits_do_not_empty_the_set_later():
+    tracker = bf.Problem({"y": [6.0, 4.0]}, "y = c", parameters=["c"], noise={"y": 1}).tracker()
+    assert tracker.update({"y": 6 + 1e-9}).consistent
+    assert tracker.bounds().status != "empty"
+    assert tracker.update({"y": 5.0}).consistent
+
+
+@pytest.mark.parametrize("window", [3, 4, 7, 10**30])
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"model": "y[t] = 0.5*y[t-1] + b", "equation_error": 0.1, "initial": {"y": 0}},
+        {
+            "model": ["x[t] = 0.5*x[t-1] + b", "y = x"],
+            "unmeasured": ["x"],
+            "noise": {"y": 0.1},
+            "initial": {"x": 0},
+        },
+    ],
+)
+def test_an_experiment_keeps_its_initial_values_while_its_first_row_is_in_the_window(
+    keywords, window, tmp_path
+):
+    """The first experiment pins b only by its start, and the second starts at the other end of its noise."""
+    first, second = [1.09, 1.5, 1.75, 1.875], [0.94, 1.5, 1.75, 1.875, 1.9375]
+    keywords = keywords | {"parameters": {"b": (0, 2)}}
+    problem = bf.Problem([{"y": first}, {"y": second[:2]}], **keywords)
+    tracker = problem.tracker(window=window)
+    for count in range(3, 6):
+        tracker.save(tmp_path / "tracker.json")
+        tracker = problem.tracker(resume=tmp_path / "tracker.json")
+        assert tracker.update({"y": second[count - 1]}).status == "solved"
+        expected = []
+        for rows, inside in ((first, max(window - count, 0)), (second[:count], window)):
+            if inside > 1:
+                own = keywords if inside >= len(rows) else keywords | {"initial": None}
+                expected.append(bf.Problem({"y": rows[-inside:]}, **own).bounds()["b"].outer)
+        low, high = np.transpose(expected)
+        assert tracker.bounds()["b"].outer == pytest.approx((low.max(), high.min()), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "kind", ["initial values", "constraint", "function of data", "energy", "output error"]
+)
+def test_a_window_without_a_usable_row_has_the_prior(kind):
+    data = record(14)
+    keywords = KINDS[kind] | {"parameters": {"a": (0, 1), "b": (0, 1)}}
+    tracker = bf.Problem(data[:4], **keywords).tracker(window=4)
+    assert {tracker.gap().status for _ in range(5)} == {"solved"}
+    assert outer(tracker.bounds()) == pytest.approx(np.array([[0, 1], [0, 1]]))
+    assert tracker.polytope().status == tracker.center().status == "solved"
+    assert tracker.update(data[9:]).status == "solved"
+
+
+def test_a_blank_regressor_in_a_function_is_a_gap():
+    problem = bf.Problem({"x": [4.0], "y": [1.0]}, "y = a/(x - 1)", parameters=["a"], noise={"y": 0.1})
+    tracker = problem.tracker()
+    assert tracker.update({"x": None, "y": 9.0}).status == "solved"
+    assert tracker.update({"x": [None, 2.0], "y": [9.0, 3.1]}).status == "solved"
+    assert tracker.bounds()["a"].outer == pytest.approx((3.0, 3.2))
+
+
+@pytest.mark.parametrize("kind", ["arx", "output error"])
+def test_ctrl_c_ends_a_batch_after_the_row_in_hand_and_no_row_is_taken(kind, monkeypatch):
+    data, extended, steps = record(200), Tracked._extended, []
+    tracker = bf.Problem(data[:10], **KINDS[kind]).tracker(window=10)
+
+    def interrupted(tracked, rows):
+        steps.append(rows)
+        if len(steps) == 3:
+            signal.raise_signal(signal.SIGINT)
+        return extended(tracked, rows)
+
+    monkeypatch.setattr(Tracked, "_extended", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        tracker.update(data[10:])
+    assert (len(steps), tracker.rows) == (3, 10)
+    assert tracker.update(data[10:13]).status == "solved"
+
+
+@pytest.mark.parametrize("kind", ["arx", "output error"])
+def test_rows_after_the_time_limit_are_taken_undecided(kind):
+    data = record(5000)
+    tracker = bf.Problem(data[:10], **KINDS[kind]).tracker(window=20, time_limit=0)
+    step = tracker.update(data[10:])
+    assert (step.status, step.rows) == ("limit", 5000)
+    expected = outer(bf.Problem(data[-20:], **KINDS[kind]).bounds())
+    assert outer(tracker.bounds(time_limit=None)) == pytest.approx(expected, abs=1e-3)

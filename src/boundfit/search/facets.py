@@ -15,11 +15,9 @@ from boundfit.solvers.simplex import normalise
 
 _CHUNK = 4096  # rows that are written out at a time
 _AT_ONCE = 64  # rows that are tested against the same others
-_OUTWARD = (
-    1e-9  # of its distance from the centre: a vertex is moved so far out, which outweighs Qhull's error
-)
+_OUTWARD = 1e-9  # a vertex moves out by this share of its distance from the centre, to outweigh Qhull's error
 _NEWTON_STEPS = 200
-_TOUCHING = 1e-11  # of a row's range over the box: one that cuts off less is redundant
+_TOUCHING = 1e-11  # a row that cuts off less than this share of its range over the box counts as implied
 
 
 def whole_polytope(root: Root) -> LinearProgram:
@@ -47,7 +45,11 @@ def whole_polytope(root: Root) -> LinearProgram:
 
 
 def facets(program: LinearProgram, control: Control) -> Ints:
-    """The rows that the others and the box do not imply, to within rounding; more if the run is stopped."""
+    """The rows that the others and the box do not imply, to within `_TOUCHING`; more if the run is stopped.
+
+    That is no proof, and its tolerance grows with the box. The rows returned always hold the polytope, but a
+    point that meets them must still be checked against the others.
+    """
     rows, sides, kept, _ = normalise(program.matrix, program.limits, program.lo, program.hi)
     ones, order, chosen = (
         np.ones(len(program.lo)),

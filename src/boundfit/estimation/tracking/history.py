@@ -1,7 +1,8 @@
-"""The rows that a tracker keeps, and what is known of their feasible set. Each step makes a new one."""
+"""The rows that a tracker keeps, and what is known of their feasible set. A step never changes a history."""
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -11,43 +12,37 @@ from typing import Self
 
 import numpy as np
 
-from boundfit.arith.arrays import Floats
+from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import Interval
 from boundfit.estimation.bounds import parameter_bounds
 from boundfit.estimation.feasible_set import FeasibleSet
 from boundfit.estimation.formulate.programs import formulate
 from boundfit.estimation.points import Sequences
 from boundfit.estimation.results import Bounds, FeasiblePoint, ParameterRange, named
-from boundfit.estimation.spec.record import ArrayTable, Record
 from boundfit.estimation.spec.statement import Statement
-from boundfit.estimation.tracking.regression import Regression, Strips
+from boundfit.estimation.tracking.excerpt import Excerpt
+from boundfit.estimation.tracking.regression import Regression
+from boundfit.estimation.tracking.strips import Strips
 from boundfit.search.control import Control
 from boundfit.search.feasible import find_point
 from boundfit.search.outcomes import Status
-from boundfit.solvers.lp import both_ends, maximise
 
 Running = Callable[[], AbstractContextManager[Control]]
-"""Starts a run. That is left until one is needed, since most rows take less time than it."""
+"""Starts a run. It is called only when a search is needed, since it costs more than most rows do."""
 _NO_SEQUENCES = Sequences({}, {}, ())
-_SPARE = 64  # strips that may be added before those that are implied are dropped
-_INWARD = 1e-7  # a vertex moves by this share toward the others, to pass the check
-
-
-def stated(model: Statement, experiments: Sequence[Floats]) -> Statement:
-    """The model on these rows, whose columns are those of its own record."""
-    names = list(model.record.columns)
-    tables = [ArrayTable("the tracked rows", dict(zip(names, each.T, strict=True))) for each in experiments]
-    return replace(model, record=Record.read(tables, names))
+_SPARE = 64  # strips added between two searches for implied ones; more save searches, and slow each solution
+_INWARD = (1e-7, 1e-4, 1.0)
+"""The shares of the way to their mean by which vertices are moved, in turn, until they pass the check."""
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """For any model: all rows."""
+    """The history of any model, which keeps all rows."""
 
-    model: Statement  # its record gives the columns alone
+    model: Excerpt  # its record gives the columns alone
     experiments: tuple[Floats, ...]
     box: Interval  # holds the parameters of every feasible point
-    points: Floats  # the parameters of some points: checked if the status is `solved`, and else only near
+    points: Floats  # parameters of some points: checked if the status is `solved`, or else guesses
     status: Status = Status.LIMIT
     result: Bounds | None = None
 
@@ -57,7 +52,8 @@ class History:
 
     def statement(self) -> Statement:
         ranges = zip(self.box.lo, self.box.hi, strict=True)
-        return stated(self.model, self.table()).within(dict(zip(self.model.parameters, ranges, strict=True)))
+        whole = self.model.on(self.table()).in_use()
+        return whole.within(dict(zip(self.model.parameters, ranges, strict=True)))
 
     def extended(self, rows: Floats) -> Self:
         *earlier, last = self.experiments
@@ -77,7 +73,7 @@ class History:
             return replace(self._solved(replace(control, gap=0.5)), result=None)
 
     def solved(self, running: Running, gap: float) -> Self:
-        """With its `result`."""
+        """With the parameters' ranges as its `result`."""
         with running() as control:
             return self._solved(control)
 
@@ -96,14 +92,14 @@ class History:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LinearHistory(History):
-    """For a `Regression`: the rows whose strips matter, each with its lags.
+    """The history of a `Regression`, which keeps only the rows whose strips matter, each with its lags.
 
     `experiments` has the first rows of each, if initial values bear on those, and then the latest rows.
     """
 
     regression: Regression
     strips: Strips
-    pieces: Floats  # (strips, lag + 1, columns)
+    pieces: Floats  # the row of each strip after those that it looks back to: (strips, lag + 1, columns)
     room: int = _SPARE  # with more strips, those that are implied are dropped
 
     @cached_property
@@ -120,13 +116,16 @@ class LinearHistory(History):
     def extended(self, rows: Floats) -> Self:
         regression, table = self.regression, np.concatenate([self.experiments[-1], rows])
         new, places, defined = regression.strips(table)
-        if not defined:
-            formulate(stated(self.model, [table]), Control())  # raises the error, if the data are at fault
+        if len(places) and not defined:  # this raises the error, if the data are at fault
+            formulate(replace(self.model, initial={}).on([table]).in_use(), Control())
         experiments = (*self.experiments[:-1], table[len(rows) :])
-        if self.spans is not None and new.hold_on(*self.spans):
+        implied = np.zeros(len(places), dtype=np.bool_) if self.spans is None else new.hold_on(*self.spans)
+        if implied.all():
             found = object.__new__(type(self))  # several times quicker than `replace`, and most rows end here
             vars(found).update(vars(self), experiments=experiments)
             return found
+        if implied.any():
+            new, places = new.take(~implied), places[~implied]
         inside, status = new.hold_at(self.points), self.status
         changed = not inside.all()
         stands = not changed and self.result is not None and self.result.status is Status.SOLVED
@@ -143,21 +142,41 @@ class LinearHistory(History):
         )
 
     def decided(self, running: Running) -> Self:
-        found = (
-            self if self.status is not Status.LIMIT else self._by_simplex(np.inf) or super().decided(running)
-        )
+        found = self
+        if self.status is Status.LIMIT:
+            found = self._by_simplex(ranges=False)
+            plain = found.status is Status.LIMIT and not (self.model.constraints or self.model.initial)
+            if plain and len(points := found.strips.small_point(found.box)):
+                found = replace(found, points=points, status=Status.SOLVED)
+            found = History.decided(found, running)
         if len(found.pieces) <= found.room or found.status is not Status.SOLVED:
             return found
-        if (result := found._by_simplex(np.inf)) is not None and result.status is Status.SOLVED:
-            found = replace(found, box=result.box)
-        elif found.spans is None and np.isinf(found.strips.upper - found.strips.lower).any():
-            found = found.solved(running, np.inf)  # half-planes can be judged only within a box
-        kept = found.strips.needed(found.box, found.points.mean(axis=0))
-        room = 2 * int(kept.sum()) + _SPARE
+        found = replace(found, box=found._by_simplex(ranges=False).box)
+        if found.spans is None and np.isinf(found.strips.upper - found.strips.lower).any():
+            found = found.solved(running, math.inf)  # strips with one end need a search for their box
+        with running() as control, np.errstate(all="ignore"):
+            kept = found._needed(replace(control, deadline=math.inf))  # a time limit must not cost memory
+        room = 2 * len(kept) + _SPARE
         return replace(found, strips=found.strips.take(kept), pieces=found.pieces[kept], room=room)
 
+    def _needed(self, control: Control) -> Ints:
+        """The strips to keep. Each of the others repeats one of these, or is proved to follow from them."""
+        parts, regression = [], self.regression
+        for equation in np.unique(self.strips.equation).astype(int).tolist():
+            every = np.flatnonzero(self.strips.equation == equation)
+            for group in regression.groups(equation, self.pieces[every]):
+                constant = regression.constant_coefficients(equation, self.pieces[own := every[group]])
+                if self.spans is None or constant.sum() > 1:  # the box may be as wide as the prior
+                    own = own[self.strips.take(own).needed_anywhere(constant, control)]
+                parts.append(own)
+        kept = np.sort(np.concatenate(parts))
+        return kept if self.spans is None else kept[self.strips.take(kept).needed(self.box, control)]
+
     def solved(self, running: Running, gap: float) -> Self:
-        return self._by_simplex(gap) or super().solved(running, gap)
+        found = replace(self, result=None)._by_simplex(ranges=True)
+        if found.result is not None and all(each.gap <= gap for each in found.result.parameters.values()):
+            return found
+        return found if found.status is Status.EMPTY else History.solved(found, running, gap)
 
     def _with(self, result: Bounds) -> Self:
         """Its points keep their parameters alone, since most rows of their sequences are gone."""
@@ -171,50 +190,53 @@ class LinearHistory(History):
         }
         return super()._with(replace(result, parameters=ranges))
 
-    def _by_simplex(self, gap: float) -> Self | None:
-        """None where the strips are not the whole set, do not bound it, or leave more than this gap."""
+    def _by_simplex(self, *, ranges: bool) -> Self:
+        """With the box of the strips, and with checked points if the strips are the whole, bounded set.
+
+        With `ranges`, those points also make a `result`, whose gap the caller must judge.
+        """
         start, names, model = time.perf_counter(), list(self.model.parameters), self.model
-        if not (box := self.strips.enclosure(self.box)).finite.all():
-            return None
-        with np.errstate(all="ignore"):
-            ends, points = maximise(self.strips.program(box), both_ends(len(box), np.arange(len(box))))
-        if (box.lo > box.hi).any() or (ends == -np.inf).any():
+        box, vertices = self.strips.extremes(self.box)
+        if self.status is Status.SOLVED:  # checked points stay, though only their tolerance may admit them
+            vertices = self.points[[0] * 2 * len(box)] if (box.lo > box.hi).any() else vertices
+            box = box.hull(Interval(self.points.min(axis=0), self.points.max(axis=0)))
+        if (box.lo > box.hi).any():
             nothing = dict.fromkeys(names, ParameterRange((np.nan, np.nan), (np.nan, np.nan)))
             return self._with(Bounds(status=Status.EMPTY, parameters=nothing, notes=model.notes, seconds=0.0))
-        box = box.intersect(Interval(-ends[1::2], ends[::2]))
-        points = (points + _INWARD * (points.mean(axis=0) - points)).clip(box.lo, box.hi)
-        if model.constraints or model.initial or not self.strips.hold_at(points).all():
-            return None
+        if vertices is None or model.constraints or model.initial:
+            return replace(self, box=box)
+        for share in _INWARD:
+            points = (vertices + share * (vertices.mean(axis=0) - vertices)).clip(box.lo, box.hi)
+            if self.strips.hold_at(points).all():
+                break
+        else:
+            return replace(self, box=box)
+        if not ranges:
+            return replace(self, box=box, points=points, status=Status.SOLVED, result=None)
         attained = [FeasiblePoint(named(names, each), (), _NO_SEQUENCES) for each in points]
-        ranges = {
+        found = {
             name: ParameterRange((low, high), (least.parameters[name], most.parameters[name]), least, most)
             for name, low, high, most, least in zip(
                 names, box.lo.tolist(), box.hi.tolist(), attained[::2], attained[1::2], strict=True
             )
         }
-        if any(each.gap > gap for each in ranges.values()):
-            return None
-        result = Bounds(
-            status=Status.SOLVED, parameters=ranges, notes=model.notes, seconds=time.perf_counter() - start
-        )
-        return replace(
-            self, box=box, points=points, status=Status.SOLVED, result=result if gap < np.inf else None
-        )
+        seconds = time.perf_counter() - start
+        result = Bounds(status=Status.SOLVED, parameters=found, notes=model.notes, seconds=seconds)
+        return replace(self, box=box, points=points, status=Status.SOLVED, result=result)
 
 
 def history_of(
-    model: Statement,
+    model: Excerpt,
     regression: Regression | None,
     experiments: Sequence[Floats],
     box: Interval,
     near: Floats,
 ) -> History:
-    """Of these rows, with the parameters of some points that may be feasible."""
+    """The history of these rows. `near` has the parameters of some points that may be feasible."""
     if regression is None:
         return History(model, tuple(experiments), box, near)
     lag, width = regression.lag, len(model.record.columns)
     gap, heads = np.full((lag, width), np.nan), [each[:lag] for each in experiments if model.initial and lag]
-    none = Strips(*np.zeros((2, 0, len(box))), *np.zeros((2, 0)))
     status = Status.SOLVED if len(near) and not (model.constraints or model.initial) else Status.LIMIT
     empty = LinearHistory(
         model,
@@ -223,7 +245,7 @@ def history_of(
         near,
         status,
         regression=regression,
-        strips=none,
+        strips=Strips.none(len(box)),
         pieces=np.zeros((0, lag + 1, width)),
     )
     return empty.extended(np.vstack([part for each in experiments for part in (gap, each)]))

@@ -1,24 +1,28 @@
 """A model that is linear in its parameters and whose rows share no noise: each row is a strip.
 
-A row says that a @ p lies in a range. The enclosures of a and of that range are rounded outward. A sum of
-n products is charged n eps times the sum of their sizes.
+A row reads a @ p = d + sum_j c_j x_j. Here a, d and c_j are functions of the data. Each x_j is a noise
+sample, an unmeasured value or the equation's error, which has a range of its own and enters nothing else. So
+the row can be met just when a @ p lies in the range of the right side (Oettli and Prager, 1964). Each x_j
+must occur only once in that sum, or interval arithmetic would give a wider range.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats, Ints
+from boundfit.arith.compiled import kernel
 from boundfit.arith.interval import EPSILON, EVERYTHING, ZERO, Interval
-from boundfit.contractors.tolerance import NOISE_SHARE, half_width
+from boundfit.arith.rounding import above, below, multiply
 from boundfit.estimation.formulate.substitution import by_unknowns
 from boundfit.estimation.formulate.translation import error_name
 from boundfit.estimation.spec.noise import Absolute, Energy, PerSample, Quantiser, Relative
 from boundfit.estimation.spec.record import Record
 from boundfit.estimation.spec.statement import Statement
+from boundfit.estimation.tracking.strips import Strips
 from boundfit.expr.expansion import enclose_polynomial
 from boundfit.expr.functions import Defined
 from boundfit.expr.lifting import Lifting
@@ -26,148 +30,145 @@ from boundfit.expr.polynomial import Polynomial, Symbol
 from boundfit.expr.syntax import difference, names_in
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.flat import FlatRows, enclose_rows, flatten
-from boundfit.search.control import Control
-from boundfit.search.facets import facets
-from boundfit.solvers.lp import LinearProgram
-from boundfit.solvers.overdetermined import enclose_solutions
 
 _ZERO = Polynomial.of(0)
-_SINGULAR = 1e-13  # of the largest singular value: the strips do not bound a direction with less
+_BOUND_ROUNDING = 5 * EPSILON  # of a range's end: a relative bound is rounded outward the most, three times
 
 
-class Strips(NamedTuple):
-    """For each, `lower <= a @ p <= upper` with some a between `least` and `most`."""
+class _Row(NamedTuple):
+    """An equation, as polynomials in the data and the uncertain values."""
 
-    least: Floats
-    most: Floats
-    lower: Floats
-    upper: Floats
-
-    def take(self, chosen: Bools | Ints) -> Strips:
-        return Strips(*(each[chosen] for each in self))
-
-    def hold_at(self, points: Floats) -> Bools:
-        """Whether each point lies in all of them, within the tolerance of a checked point."""
-        values, rounding = points @ self.least.T, (self.least.shape[1] + 4) * EPSILON
-        errors = np.abs(points) @ (self.most - self.least + rounding * np.abs(self.least)).T
-        if ((values - errors >= self.lower) & (values + errors <= self.upper)).all():
-            return np.ones(len(points), dtype=np.bool_)
-        errors -= NOISE_SHARE * half_width(self.lower, self.upper)
-        return np.asarray(((values - errors >= self.lower) & (values + errors <= self.upper)).all(axis=1))
-
-    def hold_on(self, middle: Floats, radii: Floats) -> bool:
-        """Whether a box lies in all of them, with room for the rounding of their own ends."""
-        values, sizes = self.least @ middle, np.abs(middle) + radii
-        reach = (
-            np.abs(self.least) @ (radii + (len(radii) + 16) * EPSILON * sizes)
-            + (self.most - self.least) @ sizes
-        )
-        return bool(((values - reach > self.lower) & (values + reach < self.upper)).all())
-
-    def enclosure(self, box: Interval) -> Interval:
-        """The box, made finite if the strips allow that."""
-        closed = self.take(np.isfinite(self.upper - self.lower))
-        if box.finite.all() or not len(closed.lower):
-            return box
-        found = enclose_solutions(Interval(closed.least, closed.most), Interval(closed.lower, closed.upper))
-        return box if found is None else box.intersect(found)
-
-    def program(self, box: Interval) -> LinearProgram:
-        """Holds their points in a finite box. Its rows are the upper sides, and then the lower ones."""
-        errors = np.tile((self.most - self.least) @ box.mag * (1 + (len(box) + 4) * EPSILON), 2)
-        limits = (Interval.of(np.append(self.upper, -self.lower)) + errors).hi
-        return LinearProgram(np.vstack([self.least, -self.least]), limits, box.lo, box.hi)
-
-    def needed(self, box: Interval, inside: Floats) -> Bools:
-        """Those that the others and the box do not imply. Without a box, only their own span counts."""
-        own, count = self, len(self.lower)
-        if not box.finite.all():
-            radii, values = half_width(self.lower, self.upper), self.least @ inside
-            if not (radii > 0).all():
-                return np.ones(count, dtype=np.bool_)
-            scaled = self.least / radii[:, None]
-            axes, sizes, _ = np.linalg.svd(
-                scaled / (np.abs(scaled).max(axis=0) + 1e-300), full_matrices=False
-            )
-            axes = axes[:, sizes >= _SINGULAR * sizes[0]]
-            own = Strips(axes, axes, (self.lower - values) / radii, (self.upper - values) / radii)
-            box = Interval.between(-3.0, 3.0).broadcast(axes.shape[1:]) * np.sqrt(count)
-        return np.isin(np.arange(count), facets(own.program(box), Control()) % count)
+    coefficients: list[Polynomial]  # a
+    left: Polynomial  # the recorded left side, if the equation's error is relative to it
+    known: Polynomial  # d
+    terms: list[tuple[Polynomial, Polynomial]]  # c_j and x_j
 
 
 def _noise_of(name: str) -> str:
-    """Of a quantised signal, this stands for its true value."""
+    """The name of a signal's noise. For a quantised signal, it stands for the true value."""
     return f"{name}:noise"
+
+
+def _row(statement: Statement, number: int, lifting: Lifting) -> _Row | None:
+    """None unless the equation has that form."""
+    equation, one = statement.equations[number], Polynomial.of(1)
+    parts = by_unknowns(lifting.polynomial(difference(*equation.parts), equation.span), lifting.known)
+    coefficients = [parts.pop(((Symbol(name), 1),), _ZERO) for name in statement.parameters]
+    known, terms = -parts.pop((), _ZERO), [(one, Polynomial.variable(error_name(number)))]
+    for ((symbol, power), *others), factor in parts.items():
+        if others or power > 1 or symbol.name not in (*statement.noise, *statement.unmeasured):
+            return None
+        noise = Polynomial.variable(symbol._replace(name=_noise_of(symbol.name)))
+        if symbol.name in statement.unmeasured:
+            terms.append((-factor, Polynomial.variable(symbol)))
+        elif isinstance(statement.noise[symbol.name], Quantiser):
+            terms.append((-factor, noise))
+        else:
+            known, terms = known - factor * Polynomial.variable(symbol), [*terms, (factor, noise)]
+    left = _ZERO
+    if isinstance(statement.equation_error, Relative):
+        if any(name.symbol.name not in statement.record.columns for name in names_in(equation.left)):
+            return None  # a left side that is not recorded is refused when the model is formulated
+        left = lifting.polynomial(equation.left, equation.span)
+    return _Row(coefficients, left, known, terms)
+
+
+@kernel
+def _ends(least: Floats, most: Floats, first: int, is_error: Bools, equations: Ints) -> Floats:
+    """The fields of `Strips` from `lower` on, from enclosures of d in column `first`, and then each c and x.
+
+    The greatest c x is at an end of x's range. For the inner form, that end is taken as uncertain by its own
+    rounding, and the product is rounded inward. The least c x is the greatest for -c.
+    """
+    found = np.zeros((6, len(least)))
+    for r in range(len(least)):
+        for side in range(2):
+            outer, inner = (most[r, first], least[r, first]) if side else (-least[r, first], -most[r, first])
+            for k in range(first + 1, least.shape[1], 2):
+                a, b = (least[r, k], most[r, k]) if side else (-most[r, k], -least[r, k])
+                lo, hi, reached = least[r, k + 1], most[r, k + 1], -np.inf
+                if (a == 0 and b == 0) or (lo == 0 and hi == 0):
+                    continue
+                for end in (lo, hi):
+                    near, far = end * (1 - _BOUND_ROUNDING), end * (1 + _BOUND_ROUNDING)
+                    reached = max(reached, multiply(a, b, min(near, far), max(near, far))[0])
+                outer, inner = above(outer + multiply(a, b, lo, hi)[1]), below(inner + reached)
+                if side and is_error[equations[r], (k - first) // 2] and hi - lo < np.inf:
+                    found[4, r] += max(a, -b, 0.0) * 0.5 * (hi - lo)
+            found[side, r], found[2 + side, r] = (outer, inner) if side else (-outer, -inner)
+        found[5, r] = equations[r]
+    return found
 
 
 class Regression:
     """Turns rows of data into strips."""
 
-    def __init__(
-        self, statement: Statement, lifting: Lifting, columns: Sequence[Sequence[Polynomial]]
-    ) -> None:
-        """For each equation, `columns` has the parameters' coefficients, their range and the left side."""
-        self.noise, self.error, record = statement.noise, statement.equation_error, statement.record
-        used = lifting.dependencies(each for own in columns for each in own)
+    def __init__(self, statement: Statement, lifting: Lifting, rows: Sequence[_Row]) -> None:
+        self.noise, self.error, self.lag = statement.noise, statement.equation_error, statement.lag
+        record, errors = statement.record, [error_name(number) for number in range(len(rows))]
+        self._size, most = len(statement.parameters), max(len(row.terms) for row in rows)
+        terms = [row.terms + [(_ZERO, _ZERO)] * (most - len(row.terms)) for row in rows]
+        self._polynomials = [
+            each
+            for row, own in zip(rows, terms, strict=True)
+            for each in (*row.coefficients, row.left, row.known, *(part for term in own for part in term))
+        ]
+        self._is_error = np.array(
+            [[not any(s.name in statement.unmeasured for s in x.symbols) for _, x in own] for own in terms]
+        )
+        used, self._one_row = lifting.dependencies(self._polynomials), dict[int, FlatRows]()
         self._functions = [each for each in lifting.definitions.values() if each.name in used]
         self._names = [*record.columns, *statement.unmeasured, *(each.name for each in self._functions)]
-        self._names += [*map(_noise_of, statement.noise), *map(error_name, range(len(columns)))]
-        self._polynomials, self._flat = [each for own in columns for each in own], dict[int, FlatRows]()
+        self._names += [*map(_noise_of, statement.noise), *errors]
         bounds = {_noise_of(name): each for name, each in statement.noise.items()}
-        bounds |= dict.fromkeys(map(error_name, range(len(columns))), statement.equation_error)
+        bounds |= dict.fromkeys(errors, statement.equation_error)
         fixed = {name: each.range for name, each in bounds.items() if isinstance(each, Absolute)}
         ranges = Interval.concatenate([{**fixed, **statement.unmeasured}.get(n, ZERO) for n in self._names])
         self._constants = np.array([[ranges.lo], [ranges.hi]])
-        self._plain = len(fixed) == len(bounds) and not self._functions  # no other range varies
-        signals = [statement.vocabulary.signals(*each.parts) for each in statement.equations]
-        error = [Symbol(bound.column)] if isinstance(bound := statement.equation_error, PerSample) else []
-        self.lag = statement.lag
-        self._needs = np.zeros((len(signals), self.lag + 1, len(record.columns)), dtype=np.bool_)
-        for needs, own in zip(self._needs, signals, strict=True):
-            for name, lag in (each for each in (*own, *error) if each.name in record.columns):
-                needs[self.lag - lag, self._names.index(name)] = True
+        self._only_data_vary = len(fixed) == len(bounds) and not self._functions
+        self._regressors = np.array(  # (equations, parameters, columns): whether a coefficient uses a column
+            [
+                [[name in lifting.dependencies([a]) for name in record.columns] for a in row.coefficients]
+                for row in rows
+            ]
+        )
+        error = [Symbol(self.error.column)] if isinstance(self.error, PerSample) else []
+        self._needs = np.zeros((len(rows), self.lag + 1, len(record.columns)), dtype=np.bool_)
+        for needs, equation in zip(self._needs, statement.equations, strict=True):
+            for name, lag in (*statement.vocabulary.signals(*equation.parts), *error):
+                if name in record.columns:
+                    needs[self.lag - lag, self._names.index(name)] = True
 
     @staticmethod
     def of(statement: Statement) -> Regression | None:
-        """None for any other model."""
+        """None for any other model.
+
+        A row is used wherever its recorded values exist. So each equation's oldest value must be a recorded
+        one, or the row would be used earlier in an experiment than the statement says.
+        """
         vocabulary, record, bounds = statement.vocabulary, statement.record, statement.noise.values()
         parts = [part for equation in statement.equations for part in equation.parts]
-        signals = [symbol for each in statement.equations for symbol in vocabulary.signals(*each.parts)]
-        uncertain = [name for name, _ in signals if name in statement.noise or name in statement.unmeasured]
+        signals = [vocabulary.signals(*each.parts) for each in statement.equations]
+        exact = record.columns.keys() - statement.noise.keys()
+        uncertain = [name for own in signals for name, _ in own if name not in exact]
+        oldest = [max((lag, name in record.columns) for name, lag in own) for own in signals]
         if (
             statement.outliers
             or len(set(uncertain)) < len(uncertain)
             or any(isinstance(each, Energy) for each in (*bounds, statement.equation_error))
             or any(vocabulary.signals(*item.parts) for item in statement.constraints)
             or any(name.noise for name in names_in(*parts))
-            or (statement.initial and np.diff(record.starts)[-1] < statement.lag)
+            or not all(recorded for _, recorded in oldest)
         ):
             return None
-        lifting = Lifting(
-            [*record.columns, *statement.unmeasured], record.columns.keys() - statement.noise.keys()
-        )
-        columns = []
-        for number, equation in enumerate(statement.equations):
-            whole = lifting.polynomial(difference(*equation.parts), equation.span)
-            terms = by_unknowns(whole, lifting.known)
-            own = [terms.pop(((Symbol(name), 1),), _ZERO) for name in statement.parameters]
-            if not all(len(t) == t[0][1] == 1 and t[0][0].name in uncertain for t in terms if t):
-                return None
-            left = _ZERO
-            if isinstance(statement.equation_error, Relative):
-                left = lifting.polynomial(equation.left, equation.span)
-            values = dict.fromkeys(map(Symbol, statement.parameters), _ZERO)
-            for symbol in (each for each in signals if each.name in statement.noise):
-                noise = Polynomial.variable(symbol._replace(name=_noise_of(symbol.name)))
-                is_cell = isinstance(statement.noise[symbol.name], Quantiser)
-                values[symbol] = noise if is_cell else Polynomial.variable(symbol) - noise
-            columns.append([*own, Polynomial.variable(error_name(number)) - whole.substitute(values), left])
-        return Regression(statement, lifting, columns)
+        lifting = Lifting([*record.columns, *statement.unmeasured], exact)
+        rows = [row for number in range(len(signals)) if (row := _row(statement, number, lifting))]
+        return Regression(statement, lifting, rows) if len(rows) == len(signals) else None
 
     def _rows(self, count: int) -> FlatRows:
         """Each polynomial at so many times, in the entries of a table that starts `lag` rows earlier."""
-        if count in self._flat:
-            return self._flat[count]
+        if count in self._one_row:
+            return self._one_row[count]
         now, width, names = self.lag + np.arange(count), len(self._names), self._names
         places = (
             {s: (now - s.lag) * width + names.index(s.name) for s in p.symbols} for p in self._polynomials
@@ -175,7 +176,7 @@ class Regression:
         rows = flatten(
             [PolynomialBatch.build(*pair, rows=count) for pair in zip(self._polynomials, places, strict=True)]
         )
-        return self._flat.setdefault(count, rows) if count == 1 else rows
+        return self._one_row.setdefault(count, rows) if count == 1 else rows
 
     def _enclosures(self, table: Floats) -> tuple[Floats, Floats, bool]:
         """Of each polynomial of each equation at each time; and whether every function is surely defined."""
@@ -189,13 +190,15 @@ class Regression:
         def put(name: str, values: Interval) -> None:
             lo[:, names.index(name)], hi[:, names.index(name)] = values.lo, values.hi
 
-        def enclose() -> Iterator[Floats]:
-            found = enclose_rows(self._rows(count), count * len(self._polynomials), lo.ravel(), hi.ravel())
-            return (each.reshape(len(self._needs), -1, count) for each in found)
+        def enclose() -> tuple[Floats, Floats]:
+            shape = len(self._needs), len(self._polynomials) // len(self._needs), count
+            least, most = enclose_rows(
+                self._rows(count), count * len(self._polynomials), lo.ravel(), hi.ravel()
+            )
+            return least.reshape(shape), most.reshape(shape)
 
-        if self._plain:
-            least, most = enclose()
-            return least, most, True
+        if self._only_data_vary:
+            return *enclose(), True
         record = Record((), dict(zip(names, table.T, strict=False)), np.zeros(0, dtype=np.int64))
         for name, bound in self.noise.items():
             own = Interval.of(record.columns[name])
@@ -211,24 +214,52 @@ class Regression:
             defined &= bool(values.finite.all())
         lefts = np.zeros((len(self._needs), len(table)))
         if isinstance(self.error, Relative):
-            lefts[:, self.lag :] = Interval(*enclose())[:, -1].mag
+            lefts[:, self.lag :] = Interval(*enclose())[:, self._size].mag
         for number, left in enumerate(lefts):
             put(error_name(number), self.error.allowed(Interval(left, left), record))
         least, most = enclose()
+        if isinstance(self.error, Relative):  # the left side's rounding is in the bound: charge it to d
+            doubt = 2 * self.error.relative * (most - least)[:, self._size]
+            known = Interval(least, most)[:, self._size + 1] + Interval(-doubt, doubt)
+            least[:, self._size + 1], most[:, self._size + 1] = known.lo, known.hi
         return least, most, defined
 
     def strips(self, table: Floats) -> tuple[Strips, Ints, bool]:
-        """Those of the rows after the first `lag` that lack no value, and the place of each among them.
+        """The strips of the rows after the first `lag` that lack no value, and the row of each among those.
 
-        Last comes whether all their expressions surely have finite values.
+        Last comes whether all their expressions surely have finite values. A strip with a value that is not
+        finite says nothing, and no point passes its check.
         """
-        count, missing = len(table) - self.lag, np.isnan(table)
+        count, missing, size = len(table) - self.lag, np.isnan(table), self._size
         if missing.any():
-            table, spans = np.nan_to_num(table), np.arange(count)[:, None] + np.arange(self.lag + 1)
+            spans = np.arange(count)[:, None] + np.arange(self.lag + 1)
             equations, rows = np.nonzero(~(missing[spans] & self._needs[:, None]).any(axis=(2, 3)))
+            table = np.where(missing, 1.0, table)  # unused, but a sensor's cell and in the domain of log
         else:
             equations, rows = np.divmod(np.arange(len(self._needs) * count), count)
         least, most, defined = self._enclosures(table)
         least, most = least[equations, :, rows], most[equations, :, rows]
-        strips = Strips(least[:, :-2], most[:, :-2], least[:, -2], most[:, -2])
-        return strips, rows, defined and bool(np.isfinite(strips.most - strips.least).all())
+        ends = _ends(least, most, size + 1, self._is_error, np.ascontiguousarray(equations))
+        if not (finite := np.isfinite(most[:, : size + 2] - least[:, : size + 2])).all():
+            wrong, defined = ~finite.all(axis=1), False
+            least[wrong] = most[wrong] = 0.0
+            ends[:5, wrong] = np.array([[-np.inf], [np.inf], [np.inf], [-np.inf], [0.0]])
+        return Strips(least[:, :size], most[:, :size], *ends), rows, defined
+
+    def constant_coefficients(self, equation: int, pieces: Floats) -> Bools:
+        """The parameters whose coefficient in this equation is the same in all these rows with their lags."""
+        needs = self._needs[equation]
+        varying = (needs & (pieces != pieces[:1])).any(axis=(0, 1))
+        return np.asarray(~(self._regressors[equation] & varying).any(axis=1))
+
+    def groups(self, equation: int, pieces: Floats) -> list[Ints]:
+        """The places of these rows with their lags, less each that repeats another for this equation.
+
+        Rows with too few different regressors to bound the parameters come in a group for each regressor.
+        """
+        needs = self._needs[equation]
+        distinct = np.unique(pieces[:, needs], axis=0, return_index=True)[1]
+        regressors = pieces[distinct][:, needs & self._regressors[equation].any(axis=0)]
+        kinds, kind = np.unique(regressors, axis=0, return_inverse=True)
+        few = len(kinds) < self._size
+        return [distinct[kind.ravel() == each] for each in range(len(kinds))] if few else [distinct]
