@@ -335,3 +335,17 @@ def test_rows_after_the_time_limit_are_taken_undecided(kind):
     assert (step.status, step.rows) == ("limit", 5000)
     expected = outer(bf.Problem(data[-20:], **KINDS[kind]).bounds())
     assert outer(tracker.bounds(time_limit=None)) == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_tracker_of_a_record_that_only_a_constraint_refutes_stays_empty():
+    problem = bf.Problem({"y": [0.0]}, "y = c", parameters=["c"], noise={"y": 1}, constraints="c^2 >= 4")
+    tracker = problem.tracker()
+    assert not tracker.update({"y": 0.0}).consistent
+    assert tracker.bounds().status == "empty"
+
+
+def test_memory_stays_flat_while_the_time_limit_leaves_rows_undecided():
+    data = record(3000)
+    tracker = bf.Problem(data[:10], **KINDS["constraint"]).tracker(time_limit=0)
+    assert tracker.update(data[10:]).consistent
+    assert len(pickle.dumps(tracker)) < 30_000

@@ -149,7 +149,7 @@ class LinearHistory(History):
             if plain and len(points := found.strips.small_point(found.box)):
                 found = replace(found, points=points, status=Status.SOLVED)
             found = History.decided(found, running)
-        if len(found.pieces) <= found.room or found.status is not Status.SOLVED:
+        if len(found.pieces) <= found.room or found.status is Status.EMPTY:
             return found
         found = replace(found, box=found._by_simplex(ranges=False).box)
         if found.spans is None and np.isinf(found.strips.upper - found.strips.lower).any():
@@ -166,13 +166,16 @@ class LinearHistory(History):
             every = np.flatnonzero(self.strips.equation == equation)
             for group in regression.groups(equation, self.pieces[every]):
                 constant = regression.constant_coefficients(equation, self.pieces[own := every[group]])
-                if self.spans is None or constant.sum() > 1:  # the box may be as wide as the prior
+                loose = self.spans is None or constant.sum() > 1  # the box may be as wide as the prior
+                if loose and self.status is Status.SOLVED:
                     own = own[self.strips.take(own).needed_anywhere(constant, control)]
                 parts.append(own)
         kept = np.sort(np.concatenate(parts))
         return kept if self.spans is None else kept[self.strips.take(kept).needed(self.box, control)]
 
     def solved(self, running: Running, gap: float) -> Self:
+        if self.status is Status.EMPTY:
+            return self._emptied()
         found = replace(self, result=None)._by_simplex(ranges=True)
         if found.result is not None and all(each.gap <= gap for each in found.result.parameters.values()):
             return found
@@ -190,6 +193,13 @@ class LinearHistory(History):
         }
         return super()._with(replace(result, parameters=ranges))
 
+    def _emptied(self) -> Self:
+        """After the proof that no point is feasible."""
+        nothing = dict.fromkeys(self.model.parameters, ParameterRange((np.nan, np.nan), (np.nan, np.nan)))
+        return self._with(
+            Bounds(status=Status.EMPTY, parameters=nothing, notes=self.model.notes, seconds=0.0)
+        )
+
     def _by_simplex(self, *, ranges: bool) -> Self:
         """With the box of the strips, and with checked points if the strips are the whole, bounded set.
 
@@ -201,8 +211,7 @@ class LinearHistory(History):
             vertices = self.points[[0] * 2 * len(box)] if (box.lo > box.hi).any() else vertices
             box = box.hull(Interval(self.points.min(axis=0), self.points.max(axis=0)))
         if (box.lo > box.hi).any():
-            nothing = dict.fromkeys(names, ParameterRange((np.nan, np.nan), (np.nan, np.nan)))
-            return self._with(Bounds(status=Status.EMPTY, parameters=nothing, notes=model.notes, seconds=0.0))
+            return self._emptied()
         if vertices is None or model.constraints or model.initial:
             return replace(self, box=box)
         for share in _INWARD:
