@@ -286,3 +286,30 @@ def test_validation_says_where_the_model_is_undefined():
     check = problem.validate({"k": 1.0}, {"x": [2.0, 1.0, 5.0], "y": [1.0, 7.0, 0.5]})
     assert check.max_error == pytest.approx(0.25)
     assert "undefined or overflows at 1 of the rows" in " ".join(check.notes)
+
+
+@pytest.mark.parametrize("mode", ["one-step", "simulation"])
+@pytest.mark.parametrize("errors", [{"noise": {"y": 0.02}}, {"equation_error": 0.02}])
+@pytest.mark.parametrize(
+    ("text", "value"), [("pi", np.pi), ("log10(50)", np.log10(50)), ("1/sqrt(2)", 0.5**0.5)]
+)
+def test_a_constant_predicts_as_its_value_does(text, value, errors, mode):
+    inputs, outputs = [1.0, 0.0, -1.0, 2.0, 1.0, 0.0], [0.3 * value]
+    for each in inputs:
+        outputs.append(0.5 * outputs[-1] + 0.3 * value * each + value)
+
+    def band(constant):
+        model, start = f"y[t] = a*y[t-1] + b*({constant})*u[t] + {constant}", {"y": f"b*({constant})"}
+        stated = {"parameters": {"a": (0, 1), "b": (0, 1)}, "initial": start, **errors}
+        found = bf.Problem({"u": inputs, "y": outputs[1:]}, model, **stated).predict(mode=mode, gap=0.05)
+        return np.array([found.lower, found.upper])
+
+    np.testing.assert_allclose(band(text), band(f"{value:.15f}"), atol=0.01)
+
+
+def test_an_infinite_band_is_no_test_of_the_model():
+    data = {"x": [1.0, 2.0, 3.0], "y": [1.0, 0.5, 0.33]}
+    problem = bf.Problem(data, "y = 1/(x - p)", parameters={"p": (-1, 0.5)}, noise={"y": 0.05})
+    band = problem.predict({"x": [0.0, 2.0], "y": [7.0, 0.5]}, time_limit=1)
+    assert band.compared.tolist() == [False, True]
+    assert any("infinite at 1 of its 2 rows" in note for note in band.notes)

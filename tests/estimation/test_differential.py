@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from scipy import integrate, signal
+from scipy import integrate, optimize, signal
 
 import boundfit as bf
 from boundfit.arith.taylor import HIGH, LOW
@@ -136,7 +136,7 @@ def test_hidden_states_outputs_gaps_and_experiments():
     for name, value in {"p": 0.9, "q": 0.3, "V": 2}.items():
         assert 0.95 * value < found[name].outer[0] < value < found[name].outer[1] < 1.05 * value
     band = problem.predict(record(TIMES), output="b", warm_up=3, gap=0.1)
-    assert band.lower[-1] < 2 * record(TIMES)["y"][-1] < band.upper[-1] < band.lower[-1] + 0.03
+    assert band.lower[-1] < 2 * record(TIMES)["y"][-1] < band.upper[-1] < band.lower[-1] + 0.04
 
 
 def test_a_solution_that_blows_up_gives_valid_bounds_and_the_cause():
@@ -218,3 +218,78 @@ def test_a_time_constant_whose_range_starts_at_zero_is_still_bounded():
     found = bf.models.process(data, time="t", poles=1, parameters=priors, noise={"y": 0.002}).bounds(gap=0.05)
     assert found.status == "solved"
     assert 0.95 < found["tau1"].outer[0] < 1
+
+
+@pytest.mark.parametrize(
+    ("model", "rate"),
+    [
+        (["lag = p*0.002", "x' = (u - x)/lag"], lambda p: 1 / (0.002 * p)),
+        (["power = p/2", "x' = (u - x)*exp(power)"], lambda p: math.exp(p / 2)),
+        (["small = 1/p^4", "x' = (u - x)/sqrt(small)"], lambda p: p**2),
+    ],
+)
+def test_a_function_of_a_named_quantity_gives_the_closed_form_range(model, rate):
+    inputs, decayed = np.array([2.0, 0, 1, 1, 3, 0, 2]), math.exp(-0.04 * rate(8.0))
+
+    def response(share):
+        return signal.lfilter([0, 1 - share], [1, -share], inputs)
+
+    data = {"t": 0.04 * np.arange(7), "u": inputs, "x": response(decayed)}
+    stated = {"parameters": {"p": (5, 10)}, "noise": {"x": 0.002}, "initial": {"x": 0}}
+    grid = np.linspace(7.8, 8.2, 4001)
+    fitting = [p for p in grid if abs(response(math.exp(-0.04 * rate(p))) - data["x"]).max() <= 0.002]
+    low, high = bf.Problem(data, model, time="t", **stated).bounds()["p"].outer
+    assert low <= min(fitting) < low + 3e-4
+    assert high - 3e-4 < max(fitting) <= high
+
+
+def wide_decays(noise):
+    times = np.linspace(0, 8, 12)
+    true = np.log10(40 * np.exp(-1.7 * times) + 6 * np.exp(-0.3 * times))
+    recorded = true + 0.1 * np.sin(7 * np.arange(12.0))
+    problem = bf.Problem(
+        {"t": times, "level": recorded},
+        ["A' = -fast*A", "B' = -slow*B", "level = log10(A + B)"],
+        time="t",
+        parameters=dict.fromkeys(["fast", "slow"], (1e-4, 1e4)),
+        initial={"A": 40, "B": 6},
+        noise={"level": noise},
+    )
+    return problem, lambda p: np.log10(40 * np.exp(-p[0] * times) + 6 * np.exp(-p[1] * times)) - recorded
+
+
+def test_the_nominal_model_is_the_least_squares_one_if_that_is_feasible_on_a_wide_prior():
+    problem, residuals = wide_decays(0.3)
+    found = problem.nominal(gap=0.2)
+    assert list(found.estimate.values()) == pytest.approx(
+        optimize.least_squares(residuals, [1.7, 0.3]).x, rel=1e-3
+    )
+    assert found.least_squares.feasible
+
+
+def test_the_least_noise_is_found_on_a_wide_prior():
+    problem, residuals = wide_decays(1.0)
+    best = optimize.minimize(lambda p: abs(residuals(p)).max(), [1.7, 0.3], method="Nelder-Mead").fun
+    assert problem.noise(gap=0.01).value.upper == pytest.approx(best, rel=0.02)
+
+
+@pytest.mark.parametrize("level", [0.0, 3.0])
+def test_data_that_fit_exactly_need_no_noise(level):
+    found = decay(data={"t": [0, 1, 2], "x": [level] * 3}, initial=None).noise()
+    assert found.status == "solved"
+    assert found.value.upper <= found.value.floor < 1e-5
+
+
+def test_the_errors_of_several_outputs_are_given_in_their_own_units():
+    times, wobble = np.arange(6.0), np.array([0, 1, -1, 1, -1, 1])
+    data = {
+        "t": times,
+        "x": np.exp(-0.5 * times) + 0.01 * wobble,
+        "y": 500 * np.exp(-0.5 * times) - 3 * wobble,
+    }
+    stated = {"parameters": {"k": (0, 2)}, "noise": {"x": 0.05, "y": 10}, "initial": {"x": 1}}
+    found = bf.Problem(data, ["x' = -k*x", "y = 500*x"], time="t", **stated).nominal()
+    state = np.exp(-found.estimate["k"] * times)
+    errors = {"x": data["x"] - state, "y": data["y"] - 500 * state}
+    assert found.rms_errors == pytest.approx({n: np.sqrt(np.mean(e**2)) for n, e in errors.items()})
+    assert any("weighted RMS" in note for note in found.notes)

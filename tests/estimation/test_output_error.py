@@ -244,7 +244,8 @@ def test_a_scan_compares_families_on_held_out_rows():
     assert {(each.family, each.orders["na"]) for each in scan.trials} == {
         (f, n) for f in ("arx", "oe") for n in (1, 2)
     }
-    assert (scan.suggested.family, scan.suggested.orders) == ("oe", {"na": 2})
+    assert [each.orders["na"] for each in scan.trials] == [2, 2, 1, 1]
+    assert scan.suggested == scan.trials[0]
     assert scan.suggested.held_out_error < 0.03
 
 
@@ -258,3 +259,15 @@ def test_a_useless_arx_band_names_the_next_command():
 def test_a_stable_model_of_third_order_has_a_finite_box_at_once():
     problem = bf.models.oe(record(noise=0.1)[0], na=3, nb=1, stable=True, noise={"y": 0.3})
     assert np.abs(problem.bounds(time_limit=0)["a2"].outer).max() <= 3
+
+
+@pytest.mark.parametrize("pieces", ["blanks", "experiments"])
+def test_the_least_noise_of_a_record_in_many_pieces(pieces):
+    random = np.random.default_rng(4)
+    inputs = random.uniform(-1, 1, 120)
+    outputs = signal.lfilter([0, 1], [1, -0.6], inputs) + random.choice([-0.05, 0.05], 120)
+    data = [{"u": inputs[k : k + 10], "y": outputs[k : k + 10]} for k in range(0, 120, 10)]
+    if pieces == "blanks":
+        data = {"u": inputs, "y": np.where(np.arange(120) % 10 == 9, np.nan, outputs)}
+    found = bf.models.oe(data, na=1, nb=1, noise={"y": 1}, stable=True).noise(gap=0.01)
+    assert found.value.upper == pytest.approx(0.05, rel=0.011)

@@ -55,7 +55,7 @@ class Problem:
     `data` is a path, a dict of arrays or a data frame, or a list of these for separate experiments. In
     `model` and `constraints` a column's name stands for the signal's true value, and `noise` says how far the
     record may lie from it. The keywords are the keys of a problem file. Every method takes the options `gap`,
-    `time_limit`, `jobs`, `sdp_solver`, `executor` and `progress`, and Ctrl-C returns the bounds reached.
+    `time_limit`, `jobs`, `sdp_solver`, `executor`, `progress` and `stop`. Ctrl-C returns the bounds reached.
 
     >>> data = {"x": [1.0, 2.0], "y": [2.0, 4.0]}
     >>> Problem(data, "y = k*x", parameters={"k": None}, noise={"y": 0.5})

@@ -2,7 +2,6 @@
 
 import json
 import sys
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -80,7 +79,7 @@ def bounds(
     problem = common.problem()
     picture = Picture(common, plot, pair, problem.parameters)
     common.check_target(certificate)
-    with common.options() as options:
+    with common.options(picture.left_over if pair else 1.0) as options:
         result = problem.bounds(of=of or (), certificate=certificate, **options)
     common.show(result, problem, sequences=sequences)
     picture.draw(problem, result)
@@ -104,7 +103,7 @@ def _robust(name: str, summary: str) -> Callable[..., None]:
         choices = {"norm": norm, "within": within, "subject_to": subject_to or (), "method": method}
         common.check_target(certificate)
         estimator = getattr(problem, name)
-        with common.options() as options:
+        with common.options(picture.left_over) as options:
             result = estimator(**choices, order=order or None, certificate=certificate, **options)
         common.show(result, None if subject_to else problem)
         picture.draw(problem, result)
@@ -118,7 +117,7 @@ def nominal(common: Common, plot: Plot = None, pair: Pair = None) -> None:
     """The feasible model that simulates best."""
     problem = common.problem()
     picture = Picture(common, plot, pair, problem.parameters)
-    with common.options() as options:
+    with common.options(picture.left_over) as options:
         result = problem.nominal(**options)
     common.show(result, problem)
     picture.draw(problem, result)
@@ -137,7 +136,7 @@ def solve(
         raise InputError("--plot draws the value polynomial, so it needs --method two-stage")
     problem, picture = common.minmax_problem(), Picture(common, plot)
     common.check_target(certificate)
-    with common.options() as options:
+    with common.options(picture.left_over) as options:
         result = problem.solve(method=method, order=order or None, certificate=certificate, **options)
     common.show(result)
     picture.draw(problem, result)
@@ -231,13 +230,12 @@ def validate(
     problem, picture, choices = common.problem(), Picture(common, plot), _choices(rows, initial, output)
     check_target(common.save, on or ())
     point = _read_point(estimate, "--estimate")
-    result, limit, start = None, common.time_limit, time.monotonic()
-    with common.options() as options:
-        if estimate is None:
-            options["time_limit"] = limit and _CENTRE_SHARE * limit
+    if estimate is None:
+        with common.options(_CENTRE_SHARE) as options:
             point = problem.center(**options)
-            options["time_limit"] = limit and max(start + limit - time.monotonic(), 0.0)
-        if estimate is not None or point.estimate is not None:
+    result = None
+    if estimate is not None or point.estimate is not None:
+        with common.options() as options:
             result = problem.validate(
                 point, on or None, mode=mode, horizon=horizon, warm_up=warm_up, **choices, **options
             )
@@ -304,6 +302,7 @@ def states(
 def report(common: Common, out: Page = Path("report.html"), on: On = None, rows: Rows = None) -> None:
     """Write one page with the ranges, a model, its simulation and pictures."""
     from boundfit.cli.sections import Report
+    from boundfit.estimation.run import running
     from boundfit.io import write_atomically
     from boundfit.report.terminal import say
 
@@ -311,8 +310,8 @@ def report(common: Common, out: Page = Path("report.html"), on: On = None, rows:
     common.check_target(out)
     for path in (out, common.save):
         check_target(path, on or ())
-    with common.options() as options:
-        made = Report(problem, options, on or None, read_rows(rows))
+    with common.options() as options, running(options) as control:
+        made = Report(problem, control, on or None, read_rows(rows))
         write_atomically(out, made.page(common.file.name))
     common.show(made.bounds)
     if not common.as_json:

@@ -6,10 +6,12 @@ import json
 import logging
 import re
 import sys
+import threading
+import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -62,7 +64,7 @@ def read_rows(text: str | None) -> tuple[int, int | None] | None:
 
 @dataclass(frozen=True)
 class Common:
-    """The problem file and the common options. Each field is a parameter of every command."""
+    """The problem file and the common options. Each argument is a parameter of every command."""
 
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The problem file.", show_default=False)]
     data: Data = None
@@ -77,6 +79,9 @@ class Common:
     )
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a table.")] = False
     save: Annotated[Path | None, option("FILE", "Save the whole result, for boundfit.load_result.")] = None
+    # The time limit and Ctrl-C are for the whole command, however many runs it makes.
+    started: float = field(init=False, default_factory=time.monotonic)
+    stop: threading.Event = field(init=False, default_factory=threading.Event)
 
     def __post_init__(self) -> None:
         self.check_target(self.save)
@@ -106,14 +111,16 @@ class Common:
         return problem
 
     @contextmanager
-    def options(self) -> Iterator["Options"]:
-        """The keywords for an estimator. Its progress shows on standard error meanwhile."""
+    def options(self, share: float = 1.0) -> Iterator["Options"]:
+        """The keywords for a run that may take this share of the time left. Its progress is shown."""
         from boundfit.report.terminal_progress import showing_progress
 
         with _connected(self.scheduler) as executor, showing_progress(self.gap) as progress:
+            limit, spent = self.time_limit, time.monotonic() - self.started
             yield {
                 "gap": self.gap,
-                "time_limit": self.time_limit,
+                "time_limit": share * max(limit - spent, 0.0) if limit and limit > 0 else limit,
+                "stop": self.stop,
                 "jobs": self.jobs,
                 "sdp_solver": self.sdp_solver,
                 "executor": executor,
@@ -131,15 +138,15 @@ class Common:
         if self.save is not None:
             boundfit.save(result, self.save)
         if problem is not None and result.status == "empty" and not self.as_json:
-            self._explain(problem, result.seconds)
+            self._explain(problem)
 
-    def _explain(self, problem: "boundfit.Problem", spent: float) -> None:
+    def _explain(self, problem: "boundfit.Problem") -> None:
         from boundfit.report.terminal import show
 
-        seconds = DIAGNOSIS_SECONDS if self.time_limit is None else max(self.time_limit - spent, 0.0)
         try:
             with self.options() as options:
-                options["time_limit"] = min(seconds, DIAGNOSIS_SECONDS)
+                left = options["time_limit"]
+                options["time_limit"] = DIAGNOSIS_SECONDS if left is None else min(left, DIAGNOSIS_SECONDS)
                 diagnosis = problem.diagnose(**options)
         except InputError as error:
             complain(str(error), "note")

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 Plot = Annotated[Path | None, option("FILE", "Save a picture: .png, .svg or .pdf.")]
 Pair = Annotated[str | None, option("X,Y", "With --plot: draw the feasible set in these two parameters.")]
+_PICTURE_SHARE = 0.25
 
 
 class Picture:
@@ -29,6 +30,8 @@ class Picture:
             raise InputError(f"--plot: {path.name} must end in .png, .svg or .pdf")
         common.check_target(path)
         self.common, self.path, self.pair = common, path, chosen
+        self.left_over = 1.0 if path is None else 1 - _PICTURE_SHARE
+        """The answer's share of the time limit, if the picture needs a search of its own."""
 
     def draw(self, problem: Any, result: "Result") -> None:
         if self.path is None:

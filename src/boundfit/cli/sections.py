@@ -18,6 +18,7 @@ from boundfit.cli.templates import scaled_bounds
 from boundfit.errors import InputError
 from boundfit.estimation.bounds import bounds
 from boundfit.estimation.checks import residuals, step_tests
+from boundfit.estimation.diagnosis import diagnose
 from boundfit.estimation.estimators import noise, robust_estimate
 from boundfit.estimation.feasible_set import FeasibleSet
 from boundfit.estimation.formulate.simulation import possible_shooting
@@ -28,16 +29,17 @@ from boundfit.estimation.predict.method import predict
 from boundfit.estimation.predict.plan import WARM_UP, Request
 from boundfit.estimation.queries.response import bode
 from boundfit.estimation.results import Estimate, Point
-from boundfit.estimation.run import Options, running
 from boundfit.estimation.validation import simulate, validate
 from boundfit.report import checks, drawing
 from boundfit.report.description import LISTED_ONLY, TextTable, band_summary, describe
 from boundfit.report.markup import code, image, page, parts_html, result_html, status_html
-from boundfit.search.control import briefly
+from boundfit.search.control import Control, briefly, share
 
 PART_SECONDS = 20.0
 """Without a time limit, the longest that any part after the ranges takes."""
 _PICTURE_GAP, _BAND_GAP = 0.02, 0.1
+_RANGES_SHARE = 0.5  # of a time limit
+_STOPPED = "the run was stopped before this part. A longer time limit would include it."
 _PAIRS, _ROWS, _COLUMNS = 2, 300, 6
 _FACTORS = (1.25, 1.5, 2.0)  # on the error bounds, beside two below 1 and 1 itself
 _GUARANTEE = (
@@ -51,8 +53,8 @@ _GUARANTEE = (
 class Report:
     """The ranges, and the sections that follow from the same set. A time limit is for all together."""
 
-    def __init__(self, problem: Problem, options: Options, on: Any, rows: Rows) -> None:
-        self.problem, self.options, self.start = problem, options, time.monotonic()
+    def __init__(self, problem: Problem, control: Control, on: Any, rows: Rows) -> None:
+        self.problem, self.control = problem, control
         self.source = source_of(problem)
         self.statement, self.feasible = self.source.statement, self.source.feasible_set()
         if on is None and rows is None:
@@ -63,14 +65,19 @@ class Report:
             *(p for each in self.statement.equations for p in each.parts)
         )
         self.dynamic = any(lag for _, lag in signals) or self.statement.time is not None
-        with running(options) as control:
-            self.bounds = replace(bounds(self.feasible, control), model=problem.equations)
+        columns = dict(list(self.statement.record.columns.items())[:_COLUMNS])
+        self.signals = image(checks.record(columns), "The recorded signals")  # before the time can run out
+        self.bounds = replace(bounds(self.feasible, share(control, _RANGES_SHARE)), model=problem.equations)
         self.model: Point | None = None
 
-    def _options(self, gap: float = 0.0, share: float = 1.0) -> Options:
-        limit, spent = self.options.get("time_limit"), time.monotonic() - self.start
-        seconds = PART_SECONDS if limit is None else max(limit - spent, 0.0) / 2
-        return {**self.options, "gap": max(self.options.get("gap", 0.0), gap), "time_limit": share * seconds}
+    def _part(self, gap: float = 0.0, weight: float = 1.0) -> Control:
+        """For one search, with at least this gap. At a weight of 1 it gets half of the time that is left."""
+        control = replace(self.control, gap=max(self.control.gap, gap))
+        if control.expired:
+            raise InputError(_STOPPED)
+        if control.deadline < np.inf:
+            return share(control, weight / 2)
+        return replace(control, deadline=time.monotonic() + weight * PART_SECONDS)
 
     def page(self, title: str) -> str:
         sections: dict[str, Callable[[], Iterator[str]]] = {
@@ -119,20 +126,19 @@ class Report:
             )
 
     def _diagnosis(self) -> Iterator[str]:
-        yield result_html(self.problem.diagnose(**self._options()), whole=False)
+        yield result_html(diagnose(self.statement, self._part()), whole=False)
 
     def _data(self) -> Iterator[str]:
-        columns = dict(list(self.statement.record.columns.items())[:_COLUMNS])
-        yield image(checks.record(columns), "The recorded signals")
+        yield self.signals
 
     def _estimate(self) -> Iterator[str]:
-        with running(self._options(_PICTURE_GAP * self.dynamic)) as control:
-            if self.dynamic and possible_shooting(self.statement) is not None:
-                found: Estimate = nominal(self.feasible, control)
-                meaning = "The nominal model is the feasible one that simulates the record best."
-            else:
-                found = robust_estimate("center", self.feasible, control)
-                meaning = "The feasible model whose largest distance to any other feasible model is least."
+        control = self._part(_PICTURE_GAP * self.dynamic)
+        if self.dynamic and possible_shooting(self.statement) is not None:
+            found: Estimate = nominal(self.feasible, control)
+            meaning = "The nominal model is the feasible one that simulates the record best."
+        else:
+            found = robust_estimate("center", self.feasible, control)
+            meaning = "The feasible model whose largest distance to any other feasible model is least."
         self.model = found.estimate
         yield parts_html([meaning])
         yield result_html(found, whole=False)
@@ -148,8 +154,8 @@ class Report:
             raise InputError("there is only one free parameter")
         yield parts_html(["Every feasible model lies in the shaded region."])
         for x, y in pairs:
-            with running(self._options(share=0.3)) as control:
-                projection = self.feasible.projection(x, y, control)
+            control = self._part(weight=0.3)
+            projection = self.feasible.projection(x, y, control)
             axes = drawing.new_axes(drawing.SQUARE)
             drawing.feasible_set(axes, projection, (x, y), {"estimate": self.model} if self.model else {})
             yield image(axes, f"The feasible set in {x} and {y}")
@@ -170,14 +176,14 @@ class Report:
         yield parts_html(
             [f"On {where}. A recorded value may lie outside a band by as much as its noise bound."]
         )
-        with running(self._options(_BAND_GAP if self.dynamic else _PICTURE_GAP)) as control:
-            band = predict(self.feasible, tables, control, request)
-            if band.status == "empty" and request.warm_up:
-                yield parts_html(f"Note: {note}" for note in band.notes if note not in self.bounds.notes)
-                band = predict(self.feasible, tables, control, request := replace(request, warm_up=None))
-            check = self.model and validate(
-                self.statement, self.source.on(tables), self.model, briefly(control), request
-            )
+        control = self._part(_BAND_GAP if self.dynamic else _PICTURE_GAP)
+        band = predict(self.feasible, tables, control, request)
+        if band.status == "empty" and request.warm_up:
+            yield parts_html(f"Note: {note}" for note in band.notes if note not in self.bounds.notes)
+            band = predict(self.feasible, tables, control, request := replace(request, warm_up=None))
+        check = self.model and validate(
+            self.statement, self.source.on(tables), self.model, briefly(control), request
+        )
         yield parts_html(
             [f"The initial state is estimated from the first {WARM_UP} rows."] * bool(request.warm_up)
         )
@@ -192,8 +198,8 @@ class Report:
     def _residuals(self) -> Iterator[str]:
         if self.model is None:
             raise InputError("there is no estimate")
-        with running(self._options()) as control:
-            errors = residuals(self.statement, self.model, briefly(control))
+        control = self._part()
+        errors = residuals(self.statement, self.model, briefly(control))
         yield parts_html(["Errors with which the estimate explains the record, and the bounds on them."])
         yield image(checks.residuals(dict(list(errors.items())[:_COLUMNS])), "The residuals")
 
@@ -201,11 +207,9 @@ class Report:
         if self.model is None:
             raise InputError("there is no estimate")
         for step in step_tests(self.statement, self.model)[:_PAIRS]:
-            with running(self._options(_BAND_GAP, 0.7)) as control:
-                band = predict(self.feasible, [step.table], control, step.request)
-                predicted = simulate(
-                    self.statement, self.model, [step.table], step.request, control
-                ).predicted
+            control = self._part(_BAND_GAP, 0.7)
+            band = predict(self.feasible, [step.table], control, step.request)
+            predicted = simulate(self.statement, self.model, [step.table], step.request, control).predicted
             axes = drawing.new_axes(drawing.WIDE)
             drawing.band(axes, replace(band, recorded=None), None, predicted)
             yield parts_html([step.description])
@@ -219,23 +223,23 @@ class Report:
         return False
 
     def _response(self) -> Iterator[str]:
-        with running(self._options(_BAND_GAP, 0.5)) as control:
-            found = bode(self.feasible, control, None, self.model, (None, None))
+        control = self._part(_BAND_GAP, 0.5)
+        found = bode(self.feasible, control, None, self.model, (None, None))
         panels = drawing.new_panels(2, height=2.2)
         yield image(plot.bode(found, ax=panels)[0], "The frequency response")
         yield parts_html([LISTED_ONLY, *(f"Note: {n}" for n in found.notes if n not in self.bounds.notes)])
         yield status_html(found)
 
     def _growth(self) -> Iterator[str]:
-        with running(self._options(0.2, 0.1)) as control:
-            least = noise(self.statement, control).value.upper
-        smaller = [least + share * (1 - least) for share in (0.1, 0.5)] if least < 0.97 else []
+        control = self._part(0.2, 0.1)
+        least = noise(self.statement, control).value.upper
+        smaller = [least + step * (1 - least) for step in (0.1, 0.5)] if least < 0.97 else []
         found = {1.0: self.bounds}
         for factor in (*smaller, *_FACTORS):
             content = {**self.source.content, **scaled_bounds(self.problem, self.source.content, factor)}
             scaled = FeasibleSet(replace(self.source, content=content).on(self.statement.record.tables))
-            with running(self._options(_BAND_GAP, 0.1)) as control:
-                found[factor] = bounds(scaled, control)
+            control = self._part(_BAND_GAP, 0.1)
+            found[factor] = bounds(scaled, control)
         yield parts_html(
             [
                 "The ranges if all error bounds are multiplied by a factor. "

@@ -11,7 +11,7 @@ import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.arith.compiled import call_derivative, leaf, leaf_kernel
-from boundfit.arith.interval import EPSILON
+from boundfit.arith.interval import EPSILON, Interval
 from boundfit.arith.rounding import TINY, above, below, multiply
 from boundfit.arith.taylor import (
     CENTRE,
@@ -117,6 +117,19 @@ class Simulator:
                 unknown[..., [ERROR, LOW, HIGH]] = np.inf, -np.inf, np.inf
                 break
         return out, kept
+
+
+def box_cell(box: Interval, symbols: Ints) -> Floats:
+    """A finite box as a batch of one cell, with a symbol for each of these coordinates, in this order."""
+    cell = np.zeros((1, len(box), SLOPES + len(symbols)))
+    cell[0, :, CENTRE], cell[0, :, LOW], cell[0, :, HIGH], cell[0, :, ERROR] = (
+        box.mid,
+        box.lo,
+        box.hi,
+        box.rad,
+    )
+    cell[0, symbols, ERROR], cell[0, symbols, SLOPES + np.arange(len(symbols))] = 0.0, box.rad[symbols]
+    return cell
 
 
 def _cell(point: Floats, axes: Floats) -> Floats:

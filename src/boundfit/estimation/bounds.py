@@ -27,7 +27,7 @@ from boundfit.expr.lifting import Auxiliary, Lifting
 from boundfit.expr.parser import parse_expression
 from boundfit.expr.syntax import Node, Span
 from boundfit.program.program import Constraint, Program
-from boundfit.search.control import Control
+from boundfit.search.control import Control, OutOfTimeError
 from boundfit.search.outcomes import Ranges, Status
 from boundfit.search.ranges import ranges
 
@@ -77,8 +77,13 @@ def parameter_bounds(feasible: FeasibleSet, control: Control) -> Bounds:
             status = Status.EMPTY if empty else Status.SOLVED if closed else Status.LIMIT
             notes = (*statement.notes, *feasible.causes(status, control))
             return Bounds(status=status, parameters=shot, notes=notes, seconds=time.perf_counter() - start)
-    names, formulation = list(statement.parameters), feasible.formulation(control)
-    found = feasible.ends(control).ranges(control)
+    names = list(statement.parameters)
+    try:
+        formulation, found = feasible.formulation(control), feasible.ends(control).ranges(control)
+    except OutOfTimeError:
+        own = shot or {name: ParameterRange.proved(feasible.box[k]) for k, name in enumerate(names)}
+        notes = (*statement.notes, *advice(Status.LIMIT, control))
+        return Bounds(status=Status.LIMIT, parameters=own, notes=notes, seconds=time.perf_counter() - start)
     layout, status, outliers, notes = (
         PointLayout.of(statement, formulation),
         found.status,
@@ -154,6 +159,11 @@ def _read_functions(of: object, statement: Statement) -> dict[str, tuple[Node, S
 
 def _range(statement: Statement, label: str, node: Node, span: Span, control: Control) -> Bounds:
     """One function's range over the feasible points at which it is defined."""
+    if control.overdue:
+        lifting = Lifting()
+        box = lifting.enclose(lifting.polynomial(node, span), statement.parameters)
+        functions = {label: ParameterRange.proved(box)}
+        return Bounds(status=Status.LIMIT, parameters={}, functions=functions, seconds=0.0)
     translation = Translation(statement)
     scope, model = translation.scope, translation.model()
     value = scope.fresh("function", EVERYTHING)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -34,16 +34,37 @@ _CAUSE = (
 _NEAR = 1 - 1e-9
 
 
-class NewData(NamedTuple):
-    """An integration along other data, as it was written on a tape."""
+@dataclass(frozen=True, eq=False)
+class NewData:
+    """Other data to integrate along, with where the integration starts."""
 
+    flow: Flow
+    record: Record
     output: str
-    outputs: Ints  # of that signal at each row
-    warm_up_rows: tuple[int, ...]
-    notes: list[str]
+    initial: Mapping[str, Start]
+    known: Mapping[str, Interval]  # of each signal at each row, from the declarations and the readings in use
+    warm_up: int
+    notes: Sequence[str]
+
+    def write(self, tape: Transcription) -> Ints:
+        """Returns the output at each row. A warm-up can bound a state only on a narrow box."""
+        flow, record = self.flow, self.record
+        box = Interval.concatenate(tape.boxes[: len(tape.monomials)]) if self.warm_up else None
+        cause = "The warm-up does not use [initial], and does not determine it. " * bool(self.warm_up)
+        remedy = f"{cause}Give its range there as `initial`, or its range at all times under [unmeasured]"
+        known = flow.with_finite_starts(record, self.initial, self.known, box, remedy)
+        outputs = flow.write(tape, record, self.initial, known)
+        for name in (name for name in flow.measured if name in record.columns and self.warm_up):
+            used = ~record.reaching(self.warm_up) & ~np.isnan(record.columns[name])
+            tape.require(outputs[name][used], self.known[name][used])
+        return outputs[self.output]
+
+    @property
+    def warm_up_rows(self) -> tuple[int, ...]:
+        return warm_up_rows(self.record.starts, self.warm_up)
 
 
-def write_new_data(flow: Flow, tape: Transcription, tables: Sequence[TableLike], request: Request) -> NewData:
+def read_new_data(flow: Flow, tables: Sequence[TableLike], request: Request) -> NewData:
     statement, (mode, horizon, warm_up) = flow.statement, read_mode(request, "simulation")
     if horizon or mode != "simulation":
         raise InputError(
@@ -75,14 +96,8 @@ def write_new_data(flow: Flow, tape: Transcription, tables: Sequence[TableLike],
         n for n in flow.rates if isinstance(box := initial.get(n, EVERYTHING), Interval) and not box.finite
     ]
     known = {name: starts[name] if name in open_start else ranges[name] for name in ranges}
-    remedy = "Give its range there as `initial`, or its range at all times under [unmeasured]"
-    flow.check_starts(record, initial, known, " ".join([*start_notes(statement, request), remedy]))
-    outputs = flow.write(tape, record, initial, known)
-    for name in seen if warm_up else ():
-        used = ~record.reaching(warm_up) & ~np.isnan(record.columns[name])
-        tape.require(outputs[name][used], ranges[name][used])
     notes = [*start_notes(statement, request), *_clock_notes(flow, record, bool(initial))]
-    return NewData(output, outputs[output], warm_up_rows(record.starts, warm_up), notes)
+    return NewData(flow, record, output, initial, known, warm_up, notes)
 
 
 def _clock_notes(flow: Flow, record: Record, has_initial: bool) -> Iterator[str]:
@@ -109,7 +124,7 @@ def contains(statement: Statement, point: Mapping[str, float], control: Control)
 
 def failure_notes(reduced: ReducedSet, control: Control) -> list[str]:
     """If the integration fails at the middle of the box or near one of its corners."""
-    if reduced.shooting.statement.process is not None:  # its responses are in closed form
+    if reduced.shooting.statement.process is not None or control.overdue:  # a process is not integrated
         return []
     control, names = briefly(control), list(reduced.shooting.statement.parameters)
     search = SimulationFit(reduced.shooting, control.should_stop).search

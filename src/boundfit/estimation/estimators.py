@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -26,7 +27,7 @@ from boundfit.estimation.spec.statement import Statement, read_constraints
 from boundfit.estimation.spec.values import Place, is_list, read_choice, read_count, shown
 from boundfit.expr.limits import MAX_DEGREE
 from boundfit.program.program import Constraint, MinMax
-from boundfit.search.control import Control
+from boundfit.search.control import Control, OutOfTimeError
 from boundfit.search.outcomes import Optimum, Status
 
 if TYPE_CHECKING:  # these load the solvers
@@ -85,8 +86,13 @@ def robust_estimate(
     elif criterion == "center" and not orders:
         from boundfit.minmax.solve import solve_centre
 
-        outer = allowed_estimates(statement, control, within=region, subject_to=restrictions, centred=True)
-        optimum = solve_centre(outer, feasible.ends(control), p, control)
+        optimum = Optimum(Status.LIMIT, 0.0, math.inf, None)
+        with suppress(OutOfTimeError):
+            ends = feasible.ends(control)
+            outer = allowed_estimates(
+                statement, control, within=region, subject_to=restrictions, centred=True
+            )
+            optimum = solve_centre(outer, ends, p, control)
         result = _estimate(list(statement.parameters), optimum, control, start)
     else:
         result = _solve(stated(statement, subject_to=restrictions), control, orders, start, stages, restate)

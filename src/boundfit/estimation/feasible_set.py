@@ -28,7 +28,7 @@ from boundfit.estimation.spec.values import Place, read_choice
 from boundfit.expr.lifting import Lifting
 from boundfit.expr.syntax import Stable
 from boundfit.program.reshape import with_box
-from boundfit.search.control import Control
+from boundfit.search.control import Control, OutOfTimeError
 from boundfit.search.outcomes import Status
 from boundfit.search.projection import Projection, outer_projection
 from boundfit.search.ranges import Ends
@@ -56,7 +56,9 @@ class FeasibleSet:
         self._reduced: ReducedSet | Literal[False] | None = False  # False: not yet asked for
 
     def formulation(self, control: Control) -> Formulation:
+        """Raises `OutOfTimeError` if it is too late to build it, as all that need the program do."""
         if self._formulation is None:
+            control.check_time()
             found = formulate(self.statement, control)
             program = replace(found.program, guesses=FittedParameters(self.statement))
             self._formulation = replace(found, assembly=replace(found.assembly, program=program))
@@ -78,6 +80,8 @@ class FeasibleSet:
             or not (shooting.exact and (any_model or suits_shooting(shooting)))
         ):
             return self._reduced or None
+        if control.overdue and self.statement.time is None:
+            return None
         fit, self._reduced = SimulationFit(shooting, control.should_stop), None
         box = fit.search.tape.box
         near = (np.append(each, box.mid[len(each) :])[: len(box)] for each in self._near)
@@ -91,10 +95,13 @@ class FeasibleSet:
             self._reduced = ReducedSet(shooting, box[:size].copy(), points)
             self._reduced.has_point(control)
             return self._reduced
-        if points and not fit.search.resolves(points[0]):
+        if control.overdue or (points and not fit.search.resolves(points[0])):
             return None
         if not (shooting.smooth and box.finite.all()):
-            root = self.ends(control).root
+            try:
+                root = self.ends(control).root
+            except OutOfTimeError:
+                return None
             rough = points and shooting.linear and root.enclose(control, roughly=True) and root.bounded
             if not (rough or (points and root.enclose(control))):
                 return None
@@ -152,6 +159,7 @@ class FeasibleSet:
         """The ends of the parameters, or of the variables in these monomials. Solving refines the set."""
         program, root = self.formulation(control).program, self._root
         if root is None or not (monomials is None or root.presolved.lifting.has(monomials)):
+            control.check_time()
             program = program if root is None else with_box(program, root.box)
             root, self._searched = Root.of(PresolvedProgram(program, monomials)), []
         chosen = np.ones(len(self.statement.parameters)) if monomials is None else monomials.any(axis=0)
@@ -168,6 +176,13 @@ class FeasibleSet:
     def _rowwise(self) -> Rowwise | None:
         return own if suits_rows(self.statement) and (own := Rowwise(self.statement)).useful else None
 
+    @property
+    def box(self) -> Interval:
+        """What has been proved of the parameters so far."""
+        box = Interval.concatenate(list(self.statement.within_stable_box().parameters.values()))
+        box = box.intersect(self._reduced.box) if self._reduced else box
+        return box if self._root is None else box.intersect(self._root.box[: len(box)])
+
     def known(self) -> list[Point]:
         """The parameters of the extreme points found so far."""
         return [
@@ -176,10 +191,11 @@ class FeasibleSet:
 
     def witnesses(self, control: Control) -> list[Floats]:
         """All variables of the program at the extreme points found so far, or else at new ones."""
-        if not any(ends.points for ends in self._searched):
+        if not (any(ends.points for ends in self._searched) or control.overdue):
             self.ends(control).solve(control)
-        ends = self._searched[-1]
-        return [each.witness(ends.root.presolved).point for each in ends.points]
+        return [
+            each.witness(ends.root.presolved).point for ends in self._searched[-1:] for each in ends.points
+        ]
 
     def support(self, monomials: Ints, control: Control) -> Support:
         """The support function in these monomials of the shared variables."""
@@ -197,8 +213,11 @@ class FeasibleSet:
             and reduced.points
         ):
             return reduced.projection(pair, control)
-        monomials = np.eye(self.formulation(control).program.shared, dtype=np.int64)[pair]
-        found = outer_projection(self.support(monomials, control), control)
+        try:
+            monomials = np.eye(self.formulation(control).program.shared, dtype=np.int64)[pair]
+            found = outer_projection(self.support(monomials, control), control)
+        except OutOfTimeError:
+            raise InputError("the time was up before the feasible set could be drawn") from None
         if found.status is not Status.SOLVED:
             reason = (
                 "has no proved finite box" if found.status is Status.LIMIT else f"is {found.status.value}"

@@ -53,6 +53,8 @@ def factor_objective(statement: Statement, program: Program) -> tuple[Polynomial
 
 def attained_factor(fit: SimulationFit, starts: Sequence[Floats], control: Control) -> Floats | None:
     """The best point that local search finds on the scaled tape. Its last coordinate is the factor."""
+    if control.overdue:
+        return None
     tape = fit.shooting.simulated(factor=math.inf).transcription.tape()
     search, rows, found = PointSearch(tape, control.should_stop), tape.rows, list[Floats]()
     floor = 0.5 * _simulated_floor(fit.shooting)
@@ -108,6 +110,8 @@ def least_noise(statement: Statement, control: Control) -> Optimum:
     ):
         return least_factor(statement, feasible, control, start=(shooting, point))
     found, box = Optimum(Status.LIMIT, 0.0, float(point[-1]), Witness(point)), feasible.program.box.copy()
+    if control.expired:
+        return found
     box.hi[size] = found.upper
     root = Root.of(PresolvedProgram(replace(feasible.program, box=box)))
     control.report("contracting the box")
@@ -149,7 +153,11 @@ def _by_shooting(
 def _of_flow(statement: Statement, control: Control) -> Optimum:
     fit = SimulationFit(flow := shooting_of(statement), control.should_stop)
     point = attained_factor(fit, fit.minima(), control)
-    if point is None and (reduced := FeasibleSet(statement).reduced(control)) is not None:
+    if (
+        point is None
+        and not control.expired
+        and (reduced := FeasibleSet(statement).reduced(control)) is not None
+    ):
         point = attained_factor(fit, reduced.points, control)  # from a search of the whole prior
     if point is None:
         return Optimum(Status.LIMIT, 0.0, math.inf, None)

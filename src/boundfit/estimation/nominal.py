@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from contextlib import suppress
 from dataclasses import replace
 from itertools import takewhile
 
@@ -23,7 +24,7 @@ from boundfit.estimation.validation import contains
 from boundfit.minmax.solve import solve_centre
 from boundfit.program.program import Program
 from boundfit.search.branch_and_bound import Search
-from boundfit.search.control import Control, briefly
+from boundfit.search.control import Control, OutOfTimeError, briefly
 from boundfit.search.local.descent import Candidate
 from boundfit.search.outcomes import Optimum, Status
 from boundfit.search.ranges import Ends
@@ -45,17 +46,16 @@ def nominal(feasible: FeasibleSet, control: Control) -> Nominal:
     control.report("fitting the simulation")
     minima = fit.minima()
     free, best = minima[0] if minima else None, None
-    with np.errstate(all="ignore"):
+    distance = Optimum(Status.LIMIT, 0.0, math.inf, None)
+    with np.errstate(all="ignore"), suppress(OutOfTimeError):
         if (reduced := feasible.reduced(control)) is not None and reduced.empty:
             distance = Optimum(Status.EMPTY, math.inf, math.inf, None)
-        elif reduced is not None and not reduced.points:
-            distance = Optimum(Status.LIMIT, 0.0, math.inf, None)
-        elif reduced is not None:
+        elif reduced is not None and reduced.points:
             effort = _SECONDS if control.deadline == math.inf else math.inf
             free = _best_minimum(fit, reduced.points[0], free)
             best = _best_by_shooting(fit, free, reduced.points)
             distance = farthest(reduced, best[: len(names)], 2, control, effort)
-        else:
+        elif reduced is None:
             ends = feasible.ends(control)
             distance = Optimum(Status.EMPTY, math.inf, math.inf, None)
             if (failure := ends.first_point(control, minima)) is None:
@@ -148,6 +148,10 @@ def _best_in_program(fit: SimulationFit, ends: Ends, free: Floats | None, contro
                 break
         elif there is here or (share := 0.25 * share) < 0.01:
             break
-    if free is not None and (found := root.find(control, free[:size], attempts=1)) is not None:
+    if (
+        free is not None
+        and not control.expired
+        and (found := root.find(control, free[:size], attempts=1)) is not None
+    ):
         best = min(best, fit.started(found.point[:size]), key=fit.rms_error)
     return best

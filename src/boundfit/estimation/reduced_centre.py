@@ -45,6 +45,8 @@ def _root(lower: float, upper: float, p: float) -> Interval:
 
 def farthest(reduced: ReducedSet, point: Floats, p: float, control: Control, effort: float) -> Optimum:
     """Bounds on the greatest distance from the point to a feasible one, which joins the set's points."""
+    if control.overdue:
+        return Optimum(Status.LIMIT, 0.0, norm_above(reduced.box - point, p), Witness(point))
     tape, power = reduced.simulated().transcription, 1 if p == math.inf else p
     curved = len(tape.tape().nonlinear)
     outputs = np.concatenate([tape.output(terms, ONCE) for terms in _distances(tape, point, p)])
@@ -95,7 +97,7 @@ def centre(
         sizes = [norm_above(reduced.box - point[:count], p) for point in known]
         best = replace(best, upper=min(sizes), incumbent=Witness(known[int(np.argmin(sizes))][:count]))
     proving, last = False, list[Floats]()  # local searches go first, until they agree
-    for _ in range(_ROUNDS):
+    for _ in range(0 if control.overdue else _ROUNDS):
         tape = reduced.shooting.tape(reduced.box) if allowed is None else allowed.simulated().transcription
         maxima = _nearest(tape, reduced.points, size, p, control)
         for start in [reduced.box.mid] if allowed is None else [*allowed.points[:1], *last]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
-from boundfit.arith.taylor import CENTRE
+from boundfit.arith.taylor import CENTRE, ERROR
 from boundfit.estimation.formulate.shooting import Shooting, Simulated
 from boundfit.estimation.points import Sequences
 from boundfit.estimation.results import FeasiblePoint, ParameterRange, named
@@ -42,7 +42,7 @@ class ReducedSet:
 
     def has_point(self, control: Control) -> bool:
         """If local search found none, look for one in the whole box."""
-        if not (self.points or self.empty):
+        if not (self.points or self.empty or control.expired):
             tape = self.simulated().transcription.tape()
             maxima = Maxima(tape, tape.coordinates[:1], np.ones(1), lambda inner: np.full(1, np.inf), control)
             maxima.run(_EFFORT_FOR_A_POINT, "looking for a feasible point")
@@ -67,6 +67,8 @@ class ReducedSet:
         self, control: Control, effort: float, functions: Mapping[str, tuple[Node, Span]] | None = None
     ) -> dict[str, ParameterRange]:
         """The range of each function, or else of each parameter, which also shrinks the box."""
+        if control.overdue and not self.empty:
+            return self._box_ranges(functions)
         simulated, names = self.simulated(), list(functions or self.shooting.statement.parameters)
         transcription, size = simulated.transcription, len(names)
         outputs = transcription.coordinates[:size]
@@ -94,7 +96,7 @@ class ReducedSet:
             outer = self.box = self.box.intersect(outer)
             inner = maxima.points[np.arange(2 * size), np.tile(np.arange(size), 2)]
         witnesses = [
-            self._witness(point, maxima.local.at(point)[:, CENTRE], simulated) if known else None
+            self._witness(point, maxima.local.at(point), simulated) if known else None
             for point, known in zip(maxima.points, found, strict=True)
         ]
         return {
@@ -106,6 +108,13 @@ class ReducedSet:
             )
             for k, name in enumerate(names)
         }
+
+    def _box_ranges(self, functions: Mapping[str, tuple[Node, Span]] | None) -> dict[str, ParameterRange]:
+        """What the box alone proves of the functions, or else of the parameters."""
+        lifting, names = self.shooting.lifting, self.shooting.statement.parameters
+        boxes = {name: self.box[k] for k, name in enumerate(names)}
+        own = {n: lifting.enclose(lifting.polynomial(*each), boxes) for n, each in (functions or {}).items()}
+        return {name: ParameterRange.proved(box) for name, box in (own or boxes).items()}
 
     def projection(self, pair: list[int], control: Control) -> Projection:
         """A convex polygon that holds the set in two parameters."""
@@ -119,6 +128,8 @@ class ReducedSet:
 
     def support(self, directions: Floats, tolerances: Floats, control: Control) -> Floats:
         """Proved maxima of linear functions of the parameters. The points that come nearest are kept."""
+        if control.overdue:
+            return (self.box * directions).sum(axis=1).hi
         tape = self.simulated().transcription
         own = [tape.shared(each) for each in tape.monomials]
         sums = ([(Interval.of(x), p, ONE) for x, p in zip(row, own, strict=True) if x] for row in directions)
@@ -132,8 +143,12 @@ class ReducedSet:
     def keep(self, points: Iterable[Floats]) -> None:
         self.points = list({each.tobytes(): each for each in points}.values())
 
-    def _witness(self, point: Floats, values: Floats, simulated: Simulated) -> FeasiblePoint:
-        statement = self.shooting.statement
+    def _witness(self, point: Floats, forms: Floats, simulated: Simulated) -> FeasiblePoint:
+        """Its signals are NaN if the run was stopped before they could be simulated again."""
+        statement, values = (
+            self.shooting.statement,
+            np.where(forms[:, ERROR] < np.inf, forms[:, CENTRE], np.nan),
+        )
         signals = {
             name: np.where(each >= 0, values[each], np.nan) for name, each in simulated.outputs.items()
         }

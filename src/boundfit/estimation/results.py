@@ -186,6 +186,11 @@ class ParameterRange:
     lowest: FeasiblePoint | None = None
     highest: FeasiblePoint | None = None
 
+    @staticmethod
+    def proved(box: Interval) -> ParameterRange:
+        """A range of which no value is known to be attained."""
+        return ParameterRange((float(box.lo), float(box.hi)), (math.nan, math.nan))
+
     @property
     def gap(self) -> float:
         """The larger distance between an outer and an inner end, as a share of the outer width."""

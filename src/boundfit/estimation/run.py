@@ -36,6 +36,8 @@ class Options(TypedDict, total=False):
     """Where independent work is sent, instead of local threads."""
     progress: Callable[[Progress], None] | None
     """Called from time to time with the stage and the gap."""
+    stop: threading.Event | None
+    """Once this is set, the run returns the bounds reached. Ctrl-C sets it too."""
 
 
 def available_cores() -> int:
@@ -57,6 +59,8 @@ def read_control(options: Options) -> Control:
         raise Place("executor").error(f"expected a concurrent.futures executor, not {shown(executor)}")
     if progress is not None and not callable(progress):
         raise Place("progress").error(f"expected a function, not {shown(progress)}")
+    if not isinstance(stop := options.get("stop") or threading.Event(), threading.Event):
+        raise Place("stop").error(f"expected a threading.Event, not {shown(stop)}")
     return Control(
         gap=gap,
         deadline=time.monotonic() + seconds,
@@ -64,6 +68,7 @@ def read_control(options: Options) -> Control:
         sdp_solver=read_choice(options.get("sdp_solver", "clique"), SDP_SOLVERS, Place("sdp_solver")),
         executor=executor,
         progress=progress,
+        stop=stop,
     )
 
 
@@ -83,7 +88,7 @@ def _interruptible(control: Control) -> Iterator[None]:
     A handler of the caller's own is left in place, and only the main thread receives signals.
     """
     main = threading.current_thread() is threading.main_thread()
-    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+    if not main or control.stop.is_set() or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return
 

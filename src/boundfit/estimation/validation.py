@@ -60,12 +60,16 @@ def contains(statement: Statement, point: Mapping[str, float], control: Control)
     """True with a checked point, False with a proof, and None if neither was found."""
     if not all(box.contains(point[name]) for name, box in statement.parameters.items()):
         return False
+    if control.overdue:
+        return None
     if statement.time is not None:
         return continuous.contains(statement, point, control)
     fixed = statement.within({name: (value, value) for name, value in point.items()})
     program = formulate(fixed, control).program
     if find_point(program, control, start=np.array(list(point.values())), fixed=len(point)) is not None:
         return True
+    if control.overdue:
+        return None
     found = ranges(program, replace(control, gap=0.5), [0])
     if found.status is Status.EMPTY:
         return False
@@ -135,9 +139,9 @@ def simulate(
     values = Interval.of(np.array(list(point.values())))
     if statement.time is not None:
         tape = (flow := flow_of(statement)).tape(values)
-        output, outputs, fitted, notes = continuous.write_new_data(flow, tape, tables, request)
-        every = np.ones(len(outputs), dtype=np.bool_)
-        return Run(output, "simulation", _values(tape, control)[outputs], every, fitted, notes)
+        outputs = (new := continuous.read_new_data(flow, tables, request)).write(tape)
+        predicted, every = _values(tape, control)[outputs], np.ones(len(outputs), dtype=np.bool_)
+        return Run(new.output, "simulation", predicted, every, new.warm_up_rows, new.notes)
     lifting = Translation(statement).scope.lifting
     planned = plan(statement, tables, request, lifting, uncertain=False, observes=True)
     rows = planned.sources.rows >= 0

@@ -42,8 +42,13 @@ def exchange(
 
     `floor` replaces the usual one. An absolute gap of `enough` counts as closed too.
     """
+    unknown = Optimum(Status.LIMIT, oracle.least, math.inf, None)
+    if control.overdue:
+        return unknown
     with np.errstate(all="ignore"):
         master = Master(outer, size, oracle, control, floor, enough)
+        if control.overdue:
+            return unknown
         start = first_decision(master, guess)
         if isinstance(start, Optimum):
             return start

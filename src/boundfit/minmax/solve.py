@@ -142,7 +142,7 @@ def _decision_dependent(problem: MinMax, control: Control, all_minimizers: bool,
     from boundfit.minmax.dependent.oracle import DependentGame
 
     size, root = problem.size, Root.of(PresolvedProgram(problem.outer))
-    allowed = any_point(problem.outer, control) if root.enclose(control) else _EMPTY
+    allowed = any_point(problem.outer, control) if control.overdue or root.enclose(control) else _EMPTY
     if allowed.incumbent is None:
         return _EMPTY if allowed.status is Status.EMPTY else _UNKNOWN
     decision = allowed.incumbent.point[:size]

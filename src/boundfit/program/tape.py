@@ -191,7 +191,8 @@ class Recorder:
 
     def tape(self) -> Tape:
         signals, steps = self._signals, np.concatenate(self._steps)
-        order = np.lexsort((np.array([each.rank for each in signals])[steps[:, 0]], steps[:, 1]))
+        ranks = np.array([each.rank for each in signals])
+        order = np.argsort(steps[:, 1] * (self._rank + 1) + ranks[steps[:, 0]], kind="stable")
         terms = [term for each in signals for term in each.terms]
         operands = np.array([term[1:] for term in terms], dtype=np.int64).reshape(-1, 2, 2)
         lags = np.zeros(len(signals), dtype=np.int64)
@@ -206,8 +207,8 @@ class Recorder:
             operands=operands,
             addresses=np.zeros((len(signals), 2), dtype=np.int64),
             least=np.array([0 if s.function.defined is Defined.NOT_NEGATIVE else -np.inf for s in signals]),
-            steps=steps[order],
-            ranges=np.concatenate(self._ranges)[order],
+            steps=steps.take(order, axis=0),
+            ranges=np.concatenate(self._ranges).take(order, axis=0),
         )
         faces = [(output, sign, np.inf, 0, 0) for output in self.coordinates for sign in (1, -1)]
         outputs, *sides = np.vstack([np.reshape(faces, (-1, 5)), *self._rows]).T.copy()

@@ -11,7 +11,13 @@ from enum import Enum, auto
 from threading import Event
 
 _SIDE_SECONDS = 5.0  # the longest that a question on the side takes
-_GRACE_SECONDS = 0.5  # how long after the time limit such questions may go on, all together
+# For this long after its time limit a run may still prepare a search, which gives a small problem its first
+# bounds, or finish a question on the side.
+_GRACE_SECONDS = 0.3
+
+
+class OutOfTimeError(Exception):
+    """The run is overdue, so some work was not begun. Whoever asked for it answers with what is known."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +59,15 @@ class Control:
     def expired(self) -> bool:
         """Whether to stop now and return the bounds reached."""
         return self.stop.is_set() or time.monotonic() >= self.deadline
+
+    @property
+    def overdue(self) -> bool:
+        """Whether it is too late even to prepare a search. On a long record that takes seconds."""
+        return self.stop.is_set() or time.monotonic() >= self.deadline + _GRACE_SECONDS
+
+    def check_time(self) -> None:
+        if self.overdue:
+            raise OutOfTimeError
 
     def should_stop(self) -> bool:
         """`expired` as a function, for the layers that know nothing of a `Control`."""

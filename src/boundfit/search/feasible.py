@@ -23,6 +23,8 @@ def find_point(
 
     None means that none was found, not that there is none.
     """
+    if control.overdue:
+        return None
     root = Root.of(PresolvedProgram(program))
     if start is not None:
         if not program.box[:fixed].contains(start[:fixed]).all():
@@ -31,6 +33,8 @@ def find_point(
     contracted = root.copy()
     if root.propagate(contracted.node):
         root = contracted  # otherwise a point may still pass within the tolerance
+    if control.overdue:
+        return None
     found = root.find(control, start, attempts=1 if fixed >= program.shared else 6)
     return None if found is None else found.witness(root.presolved)
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 
@@ -154,10 +155,12 @@ class Ends(Extremes):
         return Ranges(status, self.outer, extremes[::2], extremes[1::2], self.direction, self.rounding)
 
     def _solve(self, control: Control) -> Status:
-        if self.tape is not None and not self._pave(self.tape, control):
+        if self.tape is not None and not control.overdue and not self._pave(self.tape, control):
             return Status.EMPTY
         if (failure := self.first_point(control)) is not None:
             return failure
+        if control.overdue:
+            return Status.SOLVED if self._gap() <= control.gap else Status.LIMIT
         self._origin = self.points[0]
         self._look_outward(control, functions=False)
         lengths, prior = self.root.natural_lengths(self._origin), self.root.presolved.declared
@@ -231,18 +234,20 @@ class Ends(Extremes):
     def first_point(self, control: Control, starts: Sequence[Floats] = ()) -> Status | None:
         """Contract the box and find a feasible point; or else say why there is none to be had."""
         control.report("contracting the box")
-        if not self.root.enclose(control):
+        if not (control.overdue or self.root.enclose(control)):
             return Status.EMPTY
-        for start in starts:
+        for start in takewhile(lambda _: not control.overdue, starts):
             self._offer(self.root.find(control, start[: len(self.variables)], attempts=1))
+        if control.overdue:
+            return None if self.points else Status.LIMIT
         local = self.root.local_search()
         with np.errstate(all="ignore"):
             for vertex in self.root.vertices:
                 self._offer(local.check(self.root.start(vertex), self.root.node.fixings))
         if not self.points:
             self._offer(self.root.find(control, attempts=2 if self.root.bounded else 6))
-        if self.points:
-            return None
+        if self.points or control.overdue:
+            return None if self.points else Status.LIMIT
         search = self._search(*self._aims[0], pause=0)
         while not (search.incumbent or search.finished or control.expired):
             if search.rounding_shows and search.visits >= 4 * _FIRST_ROUND:

@@ -19,7 +19,7 @@ from boundfit.arith.interval import EPSILON, up
 from boundfit.arith.taylor import CENTRE, ERROR, HIGH, LOW, REST, SLOPES, Shape
 from boundfit.contractors.cells import Aims, Visits, visit_cells
 from boundfit.contractors.prefilter import filter_cells, with_filtered
-from boundfit.contractors.simulation import Simulator
+from boundfit.contractors.simulation import Simulator, box_cell
 from boundfit.program.tape import Tape
 from boundfit.search.control import Control
 from boundfit.search.local.shooting import PointSearch, output_objective
@@ -131,11 +131,7 @@ class Maxima:
             2e-9 * terms * (shape.errors + 80 + 400 * tape.noisy) + 3 * contracted * self._solving
         )
         self._effort = 0.0
-        root = np.zeros((1, len(tape.box), SLOPES + n))
-        root[0, :, CENTRE], root[0, :, LOW], root[0, :, HIGH] = tape.box.mid, tape.box.lo, tape.box.hi
-        root[0, :, ERROR] = np.where(tape.box.is_point, tape.box.rad, 0.0)
-        root[0, order, SLOPES + np.arange(n)] = tape.box.rad[order]
-        self._waiting = Batch(root, np.full((1, len(outputs)), np.inf))
+        self._waiting = Batch(box_cell(tape.box, order), np.full((1, len(outputs)), np.inf))
         self._allowance, self._zeal = 0.0, 1.0  # the effort that descents may use, and how fast that grows
         self._update()
 

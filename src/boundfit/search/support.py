@@ -58,7 +58,7 @@ class Support:
         status = self.ends.solve(replace(control, gap=max(control.gap, _BOX_GAP)))
         if status in (Status.EMPTY, Status.UNBOUNDED):
             return status
-        if not self.root.contract(control):
+        if not (control.overdue or self.root.contract(control)):
             return Status.EMPTY
         self._keep(self.ends.points)
         return Status.SOLVED if self.box.finite.all() else Status.LIMIT

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from functools import cache, reduce
 from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 from operator import add, mul
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.arith.interval import EVERYTHING, Interval
 from boundfit.errors import InputError
+from boundfit.estimation.formulate.open_starts import bound_open_starts
 from boundfit.estimation.formulate.recursion import Assignment, function_steps
 from boundfit.estimation.formulate.shooting import Shooting, Simulated
 from boundfit.estimation.formulate.sources import column_source, initial_values
@@ -171,7 +173,11 @@ class Flow(Shooting):
     def simulated(self, box: Interval | None = None, factor: float | None = None) -> Simulated:
         tape, record = self.tape(box), self.statement.record
         ranges, scaled = self.ranges_on(record), {} if factor is None else self.noise_ranges()
-        self.check_starts(record, self.initial, ranges, "Give its value or a finite range under [initial]")
+        remedy, one_model = (
+            "Give its value or a finite range under [initial]",
+            box is not None and box.is_point.all(),
+        )
+        ranges = self.with_finite_starts(record, self.initial, ranges, box if one_model else None, remedy)
         for name, (recorded, noise) in scaled.items():
             wider = recorded - noise * Interval.between(0.0, factor or 0.0)
             ranges[name] = wider.where(~np.isnan(record.columns[name]), EVERYTHING)
@@ -180,14 +186,32 @@ class Flow(Shooting):
         self._require(tape, outputs, watched, ranges, scaled, factor)
         return Simulated(tape, outputs)
 
-    def check_starts(
-        self, record: Record, initial: Mapping[str, Start], ranges: Mapping[str, Interval], remedy: str
-    ) -> None:
-        """Refuse a state that has no finite range at the first row of an experiment."""
-        for name, row in ((n, row) for n in self.rates if n != self.time for row in record.starts[:-1]):
-            start = _start(initial.get(name), ranges[name][row])
-            if isinstance(start, Interval) and not start.finite:
-                raise InputError(f"nothing bounds '{name}' at {record.sample(row).place}. {remedy}")
+    def with_finite_starts(
+        self,
+        record: Record,
+        initial: Mapping[str, Start],
+        ranges: Mapping[str, Interval],
+        box: Interval | None,
+        remedy: str,
+    ) -> dict[str, Interval]:
+        """The `ranges`, with a finite one for each state at each first row where `initial` has none.
+
+        Given a `box` of parameters, it may come from the later rows. If there is none, the state is refused.
+        """
+        found = {name: each.copy() for name, each in ranges.items()}
+        for table, (first, end) in zip(record.experiments(), pairwise(record.starts), strict=True):
+            starts = {n: _start(initial.get(n), ranges[n][first]) for n in self.rates if n != self.time}
+            names = [n for n, start in starts.items() if isinstance(start, Interval) and not start.finite]
+            if not names:
+                continue
+            own, readings = Record.read([table], table.names), {n: r[first:end] for n, r in ranges.items()}
+            closed = None if box is None else bound_open_starts(self, box, own, starts, names, readings)
+            if closed is None:
+                raise InputError(f"nothing bounds '{names[0]}' at {record.sample(first).place}. {remedy}")
+            for k, name in enumerate(names):
+                closed_start = _nearest_part(closed[k], ranges[name][first])
+                found[name].lo[first], found[name].hi[first] = closed_start.lo, closed_start.hi
+        return found
 
     def write(
         self,
@@ -292,10 +316,12 @@ class Flow(Shooting):
 
 
 def _start(stated: Start | None, known: Interval) -> Start:
-    """What is stated of a state at a first row. An open range is closed by what else is `known` there.
-
-    If the two do not meet, the result is the stated end that is nearest, which the rows then refute.
-    """
+    """What is stated of a state at a first row. An open range is closed by what else is `known` there."""
     if isinstance(stated, Interval) and not stated.finite:
-        return Interval(np.clip(known.lo, stated.lo, stated.hi), np.clip(known.hi, stated.lo, stated.hi))
+        return _nearest_part(known, stated)
     return known if stated is None else stated
+
+
+def _nearest_part(box: Interval, limits: Interval) -> Interval:
+    """The part of the box within the limits. If there is none, the nearest limit, which the rows refute."""
+    return Interval.between(np.clip(box.lo, limits.lo, limits.hi), np.clip(box.hi, limits.lo, limits.hi))

@@ -54,10 +54,16 @@ class ProcessResponse(Flow):
         places = firsts[owners] + np.arange(len(owners)) - np.searchsorted(owners, owners)
         return owners, np.where(counts[owners] > 0, np.append(changes, 0)[places], owners)
 
-    def check_starts(
-        self, record: Record, initial: Mapping[str, Start], ranges: Mapping[str, Interval], remedy: str
-    ) -> None:
+    def with_finite_starts(
+        self,
+        record: Record,
+        initial: Mapping[str, Start],
+        ranges: Mapping[str, Interval],
+        box: Interval | None,
+        remedy: str,
+    ) -> dict[str, Interval]:
         """A process starts at rest, so the parameters give its first output."""
+        return dict(ranges)
 
     def write(
         self,

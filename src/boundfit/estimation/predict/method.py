@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.estimation.advice import MORE_WORK, advice
-from boundfit.estimation.continuous import failure_notes, write_new_data
+from boundfit.estimation.continuous import failure_notes, read_new_data
 from boundfit.estimation.feasible_set import FeasibleSet
 from boundfit.estimation.formulate.flow import Flow
 from boundfit.estimation.formulate.recursion import Recursion
@@ -30,10 +31,11 @@ from boundfit.estimation.spec.values import Place
 from boundfit.estimation.usefulness import band_advice
 from boundfit.expr.polynomial import Monomial
 from boundfit.program.program import Program
-from boundfit.search.control import Control
+from boundfit.search.control import Control, OutOfTimeError, share
 from boundfit.search.outcomes import Status
 from boundfit.search.support import Support
 
+_BOX_GAP = 0.1  # to which the parameters are bounded before a warm-up bounds the initial state
 _USEFUL = 0.5  # a band by shooting with a larger gap is also sought on the polytope
 _REFUTED = (
     "No feasible model explains the rows of the warm-up within the noise bound. The bound is too small for "
@@ -62,12 +64,14 @@ def predict(
                     [_REFUTED] * (not reduced.empty),
                 )
         if band is None or not (band.gaps.max(initial=0.0) < _USEFUL or control.expired or request.warm_up):
-            parts = plan(statement, tables, request, feasible.formulation(control).lifting).parts
-            found, other, support = _band(parts, feasible, control)
-            if band is None:
-                status, band, direction = found, other, support.ends.direction
-            elif found is Status.SOLVED:
-                band &= other
+            with suppress(OutOfTimeError):
+                parts = plan(statement, tables, request, feasible.formulation(control).lifting).parts
+                found, other, support = _band(parts, feasible, control)
+                if band is None:
+                    status, band, direction = found, other, support.ends.direction
+                elif found is Status.SOLVED:
+                    band &= other
+        band = band or Band.unknown(np.concatenate([part.times for part in planned.parts]))
         if ignored := list(_ignored(statement, planned.parts[-1].recursion)):
             band.inner[:] = -np.inf
     helps += advice(status, control, infinite=["the parameters"] * (status is Status.LIMIT))
@@ -88,21 +92,22 @@ def _of_flow(
 ) -> Prediction:
     start, flow = time.perf_counter(), feasible.shooting
     assert isinstance(flow, Flow)
-    # Writing it once beforehand shows bad input before the work.
-    output, outputs, fitted, notes = write_new_data(flow, flow.tape(), tables, request)
-    reduced, times = feasible.reduced(control), np.arange(len(outputs))
+    new = read_new_data(flow, tables, request)
+    reduced, times, notes = feasible.reduced(control), np.arange(len(new.record)), list(new.notes)
     assert reduced is not None
+    if new.warm_up:
+        reduced.ranges(replace(share(control, 0.5), gap=max(control.gap, _BOX_GAP)), feasible.effort(control))
     band = None if reduced.empty else Band.unknown(times)
     if not (reduced.empty or control.expired):
         tape = reduced.simulated().transcription
-        outputs = write_new_data(flow, tape, tables, request).outputs
+        outputs = new.write(tape)
         with np.errstate(all="ignore"):
             band = tape_band(tape.tape(), outputs, times, reduced, control)
     status, band = (Status.EMPTY, Band.unknown(times[:0])) if band is None else (Status.SOLVED, band)
-    result = _prediction(feasible.statement, tables, output, times, status, band, control)
+    result = _prediction(feasible.statement, tables, new.output, times, status, band, control)
     notes += [_REFUTED] * (status is Status.EMPTY and not reduced.empty)
     notes += failure_notes(reduced, control) if result.gap == np.inf and not reduced.empty else []
-    return _noted(replace(result, warm_up_rows=fitted), feasible, tables, notes, start)
+    return _noted(replace(result, warm_up_rows=new.warm_up_rows), feasible, tables, notes, start)
 
 
 def _prediction(
@@ -179,16 +184,17 @@ def _band(
     if status is not Status.SOLVED:
         times = np.concatenate([part.times for part in parts])
         return status, Band.unknown(times[: 0 if status is Status.EMPTY else None]), support
+    control.check_time()
     band = Band.unknown(parts[0].times[:0])
     for index in reversed(range(len(parts))):
         part = replace(parts[index], recursion=replace(recursions[index], basis=basis))
-        share = replace(control, deadline=time.monotonic() + control.remaining / (index + 1))
+        own = share(control, 1 / (index + 1))
         if quotients[index] is not None:
-            band += quotient_band(part.recursion, part.sources, support, share)
+            band += quotient_band(part.recursion, part.sources, support, own)
         elif part.stepwise and len(part.recursion.steps) == 1:
-            band += one_step_band(part.recursion, part.sources, support, share)
+            band += one_step_band(part.recursion, part.sources, support, own)
         else:
-            band += polytope_band(part, support, share)
+            band += polytope_band(part, support, own)
     return status, band, support
 
 

@@ -51,6 +51,8 @@ class Outputs(Protocol):
 
 def shooting_band(part: PredictionPart, reduced: ReducedSet, control: Control) -> Band | None:
     """None if no feasible model explains the rows of the warm-up."""
+    if control.overdue:
+        return Band.unknown(part.times)
     transcription = reduced.simulated().transcription
     contracted = None if part.observed else len(transcription.boxes)
     outputs = part.write(transcription, starts=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +19,7 @@ from boundfit.estimation.predict.simulation import polytope_band, tape_band
 from boundfit.estimation.results import Point, named_direction
 from boundfit.expr.lifting import Lifting
 from boundfit.expr.polynomial import Monomial
-from boundfit.search.control import Control
+from boundfit.search.control import Control, OutOfTimeError
 from boundfit.search.outcomes import Status
 
 Writer = Callable[[Transcription], Ints]
@@ -51,12 +52,12 @@ class ParameterSet:
             self.status = Status.EMPTY if self._reduced.empty else Status.SOLVED
             self.lifting = self._reduced.shooting.lifting
         else:
-            shared = feasible.formulation(control).program.shared
-            self._support = feasible.support(np.eye(shared, dtype=np.int64)[self._chosen], control)
-            with np.errstate(all="ignore"):
+            self.status, self.lifting = Status.LIMIT, Translation(feasible.statement).scope.lifting
+            with np.errstate(all="ignore"), suppress(OutOfTimeError):
+                shared = feasible.formulation(control).program.shared
+                self._support = feasible.support(np.eye(shared, dtype=np.int64)[self._chosen], control)
                 self.status = self._support.prepare(control)
-            self.direction = named_direction(every, self._support.ends.direction)
-            self.lifting = Translation(feasible.statement).scope.lifting
+                self.direction = named_direction(every, self._support.ends.direction)
         self.notes = advice(self.status, control, infinite=["the parameters"] * (self.status is Status.LIMIT))
 
     @property
@@ -77,6 +78,8 @@ class ParameterSet:
     def band(self, write: Writer, count: int, control: Control, effort: float) -> Band:
         """Of so many functions. Without a time limit, a wide gap gets about so much effort."""
         times, reduced = np.arange(count), self._reduced
+        if control.overdue:
+            return Band.unknown(times)
         with np.errstate(all="ignore"):
             if reduced is None:
                 written = _Written(times, self.lifting, parameter_monomials(self.names), write)

@@ -25,7 +25,7 @@ from boundfit.estimation.queries.records import bridged, enough_rows, first_rows
 from boundfit.estimation.queries.results import States, Tube
 from boundfit.estimation.spec.statement import Statement
 from boundfit.program.outliers import relying_on
-from boundfit.search.control import Control, share
+from boundfit.search.control import Control, OutOfTimeError, share
 from boundfit.search.outcomes import Status
 from boundfit.search.windows import Timeline, Windows, inside
 from boundfit.solvers.lp import LinearProgram
@@ -103,8 +103,11 @@ def _estimate(statement: Statement, control: Control, *, causal: bool) -> Bands 
         return found
     if gap <= _FAIR_GAP:  # the stages leave out the first rows
         statement = first_rows(statement, min(enough_rows(statement), len(statement.record)))
-    if (more := _windowed(FeasibleSet(statement), _declared(statement), control, causal=causal)) is None:
-        return None
+    try:
+        if (more := _windowed(FeasibleSet(statement), _declared(statement), control, causal=causal)) is None:
+            return None
+    except OutOfTimeError:
+        return found
     rest = Band.unknown(np.arange(len(statement.record), len(feasible.statement.record)))
     return {name: band & (more[name] + rest) for name, band in found.items()}
 
@@ -114,6 +117,8 @@ def _simulated(feasible: FeasibleSet, known: Bands, control: Control, effort: fl
     if (reduced := feasible.reduced(control, any_model=True)) is None:
         return known
     reduced.ranges(replace(share(control, 0.4), gap=max(control.gap, _BOX_GAP)), effort)
+    if control.overdue:
+        return None if reduced.empty else known
     simulated, length = reduced.simulated(), len(feasible.statement.record)
     every = np.concatenate([simulated.outputs.get(name, np.full(length, -1)) for name in known])
     tape, places = simulated.transcription.tape(), np.flatnonzero(every >= 0)
@@ -215,6 +220,7 @@ def _windowed(feasible: FeasibleSet, known: Bands, control: Control, *, causal: 
     )
     if parameters.status is Status.EMPTY:
         return None
+    control.check_time()
     cuts = _growing_cuts(statement, first) if causal else {0: _polytope(parameters, first)}
     assembly, program, starts = formulation.assembly, formulation.program, sorted(cuts)
     points = np.reshape(feasible.witnesses(first), (-1, program.size))
@@ -222,6 +228,7 @@ def _windowed(feasible: FeasibleSet, known: Bands, control: Control, *, causal: 
     inner = Interval(points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf))
     for name in known.keys() & assembly.local.keys():
         wanted[assembly.local[name][assembly.local[name] >= 0]] = True
+    control.check_time()
     plain = program.outliers is None and not program.balls
     for timeline in _timelines(formulation, causal=causal):
         windows = Windows(

@@ -101,6 +101,8 @@ class PointSearch:
         point, damping, free = start.clip(box.lo, box.hi), 1e-6, self.free
         loss, errors, matrix = residuals(point)
         for _ in range(_FITTING_STEPS if loss < np.inf and len(free) else 0):
+            if self.should_stop():
+                break
             uphill = errors @ matrix
             held = np.where(uphill > 0, point[free] >= box.hi[free], point[free] <= box.lo[free])
             scale = ~held / (np.sqrt(np.einsum("ij,ij->j", matrix, matrix)) + 1e-300)
@@ -132,7 +134,7 @@ class PointSearch:
     def _maximise(
         self, objective: Objective, start: Floats, lengths: Floats, precision: float
     ) -> tuple[Floats, Floats] | None:
-        if not len(self.free) or (frame := self._frame(start, lengths)) is None:
+        if not len(self.free) or self.should_stop() or (frame := self._frame(start, lengths)) is None:
             return None if (out := self.check(start)) is None else (start, out)
         axes, units = frame
 
@@ -143,9 +145,11 @@ class PointSearch:
         here, heading = arrive(start), np.zeros(len(self.free))
         radii = np.full(len(self.free), np.clip(here.violation, 0.5, 1e6))
         for _ in range(_STEPS if here.violation < np.inf else 0):
+            if self.should_stop():
+                break
             move, left = _step(here, radii, 0.0)
             gain, stuck = here.gradient @ (move * radii), left > 0.99 * here.violation > 0
-            if self.should_stop() or stuck or (abs(gain) <= precision and here.violation < 1e-3):
+            if stuck or (abs(gain) <= precision and here.violation < 1e-3):
                 break
             there = arrive(here.point + axes @ (move * radii))
             if not there.violation <= max(_OUTSIDE, here.violation):

@@ -1,0 +1,64 @@
+"""Bounds the initial states of a differential equation that nothing but its later readings bounds.
+
+Suppose that, with all else held, each output is affine in those states x: y = c + S x. Both c and S depend on
+the parameters and on the other initial values. One integration over the box of those, with x = 0, encloses c.
+One more for each state, with that state at a huge value L, encloses a column of S as (y - c) / L. The
+readings then give an overdetermined interval system for x. All rounding is outward.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from boundfit.arith.interval import EVERYTHING, Interval
+from boundfit.arith.taylor import HIGH, LOW, Shape
+from boundfit.contractors.simulation import Simulator, box_cell
+from boundfit.estimation.spec.record import Record
+from boundfit.solvers.overdetermined import enclose_solutions
+
+if TYPE_CHECKING:
+    from boundfit.estimation.formulate.flow import Flow, Start
+
+_HUGE = 2.0**100  # L: beside L S, the width of c is lost in the rounding
+
+
+def bound_open_starts(
+    flow: Flow,
+    box: Interval,
+    record: Record,
+    starts: Mapping[str, Start],
+    names: list[str],
+    readings: Mapping[str, Interval],
+) -> Interval | None:
+    """The initial values of the states `names` in one experiment, for all parameters in the box.
+
+    `starts` has the other states. None if the outputs are not affine in these, or do not determine them.
+    """
+    free = dict.fromkeys(readings, EVERYTHING.broadcast((len(record),)))
+    sides = Interval.concatenate(list(readings.values()))
+
+    def enclose(values: Interval) -> Interval | None:
+        transcription = flow.tape(box)
+        own = {name: values[k] for k, name in enumerate(names)}
+        outputs = flow.write(transcription, record, {**starts, **own}, free)
+        tape = transcription.tape()
+        symbols = [*tape.nonlinear, *np.setdiff1d(np.arange(len(tape.box)), tape.nonlinear)]
+        if any(transcription.boxes[k].mag == _HUGE for k in tape.nonlinear):
+            return None
+        forms, kept = Simulator(tape, Shape.of(len(symbols))).on_cells(box_cell(tape.box, np.array(symbols)))
+        chosen = forms[0, np.concatenate([outputs[name] for name in readings])[sides.finite]]
+        return Interval(chosen[:, LOW], chosen[:, HIGH]) if kept[0] else None
+
+    # The first run has the states as coordinates, so that its tape shows whether they enter linearly.
+    points = np.vstack([np.zeros(len(names)), _HUGE * np.eye(len(names))])
+    runs = map(enclose, [Interval.between(-_HUGE, _HUGE).broadcast((len(names),)), *map(Interval.of, points)])
+    if len(found := [each for each in runs if each is not None]) < len(names) + 2:
+        return None
+    slopes = [(each - found[1]) / _HUGE for each in found[2:]]
+    matrix = Interval(np.column_stack([s.lo for s in slopes]), np.column_stack([s.hi for s in slopes]))
+    targets = sides[sides.finite] - found[1]
+    with np.errstate(all="ignore"):
+        return enclose_solutions(matrix, targets) if matrix.finite.all() and targets.finite.all() else None
