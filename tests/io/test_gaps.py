@@ -99,6 +99,14 @@ def test_results_by_row_keep_one_entry_for_each_given_row():
     assert (given.lower.tolist(), given.warm_up_rows) == ([0, 1, 2, 3, 4, 5, 8, 9, 10, 11, 12], (4, 5, 6))
 
 
+def test_predictions_and_states_line_up_with_the_given_rows():
+    stated, new = problem(plant(12, lost=[5]), noise={"y": 0.01}), plant(30, lost=[20, 21], first=12)
+    assert_array_equal(stated.predict(new, gap=0.5).recorded, new["y"])
+    assert_array_equal(stated.validate({"a": 0.5, "b": 2}, new).recorded, new["y"])
+    assert stated.states(gap=0.5)["y"].lower[-1:] == pytest.approx(plant(12)["y"][-1:], abs=0.03)
+    assert len(stated.states(gap=0.5)["y"].lower) == 11
+
+
 def test_a_static_model_has_no_gaps_and_no_period():
     static = bf.Problem([plant(lost=[5]), plant(period=3)], "y = a*u", **STATED | {"parameters": ["a"]})
     assert static.notes == ()

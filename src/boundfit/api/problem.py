@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack
 from numpy.typing import ArrayLike
 
 from boundfit.api import export
-from boundfit.api.source import Parameters, ProblemSource, Rows
+from boundfit.api.source import Parameters, ProblemSource, Rows, by_given_rows
 from boundfit.estimation import estimators
 from boundfit.estimation.queries.results import Bode, Polytope, States
 from boundfit.estimation.results import (
@@ -295,7 +295,7 @@ class Problem:
         feasible, tables = self._source.feasible_set(parametric=False), self._source.tables(on, rows)
         request = Request(mode, output, initial, horizon, warm_up, self._source.resumes(rows))
         with running(options) as control:
-            return self._labelled(predict(feasible, tables, control, request))
+            return self._labelled(by_given_rows(predict(feasible, tables, control, request), tables))
 
     def polytope(self, **options: Unpack[Options]) -> Polytope:
         """Inequalities `A @ p <= b` that every feasible point obeys, with none to spare, and their vertices.
@@ -336,7 +336,8 @@ class Problem:
         from boundfit.estimation.queries.states import states
 
         with running(options) as control:
-            return self._labelled(states(self._statement, control, causal=causal))
+            found = states(self._statement, control, causal=causal)
+        return self._labelled(by_given_rows(found, self._statement.record.tables))
 
     def tracker(
         self, *, window: int | None = None, resume: File = None, **options: Unpack[Options]
@@ -376,7 +377,8 @@ class Problem:
         point, statement = self._source.point(estimate), self._source.on(self._source.tables(on, rows))
         with running(options) as control:
             request = Request(mode, output, initial, horizon, warm_up, self._source.resumes(rows))
-            return self._labelled(validate(self._statement, statement, point, control, request))
+            found = validate(self._statement, statement, point, control, request)
+        return self._labelled(by_given_rows(found, statement.record.tables))
 
     def to_control(self, estimate: Parameters, *, dt: float | None = None, pade: int | None = None) -> Any:
         """A linear model at these parameters, less any offset, as a python-control `TransferFunction`.

@@ -4,14 +4,11 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from threading import Event
 from typing import Any, NamedTuple, TypeVar, Unpack
-from weakref import WeakSet
 
 import numpy as np
 
@@ -32,11 +29,9 @@ from boundfit.io.files import MAX_FILE_BYTES, read_bytes
 from boundfit.io.gaps import Timeline
 from boundfit.io.stream import RowReader
 from boundfit.io.table import spread
-from boundfit.search.control import Control
 
 __all__ = ["Tracker", "Update"]
 _Result = TypeVar("_Result", bound=Result)
-_STOPS = WeakSet[Event]()  # the stop signals of the searches that trackers are running
 _CONTRADICTED = (
     "Rows that contradicted the set and were left out: {:,}. The model or an error bound does not hold for "
     "all rows, so this answer need not contain the true parameters."
@@ -50,19 +45,6 @@ class _State(NamedTuple):
     timeline: Timeline | None  # None if lost samples cannot be found, or do not matter
     contradictions: int
     notes: Mapping[str, str]  # the first of each kind, by kind
-
-
-def stop_searches() -> None:
-    """Ask the threads of every running update to end. For the signal handler of `watch`."""
-    for stop in list(_STOPS):
-        stop.set()
-
-
-@contextmanager
-def _running(options: Options) -> Iterator[Control]:
-    with running(options) as control:
-        _STOPS.add(control.stop)
-        yield control
 
 
 def lose_row(tracker: Tracker, *, is_timed: bool) -> Update:
@@ -93,7 +75,7 @@ class Tracker:
             timeline = timeline and timeline.resumed(log.period, log.last_time, name)
         self._options, self._gap, self._equations = options, read_control(options).gap, source.equations
         self._assumed = assumptions(statement)
-        self._running = partial(_running, options)
+        self._running = partial(running, options)
         self._reader = RowReader(list(statement.record.columns), source.reading)
         self._parametric, tracked = bool(source.statement.parameters), Tracked.start(statement, window, saved)
         with sound_arithmetic("this thread"):

@@ -128,7 +128,7 @@ def _text(
     lines += [f"data = {_toml(paths)}"]
     lines += [f"{key} = {_toml(value)}" for key, value in reading.items() if value]
     lines += (
-        [f"time = {_toml(roles.time.name)}" + "   # checked for gaps and duplicates" * bool(kind)]
+        [f"time = {_toml(roles.time.name)}" + "   # shows where samples were lost" * bool(kind)]
         if roles.time
         else []
     )

@@ -38,7 +38,6 @@ def watch(
     status: 3 if a row contradicted the set, or else 2 if one could not be read.
     """
     from boundfit.api.problem import source_of
-    from boundfit.api.tracker import stop_searches
     from boundfit.io.files import check_writable
     from boundfit.io.text.stream import TextStream
 
@@ -47,8 +46,8 @@ def watch(
     problem, status = common.problem(), 0
     source, has_ranges = source_of(problem), ranges and bool(problem.parameters)
     stream = TextStream(list(source.statement.record.columns), source.reading, _SOURCE, _tell)
-    with _Signals(stop_searches) as signals, common.options() as options, ExitStack() as saving:
-        options["progress"] = None
+    with _Signals(common.stop.set) as signals, common.options() as options, ExitStack() as saving:
+        options["progress"], options["time_limit"] = None, common.time_limit  # which is for each row
         with signals.interrupting():
             tracker = problem.tracker(window=window, resume=resume, **options)
             _tell(*problem.notes, *tracker.notes)
