@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from itertools import product, takewhile
+
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
@@ -43,9 +46,12 @@ class Coupling:
         self._polytope.add_weights(self._weights(step))
         return step
 
-    def cut_both_ends(self, columns: list[int], caution: float) -> None:
-        """Add cuts for both ends of these columns."""
-        steps = (self._solve(column, sign, caution) for column in columns for sign in (1.0, -1.0))
+    def cut_both_ends(
+        self, columns: list[int], caution: float, should_stop: Callable[[], bool] | None = None
+    ) -> None:
+        """Add cuts for both ends of these columns, or for as many ends as there is time for."""
+        ends = takewhile(lambda _: not (should_stop and should_stop()), product(columns, (1.0, -1.0)))
+        steps = (self._solve(column, sign, caution) for column, sign in ends)
         self._polytope.add_weights([weights for step in steps for weights in self._weights(step)])
 
     def multiplier_change(self, step: Step) -> float:

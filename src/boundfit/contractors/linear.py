@@ -8,6 +8,8 @@ node. No number is rounded here; the choice of rows and the branching scores onl
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
@@ -36,9 +38,18 @@ class LinearRelaxation:
     """Bounds the objective, then contracts each column by minimising and maximising it."""
 
     def __init__(
-        self, presolved: PresolvedProgram, objective: Minorants, active: ActiveSet, scale: Floats
+        self,
+        presolved: PresolvedProgram,
+        objective: Minorants,
+        active: ActiveSet,
+        scale: Floats,
+        should_stop: Callable[[], bool] | None = None,
     ) -> None:
-        """`scale` is the width against which each column's is judged."""
+        """`scale` is the width against which each column's is judged.
+
+        Without an objective every column gets cuts, which is slow on a long record. `should_stop` ends that.
+        """
+        self._should_stop = should_stop
         self.presolved, self.objective, self.active, self._scale = presolved, objective, active, scale
         self.incumbent: Floats | None = None  # its columns, where tangents are taken
         self.vertices = np.zeros((0, presolved.width))
@@ -155,7 +166,8 @@ class LinearRelaxation:
         """
         presolved, node, coupling = self.presolved, polytope.node, Coupling(polytope)
         if not len(self.objective):
-            coupling.cut_both_ends([*range(presolved.shared), *presolved.axes.principal.tolist()], 1.0)
+            columns = [*range(presolved.shared), *presolved.axes.principal.tolist()]
+            coupling.cut_both_ends(columns, 1.0, self._should_stop)
             return True
         first, step = polytope.cuts, coupling.cut(presolved.epigraph, 1.0, 0.0)
         node.guess, node.linearisation_feasible = step.point[presolved.width :], step.feasible

@@ -81,7 +81,9 @@ class Root:
         blocks, width = presolved.blocks, presolved.width
         whole = presolved.linear and self.bounded and sum(map(len, blocks)) * width <= _MOST_ENTRIES
         active = ActiveSet.first(blocks, width, _MOST_ENTRIES) if whole else self.active
-        linear = LinearRelaxation(presolved, Minorants.none(width), active, node.scale)
+        linear = LinearRelaxation(
+            presolved, Minorants.none(width), active, node.scale, lambda: control.overdue
+        )
         with np.errstate(all="ignore"):
             contractors, share = usual_contractors(linear), _WORTH_A_ROUND_IF_LINEAR * presolved.linear
             if not contract_repeatedly(contractors, node, presolved.epigraph, control, share):

@@ -277,7 +277,9 @@ def centring(
             origins=origins
             | {name: Fraction(float(box.lo)) for name, box in narrow.items() if box.lo < box.hi},
             regressions=[
-                c for c in conditions if c.times is not None and c.range.finite.all() and not c.defines
+                c
+                for c in conditions
+                if c.times is not None and c.rows and c.range.finite.all() and not c.defines
             ],
         )
         regressors = Regressors(data, change, list(free), _SAMPLE)
