@@ -196,7 +196,7 @@ def band_faults(case, band, options, skipped=0):
         if float(low) > true or float(high) < true:
             yield f"the true output {float(true)} at sample {t} is outside {(low, high)}"
     bounded = bounded_parameters(case) == list(case.truth) and band.seconds < options["time_limit"]
-    if bounded and not np.isfinite((band.upper - band.lower)[case.times.start + skipped :]).all():
+    if bounded and not np.isfinite((band.upper - band.lower)[case.lag + skipped :]).all():
         yield "the set is bounded, yet the band is not finite"
 
 

@@ -1,43 +1,38 @@
-"""The runs of a campaign. Each gives its problem's label, the answer's status and the faults found."""
+"""The jobs of a campaign. Each gives its problem's label, the answer's status and the faults found."""
 
 import math
-from dataclasses import replace
-from itertools import pairwise
-
-import numpy as np
+import time
+from dataclasses import dataclass, replace
 
 import boundfit as bf
 from campaign import checks, queries
+from campaign.feasibility import may_fit
 from campaign.games import draw_game, game_faults
-from campaign.problems import MODELS, draw
-from campaign.smooth import draw_smooth, smooth_faults
+from campaign.problems import FORMS, MODELS, draw
+from campaign.rewriting import PARAMETERS, PRIOR, RESIDUALS, SIGNALS
+from campaign.smooth import draw_smooth, elsewhere, smooth_faults
+from campaign.tracking import experiments, stream, tracker
+from campaign.trial import Trial
 
 _NORMS, _REGIONS = (1, 2, 2, 3, math.inf), ("feasible", "feasible", "prior", "anywhere")
-_HURRIED = (0.0, 0.001, 0.003, 0.01, 0.03)  # seconds, for one run in eight
+_SAME_SET = (PARAMETERS, PRIOR)  # a rewriting that keeps these leaves the same points feasible
 
 
-def _pick(random, choices):
-    return choices[int(random.integers(len(choices)))]
+def _forms(*without):
+    return [form for form in FORMS if form not in without]
 
 
-def _draw(seed, without=(), **choices):
-    """The next problem whose label has none of these words."""
-    while any(word in (case := draw(seed, **choices)).label for word in (*without, "\n")):
-        seed += 10**7
-    return case
+def bounds(trial):
+    case = draw(trial.seed)
+    found = trial.twice(case, "bounds")
+    return case.label, found.status, checks.bounds_faults(case, found, trial.options)
 
 
-def bounds(seed, random, options):
-    case = draw(seed)
-    found = case.problem().bounds(**options)
-    return case.label, found.status, checks.bounds_faults(case, found, options)
-
-
-def function(seed, random, options):
-    case = draw(seed)
-    first, last = _pick(random, list(case.truth)[:-1] or list(case.truth)), list(case.truth)[-1]
-    text = _pick(random, [f"{first} - 2*{last}", f"{first}*{last}", f"{first}/{last}", f"abs({first})"])
-    found = case.problem().bounds(of=text, **options)
+def function(trial):
+    case = draw(trial.seed)
+    first, last = trial.pick(list(case.truth)[:-1] or list(case.truth)), list(case.truth)[-1]
+    text = trial.pick([f"{first} - 2*{last}", f"{first}*{last}", f"{first}/{last}", f"abs({first})"])
+    found = trial.twice(case, "bounds", [PARAMETERS], of=text)
     faults = [*checks.status_faults(case, found), *checks.function_faults(case, found[text], text)]
     faults += [
         f for name, value in case.truth.items() for f in checks.range_faults(case, name, found[name], value)
@@ -45,53 +40,51 @@ def function(seed, random, options):
     return f"{text}, {case.label}", found.status, faults
 
 
-def center(seed, random, options):
-    case, norm, within = draw(seed), _pick(random, _NORMS), _pick(random, _REGIONS)
-    found, ranges = (
-        case.problem().center(norm=norm, within=within, **options),
-        case.problem().bounds(**options),
-    )
+def center(trial):
+    case, norm, within = draw(trial.seed), trial.pick(_NORMS), trial.pick(_REGIONS)
+    found = trial.ask(case.problem().center, norm=norm, within=within)
+    ranges = trial.restated_bounds(case, _SAME_SET)
     faults = [*checks.estimate_faults(case, found, within), *checks.centre_faults(case, found, ranges, norm)]
     return f"norm {norm} within {within}, {case.label}", found.status, faults
 
 
-def nominal(seed, random, options):
-    case = draw(seed)
-    found, ranges = case.problem().nominal(**options), case.problem().bounds(**options)
+def nominal(trial):
+    case = draw(trial.seed)
+    found, ranges = trial.ask(case.problem().nominal), trial.restated_bounds(case, _SAME_SET)
     upper = replace(found, value=replace(found.value, lower=0.0))  # its lower bound is no centre's
     faults = [*checks.estimate_faults(case, found, "feasible"), *checks.centre_faults(case, upper, ranges, 2)]
     return case.label, found.status, faults
 
 
-def noise(seed, random, options):
-    case = _draw(seed, ("exact", "quantised"))
-    found = case.problem().noise(**options)
+def noise(trial):
+    case = draw(trial.seed, forms=_forms("exact", "quantised"))
+    found = trial.twice(case, "noise")
     return case.label, found.status, checks.noise_faults(case, found)
 
 
-def fit(seed, random, options):
-    case, norm, within = (
-        _draw(seed, ("quantised", "outliers"), most=14),
-        _pick(random, _NORMS),
-        _pick(random, _REGIONS[:3]),
-    )
-    found = case.problem().fit(norm=norm, within=within, **options)
-    faults = [*checks.estimate_faults(case, found, within), *checks.fit_faults(case, found, norm, random)]
+def fit(trial):
+    case = draw(trial.seed, forms=_forms("quantised", "outliers"), most=14)
+    norm, within = trial.pick(_NORMS), trial.pick(_REGIONS[:3])
+    found = trial.twice(case, "fit", [RESIDUALS, PRIOR], norm=norm, within=within)
+    faults = [
+        *checks.estimate_faults(case, found, within),
+        *checks.fit_faults(case, found, norm, trial.random),
+    ]
     return f"norm {norm} within {within}, {case.label}", found.status, faults
 
 
-def two_stage(seed, random, options):
-    options = {**options, "method": "two-stage"}
-    if random.random() < 0.25:
+def two_stage(trial):
+    if (random := trial.random).random() < 0.25:
         game = draw_game(random, offsets=False)
-        found = game.problem().solve(**options)
+        found = trial.ask(game.problem().solve, method="two-stage")
         return game.label, found.status, game_faults(game, found)
-    case, within = _draw(seed, ("quantised", "outliers", "none prior"), most=6), _pick(random, _REGIONS[:3])
+    priors, within = ("narrow", "wide") * 3 + ("huge",), trial.pick(_REGIONS[:3])
+    case = draw(trial.seed, forms=_forms("quantised", "outliers"), priors=priors, most=6)
     if random.random() < 0.5:
-        found = case.problem().center(within=within, **options)
-        faults = checks.centre_faults(case, found, case.problem().bounds(gap=0.1, time_limit=1), 2)
+        found = trial.ask(case.problem().center, within=within, method="two-stage")
+        faults = checks.centre_faults(case, found, trial.restated_bounds(case, _SAME_SET), 2)
     else:
-        found = case.problem().fit(within=within, **options)
+        found = trial.ask(case.problem().fit, within=within, method="two-stage")
         faults = checks.fit_faults(case, found, 2, random)
     faults = [
         *faults,
@@ -101,82 +94,97 @@ def two_stage(seed, random, options):
     return f"{found.criterion} within {within}, {case.label}", found.status, faults
 
 
-def predict(seed, random, options):
-    case, mode = _draw(seed, ("outliers",), most=14), _pick(random, ("one-step", "simulation"))
-    options = {**options, "gap": 0.05}
-    further = _pick(random, ({}, {}, {"horizon": 3}, {"warm_up": 4})) if mode == "simulation" else {}
-    found = case.problem().predict(mode=mode, **further, **options)
-    return (
-        f"{mode} {further}, {case.label}",
-        found.status,
-        checks.band_faults(case, found, options, sum(further.values())),
-    )
+def predict(trial):
+    case, mode = draw(trial.seed, forms=_forms("outliers"), most=14), trial.pick(("one-step", "simulation"))
+    further = trial.pick(({}, {}, {"horizon": 3}, {"warm_up": 4})) if mode == "simulation" else {}
+    # A band with a wide gap rests on its cutoffs, and a tight one has attained values that test those.
+    gap, again = trial.pick((0.05, 0.3)), {"gap": 0.01}
+    found = trial.twice(case, "predict", (), again, mode=mode, output="y", gap=gap, **further)
+    faults = checks.band_faults(case, found, trial.options, sum(further.values()))
+    return f"{mode} {further} to the gap {gap}, {case.label}", found.status, faults
 
 
-def contains(seed, random, options):
+def contains(trial):
     """At the truth, and on each side of an end of a range."""
-    case = draw(seed)
+    case = draw(trial.seed)
     problem, truth = case.problem(), {name: float(value) for name, value in case.truth.items()}
-    end = problem.bounds(**options)[_pick(random, list(truth))].highest
+    end = trial.restated_bounds(case, _SAME_SET)[trial.pick(list(truth))].highest
     far = truth if end is None else end.parameters
     points = [
         {name: value + step * (far[name] - value) for name, value in truth.items()}
         for step in (0, 0.99, 1.001, 2)
     ]
-    answers = [problem.contains(point, **options) for point in points]
+    answers = [trial.ask(problem.contains, point) for point in points]
     faults = [f for pair in zip(points, answers, strict=True) for f in checks.membership_faults(case, *pair)]
     return case.label, "limit" if None in answers else "solved", faults
 
 
-def states(seed, random, options):
-    case, causal = _draw(seed, ("exact",)), bool(random.random() < 0.5)
-    problem, signals = queries.with_hidden_signal(case)
-    found = problem.states(causal=causal, **options | {"gap": 0.3})
-    return f"causal {causal}, {case.label}", found.status, queries.states_faults(case, found, signals)
+def validate(trial):
+    """The truth, on rows that do not start from the problem's initial values."""
+    models = [name for name, (text, _) in MODELS.items() if "t-" in text]
+    case = draw(trial.seed, samples=16, rests=(0, 1), models=models, forms=_forms("exact", "outliers"))
+    truth = {name: float(value) for name, value in case.truth.items()}
+    later = {name: values[6:] for name, values in case.keywords["data"].items()}
+    found = trial.ask(bf.Problem(**experiments(case, (0, 1))).validate, truth, later, warm_up=3)
+    is_wrong = found.consistent is False and truth == case.truth and may_fit(case, truth, share=0)
+    return case.label, found.status, ["the true parameters are said not to explain a new record"] * is_wrong
 
 
-def bode(seed, random, options):
-    case = _draw(seed, MODELS.keys() - queries.RESPONSES.keys())
+def states(trial):
+    case, causal = draw(trial.seed, forms=_forms("exact")), bool(trial.random.random() < 0.5)
+    case = queries.with_hidden_signal(case)
+    found = trial.twice(case, "states", [SIGNALS, PARAMETERS], causal=causal, gap=0.3)
+    return f"causal {causal}, {case.label}", found.status, queries.states_faults(case, found)
+
+
+def bode(trial):
+    case = draw(trial.seed, models=list(queries.RESPONSES))
     nominal = {name: float(value + case.units[name] / 64) for name, value in case.truth.items()}
-    found = case.problem().bode([0, *random.uniform(0, math.pi, 3), math.pi], nominal=nominal, **options)
+    frequencies = [0, *trial.random.uniform(0, math.pi, 3), math.pi]
+    keeping = [PARAMETERS, SIGNALS, RESIDUALS]  # a transfer function's output is the left side
+    found = trial.twice(case, "bode", keeping, frequencies=frequencies, nominal=nominal)
     return case.label, found.status, queries.bode_faults(case, found, nominal)
 
 
-def polytope(seed, random, options):
-    case = draw(seed)
-    found = case.problem().polytope(**options)
-    return case.label, found.status, queries.polytope_faults(case, found, case.problem().bounds(**options))
+def polytope(trial):
+    case = draw(trial.seed)
+    found, ranges = trial.ask(case.problem().polytope), trial.restated_bounds(case, _SAME_SET)
+    return case.label, found.status, queries.polytope_faults(case, found, ranges)
 
 
-def tracker(seed, random, options):
-    case = draw(seed)
-    data, window = case.keywords["data"], _pick(random, (None, None, 8))
-    count, first = len(data["y"]), min(int(random.integers(3, 8)), len(data["y"]) - 1)
-    ends = sorted({first, count, *random.integers(first, count, 8).tolist()})
-    own = case.problem(rows=(1, first)).tracker(window=window, **options)
-    steps = [own.update({name: values[a:b] for name, values in data.items()}) for a, b in pairwise(ends)]
-    found, whole = (
-        own.bounds(),
-        case.problem(rows=(max(count - (window or count), 0) + 1, count)).bounds(**options),
-    )
-    return f"window {window}, {case.label}", found.status, queries.tracker_faults(case, steps, found, whole)
-
-
-def solve(seed, random, options):
-    game = draw_game(random)
-    found = game.problem().solve(**options)
+def solve(trial):
+    game = draw_game(trial.random)
+    found = trial.ask(game.problem().solve)
     return game.label, found.status, game_faults(game, found)
 
 
-def smooth(seed, random, options):
-    case, command = (
-        draw_smooth(random),
-        _pick(random, ("bounds",) * 3 + ("noise", "predict", "center", "nominal", "states")),
-    )
-    further = {"mode": "simulation", "gap": 0.1} if command == "predict" else {}
-    further |= {"causal": bool(random.random() < 0.5), "gap": 0.1} if command == "states" else {}
-    found = getattr(case.problem, command)(**options | further)
+def smooth(trial):
+    case = draw_smooth(trial.random)
+    command = trial.pick(("bounds",) * 3 + ("noise", "predict", "predict", "center", "nominal", "states"))
+    if command == "nominal":
+        found = trial.ask(case.problem().nominal)
+    elif command == "predict":
+        found = trial.twice(case, command, (), {"gap": 0.01}, mode="simulation", gap=trial.pick((0.1, 0.3)))
+    elif command == "states":
+        found = trial.twice(case, command, causal=bool(trial.random.random() < 0.5), gap=0.1)
+    else:
+        found = trial.twice(case, command, _SAME_SET if command == "center" else ())
     return f"{command}, {case.label}", found.status, smooth_faults(case, command, found)
+
+
+def new_start(trial):
+    """A differential equation or a process, on new data that start elsewhere than the record did."""
+    case = draw_smooth(trial.random, differential=True)
+    new, command = elsewhere(case, trial.random), trial.pick(("predict", "validate"))
+    start = (
+        {} if case.name == "process" else trial.pick(({"warm_up": 3}, {"warm_up": 3}, {"initial": new.start}))
+    )
+    problem = case.problem(unmeasured={"x": (-5, 5)} if "x" in case.keywords["initial"] else None)
+    if command == "predict":
+        found = trial.ask(problem.predict, new.keywords["data"], gap=0.3, **start)
+    else:
+        found = trial.ask(problem.validate, case.truth, new.keywords["data"], **start)
+    return f"{command} {start}, {case.label}", found.status, smooth_faults(new, command, found)
 
 
 JOBS = (
@@ -184,21 +192,40 @@ JOBS = (
     *[function, center, noise, fit, predict, contains] * 2,
     *(solve, two_stage, nominal),
     *[smooth] * 4,
-    *(states, bode, polytope, tracker),
+    *(states, bode, polytope),
+    *[tracker] * 3,
+    *(stream, validate, new_start),
 )
 
 
+def job_of(seed):
+    return JOBS[seed % len(JOBS)]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    seed: int
+    status: str
+    faults: tuple[str, ...] = ()
+    label: str = ""
+    seconds: float = 0.0  # of CPU time
+    rewritings: tuple[str, ...] = ()  # that made the second statement
+    refusal: str | None = None  # the error, if one statement was refused and the other answered
+
+
 def examine(seed, seconds):
-    """Run the job of this number: its name, its problem, its status and the faults found."""
-    job, random = JOBS[seed % len(JOBS)], np.random.default_rng([seed, 1])
-    limit = _pick(random, _HURRIED) if random.random() < 1 / 8 else seconds
-    try:
-        label, status, faults = job(seed, random, {"gap": 1e-2, "time_limit": limit, "jobs": 1})
-    except bf.InputError as error:
-        return job.__name__, str(error).splitlines()[0], "refused", []
-    return (
-        job.__name__,
-        label,
-        "hurried" if status == "limit" and limit < seconds else str(status),
-        list(faults),
-    )
+    """Run the job of this number. An overrun counts if it happens twice, since a first run may compile."""
+    start = time.process_time()
+    for _ in range(2):
+        trial = Trial(seed, seconds)
+        try:
+            label, status, faults = job_of(seed)(trial)
+            status, faults = "hurried" if status == "limit" and trial.hurried else str(status), list(faults)
+        except bf.InputError as error:
+            label, status, faults = str(error).splitlines()[0], "refused", []
+        except Exception as error:
+            label, status, faults = "", "crashed", [repr(error)]
+        if not trial.overruns:
+            break
+    faults = (*faults, *trial.faults, *trial.overruns)
+    return Outcome(seed, status, faults, label, time.process_time() - start, trial.rewritings, trial.refusal)

@@ -6,6 +6,7 @@ Each record is simulated in rational numbers, so the truth is exactly feasible.
 import math
 from dataclasses import dataclass
 from fractions import Fraction
+from itertools import product
 
 import numpy as np
 
@@ -19,6 +20,7 @@ MODELS = {
     "two inputs": ("b*u[t] + g*v[t] + c", {"b": _GAIN, "g": _GAIN, "c": _OFFSET}),
     "gain": ("b*u[t]", {"b": (-2, 2, -1, 1)}),
     "parabola": ("b*u[t]^2 + c*u[t]", {"b": (-1, 1, -2, 1), "c": (-2, 2, -1, 1)}),
+    "quadratic": ("g*u[t]^2 + b*u[t] + c", {"g": (0.5, 2, -2, 1), "b": (-2, 2, -1, 1), "c": _OFFSET}),
     "products": ("b*u[t] + b*g*u[t]^3", {"b": _GAIN, "g": (-1, 1, -2, 0)}),
     "rectifier": ("b*abs(u[t]) + c", {"b": (-2, 2, -1, 1), "c": _OFFSET}),
     "root": ("sqrt(k)*u[t] + c", {"k": (0.5, 2, -2, 2), "c": _OFFSET}),
@@ -49,6 +51,10 @@ WITH_OFFSETS = ("line", "two inputs", "with offset")
 NONLINEAR = ("products", "root", "saturation", "hinge", "hammerstein")
 FORMS = ("absolute", "range", "relative", "column", "l2", "quantised", "outliers", "equation error", "exact")
 _PRIORS = {"narrow": 0.5, "wide": 10.0, "huge": 1e12, "none": math.inf}
+_MODEL_CHOICES = (*MODELS, *2 * WITH_OFFSETS, "quadratic")
+_PRIOR_CHOICES = ("narrow", "wide", "none") * 3 + ("huge",)
+AT_BOTH_BOUNDS, AT_ONE_BOUND = " at its bounds", " mostly at one bound"
+"""Errors at both bounds shrink the set to about one point. Errors at one put the truth on the set's edge."""
 _LAGS = 2
 
 
@@ -61,9 +67,12 @@ class Case:
     truth: dict
     name: str  # of the model
     signals: dict
-    units: dict  # of the parameters
+    units: dict  # of the parameters and the signals
     shift: int  # of the signals, in their units
     undetermined: tuple[str, ...]  # the parameters of exactly collinear columns
+    skipped: frozenset = frozenset()  # samples at which the model need not hold
+    feasible: bool = True  # false if a sample was altered, so that the truth may not fit
+    closed_form = None
 
     def problem(self, **changes):
         return bf.Problem(**self.keywords | changes)
@@ -73,10 +82,13 @@ class Case:
         return MODELS[self.name][0]
 
     @property
+    def lag(self):
+        return 2 if "t-2" in self.right_side else int("t-1" in self.right_side)
+
+    @property
     def times(self):
         """The samples at which the model holds."""
-        first = 2 if "t-2" in self.right_side else int("t-1" in self.right_side)
-        return range(first, len(self.signals["y"]))
+        return [t for t in range(self.lag, len(self.signals["y"])) if t not in self.skipped]
 
 
 def dyadic(random, low, high, bits=4):
@@ -88,11 +100,12 @@ def written(value):
     return Fraction(repr(value))
 
 
-def _shares(random, count, extreme):
+def error_shares(random, count, extreme):
     """Where each error lies in its range, from -1 to 1."""
-    return [
-        Fraction(int(random.choice([-1, 1]))) if extreme else dyadic(random, -1, 1, 8) for _ in range(count)
-    ]
+    signs, inside = random.choice([-1, 1], count).tolist(), [dyadic(random, -1, 1, 8) for _ in range(count)]
+    if extreme == AT_ONE_BOUND:
+        return [Fraction(signs[0]) if random.random() < 0.8 else share for share in inside]
+    return list(map(Fraction, signs)) if extreme else inside
 
 
 def _toward(value, truth):
@@ -103,7 +116,7 @@ def _toward(value, truth):
 
 def _record(random, form, name, true, size, extreme):
     """Recorded values, the entry of [noise] that covers them, and any further column."""
-    count, shares = len(true), _shares(random, len(true), extreme)
+    count, shares = len(true), error_shares(random, len(true), extreme)
     size = Fraction(float(size))
     if form == "quantised":
         step, low = 4 * float(size), float(min(true)) - 3 * float(size)
@@ -145,7 +158,7 @@ def _inputs(random, name, count, collinear):
     return inputs if name == "two inputs" else {"u": inputs["u"]}
 
 
-def _simulate(random, name, form, truth, inputs, first, errors):
+def _simulate(random, name, form, truth, inputs, first, errors, resting):
     """The true output. An exact record ends where floats can no longer hold it."""
     y = list(first)
     ranges = {key: list(map(Range.of, values)) for key, values in inputs.items()}
@@ -157,18 +170,28 @@ def _simulate(random, name, form, truth, inputs, first, errors):
             value = Fraction(float(value))
         if form == "exact" and float(value) != value:
             break
-        y.append(value)
+        y.append(first[0] if t in resting else value)
     return y
 
 
-def draw(seed, *, most=30):
-    """The problem with this number, of at most so many samples."""
+def _as_written(value):
+    """The value if a decimal of a problem can stand for it exactly, and otherwise 0."""
+    return value if written(float(value)) == value == float(value) else Fraction(0)
+
+
+def draw(seed, *, most=30, samples=None, rests=(), models=_MODEL_CHOICES, forms=FORMS, priors=_PRIOR_CHOICES):
+    """The problem with this number, of at most so many samples, or of exactly so many `samples`.
+
+    At the samples in `rests` the model does not hold, and each signal is set to one and the same value. What
+    follows them is therefore an experiment with initial values.
+    """
     random = np.random.default_rng(seed)
-    name, form = str(random.choice([*MODELS, *2 * WITH_OFFSETS])), str(random.choice(FORMS))
+    name, form = str(random.choice(models)), str(random.choice(forms))
     model, ranges = MODELS[name]
-    dynamic, exact, extreme = "y[" in model, form == "exact", bool(random.random() < 0.3)
+    dynamic, exact = "y[" in model, form == "exact"
+    extreme = str(random.choice([AT_BOTH_BOUNDS, AT_ONE_BOUND, ""], p=[0.3, 0.2, 0.5]))
     short = exact or (form == "outliers" and dynamic)
-    count = min(int(random.integers(8, 11) if short else random.integers(12, 31)), most) + _LAGS
+    count = _LAGS + (samples or min(int(random.integers(8, 11) if short else random.integers(12, 31)), most))
     base = Fraction(2 if exact else 10)  # exact data must stay exact in floating point
     unit_u, unit_y = (
         base ** int(random.integers(-9, 10)) if random.random() < 0.4 else base**0 for _ in "uy"
@@ -194,11 +217,17 @@ def draw(seed, *, most=30):
         key: [Fraction(float((value + shift_u) * unit_u)) for value in values]
         for key, values in _inputs(random, name, count, collinear).items()
     }
-    errors = [share * Fraction(float(size * unit_y)) for share in _shares(random, count, extreme)]
+    errors = [share * Fraction(float(size * unit_y)) for share in error_shares(random, count, extreme)]
     first = [(dyadic(random, -1, 1) + (shift_y + 8 * bool(collinear))) * unit_y for _ in range(_LAGS)]
-    y = _simulate(random, name, form, truth, inputs, first, errors)
+    if resting := [t + _LAGS for t in rests]:
+        first[0] = _as_written(first[0])
+        for values, t in product(inputs.values(), resting):
+            values[t] = _as_written(values[0])
+    y = _simulate(random, name, form, truth, inputs, first, errors, resting)
     if len(y) < 2 * _LAGS + 1:
-        return draw(seed + 10**9, most=most)
+        return draw(
+            seed + 10**9, most=most, samples=samples, rests=rests, models=models, forms=forms, priors=priors
+        )
     signals = {key: values[_LAGS : len(y)] for key, values in (*inputs.items(), ("y", y))}
 
     data, noise, keywords = {key: list(map(float, values)) for key, values in signals.items()}, {}, {}
@@ -213,17 +242,13 @@ def draw(seed, *, most=30):
         keywords["outliers"] = 1
     elif not exact and not collinear and random.random() < 0.3:
         data["u"], noise["u"], _ = _record(random, "absolute", "u", signals["u"], size * unit_u / 2, extreme)
-    prior = (
-        "narrow"
-        if form == "outliers" and dynamic
-        else str(random.choice(list(_PRIORS), p=[0.3, 0.3, 0.1, 0.3]))
-    )
+    prior = "narrow" if form == "outliers" and dynamic else str(random.choice(priors))
     parameters = {}
     for key, value in truth.items():
         reach = _PRIORS[prior] * float(units[key]) * (1 + (shift_u + shift_y) * (key == "c"))
         low = float(value) - reach * random.uniform(0.1, 1)
         parameters[key] = (max(low, 0.0) if key == "k" else low, float(value) + reach)
-    traits = [name, form + " at its bounds" * extreme, *["noisy input"] * ("u" in noise), f"{prior} prior"]
+    traits = [name, form + extreme, *["noisy input"] * ("u" in noise), f"{prior} prior"]
     traits += [f"{collinear} input"] * bool(collinear) + [f"offsets {shift_u:g} {shift_y:g}"] * bool(
         shift_u or shift_y
     )
@@ -235,7 +260,8 @@ def draw(seed, *, most=30):
         truth,
         name,
         signals,
-        units,
+        units | {"u": unit_u, "v": unit_u, "y": unit_y, "w": unit_y},
         shift_u + shift_y,
         loose,
+        frozenset(rests),
     )

@@ -1,7 +1,8 @@
-"""What must be true of states, frequency responses, polytopes and trackers."""
+"""What must be true of states, frequency responses and polytopes."""
 
 import cmath
 import math
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -20,9 +21,9 @@ RESPONSES = {
 
 
 def with_hidden_signal(case):
-    """The problem, in which an equation error is an unmeasured signal w; and the true signals."""
+    """The case, with any equation error as an unmeasured signal w."""
     if "equation error" not in case.label:
-        return case.problem(), case.signals
+        return case
     size, ranges = (
         case.keywords["equation_error"],
         {n: list(map(Range.of, v)) for n, v in case.signals.items()},
@@ -30,10 +31,9 @@ def with_hidden_signal(case):
     errors = [
         case.signals["y"][t] - evaluate(case.right_side, case.truth, **ranges, t=t).lo for t in case.times
     ]
-    problem = case.problem(
-        model=f"y[t] = {case.right_side} + w[t]", unmeasured={"w": (-size, size)}, equation_error=None
-    )
-    return problem, case.signals | {"w": [0] * case.times.start + errors}
+    changes = {"model": f"y[t] = {case.right_side} + w[t]", "unmeasured": {"w": (-size, size)}}
+    keywords = case.keywords | changes | {"equation_error": None}
+    return replace(case, keywords=keywords, signals=case.signals | {"w": [0] * case.lag + errors})
 
 
 def tube_faults(label, tube, values, slack=0.0):
@@ -46,10 +46,10 @@ def tube_faults(label, tube, values, slack=0.0):
         yield f"an attained {label} is outside its range"
 
 
-def states_faults(case, found, signals):
+def states_faults(case, found):
     yield from status_faults(case, found)
     for name, tube in found.signals.items():
-        yield from tube_faults(name, tube, signals[name])
+        yield from tube_faults(name, tube, case.signals[name])
 
 
 def bode_faults(case, found, nominal):
@@ -82,21 +82,3 @@ def polytope_faults(case, found, bounds):
         (least, most), slack = bounds[name].inner, 1e-6 * (high - low) + 1e-7 * float(case.units[name])
         if least < low - slack or most > high + slack or not low <= case.truth[name] <= high:
             yield f"the vertices span {(low, high)} in {name}, but {(least, most)} is attained"
-
-
-def tracker_faults(case, steps, tracked, whole):
-    """No false alarm, and the same set as that of `bounds`."""
-    if tracked.status == "empty" or not all(step.consistent for step in steps):
-        yield "a tracker raises a false alarm"
-    if {tracked.status, whole.status} == {"solved", "unbounded"}:
-        yield f"the tracked set is {tracked.status}, but that of bounds is {whole.status}"
-    for name, value in case.truth.items() if tracked.status != "empty" else ():
-        (low, high), (least, most) = tracked[name].outer, whole[name].inner
-        (lowest, highest), (lower, upper) = tracked[name].inner, whole[name].outer
-        slack = 1e-6 * min(high - low, upper - lower, 1e300) + 1e-7 * float(case.units[name]) * (
-            1 + case.shift
-        )
-        if not low <= value <= high:
-            yield f"{name} = {float(value)} is outside the tracker's {(low, high)}"
-        if least < low - slack or most > high + slack or lowest < lower - slack or highest > upper + slack:
-            yield f"{name}: tracked {(low, lowest, highest, high)}, but {(lower, least, most, upper)} at once"
