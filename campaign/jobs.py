@@ -97,11 +97,21 @@ def two_stage(trial):
 def predict(trial):
     case, mode = draw(trial.seed, forms=_forms("outliers"), most=14), trial.pick(("one-step", "simulation"))
     further = trial.pick(({}, {}, {"horizon": 3}, {"warm_up": 4})) if mode == "simulation" else {}
-    # A band with a wide gap rests on its cutoffs, and a tight one has attained values that test those.
-    gap, again = trial.pick((0.05, 0.3)), {"gap": 0.01}
-    found = trial.twice(case, "predict", (), again, mode=mode, output="y", gap=gap, **further)
+    found = trial.twice(case, "predict", mode=mode, output="y", gap=0.05, **further)
     faults = checks.band_faults(case, found, trial.options, sum(further.values()))
-    return f"{mode} {further} to the gap {gap}, {case.label}", found.status, faults
+    return f"{mode} {further}, {case.label}", found.status, faults
+
+
+def simulation(trial):
+    """A band from a search by shooting, against the values that a much tighter run attains.
+
+    The search drops cells that are within the gap, so a fault in that shows only by less than the gap.
+    """
+    models, forms = ("hammerstein",) * 3 + ("bilinear", "second order"), ("absolute", "range", "column")
+    case = draw(trial.seed, most=14, models=models, forms=forms, priors=("narrow", "wide"))
+    tighter = {"gap": 1e-3, "time_limit": 2 * trial.second_limit}
+    found = trial.twice(case, "predict", [RESIDUALS, PRIOR], tighter, mode="simulation", gap=0.03)
+    return case.label, found.status, checks.band_faults(case, found, trial.options)
 
 
 def contains(trial):
@@ -164,7 +174,7 @@ def smooth(trial):
     if command == "nominal":
         found = trial.ask(case.problem().nominal)
     elif command == "predict":
-        found = trial.twice(case, command, (), {"gap": 0.01}, mode="simulation", gap=trial.pick((0.1, 0.3)))
+        found = trial.twice(case, command, (), {"gap": 0.003}, mode="simulation", gap=trial.pick((0.03, 0.1)))
     elif command == "states":
         found = trial.twice(case, command, causal=bool(trial.random.random() < 0.5), gap=0.1)
     else:
@@ -188,7 +198,8 @@ def new_start(trial):
 
 
 JOBS = (
-    *[bounds] * 6,
+    *[bounds] * 5,
+    simulation,
     *[function, center, noise, fit, predict, contains] * 2,
     *(solve, two_stage, nominal),
     *[smooth] * 4,

@@ -92,7 +92,8 @@ def tracker(trial):
     if random.random() < 0.4 and "quantised" not in case.label:
         case = _with_false_last_row(case, trial)
     stated, rows = case, [t for t in range(count) if t not in rests]
-    for t in random.choice(rows[2:-1], trial.pick((0, 0, 0, 1, 2))).tolist():
+    inside = [t for t in rows[2:-1] if t - 1 in rows and t + 1 in rows]  # no experiment may be all blank
+    for t in random.choice(inside, trial.pick((0, 0, 0, 1, 2))).tolist():
         stated = _with_cell(stated, trial.pick(("u", "y")), t, math.nan)
         case = replace(case, skipped=case.skipped | set(range(t, t + case.lag + 1)))
     window = trial.pick((None, 6, 8) if rests else (None, None, 8)) if count < 70 else None
