@@ -43,6 +43,8 @@ def _range_faults(case, first, second, spelling):
     for name, value in mapped(case.truth, spelling.forth).items() if case.feasible else ():
         if not second[name].outer[0] <= value <= second[name].outer[1]:
             yield f"{name} = {float(value)} is outside {second[name].outer}"
+    if case.is_sliver:
+        return
     slack = {
         name: _OF_UNIT * float(case.units[name]) * (1 + case.shift * (name == "c")) for name in case.truth
     }

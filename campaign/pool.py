@@ -2,20 +2,25 @@
 
 import multiprocessing
 import time
+from contextlib import suppress
 from multiprocessing.connection import wait
 
 from campaign.jobs import Outcome
 
 
-def _serve(connection, task):
-    while True:
-        connection.send(task(connection.recv()))
+def _serve(connection, parents_end, task):
+    parents_end.close()  # so that the pipe closes, and this process ends, if the parent is killed
+    with suppress(EOFError, BrokenPipeError):
+        while True:
+            connection.send(task(connection.recv()))
 
 
 class _Worker:
     def __init__(self, task):
         self.connection, theirs = multiprocessing.Pipe()
-        self.process = multiprocessing.Process(target=_serve, args=(theirs, task), daemon=True)
+        self.process = multiprocessing.Process(
+            target=_serve, args=(theirs, self.connection, task), daemon=True
+        )
         self.process.start()
         theirs.close()
 

@@ -82,6 +82,16 @@ class Case:
         return MODELS[self.name][0]
 
     @property
+    def has_exact_rows(self):
+        """Whether no error bound enters the model. A point is then checked to a share of the terms' sizes."""
+        return not (self.keywords["noise"] or self.keywords.get("equation_error"))
+
+    @property
+    def is_sliver(self):
+        """Whether the set is so thin and slanted that a checked point's tolerance reaches far along it."""
+        return "nearly" in self.label and AT_BOTH_BOUNDS in self.label
+
+    @property
     def lag(self):
         return 2 if "t-2" in self.right_side else int("t-1" in self.right_side)
 

@@ -15,8 +15,9 @@ import numpy as np
 import boundfit as bf
 from campaign.exact import evaluate
 
-PARAMETERS, SIGNALS, RESIDUALS, PRIOR = "parameters", "signals", "residuals", "prior"
-"""What a rewriting may change: the parameters' or the signals' units, left less right side, or the prior."""
+# What a rewriting may change.
+PARAMETERS, SIGNALS = "the parameters' values", "the signals' units"
+RESIDUALS, ORIGIN, PRIOR = "left side less right side", "a column's origin", "the prior"
 
 # For a polynomial in u: its coefficients about the point u = {0}, in terms of those about u = 0.
 _ABOUT_A_POINT = {
@@ -284,9 +285,9 @@ def parameters_constrained(spelling, random):
 # Each rewriting, in the order of use: its weight in the random choice, and what it changes.
 REWRITINGS = {
     closed_form: (4, ()),
-    expanded_far_away: (4, (PARAMETERS,)),
+    expanded_far_away: (4, (PARAMETERS, ORIGIN)),
     prior_widened: (1, (PRIOR,)),
-    origin_moved: (1, (SIGNALS,)),
+    origin_moved: (1, (SIGNALS, ORIGIN)),
     parameter_scaled: (1, (PARAMETERS,)),
     signal_scaled: (1, (SIGNALS,)),
     definition_named: (2, (RESIDUALS,)),

@@ -136,7 +136,7 @@ class Smooth:
     closed_form: dict | None  # the keywords of the same problem without derivatives
     truth: dict
     start: object  # of each record: the initial states, or the input u0 of a process
-    feasible, shift = True, 0
+    feasible, shift, has_exact_rows, is_sliver = True, 0, False, False  # see `problems.Case`
 
     @property
     def units(self):

@@ -7,7 +7,7 @@ import numpy as np
 
 import boundfit as bf
 from campaign.agreement import disagreements
-from campaign.rewriting import Spelling, pick, restate
+from campaign.rewriting import ORIGIN, RESIDUALS, Spelling, pick, restate
 
 MOST_OVERRUN = 2.0  # seconds of CPU time by which a run may pass its time limit
 _HURRIED = (0.0, 0.001, 0.003, 0.01, 0.03)  # seconds, for one problem in eight
@@ -42,7 +42,10 @@ class Trial:
             return question(*arguments, **options)
 
     def restate(self, case, keeping=()):
-        spelling = restate(Spelling(case.keywords, case.closed_form), self.random, keeping)
+        """Another statement, whose checked points lie as near to the set as those of the first."""
+        spelling = Spelling(case.keywords, case.closed_form)
+        if not case.is_sliver:
+            spelling = restate(spelling, self.random, [*keeping, *[RESIDUALS, ORIGIN] * case.has_exact_rows])
         self.rewritings = spelling.rewritings
         return spelling
 
