@@ -219,6 +219,8 @@ def draw(seed, *, most=30, samples=None, rests=(), models=_MODEL_CHOICES, forms=
         )
         shift_u *= collinear in ("", "constant")
         shift_y *= form != "relative"
+        if rests and form == "quantised":  # a rest at 0 would call for billions of thresholds
+            shift_u = shift_y = 0
         slopes = truth["b"] + truth.get("g", 0)
         truth["c"] += (1 - truth.get("a", 0)) * shift_y * unit_y - slopes * shift_u * unit_u
 

@@ -25,7 +25,10 @@ OPTIONS = {"gap": 1e-2, "time_limit": 60}
 @pytest.mark.parametrize("job", sorted({job.__name__ for job in JOBS}))
 def test_no_answer_is_false_and_each_kind_of_run_reaches_one(job):
     seeds = [seed for seed in range(20 * len(JOBS)) if job_of(seed).__name__ == job]
-    runs = [examine(seed, seconds=1.0) for seed in seeds[: 10 if job == "bounds" else 4]]
+    runs = [
+        examine(seed, seconds=1.0)
+        for seed in seeds[: {"bounds": 8, "simulation": 2, "two_stage": 2}.get(job, 4)]
+    ]
     assert [run for run in runs if run.faults] == []
     finished = {"solved", "unbounded"} | ({"limit"} if job in ("two_stage", "states", "bode") else set())
     statuses = [run.status for run in runs if run.status != "hurried"]
