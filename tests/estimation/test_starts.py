@@ -152,3 +152,31 @@ def test_a_sensor_cell_that_is_open_bounds_no_start():
         cooling(**stated).bounds()
     low, high = cooling(**stated, initial={"x": 4}).bounds(gap=0.01)["k"].outer
     assert (low, high) == pytest.approx((np.log(4 / 3), np.log(2) / 2), rel=0.01)
+
+
+def test_new_inputs_may_take_a_hidden_state_out_of_its_range():
+    data = {"t": TIMES, "u": np.ones(6), "y": np.sin(1 - np.exp(-TIMES))}
+    stated = {"initial": {"x": 0}, "unmeasured": {"x": (0, 2)}, "noise": {"y": 0.05}}
+    problem = bf.Problem(
+        data, ["x' = k*(u - x)", "y = sin(x)"], time="t", parameters={"k": (0.1, 3)}, **stated
+    )
+    band = problem.predict({"t": TIMES, "u": np.full(6, 100.0)}, gap=0.05)
+    true = np.sin(100 * (1 - np.exp(-np.outer(np.linspace(*problem.bounds()["k"].inner, 999), TIMES))))
+    assert (band.lower <= true + 1e-12).all()
+    assert (true - 1e-12 <= band.upper).all()
+
+
+def test_a_warm_up_bounds_a_state_whose_coefficient_varies_with_time():
+    def record(start):
+        return {"t": TIMES, "y": start * (np.exp(-TIMES) * (np.sin(TIMES) - np.cos(TIMES)) + 1) / 2}
+
+    stated = {"parameters": {"k": (0.1, 3)}, "noise": {"y": 0.003}, "initial": {"v": 2, "y": 0}}
+    problem = bf.Problem(record(2.0), ["y' = v*cos(t)", "v' = -k*v"], time="t", **stated)
+    band = problem.predict(record(-7.0), warm_up=3, output="v", gap=0.2)
+    assert -7.5 < band.lower[0] <= -7 <= band.upper[0] < -6.5
+    assert problem.validate([1.0], record(-7.0), warm_up=3).consistent
+
+
+def test_new_data_that_contradict_an_open_start_are_refused():
+    with pytest.raises(bf.InputError, match="sample 1: 'x' cannot start within its initial range"):
+        cooling(initial={"x": (0, None)}).predict({"t": TIMES, "x": np.full(6, -5.0)})

@@ -87,15 +87,16 @@ def read_new_data(flow: Flow, tables: Sequence[TableLike], request: Request) -> 
     check_times(record := read_record(tables, columns, noise, NO_NOISE, Place()), flow.time)
     initial: dict[str, Start] = dict(flow.initial) if request.starts_from_initial else {}
     initial |= read_initial(request.initial, [name for name in flow.rates if name != flow.time])
-    ranges, first = (
-        flow.ranges_on(record, ~record.reaching(warm_up)),
-        flow.ranges_on(record, ~record.reaching(1)),
-    )
-    starts = {name: first[name].where(~record.reaching(1), box) for name, box in ranges.items()}
-    open_start = [
-        n for n in flow.rates if isinstance(box := initial.get(n, EVERYTHING), Interval) and not box.finite
-    ]
-    known = {name: starts[name] if name in open_start else ranges[name] for name in ranges}
+    known, first = flow.ranges_on(record, ~record.reaching(warm_up)), flow.ranges_on(record)
+    for name in known.keys() - record.columns.keys():  # new inputs may take a hidden signal out of its range
+        known[name] = EVERYTHING.broadcast((len(record),))
+    for name in first.keys() & flow.rates.keys():
+        if isinstance(stated := initial.get(name, EVERYTHING), Interval) and not stated.finite:
+            known[name] = known[name].where(record.reaching(1), first[name])
+            common = first[name].intersect(stated)
+            for row in np.flatnonzero((common.lo > common.hi) & ~record.reaching(1)):
+                place = record.sample(int(row)).place
+                raise InputError(f"{place}: '{name}' cannot start within its initial range here")
     notes = [*start_notes(statement, request), *_clock_notes(flow, record, bool(initial))]
     return NewData(flow, record, output, initial, known, warm_up, notes)
 

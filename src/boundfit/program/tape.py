@@ -226,12 +226,16 @@ class Recorder:
             rows=Rows._make((numbers, *sides, groups, self.outliers, self.factor)),
             arrays=code,
             functions=tuple(each.function for each in signals),
-            nonlinear=self._nonlinear(),
+            nonlinear=self.nonlinear(),
             recurrence=self.recurrence,
         )
 
-    def _nonlinear(self) -> Ints:
-        """All that enter a function; and of each product, those of the factor that has fewer left."""
+    def nonlinear(self, *, with_tests: bool = True) -> Ints:
+        """All that enter a function; and of each product, those of the factor that has fewer left.
+
+        The tests of an integration name two boxes in a product whose coefficient is 0. Their widths matter to
+        a search, but without them it is the exact solution that is affine in the other coordinates.
+        """
         signals, noise = self._signals, set(range(-len(self.boxes) - 1, 0))  # more than any coordinates
         uses = [
             {COORDINATE - each for each in s.actions if each <= COORDINATE}
@@ -248,7 +252,7 @@ class Recorder:
         held = dict[int, None]()
         for own, each in zip(uses, signals, strict=True):
             held |= dict.fromkeys(sorted(own) if each.function is not VALUE else ())
-        for _, left, right in (term for each in signals for term in each.terms):
+        for _, left, right in (t for each in signals for t in each.terms if with_tests or t[0].mag):
             first, second = uses[left.signal] - held.keys(), uses[right.signal] - held.keys()
             held |= dict.fromkeys(sorted(first if len(first) <= len(second) else second))
         return np.array([each for each in held if each not in noise], dtype=np.int64)

@@ -55,10 +55,7 @@ def assemble(
     change = centring(scope, own, conditions, [*objective, *definitions]) if centred else None
     binder = _Binder(scope, names, unknowns, change)
     bound = {each: binder.rewritten(each) for each in (*conditions, *objective, *definitions)}
-    batches = {
-        condition: binder.batch(rewritten, accurate=condition in objective)
-        for condition, rewritten in bound.items()
-    }
+    batches = {condition: binder.batch(rewritten) for condition, rewritten in bound.items()}
     rows = [binder.constraint(bound[each], batches[each]) for each in (*conditions, *definitions)]
     constraints = (*(constraint for constraint in rows if len(constraint.batch)), *binder.links())
     program = Program(
@@ -177,8 +174,7 @@ class _Binder:
         rank = {name: position for position, name in enumerate(self.local)}
         return shared + sorted((s for s in symbols if s.name in rank), key=lambda s: (-s.lag, rank[s.name]))
 
-    def batch(self, condition: Condition, accurate: bool = False) -> PolynomialBatch:
-        """If `accurate`, or in centred variables, a coefficient keeps its digits where its data cancel."""
+    def batch(self, condition: Condition) -> PolynomialBatch:
         times = np.zeros(1, dtype=np.int64) if condition.times is None else condition.times
         variables: dict[Symbol, int | Ints] = {
             slot: self.shared[slot.name]
@@ -192,7 +188,7 @@ class _Binder:
             if symbol not in variables
         }
         batch = PolynomialBatch.build(
-            condition.polynomial, variables, data, condition.rows, compensated=accurate or self.centred
+            condition.polynomial, variables, data, condition.rows, compensated=self.centred
         )
         if not batch.coefficients.finite.all():
             raise InputError(

@@ -13,9 +13,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import EVERYTHING, Interval
 from boundfit.arith.taylor import HIGH, LOW, Shape
 from boundfit.contractors.simulation import Simulator, box_cell
+from boundfit.estimation.formulate.transcription import Transcription
 from boundfit.estimation.spec.record import Record
 from boundfit.solvers.overdetermined import enclose_solutions
 
@@ -40,25 +42,24 @@ def bound_open_starts(
     free = dict.fromkeys(readings, EVERYTHING.broadcast((len(record),)))
     sides = Interval.concatenate(list(readings.values()))
 
-    def enclose(values: Interval) -> Interval | None:
-        transcription = flow.tape(box)
-        own = {name: values[k] for k, name in enumerate(names)}
-        outputs = flow.write(transcription, record, {**starts, **own}, free)
-        tape = transcription.tape()
-        symbols = [*tape.nonlinear, *np.setdiff1d(np.arange(len(tape.box)), tape.nonlinear)]
-        if any(transcription.boxes[k].mag == _HUGE for k in tape.nonlinear):
-            return None
-        forms, kept = Simulator(tape, Shape.of(len(symbols))).on_cells(box_cell(tape.box, np.array(symbols)))
-        chosen = forms[0, np.concatenate([outputs[name] for name in readings])[sides.finite]]
-        return Interval(chosen[:, LOW], chosen[:, HIGH]) if kept[0] else None
+    def written(values: Interval) -> tuple[Transcription, Ints]:
+        tape, own = flow.tape(box), {name: values[k] for k, name in enumerate(names)}
+        outputs = flow.write(tape, record, {**starts, **own}, free)
+        return tape, np.concatenate([outputs[name] for name in readings])[sides.finite]
 
-    # The first run has the states as coordinates, so that its tape shows whether they enter linearly.
-    points = np.vstack([np.zeros(len(names)), _HUGE * np.eye(len(names))])
-    runs = map(enclose, [Interval.between(-_HUGE, _HUGE).broadcast((len(names),)), *map(Interval.of, points)])
-    if len(found := [each for each in runs if each is not None]) < len(names) + 2:
+    def enclose(point: Floats) -> Interval:
+        transcription, outputs = written(Interval.of(point))
+        tape = transcription.tape()
+        symbols = np.arange(len(tape.box))
+        forms, kept = Simulator(tape, Shape.of(len(symbols))).on_cells(box_cell(tape.box, symbols))
+        return Interval(forms[0, outputs, LOW], forms[0, outputs, HIGH]).where(kept[0], EVERYTHING)
+
+    marked = written(Interval.between(-_HUGE, _HUGE).broadcast((len(names),)))[0]  # they are coordinates here
+    if any(marked.boxes[k].mag == _HUGE for k in marked.nonlinear(with_tests=False)):
         return None
-    slopes = [(each - found[1]) / _HUGE for each in found[2:]]
+    offsets = enclose(np.zeros(len(names)))
+    slopes = [(enclose(point) - offsets) / _HUGE for point in _HUGE * np.eye(len(names))]
     matrix = Interval(np.column_stack([s.lo for s in slopes]), np.column_stack([s.hi for s in slopes]))
-    targets = sides[sides.finite] - found[1]
+    targets = sides[sides.finite] - offsets
     with np.errstate(all="ignore"):
         return enclose_solutions(matrix, targets) if matrix.finite.all() and targets.finite.all() else None
