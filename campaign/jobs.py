@@ -109,7 +109,7 @@ def simulation(trial):
     """
     models, forms = ("hammerstein",) * 3 + ("bilinear", "second order"), ("absolute", "range", "column")
     case = draw(trial.seed, most=14, models=models, forms=forms, priors=("narrow", "wide"))
-    tighter = {"gap": 1e-3, "time_limit": 2.5 * trial.second_limit}
+    tighter = {"gap": 1e-3, "time_limit": 4 * trial.second_limit}
     found = trial.twice(case, "predict", [RESIDUALS, PRIOR], tighter, mode="simulation", gap=0.03)
     return case.label, found.status, checks.band_faults(case, found, trial.options)
 

@@ -11,7 +11,7 @@ from campaign.rewriting import ORIGIN, RESIDUALS, Spelling, pick, restate
 
 MOST_OVERRUN = 2.0  # seconds of CPU time by which a run may pass its time limit
 _HURRIED = (0.0, 0.001, 0.003, 0.01, 0.03)  # seconds, for one problem in eight
-_SECOND_SHARE = 0.2  # of the time limit, for the second statement. A stopped run's bounds must hold too.
+_SECOND_SHARE = 0.125  # of the time limit, for the second statement. A stopped run's bounds must hold too.
 
 
 class Trial:
