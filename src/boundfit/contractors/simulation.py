@@ -59,9 +59,9 @@ _DEPTH, _ROUNDS, _ROUNDS_IF_VAGUE, _PATIENCE = 30, 20_000, 200, 4
 _WHOLE = 1 << _DEPTH
 # A step's remainder, beside the state and beside the state's own remainder. Less is tighter, and slower.
 _ACCURACY, _SHARE = 1e-9, 1e-3
-# The kernel pauses after about this many operations on numbers, which is a few tenths of a second. A run that
+# The kernel pauses after this many operations on numbers, which is a tenth of a second or so. A run that
 # is shorter always finishes, and a longer one can be stopped at a pause.
-_OPERATIONS_BETWEEN_PAUSES = 200_000_000
+_OPERATIONS_BETWEEN_PAUSES = 100_000_000
 _LOOP_VARIABLES = 13  # those that the kernel keeps during a pause; the first is the cell that it has reached
 
 

@@ -68,10 +68,13 @@ class FeasibleSet:
     def shooting(self) -> Shooting | None:
         return possible_shooting(self.statement)
 
-    def reduced(self, control: Control, *, any_model: bool = False) -> ReducedSet | None:
+    def reduced(
+        self, control: Control, *, any_model: bool = False, minima: Sequence[Floats] = ()
+    ) -> ReducedSet | None:
         """The set by simulation, if it suits that, has a finite box, and has a point strictly inside.
 
-        With `any_model` it need not suit that, as long as the simulation is exact.
+        With `any_model` it need not suit that, as long as the simulation is exact. `minima` are its
+        least-squares fits, if the caller has them already.
         """
         shooting, size = self.shooting, len(self.statement.parameters)
         if (
@@ -86,7 +89,7 @@ class FeasibleSet:
         box = fit.search.tape.box
         near = (np.append(each, box.mid[len(each) :])[: len(box)] for each in self._near)
         points = [each for each in near if fit.search.check(each) is not None]
-        points = points or feasible_points(fit.search, fit.minima())
+        points = points or feasible_points(fit.search, minima or fit.minima())
         if self.statement.time is not None:  # there is no other search
             for name in (name for name, prior in self.statement.parameters.items() if not prior.finite):
                 raise InputError(

@@ -48,7 +48,7 @@ def nominal(feasible: FeasibleSet, control: Control) -> Nominal:
     free, best = minima[0] if minima else None, None
     distance = Optimum(Status.LIMIT, 0.0, math.inf, None)
     with np.errstate(all="ignore"), suppress(OutOfTimeError):
-        if (reduced := feasible.reduced(control)) is not None and reduced.empty:
+        if (reduced := feasible.reduced(control, minima=minima)) is not None and reduced.empty:
             distance = Optimum(Status.EMPTY, math.inf, math.inf, None)
         elif reduced is not None and reduced.points:
             effort = _SECONDS if control.deadline == math.inf else math.inf

@@ -23,7 +23,7 @@ from boundfit.search.local.shooting import PointSearch
 
 # More stages and starts find the best minimum more often, and take longer.
 _GAINS = ((1.0, 0.3, 0.05, 0.0), (1.0, 0.0), (0.03, 0.0))
-_RANDOM_STARTS, _SCREENED = 4, 40
+_RANDOM_STARTS, _SCREENED = 4, 60
 _DECADES = 100.0  # a range whose ends differ by this factor is also searched on a logarithmic scale
 _LOWEST_SHARE = 1e-6  # for a range from 0, that scale starts at this share of the other end
 _DISTINCT = 1e-3  # two minima whose errors differ by a smaller share count as one
@@ -121,26 +121,26 @@ class SimulationFit:
                 yield middle + spread * random.uniform(-1, 1, len(box)), stages[-(k % 2)]
         elif others:  # such a model has many minima, so many starts are screened
             starts = middle + spread * random.uniform(-1, 1, (_SCREENED, len(box)))
-            for drawn in (starts, _over_decades(box[:size], starts, random)):
-                screened = takewhile(lambda _: not self.search.should_stop(), drawn)
-                yield from (
-                    (start, (0.0,)) for start in sorted(screened, key=self.rms_error)[:_RANDOM_STARTS]
-                )
+            starts[1::2] = _over_decades(box[:size], starts[1::2], random, from_zero=True)
+            starts[::2] = _over_decades(box[:size], starts[::2], random, from_zero=False)
+            screened = takewhile(lambda _: not self.search.should_stop(), starts)
+            yield from ((start, (0.0,)) for start in sorted(screened, key=self.rms_error)[:_RANDOM_STARTS])
 
 
-def _over_decades(box: Interval, starts: Floats, random: np.random.Generator) -> Floats:
+def _over_decades(box: Interval, starts: Floats, random: np.random.Generator, *, from_zero: bool) -> Floats:
     """The starts again, but log-uniform in each parameter whose range has one sign and spans decades.
 
-    Uniform draws would all lie in the top decade. There are no starts if no parameter has such a range.
+    Uniform draws would all lie in the top decade. A range that ends at 0 counts only if `from_zero`.
     """
     least, most = abs(box).lo, abs(box).hi
-    wide = np.flatnonzero(((box.lo >= 0) | (box.hi <= 0)) & (most > _DECADES * least) & (most < np.inf))
+    signed = (least > 0) | (from_zero & ((box.lo == 0) | (box.hi == 0)))
+    wide = np.flatnonzero(signed & (most > _DECADES * least) & (most < np.inf))
     lowest = np.where(least > 0, least, _LOWEST_SHARE * most)[wide]
     drawn = starts.copy()
     drawn[:, wide] = np.sign(box.mid[wide]) * np.exp(
         random.uniform(np.log(lowest), np.log(most[wide]), (len(starts), len(wide)))
     )
-    return drawn if len(wide) else drawn[:0]
+    return drawn
 
 
 def is_output_error(shooting: Shooting) -> bool:
