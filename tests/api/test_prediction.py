@@ -313,3 +313,12 @@ def test_an_infinite_band_is_no_test_of_the_model():
     band = problem.predict({"x": [0.0, 2.0], "y": [7.0, 0.5]}, time_limit=1)
     assert band.compared.tolist() == [False, True]
     assert any("infinite at 1 of its 2 rows" in note for note in band.notes)
+
+
+def test_attained_values_are_charged_their_rounding():
+    """A parabola through three rows can take just the values that the noise allows at each."""
+    data = {"u": 1e7 + np.arange(3.0), "y": np.array([1.0, 0.0, 1.0])}
+    problem = bf.Problem(data, "y = g*u^2 + b*u + c", parameters=["g", "b", "c"], noise={"y": 0.1})
+    band = problem.predict(time_limit=0.5)
+    assert not (band.attained_upper > data["y"] + 0.1000001).any()
+    assert not (band.attained_lower < data["y"] - 0.1000001).any()

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
-from boundfit.arith.interval import Interval
+from boundfit.arith.interval import EPSILON, Interval
 from boundfit.contractors.objective import Minorants
 from boundfit.contractors.polytope import NodePolytope, single_rows
 from boundfit.contractors.presolve import PresolvedProgram
@@ -97,6 +97,12 @@ class Support:
         """The greatest value of each function on the cloud."""
         parts = np.array_split(directions, len(directions) // _CHUNK + 1)
         return np.concatenate([(part @ self.cloud.T).max(axis=1, initial=-np.inf) for part in parts])
+
+    def surely_attained(self, directions: Interval) -> Floats:
+        """As `attained`, less all rounding: of the directions, of the monomials and of the sums."""
+        roundings = len(self.columns) + self.root.presolved.lifting.powers.sum(axis=1).max(initial=0) + 2
+        doubts, sizes = directions.rad + roundings * EPSILON * directions.mag, np.abs(self.cloud)
+        return self.attained(directions.mid) - doubts @ sizes.max(axis=0, initial=0.0)
 
     def bound(self, directions: Floats, control: Control) -> Floats:
         """Proved upper bounds, from the polytope. Its vertices join the cloud if they are feasible."""

@@ -164,8 +164,9 @@ class _Refinement:
         offsets, directions = (rest + directions[:, -1]).hi, directions[:, :-1]
         bounds = (Interval.of(support.bound(directions, self.control)) + offsets).hi
         pieces.bounds[:] = np.fmin(pieces.bounds, bounds)
-        middle = output.enclose(output.coefficients, Interval.of(pieces.box.mid), signs).mid
-        np.fmax.at(self.band.inner, pieces.ends, support.attained(middle[:, :-1]) + middle[:, -1])
+        middle = output.enclose(output.coefficients, Interval.of(pieces.box.mid), signs)
+        reached = Interval.of(support.surely_attained(middle[:, :-1])) + middle[:, -1]
+        np.fmax.at(self.band.inner, pieces.ends, reached.lo)
         return directions, offsets, rest.hi
 
     def _split(self, pieces: _Pieces, swings: Floats) -> _Pieces:
