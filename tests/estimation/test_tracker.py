@@ -349,3 +349,28 @@ def test_memory_stays_flat_while_the_time_limit_leaves_rows_undecided():
     tracker = bf.Problem(data[:10], **KINDS["constraint"]).tracker(time_limit=0)
     assert tracker.update(data[10:]).consistent
     assert len(pickle.dumps(tracker)) < 30_000
+
+
+def test_rows_that_differ_only_in_their_bound_are_no_repeats():
+    data = {"u": [1, 0, 1.0], "v": [0, 1, 1.0], "y": [0, 0, 0.0], "s": [1, 1, 1.0]}
+    tracker = bf.Problem(data, "y = a*u + b*v", parameters=["a", "b"], noise={"y": {"column": "s"}}).tracker()
+    tracker.update({"u": 1, "v": 1, "y": 0, "s": 0.01})
+    tracker.update({"u": [1] * 70, "v": [1] * 70, "y": [0] * 70, "s": [1] * 70})
+    assert not tracker.update({"u": 1, "v": 1, "y": 0.8, "s": 0.01}).consistent
+
+
+def test_an_equation_without_a_present_reading_does_not_reach_past_its_experiment():
+    runs = [{"u": [1.0, 1, 5]}, {"u": [1.0, 1, 1]}]
+    problem = bf.Problem(runs, "w[t] = a*u[t-1]", parameters={"a": (0, 9)}, unmeasured={"w": (1, 2)})
+    assert problem.tracker().bounds()["a"].outer == pytest.approx((1, 2))
+
+
+def test_a_row_without_a_time_beside_a_loss_is_not_linked():
+    times, inputs = np.arange(12.0), np.cos(np.arange(12.0))
+    outputs = np.array([sum(0.5 ** (k - j) * inputs[j] for j in range(k + 1)) for k in range(12)])
+    times[7], kept = np.nan, np.arange(12) != 6
+    data = {"time": times[kept], "u": inputs[kept], "y": outputs[kept]}
+    stated = {"parameters": ["a"], "equation_error": 1e-3, "time": "time"}
+    assert bf.Problem(data, "y[t] = a*y[t-1] + u[t]", **stated).contains([0.5])
+    tracker = bf.Problem(data, "y[t] = a*y[t-1] + u[t]", rows=(1, 5), **stated).tracker()
+    assert tracker.update({name: values[5:] for name, values in data.items()}).consistent

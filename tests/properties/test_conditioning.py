@@ -294,3 +294,13 @@ def test_a_single_point_at_an_offset_is_not_solved_to_eight_digits():
         low, high = found[name].outer
         assert low <= true <= high
         assert high - low <= (2e-10 if found.status == "solved" else 1e-7) * abs(true)
+
+
+def test_an_unmeasured_term_does_not_let_a_wide_prior_raise_the_tolerance():
+    data, priors = {"u": [1000.3] * 2, "v": [0.7] * 2, "y": [0.0] * 2}, dict.fromkeys("ab", (-1e15, 1e15))
+    stated = {"parameters": priors, "unmeasured": {"w": (0, 1e-4)}, "noise": {"y": 1e-4}}
+    found = bf.Problem(data, "y = a*u + b*v + w", **stated).bounds(time_limit=1)
+    points = [p.parameters for each in found.parameters.values() for p in (each.lowest, each.highest) if p]
+    sums = [Fraction(p["a"]) * Fraction(1000.3) + Fraction(p["b"]) * Fraction(0.7) for p in points]
+    assert sums
+    assert all(-2.001e-4 <= each <= 1.001e-4 for each in sums)

@@ -113,10 +113,13 @@ class Tracker:
         new = self._reader.read(data, None if timeline is None else timeline.next_time)
         rows, positions, found = new.values, None, {note.split(": ", 1)[-1]: note for note in new.notes}
         if timeline is not None and len(rows):
-            timeline, (positions, odd) = timeline.advanced(
+            timeline, (positions, odd, unplaced) = timeline.advanced(
                 new.times, lambda row: f"row {tracked.rows + row + 1} of the tracker", is_clock=new.is_clock
             )
-            rows, found = spread(rows, positions), found | {kind.name: note for kind, note in odd.items()}
+            rows, found = (
+                spread(rows, positions, unplaced),
+                found | {kind.name: note for kind, note in odd.items()},
+            )
         with sound_arithmetic("this thread"):
             taken, update = tracked.taken(rows, self._running)
         if positions is not None and update.contradictions:  # a refuted gap counts for the row after it

@@ -19,7 +19,7 @@ from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.arith.interval import EPSILON, Interval
 from boundfit.arith.rounding import TINY
 from boundfit.contractors.columns import MonomialColumns
-from boundfit.contractors.tolerance import half_width, stopping_tolerance, tolerance
+from boundfit.contractors.tolerance import EXACT_SHARE, half_width, stopping_tolerance, tolerance
 from boundfit.program.monomials import shared_powers
 from boundfit.program.program import Constraint, Program
 
@@ -160,7 +160,7 @@ class Block:
         single = (self._incidence.sum(axis=0) <= 1).all()  # each c_j is then one term, and |c_j| a product
         self._sizes = (np.abs(self._radii) if (self._radii < 0).any() else self._radii) if single else None
         self._lower, self._upper = constraint.range.lo, constraint.range.hi
-        self._unmeasured = bool(np.isin(batch.variables[0, self._slots], program.unmeasured).any())
+        self._unmeasured = np.isin(batch.variables[0, self._slots], program.unmeasured)
 
     def __len__(self) -> int:
         return len(self._base)
@@ -180,9 +180,9 @@ class Block:
         return self._sizes is not None
 
     def exact(self, rows: slice | Ints) -> Bools:
-        """Whether no error bound enters each row, or a prior range does too."""
-        bounded = self._radii[rows].any(axis=1) | (half_width(self._lower[rows], self._upper[rows]) > 0)
-        return np.asarray(~bounded | self._unmeasured)
+        """Whether no error bound enters each row. An unmeasured signal has only a prior range."""
+        noisy = self._radii[rows][:, ~self._unmeasured].any(axis=1)
+        return np.asarray(~(noisy | (half_width(self._lower[rows], self._upper[rows]) > 0)))
 
     def _slopes(self, rows: slice | Ints, values: Floats) -> Floats:
         return self._radii[rows] @ (self._incidence * values[:, None])[self._noisy]
@@ -272,6 +272,10 @@ class Block:
             if len(rows):
                 error, exact = rounding(*self._magnitudes(rows)), self.exact(rows)
                 allowed = tolerance(noise_radius, size, 2 * error, exact, np.zeros_like(exact))
+                if (
+                    self._unmeasured.any()
+                ):  # the radius then holds a prior, which must not raise the tolerance
+                    allowed = np.minimum(allowed, EXACT_SHARE * size + 4 * error)
                 missed = ~(excess + error <= allowed)
                 found.append(
                     (rows[missed], np.where(exact, np.inf, (excess + error) / (noise_radius + TINY))[missed])

@@ -38,6 +38,7 @@ class Irregularity(enum.Enum):
         "setting time."
     )
     PAUSE = "a long pause is shortened to {longest:,} missing samples, which no lag crosses."
+    UNPLACED = "samples were lost beside a row without a time. Its place is unknown, so it counts as missing."
     UNEVEN_GAP = "an uneven time step, {step}. It counts as the nearest whole number of periods."
     UNEVEN = f"an uneven time step, {{step}}. {_LAGS}"
     DUPLICATE = f"a duplicate time. {_LAGS}"
@@ -51,6 +52,8 @@ class Spacing(NamedTuple):
     """Of each row, from 0. A position that is left out is a lost sample."""
     notes: dict[Irregularity, str]
     """One for each kind that occurs, with its first place."""
+    unplaced: tuple[int, ...] = ()
+    """The rows that have no time and lie beside a loss. Their place is unknown, so they count as missing."""
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,9 @@ class Timeline:
         times, is_clock = table.times()
         own = self._agreeing(times, is_clock, table.source)
         own, spacing = replace(own, last=math.nan, opening=None).advanced(times, table.place_as_given)
-        return replace(own, opening=()), table.with_gaps(spacing.positions, spacing.notes.values())
+        return replace(own, opening=()), table.with_gaps(
+            spacing.positions, spacing.notes.values(), spacing.unplaced
+        )
 
     def advanced(
         self, times: Floats, place: Callable[[int], str], *, is_clock: bool = False
@@ -131,7 +136,7 @@ class Timeline:
         ends, steps = known[1:] - 1, np.diff(times[known])  # each step, and the new row at which it ends
         excess = steps - np.diff(known) * sampling.period
         # A late stamp is followed by short steps that make up for it, and then no sample was lost.
-        is_short = (steps >= 0) & (excess < 0) & ~sampling.is_single(excess)
+        is_short = (steps > 0) & (excess < 0) & ~sampling.is_single(excess)
         runs = np.cumsum(~is_short)
         unrecovered = excess + np.bincount(runs, np.where(is_short, excess, 0.0))[runs]
         is_gap = sampling.is_long(unrecovered) & sampling.is_even
@@ -152,6 +157,7 @@ class Timeline:
         found = {
             Irregularity.GAP: is_gap,
             Irregularity.PAUSE: added < lost,
+            Irregularity.UNPLACED: (is_unplaced := is_gap & (np.diff(known) > 1)),
             Irregularity.UNEVEN_GAP: is_uneven & is_gap,
             Irregularity.UNEVEN: is_uneven & ~is_gap,
             Irregularity.DUPLICATE: steps == 0,
@@ -168,4 +174,5 @@ class Timeline:
         last = float(times[known[-1]]) if len(known) else math.nan
         if len(known) and (timeless := len(times) - 1 - int(known[-1])):
             last += timeless * sampling.period
-        return replace(self, last=last), Spacing(np.cumsum(counts) - 1, notes)
+        unplaced = tuple(row for k in np.flatnonzero(is_unplaced) for row in range(known[k], ends[k]))
+        return replace(self, last=last), Spacing(np.cumsum(counts) - 1, notes, unplaced)

@@ -107,6 +107,7 @@ class Table:
         for alias, label in options.aliases.items():
             if not self._labelled(label):
                 self._notes[self._absent(alias)] = None
+        self._unplaced: Sequence[int] = ()
         self.positions: Ints | None = None
         """Where each row of the source stands, if rows were added for lost samples."""
 
@@ -176,7 +177,7 @@ class Table:
                 f"{self.source}: {quote(name)} has {len(values)} samples, but the time has "
                 f"{len(self.positions)}."
             )
-        return spread(values, self.positions)
+        return spread(values, self.positions, self._unplaced)
 
     def times(self, expected: float = math.nan, *, blank: bool = False) -> tuple[Floats, bool]:
         """The time of each row of the source, and whether it was read from dates or clock times.
@@ -192,10 +193,11 @@ class Table:
         column = self._find(name)
         return column.cells(self._rows(column)) if column.cells else ()
 
-    def with_gaps(self, positions: Ints, notes: Iterable[str]) -> "Table":
-        """A table in which the rows of the source stand at these positions, with missing values between."""
+    def with_gaps(self, positions: Ints, notes: Iterable[str], unplaced: Sequence[int]) -> "Table":
+        """A table in which the rows of the source stand at these positions. See `spread`."""
         table = copy.copy(self)
         table._notes = self._notes | dict.fromkeys(notes)
+        table._unplaced = unplaced
         table.positions = None if positions[-1] == len(positions) - 1 else positions
         return table
 
@@ -340,12 +342,13 @@ class Table:
             return seconds, True
 
 
-def spread(rows: Floats, positions: Ints) -> Floats:
-    """The rows at these rising positions, with missing values at the positions between."""
+def spread(rows: Floats, positions: Ints, unplaced: Sequence[int]) -> Floats:
+    """The rows at these rising positions, with missing values between them and in the `unplaced` rows."""
     if positions[-1] + 1 == len(rows):
         return rows
     filled = np.full((positions[-1] + 1, *rows.shape[1:]), math.nan)
     filled[positions] = rows
+    filled[positions[list(unplaced)]] = math.nan
     return filled
 
 

@@ -102,7 +102,7 @@ class Support:
         """As `attained`, less all rounding: of the directions, of the monomials and of the sums."""
         roundings = len(self.columns) + self.root.presolved.lifting.powers.sum(axis=1).max(initial=0) + 2
         doubts, sizes = directions.rad + roundings * EPSILON * directions.mag, np.abs(self.cloud)
-        return self.attained(directions.mid) - doubts @ sizes.max(axis=0, initial=0.0)
+        return np.asarray(self.attained(directions.mid) - doubts @ sizes.max(axis=0, initial=0.0))
 
     def bound(self, directions: Floats, control: Control) -> Floats:
         """Proved upper bounds, from the polytope. Its vertices join the cloud if they are feasible."""

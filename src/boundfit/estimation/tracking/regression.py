@@ -135,7 +135,9 @@ class Regression:
         error = [Symbol(self.error.column)] if isinstance(self.error, PerSample) else []
         self._needs = np.zeros((len(rows), self.lag + 1, len(record.columns)), dtype=np.bool_)
         for needs, equation in zip(self._needs, statement.equations, strict=True):
-            for name, lag in (*statement.vocabulary.signals(*equation.parts), *error):
+            own = statement.vocabulary.signals(*equation.parts)
+            sizes = [Symbol(b.column, lag) for n, lag in own if isinstance(b := self.noise.get(n), PerSample)]
+            for name, lag in (*own, *sizes, *error):
                 if name in record.columns:
                     needs[self.lag - lag, self._names.index(name)] = True
 
@@ -143,8 +145,8 @@ class Regression:
     def of(statement: Statement) -> Regression | None:
         """None for any other model.
 
-        A row is used wherever its recorded values exist. So each equation's oldest value must be a recorded
-        one, or the row would be used earlier in an experiment than the statement says.
+        A row is used wherever its recorded values exist. So each equation needs a recorded value at its
+        oldest lag and one at the present, or it would be used at times outside an experiment.
         """
         vocabulary, record, bounds = statement.vocabulary, statement.record, statement.noise.values()
         parts = [part for equation in statement.equations for part in equation.parts]
@@ -159,6 +161,7 @@ class Regression:
             or any(vocabulary.signals(*item.parts) for item in statement.constraints)
             or any(name.noise for name in names_in(*parts))
             or not all(recorded for _, recorded in oldest)
+            or not all(any(name in record.columns and not lag for name, lag in own) for own in signals)
         ):
             return None
         lifting = Lifting([*record.columns, *statement.unmeasured], exact)
