@@ -13,8 +13,16 @@ if TYPE_CHECKING:
     from boundfit.api.problem import Problem
     from boundfit.api.tracker import Tracker, Update
     from boundfit.errors import InputError
-    from boundfit.estimation.queries.results import Bode, Polytope, States
-    from boundfit.estimation.results import Bounds, Diagnosis, Estimate, Nominal, Prediction, Scan, Validation
+    from boundfit.estimation.results.answers import (
+        Bounds,
+        Diagnosis,
+        Estimate,
+        Nominal,
+        Prediction,
+        Scan,
+        Validation,
+    )
+    from boundfit.estimation.results.uses import Bode, Polytope, States
     from boundfit.proof.check.claims import RejectedError, Verified
     from boundfit.search.outcomes import Status
 
@@ -47,9 +55,9 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(
         ("Bounds", "Diagnosis", "Estimate", "Nominal", "Prediction", "Scan", "Validation"),
-        "estimation.results",
+        "estimation.results.answers",
     ),
-    **dict.fromkeys(("Bode", "Polytope", "States"), "estimation.queries.results"),
+    **dict.fromkeys(("Bode", "Polytope", "States"), "estimation.results.uses"),
     **dict.fromkeys(("load", "load_result", "save"), "api.loading"),
     **dict.fromkeys(("RejectedError", "Verified"), "proof.check.claims"),
     **dict.fromkeys(("Tracker", "Update"), "api.tracker"),

@@ -16,11 +16,11 @@ from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.errors import InputError
 from boundfit.estimation import pictures
-from boundfit.estimation.formulate.game import game_problem
-from boundfit.estimation.formulate.programs import center_problem, fit_problem
-from boundfit.estimation.formulate.translation import Translation
-from boundfit.estimation.queries.results import Bode, Polytope, States
-from boundfit.estimation.results import Bounds, Estimate, Prediction, Result, Scan, Validation
+from boundfit.estimation.formulate.program.game import game_problem
+from boundfit.estimation.formulate.program.programs import center_problem, fit_problem
+from boundfit.estimation.formulate.program.translation import Translation
+from boundfit.estimation.results.answers import Bounds, Estimate, Prediction, Result, Scan, Validation
+from boundfit.estimation.results.uses import Bode, Polytope, States
 from boundfit.estimation.run import Options, running
 from boundfit.estimation.spec.statement import read_constraints
 from boundfit.estimation.spec.values import Place, read_choice, read_count

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 import boundfit as bf
 from boundfit.cli import watching
 from boundfit.cli.app import app
-from boundfit.estimation.tracking.tracker import Tracked
+from boundfit.estimation.questions.tracking.tracker import Tracked
 
 FIR = 'data = "a.csv"\nmodel = "y[t] = b*u[t] + c*u[t-1]"\nparameters = ["b", "c"]\nnoise = { y = 0.5 }\n'
 

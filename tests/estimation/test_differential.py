@@ -9,8 +9,8 @@ from scipy import integrate, optimize, signal
 
 import boundfit as bf
 from boundfit.arith.taylor import HIGH, LOW
-from boundfit.estimation.formulate.simulation import flow_of
-from boundfit.search.local.shooting import PointSearch
+from boundfit.estimation.formulate.tape.choice import flow_of
+from boundfit.search.local.tape_points import PointSearch
 
 TIMES = np.array([0, 0.3, 0.3, 1, 1.7, 3, 5])
 TRUE = 2 * np.exp(-0.5 * TIMES)

@@ -5,7 +5,8 @@ import pytest
 from scipy import optimize, signal
 
 import boundfit as bf
-from boundfit.estimation.formulate.shooting import Shooting
+from boundfit.estimation.formulate.program.translation import Translation
+from boundfit.estimation.formulate.tape.discrete import Discrete
 
 
 def record(seed=0, count=120, poles=(0.9, 0.5), scale=1.0, offset=0.0, noise=0.02):
@@ -198,7 +199,7 @@ def test_initial_values_add_the_first_rows(initial, expected, constraints):
     keywords = {"parameters": {"a": (0, 1)}, "noise": {"y": 0.1}, "constraints": constraints}
     for record in (data, [data, data]):
         problem = bf.Problem(record, "y = a*y[t-1] + u[t-1]", initial=initial, **keywords)
-        assert Shooting(problem._statement).exact
+        assert Discrete(Translation(problem._statement)).exact
         assert problem.bounds(gap=1e-4)["a"].outer == pytest.approx(expected, abs=1e-4)
     if "y" in initial:
         band = problem.predict({"u": [1.0, 0.0]})

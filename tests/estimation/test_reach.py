@@ -10,8 +10,9 @@ import boundfit as bf
 from boundfit.api.problem import source_of
 from boundfit.arith.taylor import CENTRE, ERROR, HIGH, LOW, SLOPES, Shape
 from boundfit.contractors.prefilter import filter_cells
-from boundfit.contractors.simulation import Simulator
-from boundfit.estimation.formulate.shooting import Shooting
+from boundfit.contractors.simulator import Simulator
+from boundfit.estimation.formulate.program.translation import Translation
+from boundfit.estimation.formulate.tape.discrete import Discrete
 
 
 def regression(size, count, spikes=0, seed=0):
@@ -127,7 +128,7 @@ POLES = [0.8 * np.exp(0.5j), 0.8 * np.exp(-0.5j), 0.8 * np.exp(2j), 0.8 * np.exp
 def test_a_high_order_is_solved_by_shooting(order, stable):
     problem, truth, _ = output_error(POLES[:order], 0.005, stable=stable)
     found = problem.bounds(gap=0.05, time_limit=60)
-    assert Shooting(source_of(problem).statement).linear
+    assert Discrete(Translation(source_of(problem).statement)).linear
     assert found.status == "solved"
     for each, value in zip(found.parameters.values(), truth, strict=True):
         assert value - 0.05 < each.outer[0] <= value <= each.outer[1] < value + 0.05
@@ -137,7 +138,7 @@ def test_a_high_order_is_solved_by_shooting(order, stable):
 def test_the_filtered_rows_hold_at_the_truth_anywhere_in_a_cell(width):
     problem, truth, _ = output_error(POLES[:2], 0.1, gap=np.nan)
     tape, random = (
-        Shooting(source_of(problem).statement).simulated().transcription.tape(),
+        Discrete(Translation(source_of(problem).statement)).simulated().transcription.tape(),
         np.random.default_rng(0),
     )
     shape, count = Shape.of(4), len(tape.recurrence.runs)

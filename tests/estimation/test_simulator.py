@@ -9,9 +9,9 @@ import pytest
 import boundfit as bf
 from boundfit.arith.interval import Interval
 from boundfit.arith.taylor import CENTRE, ERROR, HIGH, LOW, REST, SLOPES, Shape
-from boundfit.contractors.simulation import Simulator
-from boundfit.estimation.formulate.transcription import Transcription, parameter_monomials
-from boundfit.estimation.predict.plan import Request, plan
+from boundfit.contractors.simulator import Simulator
+from boundfit.estimation.formulate.tape.plan import Request, plan
+from boundfit.estimation.formulate.tape.transcription import Transcription, parameter_monomials
 from boundfit.expr.lifting import Lifting
 
 MODELS = {

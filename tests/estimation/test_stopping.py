@@ -10,8 +10,8 @@ import boundfit as bf
 from boundfit.api.problem import source_of
 from boundfit.arith.taylor import ERROR, Shape
 from boundfit.contractors import presolve
-from boundfit.contractors.simulation import Simulator
-from boundfit.estimation.formulate.simulation import flow_of
+from boundfit.contractors.simulator import Simulator
+from boundfit.estimation.formulate.tape.choice import flow_of
 
 
 def logistic(rows):

@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 from scipy.signal import lfilter
 
 import boundfit as bf
-from boundfit.estimation.tracking.tracker import Tracked
+from boundfit.estimation.questions.tracking.tracker import Tracked
 
 ARX = {"model": "y[t] = a*y[t-1] + b*u[t-2]", "parameters": ["a", "b"], "equation_error": 0.1}
 FIR = {"model": "y[t] = a*u[t] + b*u[t-2]", "parameters": ["a", "b"]}

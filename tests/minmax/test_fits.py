@@ -10,7 +10,7 @@ from scipy.optimize import minimize, minimize_scalar
 
 import boundfit as bf
 from boundfit.errors import InputError
-from boundfit.estimation.formulate.programs import fit_problem
+from boundfit.estimation.formulate.program.programs import fit_problem
 from boundfit.minmax.solve import solve_minmax
 from boundfit.search.control import Control
 

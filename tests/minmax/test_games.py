@@ -6,7 +6,7 @@ from math import inf, sqrt
 import pytest
 
 import boundfit as bf
-from boundfit.estimation.formulate.game import game_problem
+from boundfit.estimation.formulate.program.game import game_problem
 from boundfit.minmax.solve import solve_minmax
 from boundfit.search.control import Control
 

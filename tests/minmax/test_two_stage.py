@@ -11,7 +11,7 @@ import pytest
 
 import boundfit as bf
 from boundfit.errors import TooLargeError
-from boundfit.estimation.formulate.programs import fit_problem
+from boundfit.estimation.formulate.program.programs import fit_problem
 from boundfit.expr.polynomial import Polynomial, Symbol
 from boundfit.minmax.two_stage.first_stage import bound_sum
 from boundfit.minmax.two_stage.method import two_stage

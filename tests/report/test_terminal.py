@@ -9,7 +9,7 @@ import pytest
 from numba.core import event
 
 from boundfit import Bounds, Estimate, Status
-from boundfit.estimation.results import ParameterRange, Value, ValuePolynomial
+from boundfit.estimation.results.answers import ParameterRange, Value, ValuePolynomial
 from boundfit.estimation.spec.record import Sample
 from boundfit.expr.polynomial import Polynomial
 from boundfit.report import terminal_progress

@@ -15,7 +15,7 @@ import numpy as np
 from boundfit.arith.arrays import Floats
 from boundfit.errors import InputError
 from boundfit.estimation.formulate.transfer import Transfer, transfer
-from boundfit.estimation.queries.results import python_control, read_period
+from boundfit.estimation.results.uses import python_control, read_period
 from boundfit.estimation.spec.statement import Statement
 from boundfit.estimation.spec.values import Place, read_count
 

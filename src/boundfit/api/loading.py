@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, cast
 
 from boundfit.api.minmax import MinMaxProblem, game_from
 from boundfit.api.problem import Problem, problem_from
-from boundfit.estimation.results import Result
-from boundfit.estimation.saving import from_json, to_json
+from boundfit.estimation.results.answers import Result
+from boundfit.estimation.results.saving import from_json, to_json
 from boundfit.estimation.spec.values import Place
 from boundfit.io import read_problem, write_atomically
 from boundfit.io.files import MAX_FILE_BYTES, escaped, read_bytes

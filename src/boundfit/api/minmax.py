@@ -8,8 +8,8 @@ from typing import Any, Unpack
 
 from boundfit.api.problem import File, Orders, Ranges, Texts
 from boundfit.estimation import estimators
-from boundfit.estimation.formulate.game import GAME_KEYS, Game, read_game
-from boundfit.estimation.results import Estimate
+from boundfit.estimation.formulate.program.game import GAME_KEYS, Game, read_game
+from boundfit.estimation.results.answers import Estimate
 from boundfit.estimation.run import Options, running
 from boundfit.estimation.spec.values import Place, check_keys
 from boundfit.proof.check.claims import Verified

@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike
 from boundfit.api import export
 from boundfit.api.source import Parameters, ProblemSource, Rows, by_given_rows
 from boundfit.estimation import estimators
-from boundfit.estimation.queries.results import Bode, Polytope, States
-from boundfit.estimation.results import (
+from boundfit.estimation.results.answers import (
     Bounds,
     Diagnosis,
     Estimate,
@@ -23,6 +22,7 @@ from boundfit.estimation.results import (
     Scan,
     Validation,
 )
+from boundfit.estimation.results.uses import Bode, Polytope, States
 from boundfit.estimation.run import Options, running
 from boundfit.estimation.spec.statement import KEYS, Statement
 from boundfit.estimation.spec.values import Place
@@ -289,8 +289,8 @@ class Problem:
         or else from the first recorded outputs. With a `horizon`, each row starts from the outputs recorded
         so many rows earlier. With `warm_up`, the initial state is estimated from so many recorded rows.
         """
+        from boundfit.estimation.formulate.tape.plan import Request
         from boundfit.estimation.predict.method import predict
-        from boundfit.estimation.predict.plan import Request
 
         feasible, tables = self._source.feasible_set(parametric=False), self._source.tables(on, rows)
         request = Request(mode, output, initial, horizon, warm_up, self._source.resumes(rows))
@@ -371,7 +371,7 @@ class Problem:
         **options: Unpack[Options],
     ) -> Validation:
         """One estimate's output on a second record, and whether it explains that within the bounds."""
-        from boundfit.estimation.predict.plan import Request
+        from boundfit.estimation.formulate.tape.plan import Request
         from boundfit.estimation.validation import validate
 
         point, statement = self._source.point(estimate), self._source.on(self._source.tables(on, rows))

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import numpy as np
 
 from boundfit.errors import InputError
-from boundfit.estimation.queries.results import States, Tube
-from boundfit.estimation.results import Estimate, Point, Prediction, Validation
+from boundfit.estimation.results.answers import Estimate, Point, Prediction, Validation
+from boundfit.estimation.results.uses import States, Tube
 from boundfit.estimation.spec.families import written_out
 from boundfit.estimation.spec.record import TableLike
 from boundfit.estimation.spec.statement import KEYS, NO_PARAMETERS, Statement, read_statement

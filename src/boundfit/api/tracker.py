@@ -19,11 +19,11 @@ from boundfit.estimation import estimators
 from boundfit.estimation.bounds import bounds
 from boundfit.estimation.feasible_set import FeasibleSet
 from boundfit.estimation.queries.polytope import polytope
-from boundfit.estimation.queries.results import Polytope
-from boundfit.estimation.results import Bounds, Estimate, Result
+from boundfit.estimation.questions.tracking.stored import Log, assumptions, from_json, to_json
+from boundfit.estimation.questions.tracking.tracker import Tracked, Update
+from boundfit.estimation.results.answers import Bounds, Estimate, Result
+from boundfit.estimation.results.uses import Polytope
 from boundfit.estimation.run import Options, read_control, running
-from boundfit.estimation.tracking.stored import Log, assumptions, from_json, to_json
-from boundfit.estimation.tracking.tracker import Tracked, Update
 from boundfit.io import escaped, write_atomically
 from boundfit.io.files import MAX_FILE_BYTES, read_bytes
 from boundfit.io.gaps import Timeline

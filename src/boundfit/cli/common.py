@@ -22,7 +22,7 @@ import boundfit
 from boundfit.errors import InputError
 
 if TYPE_CHECKING:
-    from boundfit.estimation.results import Result
+    from boundfit.estimation.results.answers import Result
     from boundfit.estimation.run import Options
 
 BAD_INPUT = 2
@@ -72,6 +72,9 @@ class Common:
     time_limit: Annotated[
         float | None, option("SECONDS", "Return the bounds reached by then, as Ctrl-C does.")
     ] = None
+    effort: Annotated[float, option("FACTOR", "Multiply the caps on a search's work. inf removes them.")] = (
+        1.0
+    )
     jobs: Annotated[int | None, typer.Option(help="The number of threads. Default: all cores.")] = None
     sdp_solver: Annotated[str, option("clique|clarabel", "The SDP solver.")] = "clique"
     scheduler: Annotated[str | None, option("ADDRESS", "Send independent work to this Dask scheduler.")] = (
@@ -121,6 +124,7 @@ class Common:
                 "gap": self.gap,
                 "time_limit": share * max(limit - spent, 0.0) if limit and limit > 0 else limit,
                 "stop": self.stop,
+                "effort": self.effort,
                 "jobs": self.jobs,
                 "sdp_solver": self.sdp_solver,
                 "executor": executor,

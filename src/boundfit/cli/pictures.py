@@ -11,7 +11,7 @@ from boundfit.errors import InputError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from boundfit.estimation.results import Result
+    from boundfit.estimation.results.answers import Result
 
 Plot = Annotated[Path | None, option("FILE", "Save a picture: .png, .svg or .pdf.")]
 Pair = Annotated[str | None, option("X,Y", "With --plot: draw the feasible set in these two parameters.")]

@@ -21,14 +21,14 @@ from boundfit.estimation.checks import residuals, step_tests
 from boundfit.estimation.diagnosis import diagnose
 from boundfit.estimation.estimators import noise, robust_estimate
 from boundfit.estimation.feasible_set import FeasibleSet
-from boundfit.estimation.formulate.simulation import possible_shooting
+from boundfit.estimation.formulate.program.translation import Translation
+from boundfit.estimation.formulate.tape.choice import possible_shooting
+from boundfit.estimation.formulate.tape.plan import WARM_UP, Request
 from boundfit.estimation.formulate.transfer import rational
-from boundfit.estimation.formulate.translation import Translation
 from boundfit.estimation.nominal import nominal
 from boundfit.estimation.predict.method import predict
-from boundfit.estimation.predict.plan import WARM_UP, Request
 from boundfit.estimation.queries.response import bode
-from boundfit.estimation.results import Estimate, Point
+from boundfit.estimation.results.answers import Estimate, Point
 from boundfit.estimation.validation import simulate, validate
 from boundfit.report import checks, drawing
 from boundfit.report.description import LISTED_ONLY, TextTable, band_summary, describe

@@ -18,7 +18,7 @@ from boundfit.api.problem import Problem, problem_from, source_of
 from boundfit.cli.roles import Roles, choose_roles
 from boundfit.errors import InputError
 from boundfit.estimation.diagnosis import MARGIN, rounded_up
-from boundfit.estimation.results import Trial
+from boundfit.estimation.results.answers import Trial
 from boundfit.estimation.spec.families import FAMILIES, with_family, with_orders
 from boundfit.estimation.spec.process import PROCESS
 from boundfit.estimation.spec.values import Place, read_choice

@@ -77,7 +77,7 @@ def _tell(*notes: str) -> None:
 def _answer(tracker: "Tracker", arrival: "Arrival", has_ranges: bool) -> dict[str, Any]:
     """Take a row, and report its faults on standard error."""
     from boundfit.api.tracker import lose_row
-    from boundfit.estimation.results import plain
+    from boundfit.estimation.results.answers import plain
     from boundfit.io.gaps import SamplingError
 
     place, known, rows = f"{_SOURCE}, line {arrival.line}", len(tracker.notes), tracker.rows

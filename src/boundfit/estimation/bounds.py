@@ -10,18 +10,18 @@ from dataclasses import replace
 import numpy as np
 
 from boundfit.arith.interval import EVERYTHING, ZERO, Interval
-from boundfit.estimation.advice import advice
 from boundfit.estimation.feasible_set import FeasibleSet
-from boundfit.estimation.formulate.domains import root_conditions, unproved_quotients
-from boundfit.estimation.formulate.programs import Formulation, close
-from boundfit.estimation.formulate.scope import Condition
+from boundfit.estimation.formulate.program.domains import root_conditions, unproved_quotients
+from boundfit.estimation.formulate.program.programs import Formulation, close
+from boundfit.estimation.formulate.program.scope import Condition
+from boundfit.estimation.formulate.program.translation import Translation
 from boundfit.estimation.formulate.transfer import gains
-from boundfit.estimation.formulate.translation import Translation
-from boundfit.estimation.points import PointLayout
-from boundfit.estimation.results import Bounds, FeasiblePoint, ParameterRange, named_direction
+from boundfit.estimation.results.advice import advice
+from boundfit.estimation.results.answers import Bounds, FeasiblePoint, ParameterRange, named_direction
+from boundfit.estimation.results.points import PointLayout
+from boundfit.estimation.results.usefulness import stability_advice
 from boundfit.estimation.spec.statement import Statement
 from boundfit.estimation.spec.values import Place, read_texts, shown
-from boundfit.estimation.usefulness import stability_advice
 from boundfit.expr.functions import VALUE
 from boundfit.expr.lifting import Auxiliary, Lifting
 from boundfit.expr.parser import parse_expression

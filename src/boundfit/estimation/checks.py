@@ -12,11 +12,11 @@ from boundfit.arith.interval import EVERYTHING, Interval
 from boundfit.errors import InputError
 from boundfit.estimation.bounds import parameter_bounds
 from boundfit.estimation.feasible_set import FeasibleSet
-from boundfit.estimation.formulate.shooting import Shooting
+from boundfit.estimation.formulate.program.translation import Translation
+from boundfit.estimation.formulate.tape.discrete import Discrete
+from boundfit.estimation.formulate.tape.plan import Request
 from boundfit.estimation.formulate.transfer import transfer
-from boundfit.estimation.formulate.translation import Translation
-from boundfit.estimation.predict.plan import Request
-from boundfit.estimation.results import Point
+from boundfit.estimation.results.answers import Point
 from boundfit.estimation.spec.noise import Energy, Quantiser, is_zero
 from boundfit.estimation.spec.record import ArrayTable
 from boundfit.estimation.spec.statement import Statement
@@ -60,7 +60,7 @@ class StepTest:
 
 def step_tests(statement: Statement, point: Point) -> list[StepTest]:
     """One for each input: a unit step from rest if the model is linear, and else one across its range."""
-    record, schedule = statement.record, Shooting(statement).schedule
+    record, schedule = statement.record, Discrete(Translation(statement)).schedule
     used = {name for name, _ in schedule.recursion.symbols}
     inputs = [name for name in record.columns if name in used and name not in schedule.recursion.steps]
     if not inputs:

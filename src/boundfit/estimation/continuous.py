@@ -12,11 +12,17 @@ from boundfit.arith.arrays import Ints
 from boundfit.arith.interval import EVERYTHING, Interval
 from boundfit.arith.taylor import ERROR
 from boundfit.errors import InputError
-from boundfit.estimation.formulate.flow import Flow, Start
-from boundfit.estimation.formulate.simulation import flow_of
-from boundfit.estimation.formulate.sources import has_values
-from boundfit.estimation.formulate.transcription import Transcription
-from boundfit.estimation.predict.plan import Request, read_initial, read_mode, start_notes, warm_up_rows
+from boundfit.estimation.formulate.tape.choice import flow_of
+from boundfit.estimation.formulate.tape.flow import Flow, Start
+from boundfit.estimation.formulate.tape.plan import (
+    Request,
+    read_initial,
+    read_mode,
+    start_notes,
+    warm_up_rows,
+)
+from boundfit.estimation.formulate.tape.sources import has_values
+from boundfit.estimation.formulate.tape.transcription import Transcription
 from boundfit.estimation.reduced_set import ReducedSet
 from boundfit.estimation.simulation_fit import SimulationFit
 from boundfit.estimation.spec.continuous import check_times
@@ -25,7 +31,7 @@ from boundfit.estimation.spec.record import Record, TableLike
 from boundfit.estimation.spec.statement import Statement, read_record
 from boundfit.estimation.spec.values import Place
 from boundfit.search.control import Control, briefly
-from boundfit.search.local.shooting import PointSearch
+from boundfit.search.local.tape_points import PointSearch
 
 _CAUSE = (
     "The equations could not be integrated for some parameters, such as {}: the solution may blow up, "

@@ -11,11 +11,11 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.errors import InputError
-from boundfit.estimation.advice import advice
-from boundfit.estimation.formulate.programs import Formulation, formulate
-from boundfit.estimation.formulate.translation import error_name
+from boundfit.estimation.formulate.program.programs import Formulation, formulate
+from boundfit.estimation.formulate.program.translation import error_name
 from boundfit.estimation.least_noise import factor_objective, least_factor
-from boundfit.estimation.results import Conflict, Diagnosis, Value, named
+from boundfit.estimation.results.advice import advice
+from boundfit.estimation.results.answers import Conflict, Diagnosis, Value, named
 from boundfit.estimation.spec.noise import Absolute, Energy, is_zero
 from boundfit.estimation.spec.statement import Statement
 from boundfit.search.control import Control

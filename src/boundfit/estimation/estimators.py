@@ -12,17 +12,17 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from boundfit.errors import InputError
-from boundfit.estimation.advice import HIGHER_ORDER, advice
-from boundfit.estimation.formulate.game import Game, game_problem, plain_program
-from boundfit.estimation.formulate.origins import (
+from boundfit.estimation.formulate.program.game import Game, game_problem, plain_program
+from boundfit.estimation.formulate.program.origins import (
     Origin,
     Restate,
     moved_constraints,
     moved_game,
     moved_statement,
 )
-from boundfit.estimation.formulate.programs import PROBLEMS, WITHIN, Restrictions, allowed_estimates
-from boundfit.estimation.results import Estimate, Value, ValuePolynomial, named, named_direction
+from boundfit.estimation.formulate.program.programs import PROBLEMS, WITHIN, Restrictions, allowed_estimates
+from boundfit.estimation.results.advice import HIGHER_ORDER, advice
+from boundfit.estimation.results.answers import Estimate, Value, ValuePolynomial, named, named_direction
 from boundfit.estimation.spec.statement import Statement, read_constraints
 from boundfit.estimation.spec.values import Place, is_list, read_choice, read_count, shown
 from boundfit.expr.limits import MAX_DEGREE

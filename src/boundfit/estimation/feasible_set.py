@@ -14,14 +14,15 @@ from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import Interval
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.errors import InputError
-from boundfit.estimation.advice import advice
 from boundfit.estimation.continuous import failure_notes
-from boundfit.estimation.formulate.programs import Formulation, formulate
-from boundfit.estimation.formulate.rowwise import Rowwise, suits_rows
-from boundfit.estimation.formulate.shooting import Shooting
-from boundfit.estimation.formulate.simulation import possible_shooting
+from boundfit.estimation.formulate.program.programs import Formulation, formulate
+from boundfit.estimation.formulate.program.translation import Translation
+from boundfit.estimation.formulate.tape.choice import possible_shooting
+from boundfit.estimation.formulate.tape.model import TapeModel
+from boundfit.estimation.formulate.tape.residuals import Residuals, suits_rows
 from boundfit.estimation.reduced_set import ReducedSet, feasible_points
-from boundfit.estimation.results import ParameterRange, Point, named
+from boundfit.estimation.results.advice import advice
+from boundfit.estimation.results.answers import ParameterRange, Point, named
 from boundfit.estimation.simulation_fit import FittedParameters, SimulationFit, suits_shooting
 from boundfit.estimation.spec.statement import Statement
 from boundfit.estimation.spec.values import Place, read_choice
@@ -65,7 +66,7 @@ class FeasibleSet:
         return self._formulation
 
     @cached_property
-    def shooting(self) -> Shooting | None:
+    def shooting(self) -> TapeModel | None:
         return possible_shooting(self.statement)
 
     def reduced(
@@ -80,7 +81,7 @@ class FeasibleSet:
         if (
             self._reduced is not False
             or shooting is None
-            or not (shooting.exact and (any_model or suits_shooting(shooting)))
+            or not (not shooting.inexact and (any_model or suits_shooting(shooting)))
         ):
             return self._reduced or None
         if control.overdue and self.statement.time is None:
@@ -172,12 +173,16 @@ class FeasibleSet:
             root.node.restrict(np.arange(len(self._reduced.box)), self._reduced.box)
         self._searched.append(ends := Ends(root, np.flatnonzero(chosen).tolist() or [0], known))
         if ends.variables == list(range(len(self.statement.parameters))) and self._rowwise is not None:
-            ends.tape = self._rowwise.rows
+            ends.tape = lambda box, own=self._rowwise: own.simulated(box).transcription.tape()
         return ends
 
     @cached_property
-    def _rowwise(self) -> Rowwise | None:
-        return own if suits_rows(self.statement) and (own := Rowwise(self.statement)).useful else None
+    def _rowwise(self) -> Residuals | None:
+        return (
+            own
+            if suits_rows(self.statement) and (own := Residuals(Translation(self.statement))).useful
+            else None
+        )
 
     @property
     def box(self) -> Interval:

@@ -13,12 +13,12 @@ from boundfit.arith.interval import Interval
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.errors import InputError
 from boundfit.estimation.feasible_set import FeasibleSet
-from boundfit.estimation.formulate.centring import Data
-from boundfit.estimation.formulate.programs import Formulation, formulate
-from boundfit.estimation.formulate.shooting import Shooting
-from boundfit.estimation.formulate.simulation import possible_shooting, shooting_of
-from boundfit.estimation.formulate.substitution import by_unknowns
-from boundfit.estimation.formulate.translation import FACTOR, error_name
+from boundfit.estimation.formulate.program.centring import Data
+from boundfit.estimation.formulate.program.programs import Formulation, formulate
+from boundfit.estimation.formulate.program.substitution import by_unknowns
+from boundfit.estimation.formulate.program.translation import FACTOR, error_name
+from boundfit.estimation.formulate.tape.choice import possible_shooting, shooting_of
+from boundfit.estimation.formulate.tape.model import TapeModel
 from boundfit.estimation.simulation_fit import SimulationFit, suits_shooting
 from boundfit.estimation.spec.statement import Statement
 from boundfit.expr.polynomial import Polynomial, Symbol
@@ -28,10 +28,10 @@ from boundfit.program.batch import PolynomialBatch
 from boundfit.program.program import Program
 from boundfit.search.control import Control
 from boundfit.search.feasible import descend
-from boundfit.search.local.shooting import PointSearch, output_objective
+from boundfit.search.local.tape_points import PointSearch, output_objective
+from boundfit.search.maxima import Maxima
 from boundfit.search.outcomes import Optimum, Status, Witness
 from boundfit.search.root import Root
-from boundfit.search.shooting import Maxima
 
 _RESOLVED = 2e-8  # a bound below this share of a row's terms is too small for a point to be checked against
 _STORED = 2e-15  # ... and one below this share of the data is their own rounding
@@ -71,7 +71,7 @@ def attained_factor(fit: SimulationFit, starts: Sequence[Floats], control: Contr
     return min(found, key=lambda point: point[-1], default=None)
 
 
-def _simulated_floor(shooting: Shooting) -> float:
+def _simulated_floor(shooting: TapeModel) -> float:
     """A smaller factor counts as 0, since the error bounds are then lost in the simulation's own error."""
     floors = [
         2 * _RESOLVED * recorded.mag.max() / size
@@ -86,7 +86,7 @@ def local_factor(fit: SimulationFit, starts: Sequence[Floats], control: Control)
     statement, point = fit.shooting.statement, attained_factor(fit, starts, control)
     if point is None and not control.expired:
         point = attained_factor(fit, fit.minima(), control)
-    if point is not None and fit.shooting.exact:
+    if point is not None and not fit.shooting.inexact:
         return float(point[-1])
     if control.expired:
         return math.inf
@@ -105,7 +105,7 @@ def least_noise(statement: Statement, control: Control) -> Optimum:
     if (
         shooting is None
         or point is None
-        or not shooting.exact
+        or shooting.inexact
         or point[-1] < _ROUNDED * _floor(statement, feasible)
     ):
         return least_factor(statement, feasible, control, start=(shooting, point))
@@ -130,7 +130,7 @@ def least_noise(statement: Statement, control: Control) -> Optimum:
 
 
 def _by_shooting(
-    shooting: Shooting, box: Interval, point: Floats, control: Control, effort: float
+    shooting: TapeModel, box: Interval, point: Floats, control: Control, effort: float
 ) -> Optimum:
     """From a checked point of the scaled tape. The box holds the parameters of every better one."""
     if control.expired:
@@ -169,7 +169,7 @@ def _of_flow(statement: Statement, control: Control) -> Optimum:
 
 def _simulated_start(
     statement: Statement, feasible: Formulation, control: Control
-) -> tuple[Shooting | None, Floats | None]:
+) -> tuple[TapeModel | None, Floats | None]:
     factor_objective(statement, feasible.program)  # refuses a problem without a bound
     if control.expired or (shooting := possible_shooting(statement)) is None or not suits_shooting(shooting):
         return None, None
@@ -182,7 +182,7 @@ def least_factor(
     statement: Statement,
     feasible: Formulation,
     control: Control,
-    start: tuple[Shooting | None, Floats | None] | None = None,
+    start: tuple[TapeModel | None, Floats | None] | None = None,
 ) -> Optimum:
     """Bounds on the factor of a scaled set. One that the data's own rounding could explain counts as 0."""
     point = (start or _simulated_start(statement, feasible, control))[1]

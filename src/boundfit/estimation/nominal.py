@@ -14,11 +14,11 @@ from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.contractors.objective import Minorants
 from boundfit.errors import InputError
-from boundfit.estimation.advice import advice
 from boundfit.estimation.feasible_set import FeasibleSet
-from boundfit.estimation.formulate.simulation import shooting_of
+from boundfit.estimation.formulate.tape.choice import shooting_of
 from boundfit.estimation.reduced_centre import farthest
-from boundfit.estimation.results import LeastSquares, Nominal, Value, named, named_direction
+from boundfit.estimation.results.advice import advice
+from boundfit.estimation.results.answers import LeastSquares, Nominal, Value, named, named_direction
 from boundfit.estimation.simulation_fit import SimulationFit
 from boundfit.estimation.validation import contains
 from boundfit.minmax.solve import solve_centre

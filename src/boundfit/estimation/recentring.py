@@ -17,7 +17,7 @@ import numpy as np
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import EPSILON, Interval
 from boundfit.errors import InputError
-from boundfit.estimation.formulate.origins import Restate
+from boundfit.estimation.formulate.program.origins import Restate
 from boundfit.minmax.dependent.inner import Fixed
 from boundfit.minmax.domain import Domain, with_grace
 from boundfit.minmax.floor import SPACINGS, largest_floor, near_zero, variation

@@ -11,14 +11,14 @@ import numpy as np
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import NOT_POSITIVE, Interval
 from boundfit.arith.norms import norm_above
-from boundfit.estimation.formulate.transcription import Transcription
+from boundfit.estimation.formulate.tape.transcription import Transcription
 from boundfit.estimation.reduced_set import ReducedSet
 from boundfit.expr.functions import ABS
 from boundfit.minmax.enclosing_ball import least_radius
 from boundfit.program.tape import ONCE, ONE, Term
 from boundfit.search.control import Control
+from boundfit.search.maxima import Maxima
 from boundfit.search.outcomes import Optimum, Status, Witness
-from boundfit.search.shooting import Maxima
 
 _UNIT = Interval.of(1.0)
 _ROUNDS = 200  # more may close a gap that shrinks slowly, at two searches each

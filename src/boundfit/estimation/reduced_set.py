@@ -1,4 +1,4 @@
-"""The feasible set in reduced space, with a box and some checked points, for `search.shooting`."""
+"""The feasible set in reduced space, with a box and some checked points, for `search.maxima`."""
 
 from __future__ import annotations
 
@@ -10,16 +10,16 @@ import numpy as np
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.arith.taylor import CENTRE, ERROR
-from boundfit.estimation.formulate.shooting import Shooting, Simulated
-from boundfit.estimation.points import Sequences
-from boundfit.estimation.results import FeasiblePoint, ParameterRange, named
+from boundfit.estimation.formulate.tape.model import Simulated, TapeModel
+from boundfit.estimation.results.answers import FeasiblePoint, ParameterRange, named
+from boundfit.estimation.results.points import Sequences
 from boundfit.expr.syntax import Node, Span
 from boundfit.program.tape import ONCE, ONE
 from boundfit.search.control import Control
-from boundfit.search.local.shooting import PointSearch
+from boundfit.search.local.tape_points import PointSearch
+from boundfit.search.maxima import Maxima
 from boundfit.search.outcomes import Status
 from boundfit.search.projection import Projection, cut_box
-from boundfit.search.shooting import Maxima
 
 _MARGIN = 0.9  # of the gap asked for, so that it is still met when the other end moves
 _EFFORT_FOR_A_POINT = 10.0  # with more, a set too thin to hold one waits longer for the other search
@@ -31,7 +31,7 @@ _RESOLUTION = 1e-13  # no search aims at a smaller share of a value
 class ReducedSet:
     """Its points are the parameters, and then the values that the record's simulation starts from."""
 
-    def __init__(self, shooting: Shooting, box: Interval, points: list[Floats]) -> None:
+    def __init__(self, shooting: TapeModel, box: Interval, points: list[Floats]) -> None:
         """The finite `box` holds the parameters of every feasible point."""
         self.shooting, self.box, self.points = shooting, box, points
         self.empty = False

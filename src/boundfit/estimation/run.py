@@ -28,6 +28,8 @@ class Options(TypedDict, total=False):
     """The relative distance between two bounds at which to stop. Default 1e-3."""
     time_limit: float | None
     """Seconds after which the bounds reached are returned. Default none."""
+    effort: float
+    """Multiplies the caps on the work of searches whose gap may never close. Default 1; inf removes them."""
     jobs: int | None
     """The number of threads. Default: the available cores."""
     sdp_solver: str
@@ -54,6 +56,8 @@ def read_control(options: Options) -> Control:
     seconds = math.inf if limit is None else float(read_number(limit, Place("time_limit")))
     if seconds < 0:
         raise Place("time_limit").error(f"expected seconds, 0 or more, not {seconds:g}")
+    if not (effort := float(read_number(options.get("effort", 1), Place("effort")))) > 0:
+        raise Place("effort").error(f"expected a factor above 0, such as 10 or inf, not {effort:g}")
     executor, progress = options.get("executor"), options.get("progress")
     if executor is not None and not hasattr(executor, "submit"):
         raise Place("executor").error(f"expected a concurrent.futures executor, not {shown(executor)}")
@@ -64,6 +68,7 @@ def read_control(options: Options) -> Control:
     return Control(
         gap=gap,
         deadline=time.monotonic() + seconds,
+        effort=effort,
         jobs=available_cores() if jobs is None else read_count(jobs, Place("jobs"), least=1),
         sdp_solver=read_choice(options.get("sdp_solver", "clique"), SDP_SOLVERS, Place("sdp_solver")),
         executor=executor,

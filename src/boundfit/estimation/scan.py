@@ -16,13 +16,14 @@ import numpy as np
 
 from boundfit.errors import InputError
 from boundfit.estimation import estimators
-from boundfit.estimation.advice import advice
-from boundfit.estimation.formulate.shooting import Shooting
-from boundfit.estimation.formulate.simulation import possible_shooting
+from boundfit.estimation.formulate.program.translation import Translation
+from boundfit.estimation.formulate.tape.choice import possible_shooting
+from boundfit.estimation.formulate.tape.discrete import Discrete
+from boundfit.estimation.formulate.tape.plan import WARM_UP, Request
 from boundfit.estimation.least_noise import local_factor
 from boundfit.estimation.predict.method import recorded
-from boundfit.estimation.predict.plan import WARM_UP, Request
-from boundfit.estimation.results import Point, Scan, Trial, Value, named
+from boundfit.estimation.results.advice import advice
+from boundfit.estimation.results.answers import Point, Scan, Trial, Value, named
 from boundfit.estimation.simulation_fit import SimulationFit, is_output_error
 from boundfit.estimation.spec.families import FAMILIES, ORDER_KEYS, with_family, with_orders, written_out
 from boundfit.estimation.spec.record import ArrayTable
@@ -134,7 +135,7 @@ def _held_out_error(shared: _Shared, statement: Statement, point: Point, control
 def _delay_error(shared: _Shared, structure: Structure, control: Control) -> float:
     if control.expired:
         return math.inf
-    fit = SimulationFit(Shooting(shared.statement(structure)), control.should_stop)
+    fit = SimulationFit(Discrete(Translation(shared.statement(structure))), control.should_stop)
     return min(map(fit.rms_error, fit.minima(most=1)), default=math.inf)
 
 

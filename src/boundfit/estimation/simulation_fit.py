@@ -15,11 +15,11 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import EVERYTHING, Interval
-from boundfit.estimation.formulate.shooting import Shooting
-from boundfit.estimation.formulate.simulation import possible_shooting
+from boundfit.estimation.formulate.tape.choice import possible_shooting
+from boundfit.estimation.formulate.tape.model import TapeModel
 from boundfit.estimation.spec.statement import Statement
 from boundfit.program.program import Guesses
-from boundfit.search.local.shooting import PointSearch
+from boundfit.search.local.tape_points import PointSearch
 
 # More stages and starts find the best minimum more often, and take longer.
 _GAINS = ((1.0, 0.3, 0.05, 0.0), (1.0, 0.0), (0.03, 0.0))
@@ -32,7 +32,7 @@ _DISTINCT = 1e-3  # two minima whose errors differ by a smaller share count as o
 class SimulationFit:
     """Its points are those of `Shooting.simulated`: the parameters, and then the starting values."""
 
-    def __init__(self, shooting: Shooting, should_stop: Callable[[], bool]) -> None:
+    def __init__(self, shooting: TapeModel, should_stop: Callable[[], bool]) -> None:
         self.shooting, simulated = shooting, shooting.simulated()
         self.search, self.outputs = (
             PointSearch(simulated.transcription.tape(), should_stop),
@@ -143,13 +143,13 @@ def _over_decades(box: Interval, starts: Floats, random: np.random.Generator, *,
     return drawn
 
 
-def is_output_error(shooting: Shooting) -> bool:
+def is_output_error(shooting: TapeModel) -> bool:
     """Whether the model has a state, and a noisy output."""
     noisy = shooting.statement.noise.keys() & set(shooting.measured)
     return bool(noisy and shooting.dynamic)
 
 
-def suits_shooting(shooting: Shooting) -> bool:
+def suits_shooting(shooting: TapeModel) -> bool:
     """Whether simulation does better on it than the program's own search."""
     return is_output_error(shooting) or shooting.smooth
 

@@ -13,14 +13,14 @@ import numpy as np
 from boundfit.arith.arrays import Bools, Floats
 from boundfit.arith.interval import EVERYTHING, Interval
 from boundfit.estimation import continuous
-from boundfit.estimation.advice import UNDECIDED
-from boundfit.estimation.formulate.programs import formulate
-from boundfit.estimation.formulate.simulation import flow_of
-from boundfit.estimation.formulate.transcription import Transcription, parameter_monomials
-from boundfit.estimation.formulate.translation import Translation
+from boundfit.estimation.formulate.program.programs import formulate
+from boundfit.estimation.formulate.program.translation import Translation
+from boundfit.estimation.formulate.tape.choice import flow_of
+from boundfit.estimation.formulate.tape.plan import Request, plan, read_initial
+from boundfit.estimation.formulate.tape.transcription import Transcription, parameter_monomials
 from boundfit.estimation.predict.method import recorded
-from boundfit.estimation.predict.plan import Request, plan, read_initial
-from boundfit.estimation.results import Diagnosis, Estimate, Validation
+from boundfit.estimation.results.advice import UNDECIDED
+from boundfit.estimation.results.answers import Diagnosis, Estimate, Validation
 from boundfit.estimation.spec.continuous import late_start_notes
 from boundfit.estimation.spec.record import TableLike
 from boundfit.estimation.spec.statement import Statement
@@ -28,7 +28,7 @@ from boundfit.estimation.spec.values import Place, check_keys, is_list, read_num
 from boundfit.expr.syntax import Node, Span
 from boundfit.search.control import Control, briefly
 from boundfit.search.feasible import find_point
-from boundfit.search.local.shooting import PointSearch
+from boundfit.search.local.tape_points import PointSearch
 from boundfit.search.outcomes import Status
 from boundfit.search.ranges import ranges
 

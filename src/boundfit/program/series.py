@@ -3,7 +3,7 @@
 A step of length h from x first finds a box B with x + [0, h] f(B) inside it. By Picard and Lindeloef, the
 solution then exists and stays in B. So it is the Taylor polynomial at x, plus h^(p+1) times the next
 coefficient somewhere in B. The polynomial is worked out in Taylor models, and the remainder in intervals.
-`contractors.simulation` chooses each h: it halves one for which there is no B, or whose remainder is too
+`contractors.simulator` chooses each h: it halves one for which there is no B, or whose remainder is too
 wide.
 """
 

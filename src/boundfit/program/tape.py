@@ -2,7 +2,7 @@
 
 A *signal* has a value at some times, and keeps its latest few. At a time it is given, or is computed as a
 function of a sum of products of two signals at some lags. Some values are *outputs*. `Recorder` writes a
-tape, and `contractors.simulation` runs one.
+tape, and `contractors.simulator` runs one.
 """
 
 from __future__ import annotations

@@ -10,7 +10,7 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
-from boundfit.estimation.results import Bounds
+from boundfit.estimation.results.answers import Bounds
 from boundfit.report.drawing import BLUE, FILL, INK, RED, add_legend, label_axes, new_panels
 
 if TYPE_CHECKING:  # `drawing` must be the first to import Matplotlib

@@ -10,8 +10,7 @@ from functools import singledispatch
 import numpy as np
 
 from boundfit.arith.arrays import Ints
-from boundfit.estimation.queries.results import Bode, Polytope, States, Tube
-from boundfit.estimation.results import (
+from boundfit.estimation.results.answers import (
     Bounds,
     Diagnosis,
     Estimate,
@@ -25,6 +24,7 @@ from boundfit.estimation.results import (
     Value,
     ValuePolynomial,
 )
+from boundfit.estimation.results.uses import Bode, Polytope, States, Tube
 from boundfit.report.terminal_text import digits_for, inward, number, outward
 from boundfit.search.outcomes import Status
 

@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike
 
 from boundfit.arith.arrays import Floats
 from boundfit.errors import InputError
-from boundfit.estimation.queries.results import Bode, States, Tube
-from boundfit.estimation.results import Bounds, Point, Prediction, Scan, Validation
+from boundfit.estimation.results.answers import Bounds, Point, Prediction, Scan, Validation
+from boundfit.estimation.results.uses import Bode, States, Tube
 from boundfit.report.description import MODES, basis_of, mode_of, unit_of
 from boundfit.report.terminal_text import digits_for, outward
 from boundfit.search.projection import Projection

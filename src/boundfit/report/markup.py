@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
 
-from boundfit.estimation.results import Result
+from boundfit.estimation.results.answers import Result
 from boundfit.report.description import MEANINGS, Part, parts
 
 _LEFT = 'style="text-align:left"'

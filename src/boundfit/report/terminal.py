@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from boundfit.estimation.results import Result
+from boundfit.estimation.results.answers import Result
 from boundfit.report.description import MEANINGS, TextTable, parts
 from boundfit.report.terminal_text import printable
 from boundfit.search.outcomes import Status

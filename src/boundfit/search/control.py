@@ -43,6 +43,7 @@ class Control:
 
     gap: float = 1e-3
     deadline: float = math.inf  # on the clock of `time.monotonic`
+    effort: float = 1.0  # multiplies every cap on the work of a search whose gap may never close
     jobs: int = 1
     sdp_solver: str = "clique"
     executor: Executor | None = None
@@ -82,6 +83,11 @@ def share(control: Control, part: float) -> Control:
     """Under a time limit, a step gets this part of what is left."""
     now = time.monotonic()
     return replace(control, deadline=min(control.deadline, now + part * (control.deadline - now)))
+
+
+def capped(control: Control, seconds: float) -> Control:
+    """For a step that gets at most so many seconds at the usual effort."""
+    return replace(control, deadline=min(control.deadline, time.monotonic() + seconds * control.effort))
 
 
 def briefly(control: Control) -> Control:

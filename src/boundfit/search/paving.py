@@ -12,7 +12,7 @@ from boundfit.arith.taylor import HIGH, LOW
 from boundfit.contractors.cells import Visits
 from boundfit.program.tape import Tape
 from boundfit.search.control import Control
-from boundfit.search.shooting import Maxima, attained
+from boundfit.search.maxima import Maxima, attained
 
 Descent = Callable[[int, Floats, Floats, Ints, Control], Floats | None]
 """From an aim, a start, first moves and the likely outliers: the coordinates of a checked point."""

@@ -91,7 +91,7 @@ class Windows:
                 control.report("following the signals", steps=start)
             gaps = self.gaps(wanted)
             widens = 0 < margin < length and 4 * margin * len(self.times) < _MOST_VARIABLES * length
-            sure = widens and len(self.points) and (self._linear or control.deadline < np.inf)
+            sure = widens and len(self.points) and (self._linear or control.effort > 1)
             sure = sure and gaps[self.outer[wanted].finite].max(initial=0.0) > 0.9 * control.gap
             if gaps.max(initial=0.0) <= 0.9 * control.gap or not (sure or gaps.mean() < _PROGRESS * before):
                 return True

@@ -75,8 +75,8 @@ def _remote_task(context: object, data: bytes, seconds: float, moment: float) ->
     if deadline <= time.monotonic():
         return None
     with sound_arithmetic("a worker process"):
-        task, item, gap, sdp_solver = _loads(data, context)
-        return _dumps(task(context, item, Control(gap, deadline, sdp_solver=sdp_solver)), context)
+        task, item, gap, effort, sdp_solver = _loads(data, context)
+        return _dumps(task(context, item, Control(gap, deadline, effort, sdp_solver=sdp_solver)), context)
 
 
 def _in_background(call: Callable[[], Result]) -> Future[Result]:
@@ -99,7 +99,9 @@ class Workers(Generic[Context]):
     def __init__(self, context: Context, control: Control, *, threads: bool = True) -> None:
         """`threads` says whether the tasks spend most of their time in kernels, where threads run at once."""
         self._context, self._control, self._stack = context, control, ExitStack()
-        self._alone = Control(control.gap, control.deadline, sdp_solver=control.sdp_solver, stop=control.stop)
+        self._alone = Control(
+            control.gap, control.deadline, control.effort, sdp_solver=control.sdp_solver, stop=control.stop
+        )
         self._executor: Any = None if Mishap.LOST in control.mishaps else control.executor
         if self._executor is None and threads and control.jobs > 1:
             self._stack.enter_context(ONE_BLAS_THREAD)
@@ -147,7 +149,10 @@ class Workers(Generic[Context]):
         if self._sent is None:
             # As a task's result the context outlives a worker's death, which scattered data would not.
             self._sent = submit(pickle.loads, pickle.dumps(context), **options) if self._dask else context
-        data, seconds = _dumps((task, item, control.gap, control.sdp_solver), context), control.remaining
+        data, seconds = (
+            _dumps((task, item, control.gap, control.effort, control.sdp_solver), context),
+            control.remaining,
+        )
         return submit(_remote_task, self._sent, data, seconds, time.time() + seconds, **options)
 
     def _collect(self, future: Any) -> list[Any]:

@@ -1,6 +1,5 @@
-"""From a statement, or a min-max `game`, to a program. Start with `programs`.
+"""Turns a statement into something that a search can work on, in one of two ways.
 
-`translation` gives polynomial conditions on the quantities of a `scope`, `domains` keeps functions defined,
-and `assembly` numbers the variables and binds the data. Against rounding, `centring` chooses an exact
-`substitution`, and `origins` shifts the expressions themselves. `transfer` gives a linear model's gains.
+`program` makes every noisy sample a variable of a polynomial program. `tape` simulates the model, so that
+only the parameters and a few starting values are variables. `transfer` gives transfer functions.
 """

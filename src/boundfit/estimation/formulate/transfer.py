@@ -12,7 +12,7 @@ import numpy as np
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.errors import InputError
-from boundfit.estimation.formulate.translation import Translation
+from boundfit.estimation.formulate.program.translation import Translation
 from boundfit.estimation.spec.continuous import PRIME
 from boundfit.estimation.spec.statement import Statement
 from boundfit.estimation.spec.values import Place, read_choice

@@ -11,24 +11,24 @@ from numbers import Integral
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
-from boundfit.estimation.advice import MORE_WORK, advice
 from boundfit.estimation.continuous import failure_notes, read_new_data
 from boundfit.estimation.feasible_set import FeasibleSet
-from boundfit.estimation.formulate.flow import Flow
-from boundfit.estimation.formulate.recursion import Recursion
-from boundfit.estimation.formulate.sources import column_source, has_values, stretch_names
-from boundfit.estimation.formulate.translation import Translation
+from boundfit.estimation.formulate.program.translation import Translation
+from boundfit.estimation.formulate.tape.flow import Flow
+from boundfit.estimation.formulate.tape.plan import PredictionPart, Request, plan
+from boundfit.estimation.formulate.tape.recursion import Recursion
+from boundfit.estimation.formulate.tape.sources import column_source, has_values, stretch_names
 from boundfit.estimation.predict.band import Band
 from boundfit.estimation.predict.one_step import one_step_band
-from boundfit.estimation.predict.plan import PredictionPart, Request, plan
 from boundfit.estimation.predict.quotient import cleared, quotient_band
 from boundfit.estimation.predict.simulation import polytope_band, shooting_band, tape_band
-from boundfit.estimation.results import Prediction, named_direction
+from boundfit.estimation.results.advice import MORE_WORK, advice
+from boundfit.estimation.results.answers import Prediction, named_direction
+from boundfit.estimation.results.usefulness import band_advice
 from boundfit.estimation.spec.noise import NO_NOISE, Absolute, Energy, PerSample, Quantiser
 from boundfit.estimation.spec.record import TableLike
 from boundfit.estimation.spec.statement import Statement, read_record
 from boundfit.estimation.spec.values import Place
-from boundfit.estimation.usefulness import band_advice
 from boundfit.expr.polynomial import Monomial
 from boundfit.program.program import Program
 from boundfit.search.control import Control, OutOfTimeError, share

@@ -15,8 +15,8 @@ import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.arith.interval import Interval
-from boundfit.estimation.formulate.recursion import Recursion
-from boundfit.estimation.formulate.sources import Sources
+from boundfit.estimation.formulate.tape.recursion import Recursion
+from boundfit.estimation.formulate.tape.sources import Sources
 from boundfit.estimation.predict.band import Band, may_search
 from boundfit.expr.expansion import enclose_polynomial
 from boundfit.expr.polynomial import Monomial, Polynomial, Symbol

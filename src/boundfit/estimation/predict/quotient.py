@@ -12,8 +12,8 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
-from boundfit.estimation.formulate.recursion import Assignment, Recursion
-from boundfit.estimation.formulate.sources import Source, Sources
+from boundfit.estimation.formulate.tape.recursion import Assignment, Recursion
+from boundfit.estimation.formulate.tape.sources import Source, Sources
 from boundfit.estimation.predict.band import Band
 from boundfit.estimation.predict.one_step import one_step_band
 from boundfit.expr.functions import RECIPROCAL, VALUE

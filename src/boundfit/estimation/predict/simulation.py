@@ -1,4 +1,4 @@
-"""Bands of any recursion, by `search.shooting`: the new data are simulated on the same tape as the set.
+"""Bands of any recursion, by `search.maxima`: the new data are simulated on the same tape as the set.
 
 That is the set itself where it has a reduced form. Otherwise it is the support's polytope, which is tightened
 in the directions that the output is sensitive to. Only the support's points then give attained values.
@@ -17,16 +17,16 @@ import numpy as np
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import Interval
 from boundfit.arith.taylor import Shape
-from boundfit.contractors.simulation import Simulator
-from boundfit.estimation.formulate.transcription import Transcription
+from boundfit.contractors.simulator import Simulator
+from boundfit.estimation.formulate.tape.plan import PredictionPart
+from boundfit.estimation.formulate.tape.transcription import Transcription
 from boundfit.estimation.predict.band import Band, is_patient, may_search
-from boundfit.estimation.predict.plan import PredictionPart
 from boundfit.estimation.reduced_set import ReducedSet
 from boundfit.expr.lifting import Lifting
 from boundfit.expr.polynomial import Monomial
 from boundfit.program.tape import ONCE, ONE, Operand, Tape
 from boundfit.search.control import Control
-from boundfit.search.shooting import Maxima, attained
+from boundfit.search.maxima import Maxima, attained
 from boundfit.search.support import Support
 
 # Without a time limit, the work ends after about so many seconds if the gap is fair, and at the latest.

@@ -10,13 +10,13 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import Interval
-from boundfit.estimation.advice import advice
 from boundfit.estimation.feasible_set import FeasibleSet
-from boundfit.estimation.formulate.transcription import Transcription, parameter_monomials
-from boundfit.estimation.formulate.translation import Translation
+from boundfit.estimation.formulate.program.translation import Translation
+from boundfit.estimation.formulate.tape.transcription import Transcription, parameter_monomials
 from boundfit.estimation.predict.band import Band, may_search
 from boundfit.estimation.predict.simulation import polytope_band, tape_band
-from boundfit.estimation.results import Point, named_direction
+from boundfit.estimation.results.advice import advice
+from boundfit.estimation.results.answers import Point, named_direction
 from boundfit.expr.lifting import Lifting
 from boundfit.expr.polynomial import Monomial
 from boundfit.search.control import Control, OutOfTimeError

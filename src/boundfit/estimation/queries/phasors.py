@@ -11,7 +11,7 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import EVERYTHING, Interval, up
-from boundfit.estimation.formulate.transcription import Transcription, parameter_monomials
+from boundfit.estimation.formulate.tape.transcription import Transcription, parameter_monomials
 from boundfit.estimation.queries.parameters import ParameterSet
 from boundfit.expr.functions import ATAN, COS, SIN
 from boundfit.expr.polynomial import Polynomial

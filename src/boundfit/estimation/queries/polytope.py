@@ -13,12 +13,12 @@ import numpy as np
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.contractors.presolve import PresolvedProgram
-from boundfit.estimation.advice import advice
 from boundfit.estimation.feasible_set import FeasibleSet
-from boundfit.estimation.formulate.programs import formulate
+from boundfit.estimation.formulate.program.programs import formulate
 from boundfit.estimation.predict.band import MARGIN
 from boundfit.estimation.queries.parameters import ParameterSet
-from boundfit.estimation.queries.results import Polytope
+from boundfit.estimation.results.advice import advice
+from boundfit.estimation.results.uses import Polytope
 from boundfit.program.reshape import with_box
 from boundfit.search.control import Control
 from boundfit.search.facets import Rounded, whole_polytope

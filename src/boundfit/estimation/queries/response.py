@@ -15,16 +15,16 @@ import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.arith.interval import Interval
-from boundfit.estimation.advice import MORE_WORK
 from boundfit.estimation.feasible_set import FeasibleSet
-from boundfit.estimation.formulate.transcription import Transcription
+from boundfit.estimation.formulate.program.translation import Translation
+from boundfit.estimation.formulate.tape.transcription import Transcription
 from boundfit.estimation.formulate.transfer import Rational, rational, values_at
-from boundfit.estimation.formulate.translation import Translation
 from boundfit.estimation.predict.band import Band
 from boundfit.estimation.queries.parameters import ParameterSet
 from boundfit.estimation.queries.phasors import PI, VANISHING, Complex, Side, by_planes, powers_at
-from boundfit.estimation.queries.results import Bode, Tube
-from boundfit.estimation.results import Point, named
+from boundfit.estimation.results.advice import MORE_WORK
+from boundfit.estimation.results.answers import Point, named
+from boundfit.estimation.results.uses import Bode, Tube
 from boundfit.estimation.spec.statement import Statement
 from boundfit.estimation.spec.values import Place, read_choice, read_number
 from boundfit.expr.functions import ATAN, COS, LOG, RECIPROCAL, SIN, SQRT, VALUE, Function

@@ -13,16 +13,16 @@ from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import EVERYTHING, Interval
 from boundfit.contractors.propagation import contract_box
 from boundfit.errors import InputError
-from boundfit.estimation.advice import MORE_WORK
 from boundfit.estimation.feasible_set import FeasibleSet
-from boundfit.estimation.formulate.programs import Formulation
-from boundfit.estimation.formulate.sources import column_source
+from boundfit.estimation.formulate.program.programs import Formulation
+from boundfit.estimation.formulate.tape.sources import column_source
 from boundfit.estimation.predict.band import Band
 from boundfit.estimation.predict.simulation import tape_band
 from boundfit.estimation.queries.parameters import ParameterSet
 from boundfit.estimation.queries.polytope import outer_polytope
 from boundfit.estimation.queries.records import bridged, enough_rows, first_rows
-from boundfit.estimation.queries.results import States, Tube
+from boundfit.estimation.results.advice import MORE_WORK
+from boundfit.estimation.results.uses import States, Tube
 from boundfit.estimation.spec.statement import Statement
 from boundfit.program.outliers import relying_on
 from boundfit.search.control import Control, OutOfTimeError, share
@@ -93,7 +93,7 @@ def _estimate(statement: Statement, control: Control, *, causal: bool) -> Bands 
     """None proves that the set is empty."""
     feasible, known = FeasibleSet(statement), _declared(statement)
     found: Bands | None = known
-    if feasible.shooting is not None and feasible.shooting.exact:
+    if feasible.shooting is not None and not feasible.shooting.inexact:
         own = share(control, 0.7) if statement.time is None else control
         found = _filtered(feasible, known, own) if causal else _simulated(feasible, known, own, _EFFORT)
     if found is None or statement.time is not None:

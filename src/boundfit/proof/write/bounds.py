@@ -13,7 +13,7 @@ from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.contractors.node import Node
 from boundfit.contractors.presolve import PresolvedProgram
-from boundfit.estimation.results import Bounds, ParameterRange
+from boundfit.estimation.results.answers import Bounds, ParameterRange
 from boundfit.estimation.spec.statement import Statement
 from boundfit.proof.check.claims import Verified
 from boundfit.proof.check.exact import approximate

@@ -8,8 +8,8 @@ from boundfit.errors import InputError, TooLargeError
 from boundfit.estimation import estimators
 from boundfit.estimation.bounds import bounds
 from boundfit.estimation.feasible_set import FeasibleSet
-from boundfit.estimation.formulate.game import Game
-from boundfit.estimation.results import Bounds, Estimate
+from boundfit.estimation.formulate.program.game import Game
+from boundfit.estimation.results.answers import Bounds, Estimate
 from boundfit.estimation.spec.statement import Statement
 from boundfit.proof.check.claims import Estimator, refuse_unsupported
 from boundfit.proof.write.bounds import certify_bounds

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
-from boundfit.estimation.results import Estimate
+from boundfit.estimation.results.answers import Estimate
 from boundfit.estimation.spec.statement import Statement
 from boundfit.expr.polynomial import format_polynomial
 from boundfit.minmax.two_stage import method

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from boundfit.errors import InputError
-from boundfit.estimation.results import Result
+from boundfit.estimation.results.answers import Result
 from boundfit.io import write_atomically
 from boundfit.proof.check.claims import Verified
 from boundfit.proof.check.document import FORMAT, MOST_BYTES, VERSION

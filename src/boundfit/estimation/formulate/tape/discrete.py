@@ -1,0 +1,195 @@
+"""The feasible set by simulation: every signal follows from the parameters and a few starting values.
+
+That is the set itself if only outputs are noisy and the constraints speak of parameters alone. For other
+models the same tape, with all further noise in mid-range, is still the simulation that a fit needs.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import replace
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+
+from boundfit.arith.arrays import Bools
+from boundfit.arith.interval import EPSILON, NOT_POSITIVE, ZERO, Interval
+from boundfit.estimation.formulate.program.domains import root_conditions
+from boundfit.estimation.formulate.program.translation import Translation
+from boundfit.estimation.formulate.tape.model import Simulated, TapeModel
+from boundfit.estimation.formulate.tape.recursion import Recursion, recursion_of
+from boundfit.estimation.formulate.tape.sources import Sources, fold_data, initial_values, read_sources
+from boundfit.estimation.formulate.tape.transcription import Schedule, Transcription
+from boundfit.estimation.spec.noise import Energy
+from boundfit.estimation.spec.statement import Statement
+from boundfit.expr.expansion import enclose_polynomial
+from boundfit.expr.functions import ABS, QUOTIENT
+from boundfit.expr.polynomial import Monomial, Polynomial
+from boundfit.program.tape import EXACT, ONCE, ONE, Operand, Recurrence
+
+MOST_STARTS = 8
+"""Uncertain starting values that become coordinates: each adds a column to every linear program."""
+_LONGEST_FILTER = 200  # a longer one follows slower poles, and costs more on each cell
+_UNIT = Interval.of(1.0)
+
+
+class Discrete(TapeModel):
+    """Static or difference equations, each solved for its newest signal."""
+
+    def __init__(self, translation: Translation) -> None:
+        """Raises `InputError` if the equations cannot be solved for their signals in turn."""
+        super().__init__(translation)
+        statement = self.statement
+        recursion = recursion_of(statement, self.lifting, None, every=True)
+        ranges, formulas = initial_values(statement, self.lifting)
+        sources = read_sources(statement, recursion, statement.record.tables, ranges, also=recursion.targets)
+        self.schedule = Schedule(
+            recursion, replace(sources, formulas=formulas), computed_times(statement, recursion, sources)
+        )
+        self.measured = [name for name in recursion.targets if name in statement.record.columns]
+        root_conditions(translation.scope, translation.model())  # refuses data outside a domain
+        self.dynamic = bool(recursion.states)
+        causes = {
+            "a constraint names a signal, or is an equation": not self._take_constraints(translation),
+            "there may be outliers": statement.outliers,
+            "an input or an equation is noisy": self.schedule.disturbed,
+            "it starts from too many uncertain values": self.schedule.starts > MOST_STARTS,
+            "an error bound is an l2 bound": any(
+                isinstance(each, Energy) for each in statement.noise.values()
+            ),
+            "an output has no noise": any(
+                sources.signals[name].box[self._used(name)].is_point.any() for name in self.measured
+            ),
+        }
+        self.inexact = next((cause for cause, holds in causes.items() if holds), None)
+
+    def true_range(self, name: str) -> Interval:
+        return self.schedule.sources.signals[name].box[self.schedule.sources.rows >= 0]
+
+    def held(self) -> list[Bools]:
+        return [
+            self.schedule.computed[n][self.schedule.sources.rows >= 0]
+            for n in self.schedule.recursion.targets
+        ]
+
+    def _used(self, name: str) -> Bools:
+        """The times of the record at which a signal that the model gives has a value."""
+        schedule = self.schedule
+        return (schedule.computed[name] | schedule.given.get(name, False)) & (schedule.sources.rows >= 0)
+
+    def simulated(self, box: Interval | None = None, factor: float | None = None) -> Simulated:
+        tape, schedule, sources = self.tape(box), self.schedule, self.schedule.sources
+        signals, noises = dict(sources.signals), {} if factor is None else self.noise_ranges()
+        scaled = {
+            name: (recorded[sources.rows], noise[sources.rows]) for name, (recorded, noise) in noises.items()
+        }
+        watched = {name: self._used(name) for name in schedule.recursion.targets}
+        ranges, starts = {name: signals[name].box for name in watched}, schedule.starts <= MOST_STARTS
+        for name, (recorded, noise) in scaled.items():
+            wider = recorded - noise * Interval.between(0.0, factor or 0.0)
+            ranges[name] = wider.where(sources.rows >= 0, signals[name].box)
+            if starts:  # otherwise the tape only guides, and starts from the recorded values
+                signals[name] = replace(signals[name], box=ranges[name])
+        schedule = replace(schedule, sources=replace(sources, signals=signals))
+        outputs = tape.add(schedule, watched, ranges, starts=starts)
+        if factor is None and self.linear:
+            tape.recurrence = self._recurrence(tape)
+        for name in self.measured if factor is None and not self.inexact else ():
+            self._clear_denominator(tape, name)
+        self._require(tape, outputs, watched, ranges, scaled, factor)
+        return Simulated(tape, {name: each[sources.rows >= 0] for name, each in outputs.items()})
+
+    def _clear_denominator(self, tape: Transcription, name: str) -> None:
+        """For an output N / D within m +- r, add the rows |N - m D| <= r |D|, which a pole does not spoil."""
+        value, box = self.schedule.recursion.steps[name].argument, self.schedule.sources.signals[name].box
+        own = [
+            (s, self.lifting.definitions.get(s.name)) for s in value.symbols if s.name in self.lifting.signals
+        ]
+        found = [
+            (s, each)
+            for s, each in own
+            if each and each.function is QUOTIENT and s.name not in self.lifting.known
+        ]
+        if len(found) != 1 or (symbol := found[0][0]).lag:
+            return
+        (above, below), rest = found[0][1].arguments, value.substitute({symbol: 0})
+        scale, times = (
+            value.substitute({symbol: 1}) - rest,
+            np.flatnonzero(self.schedule.computed[name] & box.finite),
+        )
+        if scale * Polynomial.variable(symbol) + rest != value or not len(times):
+            return
+        middle, radius = (Operand(tape.signal()) for _ in range(2))
+        tape.record(middle.signal, times, EXACT, Interval.of(box.mid[times]))
+        tape.record(radius.signal, times, EXACT, Interval.of(box.rad[times]))
+        divisor = tape.computed(tape.terms(below, times, tape.signals), times)
+        size = tape.computed([(_UNIT, divisor, ONE)], times, ABS)
+        error = tape.computed(
+            [*tape.terms(scale * above + rest * below, times, tape.signals), (-_UNIT, middle, divisor)], times
+        )
+        for sign in (_UNIT, -_UNIT):
+            tape.output([(sign, error, ONE), (-_UNIT, radius, size)], times, NOT_POSITIVE)
+
+    @cached_property
+    def _folded(self) -> tuple[Recursion, Sources]:
+        return fold_data(self.schedule.recursion, self.schedule.sources, self.lifting)
+
+    @property
+    def linear(self) -> bool:
+        if self.inexact or not (self.dynamic and len(self.measured) == len(self._folded[0].steps) == 1):
+            return False
+        recursion, (name,) = self._folded[0], self.measured
+        terms = [recursion.split(term)[1] for term in recursion.steps[name].argument.terms]
+        return all(t == ((t[0][0], 1),) for t in terms if any(symbol.name == name for symbol, _ in t))
+
+    def _recurrence(self, tape: Transcription) -> Recurrence:
+        (recursion, sources), (name,) = self._folded, self.measured
+        times, parts = np.arange(len(sources.rows)), defaultdict[Monomial, dict[Monomial, Fraction]](dict)
+        for term, value in (Polynomial.variable(name) - recursion.steps[name].argument).terms.items():
+            shared, varying = recursion.split(term)
+            parts[varying][shared] = value
+        lags = np.array([term[0][0].lag if term and term[0][0].name == name else -1 for term in parts])
+        values = [
+            enclose_polynomial(Polynomial({term: Fraction(1)}), lambda s: sources.at(s, times)).broadcast(
+                times.shape
+            )
+            for term in parts
+        ]
+        symbols = [symbol for term in parts for symbol, _ in term]
+        holds = (
+            self.schedule.computed[name]
+            & sources.usable(symbols)
+            & np.all([v.finite for v in values], axis=0)
+        )
+        values, box = [each.where(holds, ZERO) for each in values], sources.signals[name].box
+        longest = min(_LONGEST_FILTER, len(times) // 4 + 1)
+        rounding = 2 * (longest + len(parts) + 8) * EPSILON * np.array([each.mag.max() for each in values])
+        return Recurrence(
+            coefficients=np.concatenate(
+                [tape.output(tape.terms(Polynomial(each)), ONCE) for each in parts.values()]
+            ),
+            lags=lags,
+            regressors=np.array([each.mid for each in values]),
+            vagueness=rounding + np.where(lags < 0, [each.rad.max() for each in values], 0.0),
+            radii=np.where(box.finite, box.rad, 0.0),
+            runs=times - np.maximum.accumulate(np.where(holds, -1, times)),
+            longest=longest,
+        )
+
+
+def computed_times(statement: Statement, recursion: Recursion, sources: Sources) -> dict[str, Bools]:
+    """An equation gives its signal wherever it holds, and a function has a value wherever one is needed."""
+    computed = {name: np.zeros(len(sources.rows), dtype=np.bool_) for name in recursion.steps}
+    places = np.flatnonzero(sources.rows >= 0)
+    for name, equation in zip(recursion.targets, statement.equations, strict=True):
+        for _, times in statement.instances(equation):
+            computed[name][places[times]] = True
+    waiting = list(recursion.targets)
+    while waiting:
+        times = np.flatnonzero(computed[name := waiting.pop()])
+        for used, lag in recursion.signals(recursion.steps[name]):
+            if used in computed and used not in recursion.targets and not computed[used][times - lag].all():
+                computed[used][times - lag] = True
+                waiting.append(used)
+    return computed

@@ -1,0 +1,162 @@
+"""What every way of writing a statement on a tape has in common: constraints, rows and readings."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from boundfit.arith.arrays import Bools, Floats, Ints
+from boundfit.arith.interval import NOT_NEGATIVE, Interval
+from boundfit.estimation.formulate.program.scope import Condition
+from boundfit.estimation.formulate.program.translation import Translation
+from boundfit.estimation.formulate.tape.recursion import function_steps
+from boundfit.estimation.formulate.tape.transcription import Transcription, parameter_monomials
+from boundfit.estimation.spec.noise import Quantiser
+from boundfit.expr.functions import VALUE
+from boundfit.expr.polynomial import Polynomial
+from boundfit.expr.syntax import Stable
+from boundfit.program.tape import ONCE, ONE
+
+_UNIT = Interval.of(1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Simulated:
+    """A tape that is still being written, with the output of each signal at each row, or -1."""
+
+    transcription: Transcription
+    outputs: Mapping[str, Ints]
+
+
+class TapeModel(ABC):
+    """A statement's model, run on its own record."""
+
+    measured: list[str]
+    """The signals that the model gives and the record has."""
+    inexact: str | None = None
+    """Why the points of the tape are not just the feasible ones, if they are not. It can then only guide."""
+    dynamic = False
+    """Whether it is a recursion with a state, which a fit can reset to the recorded outputs."""
+
+    def __init__(self, translation: Translation) -> None:
+        self.statement, self.lifting = translation.statement, translation.scope.lifting
+
+    @abstractmethod
+    def simulated(self, box: Interval | None = None, factor: float | None = None) -> Simulated:
+        """The coordinates are the parameters, by default in their prior box, and then the starting values.
+
+        With a `factor`, a last coordinate up to that size multiplies the error bounds.
+        """
+
+    @abstractmethod
+    def true_range(self, name: str) -> Interval:
+        """What the record says of a measured signal at each row."""
+
+    @abstractmethod
+    def held(self) -> list[Bools]:
+        """For each equation, the rows at which it holds."""
+
+    @property
+    def linear(self) -> bool:
+        """Whether it is one recursion that is linear in its recorded output, and has no other noise."""
+        return False
+
+    def _take_constraints(self, translation: Translation) -> bool:
+        """Keep the inequalities in the parameters alone. True if those are all."""
+        statement = self.statement
+        plain = [item for item in statement.constraints if not statement.vocabulary.signals(*item.parts)]
+        known, complete = statement.parameters.keys(), len(plain) == len(statement.constraints)
+        self._conditions, self._stable = list[Condition](), list[list[Polynomial]]()
+        for item in plain:
+            conditions = translation.constraints([item])
+            own = [
+                c
+                for c in conditions
+                if c.range.lo < c.range.hi and translation.scope.unknowns(c.polynomial) <= known
+            ]
+            self._conditions += own
+            parts = [self.lifting.polynomial(part, item.span) for part in item.parts]
+            if len(own) < len(conditions) and isinstance(item, Stable) and parts[0] == Polynomial.of(1):
+                self._stable.append(parts)
+            else:
+                complete &= len(own) == len(conditions)
+        return complete
+
+    @property
+    def smooth(self) -> bool:
+        """Whether a function of the unknowns is in use, and all such have derivatives."""
+        known, every = self.lifting.known, self.lifting.definitions.values()
+        steps = [step for each in every if each.name not in known for step in function_steps(each).values()]
+        functions = [step.function for step in steps if step.function is not VALUE]
+        return bool(functions) and all(each.derivatives for each in functions)
+
+    def tape(self, box: Interval | None = None) -> Transcription:
+        """One with the parameters alone, by default in their prior box."""
+        parameters = self.statement.parameters
+        box = Interval.concatenate(list(parameters.values())) if box is None else box
+        return Transcription(self.lifting, parameter_monomials(list(parameters)), box, strict=True)
+
+    def _constrain(self, tape: Transcription) -> Transcription:
+        """With the constraints on the parameters.
+
+        A stable polynomial passes each step of the Schur-Cohn test, and one that passes strictly is stable.
+        """
+        for parts in self._stable:
+            c = [tape.computed(tape.terms(part), ONCE) for part in parts]
+            while len(c) > 1:
+                for sign in (_UNIT, -_UNIT):
+                    tape.output([(_UNIT, c[0], ONE), (sign, c[-1], ONE)], ONCE, NOT_NEGATIVE)
+                pairs = zip(c[:-1], reversed(c), strict=False)
+                c = [tape.computed([(_UNIT, c[0], x), (-_UNIT, c[-1], y)], ONCE) for x, y in pairs]
+        for condition in self._conditions:
+            tape.output(tape.terms(condition.polynomial), ONCE, condition.range)
+        return tape
+
+    def _require(
+        self,
+        tape: Transcription,
+        outputs: Mapping[str, Ints],
+        watched: Mapping[str, Bools],
+        ranges: Mapping[str, Interval],
+        scaled: Mapping[str, tuple[Interval, Interval]],
+        factor: float | None,
+    ) -> None:
+        """Write the rows, which ends the set's own part of the tape."""
+        if factor is not None:
+            tape.coordinate(Interval.between(0.0, factor))
+            tape.factor = tape.coordinates[-1]
+        for name, times in watched.items():
+            if name in scaled:
+                tape.require(outputs[name][times], scaled[name][0][times], -scaled[name][1][times])
+            else:
+                tape.require(outputs[name][times], ranges[name][times])
+        self._constrain(tape).strict = False
+
+    def noise_ranges(self) -> dict[str, tuple[Interval, Interval]]:
+        """For each output that has an error bound, its record and the range of its noise, at every row."""
+        record, found = self.statement.record, {}
+        for name in self.measured:
+            if (noise := self.statement.noise.get(name)) is not None and not isinstance(noise, Quantiser):
+                recorded = Interval.of(np.nan_to_num(record.columns[name]))
+                found[name] = recorded, noise.allowed(recorded, record).broadcast(recorded.shape)
+        return found
+
+    def observations(self, outputs: Mapping[str, Ints]) -> tuple[Ints, Floats, Floats]:
+        """The outputs that were measured, their recorded values, and weights for a least-squares fit.
+
+        One output has the weight 1. Several are weighted by their mean error bounds, or else their spreads.
+        """
+        parts = []
+        for name in self.measured:
+            box, values = self.true_range(name), self.statement.record.columns[name]
+            quantised = isinstance(self.statement.noise.get(name), Quantiser)
+            used = (outputs[name] >= 0) & ~np.isnan(values) & (box.finite | (not quantised))
+            values = (box.mid if quantised else values)[used]
+            sizes = [box.rad[used].mean(), values.std()] if len(self.measured) > 1 and used.any() else []
+            size = next((each for each in sizes if 0 < each < np.inf), 1.0)
+            parts.append((outputs[name][used], values, np.full(len(values), 1 / size)))
+        numbers, values, weights = map(np.concatenate, zip((np.zeros(0, np.int64),) * 3, *parts, strict=True))
+        return numbers, values, weights

@@ -1,0 +1,121 @@
+"""The output of a process model, as the sum of its responses to each change of the held input.
+
+With r = 1 / tau and s the time since a change less the delay, or else 0, the response is 1 - exp(-s r1). With
+two poles it is 1 - exp(-s r1) (1 + s r1 m(s (r2 - r1))), where m(z) = (1 - exp(-z)) / z holds at equal poles
+too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from boundfit.arith.arrays import Ints
+from boundfit.arith.interval import Interval
+from boundfit.errors import InputError, TooLargeError
+from boundfit.estimation.formulate.program.translation import Translation
+from boundfit.estimation.formulate.tape.flow import Flow, Start
+from boundfit.estimation.formulate.tape.transcription import Transcription, parameter_monomials
+from boundfit.estimation.spec.record import Record
+from boundfit.expr.functions import EXP, MEAN_DECAY, RAMP, RECIPROCAL
+from boundfit.program.tape import COMPUTED, EXACT, ONCE, ONE, Operand, Term
+
+_UNIT, _HALF = Interval.of(1.0), Interval.of(0.5)
+_MOST_RESPONSES = 300_000  # each is some steps of every simulation
+
+
+class ProcessResponse(Flow):
+    def __init__(self, translation: Translation) -> None:
+        super().__init__(translation)
+        assert self.statement.process is not None
+        self.process = self.statement.process
+
+    def _pairs(self, record: Record) -> tuple[Ints, Ints]:
+        """Each row, with each earlier row at which the input changed; or with itself, if there is none."""
+        values = record.columns[name := self.process.input]
+        if np.isnan(values).any():
+            raise InputError(
+                f"{record.sample(int(np.isnan(values).argmax())).place}: the input '{name}' is missing"
+            )
+        changes, rows = (
+            np.flatnonzero((values != np.roll(values, 1)) & record.reaching(1)),
+            np.arange(len(record)),
+        )
+        firsts = np.searchsorted(changes, np.repeat(record.starts[:-1], np.diff(record.starts)))
+        counts = np.searchsorted(changes, rows) - firsts
+        if counts.sum() > _MOST_RESPONSES:
+            raise TooLargeError(
+                f"a process model suits an input with a few steps, and '{name}' changes {len(changes):,} "
+                "times. Choose fewer rows, or the family oe"
+            )
+        owners = np.repeat(rows, np.maximum(counts, 1))
+        places = firsts[owners] + np.arange(len(owners)) - np.searchsorted(owners, owners)
+        return owners, np.where(counts[owners] > 0, np.append(changes, 0)[places], owners)
+
+    def with_finite_starts(
+        self,
+        record: Record,
+        initial: Mapping[str, Start],
+        ranges: Mapping[str, Interval],
+        box: Interval | None,
+        remedy: str,
+    ) -> dict[str, Interval]:
+        """A process starts at rest, so the parameters give its first output."""
+        return dict(ranges)
+
+    def write(
+        self,
+        tape: Transcription,
+        record: Record,
+        initial: Mapping[str, Start],
+        ranges: Mapping[str, Interval],
+        *,
+        starts: bool = True,
+    ) -> dict[str, Ints]:
+        process, (rows, changes) = self.process, self._pairs(record)
+        times = tape.reserve(len(rows) + 1) + 1 + np.arange(len(rows))
+        gain, *lags, delay, level = map(tape.shared, parameter_monomials(process.parameters))
+        moments, inputs = (Interval.of(record.columns[name]) for name in (self.time, process.input))
+
+        def data(values: Interval) -> Operand:
+            tape.record(signal := tape.signal(), times, EXACT, values)
+            return Operand(signal)
+
+        def within(terms: list[Term], when: ArrayLike, most: float = np.inf) -> Operand:
+            """A sum that lies between 0 and `most` at every feasible point. Its enclosure relies on that."""
+            tape.define(signal := tape.signal(), terms)
+            tape.record(signal, when, COMPUTED, Interval.between(0.0, most))
+            return Operand(signal)
+
+        late = [(_UNIT, data(moments[rows] - moments[changes]), ONE), (-_UNIT, delay, ONE)]
+        size = data((inputs[changes] - inputs[changes - 1]) * np.where(changes < rows, 1.0, 0.0))
+        since = tape.computed(late, times, RAMP)
+        rates = [tape.computed([(_UNIT, lag, ONE)], ONCE, RECIPROCAL) for lag in lags]
+        if process.poles == 1:
+            decay = tape.computed([(-_UNIT, since, rates[0])], times, EXP)
+        else:  # x exp(-x/2) is at most 2/e, which keeps the response bounded as tau1 goes to 0
+            excess = within([(_UNIT, rates[1], ONE), (-_UNIT, rates[0], ONE)], ONCE)
+            mean = tape.computed([(_UNIT, since, excess)], times, MEAN_DECAY)
+            scaled = tape.computed([(_UNIT, since, rates[0])], times)
+            root = tape.computed([(-_HALF, scaled, ONE)], times, EXP)
+            rest = tape.computed(
+                [(_UNIT, root, ONE), (_UNIT, within([(_UNIT, scaled, root)], times, 0.74), mean)], times
+            )
+            decay = tape.computed([(_UNIT, root, rest)], times)
+        total, terms = tape.signal(), [(_UNIT, size, ONE), (-_UNIT, size, decay)]
+        if len(rows) > len(record):
+            terms.append(
+                (_UNIT, data(Interval.of(1.0 * (np.diff(rows, prepend=-1) == 0))), Operand(total, 1))
+            )
+            tape.record(total, times[:1] - 1, EXACT, Interval.of(0.0))
+        tape.define(total, terms)
+        tape.record(total, times, COMPUTED)
+        terms = [(_UNIT, level, ONE), (_UNIT, gain, Operand(total))]
+        firsts = np.repeat(record.starts[:-1], np.diff(record.starts))[rows]
+        if (record.columns[process.input][firsts] != process.u0).any():
+            terms.append((_UNIT, gain, data(inputs[firsts] - process.u0)))
+        tape.define(output := tape.signal(), terms)
+        lasts = times[np.diff(rows, append=len(record)) > 0]
+        return {process.output: tape.record(output, lasts, COMPUTED, ranges[process.output], output=True)}

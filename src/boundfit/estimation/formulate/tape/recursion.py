@@ -1,0 +1,199 @@
+"""A model's equations as assignments that give each signal from earlier ones."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from graphlib import CycleError, TopologicalSorter
+
+from boundfit.errors import InputError
+from boundfit.estimation.formulate.program.translation import error_name
+from boundfit.estimation.spec.noise import PerSample, is_zero
+from boundfit.estimation.spec.statement import Statement
+from boundfit.expr.functions import RECIPROCAL, VALUE, Function
+from boundfit.expr.lifting import Auxiliary, Lifting
+from boundfit.expr.polynomial import Monomial, Polynomial, Symbol
+from boundfit.expr.syntax import Name, Node, Relation, difference, names_in
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """A signal's value at time t is `function` of `argument`."""
+
+    function: Function  # VALUE, or one without a formula
+    argument: Polynomial
+    tree: Node | None = None  # the argument as it was written, if it still is
+
+
+@dataclass(frozen=True, eq=False)
+class Recursion:
+    """Steps, each after those whose present values it uses. A signal without a step is a *source*."""
+
+    steps: Mapping[str, Assignment]
+    output: str
+    shared: frozenset[str]  # the names that do not vary with time
+    fallbacks: frozenset[str] = frozenset()  # the steps that are taken only where their source has no value
+    basis: tuple[Monomial, ...] = ()  # monomials that come first, in use or not
+    targets: tuple[str, ...] = ()  # the signal that each equation gives
+
+    def signals(self, step: Assignment) -> list[Symbol]:
+        return [symbol for symbol in step.argument.symbols if symbol.name not in self.shared]
+
+    @property
+    def symbols(self) -> list[Symbol]:
+        """Every signal that a step uses, with its lag."""
+        return sorted({symbol for step in self.steps.values() for symbol in self.signals(step)})
+
+    def dependencies(self, name: str) -> set[str]:
+        """The signals that `name` depends on, at any lag."""
+        found: set[str] = set()
+        waiting = [name]
+        while waiting:
+            if (step := self.steps.get(waiting.pop())) is not None:
+                waiting += (fresh := {symbol.name for symbol in self.signals(step)} - found)
+                found |= fresh
+        return found
+
+    @property
+    def states(self) -> list[str]:
+        """The signals that depend on their own past."""
+        return [name for name in self.steps if name in self.dependencies(name)]
+
+    def split(self, term: Monomial) -> tuple[Monomial, Monomial]:
+        """A term's shared factors, and its signals."""
+        shared = tuple(pair for pair in term if pair[0].name in self.shared)
+        return shared, tuple(pair for pair in term if pair not in shared)
+
+    @property
+    def monomials(self) -> list[Monomial]:
+        """The products of shared variables in use. Those that multiply a computed signal come first."""
+        parts = [self.split(term) for step in self.steps.values() for term in step.argument.terms]
+        parts.sort(key=lambda part: not any(symbol.name in self.steps for symbol, _ in part[1]))
+        return list(dict.fromkeys([*self.basis, *(shared for shared, _ in parts if shared)]))
+
+    def driven_by(self, names: Collection[str]) -> Recursion:
+        """With only the terms that have one of these signals."""
+
+        def kept(step: Assignment) -> Assignment:
+            terms = {t: v for t, v in step.argument.terms.items() if any(s.name in names for s, _ in t)}
+            return replace(step, argument=Polynomial(terms))
+
+        return replace(self, steps={n: kept(s) if n in names else s for n, s in self.steps.items()})
+
+    def one_step(self, given: Iterable[str]) -> Recursion:
+        """The steps of a single row, in which the past values of the `given` signals are sources."""
+        past, steps = set(given), dict[str, Assignment]()
+
+        def value(symbol: Symbol) -> Polynomial:
+            name, lag = symbol
+            if name not in self.steps or (lag and name in past):
+                return Polynomial.variable(symbol)
+            step, label = self.steps[name], f"{name}@{lag}"
+            parts = {each: value(Symbol(each.name, each.lag + lag)) for each in self.signals(step)}
+            if step.function is VALUE:
+                return step.argument.substitute(parts)
+            steps[label] = Assignment(step.function, step.argument.substitute(parts))
+            return Polynomial.variable(label)
+
+        last = Assignment(VALUE, value(Symbol(self.output)))
+        return Recursion({**steps, f"{self.output}@0": last}, f"{self.output}@0", self.shared)
+
+    def bridging(self, given: Sequence[str], missing: Sequence[str]) -> Recursion:
+        """As `one_step`, but where one of the `missing` signals has no value, its prediction stands in."""
+        steps = dict[str, Assignment]()
+        for name in (self.output, *missing):
+            steps.update(replace(self, output=name).one_step(given).steps)
+        steps |= {name: Assignment(VALUE, Polynomial.variable(f"{name}@0")) for name in missing}
+        return ordered(Recursion(steps, f"{self.output}@0", self.shared, frozenset(missing)))
+
+
+def recursion_of(
+    statement: Statement, lifting: Lifting, output: str | None, *, every: bool = False
+) -> Recursion:
+    """Solve each equation for its newest signal, and keep the steps that the output needs, or `every` one."""
+    steps, targets = dict[str, Assignment](), list[str]()
+    bound = statement.equation_error
+    # A column of bounds that is 0 throughout the statement's record need not be so in another.
+    exact = not isinstance(bound, PerSample) and is_zero(bound, statement.record)
+    for number, equation in enumerate(statement.equations):
+        for name in names_in(*equation.parts):
+            if name.noise:
+                raise name.span.error("a model that names noise(...) cannot be used to predict")
+        polynomial = lifting.polynomial(difference(*equation.parts), equation.span)
+        if not exact:
+            polynomial -= Polynomial.variable(error_name(number))
+        candidates = [name for name in _candidates(statement, equation, output) if name not in targets]
+        targets.append(_solve(polynomial, candidates, equation, steps))
+    for definition in lifting.definitions.values():
+        if definition.name in lifting.signals:
+            steps.update(function_steps(definition))
+    measured = [name for name in targets if name not in statement.unmeasured]
+    if output is not None and output not in targets:
+        raise InputError(f"output: the model gives {', '.join(targets)}, not '{output}'")
+    shared = {*statement.parameters, *(lifting.definitions.keys() - lifting.signals)}
+    model = Recursion(steps, output or (measured or targets)[0], frozenset(shared), targets=tuple(targets))
+    return ordered(model, targets if every else ())
+
+
+def _candidates(statement: Statement, equation: Relation, output: str | None) -> list[str]:
+    """The signals that an equation may be meant to give, the likeliest first."""
+    signals, alone = statement.vocabulary.signals, len(statement.equations) == 1
+    names = [name for name, lag in signals(equation.left) if not lag]
+    if isinstance(equation.right, Name) and not isinstance(equation.left, Name):
+        names = [name for name, lag in signals(equation.right) if not lag] + names
+    if alone and output is not None and Symbol(output) in signals(*equation.parts):
+        return [output]
+    return sorted(names, key=lambda name: name not in statement.noise and name not in statement.unmeasured)
+
+
+def _solve(
+    polynomial: Polynomial, candidates: list[str], equation: Relation, steps: dict[str, Assignment]
+) -> str:
+    """Add the steps that give the first candidate in which the equation is linear, and return its name."""
+    for name in candidates:
+        rest = polynomial.substitute({Symbol(name): 0})
+        factor = polynomial.substitute({Symbol(name): 1}) - rest
+        if not factor.terms or factor * Polynomial.variable(name) + rest != polynomial:
+            continue
+        if factor.symbols:
+            steps[f"{name}:inverse"] = Assignment(RECIPROCAL, factor)
+            steps[name] = Assignment(VALUE, -rest * Polynomial.variable(f"{name}:inverse"))
+        else:
+            steps[name] = Assignment(VALUE, rest * (-1 / factor.constant_term))
+        return name
+    raise equation.span.error(
+        "to predict, each equation must give a signal of its own, as in y[t] = ..., and be linear in it"
+    )
+
+
+def function_steps(auxiliary: Auxiliary) -> dict[str, Assignment]:
+    """Its own step, after one for each function in its formula."""
+    name, function, steps = auxiliary.name, auxiliary.function, dict[str, Assignment]()
+    if function.formula is None:
+        return {name: Assignment(function, auxiliary.arguments[0])}
+
+    def apply(part: Function, argument: Polynomial) -> Polynomial:
+        steps[label := f"{name}:{len(steps)}"] = Assignment(part, argument)
+        return Polynomial.variable(label)
+
+    steps[name] = Assignment(VALUE, function.expand(apply, *auxiliary.arguments), auxiliary.tree)
+    return steps
+
+
+def ordered(recursion: Recursion, further: Sequence[str] = ()) -> Recursion:
+    wanted = {recursion.output, *further}
+    needed = wanted.union(*map(recursion.dependencies, wanted))
+    steps = {name: step for name, step in recursion.steps.items() if name in needed}
+    uses = {
+        name: [symbol.name for symbol in recursion.signals(step) if not symbol.lag and symbol.name in steps]
+        for name, step in steps.items()
+    }
+    try:
+        return replace(
+            recursion, steps={name: steps[name] for name in TopologicalSorter(uses).static_order()}
+        )
+    except CycleError as error:
+        names = ", ".join(dict.fromkeys(name for name in error.args[1] if name.isidentifier()))
+        raise InputError(
+            f"the model cannot predict: the present value of {names} depends on itself"
+        ) from None

@@ -1,0 +1,1 @@
+"""What a user can ask. Each question states objectives for a `FeasibleSet`, and puts its answers in words."""

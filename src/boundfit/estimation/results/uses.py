@@ -1,0 +1,129 @@
+"""What `polytope`, `bode` and `states` return. An unknown bound is infinite, and an unknown value NaN."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from boundfit.arith.arrays import Floats
+from boundfit.errors import InputError
+from boundfit.estimation.results.answers import Point, Result
+from boundfit.estimation.spec.values import Place, read_number
+
+
+def python_control() -> Any:
+    try:
+        return import_module("control")
+    except ImportError:
+        raise ImportError(
+            'this needs python-control: pip install control, or pip install ".[control]" in a clone'
+        ) from None
+
+
+def read_period(dt: object, *, continuous: bool) -> float:
+    """The time between samples: by default 1, and 0 for a continuous model."""
+    if continuous and dt is not None:
+        raise Place("dt").error("this model is continuous: leave this out")
+    period = float(read_number(1.0 if dt is None else dt, Place("dt")))
+    if not 0 < period < math.inf:
+        raise Place("dt").error(f"expected the time between samples, above 0, not {period:g}")
+    return 0.0 if continuous else period
+
+
+@dataclass(frozen=True, eq=False)
+class Tube:
+    """A range at each row or frequency: proved ends, and values that checked points attain."""
+
+    lower: Floats
+    upper: Floats
+    attained_lower: Floats
+    attained_upper: Floats
+
+
+def _columns_of(tubes: Mapping[str, Tube]) -> dict[str, Floats]:
+    return {f"{name}_{end}": getattr(tube, end) for name, tube in tubes.items() for end in ("lower", "upper")}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Polytope(Result):
+    """Every feasible point p has `A @ p <= b`. There are no rows unless the set is proved to be bounded."""
+
+    names: tuple[str, ...]  # of the columns
+    A: Floats
+    b: Floats
+    exact: bool  # whether it is the set itself, but for outward rounding
+    vertices: Floats | None  # one a row, for up to six parameters
+    gap: float  # no face is further from an attained value than this share of the width across it
+
+    _json_keys = ("names", "A", "b", "exact", "vertices", "gap")
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "A", self.A.reshape(len(self.b), len(self.names)))
+
+    def _columns(self) -> dict[str, Any]:
+        return {**{f"A_{name}": self.A[:, k] for k, name in enumerate(self.names)}, "b": self.b}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bode(Result):
+    """The frequency response of every feasible model, at the listed frequencies and at no others."""
+
+    input: str
+    output: str
+    continuous: bool
+    frequencies: Floats  # in radians a sample, or a unit of time if continuous
+    magnitude: Tube  # a ratio
+    phase: Tube  # in radians; each model's phase lies in it, give or take whole turns
+    gap: float  # no end is further from an attained value than this share of its range
+    nominal: Point | None = None
+    uncertainty: Floats | None = None  # proved to bound the distance from the nominal model's response
+    attained_uncertainty: Floats | None = None
+
+    _json_keys = (
+        *("input", "output", "continuous", "frequencies", "magnitude", "phase", "gap"),
+        *("nominal", "uncertainty", "attained_uncertainty"),
+    )
+
+    def _columns(self) -> dict[str, Any]:
+        tubes = _columns_of({"magnitude": self.magnitude, "phase": self.phase})
+        further = {} if self.uncertainty is None else {"uncertainty": self.uncertainty}
+        return {"frequency": self.frequencies, **tubes, **further}
+
+    def to_control(self, *, dt: float | None = None) -> Any:
+        """The additive uncertainty as python-control `FrequencyResponseData`, which does not interpolate.
+
+        A discrete model has the sampling time `dt`, by default 1, and the frequencies are divided by it.
+        """
+        if self.uncertainty is None:
+            raise InputError("there is no uncertainty to export: give bode the nominal model, as nominal=")
+        period, (frequencies, first) = (
+            read_period(dt, continuous=self.continuous),
+            np.unique(self.frequencies, return_index=True),
+        )
+        names = {"inputs": [self.input], "outputs": [self.output]}
+        # Before python-control 0.10.2, only the class takes names and a sampling time, and only as keywords.
+        return python_control().FrequencyResponseData(
+            self.uncertainty[first], frequencies / (period or 1.0), dt=period, **names
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class States(Result):
+    """The range of each noisy or unmeasured signal at each row. Rows run through the experiments in turn."""
+
+    signals: Mapping[str, Tube]
+    causal: bool  # whether each row's range rests on the rows up to it alone
+    gap: float  # no end is further from an attained value than this share of its range
+
+    _json_keys = ("signals", "causal", "gap")
+
+    def __getitem__(self, name: str) -> Tube:
+        return self.signals[name]
+
+    def _columns(self) -> dict[str, Any]:
+        return _columns_of(self.signals)

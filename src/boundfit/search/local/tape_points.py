@@ -1,0 +1,231 @@
+"""Points of a tape: least squares, successive linear programs, and the check that makes a point feasible.
+
+Only `check` proves anything. The rest works on tangents, in plain floating point.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from boundfit.arith.arrays import Floats, Ints
+from boundfit.arith.interval import EPSILON, Interval
+from boundfit.arith.taylor import ERROR, HIGH, LOW, Shape
+from boundfit.contractors.simulator import Simulator
+from boundfit.program.tape import Tape
+from boundfit.solvers.lp import LinearProgram, solve_lp
+
+Objective = Callable[[Floats, Floats], tuple[float, Floats]]
+"""From the outputs and their derivatives, a value to maximise and its gradient."""
+
+# These trade the chance and the quality of a point against the time of a descent.
+_STEPS, _RESTORING_STEPS, _FITTING_STEPS = 40, 12, 40
+_OUTSIDE = 0.3  # a step may leave the set by this share of the error bounds
+_PRICE = 1e3  # of a violation, against the objective's whole change within the move limits
+_RESOLVED = 1e-6  # with more rounding than this share of the error bounds, gaps would not close
+_INSIDE = 1e-9  # the least margin by which a point is put inside the rows
+
+
+def output_objective(output: int, sign: float) -> Objective:
+    return lambda values, slopes: (sign * values[output], sign * slopes[output])
+
+
+@dataclass(frozen=True, eq=False)
+class _Iterate:
+    point: Floats
+    value: float
+    gradient: Floats
+    excess: Floats  # of each row, in its unit
+    matrix: Floats
+
+    @property
+    def violation(self) -> float:
+        worst = float(self.excess.max(initial=-np.inf))
+        return worst if np.isfinite(self.value + self.matrix.sum()) and not np.isnan(worst) else np.inf
+
+
+class PointSearch:
+    """Threads must not share one. Once `should_stop` says so, fits end and long simulations are given up."""
+
+    def __init__(self, tape: Tape, should_stop: Callable[[], bool]) -> None:
+        self.tape, self.free, self.should_stop = tape, np.flatnonzero(~tape.box.is_point), should_stop
+        self._tangents = Simulator(tape, Shape.of(len(self.free)), should_stop)
+        self._points = Simulator(tape, Shape.of(), should_stop)
+        limits = tape.rows.limits.copy()
+        limits[: 2 * len(tape.box)] = np.column_stack([tape.box.hi, -tape.box.lo]).ravel()
+        self._rows = tape.rows._replace(limits=limits)
+        self.effort = 0.0
+        """Roughly the seconds that its work has taken, worked out from the number of runs."""
+
+    def at(self, point: Floats) -> Floats:
+        self.effort += 1e-4 + 3e-7 * len(self.tape) * (1 + 4 * self.tape.noisy)
+        return self._points.at(point)
+
+    def check(self, point: Floats) -> Floats | None:
+        """The outputs' forms if the point is feasible; else None.
+
+        Each row's enclosure must be inside its limit, less the rounding of that limit and of this test.
+        """
+        rows, own = self.tape.rows, slice(2 * len(point), None)
+        if not self.tape.box.contains(point).all():
+            return None
+        out = self.at(point)
+        forms = out[rows.outputs[own]]
+        values = np.where(rows.signs[own] > 0, forms[:, HIGH], -forms[:, LOW])
+        scaled = rows.slopes[own] * out[rows.factor, LOW] if rows.slopes.any() else 0.0
+        limits = rows.limits[own] + scaled - 4 * EPSILON * (np.abs(rows.limits[own]) + np.abs(scaled))
+        return out if (values <= limits).all() and (forms[:, ERROR] < np.inf).all() else None
+
+    def resolves(self, point: Floats) -> bool:
+        """Whether the rounding of a run at this point is small beside the error bounds."""
+        rows = self.tape.rows
+        return bool((self.at(point)[rows.outputs, ERROR] <= _RESOLVED * rows.units)[rows.units > 0].all())
+
+    def tangent(self, point: Floats, axes: Floats | None = None, gain: float = 0.0) -> tuple[Floats, Floats]:
+        """See `Simulator.tangent`. The default axes are the coordinates that are not fixed."""
+        self.effort += 2e-4 + 3e-7 * len(self.tape)
+        return self._tangents.tangent(point, np.eye(len(point))[:, self.free] if axes is None else axes, gain)
+
+    def least_squares(
+        self, start: Floats, outputs: Ints, targets: Floats, weights: Floats, box: Interval, gain: float = 0.0
+    ) -> tuple[Floats, float]:
+        """A local minimum in the box of the weighted squared errors, by Marquardt's method, and its value."""
+
+        def residuals(point: Floats) -> tuple[float, Floats, Floats]:
+            values, slopes = self.tangent(point, gain=gain)
+            errors, matrix = weights * (targets - values[outputs]), weights[:, None] * slopes[outputs]
+            return (float(errors @ errors) if np.isfinite(matrix.sum()) else np.nan), errors, matrix
+
+        point, damping, free = start.clip(box.lo, box.hi), 1e-6, self.free
+        loss, errors, matrix = residuals(point)
+        for _ in range(_FITTING_STEPS if loss < np.inf and len(free) else 0):
+            if self.should_stop():
+                break
+            uphill = errors @ matrix
+            held = np.where(uphill > 0, point[free] >= box.hi[free], point[free] <= box.lo[free])
+            scale = ~held / (np.sqrt(np.einsum("ij,ij->j", matrix, matrix)) + 1e-300)
+            try:
+                left, sizes, right = np.linalg.svd(matrix * scale, full_matrices=False)
+            except np.linalg.LinAlgError:
+                break
+            parts, before = (errors @ left) * (sizes > 1e-13), loss
+            while damping < 1e4 and parts @ parts > 1e-7 * loss and not self.should_stop():
+                trial = point.copy()
+                trial[free] += scale * ((parts * sizes / (sizes**2 + damping**2)) @ right)
+                if (found := residuals(trial := trial.clip(box.lo, box.hi)))[0] < loss:
+                    point, (loss, errors, matrix), damping = trial, found, 0.3 * damping
+                    break
+                damping = max(5 * damping, 0.5 * sizes[sizes > 1e-13][-1])
+            if not loss < (1 - 1e-5) * before:
+                break
+        return point, loss if loss < np.inf else np.inf
+
+    def maximise(
+        self, objective: Objective, start: Floats, lengths: Floats, precision: float
+    ) -> tuple[Floats, Floats] | None:
+        """A checked point near a local maximum, with its outputs. First moves are within about `lengths`."""
+        with np.errstate(all="ignore"):
+            return self._maximise(
+                objective, start.clip(self.tape.box.lo, self.tape.box.hi), lengths, precision
+            )
+
+    def _maximise(
+        self, objective: Objective, start: Floats, lengths: Floats, precision: float
+    ) -> tuple[Floats, Floats] | None:
+        if not len(self.free) or self.should_stop() or (frame := self._frame(start, lengths)) is None:
+            return None if (out := self.check(start)) is None else (start, out)
+        axes, units = frame
+
+        def arrive(point: Floats) -> _Iterate:
+            values, slopes = self.tangent(point := point.clip(self.tape.box.lo, self.tape.box.hi), axes)
+            return _Iterate(point, *objective(values, slopes), *self._linearised(values, slopes, units))
+
+        here, heading = arrive(start), np.zeros(len(self.free))
+        radii = np.full(len(self.free), np.clip(here.violation, 0.5, 1e6))
+        for _ in range(_STEPS if here.violation < np.inf else 0):
+            if self.should_stop():
+                break
+            move, left = _step(here, radii, 0.0)
+            gain, stuck = here.gradient @ (move * radii), left > 0.99 * here.violation > 0
+            if stuck or (abs(gain) <= precision and here.violation < 1e-3):
+                break
+            there = arrive(here.point + axes @ (move * radii))
+            if not there.violation <= max(_OUTSIDE, here.violation):
+                radii = 0.3 * radii * max(np.abs(move).max(), 0.1)
+                continue
+            onward = 2.0 if there.violation - left < 0.3 * max(_OUTSIDE, here.violation) else 1.0
+            turn, heading = move * heading, move
+            radii *= np.where(turn < -0.1, 0.4, np.where(np.abs(move) > 0.99, onward, 1.0))
+            here = there
+        return self._restore_feasibility(here, axes, arrive)
+
+    def _restore_feasibility(
+        self, here: _Iterate, axes: Floats, arrive: Callable[[Floats], _Iterate]
+    ) -> tuple[Floats, Floats] | None:
+        """Newton steps no longer than they need be, which aim a little inside the rows."""
+        room, margin = 3.0, _INSIDE
+        for _ in range(_RESTORING_STEPS):
+            if here.violation <= 0:
+                if (out := self.check(here.point)) is not None:
+                    return here.point, out
+                margin *= 30
+            elif not here.violation < _OUTSIDE:
+                break
+            if self.should_stop():
+                break
+            inside = max(margin, 0.05 * here.violation)
+            # The axes of a tiny cell move the rows by far less than their units.
+            reach = np.clip(np.abs(here.matrix[here.excess.argmax()]).sum(), 1e-12, 1.0)
+            while room * reach < 1e5:
+                radii = np.full(axes.shape[1], room * (max(here.violation, 0.0) + inside))
+                move, left = _step(here, radii, inside)
+                if left < 0.5 * inside:
+                    break
+                room *= 5
+            else:
+                break
+            here = arrive(here.point + axes @ (move * radii))
+        return None
+
+    def _linearised(self, values: Floats, slopes: Floats, units: Floats) -> tuple[Floats, Floats]:
+        rows = self._rows
+        excess, matrix = rows.signs * values[rows.outputs] - rows.limits, slopes[rows.outputs]
+        matrix *= (rows.signs / units)[:, None]
+        if rows.slopes.any():
+            excess -= rows.slopes * values[rows.factor]
+            matrix -= np.outer(rows.slopes / units, slopes[rows.factor])
+        return excess / units, matrix
+
+    def _frame(self, point: Floats, lengths: Floats) -> tuple[Floats, Floats] | None:
+        """Axes along which the rows move by about their error bounds, and a unit for each row."""
+        rows, (values, slopes) = self._rows, self.tangent(point)
+        units = rows.units * (values[rows.factor] or 1.0) ** (rows.slopes != 0)
+        matrix = self._linearised(values, slopes, np.where(units > 0, units, np.inf))[1]
+        if not np.isfinite(matrix.sum() + point.sum()):
+            return None
+        matrix /= np.sqrt(np.count_nonzero(units) or 1)
+        sizes = np.hypot(np.linalg.norm(matrix, axis=0), limits := 1 / np.maximum(lengths[self.free], 1e-150))
+        if not np.isfinite(sizes).all():
+            return None
+        sizes = np.where(sizes > 0, sizes, 1 / (1 + np.abs(point[self.free])))
+        triangle = np.linalg.qr(np.vstack([matrix / sizes, np.diag(np.maximum(limits / sizes, 1e-7))]))[1]
+        axes = np.zeros((len(point), len(self.free)))
+        axes[self.free] = np.linalg.svd(np.linalg.inv(triangle), full_matrices=False)[0]
+        axes[self.free] /= np.linalg.norm(triangle @ axes[self.free], axis=0) * sizes[:, None]
+        reach = np.abs(slopes[rows.outputs] @ axes[self.free]).sum(axis=1)
+        return axes, np.where(units > 0, units, np.where(reach > 0, reach, 1.0))
+
+
+def _step(here: _Iterate, radii: Floats, margin: float) -> tuple[Floats, float]:
+    """The best move in [-1, 1] times the radii, and by how much it still misses the linearised rows."""
+    matrix, gradient, size = here.matrix * radii, here.gradient * radii, len(radii)
+    reach = np.abs(matrix) @ np.ones(size)
+    near = (here.excess + margin + reach > 0) & ((reach > 0) | (here.excess > 0))  # data may lie on a limit
+    most = max(here.violation + margin, 0.0)
+    rows = np.column_stack([matrix[near], np.full(np.count_nonzero(near), -1.0)])
+    cost = np.append(-gradient / (np.abs(gradient).sum() + 1e-300), _PRICE / min(radii.max(), most + 1e-300))
+    box = np.append(-np.ones(size), 0.0), np.append(np.ones(size), most)
+    found = solve_lp(LinearProgram(rows, -margin - here.excess[near], *box), cost[None], keep_duals=False)
+    return found.points[0, :-1], float(found.points[0, -1])

@@ -1,0 +1,358 @@
+"""Branch and bound in reduced space: the greatest values of many outputs of one tape (single shooting).
+
+All aims share one tree of cells, which `search.tree.explore` takes in batches. A cell that only a few aims
+still need is copied for each, so that each copy can be cut at its own aim's cutoff. For every aim, a feasible
+point lies in a waiting cell whose bound holds for it, or has a value of at most `closed`. Nothing is rounded
+here but the centres of split cells.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from boundfit.arith.arrays import Bools, Floats, Ints
+from boundfit.arith.interval import EPSILON, up
+from boundfit.arith.taylor import CENTRE, ERROR, HIGH, LOW, REST, SLOPES, Shape
+from boundfit.contractors.cells import Aims, Visits, visit_cells
+from boundfit.contractors.prefilter import filter_cells, with_filtered
+from boundfit.contractors.simulator import Simulator, box_cell
+from boundfit.program.tape import Tape
+from boundfit.search.control import Control
+from boundfit.search.local.tape_points import PointSearch, output_objective
+from boundfit.search.tree import explore
+from boundfit.search.workers import Workers
+
+_MOST_COLUMNS = 260  # of a Taylor model: more keep more terms of second order, and slow every step
+_MOST_NUMBERS = 4e7  # in the waiting cells
+_BATCH_EFFORT, _PIECES = 0.3, 12  # of a batch, and its pieces for the workers: more effort stops later
+_CACHED = 200_000  # numbers in the outputs that are simulated before they are used
+_ACCURATE = 0.05  # a cell is copied only once its scores are this small, since until then cutoffs gain little
+_MOST_OPEN = 12  # aims that a visit finds open before it leaves the others to its children
+_FLAT = 0.05  # the weight of a symbol that is not curved: contraction mostly shrinks it without a split
+_STARVED = 1e-4  # scores that keep choosing a symbol this much narrower than the widest have lost track
+_FEW_AIMS = 4  # a cell is copied for at most so many: more give more cutoffs, and repeat more simulations
+_WORTH_REPEATING = 0.6  # a cell whose symbols shrank to this share is contracted again, and not split
+_HALVED = 0.5  # ... and so is one whose nonlinear symbols lost this share of their volume, as in a split
+_POLISHES = 12  # rounds of bounding every aim at the end: more are tighter
+_MOST_MISSES = 3  # descents in a row that gain little, after which the loosest aims are left to the tree
+_FIRST_DESCENTS, _LOCAL_SHARE = 24, 0.25  # later descents get this share of the visits' effort
+
+
+@dataclass(eq=False)
+class Batch:
+    """Cells with the bound of each aim on them, and what their visit found."""
+
+    cells: Floats
+    bounds: Floats
+    visits: Visits | None = None
+
+    def copy(self) -> Batch:
+        return self  # a visit says itself how much it shrank each cell
+
+
+@dataclass(frozen=True, eq=False)
+class _Layout:
+    """What a worker needs to visit cells."""
+
+    tape: Tape
+    shape: Shape
+    contracted: int
+
+
+def _visit(layout: _Layout, work: tuple[Aims, Visits], control: Control) -> Visits | None:
+    if control.expired:
+        return None
+    (tape, shape, contracted), (aims, visits) = vars(layout).values(), work
+    simulator, size = (
+        Simulator(tape, shape, control.should_stop),
+        _CACHED // (tape.outputs * shape.errors) + 1,
+    )
+    rows = (
+        with_filtered(tape.rows, tape.outputs, recurrence) if (recurrence := tape.recurrence) else tape.rows
+    )
+    size = 1 if tape.integrates else size  # whose effort is not known in advance
+    for start in itertools.takewhile(lambda _: not control.expired, range(0, len(visits.cells), size)):
+        part = visits.take(slice(start, start + size))
+        out, kept = simulator.on_cells(part.cells, len(recurrence.runs) if recurrence else 0)
+        if recurrence:
+            filter_cells(recurrence, shape, out, kept)
+        visit_cells(out, kept, shape, rows, aims, contracted, part)
+    return visits
+
+
+def attained(forms: Floats, signs: Floats) -> Floats:
+    """Values that the signed outputs reach at a point: the centre and the noise, less the error."""
+    return np.asarray(signs * forms[:, CENTRE] + (forms[:, REST] - forms[:, ERROR]))
+
+
+class Maxima:
+    """Proved and attained maxima of `signs * outputs` over the points of a tape with a finite box."""
+
+    def __init__(
+        self,
+        tape: Tape,
+        outputs: Ints,
+        signs: Floats,
+        tolerances: Callable[[Floats], Floats],
+        control: Control,
+        *,
+        contracted: int | None = None,
+        curved: int | None = None,
+    ) -> None:
+        """`tolerances` gives the gaps that count as closed, from the attained values.
+
+        The coordinates from number `contracted` on only help to state the rows, and keep their box.
+        Terms of second order are kept for all nonlinear coordinates, or for the first `curved`.
+        """
+        self.tape, self.outputs, self.signs = tape, outputs, signs
+        self._tolerances, self.control, self.local = (
+            tolerances,
+            control,
+            PointSearch(tape, control.should_stop),
+        )
+        self.inner, self._closed = np.full((2, len(outputs)), -np.inf)
+        self.points = np.full((len(outputs), len(tape.box)), np.nan)
+        """For each aim, the checked point that attains `inner`."""
+        self.visits = 0
+        free = np.flatnonzero(~tape.box.is_point)
+        split = tape.nonlinear[np.isin(tape.nonlinear, free)]
+        order, n, scored = np.append(split, np.setdiff1d(free, split)), len(free), len(split)
+        most = scored if curved is None else int(np.isin(tape.nonlinear[:curved], free).sum())
+        curved = max(m for m in range(most + 1) if Shape.of(n, m).errors <= _MOST_COLUMNS or not m)
+        contracted = n if contracted is None else int((free < contracted).sum())
+        self._layout = _Layout(tape, shape := Shape.of(n, curved, scored), contracted)
+        terms = int(np.diff(tape.arrays.firsts)[tape.arrays.steps[:, 0]].sum())
+        self._solving = 1e-9 * (n + 2) * (n + 2) * (min(len(tape.rows.outputs), 200) + 50)  # effort of one LP
+        self._visiting = (
+            2e-9 * terms * (shape.errors + 80 + 400 * tape.noisy) + 3 * contracted * self._solving
+        )
+        self._effort = 0.0
+        self._waiting = Batch(box_cell(tape.box, order), np.full((1, len(outputs)), np.inf))
+        self._allowance, self._zeal = 0.0, 1.0  # the effort that descents may use, and how fast that grows
+        self._update()
+
+    def _update(self) -> None:
+        """Set the cutoffs, and put aside the bounds that are below them."""
+        known, waiting = np.isfinite(self.inner), self._waiting
+        tolerances = np.where(known, self._tolerances(np.where(known, self.inner, 0.0)), 0.0)
+        self.aims = Aims(
+            self.outputs, self.signs, self.inner + tolerances, np.maximum(tolerances, 1e-300), _MOST_OPEN
+        )
+        self._settle(waiting.bounds)
+        if not (kept := (waiting.bounds > -np.inf).any(axis=1)).all():
+            self._waiting = Batch(waiting.cells[kept], waiting.bounds[kept])
+
+    def _settle(self, bounds: Floats) -> None:
+        settled = bounds <= self.aims.cutoffs
+        self._closed = np.maximum(self._closed, bounds.max(axis=0, where=settled, initial=-np.inf))
+        bounds[settled] = -np.inf
+
+    @property
+    def outer(self) -> Floats:
+        """Proved. It is -inf if the tape has no point."""
+        waiting = self._waiting.bounds.max(axis=0, initial=-np.inf)
+        return np.asarray(np.maximum(np.maximum(self._closed, waiting), self.inner))
+
+    @property
+    def finished(self) -> bool:
+        waiting = self._waiting
+        return not len(waiting.cells) or waiting.cells.size + waiting.bounds.size > _MOST_NUMBERS
+
+    def offer(self, point: Floats) -> bool:
+        """Take a point if it passes the check. True if that gained much for some aim."""
+        return (out := self.local.check(point)) is not None and self._take(point, out)
+
+    def assume(self, point: Floats) -> None:
+        """Take a point that is known to be one of the tape's."""
+        self._take(point, self.local.at(point))
+
+    def _take(self, point: Floats, out: Floats) -> bool:
+        values = attained(out[self.outputs], self.signs)
+        better, useful = values > self.inner, (values > self.inner + 0.1 * self.aims.units).any()
+        self.inner[better], self.points[better] = values[better], point
+        return bool(useful)
+
+    def descend(self, aim: int, start: Floats, lengths: Floats) -> bool:
+        """Search locally for one aim. True if that gained much for some."""
+        objective = output_objective(self.outputs[aim], self.signs[aim])
+        found = self.local.maximise(objective, start, lengths, 0.03 * self.aims.units[aim])
+        return found is not None and self._take(*found)
+
+    def explore_toward(self, output: int, sign: float, start: Floats) -> None:
+        """Take a point at which some other output is large."""
+        found = self.local.maximise(output_objective(output, sign), start, self.tape.box.rad, 0.0)
+        if found is not None:
+            self._take(*found)
+
+    def descend_from_known(self) -> None:
+        """For a spread of the aims, from the best point of each."""
+        count = len(self.outputs)
+        for aim in np.unique(np.linspace(0, count - 1, min(count, _FIRST_DESCENTS)).round().astype(int)):
+            self._update()
+            if np.isfinite(self.inner[aim]) and not self.control.expired:
+                self.descend(aim, self.points[aim], self.tape.box.rad)
+
+    def descend_where_loose(self) -> None:
+        """For many aims on a small set: bound them all, and descend for the loosest while that gains much."""
+        tried, misses = np.zeros(len(self.outputs), dtype=np.bool_), 0
+        for _ in range(2):
+            self.polish()
+        while misses < _MOST_MISSES and not (self.finished or self.control.expired):
+            excess = np.where(tried | np.isinf(self.inner), 0.0, (self.outer - self.inner) / self.aims.units)
+            if not excess[aim := int(np.nan_to_num(excess).argmax())] > 1:
+                break
+            tried[aim] = True
+            misses = 0 if self.descend(aim, self.points[aim], self.tape.box.rad) else misses + 1
+            self._update()
+
+    @property
+    def effort(self) -> float:
+        """Roughly the seconds that the work so far takes on one core. It does not depend on the machine."""
+        return self._effort + self.local.effort
+
+    def run(self, effort: float = np.inf, stage: str = "closing the gap") -> None:
+        """Go on until the gaps are closed, or for about so much more `effort`."""
+        last, control = self.effort + effort, self.control
+        with Workers(self._layout, control) as self._workers, np.errstate(all="ignore"):
+            self._update()
+            while not (self.finished or control.expired or self.effort >= last):
+                list(explore(self, [self._contract], self._branch, 1, control, self._primal_heuristic))
+                self._update()
+                excess = np.max((self.outer - self.inner) / self.aims.units)
+                control.report(stage, float(np.nan_to_num(control.gap * excess, nan=np.inf)), self.visits)
+
+    def polish(self) -> None:
+        """Before the search is left unfinished, bound every aim on the waiting cells that matter most."""
+        with Workers(self._layout, self.control) as self._workers, np.errstate(all="ignore"):
+            self.aims = self.aims._replace(most_open=len(self.outputs))
+            waiting, done = self._waiting, Batch(self._waiting.cells[:0], self._waiting.bounds[:0])
+            for _ in range(_POLISHES):
+                chosen = (waiting.bounds > done.bounds.max(axis=0, initial=-np.inf)) & (
+                    waiting.bounds >= waiting.bounds.max(axis=0, initial=-np.inf)
+                )
+                if not (chosen := chosen.any(axis=1)).any() or self.control.expired:
+                    break
+                self._waiting, batch = done, Batch(waiting.cells[chosen], waiting.bounds[chosen])
+                if self._contract(batch) and batch.visits is not None:
+                    self.extend([Batch(batch.visits.cells, batch.visits.bounds)])
+                waiting, done = Batch(waiting.cells[~chosen], waiting.bounds[~chosen]), self._waiting
+            self._waiting = waiting
+            self.extend([done])
+            self._update()
+
+    def _excess(self, bounds: Floats) -> Floats:
+        """Each cell's priority. While an aim has no point, its bounds are compared as they are."""
+        known = np.isfinite(self.inner)
+        excess = np.where(known, (bounds - self.aims.cutoffs) / self.aims.units, bounds)
+        return np.asarray(excess.max(axis=1, initial=-np.inf))
+
+    def take(self) -> Batch:
+        """The cells whose bounds are furthest above the cutoffs."""
+        waiting = self._waiting
+        most = max(int(_BATCH_EFFORT / (self._visiting + self._solving * len(self.outputs) / 20)), _PIECES)
+        chosen = np.zeros(len(waiting.cells), dtype=np.bool_)
+        count = min(max(len(chosen) // 2, 16), most)
+        chosen[np.argsort(-self._excess(waiting.bounds), kind="stable")[:count]] = True
+        self._waiting = Batch(waiting.cells[~chosen], waiting.bounds[~chosen])
+        return Batch(waiting.cells[chosen], waiting.bounds[chosen])
+
+    def extend(self, batches: Sequence[Batch], /) -> None:
+        every = [self._waiting, *batches]
+        self._waiting = Batch(np.concatenate([b.cells for b in every]), np.vstack([b.bounds for b in every]))
+
+    def _contract(self, batch: Batch) -> bool:
+        """Visit the cells. Those that a stopped run does not reach go back as they are."""
+        count, whole = len(batch.cells), Visits.of(batch.cells, batch.bounds, self._layout.shape)
+        ends = np.linspace(0, count, min(count, _PIECES, int(count * self._visiting / 3e-3) + 1) + 1).astype(
+            int
+        )
+        pieces = [whole.take(slice(a, b)) for a, b in itertools.pairwise(ends)]
+        found = self._workers.map(_visit, [(self.aims, piece) for piece in pieces])
+        self.extend([Batch(p.cells, p.bounds) for p, done in zip(pieces, found, strict=True) if done is None])
+        if not (done := [each for each in found if each is not None]):
+            return False
+        visits = Visits(*map(np.concatenate, zip(*done, strict=True)))
+        cut = visits.aim[visits.cut]
+        self._closed[cut] = np.maximum(self._closed[cut], self.aims.cutoffs[cut])
+        self._settle(visits.bounds)
+        effort = len(visits.cells) * self._visiting + visits.solved.sum() * self._solving + 5e-4
+        self.visits, self._effort = self.visits + len(visits.cells), self._effort + effort
+        self._allowance += self._zeal * _LOCAL_SHARE * effort
+        kept = np.asarray((visits.bounds > -np.inf).any(axis=1))
+        batch.visits = visits.take(kept)
+        return bool(kept.any())
+
+    def _primal_heuristic(self, batch: Batch, control: Control) -> bool:
+        """Descend from the most promising cells, as far as the allowance goes. Success raises it."""
+        visits, tried = batch.visits, set[int]()
+        assert visits is not None
+        for cell in np.argsort(-self._excess(visits.bounds), kind="stable"):
+            if self._allowance <= 0 or control.expired:
+                break
+            if (aim := int(visits.aim[cell])) not in tried:
+                tried.add(aim)
+                before, form = self.local.effort, visits.cells[cell]
+                useful = self.offer(visits.points[cell].clip(self.tape.box.lo, self.tape.box.hi))
+                useful |= self.descend(aim, visits.points[cell], form[:, HIGH] - form[:, LOW])
+                self._allowance -= (self.local.effort - before) * (0.2 if useful else 1.0)
+                self._zeal = 1.0 if useful else max(0.8 * self._zeal, 0.1)
+        return False
+
+    def _branch(self, batch: Batch, before: Batch) -> list[Batch]:
+        visits, scored = batch.visits, self._layout.shape.scored
+        assert visits is not None
+        cells, bounds, every = visits.cells, visits.bounds, np.arange(len(visits.cells))
+        if not self._layout.shape.symbols:
+            self._closed = np.maximum(self._closed, bounds.max(axis=0))
+            return []
+        slopes = np.abs(cells[:, :, SLOPES : SLOPES + max(scored, 1)])
+        rounding = cells[:, :, ERROR] + EPSILON * np.abs(cells[:, :, CENTRE])
+        coarse = np.asarray((slopes > 4 * rounding[..., None]).any(axis=1))
+        widths = (slopes / np.maximum(self.tape.box.rad, 1e-300)[:, None]).max(axis=1)
+        scores = np.nan_to_num(self._worth(visits) * visits.shrunk[:, :scored]) if scored else 0 * widths
+        trusted = widths[every, scores.argmax(axis=1)] > _STARVED * widths.max(axis=1)
+        symbol = (np.where((scores.any(axis=1) & trusted)[:, None], scores, widths) * coarse).argmax(axis=1)
+        shrunk = visits.shrunk[:, : self._layout.contracted]
+        again = np.exp(np.log(np.maximum(shrunk, 1e-3)).mean(axis=1)) < _WORTH_REPEATING
+        again |= visits.shrunk[:, :scored].prod(axis=1) < _HALVED
+        leaves = ~coarse[every, symbol] | (not scored and ~again)
+        self._closed = np.maximum(self._closed, bounds[leaves].max(axis=0, initial=-np.inf))
+        split = ~again & ~leaves
+        again, accurate = again & ~leaves, (visits.scores + visits.smears).sum(axis=1) < _ACCURATE
+        halves = _halves(cells[split], symbol[split])
+        parts = [(cells[again], again), *((half, split) for half in halves)]
+        return [self._copied(Batch(own, bounds[chosen]), accurate[chosen]) for own, chosen in parts]
+
+    def _worth(self, visits: Visits) -> Floats:
+        """What a split of each scored symbol would gain."""
+        shape = self._layout.shape
+        return (visits.scores + visits.smears) * np.where(np.arange(shape.scored) < shape.curved, 1.0, _FLAT)
+
+    def _copied(self, batch: Batch, accurate: Bools) -> Batch:
+        """With a copy for each aim in place of each cell that few aims need."""
+        waiting = batch.bounds > -np.inf
+        few = accurate & (waiting.sum(axis=1) <= min(_FEW_AIMS, waiting.shape[1] // 2))
+        cells, aims = np.nonzero(waiting & few[:, None])
+        bounds = np.full((len(cells), waiting.shape[1]), -np.inf)
+        bounds[np.arange(len(cells)), aims] = batch.bounds[cells, aims]
+        return Batch(
+            np.concatenate([batch.cells[~few], batch.cells[cells]]), np.vstack([batch.bounds[~few], bounds])
+        )
+
+
+def _halves(cells: Floats, symbols: Ints) -> list[Floats]:
+    """The parts of the cells in which one symbol each is below 0, and above."""
+    every, halves = np.arange(len(cells)), []
+    moves = 0.5 * cells[every, :, SLOPES + symbols]
+    for sign in (-1.0, 1.0):
+        half = cells.copy()
+        half[every, :, SLOPES + symbols] = moves
+        half[:, :, CENTRE] += sign * moves
+        rounding = 0.5 * EPSILON * np.abs(half[:, :, CENTRE]) + 1e-300
+        half[:, :, ERROR] = np.where(moves == 0, half[:, :, ERROR], up(half[:, :, ERROR] + rounding))
+        halves.append(half)
+    return halves
