@@ -1,4 +1,4 @@
-"""The usual strategy for a minimum: the parts that `search.tree.explore` is handed, composed once."""
+"""Branch and bound for a minimum: `search.tree.explore` with the usual contractors, rule and heuristic."""
 
 from __future__ import annotations
 
@@ -17,12 +17,16 @@ from boundfit.search.control import Control
 from boundfit.search.local.descent import Candidate, LocalSearch
 from boundfit.search.tree import BestFirst, explore
 
-_AFTER_STALL = 200  # further visits once a node is too small to split: its bound stays, but a point may come
-_LONGEST_PAUSE = 200  # visits between two descents that find nothing: fewer find points sooner, and cost more
+# Once a node is too small to split, its bound is final, but a better point may still close the gap. The
+# search then gets this many more visits. More close such gaps more often, and delay giving up.
+_AFTER_STALL = 200
+# The pause between failed descents doubles up to this many visits. A shorter one finds points sooner, and
+# spends more time in local search.
+_LONGEST_PAUSE = 200
 
 
 def usual_contractors(relaxation: LinearRelaxation) -> list[Contractor]:
-    """Those of every search and of the root, the cheapest first. A new contractor is added here."""
+    """Return the contractors of the root and of every search, the cheapest first. Add a new one here."""
     return [Propagation(relaxation.presolved, relaxation.objective).contract, relaxation.contract]
 
 
@@ -40,7 +44,7 @@ class Search(BestFirst):
         absolute: float = 0.0,
         cutoff: float = math.inf,
     ) -> None:
-        """Points above `cutoff` are of no interest: it is the first value of `upper`."""
+        """Start a search that ignores points with an objective above `cutoff`, the first value of `upper`."""
         super().__init__(root, presolved.shared, relative, absolute, cutoff)
         self.presolved, self.objective = presolved, objective
         self._root, self._scale = root.copy(), root.scale
@@ -61,11 +65,11 @@ class Search(BestFirst):
         return float((np.abs(self.objective.rows[-1:, :-1]) @ self._scale[: self.presolved.width]).sum())
 
     def scales(self, near: Candidate) -> Floats:
-        """See `Iterate.scales`."""
+        """Return a typical length for each variable near this point, as `Iterate.scales` defines it."""
         return self._local.scales(near)
 
     def advance(self, visits: int, control: Control) -> None:
-        """Bound at most this many nodes."""
+        """Continue the search for at most `visits` nodes."""
         steps = [*self._contractors, self._choose_group]
         with np.errstate(all="ignore"):
             for leaf in explore(self, steps, self._branch, visits, control, self._primal_heuristic):
@@ -75,7 +79,7 @@ class Search(BestFirst):
                     self._most_visits = min(self._most_visits, self.visits + _AFTER_STALL)
 
     def _choose_group(self, node: Node) -> bool:
-        """It discards nothing, but both the heuristic and the branching rule need the choice."""
+        """Choose the node's outlier indicator, for the heuristic and the branching rule. Discard nothing."""
         if not self._settles(node.bound):
             node.group = choose_group(self.presolved, node, self.objective, self._linear.incumbent)
         return True
@@ -87,7 +91,10 @@ class Search(BestFirst):
         return branch(self.presolved, self._scale, node, before, gained=gained)
 
     def _primal_heuristic(self, node: Node, control: Control) -> bool:
-        """Try the relaxation's solution, and now and then a descent from it. True if the gap fell much."""
+        """Look for a better point at the relaxation's solution, and now and then by a descent from it.
+
+        Returns True if the node's gap fell so much that it should be contracted again before it is split.
+        """
         if self._settles(node.bound):
             return False
         assert node.scores is not None
@@ -97,8 +104,8 @@ class Search(BestFirst):
         accurate = node.scores.sum() < 0.3 * (self.target - self.tolerance - node.bound) < math.inf
         if not len(self.presolved.locals) and (accurate or self.incumbent is None):
             self.offer(self._local.check(start, node.fixings, control))
-        patience = (0.25 if accurate else 1.0) if likely else 10.0
-        if self.visits >= self._last_descent + patience * self._pause and not self._settles(node.bound):
+        pause_factor = (0.25 if accurate else 1.0) if likely else 10.0
+        if self.visits >= self._last_descent + pause_factor * self._pause and not self._settles(node.bound):
             (far,) = np.nonzero(~np.isfinite(node.widths)[: self.presolved.shared])
             if len(far):  # an open range starts at 0, where many polynomials are stationary
                 steps = np.random.default_rng(self.visits).normal(size=len(far))
@@ -110,12 +117,12 @@ class Search(BestFirst):
         return gained and node.group is None and not self._settles(node.bound)
 
     def _start(self, node: Node) -> Floats:
-        """The relaxation's solution, with the local variables in mid-range."""
+        """Return a starting point: the relaxation's solution, with the local variables in mid-range."""
         assert node.point is not None
         return np.concatenate([node.point, node.box[self.presolved.width :].mid])
 
     def postpone_descent(self, visits: int) -> None:
-        """Leave local search for later, since the incumbent came from it."""
+        """Set the pause before the next descent, counted in visits from now."""
         self._last_descent, self._pause = self.visits, visits
 
     def descend(self, start: Floats, node: Node | None, control: Control) -> bool:
@@ -130,7 +137,7 @@ class Search(BestFirst):
             return self.offer(found)
 
     def offer(self, candidate: Candidate | None) -> bool:
-        """Make the checked point the incumbent if it is the best so far."""
+        """Make the checked point the incumbent if it is the best so far, and return whether it was."""
         if self._local.near_miss is not None:
             self._value(self._local.near_miss)
             self._local.near_miss = None

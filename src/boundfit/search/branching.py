@@ -17,18 +17,28 @@ from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.program.outliers import INLIER, OUTLIER, UNFIXED, settled, spare_outliers
 
 WORTH_REPEATING = 0.7
-"""A node is contracted again, not split, if its gap or a width fell to this share. More makes fewer nodes."""
-_RESOLUTION = 1e-13  # a range narrower than this share of its size, or of its first width, is not split ...
-_FAR = 1e30  # ... nor is an unbounded range that starts beyond this
-# Scores can starve a variable that they underrate. Once the candidate is this much narrower than the widest
-# variable, the two take turns. Trusting the scores for longer saves nodes only if they explain the gap.
-_STARVED, _STARVED_IF_EXPLAINED = 0.1, 1e-4
+"""A node is contracted again, not split, if a visit cut its gap or a width to this share of what it was.
+
+A larger share makes fewer nodes, and visits each more often.
+"""
+# A range is not split once its width is below this share of its magnitude or of its width at the root.
+_RESOLUTION = 1e-13
+_FAR = 1e30  # a half-line whose finite end is further out than this is not split
+# A variable that the scores underrate might never be split. So once the best-scoring variable is narrower
+# than this share of the widest nonlinear one, the two are split in turn. A smaller share trusts the scores
+# for longer, which saves nodes only if they explain the node's gap.
+_STARVED = 0.1
+_STARVED_IF_EXPLAINED = 1e-4
 
 
 def branch(
     presolved: PresolvedProgram, scale: Floats, node: Node, before: Node, *, gained: bool
 ) -> list[Node]:
-    """Two children; or the node itself, if the visit `gained` or shrank the candidate; or none if tiny."""
+    """Return the nodes that replace this one after a visit; `before` is its copy from before the visit.
+
+    They are usually two children. The node itself is returned if the visit `gained` much on the gap, or much
+    narrowed the variable to be split. The list is empty if the node is too small to split.
+    """
     if node.group is not None:
         return split_group(presolved, node, node.group)
     j = choose_variable(presolved, node, scale)
@@ -38,7 +48,9 @@ def branch(
 
 
 def choose_variable(presolved: PresolvedProgram, node: Node, scale: Floats) -> int | None:
-    """The first of these that applies, with widths in units of `scale`. None if all are too narrow.
+    """Return the variable to split, or None if all are too narrow.
+
+    The first of these rules that applies decides. Widths are in units of `scale`.
 
     1. An unbounded shared variable; or the widest, if the node has no scores.
     2. If curvature in the local variables scores most: the local variable at fault, if it is wider than every
@@ -68,7 +80,11 @@ def choose_variable(presolved: PresolvedProgram, node: Node, scale: Floats) -> i
 
 
 def split_variable(presolved: PresolvedProgram, node: Node, variable: int) -> list[Node]:
-    """Two halves. The cut is at 0 if an absolute value has its kink there, and far out on an open range."""
+    """Split the node in two: at the midpoint, at 0 if an absolute value has its kink there, or far out.
+
+    An unbounded range is cut at 0 if 0 is inside it, and otherwise at 16 times its finite end (at least 1 in
+    size).
+    """
     lo, hi = node.lo[variable], node.hi[variable]
     if lo < 0 < hi and (
         hi - lo == np.inf or (variable in presolved.kinks and min(-lo, hi) > 0.05 * (hi - lo))
@@ -82,7 +98,7 @@ def split_variable(presolved: PresolvedProgram, node: Node, variable: int) -> li
 def choose_group(
     presolved: PresolvedProgram, node: Node, objective: Minorants, near: Floats | None
 ) -> int | None:
-    """The unfixed group that would cut off most of the relaxation's solution if it were an inlier."""
+    """Return the unfixed group that, as an inlier, would cut off the relaxation's solution by most."""
     if node.point is None or not spare_outliers(presolved.program, node.fixings):
         return None
     violations = presolved.group_violations(np.append(node.point, 1.0)) * (node.fixings == UNFIXED)
@@ -94,7 +110,7 @@ def choose_group(
 def _group_multipliers(
     presolved: PresolvedProgram, node: Node, objective: Minorants, near: Floats | None
 ) -> Floats:
-    """How much the bound would lean on each group if no further one were an outlier.
+    """Estimate how much the bound would depend on each group if all unfixed groups were inliers.
 
     The coupling rows are linearised at the columns `near`, and solved. A group gets the multipliers y of its
     rows, and for each of its variables, with slopes a, the reduced cost (|y a| + 0.3 |y| |a|) / norm(a).
@@ -130,7 +146,7 @@ def _restrict_inliers(presolved: PresolvedProgram, node: Node) -> None:
 
 
 def split_group(presolved: PresolvedProgram, node: Node, group: int) -> list[Node]:
-    """The child in which the group is an inlier, and the one in which it is an outlier."""
+    """Return the child in which the group is an inlier, and the one in which it is an outlier."""
     node.depth += 1
     children = [node.copy(), node]
     for child, fixing in zip(children, (INLIER, OUTLIER), strict=True):

@@ -9,18 +9,20 @@ from boundfit.search.control import Control
 from boundfit.search.local.descent import Candidate
 from boundfit.search.root import Root
 
-# The last point lies this power of ten natural lengths away. More leaps are better evidence, until rounding
-# makes the check fail.
-_LEAP, _LEAPS = 10.0, 7
+_LEAP = 10.0  # each point lies this many times as far out as the one before
+# The last point lies _LEAP ** _LEAPS times the variable's scale from the first. More leaps are better
+# evidence, until rounding makes the check of a point fail.
+_LEAPS = 7
 
 
 def escape(
     root: Root, origin: Candidate, end: Candidate, variable: int, sign: float, control: Control
 ) -> Floats | None:
-    """A direction in which checked points take `sign * variable` out, with 1 as its largest step.
+    """Return a direction in which checked points take `sign * variable` far out, or None if none is found.
 
-    The variable is set in tenfold steps from `origin`. A function's value cannot be set, so it counts if a
-    descent has taken it as far, to `end`.
+    The direction is scaled so that its largest entry has size 1. The variable is fixed ever further from
+    `origin`, in tenfold steps, and a feasible point is sought each time. A variable that is a function's
+    value cannot be fixed. It counts as escaping if the point `end`, from an earlier descent, lies as far out.
     """
     scale, before = root.scales(origin), origin
     if not root.presolved.defined[variable]:

@@ -14,14 +14,17 @@ from boundfit.solvers.lp import LinearProgram, both_ends, maximise
 from boundfit.solvers.simplex import normalise
 
 _CHUNK = 4096  # rows that are written out at a time
-_AT_ONCE = 64  # rows that are tested against the same others
+_AT_ONCE = 64  # rows that are tested for redundancy in one batch of linear programs
 _OUTWARD = 1e-9  # a vertex moves out by this share of its distance from the centre, to outweigh Qhull's error
-_NEWTON_STEPS = 200
+_NEWTON_STEPS = 200  # the most steps toward the analytic centre
 _TOUCHING = 1e-11  # a row that cuts off less than this share of its range over the box counts as implied
 
 
 def whole_polytope(root: Root) -> LinearProgram:
-    """In the shared variables, within the root's finite box. It lacks only samples that this box implies."""
+    """Return a linear program's feasible set as a polytope in the shared variables.
+
+    The root's box must be finite, and bounds the polytope. Only rows that this box implies are left out.
+    """
     presolved, polytope = root.presolved, NodePolytope(root.presolved, root.node.copy())
 
     def cutting(block: Block, rows: Ints) -> Ints:
@@ -45,10 +48,11 @@ def whole_polytope(root: Root) -> LinearProgram:
 
 
 def facets(program: LinearProgram, control: Control) -> Ints:
-    """The rows that the others and the box do not imply, to within `_TOUCHING`; more if the run is stopped.
+    """Return the rows that the others and the box do not imply, to within `_TOUCHING`.
 
-    That is no proof, and its tolerance grows with the box. The rows returned always hold the polytope, but a
-    point that meets them must still be checked against the others.
+    A stopped run returns redundant rows too. The test is no proof, and its tolerance grows with the box. The
+    rows returned always hold the polytope, but a point that meets them must still be checked against the
+    others.
     """
     rows, sides, kept, _ = normalise(program.matrix, program.limits, program.lo, program.hi)
     ones, order, chosen = (
@@ -77,11 +81,12 @@ def facets(program: LinearProgram, control: Control) -> Ints:
 class Rounded:
     """A bounded polytope, with its rows padded for rounding, in coordinates in which it is about a ball.
 
-    Those follow the Dikin ellipsoid at its analytic centre, so a flat or slanted polytope is no harder.
+    The coordinates follow the Dikin ellipsoid at the analytic centre, so a flat or slanted polytope is no
+    harder than a round one.
     """
 
     def __init__(self, program: LinearProgram, inside: Floats) -> None:
-        """Its rows must imply its box. `inside` meets them but for a tolerance."""
+        """The program's rows must imply its box. The point `inside` must meet them to within a tolerance."""
         matrix, self._fixed = program.matrix, program.lo == program.hi
         self._origin = inside = np.where(self._fixed, program.lo, inside)
         slack = program.limits - matrix @ inside
@@ -113,7 +118,7 @@ class Rounded:
         return facets(LinearProgram(self._rows, whole.limits, -ends[1::2], ends[::2]), control)
 
     def vertices(self, rows: Ints) -> Floats:
-        """Of these rows, which bound it. In the plane they run counterclockwise."""
+        """Return the vertices of the bounded polytope of these rows; in the plane, counterclockwise."""
         from scipy.spatial import HalfspaceIntersection, QhullError
 
         own, size = self._rows[rows], len(self._centre)

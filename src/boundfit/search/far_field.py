@@ -2,9 +2,9 @@
 
 Rows that are linear in the unbounded monomials often bound them at once, by least squares. Otherwise
 write the unbounded variables as z = v / s with s > 0 and the largest |v_i| equal to 1, and clear the
-denominators. Each choice of that i and its sign gives a program on a bounded box. If s >= 1 / R on all of
-them, then |z| <= R. The variables z are either the unbounded ones themselves or, so that the rows are linear
-in them, their monomials in the coordinates of a least-squares fit.
+denominators. Each choice of that i and its sign gives a program on a bounded box, called a *chart*. If s >= 1
+/ R on all charts, then |z| <= R. The variables z are either the unbounded ones themselves or, so that the
+rows are linear in them, their monomials in the coordinates of a least-squares fit.
 
 `plans` chooses those coordinates and the rows, in plain floating point: any invertible frame is valid, and
 `proof.write` follows the same plans. The charts' coefficients and the final ranges are rounded outward.
@@ -33,11 +33,12 @@ from boundfit.search.branch_and_bound import Search
 from boundfit.search.control import Control
 from boundfit.solvers.overdetermined import enclose_solutions
 
-# Each of these trades the chance of a box against the time lost on a set that has none.
-_ROWS = (300, 20_000)  # rows of each batch that are used: first few, then many
+# More rows and visits find a finite box more often, and lose more time on a set that has none.
+_ROWS = (300, 20_000)  # the most rows of each batch that the first and the second attempt use
 _FITTED = 100  # rows of each batch for each unknown, in a bound by least squares
-_VISITS = 400  # for each chart, times 1 plus the square of the outliers allowed
-_AT_INFINITY, _FAR_ENOUGH = 1e-13, 1e-3  # a chart's search ends once s is known to be below or above these
+_VISITS = 400  # nodes for each chart; multiplied by 1 + k^2 if k outliers are allowed
+_AT_INFINITY = 1e-13  # a chart's search gives up once a feasible point has s below this
+_FAR_ENOUGH = 1e-3  # a chart's search stops once s is proved to be above this
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +47,12 @@ class Plan:
 
     monomials: Ints
     frame: Floats
-    rows: list[Ints]  # of each constraint
+    rows: list[Ints]  # for each constraint, the rows that are used
     splits: list[tuple[Ints, Ints]] | None  # `_split_terms` of each constraint; None if z are plain variables
 
 
 def plans(program: Program) -> Iterator[Iterable[Plan]]:
-    """The plans of one method after another. The first of a method's to succeed ends that method."""
+    """Yield, for each choice of the variables z, its plans. Try those in order until one succeeds."""
     unbounded, tried = ~program.box.finite[: program.shared], set()
     for lifted in (unbounded, np.ones_like(unbounded)):
         monomials = _far_monomials(program, unbounded, lifted)
@@ -66,7 +67,7 @@ def plans(program: Program) -> Iterator[Iterable[Plan]]:
 
 
 def bound_far_field(program: Program, control: Control) -> Iterator[tuple[Ints, Interval]]:
-    """Monomials of the shared variables with proved ranges, from one method after another."""
+    """Yield monomials of the shared variables with their proved ranges, once for each method that works."""
     program = cleared(program, ~program.box.finite)
     rows = [constraint for constraint in program.constraints if len(constraint.batch)]
     program = replace(program, constraints=(*rows, *_half_lines(program, _used(rows, program.shared))))
@@ -81,9 +82,10 @@ def bound_far_field(program: Program, control: Control) -> Iterator[tuple[Ints, 
 
 
 def bound_by_least_squares(program: Program) -> Iterator[tuple[Ints, Interval]]:
-    """As `bound_far_field`, from the two-sided rows with every bounded variable anywhere in its range.
+    """Yield ranges as `bound_far_field` does, by least squares on the two-sided rows.
 
-    Of k + 1 parts of the record, one has none of k outliers. So the hull of their ranges holds.
+    Every bounded variable may be anywhere in its range. If k outliers are allowed, the groups are divided
+    into k + 1 parts. One part has no outlier, so the hull of the parts' ranges is valid.
     """
     program = replace(program, constraints=tuple(each for each in program.constraints if len(each.batch)))
     unbounded = ~program.box.finite[: program.shared]
@@ -122,7 +124,7 @@ def bound_by_least_squares(program: Program) -> Iterator[tuple[Ints, Interval]]:
 
 
 def _part_of(constraint: Constraint, program: Program, parts: int) -> Ints:
-    """The one part whose outliers could lift each row; -1 if there is none, and `parts` if there are more."""
+    """Return for each row the part whose outliers could void it: -1 if none, and `parts` if several."""
     if program.outliers is None:
         return np.full(len(constraint.batch), -1)
     groups = program.outliers.groups[constraint.batch.variables]
@@ -133,7 +135,7 @@ def _part_of(constraint: Constraint, program: Program, parts: int) -> Ints:
 
 
 def thinned(program: Program) -> Program:
-    """The program with a few hundred rows of each constraint at most, which holds all its points."""
+    """Return a relaxation of the program that keeps at most a few hundred rows of each constraint."""
     return compact(take_rows(program, [_spaced_rows(len(c.batch), _ROWS[0]) for c in program.constraints]))
 
 
@@ -144,7 +146,7 @@ def _used(constraints: Sequence[Constraint], shared: int) -> Bools:
 
 
 def _half_lines(program: Program, used: Bools) -> Iterator[Constraint]:
-    """The one finite end of each unbounded variable that is used, as a row."""
+    """Yield the bound of each used variable that is bounded on one side only, as a constraint."""
     box = program.box[: program.shared]
     for index in np.flatnonzero(used & (np.isfinite(box.lo) != np.isfinite(box.hi))):
         row = PolynomialBatch.of_terms({(1,): Interval.of(1.0)}, np.array([[index]]))
@@ -164,14 +166,17 @@ def _far_monomials(program: Program, unbounded: Bools, lifted: Bools) -> Ints:
 
 
 def _spaced_rows(count: int, most: int) -> Ints:
-    """A run of rows from the start, and evenly spaced ones."""
+    """Choose at most `most` of `count` rows: a run from the start, and evenly spaced ones."""
     if count <= most:
         return np.arange(count)
     return np.union1d(np.arange(most // 3), np.linspace(0, count - 1, most // 3).astype(np.int64))
 
 
 def _fitted_plans(program: Program, monomials: Ints, unbounded: Bools, lifted: Bools) -> Iterator[Plan]:
-    """In the frame of a least-squares fit: few rows and then many, with those of most leverage among them."""
+    """Yield plans in the frame of a least-squares fit, first with few rows and then with many.
+
+    Each plan includes the rows of most leverage.
+    """
     splits = [_split_terms(c.batch, monomials, unbounded, lifted) for c in program.constraints]
     pairs = zip(program.constraints, splits, strict=True)
     designs = [_design_rows(c, *split, len(monomials), program.box) for c, split in pairs]
@@ -186,7 +191,7 @@ def _fitted_plans(program: Program, monomials: Ints, unbounded: Bools, lifted: B
 
 
 def _in_frame(program: Program, plan: Plan) -> tuple[Program, Ints]:
-    """The plan's rows in its variables z, and the indices of those."""
+    """Return the plan's rows as a program in the variables z, and the indices of those variables."""
     thin = compact(take_rows(program, plan.rows))
     if plan.splits is None:
         return thin, plan.monomials.argmax(axis=1)
@@ -202,7 +207,7 @@ def _in_frame(program: Program, plan: Plan) -> tuple[Program, Ints]:
 def _split_terms(
     batch: PolynomialBatch, monomials: Ints, unbounded: Bools, lifted: Bools
 ) -> tuple[Ints, Ints]:
-    """Each term as one of the monomials (-1 for none) times the remaining exponents."""
+    """Write each term as one of the monomials times a rest. Return its index (or -1) and the exponents."""
     powers, rest = _term_monomials(batch, unbounded, lifted), batch.exponents.copy()
     slots = shared_slots(batch, len(lifted))
     rest[:, slots] -= powers[:, batch.variables[0, slots]]
@@ -226,7 +231,7 @@ def _design_rows(constraint: Constraint, which: Ints, rest: Ints, count: int, bo
 
 
 def _fitted_frame(design: Floats) -> Floats | None:
-    """[T, c] with T invertible, such that the rows hold the monomials near c + T [-1, 1]^n."""
+    """Return [T, c] with T invertible, such that the rows keep the monomials near c + T [-1, 1]^n."""
     count = design.shape[1] - 2
     if not np.isfinite(design).all():
         return None
@@ -261,7 +266,7 @@ def _substituted(
 
 
 def _homogeneous(program: Program, variables: Ints) -> Program:
-    """The rows times the power of a new last shared variable s that makes them homogeneous in (variables, s).
+    """Multiply each row by the power of a new shared variable s that makes it homogeneous in (variables, s).
 
     A two-sided row becomes an equation with a new local variable for its value, so it stays one row.
     """
@@ -289,7 +294,10 @@ def _homogeneous(program: Program, variables: Ints) -> Program:
 
 
 def _radius(program: Program, variables: Ints, control: Control) -> float:
-    """An R with |z| <= R for these variables z at every point: 1 / the least s, rounded up. It may be inf."""
+    """Return an R with |z| <= R for these variables z at every point, or inf if none is proved.
+
+    R is 1 over the least s on the charts, rounded up.
+    """
     charts = _homogeneous(program, variables)
     used = _used(charts.constraints, charts.shared)
     charts.box.lo[: charts.shared][~used] = charts.box.hi[: charts.shared][~used] = 0.0
@@ -306,7 +314,7 @@ def _radius(program: Program, variables: Ints, control: Control) -> float:
 
 
 def least_scale(presolved: PresolvedProgram, charts: Iterable[Node], column: int, control: Control) -> float:
-    """A proved lower bound on s, which is this column, over all the charts. At most 1; 0 is a failure."""
+    """Return a proved lower bound, at most 1, on the column s over all charts. 0 means that it failed."""
     active, least = ActiveSet.first(presolved.blocks, presolved.width), 1.0
     objective, outliers = Minorants.of_column(presolved.width, column, 1.0), presolved.program.outliers
     visits = _VISITS * (1 + (outliers.budget**2 if outliers else 0))

@@ -19,7 +19,7 @@ from boundfit.search.root import Root
 def find_point(
     program: Program, control: Control, *, start: Floats | None = None, fixed: int = 0
 ) -> Witness | None:
-    """A feasible point, sought from `start` (the leading variables), whose first `fixed` values are kept.
+    """Return a feasible point. `start` gives the leading variables, of which the first `fixed` are kept.
 
     None means that none was found, not that there is none.
     """
@@ -42,7 +42,7 @@ def find_point(
 def descend(
     program: Program, objective: Sequence[PolynomialBatch], control: Control, *, start: Floats
 ) -> Witness | None:
-    """A local minimum of the sum of the rows of `objective`. `start` need not be feasible."""
+    """Return a local minimiser of the sum of the rows of `objective`. `start` need not be feasible."""
     polynomial = summed(objective, program.shared)
     presolved = PresolvedProgram(program, polynomial.exponents)
     root = Root.of(presolved)

@@ -17,9 +17,13 @@ from boundfit.search.local.descent import Candidate, LocalSearch
 from boundfit.search.root import Root
 from boundfit.search.tree import BreadthFirst, explore
 
-_VISITS, _MOST = 1500, 32  # boxes and minimisers: more of either lists more, and takes longer
-_FLAT = 0.02  # a product's share of its root range in a leaf: less parts closer valleys, with more boxes
-_SAME = 1e-4  # points closer than this share of the box are one
+# Larger caps find more minimisers, and take longer.
+_VISITS = 1500  # the most boxes that are visited
+_MOST = 32  # the most minimisers that are listed
+# A box is split until, for each product, the widths of its factors (as shares of the root's) multiply to at
+# most this. A smaller value separates closer valleys, with more boxes.
+_FLAT = 0.02
+_SAME = 1e-4  # points closer than this share of the root box count as the same
 
 
 def other_minimizers(
@@ -31,7 +35,7 @@ def other_minimizers(
     control: Control,
     accept: Callable[[Candidate], bool],
 ) -> list[Candidate]:
-    """Accepted points with an objective of at most `cutoff`, one for each valley but the incumbent's.
+    """Return accepted points with an objective of at most `cutoff`, one for each valley but the incumbent's.
 
     Boxes are divided until their relaxation is accurate to `slack`, which leaves at most one valley in each.
     Two points share a valley if the segment between them stays feasible and within `slack` of `cutoff`.

@@ -59,7 +59,10 @@ class Optimum:
     resolution: float = 0.0  # the gap that rounding in these variables lets the search reach
 
     def judged(self, gap: float) -> Optimum:
-        """With its status. A checked point may miss a row by its tolerance, and so pass the lower bound."""
+        """Return a copy with the status that this relative gap gives, and with `lower` at most `upper`.
+
+        A checked point may miss a row by its tolerance, so its value may be below the lower bound.
+        """
         lower, upper = min(self.lower, self.upper), self.upper
         met = upper < math.inf and upper - lower <= max(gap * abs(upper), self.floor)
         return replace(self, status=Status.SOLVED if met else Status.LIMIT, lower=lower)

@@ -1,4 +1,4 @@
-"""A picture's worth of a set: a proved outer cover of its projection on two variables."""
+"""A proved outer cover of a set's projection on two variables, fine enough to draw."""
 
 from __future__ import annotations
 
@@ -20,11 +20,13 @@ from boundfit.search.tree import BreadthFirst, explore
 from boundfit.search.workers import Workers
 
 # Each of these trades a finer picture against the time to draw it.
-_DIRECTIONS, _CONVEX_DIRECTIONS = 24, 360
-_PRECISION = 0.004  # of the picture's size
-_STRIPS, _PAVING_DEPTH = 48, 16
-_PAVING_SIZE = 3.2e6  # numbers in the boxes of one depth, beyond which that depth is the last
-_VISITS = 6  # for each end of a strip
+_DIRECTIONS = 24  # directions in which the polygon is bounded, and the most that get a search
+_CONVEX_DIRECTIONS = 360  # directions for a set that is a polytope, where each costs one linear program
+_PRECISION = 0.004  # the gap at which a bound is good enough, as a share of the picture's size
+_STRIPS = 48  # vertical strips that cover a set with more than two shared variables
+_PAVING_DEPTH = 16  # bisections of each box, for a set with two shared variables
+_PAVING_SIZE = 3.2e6  # once the waiting boxes hold about this many numbers, they are bisected only once more
+_VISITS = 6  # nodes of the search for each end of a strip
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,7 @@ class Projection:
 
 
 def outer_projection(support: Support, control: Control) -> Projection:
-    """The monomials of `support` are the two variables."""
+    """Cover the set's projection on the two variables that are the monomials of `support`."""
     program, (x, y) = support.root.presolved.program, support.columns.tolist()
     with np.errstate(all="ignore"):
         status = support.prepare(replace(control, gap=0.01))
@@ -61,7 +63,7 @@ def outer_projection(support: Support, control: Control) -> Projection:
 
 
 def _polygon(support: Support, count: int, control: Control) -> Floats:
-    """The box, cut by a proved bound in each of some directions."""
+    """Return the corners of the box after it is cut by a proved bound in each of `count` directions."""
     box, angles = support.box, np.linspace(0, 2 * np.pi, count, endpoint=False)
     scale = np.maximum(box.rad, 1e-12 * box.mag + 1e-150)
     units = np.column_stack([np.cos(angles), np.sin(angles)])
@@ -92,7 +94,7 @@ def cut_box(box: Interval, directions: Floats, bounds: Floats) -> Floats:
 
 
 def _paving(root: Root, x: int, y: int, control: Control) -> Floats:
-    """Boxes that propagation cannot rule out, by bisecting the two variables in turn."""
+    """Return the boxes that propagation cannot rule out, by bisecting the two variables in turn."""
     queue, last = BreadthFirst([root.node.copy()]), _PAVING_DEPTH
 
     def bisect(node: Node, _: Node) -> list[Node]:
@@ -108,7 +110,7 @@ def _paving(root: Root, x: int, y: int, control: Control) -> Floats:
 
 
 def _strip(context: tuple[Root, int, int], ends: tuple[float, float], control: Control) -> list[float]:
-    """The range of y where x lies between the ends. It is reversed if there is no such point."""
+    """Return the ends of x, and bounds on y between them. The bounds are reversed if no point is there."""
     whole, x, y = context
     root, size = whole.copy(), float(whole.box[y].rad)
     root.node.lo[x], root.node.hi[x] = ends

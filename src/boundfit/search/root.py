@@ -31,10 +31,12 @@ from boundfit.search.local.iterate import complete
 from boundfit.search.tightening import contract_repeatedly
 
 _STARTS = 6  # descents for a first point: more find one more often, and take longer where there is none
-_MOST_ENTRIES = (
-    500_000  # in the rows of a linear program that is solved whole: more spare scans, and take memory
-)
-_WORTH_A_ROUND_IF_LINEAR = 1e-4  # its bounds are exact, but for rounding in proportion to the box
+# A linear program with at most this many matrix entries is solved with all its rows at once. A larger value
+# saves scans for violated rows, and takes memory.
+_MOST_ENTRIES = 500_000
+# A linear program is contracted again only if a width fell to this share. Its bounds are exact after one
+# round, except for rounding in proportion to the box.
+_WORTH_A_ROUND_IF_LINEAR = 1e-4
 _VAST = 1e6  # the middle of a range with a larger radius is a worse guess than 0
 
 
@@ -46,9 +48,9 @@ class Root:
     node: Node
     active: ActiveSet
     vertices: Sequence[Floats] = ()
-    """Of a linear program: the columns at each end of the box."""
+    """For a linear program, the columns where each shared variable is least and greatest."""
     tight: bool = False
-    """Whether the box is known to be about as small as the set, so that a finite one is not vague."""
+    """Whether the box is known to fit the set closely, so that no finite range is too wide."""
 
     @staticmethod
     def of(presolved: PresolvedProgram) -> Root:
@@ -67,12 +69,12 @@ class Root:
         return bool(self.box.finite.all())
 
     def local_search(self) -> LocalSearch:
-        """For any feasible point in the box."""
+        """Return a local search with no objective, which looks for any feasible point in the box."""
         return LocalSearch(self.presolved, self.node, Minorants.none(self.presolved.width), self.active)
 
     @property
     def propagate(self) -> Contractor:
-        """Propagation alone, for this node or a part of it."""
+        """The contractor that only propagates, for this node or a part of it."""
         return Propagation(self.presolved, Minorants.none(self.presolved.width)).contract
 
     def contract(self, control: Control) -> bool:
@@ -98,14 +100,16 @@ class Root:
     def enclose(
         self, control: Control, further: tuple[Constraint, ...] = (), *, roughly: bool = False
     ) -> bool:
-        """Contract the box, to a finite one if possible, for points that meet `further`. False: none do.
+        """Contract the box, to a finite one if possible, for the points that also meet `further`.
 
-        If `roughly`, it is only propagated.
+        Returns False if it proves that there are none. If `roughly`, propagation replaces the usual
+        contractors.
         """
         presolved = self.presolved
         contract = partial(self.propagate, self.node) if roughly else partial(self.contract, control)
         program = replace(presolved.program, constraints=presolved.program.constraints + further)
-        if not self.bounded and (presolved.linear or control.expired):  # this is quick, and enough for those
+        # least squares is quick, so it suits a run that is out of time, and it is enough for a linear program
+        if not self.bounded and (presolved.linear or control.expired):
             with np.errstate(all="ignore"):
                 self._restrict(bound_by_least_squares(program))
         if further or not self.bounded:  # `Propagation` uses the coupling rows only
@@ -115,7 +119,7 @@ class Root:
             self.node.restrict(np.arange(presolved.shared), box[: presolved.shared])
         if (self.node.lo > self.node.hi).any() or not contract():
             return False
-        # A link is ill-conditioned, so those whose parameters no other row needs are taken by themselves.
+        # Links are ill-conditioned, so a link whose parameter is in no other row is bounded separately.
         alone = presolved.links.only_linked
         apart = [c for c in program.constraints if c.link and alone[c.batch.variables[0, 0]]]
         rest = [c for c in program.constraints if c not in apart]
@@ -126,7 +130,7 @@ class Root:
             )
 
     def _bound_far_field(self, program: Program, control: Control, contract: Callable[[], bool]) -> bool:
-        """Bound the variables of these rows that have no box, or a vague one. False: the set is empty."""
+        """Bound the variables whose ranges are infinite or too wide. False proves that the set is empty."""
         if control.expired or (self.tight and self.bounded) or (near := self._near_box()).finite.all():
             return True
         control.report("bounding the far field")
@@ -140,32 +144,38 @@ class Root:
         return True
 
     def _restrict(self, found: Iterable[tuple[Ints, Interval]]) -> None:
-        """To the ranges of some monomials."""
+        """Intersect the box with these proved ranges of monomials, where a monomial has a column."""
         for monomials, ranges in found:
             matches = (monomials[:, None, :] == self.presolved.lifting.powers).all(axis=2)
             self.node.restrict(matches.argmax(axis=1)[matches.any(axis=1)], ranges[matches.any(axis=1)])
 
     def _guess(self) -> Floats:
-        """A least-squares fit. What that leaves open is in mid-range, or near 0 if that range is vast."""
+        """Guess the shared variables by least squares.
+
+        One that the fit leaves open is put in mid-range, or near 0 if its range is vast.
+        """
         box = self.box
         middle = np.where(box.rad > _VAST, np.clip(0.0, box.lo, box.hi), box.mid)
         return _least_squares(self.presolved, self.active, self.start(middle)).clip(box.lo, box.hi)
 
     def _near_box(self) -> Interval:
-        """The shared variables' box without the ends that are so far out that a relaxation gains nothing."""
+        """Return the shared variables' box, without the ends that are too far out to help a relaxation."""
         presolved, box = self.presolved, self.box
         whole, fixings = self.node.box, settled(self.node.fixings)
         point = complete(presolved, self.start(self._guess()), whole)
         here = self.local_search().iterate(Candidate(point, fixings))
-        vague, own = here.vague(whole)[: presolved.shared], point[: presolved.shared]
+        too_wide, own = here.too_wide(whole)[: presolved.shared], point[: presolved.shared]
         limit = 0.01 * (box.hi - box.lo)
         return Interval(
-            np.where(vague & ~(own - box.lo < limit), -np.inf, box.lo),
-            np.where(vague & ~(box.hi - own < limit), np.inf, box.hi),
+            np.where(too_wide & ~(own - box.lo < limit), -np.inf, box.lo),
+            np.where(too_wide & ~(box.hi - own < limit), np.inf, box.hi),
         )
 
     def _local_box(self, near: Interval) -> Interval:
-        """The local variables' ranges, less those of function values that rest on the ends left out."""
+        """Return the local variables' ranges. If `near` drops an end, unmeasured function values get none.
+
+        Their ranges may have been derived from the end that was dropped.
+        """
         presolved, box = self.presolved, self.presolved.program.box.copy()
         if (near.finite < self.box.finite).any():
             loose = np.intersect1d(
@@ -175,7 +185,7 @@ class Root:
         return box[presolved.shared :]
 
     def rotate(self, points: list[Floats], control: Control) -> bool:
-        """Follow the principal axes of these feasible points, if that helps. False: the set is empty."""
+        """Use coordinates along these points' principal axes, if that helps. False proves the set empty."""
         presolved = self.presolved.rotated(points)
         if presolved is self.presolved:
             return True
@@ -198,7 +208,10 @@ class Root:
         return point
 
     def natural_lengths(self, near: Candidate) -> Floats:
-        """See `Iterate.natural_lengths`. An undetermined parameter has none, and lends none to another."""
+        """Return `Iterate.natural_lengths` at this point, with 0 for a variable that only links use.
+
+        Such a variable is undetermined, so it adds nothing to the lengths of linked parameters either.
+        """
         presolved = self.presolved
         with np.errstate(all="ignore"):
             lengths = self.local_search().iterate(near).natural_lengths
@@ -209,7 +222,7 @@ class Root:
     def find(
         self, control: Control, start: Floats | None = None, *, attempts: int = _STARTS
     ) -> Candidate | None:
-        """A feasible point, sought from `start`, a least-squares fit, the program's guesses and others."""
+        """Seek a feasible point from `start`, a least-squares fit, the program's guesses and others."""
         box, random, local = self.box, np.random.default_rng(0), self.local_search()
         with np.errstate(all="ignore"):
             guess = self._guess()
@@ -227,7 +240,7 @@ class Root:
         return found
 
     def scales(self, near: Candidate) -> Floats:
-        """See `Iterate.scales`. They are those of the shared variables."""
+        """Return a typical length for each shared variable near this point: see `Iterate.scales`."""
         with np.errstate(all="ignore"):
             return self.local_search().scales(near)[: self.presolved.shared]
 

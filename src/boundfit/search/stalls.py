@@ -13,9 +13,11 @@ from boundfit.search.branch_and_bound import Search
 from boundfit.search.control import Control
 from boundfit.search.root import Root
 
-# An earlier or dearer try settles a stalled search sooner, and slows one that needed none.
-_FIRST = 300  # visits before the first try; each later try waits twice as long
-_SECONDS_A_VISIT = 2e-3  # a try may be estimated to cost as much as the search has so far
+# An earlier or costlier relaxation settles a stalled search sooner, and slows one that needed none.
+_FIRST = 300  # visits before the first try; each later try waits until the visits have doubled
+# The assumed cost of one visit. A relaxation is tried only if its estimated time is at most that of all
+# visits so far.
+_SECONDS_A_VISIT = 2e-3
 
 
 class MomentRescue:
@@ -27,6 +29,7 @@ class MomentRescue:
         self._order, self._due = max((degree + 1) // 2, 1), _FIRST
 
     def help(self, search: Search, root: Root, control: Control) -> None:
+        """If a try is due and affordable, raise the search's bound and descend from the extracted points."""
         if search.visits < self._due or search.finished or self._program.outliers is not None:
             return
         self._due *= 2

@@ -24,16 +24,17 @@ from boundfit.search.ranges import Ends
 from boundfit.search.workers import Workers
 from boundfit.solvers.lp import LinearProgram, maximise
 
-_BOX_GAP = 0.02  # the box only has to be tight enough for the relaxations
+_BOX_GAP = 0.02  # the relative gap of the variables' ranges, which only have to suit the relaxations
 _CHUNK = 256  # functions that are bounded between two updates of the polytope and the cloud
-_SEPARATIONS = 30  # rounds of adding missed samples: more settle more functions without a search
-_REST, _MOST_VISITS = 4, 300  # of one search: more visits close harder gaps, and delay the easy ones
+_SEPARATIONS = 30  # rounds of adding violated rows: more settle more functions without a search
+_DESCENT_PAUSE = 4  # visits between a search's first descent and its next
+_MOST_VISITS = 300  # nodes of one function's search: more close harder gaps, and delay the other functions
 
 
 def _finish(presolved: PresolvedProgram, search: Search, control: Control) -> Search:
     if search.incumbent is not None and len(presolved.locals):
         search.descend(search.incumbent.point, None, control)
-        search.postpone_descent(_REST)
+        search.postpone_descent(_DESCENT_PAUSE)
     search.advance(_MOST_VISITS, control)
     return search
 
@@ -42,7 +43,7 @@ class Support:
     """Proved and attained maxima of `direction @ monomials`. Call `prepare` first."""
 
     def __init__(self, ends: Ends, monomials: Ints) -> None:
-        """`monomials` has the powers of the shared variables in some columns, and `ends` those variables."""
+        """Each row of `monomials` has the powers of one column. `ends` finds its variables' ranges."""
         self.ends, self.root = ends, ends.root
         self.columns = self.root.presolved.lifting.columns(monomials)
         self.cloud = np.zeros((0, len(monomials)))
@@ -78,7 +79,7 @@ class Support:
 
     @property
     def polytope(self) -> LinearProgram:
-        """Holds the columns at every feasible point."""
+        """A polytope that holds the columns of every feasible point."""
         if self._polytope is None:
             presolved, node = self.root.presolved, self.root.node.copy()
             polytope = NodePolytope(presolved, node)
@@ -99,13 +100,13 @@ class Support:
         return np.concatenate([(part @ self.cloud.T).max(axis=1, initial=-np.inf) for part in parts])
 
     def surely_attained(self, directions: Interval) -> Floats:
-        """As `attained`, less all rounding: of the directions, of the monomials and of the sums."""
+        """Return `attained`, lowered by all rounding: of the directions, the monomials and the sums."""
         roundings = len(self.columns) + self.root.presolved.lifting.powers.sum(axis=1).max(initial=0) + 2
         doubts, sizes = directions.rad + roundings * EPSILON * directions.mag, np.abs(self.cloud)
         return np.asarray(self.attained(directions.mid) - doubts @ sizes.max(axis=0, initial=0.0))
 
     def bound(self, directions: Floats, control: Control) -> Floats:
-        """Proved upper bounds, from the polytope. Its vertices join the cloud if they are feasible."""
+        """Return proved upper bounds from the polytope. Its optimal vertices join the cloud if feasible."""
         bounds = (self.box * directions).sum(axis=1).hi.copy()
         for start in range(0, len(directions), _CHUNK):
             if control.expired:
@@ -136,7 +137,7 @@ class Support:
         return bounds, points
 
     def separate(self, points: Floats) -> bool:
-        """Add to the polytope the samples that these columns miss most. False if none is new."""
+        """Add to the polytope the eliminated rows that these points violate most. False if none is new."""
         root = self.root
         if not root.presolved.blocks or not len(points):
             return False
@@ -148,7 +149,7 @@ class Support:
         return True
 
     def offer(self, points: Floats) -> None:
-        """Check values of the columns, where that needs no search for local variables."""
+        """Add the feasible ones among these points to the cloud. Do nothing if local variables remain."""
         root, found = self.root, []
         if len(root.presolved.locals):
             return
@@ -165,9 +166,9 @@ class Support:
         self.cloud = np.vstack([self.cloud, *values])
 
     def tighten(self, directions: Floats, tolerances: Floats, control: Control) -> Floats:
-        """Proved upper bounds, each by a search that aims to come within its tolerance of a checked point."""
+        """Return proved upper bounds, each from a search that has its tolerance as the absolute gap."""
         presolved = self.root.presolved
-        searches = [self._search(*aim) for aim in zip(directions, tolerances, strict=True)]
+        searches = [self._search(*pair) for pair in zip(directions, tolerances, strict=True)]
         with Workers(presolved, control, threads=False) as workers:
             searches = workers.map(_finish, searches)
         bounds = np.array([-min(search.lower, search.upper) for search in searches])

@@ -15,15 +15,21 @@ from boundfit.contractors.node import Contractor, Node
 from boundfit.search.control import Control
 
 # A tighter root costs work once, and saves some in every search that starts from it.
-_ROUNDS, _WORTH_A_ROUND = 60, 0.85  # contraction goes on while some width falls to this share
-_WORTH_TIGHTENING = 8.0  # a range this many times that of the known points ...
-TIGHTENED = 0.5  # ... is cut to within this share of it
+_ROUNDS = 60  # the most rounds of contraction
+_WORTH_A_ROUND = 0.85  # another round follows if some width fell below this share of what it was
+# a column gets a search if its range is over this many times that of the known points
+_WORTH_TIGHTENING = 8.0
+TIGHTENED = 0.5  # that search stops once its gap is within this share of the known points' range
 
 
 def contract_repeatedly(
     contractors: Sequence[Contractor], node: Node, columns: int, control: Control, share: float = 0.0
 ) -> bool:
-    """For as long as that shrinks one of the first `columns` to the `share`. False proves it empty."""
+    """Run the contractors until they stop gaining. False proves that the node is empty.
+
+    A round gains if it cuts the width of one of the first `columns` variables below `share` of what it was. A
+    `share` of 0 stands for `_WORTH_A_ROUND`.
+    """
     for _ in range(_ROUNDS):
         widths = node.widths[:columns]
         for contract in contractors:
@@ -37,7 +43,10 @@ def contract_repeatedly(
 
 
 def loosest_first(columns: Iterable[int], looseness: Callable[[list[int]], Floats]) -> Iterator[int]:
-    """The columns that are worth a search, each once. `looseness` is a proved width over a known one."""
+    """Yield each column that is worth a search once, the loosest first.
+
+    `looseness` gives, for some columns, the proved width divided by the width that known points span.
+    """
     waiting = list(columns)
     while waiting and (ratios := np.nan_to_num(looseness(waiting))).max() > _WORTH_TIGHTENING:
         yield waiting.pop(int(ratios.argmax()))

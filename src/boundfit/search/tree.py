@@ -1,7 +1,8 @@
 """The one loop that splits boxes, and its queues.
 
-The loop is handed its parts, as IBEX's optimiser is. Its invariant: every point of the first box that no
-contractor has ruled out lies in a box of the queue, or in a leaf that the caller has been given.
+As in IBEX's optimiser, the caller supplies the queue, the contractors and the branching rule. The invariant:
+every point of the first box that no contractor has ruled out lies in a box of the queue, or in a leaf that
+the caller has been given.
 """
 
 from __future__ import annotations
@@ -25,9 +26,10 @@ class Copyable(Protocol):
 
 Box = TypeVar("Box", bound=Copyable)
 
-# The limits of a best-first search, which trade a closed gap for memory and time.
-_MOST_OPEN = 1e8  # numbers in the open nodes
-_MOST_VISITS, _MOST_VISITS_UNBOUNDED = 300_000, 1500
+# A best-first search gives up at these caps. Larger ones close more gaps, with more memory and time.
+_MOST_OPEN = 1e8  # open nodes times the variables of a node
+_MOST_VISITS = 300_000  # nodes visited
+_MOST_VISITS_UNBOUNDED = 1500  # nodes visited, if some shared variable is unbounded at the root
 
 
 class Queue(Protocol[Box]):
@@ -45,7 +47,7 @@ def explore(
     control: Control,
     heuristic: Callable[[Box, Control], bool] | None = None,
 ) -> Iterator[Box]:
-    """Visit at most so many boxes, and yield the leaves. Calling it again goes on from there.
+    """Visit at most `visits` boxes, and yield the leaves. Calling it again goes on from there.
 
     A contractor shrinks the box in place, and returns False to discard it. `branch` gets the box and a copy
     from before the visit, and returns boxes that cover it, or none to make it a leaf. The primal `heuristic`
@@ -111,12 +113,12 @@ class BestFirst:
 
     @property
     def rounding_shows(self) -> bool:
-        """Whether rounding keeps the incumbent from a value that is worth having."""
+        """Whether rounding keeps the incumbent more than a tenth of the tolerance above the best value."""
         return bool(self.upper > self._reached + 0.1 * self.tolerance)
 
     @property
     def lower(self) -> float:
-        """Proved. It is +inf when there is no feasible point."""
+        """The proved lower bound on the minimum. It is +inf when there is no feasible point."""
         return max(min(self._closed, self._open[0][0] if self._open else math.inf), self._floor)
 
     @property
@@ -145,7 +147,8 @@ class BestFirst:
     def extend(self, boxes: Sequence[Node], /) -> None:
         for node in boxes:
             self._pushed += 1
-            # Among equals the newest goes first, unless nothing is known: a dive could run off to infinity.
+            # Among equal bounds the newest node goes first. With a bound of -inf the oldest does, since a
+            # dive could run off to infinity.
             rank = self._pushed if node.bound == -math.inf else -self._pushed
             heapq.heappush(self._open, (node.bound, rank, node))
 

@@ -25,11 +25,12 @@ from boundfit.search.local.check import violation
 from boundfit.solvers.lp import LinearProgram, LinearSolution, both_ends, solve_lp_highs
 
 Cuts = Callable[[int], LinearProgram]
-"""What the rows up to a time prove of the first variables."""
-_CORE, _FIRST_MARGIN = 16, 8  # times that a window is for, and further ones on each side
-_MOST_VARIABLES = 1500  # of a window, whose matrix is dense
+"""Given a time, returns the inequalities that the rows up to it prove for the leading variables."""
+_CORE = 16  # time steps whose variables one window bounds, unless the ranges are causal
+_FIRST_MARGIN = 8  # further time steps of rows on each side in the first pass, besides twice `Windows.reach`
+_MOST_VARIABLES = 1500  # windows stop widening at about this many variables, since their matrices are dense
 _PROGRESS = 0.75  # wider windows follow if the last ones cut the mean gap to this share
-_NEWTON_STEPS = 30
+_NEWTON_STEPS = 30  # the most steps that move a point back onto the equations
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class Timeline:
 
     program: Program
     variables: Ints  # the time of each local variable, ascending
-    rows: Sequence[Ints | None]  # those of each constraint's rows, ascending; None if it holds once
+    rows: Sequence[Ints | None]  # for each constraint, its rows' times, ascending; None if it has no time
     length: int
 
     @property
@@ -57,7 +58,7 @@ class Windows:
     def __init__(
         self, timeline: Timeline, wanted: Bools, cuts: Cuts, points: Floats, *, causal: bool
     ) -> None:
-        """The `points` are checked. If `causal`, a variable's range rests only on the rows up to its time."""
+        """The `points` must be feasible. If `causal`, a variable's range uses only rows up to its time."""
         self.timeline, self.wanted, self.cuts, self.causal = timeline, wanted, cuts, causal
         program, spans = timeline.program, timeline.spans
         self.points, self.outer = points, program.box.copy()
@@ -68,18 +69,18 @@ class Windows:
         self.span = max(spans, default=0)
         nested = (span for span, each in zip(spans, program.constraints, strict=True) if each.defines)
         self.reach = self.span + sum(nested)
-        """A variable affects no row that is more than so much later."""
+        """A variable affects no row that is more than this many time steps later."""
         self._index, self._shared = np.arange(program.size), dict[int, Interval]()
 
     def gaps(self, variables: Ints) -> Floats:
-        """For both ends of each, the distance between its bounds, as a share of the width."""
+        """Return for both ends of each variable the distance from inner to outer bound, over the width."""
         outer, inner = self.outer[variables], self.inner[variables]
         distances = np.column_stack([inner.lo - outer.lo, outer.hi - inner.hi]) - 1e-11 * outer.mag[:, None]
         shares = np.nan_to_num(distances / (outer.hi - outer.lo + 1e-300)[:, None], nan=1.0)
         return np.where((self.inner.lo == -np.inf)[variables, None], 0.0, np.clip(shares, 0.0, 1.0))
 
     def run(self, control: Control) -> bool:
-        """False proves that the program has no point."""
+        """Pass over the record with ever wider windows. False proves that the program has no point."""
         length, wanted, before = self.timeline.length, np.flatnonzero(self.wanted), np.inf
         margin, step = _FIRST_MARGIN + 2 * self.reach if self.reach else 0, 1 if self.causal else _CORE
         while True:
@@ -91,9 +92,13 @@ class Windows:
                 control.report("following the signals", steps=start)
             gaps = self.gaps(wanted)
             widens = 0 < margin < length and 4 * margin * len(self.times) < _MOST_VARIABLES * length
-            sure = widens and len(self.points) and (self._linear or control.effort > 1)
-            sure = sure and gaps[self.outer[wanted].finite].max(initial=0.0) > 0.9 * control.gap
-            if gaps.max(initial=0.0) <= 0.9 * control.gap or not (sure or gaps.mean() < _PROGRESS * before):
+            worth_widening = widens and len(self.points) and (self._linear or control.effort > 1)
+            worth_widening = (
+                worth_widening and gaps[self.outer[wanted].finite].max(initial=0.0) > 0.9 * control.gap
+            )
+            if gaps.max(initial=0.0) <= 0.9 * control.gap or not (
+                worth_widening or gaps.mean() < _PROGRESS * before
+            ):
                 return True
             margin, before = margin * (2 if widens else 1), gaps.mean()
 
@@ -111,7 +116,7 @@ class Windows:
         )
 
     def _window(self, first: int, last: int, time: int) -> _Window:
-        """The rows from the time `first` until before `last`, with the cuts of this `time`."""
+        """Return the window of the rows with times in [first, last), and with the cuts of this `time`."""
         program, shared = self.timeline.program, self.timeline.program.shared
         low, high = shared + np.searchsorted(self.timeline.variables, [first - self.span, last])
         own = np.append(np.arange(shared), np.arange(low, high))
@@ -131,7 +136,7 @@ class Windows:
         return _Window(PresolvedProgram(part, whole=True), own, self.cuts(time))
 
     def _shared_box(self, time: int) -> Interval:
-        """By the cuts, and by the rows that hold once."""
+        """Return the shared variables' box, tightened by this time's cuts and by the rows with no time."""
         if id(cuts := self.cuts(time)) not in self._shared:
             window, shared = self._window(0, 0, time), self.timeline.program.shared
             window.restrict(self.outer[:shared])
@@ -154,8 +159,8 @@ class Windows:
         absent, core, loose = core[~used], core[used], loose[used]
         self.inner.lo[absent], self.inner.hi[absent] = inside(self.outer[absent])
         columns = places[np.searchsorted(own, core)]
-        aims = (2 * columns[:, None] + np.arange(2))[loose]
-        if not window.propagate() or (found := window.tighten(aims)) is None:
+        targets = (2 * columns[:, None] + np.arange(2))[loose]
+        if not window.propagate() or (found := window.tighten(targets)) is None:
             return False
         self.outer.lo[core], self.outer.hi[core] = window.node.lo[columns], window.node.hi[columns]
         still = (self.gaps(core) > 0.9 * control.gap)[loose]
@@ -164,13 +169,15 @@ class Windows:
             free = (times >= first) & ((times < last - self.reach) | self.causal | (last == length))
             bases = self._nearest(found[still])
             for base in np.unique(bases):
-                for point in window.attain(self.points[base, own], free, aims[still][bases == base], control):
+                for point in window.attain(
+                    self.points[base, own], free, targets[still][bases == base], control
+                ):
                     self.inner.lo[core] = np.minimum(self.inner.lo[core], point[columns])
                     self.inner.hi[core] = np.maximum(self.inner.hi[core], point[columns])
         return True
 
     def _nearest(self, solutions: Floats) -> Ints:
-        """For each of these, the checked point whose shared variables lie furthest in its direction."""
+        """Return for each solution the checked point whose shared variables lie furthest in its direction."""
         shared = self.points[:, : self.timeline.program.shared]
         mean, scale = shared.mean(axis=0), np.ptp(shared, axis=0) + 1e-100
         weights = np.linalg.pinv((shared - mean) / scale, rcond=1e-9)
@@ -180,13 +187,16 @@ class Windows:
 
 
 def inside(box: Interval) -> tuple[Floats, Floats]:
-    """Ends that lie within ranges which were rounded outward."""
+    """Move the ends of outward-rounded ranges a few floats inward, so that they lie in the true ranges."""
     step = np.minimum(4 * np.spacing(np.where(box.finite, box.mag, 0.0)), np.nan_to_num(box.rad))
     return box.lo + step, box.hi - step
 
 
 class _Window:
-    """Some rows of a program. An *aim* is twice a place for its least value, plus one for its greatest."""
+    """The rows of one window.
+
+    A *target* is one end of a range: 2 j is the lower end of variable j, and 2 j + 1 its upper end.
+    """
 
     def __init__(self, presolved: PresolvedProgram, own: Ints, cuts: LinearProgram) -> None:
         kept = np.append(np.arange(presolved.shared), presolved.locals)
@@ -209,12 +219,12 @@ class _Window:
         node.restrict(slice(None), enclose_unbounded(rows, Interval(limits.lower, limits.upper), node.box))
         return bool((node.lo <= node.hi).all()) and propagation.contract(node)
 
-    def _solve(self, program: LinearProgram, aims: Ints) -> LinearSolution:
-        costs = both_ends(len(program.lo), aims // 2)[2 * np.arange(len(aims)) + aims % 2]
+    def _solve(self, program: LinearProgram, targets: Ints) -> LinearSolution:
+        costs = both_ends(len(program.lo), targets // 2)[2 * np.arange(len(targets)) + targets % 2]
         return solve_lp_highs(program, costs)
 
-    def tighten(self, aims: Ints) -> Floats | None:
-        """Move these ends in. Returns where the relaxation has each, or None if that has no point."""
+    def tighten(self, targets: Ints) -> Floats | None:
+        """Tighten these ends by linear programs. Return their solutions, or None if they are infeasible."""
         node, cuts = self.node, self.cuts
         rows, limits = self.presolved.graphs.on(self.limits, node.lo, node.hi)
         middle = np.where(node.box.finite, node.box.mid, 0.0)
@@ -222,16 +232,16 @@ class _Window:
         own = first_order(rows, middle, moves.mag).program(Interval(limits.lower, limits.upper), moves)
         matrix = np.vstack([own.matrix, np.pad(cuts.matrix, ((0, 0), (0, len(middle) - size)))])
         room = Interval.of(cuts.limits) - (Interval.of(cuts.matrix) * middle[:size]).sum(axis=1)
-        found = self._solve(replace(own, matrix=matrix, limits=np.append(own.limits, room.hi)), aims)
+        found = self._solve(replace(own, matrix=matrix, limits=np.append(own.limits, room.hi)), targets)
         if found.infeasible:
             return None
         ends = np.full(2 * len(middle), -np.inf)
-        ends[aims] = found.bounds
+        ends[targets] = found.bounds
         node.restrict(slice(None), Interval(ends[::2], -ends[1::2]) + middle)
         return middle + found.points if (node.lo <= node.hi).all() else None
 
-    def attain(self, base: Floats, free: Bools, aims: Ints, control: Control) -> list[Floats]:
-        """Checked points that differ from `base` in the `free` variables alone, and go toward these aims."""
+    def attain(self, base: Floats, free: Bools, targets: Ints, control: Control) -> list[Floats]:
+        """Return checked points that go toward the targets, and differ from `base` only where `free`."""
         presolved, origin = self.presolved, np.zeros(self.presolved.size)
         origin[self.places] = base
         origin, moving = presolved.enclose(origin).mid, np.zeros(presolved.size, dtype=np.bool_)
@@ -242,7 +252,7 @@ class _Window:
         rows, limits = presolved.graphs.at(self.limits, origin)
         tangent = first_order(rows, origin, np.zeros(len(origin)))
         sides = Interval(limits.lower, limits.upper).hull(tangent.values)
-        moves = np.unique(self._solve(tangent.program(sides, box - origin), aims).points, axis=0)
+        moves = np.unique(self._solve(tangent.program(sides, box - origin), targets).points, axis=0)
         restore = self._restoration(tangent, limits.lower == limits.upper, box)
         points, mean = [], moves.sum(axis=0) / (len(moves) + 0.01)
         for move in moves:
@@ -256,7 +266,10 @@ class _Window:
     def _restoration(
         self, tangent: FirstOrder, equations: Bools, box: Interval
     ) -> Callable[[Floats], Floats]:
-        """Newton's method on the equations, with one Jacobian and the least steps in units of the box."""
+        """Return a function that moves a point onto the equations by Newton's method.
+
+        It keeps one Jacobian, and takes the shortest steps in units of the box.
+        """
         presolved, radii = self.presolved, box.hi - box.lo
         scaled = tangent.jacobian * radii
         chosen = np.flatnonzero(equations & scaled.any(axis=1))

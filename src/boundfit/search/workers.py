@@ -30,7 +30,7 @@ Result = TypeVar("Result")
 _POLL = 0.05  # seconds between two looks at the stop signal: less stops sooner, and wakes more often
 _GRACE = 1.0  # seconds after the stop in which other processes may still hand in their progress
 _SILENCE = 10.0  # seconds without an answer after which a Dask scheduler counts as lost
-_ASKING = 0.5  # seconds between two questions to it
+_ASKING = 0.5  # seconds between two requests to a Dask scheduler for its workers
 
 
 class ExecutorWarning(RuntimeWarning):
@@ -67,9 +67,10 @@ def _thread_task(
 
 
 def _remote_task(context: object, data: bytes, seconds: float, moment: float) -> bytes | None:
-    """The deadline is at `moment` of the wall clock, which was `seconds` away when the task was sent.
+    """Run a pickled task in another process. Return its pickled result, or None if the time is already up.
 
-    A clock that is behind cannot give the task more than those. If one is ahead the task may be left undone.
+    The deadline is at `moment` on the wall clock, which was `seconds` away when the task was sent. A worker
+    whose clock is behind still gets at most `seconds`. One whose clock is ahead may leave the task undone.
     """
     deadline = time.monotonic() + min(seconds, moment - time.time())
     if deadline <= time.monotonic():
@@ -80,7 +81,7 @@ def _remote_task(context: object, data: bytes, seconds: float, moment: float) ->
 
 
 def _in_background(call: Callable[[], Result]) -> Future[Result]:
-    """For the calls of a Dask client, which block for as long as its scheduler does not answer."""
+    """Make a call on a daemon thread, since a Dask client blocks while its scheduler does not answer."""
     future: Future[Result] = Future()
 
     def run() -> None:
@@ -111,7 +112,7 @@ class Workers(Generic[Context]):
         self._sent: object = None
         self._stopped = math.inf  # when the run was first seen to have stopped
         self._question: Future[dict[str, int]] | None = None
-        self._asked, self._staffed = -math.inf, True
+        self._asked, self._had_workers = -math.inf, True
 
     def __enter__(self) -> Workers[Context]:
         return self
@@ -122,7 +123,7 @@ class Workers(Generic[Context]):
     def map(
         self, task: Callable[[Context, Item, Control], Result], items: Sequence[Item], stage: str = ""
     ) -> list[Result]:
-        """The results in order. With a `stage`, each is reported as a step."""
+        """Return the results in the order of the items. With a `stage`, each is reported as progress."""
         futures: list[Any] = []
         results: list[Result] = []
         try:
@@ -156,7 +157,7 @@ class Workers(Generic[Context]):
         return submit(_remote_task, self._sent, data, seconds, time.time() + seconds, **options)
 
     def _collect(self, future: Any) -> list[Any]:
-        """The task's result in a list, which is empty if the task is left to the caller."""
+        """Return the task's result in a list, which is empty if the caller must do the task itself."""
         try:
             if self._threads:
                 # A running thread works on the caller's own objects and sees the stop, so it is waited for.
@@ -176,7 +177,7 @@ class Workers(Generic[Context]):
         return [] if data is None else [_loads(data, self._context)]
 
     def _await(self, future: Any) -> bytes | None:
-        """What another process returns; None if it is not worth waiting for."""
+        """Wait for another process's result. Return None if the time is up or no worker is there."""
         if self._executor is None:
             return None
         answer: Future[bytes | None] = _in_background(future.result) if self._dask else future
@@ -199,18 +200,18 @@ class Workers(Generic[Context]):
         return answer.result()
 
     def _has_workers(self) -> bool:
-        """The Dask scheduler's latest answer, without waiting for the next."""
+        """Return whether the Dask scheduler had workers when it last answered, without waiting for it."""
         if self._question is not None and self._question.done():
-            self._staffed, self._question = bool(self._question.result()), None
+            self._had_workers, self._question = bool(self._question.result()), None
         silence = time.monotonic() - self._asked
         if self._question is None and silence > _ASKING:
             self._question, self._asked = _in_background(self._executor.nthreads), time.monotonic()
         elif self._question is not None and silence > _SILENCE:
             raise TimeoutError(f"its scheduler has not answered for {_SILENCE:g} s")
-        return self._staffed
+        return self._had_workers
 
     def _withdraw(self, future: Any) -> None:
-        with suppress(Exception):  # of a client that has been closed
+        with suppress(Exception):  # a client that has been closed raises here
             future.release() if self._dask else future.cancel()
 
     def _lose(self, error: BaseException) -> None:

@@ -23,12 +23,15 @@ from boundfit.program.outliers import INLIER, Fixings
 class Violation:
     """By how much a point may break the constraints, beyond their tolerance."""
 
-    share: float  # of the error bounds; infinite if no margin would help
-    rows: Floats  # for each coupling row that is exact, in its own units
+    share: float  # the excess as a share of the error bounds; infinite if no margin would help
+    rows: Floats  # the excess of each exact coupling row, in that row's units
 
 
 def violation(presolved: PresolvedProgram, point: Floats, fixings: Fixings) -> Violation | None:
-    """None if, with these settled fixings, lower - tolerance <= each row's enclosure <= upper + tolerance."""
+    """Return None if the point is feasible, and otherwise by how much it fails. No group may be unfixed.
+
+    Feasible means that lower - tolerance <= each row's enclosure <= upper + tolerance.
+    """
     box, values, count = presolved.box(fixings), presolved.enclose(point), presolved.count
     slack = FUNCTION_SHARE * values.mag  # a function value's box only repeats what the rows say
     within = (values.lo - slack <= box.hi) & (box.lo <= values.hi + slack)
@@ -63,7 +66,10 @@ def violation(presolved: PresolvedProgram, point: Floats, fixings: Fixings) -> V
 
 
 def _beyond_bounds(presolved: PresolvedProgram, point: Floats, box: Interval) -> Floats:
-    """The share by which each noisy value may pass its error bound, which the box holds rounded outward."""
+    """Return the shares by which noisy values may exceed their error bounds, where that is too much.
+
+    The box holds those bounds rounded outward, so one float spacing is added to each excess.
+    """
     noisy = np.flatnonzero(presolved.noise_radius)
     room = np.minimum(point - box.lo, box.hi - point)[noisy]
     shares = (np.spacing(np.abs(point[noisy])) - room) / presolved.noise_radius[noisy]

@@ -25,10 +25,14 @@ from boundfit.search.local.walk import Candidate, Walk
 __all__ = ["Candidate", "LocalSearch"]
 
 # More tries and wider margins find a point more often, further from the optimum.
-_TRIES = 10  # margins, each twice the last or more
-_WIDEST = 0.5  # margin, as a share of the error bounds
-_COARSE = 0.05  # beyond this margin, a point with smaller parameters is likely to be the better one
-_RESOLUTIONS = (1e-9, 1e-6, 1e-3)  # the rounding of such parameters, as a share of their coordinates' scale
+_TRIES = 10  # walks with smaller error bounds; the margin at least doubles while it is too small
+_WIDEST = 0.5  # the widest margin, as a share of the error bounds
+# If rounding needs a margin above this share, points with smaller linked parameters, which round more finely,
+# are tried first.
+_COARSE = 0.05
+# In those tries, a parameter is kept so small that its rounding is at most this share of its coordinate's
+# scale.
+_RESOLUTIONS = (1e-9, 1e-6, 1e-3)
 
 
 class LocalSearch:
@@ -45,7 +49,7 @@ class LocalSearch:
         """A near miss is moved inside the set only if its value is below this."""
 
     def check(self, point: Floats, fixings: Fixings, control: Control | None = None) -> Candidate | None:
-        """The point, if it is feasible once the unfixed groups that it violates are outliers.
+        """Return the point if it is feasible once the unfixed groups that it violates are outliers.
 
         With a `control`, a near miss is moved inside the set.
         """
@@ -73,10 +77,11 @@ class LocalSearch:
         *,
         floats: bool = True,
     ) -> Candidate | None:
-        """A local minimum (with no objective, any feasible point), from first moves of at most `radius`.
+        """Return a local minimiser (with no objective, any feasible point), or None if none is found.
 
-        Where no point is found, the most violated unfixed group becomes an outlier, and the search goes on.
-        Unless `floats`, linked parameters are the real numbers that their coordinates give.
+        The first moves are at most `radius`. Where no point is found, the most violated unfixed group becomes
+        an outlier, and the search goes on. If `floats` is False, linked parameters are not rounded to floats:
+        they are the real numbers that their coordinates give.
         """
         fixings = fixings.copy()
         while True:
@@ -100,7 +105,7 @@ class LocalSearch:
         return declared if (box.lo > box.hi).any() else box
 
     def _checked(self, proposal: Candidate, control: Control | None) -> Candidate | None:
-        """A feasible point at or next to one that meets the rows in plain floating point."""
+        """Return a checked point at or next to the proposal, which meets the rows in plain floating point."""
         presolved, fixings, box = self.presolved, proposal.fixings, self._box(proposal.fixings)
         point = _rounded(presolved, proposal.point, box)
         if violation(presolved, point, fixings) is None:
@@ -113,7 +118,7 @@ class LocalSearch:
         return self._step_inside(box, proposal, control)
 
     def _step_inside(self, box: Interval, start: Candidate, control: Control) -> Candidate | None:
-        """A feasible point in the box that is nearly as good as `start`."""
+        """Return a checked point in the box that is nearly as good as `start`, by adding margins."""
         presolved, objective, active = self.presolved, self.objective, self.active
         here = Iterate(presolved, start.point, start.fixings, objective, active)
         scale, links = here.scales(box), presolved.links
@@ -136,7 +141,8 @@ class LocalSearch:
                 walk = Walk(inner, objective, rows, within, fixings, precision, control)
                 last = walk.run(point, max(radius, 30 * share) * scale[: presolved.shared])
                 if walk.incumbent is None and not margins.any():
-                    break  # but a margin of a few floats may be too fine to land on
+                    # with margins on rows it goes on, since one of a few floats may be too fine to land on
+                    break
                 point = last if walk.incumbent is None else walk.incumbent.point
                 floats = Candidate(_rounded(presolved, point, box, scale), fixings)
                 moved = _with_signals(presolved, active, floats, control)
@@ -156,7 +162,7 @@ class LocalSearch:
         return next(filter(None, (descend(*attempt) for attempt in attempts)), None)
 
     def scales(self, near: Candidate) -> Floats:
-        """See `Iterate.scales`."""
+        """Return a typical length for each variable near this point, as `Iterate.scales` defines it."""
         return self.iterate(near).scales(self._root)
 
     def iterate(self, near: Candidate) -> Iterate:
@@ -165,7 +171,7 @@ class LocalSearch:
         return Iterate(self.presolved, near.point, near.fixings, self.objective, self.active)
 
     def _violations(self, point: Floats, fixings: Fixings) -> Floats:
-        """For each group, how much of what the point misses it would explain as an outlier."""
+        """Return for each group how much of the point's violation would vanish if it were an outlier."""
         presolved = self.presolved
         violations = presolved.group_violations(presolved.columns(point))
         jacobian = Jacobian(presolved, presolved.limits(fixings), point)
@@ -181,7 +187,7 @@ class LocalSearch:
 def _rounded(
     presolved: PresolvedProgram, point: Floats, box: Interval, scale: Floats | None = None
 ) -> Floats:
-    """The completed point, moved to where its linked parameters are floats: with `scale`, the closest."""
+    """Move a completed point so that its linked parameters are floats; with `scale`, as little as can be."""
     if not len(links := presolved.links):
         return point
     chosen = ~presolved.in_exact_rows[links.coordinates]
@@ -192,7 +198,7 @@ def _rounded(
 def _with_signals(
     presolved: PresolvedProgram, active: ActiveSet, start: Candidate, control: Control
 ) -> Candidate:
-    """The point with local variables that make up for the rounding of its parameters, if any are found."""
+    """Adjust the local variables to make up for the rounding of the parameters, if a walk can."""
     if not (len(presolved.links) and len(presolved.locals)):
         return start
     box, fixed = presolved.box(start.fixings).copy(), np.flatnonzero(~presolved.defined[: presolved.shared])

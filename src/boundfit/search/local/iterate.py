@@ -1,4 +1,4 @@
-"""One point of a local search: how it stands with the rows, and where their linearisation leads from it."""
+"""One point of a local search: its violation of the rows, and the step that their linearisation gives."""
 
 from __future__ import annotations
 
@@ -17,14 +17,18 @@ from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.contractors.tolerance import NOISE_SHARE
 from boundfit.program.outliers import INLIER, Fixings
 
-_ACCURACY = 1e-9  # of a step: finer lands closer to the rows, after more iterations
-_VAGUE = 1e4  # natural lengths in a range that is no guide to scale; less sends more priors to the far field
-_PINNED = 1e-12  # natural lengths in a range that is only rounding
+# Each step's linear program is solved to this tolerance. A smaller one lands closer to the rows, after more
+# iterations.
+_ACCURACY = 1e-9
+# A range wider than this many natural lengths says nothing of its variable's scale. A smaller value treats
+# more priors as unbounded, and leaves them to `search.far_field`.
+_TOO_WIDE = 1e4
+_PINNED = 1e-12  # a range narrower than this many natural lengths is only rounding
 _SNAP = 1e-7  # a shared variable this close to an end of its range, as a share of the step, is put on it
 
 
 def complete(presolved: PresolvedProgram, point: Floats, box: Interval) -> Floats:
-    """The point in the box, with linked parameters, function values and columns worked out from the rest."""
+    """Clip the point to the box, and work out its linked parameters, function values and columns."""
     point, linked = point.clip(box.lo, box.hi), presolved.links.parameters
     if len(linked):
         point[linked] = presolved.links.values(point).clip(box.lo[linked], box.hi[linked])
@@ -32,7 +36,7 @@ def complete(presolved: PresolvedProgram, point: Floats, box: Interval) -> Float
 
 
 def with_functions(presolved: PresolvedProgram, point: Floats) -> Floats:
-    """The point with its function values, where they are defined, and its columns."""
+    """Return the point with its columns worked out, and its function values where they are defined."""
     point = point.copy()
     if presolved.defined.any():
         values, declared = presolved.enclose(point), presolved.declared
@@ -63,7 +67,7 @@ class Iterate:
         active: ActiveSet,
     ) -> None:
         self.presolved, self.point, self.columns = presolved, point, np.append(point[: presolved.width], 1.0)
-        self.value, self._aims = objective.value(self.columns), len(objective)
+        self.value, self._minorant_count = objective.value(self.columns), len(objective)
         self.jacobian = Jacobian(presolved, presolved.limits(fixings), point)
         matrix, sides = objective.rows[:, :-1].copy(), -objective.rows[:, -1]
         matrix[:, presolved.epigraph] = -1.0
@@ -77,7 +81,7 @@ class Iterate:
             matrix[:, : presolved.shared] += matrix[:, products] @ chain_rule
             dense[: presolved.shared] += chain_rule.T @ dense[products]
             dense[products] = matrix[:, products] = 0.0
-        self._matrix, self._sides, self._rows = matrix, sides, len(sides) - self._aims
+        self._matrix, self._sides, self._rows = matrix, sides, len(sides) - self._minorant_count
 
     @cached_property
     def natural_lengths(self) -> Floats:
@@ -105,20 +109,25 @@ class Iterate:
             lengths[presolved.links.parameters] = presolved.links.lengths(self.point, lengths)
         return np.asarray(lengths)
 
-    def vague(self, box: Interval) -> Bools:
-        """The free variables whose ranges are infinite, or so wide that they say nothing of their scale."""
+    def too_wide(self, box: Interval) -> Bools:
+        """Mark the free variables whose ranges are infinite, or too wide to tell their scale."""
         widths, lengths = box.hi - box.lo, self.natural_lengths
-        return self.presolved.free & ~(widths <= np.where(lengths > 0, _VAGUE * lengths, sys.float_info.max))
+        return self.presolved.free & ~(
+            widths <= np.where(lengths > 0, _TOO_WIDE * lengths, sys.float_info.max)
+        )
 
     def scales(self, box: Interval) -> Floats:
-        """A length for each free variable: its range or, if that is vague, its natural length.
+        """Return a length for each free variable: its range or, if that is too wide, its natural length.
 
-        A function's value that an exact equation pins gets that too, since it moves with the arguments.
+        A function's value that an exact equation pins also gets its natural length, since it moves with the
+        function's arguments.
         """
-        vague, links = self.vague(box), self.presolved.links
+        too_wide, links = self.too_wide(box), self.presolved.links
         scale = np.where(self.presolved.free, box.hi - box.lo, 0.0)
-        vague |= self.presolved.defined & self.presolved.free & (scale < _PINNED * self.natural_lengths)
-        scale[vague] = np.where(self.natural_lengths > 0, self.natural_lengths, 1 + np.abs(self.point))[vague]
+        too_wide |= self.presolved.defined & self.presolved.free & (scale < _PINNED * self.natural_lengths)
+        scale[too_wide] = np.where(self.natural_lengths > 0, self.natural_lengths, 1 + np.abs(self.point))[
+            too_wide
+        ]
         if len(links):
             own = links.parameters
             scale[own] = np.minimum((box.hi - box.lo)[own], links.lengths(self.point, scale))
@@ -138,12 +147,12 @@ class Iterate:
         return float((np.abs(self._matrix[self._rows :]) @ widths[: self.presolved.width]).max(initial=0.0))
 
     def step(self, box: Interval, radius: Floats, scale: Floats) -> Step:
-        """The solution of the linear program within the move limits, completed."""
+        """Solve the linearised program within the move limits `radius`, and complete the solution."""
         presolved, point = self.presolved, self.point
         lo = np.where(presolved.free, np.maximum(box.lo, point - radius), point)
         hi = np.where(presolved.free, np.minimum(box.hi, point + radius), point)
         weight = 0.0
-        if self._aims:
+        if self._minorant_count:
             change, shares = 1.5 * self.variation(hi - lo), radius / np.maximum(scale, 1e-300)
             lo[presolved.epigraph], hi[presolved.epigraph] = self.value - change, self.value + change
             weight = max(shares[: presolved.shared].max(initial=0.0) / max(shares.max(), 1e-300), 1e-3)

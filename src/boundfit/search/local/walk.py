@@ -19,13 +19,16 @@ from boundfit.search.control import Control
 from boundfit.search.local.iterate import Iterate, complete, meets_coupling_rows
 from boundfit.search.outcomes import Witness
 
-# These trade the chance and the quality of a point against the time of a descent.
-_STEPS, _RESTORING_STEPS = 50, 10
-_PATIENCE = 3  # infeasible steps in a row that get no closer
-_NEAR = 1e-3  # feasibility is restored from a point that misses by less than this
-_CLOSE = 1e-6  # below this miss, a stalled restoration frees the noise
-_PENALTY = 3.0  # a miss of 1 counts as much as this many times the objective's variation
-_ROOM = 30.0  # restoration may move this many times the miss
+# More steps find a point more often, and a better one, but make a descent longer. A *miss* is a row's
+# violation as `Iterate.misses` measures it.
+_STEPS = 50  # the most steps toward a minimum, and the most restarts after rows were added
+_RESTORING_STEPS = 10  # the most Newton steps back to feasibility
+_MOST_STALLS = 3  # a descent ends after this many infeasible steps in succession that get no closer
+# A descent may stop once every miss is below this. Feasibility is restored from up to 30 times as far.
+_NEAR = 1e-3
+_CLOSE = 1e-6  # below this miss, a stalled restoration lets the noise move over its whole range
+_PENALTY = 3.0  # in judging a step, a miss of 1 counts as this many times the objective's variation
+_ROOM = 30.0  # the first move limit of a restoration, as a multiple of the miss
 _SCAN_OFTEN = 20_000  # with at most this many eliminated rows, all are checked at every step
 
 
@@ -58,19 +61,19 @@ class Walk:
         self.active = active
         self._presolved, self._objective, self._box, self._fixings = presolved, objective, box, fixings
         self._precision, self._control, self._least = precision, control, np.inf
-        self._aimless = not len(objective)
-        self._often = sum(map(len, presolved.blocks)) <= _SCAN_OFTEN
+        self._no_objective = not len(objective)
+        self._scan_every_step = sum(map(len, presolved.blocks)) <= _SCAN_OFTEN
 
     def run(self, start: Floats, radius: Floats) -> Floats:
         """Leave in `incumbent` the best point that meets the rows, and return where the long steps ended."""
-        here, _ = self._arrive(complete(self._presolved, start, self._box), scan=self._often)
+        here, _ = self._arrive(complete(self._presolved, start, self._box), scan=self._scan_every_step)
         scale = here.scales(self._box)
         radius = np.concatenate([np.minimum(radius, scale[: len(radius)]), scale[len(radius) :]])
         for _ in range(_STEPS):
             here, active = self._improve(here, radius, scale), self.active
             if not self._done(here) and here.misses(scale).max(initial=0.0) < 30 * _NEAR:
                 self._restore_feasibility(here, scale)
-            if self._often or self.active is active or self._done(here):
+            if self._scan_every_step or self.active is active or self._done(here):
                 break
             here = self._iterate(here.point)  # rows were added
         return here.point
@@ -97,22 +100,22 @@ class Walk:
         return here, met
 
     def _improve(self, here: Iterate, radius: Floats, scale: Floats) -> Iterate:
-        """Step until the objective settles. A limit halves if its variable turns back, or a step is bad."""
+        """Step until the objective settles. A move limit shrinks if its variable turns or a step is bad."""
         presolved, heading, stalls = self._presolved, np.zeros(self._presolved.size), 0
         price, local = _PENALTY * here.variation(scale) or 1.0, slice(presolved.width, None)
         missed = here.misses(scale).sum()
         for _ in range(_STEPS):
-            if self._control.expired or (self._aimless and self.incumbent is not None):
+            if self._control.expired or (self._no_objective and self.incumbent is not None):
                 break
             step, before, active = here.step(self._box, radius, scale), here, self.active
-            here, _ = self._arrive(step.point, scan=self._often)
+            here, _ = self._arrive(step.point, scan=self._scan_every_step)
             misses, was_missed, grown = here.misses(scale), missed, self.active is not active
             missed, gain = misses.sum(), before.value - here.value
             if not missed + abs(gain) < np.inf:
                 return before
             stalls = 0 if step.feasible or grown or missed < 0.9 * was_missed else stalls + 1
             settled = abs(gain) <= self._precision and misses.max(initial=0.0) < _NEAR and not grown
-            if settled or stalls >= _PATIENCE:
+            if settled or stalls >= _MOST_STALLS:
                 break
             better = grown or gain + price * (was_missed - missed) > 0
             move = (here.point - before.point) / np.maximum(radius, 1e-300)
@@ -123,13 +126,13 @@ class Walk:
         return here
 
     def _restore_feasibility(self, here: Iterate, scale: Floats) -> None:
-        """Newton steps no longer than the violation needs, so that what they break is of its square.
+        """Take Newton steps no longer than the violation needs, so that their own error is of second order.
 
         Noise with a tiny effect has to move far. So if short steps stall close to the rows, what multiplies
         noise is held, and the noise that then enters linearly is given its whole range.
         """
         presolved, room, miss = self._presolved, _ROOM, here.misses(scale).max(initial=0.0)
-        if not self._often and miss < 1e-12:
+        if not self._scan_every_step and miss < 1e-12:
             active = self.active
             if self._arrive(here.point, scan=True)[1] or self.active is not active:
                 return
@@ -137,11 +140,11 @@ class Walk:
         linear, stalls = (presolved.noise_radius > 0) & ~presolved.curved, 0
         for _ in range(_RESTORING_STEPS):
             radius, active = min(max(room * miss, 1e-13), 0.1) * scale, self.active
-            if wide := stalls == _PATIENCE - 1 and miss < _CLOSE and linear.any():
+            if wide := stalls == _MOST_STALLS - 1 and miss < _CLOSE and linear.any():
                 radius[held], radius[linear] = 0.0, scale[linear]
             step = here.step(self._box, radius, scale)
             here, met = self._arrive(step.point, scan=True)
-            if met or self._control.expired or (self.active is not active and not self._often):
+            if met or self._control.expired or (self.active is not active and not self._scan_every_step):
                 return
             miss, before = here.misses(scale).max(initial=0.0), miss
             if not miss < 0.5 * before:
