@@ -15,12 +15,12 @@ from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.arith.interval import EPSILON
 from boundfit.contractors.slopes import BoxFrame
 
-_WORTH_ROTATING = 1.5  # the least gain in volume that pays for the further columns
+_WORTH_ROTATING = 1.5  # a rotation adds columns, so it must shrink the volume by at least this factor
 
 
 @dataclass(frozen=True, eq=False)
 class Axes:
-    columns: Ints
+    columns: Ints  # the columns that multiply local variables
     position: Ints  # for each column, its place among `columns` counted from 1, or 0
     start: int  # the first column that is kept for principal-axis coordinates
     principal: Ints  # the columns of those coordinates; none until `rotated`
@@ -35,7 +35,7 @@ class Axes:
         return Axes(columns, position, start, columns[:0], nothing, nothing, nothing)
 
     def rotated(self, cloud: Floats) -> Axes | None:
-        """Along the principal axes of these values of the columns, if that gives a thinner box."""
+        """Return the principal axes of these values of the columns, or None if the box gains too little."""
         scale, count = cloud.std(axis=0), len(self.columns)
         if len(cloud) <= count or not (scale > 0).all():
             return None
@@ -50,7 +50,7 @@ class Axes:
         return replace(self, principal=principal, rotation=rotation, inverse=inverse, error=error)
 
     def frame(self, centre: Floats, radius: Floats, unbounded: Bools) -> BoxFrame:
-        """The coordinates of a box of all columns: along the principal axes, if any, else upright."""
+        """Return coordinates in [-1, 1] for a box of all columns, along the principal axes if any."""
         count, turned = len(self.columns), len(self.principal) > 0
         sources = self.principal if turned else self.columns
         centres, radii, size = centre[sources], radius[sources], np.abs(centre) + radius

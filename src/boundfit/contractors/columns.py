@@ -38,7 +38,10 @@ class MonomialColumns:
         return self._columns[powers]
 
     def _split(self, powers: Powers) -> tuple[Powers, Powers]:
-        """Two factors: equal if possible (a square is convex), else existing columns, else by variable."""
+        """Return two factors: equal ones if possible (a square is convex), else known columns, else any.
+
+        In the last case, one factor is the power of the last variable.
+        """
         if sum(map(bool, powers)) == 1 or not any(power % 2 for power in powers):
             half = tuple(power // 2 for power in powers)
             return half, tuple(a - b for a, b in zip(powers, half, strict=True))

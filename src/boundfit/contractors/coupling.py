@@ -12,12 +12,13 @@ from boundfit.arith.interval import Interval
 from boundfit.contractors.linearised import Jacobian, Linearised, Step
 from boundfit.contractors.polytope import NodePolytope
 
-_ACCURACY = 1e-6  # of the multipliers: finer gives tighter cuts, after more iterations
-_NEGLIGIBLE = 1e-10  # of the largest weight: a row with less is left out, which shortens the cut
+# The multipliers are solved for to this tolerance. A smaller one gives tighter cuts, after more iterations.
+_ACCURACY = 1e-6
+_NEGLIGIBLE = 1e-10  # a row with less than this share of the largest weight is left out, to shorten the cut
 
 
 class Coupling:
-    """The coupling rows linearised at the middle of a node's box, and the local variables' last solution."""
+    """Makes cuts for a node from its coupling rows, linearised at its middle and at `Node.guess`."""
 
     def __init__(self, polytope: NodePolytope) -> None:
         presolved, node = polytope.presolved, polytope.node
@@ -39,8 +40,8 @@ class Coupling:
     def cut(self, column: int, sign: float, caution: float) -> Step:
         """Add cuts that bound `sign` times the column from below.
 
-        Their weights allow for the share `caution` of the error that linearising makes on the box: none suits
-        a narrow box, and all of it a wide one.
+        Their weights allow for the share `caution` of the error that linearising makes on the box. A
+        `caution` of 0 suits a narrow box, and 1 a wide one.
         """
         step = self._solve(column, sign, caution)
         self._polytope.add_weights(self._weights(step))
@@ -55,13 +56,16 @@ class Coupling:
         self._polytope.add_weights([weights for step in steps for weights in self._weights(step)])
 
     def multiplier_change(self, step: Step) -> float:
-        """By what share of their size the multipliers change across the box."""
+        """Return by what share of their size the multipliers change across the box."""
         sizes = np.where(step.scale > 0, 1 / step.scale, 0.0)
         radii = np.abs(self._polytope.frame.matrix[1:, 1:].T @ step.duals[1:]).sum(axis=0)
         return float(radii @ sizes / (np.abs(step.duals[0]) @ sizes + 1e-300))
 
     def _weights(self, step: Step) -> list[tuple[Ints, Floats]]:
-        """Rows and their weights, affine in `Axes.columns`: held constant, and following."""
+        """Return the rows and weights of up to two cuts. The weights are affine in `Axes.columns`.
+
+        The first cut's are constant. The second cut's follow the multipliers across the box.
+        """
         presolved, limits = self._polytope.presolved, self._polytope.limits
         values = step.duals.T / (np.abs(step.duals[0]) / (step.scale + 1e-300) + 1e-300).max()
         first, radii = values[:, 0], np.abs(values[:, 1:] @ self._polytope.frame.matrix[1:, 1:]).sum(axis=1)

@@ -28,7 +28,10 @@ from boundfit.program.flat import FlatRows
 
 
 class Weights(NamedTuple):
-    """Cut c puts `values[starts[c]:starts[c + 1]] @ (1, u)` on those `rows`. One column: no u."""
+    """Cut c gives the weights `values[s] @ (1, u)` to `rows[s]`, where s is `starts[c]:starts[c + 1]`.
+
+    If `values` has one column, the weights are constant.
+    """
 
     starts: Ints
     rows: Ints

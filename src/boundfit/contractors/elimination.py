@@ -26,8 +26,8 @@ from boundfit.program.program import Constraint, Program
 _CHUNK = 8192  # rows scanned at a time, so that the temporaries stay in the cache
 # More rows at a time mean fewer scans of the record, and larger linear programs.
 _FIRST = 24  # rows taken from each block, evenly spaced, before any is known to matter
-_ENOUGH = 1000  # missed rows among which to choose
-_AT_ONCE = 4  # rows added from each block for one point
+_ENOUGH = 1000  # a scan may stop once it has found this many violated rows
+_AT_ONCE = 4  # the most violated rows that are added from each block for one point
 
 
 def _local_slots(constraint: Constraint, program: Program) -> Ints:
@@ -35,7 +35,7 @@ def _local_slots(constraint: Constraint, program: Program) -> Ints:
 
 
 def _freed_term(constraint: Constraint, program: Program) -> int | None:
-    """A term that is a local variable alone, which is free in each row that is an outlier."""
+    """Return a term that is just a local variable, which an outlier leaves unbounded; or None."""
     batch = constraint.batch
     assert program.outliers is not None
     for term in np.flatnonzero(batch.exponents.sum(axis=1) == 1):
@@ -47,7 +47,7 @@ def _freed_term(constraint: Constraint, program: Program) -> int | None:
 
 
 def _row_groups(constraint: Constraint, program: Program) -> Ints | None:
-    """Each row's group, or -1; None unless the whole row is vacuous when that group is an outlier."""
+    """Return each row's group, or -1. Return None unless an outlier in that group voids the whole row."""
     count = len(constraint.batch)
     if program.outliers is None:
         return np.broadcast_to(np.int64(-1), (count,))
@@ -61,7 +61,7 @@ def _row_groups(constraint: Constraint, program: Program) -> Ints | None:
 
 
 def eliminate(program: Program, lifting: MonomialColumns) -> tuple[list[Block], list[Constraint]]:
-    """A block for each constraint whose rows are isolated and affine, and the other constraints."""
+    """Return a block for each constraint whose local variables can be eliminated, and the others."""
     uses = np.zeros(program.size, dtype=np.int64)
     for constraint in program.constraints:
         uses += np.bincount(constraint.batch.variables.ravel(), minlength=program.size)
@@ -100,7 +100,7 @@ class DenseRows:
         return DenseRows(*map(np.concatenate, fields))
 
     def _sides(self, tilt: Floats, offset: Floats, inliers: Bools) -> tuple[Floats, Floats]:
-        """The upper sides' rows and then the lower sides', with each |c_j| replaced by a line."""
+        """Return the rows of the upper sides and then of the lower, with each |c_j| replaced by a line."""
         noise_radius = np.einsum("rs,rsk->rk", tilt, self.slopes)
         rows = np.concatenate((self.base - noise_radius, -self.base - noise_radius))
         offset = np.where(inliers, offset, np.inf)
@@ -225,7 +225,7 @@ class Block:
 
     @cached_property
     def _usual_size(self) -> float:
-        """Of the data in a row. An exact row whose own terms happen to be 0 is judged by this."""
+        """The median size of a row's constant terms: the scale for an exact row whose terms are 0."""
         data = np.abs(self._base[:, self.columns < 0]).sum(axis=1)
         return float(np.median(data[data > 0])) if data.any() else 0.0
 
@@ -237,7 +237,7 @@ class Block:
         return missed[real], (excess / (np.where(noise_radius > 0, noise_radius, size) + TINY))[real]
 
     def _magnitudes(self, rows: slice | Ints) -> tuple[Floats, Floats, Floats]:
-        """The size of each term less its columns, the width of its enclosure, and the size of the range."""
+        """Return each term's size and enclosure width, without its column, and the size of the sides."""
         batch, sizes = self.constraint.batch, np.ones(self._base[rows].shape)
         locals_ = self._box[batch.variables[rows][:, self._slots]]
         sizes[:, self._noisy] = locals_.mag @ self._incidence[self._noisy].T
@@ -272,9 +272,8 @@ class Block:
             if len(rows):
                 error, exact = rounding(*self._magnitudes(rows)), self.exact(rows)
                 allowed = tolerance(noise_radius, size, 2 * error, exact, np.zeros_like(exact))
-                if (
-                    self._unmeasured.any()
-                ):  # the radius then holds a prior, which must not raise the tolerance
+                # With an unmeasured signal the radius includes a prior, which must not raise the tolerance.
+                if self._unmeasured.any():
                     allowed = np.minimum(allowed, EXACT_SHARE * size + 4 * error)
                 missed = ~(excess + error <= allowed)
                 found.append(
@@ -335,7 +334,7 @@ class ActiveSet:
         return list(map(len, self.chosen)) == list(map(len, blocks))
 
     def extended(self, blocks: Sequence[Block], wanted: Sequence[Ints], width: int) -> ActiveSet:
-        """With these rows of each block too; the same object if none is new."""
+        """Return the set with the `wanted` rows of each block added; the same object if none is new."""
         if not any(map(len, wanted)):
             return self
         fresh = [
@@ -350,7 +349,10 @@ class ActiveSet:
         return ActiveSet(chosen, DenseRows.join(parts if self.rows is None else [self.rows, *parts]))
 
     def separated(self, blocks: Sequence[Block], points: Floats, inliers: Bools) -> tuple[ActiveSet, bool]:
-        """With the inliers' rows that these columns (and then 1) miss by most; and whether they miss any."""
+        """Return the set with the inliers' most violated rows added, and whether any row is violated.
+
+        Each of the `points` holds the columns and then the constant 1.
+        """
         found = []
         for block in blocks:
             rows = [np.zeros(0, dtype=np.int64)]

@@ -12,7 +12,9 @@ from boundfit.arith.interval import EPSILON
 from boundfit.arith.rounding import TINY
 from boundfit.contractors.columns import MonomialColumns
 
-_MOST_HESSIANS = 32  # each gives tangents at every node, and takes one exact test
+# The most convex quadratic forms that are kept. Each gives tangent cuts at every node, and costs one test in
+# rational numbers.
+_MOST_HESSIANS = 32
 
 
 @kernel
@@ -45,7 +47,7 @@ def mccormick(factors: Ints, start: int, lo: Floats, hi: Floats, width: int) -> 
 
 
 def _semidefinite(matrix: Floats) -> bool:
-    """Decided exactly, by elimination in rational numbers."""
+    """Decide exactly whether the matrix is positive semidefinite, by elimination in rational numbers."""
     rest = [[Fraction(entry) for entry in row] for row in matrix.tolist()]
     while rest:
         (pivot, *head), *tail = rest
@@ -98,7 +100,10 @@ class Tangents:
             self._hessians.append((hessian, lifted))
 
     def at(self, point: Floats, size: Floats) -> tuple[Floats, Floats]:
-        """2 a' Q z - z' Q z <= a' Q a at a = `point`. The side pays for rounding Q a, if |z| <= `size`."""
+        """Return the cuts 2 a' Q z - z' Q z <= a' Q a at a = `point`.
+
+        The right side includes the rounding of Q a for all |z| <= `size`.
+        """
         count, touch = len(self._squares), point[self._bases]
         matrix = np.zeros((count + len(self._hessians), self._width))
         sides = np.empty(len(matrix))

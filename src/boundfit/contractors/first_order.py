@@ -1,8 +1,8 @@
-"""Rows as linear functions of all their variables, with what that leaves out on a box.
+"""Linearisations of rows in all their variables, with a bound on the remainder over a box.
 
-With x = m + d and |d| <= r, a term is its value at m, plus a linear part in d, plus a rest. One more factor
-m + d turns bounds v, a and q on their sizes into v |m|, a |m| + v r and q (|m| + r) + a r. A result of n
-operations is charged n eps times the sum of its terms' sizes.
+With x = m + d and |d| <= r, a term is its value at m, plus a linear part in d, plus a remainder. Let v, a and
+q bound the sizes of those three. Multiplying by one more factor m + d turns them into v |m|, a |m| + v r and
+q (|m| + r) + a r. A result of n operations is charged n eps times the sum of its terms' sizes.
 """
 
 from __future__ import annotations
@@ -17,18 +17,18 @@ from boundfit.program.flat import FlatRows, enclose_rows
 from boundfit.solvers.lp import LinearProgram
 from boundfit.solvers.overdetermined import enclose_solutions
 
-_SINGULAR = 1e-9  # of the largest singular value: a direction with less counts as undetermined
+_SINGULAR = 1e-9  # a direction whose singular value is below this share of the largest is undetermined
 
 
 @dataclass(frozen=True, eq=False)
 class FirstOrder:
-    """Each row lies in `values + jacobian @ d`. A row with an unbounded rest has infinite `values`."""
+    """Each row lies in `values + jacobian @ d`. `values` is infinite where the remainder is unbounded."""
 
     values: Interval
     jacobian: Floats
 
     def program(self, sides: Interval, moves: Interval) -> LinearProgram:
-        """Holds every d within `moves` at which the rows lie within their `sides`."""
+        """Return a polytope that holds every d within `moves` at which the rows lie within `sides`."""
         room = sides - self.values
         limits = np.append(room.hi, -room.lo)
         kept = limits < np.inf
@@ -48,7 +48,7 @@ def _factors(rows: FlatRows) -> tuple[Ints, Ints]:
 
 
 def first_order(rows: FlatRows, point: Floats, radii: Floats) -> FirstOrder:
-    """For moves from the point of at most these sizes, which may be infinite."""
+    """Linearise the rows at the point, for moves of at most `radii`, which may be infinite."""
     (row, factors), count = _factors(rows), len(rows.terms) - 1
     coefficients, jacobian = Interval(rows.least, rows.most), np.zeros((count, len(point) + 1))
     middles, moves = np.append(point, 1.0)[factors], np.append(radii, 0.0)[factors]
@@ -70,7 +70,11 @@ def first_order(rows: FlatRows, point: Floats, radii: Floats) -> FirstOrder:
 
 
 def enclose_unbounded(rows: FlatRows, sides: Interval, box: Interval) -> Interval:
-    """A box of the solutions in `box`, finite where the rows that are linear in its open ranges fix those."""
+    """Return a box that holds the solutions in `box`, with finite ranges for more variables if possible.
+
+    It uses the rows that are linear in the unbounded variables, and bounds the variables that those
+    determine.
+    """
     (row, factors), unknown, count = _factors(rows), ~box.finite, len(sides)
     is_open = np.append(unknown, False)[factors]
     alone = rows._replace(terms=np.arange(len(row) + 1))

@@ -47,7 +47,7 @@ class Graphs:
             lo[values], hi[values] = np.fmax(lo[values], found.lo), np.fmin(hi[values], found.hi)
 
     def on(self, limits: Limits, lo: Floats, hi: Floats) -> tuple[FlatRows, Limits]:
-        """All rows, with those of the functions as they hold on this box."""
+        """Return all rows and limits, with each function's row replaced by its enclosure on this box."""
         if not self:
             return self._rows, limits
         rows, lower, upper = self._rows, limits.lower.copy(), limits.upper.copy()
@@ -60,7 +60,7 @@ class Graphs:
         return rows._replace(least=least, most=most), limits._replace(lower=lower, upper=upper)
 
     def at(self, limits: Limits, point: Floats) -> tuple[FlatRows, Limits]:
-        """With the functions' tangents at a point, which only guide."""
+        """Return all rows and limits, with each function's tangent at the point. These prove nothing."""
         rows, limits = self.on(limits, point, point)
         own = self.rows[np.isfinite(limits.lower[self.rows])]
         limits.lower[own] = limits.upper[own] = 0.5 * limits.lower[own] + 0.5 * limits.upper[own]

@@ -25,13 +25,16 @@ from boundfit.program.outliers import INLIER
 from boundfit.solvers.lp import LinearSolution, both_ends, solve_lp
 
 # Each of these trades a tighter bound on one node against the time spent on it.
-_ROUNDS_AT_ROOT, _ROUNDS = 40, 3  # of adding violated rows
+_ROUNDS_AT_ROOT, _ROUNDS = 40, 3  # the most rounds of adding violated rows, at the root and at other nodes
 _DEPTH_AT_ROOT, _DEPTH = 1e-7, 1e-3  # how deep a tangent must cut, as a share of its range over the box
-_ROWS_PER_SKIP = 4000  # after a scan that finds nothing, up to one node is left unscanned for this many rows
+# After scans that find no violated row, the next scans are skipped: at most one for each this many eliminated
+# rows.
+_ROWS_PER_SKIP = 4000
 _WIDE = 1.0  # a box gets a second cut if the multipliers change across it by this share of their size
-
 _CAUTION = 0.3  # the share of the linearisation's error that cuts for a column allow for, on a narrow box
-_EXPLAINS = 0.02  # scores that come to this share of the gap are trusted; less would follow noise
+# Branching scores are trusted if they add up to this share of the node's gap. With a smaller share, branching
+# would follow scores that mean nothing.
+_EXPLAINS = 0.02
 
 
 class LinearRelaxation:
@@ -47,17 +50,18 @@ class LinearRelaxation:
     ) -> None:
         """`scale` is the width against which each column's is judged.
 
-        Without an objective every column gets cuts, which is slow on a long record. `should_stop` ends that.
+        Without an objective every column gets cuts, which is slow on a long record. No more of those are made
+        once `should_stop` returns True.
         """
         self._should_stop = should_stop
         self.presolved, self.objective, self.active, self._scale = presolved, objective, active, scale
-        self.incumbent: Floats | None = None  # its columns, where tangents are taken
+        self.incumbent: Floats | None = None  # the columns at the best known point, where tangents are taken
         self.vertices = np.zeros((0, presolved.width))
         """Where the latest relaxation was least and greatest in each column."""
         self._singles = single_rows(presolved)
         self._tangents = Tangents(presolved.lifting, presolved.width)
         self._examined = -1  # how many minorants have been tested for convexity
-        self._skips = self._patience = 0
+        self._skips = self._next_skips = 0
         self._own_cuts = slice(0, 0)  # the latest node's cuts for the objective
         self._columns = np.arange(presolved.lifting.size + len(presolved.axes.principal))
         costs = both_ends(presolved.width, np.append(presolved.epigraph, self._columns))
@@ -82,7 +86,10 @@ class LinearRelaxation:
         return bool((node.lo[columns] <= node.hi[columns]).all())
 
     def used_rows(self) -> list[Ints]:
-        """Those of each block that the latest bounds lean on. The active set must have grown in one step."""
+        """Return each block's rows that have a nonzero multiplier in the latest bounds.
+
+        The active set must have been built in one step, so that its rows are in the order of the blocks.
+        """
         used = self._multipliers["eliminated"].reshape(2, -1).any(axis=0)
         parts = np.split(used, np.cumsum([len(each) for each in self.active.chosen]))
         return [rows[own] for rows, own in zip(self.active.chosen, parts, strict=False)]
@@ -103,21 +110,21 @@ class LinearRelaxation:
                 polytope.extend("tangents", *self._tangents.at(self.incumbent, polytope.size))
         return polytope
 
-    def _solve(self, polytope: NodePolytope, aims: int) -> LinearSolution:
-        """For the objective, and for the first ends of the columns."""
-        return solve_lp(polytope.program(), self._costs[:aims])
+    def _solve(self, polytope: NodePolytope, cost_count: int) -> LinearSolution:
+        """Solve for the first few costs: the objective, and then both ends of each column in turn."""
+        return solve_lp(polytope.program(), self._costs[:cost_count])
 
     def _add_violated_rows(self, polytope: NodePolytope) -> bool:
         """Solve and add the rows that the solutions violate, until none is. False proves infeasibility."""
-        aims, cutoff = 1 if len(self.objective) else 1 + 2 * self.presolved.shared, polytope.node.cutoff
+        cost_count, cutoff = 1 if len(self.objective) else 1 + 2 * self.presolved.shared, polytope.node.cutoff
         for _ in range(_ROUNDS if polytope.node.depth else _ROUNDS_AT_ROOT):
             if polytope.lo[-1] > polytope.hi[-1]:
                 return False
-            solution = self._solve(polytope, aims)
+            solution = self._solve(polytope, cost_count)
             if solution.infeasible or solution.bounds[0] > cutoff:
                 return False
             points = solution.points
-            if aims > 1:
+            if cost_count > 1:
                 points = np.array(list({each.tobytes(): each for each in points[1:]}.values()))
             extended = np.hstack([points, np.ones((len(points), 1))])
             refined = self.objective.refine(extended[0], 0.1 * polytope.node.tolerance)
@@ -152,11 +159,11 @@ class LinearRelaxation:
             matrix, sides = polytope.blocks["eliminated"]
             violated = (points[:, :-1] @ matrix.T > sides).any(axis=0).reshape(2, -1)
             if violated[:, sum(map(len, before.chosen)) :].any():
-                self.active, self._patience = grown, 0
+                self.active, self._next_skips = grown, 0
                 return True
             polytope.set_eliminated(before)
-        self._skips = self._patience
-        self._patience = min(2 * self._patience + 1, sum(map(len, presolved.blocks)) // _ROWS_PER_SKIP)
+        self._skips = self._next_skips
+        self._next_skips = min(2 * self._next_skips + 1, sum(map(len, presolved.blocks)) // _ROWS_PER_SKIP)
         return False
 
     def _add_cuts(self, polytope: NodePolytope) -> bool:
@@ -192,8 +199,8 @@ class LinearRelaxation:
         A bound is a sum of rows times multipliers, and each relaxed row is looser than the truth by an
         amount that grows with some columns' widths. A column's score is its part of that loss.
 
-        The objective may lean on no relaxed row, as when its least value is at a face of the box. Its loss is
-        then far below the gap, and says nothing of where to split. The total is kept, for the primal
+        The objective's bound may use no relaxed row, as when its least value is at a face of the box. Its
+        loss is then far below the gap, and says nothing of where to split. The total is kept, for the primal
         heuristic, but it is shared out like the first of these that exists:
 
         1. the loss of the cut that should have discarded the node, if the linearisation has no point;

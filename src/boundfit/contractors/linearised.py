@@ -13,8 +13,9 @@ from boundfit.contractors.tolerance import EXACT_SHARE, stopping_tolerance
 from boundfit.program.flat import FlatRows, linearise
 from boundfit.solvers.barrier import Banded, solve_banded
 
-_FARTHEST = 1.5  # a row of unit 1-norm cannot get this far, so sides are cut off here
-_PRICE = 1e4  # of a violation: more keeps closer to the rows, and worsens the conditioning
+_FARTHEST = 1.5  # rows are scaled to stay within [-1, 1] on the box, so their sides are clipped to this size
+# The cost of a unit of violation. A higher one keeps closer to the rows, and worsens the conditioning.
+_PRICE = 1e4
 
 
 class Jacobian:
@@ -23,7 +24,7 @@ class Jacobian:
     def __init__(
         self, presolved: PresolvedProgram, limits: Limits, point: Floats, rows: FlatRows | None = None
     ) -> None:
-        """Without `rows`, those of the functions that have no polynomial graph are their tangents."""
+        """Linearise `rows`: by default the program's own, with tangents for non-polynomial functions."""
         if rows is None:
             rows, limits = presolved.graphs.at(limits, point)
         self.presolved, self.limits, self.point = presolved, limits, point
@@ -64,13 +65,16 @@ class Jacobian:
         return np.asarray(np.maximum(norms - limits.radius, 0.0) / np.maximum(limits.radius, 1e-300))
 
     def noise_radius(self) -> Floats:
-        """How far its error bounds let each row move."""
+        """Return how far the error bounds of its variables and its own range let each row move."""
         presolved = self.presolved
         moves = np.abs(self.sparse) * presolved.noise_radius[presolved.entry_variables]
         return presolved.row_radius + self.by_row(moves)[: presolved.count]
 
     def stopping_tolerance(self) -> Floats:
-        """See `contractors.tolerance`. A row that gives a variable its value need only be seen to do so."""
+        """Return each row's `tolerance.stopping_tolerance`. A function's defining row gets a looser one.
+
+        The check of a point works out function values again, so those rows need not be met closely.
+        """
         presolved = self.presolved
         usual = stopping_tolerance(self.noise_radius(), self.sizes, presolved.exact)
         return np.where(presolved.defining, 64 * EXACT_SHARE * self.sizes, usual)

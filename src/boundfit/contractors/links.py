@@ -19,7 +19,8 @@ from boundfit.contractors.columns import MonomialColumns
 from boundfit.program.monomials import shared_powers
 from boundfit.program.program import Constraint
 
-_NEIGHBOURS = 2048  # floats on each side: more come closer to the point, and take longer
+# Floats that `closest` tries on each side of a parameter. More come closer to the point, and take longer.
+_NEIGHBOURS = 2048
 _LARGEST = Fraction(sys.float_info.max)
 
 
@@ -55,11 +56,11 @@ class Links:
         return np.asarray(np.abs(slopes) @ lengths[: self._lifting.shared])
 
     def from_parameters(self, point: Floats) -> Floats:
-        """The point with the coordinates of its parameters."""
+        """Return the point with its coordinates worked out from its parameters."""
         return self.rounded(point, Interval.of(point), np.ones(len(self), dtype=bool))
 
     def closest(self, point: Floats, box: Interval, chosen: Bools, scale: Floats) -> Floats:
-        """As `rounded`, but nearer in units of `scale`, by moving one parameter some floats along.
+        """Round as `rounded` does, but end nearer in units of `scale`, by moving one parameter a few floats.
 
         A slope times a time stamp moves in steps as coarse as those of the offset. Since the steps differ,
         some pair of nearby floats comes much closer than the nearest of each.
@@ -84,7 +85,7 @@ class Links:
         return min(tries, key=lambda each: float((np.abs(each - point)[own] / unit).max()))
 
     def rounded(self, point: Floats, box: Interval, chosen: Bools) -> Floats:
-        """The point with each parameter at the nearest float in the box, and the chosen coordinates to match.
+        """Round each parameter to the nearest float in the box, and move the `chosen` coordinates to match.
 
         The sums are exact, so each such coordinate is within half a unit in its own last place. Later
         parameters make up for the rounding of earlier ones.

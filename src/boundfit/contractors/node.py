@@ -14,8 +14,10 @@ from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.contractors.propagation import propagate, shave
 from boundfit.program.outliers import Fixings, no_fixings
 
-_SWEEPS = 4  # along the rows: more contract a little further, and each costs as much as the first
-_RELINEARISATIONS = 3  # of the functions without a polynomial graph: more follow deeper nests, and cost more
+_SWEEPS = 4  # the most passes over the rows: more contract a little further, and each costs as much
+# Rounds of enclosing the functions without a polynomial graph and propagating. More rounds reach through more
+# deeply nested functions, and cost more.
+_RELINEARISATIONS = 3
 
 
 @dataclass(eq=False)
@@ -26,7 +28,8 @@ class Node:
     hi: Floats
     fixings: Fixings
     cutoff: float = np.inf
-    bound: float = -np.inf  # proved, for the objective at those points. The fields below only guide.
+    bound: float = -np.inf  # a proved lower bound on the objective at those points
+    # The fields below only guide the search.
     tolerance: float = 0.0  # the gap that the search aims at
     weights: tuple[tuple[Ints, Floats], ...] = ()  # weighted coupling rows that gave useful cuts
     tangents: tuple[Floats, Floats] | None = None  # useful cuts from convexity
@@ -43,15 +46,14 @@ class Node:
     def root(presolved: PresolvedProgram) -> Node:
         fixings, axes = no_fixings(presolved.program), presolved.axes
         box = presolved.box(fixings).copy()
-        unused = slice(
-            axes.start + len(axes.principal), presolved.width
-        )  # each LP sets the epigraph variable
+        # Unused axes are fixed at 0, and so is the epigraph variable, whose range each LP sets itself.
+        unused = slice(axes.start + len(axes.principal), presolved.width)
         box.lo[unused] = box.hi[unused] = 0.0
         return Node(box.lo, box.hi, fixings)
 
     @property
     def box(self) -> Interval:
-        """A view, which follows changes in place."""
+        """The box as a view of `lo` and `hi`, so that it follows changes in place."""
         return Interval(self.lo, self.hi)
 
     @property
@@ -60,7 +62,7 @@ class Node:
 
     @property
     def scale(self) -> Floats:
-        """The widths, with 1 for one that is zero or infinite. A root's are the units of its search."""
+        """The widths, with 1 for one that is zero or infinite. A search measures widths in the root's."""
         return np.where((self.widths > 0) & (self.widths < np.inf), self.widths, 1.0)
 
     def copy(self) -> Node:
@@ -73,7 +75,7 @@ class Node:
         self.hi[variables] = np.minimum(self.hi[variables], ranges.hi)
 
     def split(self, variable: int, at: float) -> list[Node]:
-        """The children below and above the value. The second is this node itself."""
+        """Return the children below and above the value `at`. The second is this node itself, changed."""
         self.depth += 1
         below = self.copy()
         below.hi[variable] = self.lo[variable] = at
@@ -81,7 +83,7 @@ class Node:
 
 
 Contractor = Callable[[Node], bool]
-"""Shrinks a node's box and raises its bound in place, and loses none of its points. False: it has none."""
+"""Shrinks a node's box and raises its bound in place, losing no point. Returns False if it has none."""
 
 
 @dataclass(frozen=True)
@@ -107,7 +109,8 @@ class Propagation:
                 return False
         if len(repeated) and shave(rows, repeated, *arrays) and not propagate(rows, *arrays, _SWEEPS):
             return False
-        if len(axes.principal) and not np.isfinite(node.widths[axes.principal]).all():  # an LP cannot do this
+        # an LP cannot bound an infinite range
+        if len(axes.principal) and not np.isfinite(node.widths[axes.principal]).all():
             node.restrict(axes.principal, (node.box[axes.columns] * axes.rotation).sum(axis=1))
         if sign:
             node.bound = max(node.bound, node.lo[column] if sign > 0 else -node.hi[column])

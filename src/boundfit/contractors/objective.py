@@ -10,11 +10,11 @@ from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import EPSILON, Interval
 
 Responder = Callable[[Floats], Interval]
-"""Given values of some monomials, their coefficients in a minorant of the objective that is tight there."""
+"""Given the values of some monomials, returns their coefficients in a minorant that is tight there."""
 
 
 class Minorants:
-    """Polynomials that lie below the objective everywhere. More are asked for where these fall short."""
+    """Polynomials that lie below the objective everywhere. `refine` adds more where these are too low."""
 
     def __init__(self, width: int, columns: Ints, respond: Responder | None = None) -> None:
         """`columns` has the column of each monomial, or -1 for the constant."""
@@ -24,7 +24,7 @@ class Minorants:
 
     @staticmethod
     def none(width: int) -> Minorants:
-        """No objective: any feasible point will do."""
+        """Return the empty objective, for which any feasible point will do."""
         return Minorants(width, np.zeros(0, dtype=np.int64))
 
     @staticmethod
@@ -86,7 +86,7 @@ class Minorants:
         return 0.0
 
     def as_bound(self) -> tuple[int, float] | None:
-        """The column and sign, if the objective is one column or its negative."""
+        """Return the column and sign if the objective is one column or its negative, and otherwise None."""
         if self.exact and not self._errors.any():
             (used,) = np.nonzero(self.rows[0])
             if len(used) == 1 and used[0] < self.rows.shape[1] - 1 and abs(self.rows[0, used[0]]) == 1:

@@ -1,7 +1,7 @@
 """A polytope in the columns that holds a node's feasible points, with the origin of each of its rows.
 
-Each block's maker charges its own rounding. They share `centre` and `radius`, which is rounded up so that
-|column - centre| <= radius on the whole box.
+The code that makes a block of rows accounts for that block's rounding. All blocks share `centre` and
+`radius`, which is rounded up so that |column - centre| <= radius on the whole box.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ Inequalities = tuple[Floats, Floats]
 
 
 def single_rows(presolved: PresolvedProgram) -> Weights:
-    """One cut for each finite side of each coupling row."""
+    """Return the weights that make one cut for each finite side of each coupling row."""
     sides = presolved.sides[: presolved.count]
     upper, lower = (
         np.union1d(np.flatnonzero(np.isfinite(e)), presolved.graphs.rows) for e in (sides.hi, sides.lo)
@@ -119,7 +119,7 @@ class NodePolytope:
         return parts
 
     def scores(self, duals: Floats, point: Floats, widths: Floats) -> tuple[Floats, int]:
-        """What a bound with these multipliers loses to each column, and the local variable that loses most.
+        """Return the branching scores of a bound with these multipliers, and the costliest local variable.
 
         A product's loss goes to its variables, in proportion to their `widths`.
         """
@@ -144,7 +144,7 @@ class NodePolytope:
         return len(self.origins)
 
     def cut_scores(self, cuts: slice) -> tuple[Floats, int] | None:
-        """What the sharpest of these cuts loses to each column, and the local variable that loses most."""
+        """Return the branching scores of the cut that loses least, and its costliest local variable."""
         valid = np.isfinite(self.blocks["coupling"][1][cuts])
         losses = np.where(valid, self._scores[cuts].sum(axis=1), np.inf)
         if not 0 < losses.min(initial=np.inf) < np.inf:

@@ -34,7 +34,9 @@ from boundfit.program.monomials import shared_powers, shared_slots
 from boundfit.program.outliers import INLIER, Fixings
 from boundfit.program.program import Constraint, Program
 
-_MOST_AXES = 16  # principal-axis coordinates: each fits the set more closely, and adds a column to every LP
+# Principal axes are used for at most this many columns. They fit the set more closely, but each adds a column
+# to every LP.
+_MOST_AXES = 16
 
 
 class PresolvedProgram:
@@ -72,7 +74,7 @@ class PresolvedProgram:
         self.kinks: Ints = np.unique(kinks[kinks >= 0])
         """The columns that multiply a local variable."""
         self.defined: Bools = np.zeros(self.size, dtype=bool)
-        """The function values."""
+        """Marks the variables that are function values."""
         curving = np.append(self.kinks, np.arange(self.shared, self.lifting.size))
         self.nonlinear: Bools = np.asarray(self.lifting.powers[curving].any(axis=0))
         """The shared variables that enter a product or a function."""
@@ -158,7 +160,7 @@ class PresolvedProgram:
         self.exact: Bools = noise[: self.count] + self.row_radius == 0
         """The coupling rows that no error bound enters."""
         self.free: Bools = np.zeros(self.size, dtype=bool)
-        """The program's own variables, from which the other columns follow."""
+        """Marks the program's own variables, from which the other columns follow."""
         self.free[self.index(own)] = True
         self.groups: Ints = np.full(self.size, -1)
         if program.outliers is not None:
@@ -241,7 +243,7 @@ class PresolvedProgram:
         return np.asarray(marks | self.defined[variables].any())
 
     def inset(self, share: float, margins: Floats) -> PresolvedProgram:
-        """With every error bound smaller by this share, and these margins on the coupling rows."""
+        """Return a copy with every error bound smaller by this share, and `margins` on the coupling rows."""
 
         def smaller(ranges: Interval) -> Interval:
             return inset(ranges, share * half_width(ranges.lo, ranges.hi))
@@ -262,7 +264,7 @@ class PresolvedProgram:
         return self.program.box.mid
 
     def expand(self, point: Floats, excluded: Bools) -> Floats:
-        """All of the program's own variables, from a presolved point."""
+        """Return the values of all the original program's variables, from a presolved point."""
         full = self._middle.copy()
         full[: self.shared], full[self.locals] = point[: self.shared], point[self.width :]
         for block in self.blocks:
@@ -270,7 +272,7 @@ class PresolvedProgram:
         return full
 
     def rotated(self, points: Sequence[Floats]) -> PresolvedProgram:
-        """With coordinates along the principal axes of these feasible points, if that helps."""
+        """Return a copy that uses these points' principal axes, or itself if that gains little."""
         if not (self.coupled and self.axes.start < self.epigraph):
             return self
         axes = self.axes.rotated(np.array([self.columns(point)[self.axes.columns] for point in points]))

@@ -16,7 +16,9 @@ from boundfit.program.outliers import surely_holding
 from boundfit.program.program import Program
 
 _WORTH_A_SWEEP = 0.9  # another sweep follows if some width fell below this share
-_THINNEST = 1 / 16  # a shaved piece's share of its range. Both trade tighter boxes against time.
+# The thinnest piece that `shave` tries to cut off, as a share of the range. Thinner pieces give tighter
+# boxes, and take longer.
+_THINNEST = 1 / 16
 
 
 @subroutine

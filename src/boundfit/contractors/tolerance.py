@@ -11,13 +11,16 @@ from boundfit.arith.arrays import Bools, Floats
 from boundfit.arith.interval import EPSILON, Interval
 
 NOISE_SHARE = 1e-8
-"""A row may be missed by this share of its noise radius ..."""
+"""A row with noise may be missed by this share of its noise radius, or of its size if that is less."""
 ROUNDED_SHARE = 1e-6
-"""... or, if it is an equation, by as much as an exact row, up to this share of its noise radius."""
+"""An equation with noise may also be missed by its rounding, up to this share of its noise radius."""
 EXACT_SHARE = 64 * EPSILON
-"""An exact row may be missed by this share of its size ..."""
+"""An exact row may be missed by this share of its size."""
 FUNCTION_SHARE = 1e-9
-"""... plus the width of its enclosure, which function values add to, up to this share."""
+"""An exact row may also be missed by twice its enclosure's width, up to this share of its size.
+
+Function values are what widens an enclosure.
+"""
 
 
 def tolerance(noise_radius: Floats, size: Floats, width: Floats, exact: Bools, equation: Bools) -> Floats:
@@ -47,6 +50,6 @@ def half_width(lower: Floats, upper: Floats) -> Floats:
 
 
 def inset(ranges: Interval, margins: Floats) -> Interval:
-    """Narrower by the margins at each end, but no less than a point."""
+    """Return the ranges narrowed by the margins at each end, but to no less than a point."""
     lo = np.minimum(ranges.lo + margins, np.where(ranges.finite, ranges.mid, np.inf))
     return Interval(lo, np.maximum(ranges.hi - margins, np.where(ranges.finite, ranges.mid, -np.inf)))
