@@ -34,10 +34,13 @@ from boundfit.search.control import Control
 from boundfit.search.feasible import find_point
 from boundfit.search.outcomes import Optimum, Status, Witness
 
-_ROUNDS = 25  # of cuts: more come nearer to a curved edge of the domain, at a whole solve each
+# The most solves, each with new cuts on the domain. More come nearer to a curved edge of the domain.
+_ROUNDS = 25
 # Radii of the boxes in which an allowed decision is sought, as shares of its size: finer ones lose less.
 _STEPS = tuple(10.0**power for power in (-15, -13, -11, -9, -7, -5, -4, -3, -2, -1, 0))
-_MARGIN = 0.05  # a step must gain this share of what a row can change by: more is surer, and goes further
+# A decision that is moved inside must clear each cut by this share of how much the cut varies on the box. A
+# wider margin succeeds more often, and moves the decision further.
+_MARGIN = 0.05
 _GRACE = 0.5  # seconds past the time limit for moving a decision inside, without which there is no estimate
 
 
@@ -49,9 +52,10 @@ def solve_within_domain(
     *,
     keep: Callable[[], None] = lambda: None,
 ) -> Optimum:
-    """`solve` takes a problem without a domain, and `worst` then bounds the worst case at another decision.
+    """Solve the problem over the decisions in its domain, by a sequence of relaxations.
 
-    `keep` is called when the latest problem solved has given the best decision.
+    `solve` solves a problem without a domain. `worst` then bounds the worst case at a decision other than the
+    one that `solve` returned. `keep` is called when the latest problem solved has given the best decision.
     """
     if not problem.domain:
         found = solve(problem)
@@ -86,7 +90,7 @@ def solve_within_domain(
 
 
 def with_grace(control: Control) -> Control:
-    """For the quiet check of a decision, which is worth a moment more if the time is up."""
+    """Return a control that reports no progress, and has at least `_GRACE` seconds left even if stopped."""
     deadline = time.monotonic() + _GRACE
     if control.stop.is_set():
         return replace(control, deadline=deadline, stop=Event(), progress=None)
@@ -105,7 +109,8 @@ class Domain:
         self._dependent = bool(dependent_constraints(problem))
         mixed = [c for c in problem.domain if not self._own[c.batch.variables].all()]
         plain = [c for c in problem.domain if self._own[c.batch.variables].all()]
-        self._given = [self._pinned(plain, inner.box.mid)] if plain else []  # the outer set has these
+        # the outer program already has these rows
+        self._given = [self._pinned(plain, inner.box.mid)] if plain else []
         self.cuts: list[Program] = []
         if mixed and not (self._limits or inner.balls):
             ends = (np.where(np.isfinite(end), end, inner.box.mid) for end in (inner.box.lo, inner.box.hi))
@@ -159,7 +164,7 @@ class Domain:
         return found.status is Status.EMPTY
 
     def _needed(self, rows: Sequence[Constraint]) -> list[Constraint]:
-        """The rows that define the function values in these."""
+        """Return the constraints that define the function values which these rows use."""
         used, found = np.zeros(self._problem.inner.size, dtype=bool), list[Constraint]()
         for constraint in rows:
             used[constraint.batch.variables] = True
@@ -170,7 +175,7 @@ class Domain:
         return found
 
     def _pinned(self, rows: Sequence[Constraint], move: Floats) -> Program:
-        """The decisions, with their function values, that meet the rows at this move."""
+        """Return the set of decisions, with their function values, that meet the rows at this move."""
         inner, size = self._problem.inner, self._problem.size
         known = ~dependent(self._functions, np.arange(inner.size) < size)
         values = Completion(self._functions).enclose(move)
@@ -195,7 +200,7 @@ class Domain:
         return replace(found, upper=upper, incumbent=best, minimizers=others)
 
     def near(self, point: Floats, control: Control) -> Witness | None:
-        """An allowed decision, from ever larger boxes about a point of the outer program."""
+        """Find a decision in the domain, in ever larger boxes about a point of the outer program."""
         outer, size = self._problem.outer, self._problem.size
         decision, ranges = point[:size], outer.box[:size]
         lengths = np.maximum(np.abs(decision), np.minimum(ranges.hi - ranges.lo, 1.0))
@@ -213,7 +218,7 @@ class Domain:
 
 
 def _stricter(cut: Program, decisions: Interval) -> Program:
-    """With a margin on each row, in proportion to how much it varies on a box of decisions."""
+    """Return the cut with a margin on each row, in proportion to how much the row varies on the box."""
     box = Completion(cut.definitions).enclose(with_box(cut, decisions).box)
 
     def raised(row: Constraint) -> Constraint:

@@ -24,14 +24,25 @@ from boundfit.search.workers import Workers
 from boundfit.solvers.farthest import bisect_norm, ellipsoid_bound
 from boundfit.solvers.lp import LinearProgram, maximise
 
-# Efforts are roughly seconds on one core. Each of these trades a closed gap for time.
-_ASCENT_EFFORT, _EFFORT_WITHOUT_GAIN, _MOST_EFFORT, _PIECE_EFFORT = 2.0, 2.0, 120.0, 0.4
-_PIECES, _ROUNDS, _STEPS = 8, 100, 5000
-_FEW_COLUMNS = 14  # up to this, a search is worth the linear program for each row that finds the facets
+# Work is counted in estimated seconds on one core (`_lp_seconds`), never by the clock. Larger caps close more
+# gaps, and take longer.
+_ASCENT_SECONDS = 2.0  # for one round's search for far vertices
+_SECONDS_WITHOUT_GAIN = 2.0  # for a branch and bound that has not yet lowered the upper bound
+_MOST_SECONDS = 120.0  # for one that has lowered it
+_PIECE_SECONDS = 0.4  # for one task of a worker
+_PIECES = 8  # tasks into which each batch of boxes is divided
+_ROUNDS = 100  # the most rounds of moving the centre and bounding its radius
+_STEPS = 5000  # the most exchanges of weight in one update of the ball
+# With up to this many variables, redundant rows are removed before the search. That costs a linear program
+# for each row.
+_FEW_COLUMNS = 14
 
 
 def enclosing_ball(ends: Ends, control: Control) -> Optimum | None:
-    """For the solved ends of all variables of a linear program. None if rounding is in the way."""
+    """Find the Euclidean centre of a linear program's set. Return None if its points fail the check.
+
+    `ends` must already be solved for all the variables. Only rounding makes the check fail.
+    """
     root, whole = ends.root, whole_polytope(ends.root)
     size, local = len(whole.lo), root.local_search()
     polytope = whole.take(facets(whole, control)) if 4 < size <= _FEW_COLUMNS else whole
@@ -64,20 +75,23 @@ def least_radius(points: Floats, gap: float) -> float:
 
 
 def _spread(points: Floats, weights: Floats, near: Floats) -> float:
-    """At most the root of the weighted variance, which is the mean square about `near` less the mean's."""
+    """Return a lower bound on the root of the points' weighted variance.
+
+    The variance is the mean square distance from `near`, less the mean's square distance from it.
+    """
     moves, shares = Interval.of(points) - near, Interval.of(weights) / Interval.of(weights).sum()
     variance = ((moves**2).sum(axis=1) * shares).sum() - ((moves * shares[:, None]).sum(axis=0) ** 2).sum()
     return float(Interval.of(max(float(variance.lo), 0.0)).root(2).lo)
 
 
 def _about(program: LinearProgram, centre: Floats) -> LinearProgram:
-    """It holds each point less the centre."""
+    """Return a polytope that holds x - centre for every point x of this one."""
     box, moved = Interval(program.lo, program.hi) - centre, (Interval.of(program.matrix) * centre).sum(axis=1)
     return LinearProgram(program.matrix, (Interval.of(program.limits) - moved).hi, box.lo, box.hi)
 
 
-def _effort(program: LinearProgram) -> float:
-    """Of one linear program."""
+def _lp_seconds(program: LinearProgram) -> float:
+    """Estimate the seconds that one linear program on this polytope takes."""
     (count, size) = program.matrix.shape
     return float(1e-5 + 4e-10 * size**2 * (count + size**2))
 
@@ -94,7 +108,10 @@ class _Ball:
         return np.asarray(((points - self.centre) ** 2).sum(axis=1))
 
     def add(self, points: Floats) -> None:
-        """Move weight from the nearest point that has some to the farthest, until they are about as far."""
+        """Add these points, and update the ball.
+
+        Weight moves from the nearest point that has some to the farthest, until they are about as far.
+        """
         squares = self._squares(self.points)
         kept = (self.weights > 0) | (squares > 0.9 * squares.max())
         self.points = np.vstack([self.points[kept], points])
@@ -113,20 +130,20 @@ class _Ball:
 
     def grow(self, polytope: LinearProgram, control: Control) -> None:
         """Climb from vertex to vertex, from known points and random directions, until that finds no more."""
-        size, cost, spent, quiet = len(self.centre), 3 * _effort(polytope), 0.0, 0
-        count = min(2 * size**2, int(0.05 * _ASCENT_EFFORT / cost) + 4)
-        while quiet < 1 + size // 4 and spent < _ASCENT_EFFORT and not control.expired:
+        size, cost, spent, failures = len(self.centre), 3 * _lp_seconds(polytope), 0.0, 0
+        count = min(2 * size**2, int(0.05 * _ASCENT_SECONDS / cost) + 4)
+        while failures < 1 + size // 4 and spent < _ASCENT_SECONDS and not control.expired:
             radius, starts = self._squares(self.points).max(), self.points[self.weights > 0][-count:]
             directions, found = (
                 np.vstack([starts - self.centre, self._random.normal(size=(count, size))]),
                 list[Floats](),
             )
-            while len(directions) and len(found) < 8 and spent < _ASCENT_EFFORT:
+            while len(directions) and len(found) < 8 and spent < _ASCENT_SECONDS:
                 found.append(points := maximise(polytope, directions)[1])
                 moves, spent = points - self.centre, spent + cost * len(points)
                 directions = moves[(np.abs(moves - directions) > 1e-9 * math.sqrt(radius)).any(axis=1)]
             squares = self._squares(points := np.vstack(found))
-            quiet = 0 if squares.max() > (1 + 0.1 * self._gap) * radius else quiet + 1
+            failures = 0 if squares.max() > (1 + 0.1 * self._gap) * radius else failures + 1
             self.add(np.unique(points[squares > 0.9 * radius], axis=0))
             control.report("looking for far vertices")
 
@@ -143,14 +160,22 @@ def _piece(
 def _bisect(
     program: LinearProgram, goal: float, upper: float, control: Control
 ) -> tuple[float, Floats | None]:
-    """A bound on the norm, which aims at the `goal`; and a vertex beyond that, if one ends the search."""
-    boxes, cutoff, cost, made = np.array([[*program.lo, *program.hi, np.inf]]), goal**2, _effort(program), 0
+    """Lower the bound `upper` on the norm toward `goal`, by branch and bound.
+
+    Also returns a vertex whose norm exceeds the goal, if finding one ended the search.
+    """
+    boxes, cutoff, cost, made = (
+        np.array([[*program.lo, *program.hi, np.inf]]),
+        goal**2,
+        _lp_seconds(program),
+        0,
+    )
     farther, first = None, upper
     with Workers(program, control) as workers:
         while len(boxes) and upper > goal and farther is None and not control.expired:
-            if made * cost > (_EFFORT_WITHOUT_GAIN if upper == first else _MOST_EFFORT):
+            if made * cost > (_SECONDS_WITHOUT_GAIN if upper == first else _MOST_SECONDS):
                 break
-            visits = min(int(_PIECE_EFFORT / cost) + 1, 64 + made // (2 * _PIECES))
+            visits = min(int(_PIECE_SECONDS / cost) + 1, 64 + made // (2 * _PIECES))
             chosen, boxes = np.split(
                 boxes[np.argsort(-boxes[:, -1], kind="stable")], [_PIECES * (1 + visits // 30)]
             )

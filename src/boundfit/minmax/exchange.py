@@ -24,7 +24,9 @@ from boundfit.search.control import Control
 from boundfit.search.local.descent import Candidate
 from boundfit.search.outcomes import Optimum, Status
 
-_ROUNDS = 200  # more may close a gap that shrinks slowly, at a whole search each
+# The most rounds of the method, each a whole search of the master problem. More may close a gap that shrinks
+# slowly.
+_ROUNDS = 200
 
 
 def exchange(
@@ -38,9 +40,10 @@ def exchange(
     all_minimizers: bool = False,
     guess: Floats | None = None,
 ) -> Optimum:
-    """The least worst case over the first `size` variables of `outer`.
+    """Minimise the worst case over `outer`, whose first `size` variables are the decision.
 
-    `floor` replaces the usual one. An absolute gap of `enough` counts as closed too.
+    `floor` replaces the absolute gap that `minmax.floor` would allow at a value of 0. An absolute gap of
+    `enough` counts as closed too.
     """
     unknown = Optimum(Status.LIMIT, oracle.least, math.inf, None)
     if control.overdue:

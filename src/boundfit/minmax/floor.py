@@ -20,13 +20,18 @@ from boundfit.program.program import MinMax, Program
 
 # Larger values of these close a gap at 0 sooner, and say less about the value.
 RESOLUTION = 1e-12
-"""Values are not told apart if a change of each variable by this share of itself explains the difference."""
+"""Values are not told apart if a change of each variable by this share of itself explains the difference.
+
+The change in the objective that this causes is called its *resolution*.
+"""
 WIDENING = 1e6
-"""A relaxation may stay this many resolutions below a value that is itself 0."""
+"""At a value of 0 that the search is slow to prove, the floor is this many resolutions."""
 SPACINGS = 4
-"""Moving a number by so many floats counts as rounding it."""
+"""Moving a number by this many float spacings counts as rounding it."""
 _EXACT = 1e-11  # a fit whose error is this share of the spread of its data counts as exact
-_MOST_CHARGED = 1e3  # resolutions; a wider cut comes of a move that is not well known
+# A cut's own rounding adds at most this many resolutions, unless the objective is a norm. A wider cut comes
+# from a move that is not well known.
+_MOST_CHARGED = 1e3
 _LEAST = 1e10 * TINY  # a gap that allowances for underflow alone could leave
 _STRAY = 0.05  # a checked point may miss a row, and so carry a bound past 0 by this share of the floor
 
@@ -41,16 +46,20 @@ def variation(
 
 
 def resolution(program: Program, objective: Sequence[PolynomialBatch], point: Floats) -> float:
-    """How well the sum of the rows is known at a point. It scales with the units, and names no range."""
+    """Return the resolution of the sum of the rows at a point.
+
+    It scales with the units, and depends on no variable's range.
+    """
     radius = RESOLUTION * np.abs(point)
     constants = sum(float(f.coefficients.mag[:, ~f.exponents.any(axis=1)].sum()) for f in objective)
     return variation(program, objective, Interval(point - radius, point + radius)) + RESOLUTION * constants
 
 
 def resolution_at_origin(objective: Sequence[PolynomialBatch], box: Interval) -> float:
-    """Where every term is 0: from the least term, at the distance where terms of two degrees first balance.
+    """Return a resolution for a point at which every term is 0.
 
-    A homogeneous objective looks the same at every scale. It takes that of the box, or 1 if that is less.
+    It is a share of the least term, at the distance where terms of two degrees first balance. A homogeneous
+    objective looks the same at every scale, so it takes the scale of the box, or 1 if that is less.
     """
     ends = np.abs([box.lo, box.hi])
     lengths = np.where(ends > 0, ends, np.inf).min(axis=0, initial=1.0)
@@ -68,7 +77,7 @@ def resolution_at_origin(objective: Sequence[PolynomialBatch], box: Interval) ->
 def resolution_of_cuts(
     presolved: PresolvedProgram, cuts: Minorants, oracle: Oracle, point: Floats, enough: float
 ) -> float:
-    """That of the highest cut at a point, with the rounding that it has been charged."""
+    """Return the resolution of the highest cut at a point, plus the rounding in its coefficients."""
     highest = cuts.rows[(cuts.rows @ presolved.columns(point)).argmax()]
     row = np.append(highest[: presolved.lifting.size], highest[-1])
     powers = np.pad(presolved.lifting.powers, ((0, 1), (0, 0)))

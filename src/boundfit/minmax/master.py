@@ -18,12 +18,23 @@ from boundfit.search.minimizers import other_minimizers
 from boundfit.search.root import Root
 from boundfit.search.stalls import MomentRescue
 
-_SEARCH_SHARE, _ORACLE_SHARE = 0.7, 0.25  # of the gap: what one side is spared, the other must work for
-_LOCAL_ROUNDS, _GLOBAL_SOLVES = 40, 4  # at one decision: more cost time there, and spare whole searches
-_VISITS = 16  # between two local solves and reports: fewer notice a bad decision sooner, at more overhead
-_MANY_VISITS = 1500  # after these the floor is widened at a value of 0: fewer end sooner, less accurately
-_MOST_BOXWISE_VISITS = 20_000  # without global cuts, where each takes local searches: a closed gap for time
-_SNAP = 1e-4  # a variable within this share of its range from 0 is tried at 0: more tries more often in vain
+# The gap is shared between the two bounds. What one is allowed, the other must make up.
+_SEARCH_SHARE = 0.7  # the share of the gap that the master's search may leave open
+_ORACLE_SHARE = 0.25  # the share of the gap that the oracle may leave open
+# More of these two cost time near one decision, and save whole searches.
+_LOCAL_ROUNDS = 40  # the most alternations of a local descent and the oracle's local solve
+_GLOBAL_SOLVES = 4  # the most global solves of the oracle at one decision
+# Nodes between two local solves and progress reports. Fewer notice a bad decision sooner, with more overhead.
+_VISITS = 16
+# After this many nodes, the floor at a value of 0 is widened. Fewer end such a search sooner, and less
+# accurately.
+_MANY_VISITS = 1500
+# The most nodes, over all rounds, if cuts hold on one box only and each node needs local searches. More close
+# more gaps, and take longer.
+_MOST_BOXWISE_VISITS = 20_000
+# A variable within this share of its range's radius from 0 is tried at exactly 0. A larger share makes more
+# tries that fail.
+_SNAP = 1e-4
 
 
 class Master:
@@ -41,10 +52,11 @@ class Master:
         self.lower, self.upper = oracle.least, math.inf
         self.incumbent: Candidate | None = None
         self.given_floor, self.floor, self.oracle_floor, self.enough = floor, floor or 0.0, 0.0, enough
-        self.rounding = False  # whether it kept the latest search from its best point
+        self.rounding = False  # whether rounding kept the latest search from its best point
         self._visits = 0
         self._solved: Candidate | None = None  # the latest decision that was given to `global_solve`
-        self._resolved: tuple[Candidate | None, int, float] = None, 0, 0.0  # with so many cuts
+        # a cache: a decision, the number of cuts, and the resolution for those
+        self._resolved: tuple[Candidate | None, int, float] = None, 0, 0.0
 
     def tolerance(self, value: float) -> float:
         return max(self.control.gap * abs(value), self.floor, self.enough)
@@ -112,7 +124,7 @@ class Master:
         self._report(0)
 
     def descend(self, search: Search) -> Candidate:
-        """The exchange method with local solves on both sides, until neither gains. Then `bound_above`."""
+        """Run the exchange method with local solves until neither side gains, then call `bound_above`."""
         control = self.control
         for _ in range(_LOCAL_ROUNDS):
             assert search.incumbent is not None
@@ -140,7 +152,7 @@ class Master:
         return other_minimizers(search, self.root, self.size, cutoff, slack, self.control, accept)
 
     def _snap(self, search: Search) -> None:
-        """Try 0 for what is nearly 0. A descent to an optimum at the origin would go on for ever."""
+        """Try 0 for each variable that is nearly 0: a descent to an optimum at the origin never ends."""
         assert search.incumbent is not None
         shared = slice(self.presolved.shared)
         point, box = search.incumbent.point[shared], self.presolved.program.box[shared]
@@ -148,7 +160,8 @@ class Master:
         if not point[small].any():
             return
         snapped = np.where(small, 0.0, point)
-        if not self.oracle.global_cuts:  # its values are estimates, so only a proof can tell
+        # such an oracle's cut values are estimates, so only a global solve can tell
+        if not self.oracle.global_cuts:
             if small[: self.size].all() and (found := self.root.find(self.control, snapped, attempts=1)):
                 self.bound_above(found)
         elif self.cuts.value(self.presolved.columns(snapped)) < search.upper:

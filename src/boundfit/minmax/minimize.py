@@ -14,11 +14,13 @@ from boundfit.search.control import Control
 from boundfit.search.feasible import find_point
 from boundfit.search.outcomes import Optimum, Status
 
-_GAP_SHARE = 0.25  # of the gap, for an inner problem: less costs more there, and leaves more to the master
+# The share of the gap that an inner problem may leave open. A smaller one costs more there, and leaves more
+# to the master.
+_GAP_SHARE = 0.25
 
 
 class _Evaluated(NoAdversary):
-    """Takes its value at the program's own variables, and works out the auxiliary ones again."""
+    """Evaluates the objective at the program's own variables, with the auxiliary ones worked out again."""
 
     def __init__(self, objective: Sequence[PolynomialBatch], program: Program) -> None:
         super().__init__(objective, program.shared)
@@ -41,7 +43,7 @@ def minimize(
     all_minimizers: bool = False,
     guess: Floats | None = None,
 ) -> Optimum:
-    """The least sum of all rows of `objective`, which is in the shared variables."""
+    """Minimise the sum of all rows of `objective`, which is in the shared variables."""
     oracle = _Evaluated(objective, program)
     return exchange(
         program, program.shared, oracle, control, floor=floor, all_minimizers=all_minimizers, guess=guess
@@ -51,7 +53,7 @@ def minimize(
 def minimize_within(
     program: Program, loss: Sequence[PolynomialBatch], tolerance: float, control: Control
 ) -> Optimum:
-    """A quiet global minimisation, to `tolerance` or to a share of the gap."""
+    """Minimise globally, to the absolute `tolerance` or to a share of the gap, and report no progress."""
     inner = replace(control, gap=_GAP_SHARE * control.gap, progress=None)
     return exchange(program, program.shared, NoAdversary(loss, program.shared), inner, enough=tolerance)
 

@@ -20,9 +20,9 @@ class Oracle(ABC):
     """Bounds J: from below by polynomials, its cuts, and from above at single decisions."""
 
     monomials: Ints
-    """The distinct powers of the decision that cuts are made of, a row each. Zeros: a constant."""
+    """The exponents of the decision's monomials that cuts are made of, a row each. Zeros are the constant."""
     least = -math.inf
-    """Proved: J(x) >= `least` at every x."""
+    """A proved lower bound on J(x) at every x."""
     floor = 0.0
     """The absolute gap that the latest `global_solve` counted as closed, if that was a search."""
     global_cuts = True
@@ -59,7 +59,10 @@ class Oracle(ABC):
 
 
 def at_most(rows: PolynomialBatch, level: float, *, absolute: bool = False) -> Constraint:
-    """Each row is at most `level`: in absolute value, as follows if some norm of the rows is."""
+    """Return the constraint that each row is at most `level`, or with `absolute`, that its size is.
+
+    The latter follows if any norm of the rows is at most `level`.
+    """
     return Constraint(
         rows, Interval.between(-level if absolute else -math.inf, level).broadcast((len(rows),))
     )

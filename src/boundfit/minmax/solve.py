@@ -28,8 +28,9 @@ from boundfit.search.outcomes import Optimum, Status, Witness
 from boundfit.search.ranges import Ends
 from boundfit.search.root import Root
 
-# Boxes of the check that no inner set is empty, before the search and after it: more settle more, slowly.
-_FIRST_BOXES, _MOST_BOXES = 150, 10_000
+# Boxes for the check that no inner set is empty. More settle more problems, and take longer.
+_FIRST_BOXES = 150  # before the search
+_MOST_BOXES = 10_000  # after the search
 _EMPTY = Optimum(Status.EMPTY, math.inf, math.inf, None)
 _UNKNOWN = Optimum(Status.LIMIT, -math.inf, math.inf, None)
 
@@ -39,7 +40,9 @@ def solve_minmax(
 ) -> Optimum:
     """Proved bounds on the least worst case, and a decision that meets the upper one.
 
-    A game that is `flat` gets decision rules. If that is False, it may raise `PlateauError` to say otherwise.
+    `flat` says whether a game's worst case is the same at many decisions. If True, the game is solved with
+    decision rules. If False, `PlateauError` may be raised when the worst case turns out to be flat. If None,
+    fixed moves are used regardless.
     """
     return solve_within_domain(
         problem,
@@ -65,7 +68,7 @@ def _solve(problem: MinMax, control: Control, all_minimizers: bool, flat: bool |
     with np.errstate(all="ignore"):
         if flat or promotion.problem.inner_uses_decision:
             return _decision_dependent(problem, control, all_minimizers, bool(flat))
-        solve = partial(_game, impatient=flat is False) if problem.norm is None else _fit
+        solve = partial(_game, detects_plateau=flat is False) if problem.norm is None else _fit
         found = solve(promotion.problem, promotion.completion, control, all_minimizers)
         return _without(promotion.added, found)
 
@@ -116,10 +119,10 @@ def _fit(problem: MinMax, completion: Completion, control: Control, all_minimize
 
 
 def _game(
-    problem: MinMax, completion: Completion, control: Control, all_minimizers: bool, impatient: bool
+    problem: MinMax, completion: Completion, control: Control, all_minimizers: bool, detects_plateau: bool
 ) -> Optimum:
     size, inner = problem.size, problem.inner
-    if inner.shared == size:  # nobody to move: a variable that is always 0 stands in
+    if inner.shared == size:  # the adversary has no variable, so one that is always 0 stands in
         inner = insert_variables(inner, Interval.of(np.zeros(1)))
     inner = rearranged(inner, inner.names[size:], np.arange(size, inner.size))
     first = any_point(inner, control)
@@ -128,14 +131,18 @@ def _game(
     if first.incumbent is None:
         return _UNKNOWN
     oracle = Scenarios(problem, inner, first.incumbent.point, completion, control)
-    oracle.impatient = (
-        impatient and not (problem.domain or inner.constraints) and bool(problem.outer.box.finite.all())
+    oracle.detects_plateau = (
+        detects_plateau and not (problem.domain or inner.constraints) and bool(problem.outer.box.finite.all())
     )
     return exchange(problem.outer, size, oracle, control, all_minimizers=all_minimizers)
 
 
 def _decision_dependent(problem: MinMax, control: Control, all_minimizers: bool, flat: bool) -> Optimum:
-    """The bounds hold over the decisions whose inner set is not empty. `solved` says that these are all."""
+    """Solve a problem whose inner program depends on the decision.
+
+    The bounds hold over the decisions whose inner set is not empty. The status is `solved` only if those are
+    shown to be all the allowed decisions.
+    """
     from boundfit.minmax.dependent.cover import Cover
     from boundfit.minmax.dependent.fit import DependentFit
     from boundfit.minmax.dependent.inner import Fixed
@@ -174,7 +181,7 @@ def _decision_dependent(problem: MinMax, control: Control, all_minimizers: bool,
 
 
 def _empty_throughout(problem: MinMax, control: Control) -> Optimum:
-    """The inner set is empty at every decision. Any allowed one shows it."""
+    """Return the outcome for an inner set that is empty at every decision, with an allowed one to show."""
     allowed = any_point(problem.outer, control).incumbent
     where = None if allowed is None else allowed.point[: problem.size]
     return replace(_EMPTY, empty_at=where)

@@ -21,19 +21,29 @@ from boundfit.search.outcomes import Optimum, Status
 from boundfit.search.root import Root
 from boundfit.solvers.lp import LinearProgram, both_ends, solve_lp
 
-# Each of these trades a smaller box, or a better start, for time.
-_ROUNDS, _WORTH_A_ROUND = 40, 0.95  # of cutting planes, while some width falls to this share
-_LEVELS, _VISITS = 3, 300  # bisections of the value, and boxes for each
-_WIDE, _CONFINEMENTS = 1e6, 12  # a box is confined if the objective varies by so many times its value
-_RADII = (1.0, 30.0, 1e3, 1e6)  # of the parts of a vague prior in which points are sought
-_FAR_STEPS = (1.0, 1e3)  # natural lengths along an open axis at which cuts are taken
-# A descent of so many natural lengths that goes on falling at these multiples is taken to have no end.
-# Smaller values say `unbounded` sooner, and more often wrongly.
-_RUNAWAY, _LEAPS = 1e9, (10.0, 100.0, 1000.0)
+# More rounds and visits give a smaller box, a higher bound or a better start, and take longer.
+_ROUNDS = 40  # the most rounds of cutting planes on the box
+_WORTH_A_ROUND = 0.95  # another round follows if some width fell below this share of what it was
+_LEVELS = 3  # bisections of the value in `raise_lower_bound`
+_VISITS = 300  # nodes of the search in each such bisection
+# A box is too wide if the objective varies over it by this many times its best value. `_look_near_origin`
+# compares the box's radius with this.
+_WIDE = 1e6
+_CONFINEMENTS = 12  # the most times that such a box is contracted to a sublevel set
+_RADII = (1.0, 30.0, 1e3, 1e6)  # radii of the parts of a very wide box, nearest 0, in which points are sought
+_FAR_STEPS = (1.0, 1e3)  # distances along an unbounded variable, in its scale, at which cuts are taken
+# A descent is taken to have no end if it moves a variable by _RUNAWAY times its scale, and the value goes on
+# falling at each of the multiples _LEAPS of that move. Smaller values say `unbounded` sooner, and more often
+# wrongly.
+_RUNAWAY = 1e9
+_LEAPS = (10.0, 100.0, 1000.0)
 
 
 def first_decision(master: Master, guess: Floats | None) -> Candidate | Optimum | None:
-    """A good decision to start from, with the box confined by it; or the answer, if empty or unbounded."""
+    """Find a good decision to start from, and contract the box to its sublevel set.
+
+    Returns the final answer instead if the problem is empty or unbounded, and None if no decision is found.
+    """
     control, root, empty = master.control, master.root, Optimum(Status.EMPTY, math.inf, math.inf, None)
     control.report("contracting the box")
     # A polynomial's sublevel sets are often bounded where the whole set is not, so a point comes first.
@@ -74,9 +84,10 @@ def close_in(master: Master, start: Candidate) -> Candidate:
 
 
 def raise_lower_bound(master: Master) -> None:
-    """By bisection, where the decisions that reach `upper` could not be bounded. Better ones often can be.
+    """Raise the lower bound by bisection on the value, when the sublevel set of `upper` has no box.
 
-    Outside a sublevel set J is above the level, and inside it at least the bound of a search.
+    Lower sublevel sets often have one. Outside such a set J is above the level, and inside it J is at least
+    the bound of a search.
     """
     control, upper = master.control, master.upper
     for _ in range(_LEVELS if math.isfinite(upper - master.lower) else 0):
@@ -137,7 +148,7 @@ def _cut_far_out(master: Master, start: Candidate) -> None:
 
 
 def _look_near_origin(master: Master, start: Candidate) -> Candidate:
-    """A vague prior is mostly far field, where a descent stalls. So descend in small parts of it too."""
+    """Descend in small parts of a very wide box too, since a descent stalls far out in it."""
     box, search, control = master.root.box, master.search(start), master.control
     nearest, widest = np.clip(0.0, box.lo, box.hi), box.rad[box.finite].max(initial=0.0)
     for radius in _RADII if widest >= _WIDE else ():

@@ -16,8 +16,12 @@ from boundfit.arith.interval import Interval
 from boundfit.minmax.dependent.game import Values
 
 ACTIVE = 1e-7
-"""A row is active, or met, within this share of its range. More admits cases that no proof can use."""
-_EVALUATIONS = 80  # in one climb: more reach higher peaks, at a cost in every box
+"""A row counts as active, or as met, within this share of how much it varies over its variables' ranges.
+
+A larger share admits worst cases that no proof can use.
+"""
+# The most evaluations of the game in one climb. More reach higher peaks, at a cost in every box.
+_EVALUATIONS = 80
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +30,7 @@ class WorstCase:
 
     decision: Floats
     point: Floats  # the adversary's own variables
-    at: Values  # linearised there
+    at: Values  # the game's functions, linearised at this decision and point
 
     @property
     def value(self) -> float:
@@ -48,14 +52,17 @@ class _SpentError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Ascent:
-    """`case` evaluates the game at a point of `box`, with slopes in units of `scale` for these variables."""
+    """A local maximisation of the objective over the adversary's variables, at one decision.
+
+    `case` evaluates the game at a point of `box`, with slopes in units of `scale` for these variables.
+    """
 
     case: Callable[[Floats], WorstCase]
     box: Interval
     scale: Floats
 
     def run(self, start: Floats) -> WorstCase | None:
-        """The highest point met in the inner set. A climb that zigzags over kinks goes on along them."""
+        """Return the highest feasible point visited. A climb that zigzags over kinks goes on along them."""
         seen = [self.case(start)]
         kinks, size = seen[0].at.kinks, len(seen[0].decision)
         held = np.zeros(len(kinks.centre), dtype=bool)

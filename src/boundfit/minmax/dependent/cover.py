@@ -23,10 +23,11 @@ from boundfit.search.feasible import find_point
 from boundfit.search.tree import BreadthFirst, explore
 
 TOLERANCE = 1e-5
-"""The share by which a row may be missed, of what it changes by over the ranges of its variables."""
-# Going further than these would cover a few more sets, after many more boxes.
-_RESOLUTION = 1e-12  # a box narrower than this many lengths is given up ...
-_FAR = 1e6  # ... as is an infinite one that starts this many lengths out
+"""A row may be missed by this share of how much it changes over the ranges of its variables."""
+# The check gives up on a box at these sizes, in units of each variable's scale. Going further would cover a
+# few more sets, after many more boxes.
+_RESOLUTION = 1e-12  # the narrowest box that is split
+_FAR = 1e6  # the furthest start of an unbounded box that is split
 
 
 class Cover:
@@ -40,7 +41,7 @@ class Cover:
         self._gave_up, self._visits = False, 0
 
     def advance(self, boxes: int, control: Control) -> bool:
-        """Look at so many more boxes. True once the assumption is shown to hold."""
+        """Visit at most `boxes` more boxes. Return True once the assumption is shown to hold."""
         propagate: Callable[[Interval], bool] = partial(self._propagate, control=control)
         contractors = [propagate, self._lacks_rule]
         if self._oracle.empty_at is None:
@@ -66,7 +67,7 @@ class Cover:
         )
 
     def _probe(self, box: Interval, control: Control) -> bool:
-        """Where no case is known, solve the inner problem at an allowed decision."""
+        """If no worst case is known in the box, solve the inner problem at an allowed decision in it."""
         if not self._oracle.cases(box.mid):
             allowed = find_point(with_box(self._outer, box), control, start=box.mid)
             if allowed is not None and not self._oracle.cases(allowed.point[: self._size]):

@@ -25,8 +25,10 @@ from boundfit.program.program import MinMax, Program
 
 _REPAIRS = 5  # moves inward before a rule is given up: more prove wider boxes, and waste more on failures
 _MARGIN = 1.25  # a move overshoots the violation by this factor: more needs fewer moves, and loses more value
-_STEP = 1e-6  # of a variable's scale, in a difference of gradients
-_ROUNDING = 1e-13  # the share of each variable by which a point may miss dependent constraints
+_STEP = 1e-6  # the step of a finite difference of gradients, as a share of each variable's scale
+# A point may miss linearly dependent constraints by what moving each variable by this share of itself
+# changes.
+_ROUNDING = 1e-13
 
 
 def _lengths(box: Interval, near: Floats) -> Floats:
@@ -34,7 +36,7 @@ def _lengths(box: Interval, near: Floats) -> Floats:
 
 
 def _shortest(matrix: Floats, limits: Floats) -> Floats | None:
-    """The shortest d with `matrix @ d <= limits` (Lawson and Hanson, 1974, chapter 23)."""
+    """Return the shortest d with `matrix @ d <= limits`, or None (Lawson and Hanson, 1974, chapter 23)."""
     lengths = np.linalg.norm(matrix, axis=1)
     moving = lengths > 0
     if not np.isfinite(lengths + limits).all() or (limits[~moving] < 0).any():
@@ -58,7 +60,7 @@ class DecisionRules:
     """Whether a rule follows a smooth peak too. That costs a Hessian, and pays on a flat worst case."""
 
     def __init__(self, problem: MinMax, decisions: Interval, near: Floats) -> None:
-        """`decisions` holds the allowed ones, and `near` is a point of the inner program."""
+        """The box `decisions` holds the allowed decisions, and `near` is a point of the inner program."""
         self.size = size = problem.size
         self.evaluate = Evaluator(problem.inner, problem.objective, size)
         self.box = problem.inner.box[self.evaluate.free]
@@ -76,7 +78,10 @@ class DecisionRules:
         return Ascent(partial(self.case, decision), self.box, self.own_scale).run(start)
 
     def _gain(self, case: WorstCase, more: Floats | None = None) -> Floats:
-        """How the point must move with the decision, both scaled, to keep active rows and `more` still."""
+        """Return how the point must move with the decision to keep the active rows constant.
+
+        Both are scaled. `more` has the slopes of further rows to keep constant.
+        """
         size, rows = self.size, case.at.inequalities
         ends = np.minimum(case.point - self.box.lo, self.box.hi - case.point) <= ACTIVE * self.own_scale
         active = [rows.slopes[rows.centre >= -10 * ACTIVE * rows.linear_radius], case.at.equalities.slopes]
@@ -84,14 +89,17 @@ class DecisionRules:
         slopes = np.nan_to_num(slopes / np.abs(slopes).sum(axis=1, keepdims=True))
         gain = np.zeros((len(ends), size))
         gain[~ends] = -np.linalg.pinv(slopes[:, size:][:, ~ends], 1e-9) @ slopes[:, :size]
-        if len(equal := case.at.equalities.slopes):  # these come first, if not all can be kept
+        if len(equal := case.at.equalities.slopes):  # if not all rows can be kept, the equalities come first
             equal = np.nan_to_num(equal / np.abs(equal).sum(axis=1, keepdims=True))
             missed = equal[:, :size] + equal[:, size:] @ gain
             gain -= np.linalg.pinv(equal[:, size:], 1e-9) @ np.where(np.abs(missed) > 1e-12, missed, 0.0)
         return gain
 
     def _along_peak(self, case: WorstCase) -> list[Floats]:
-        """As `_gain`, for the peak of a case at which no row is active: its gradient stays 0."""
+        """Return a gain that keeps the objective's gradient at 0, for a smooth peak with no active row.
+
+        The list is empty for any other case.
+        """
         size, rows = self.size, case.at.inequalities
         inside = np.minimum(case.point - self.box.lo, self.box.hi - case.point) > _STEP * self.own_scale
         if (
@@ -119,7 +127,7 @@ class DecisionRules:
         return np.append(slopes, case.value - slopes @ case.decision)
 
     def proved(self, case: WorstCase, radius: Floats, *, tolerance: float = 0.0) -> Iterator[AffineForm]:
-        """The objective under rules that are feasible on the box of this radius about the case's decision.
+        """Yield the objective under each rule proved feasible within `radius` of the case's decision.
 
         A row may be missed by the share `tolerance` of its linear radius.
         """
@@ -139,9 +147,10 @@ class DecisionRules:
                     yield rule[1].sums(np.zeros(1, dtype=np.int64))
 
     def enclose(self, point: Floats) -> Interval | None:
-        """Without a decision: a box near the point that is proved to hold a feasible one.
+        """For a problem with no decision, return a box near the point that provably holds a feasible one.
 
-        Dependent constraints allow no proof. The point then stands if it is within rounding of each of them.
+        Linearly dependent constraints allow no proof. The point itself is then accepted if it is within
+        rounding of each of them. None means that it is not.
         """
         nothing = np.zeros(0)
         case = self.case(nothing, point)
@@ -200,14 +209,20 @@ class DecisionRules:
         return None
 
     def _corrections(self, point: Floats, across: Floats) -> Floats:
-        """For each equality, a move that changes it alone, by 1. Variables far from their ends move most."""
+        """Return for each equality a move that changes it alone, by 1.
+
+        Variables far from the ends of their ranges move most.
+        """
         room = np.minimum(point - self.box.lo, self.box.hi - point) / np.maximum(self.own_scale, TINY)
         weights = np.clip(room, 1e-4, 1.0)
         lengths = np.maximum(np.linalg.norm(across * weights, axis=1), TINY)
         return np.asarray(weights[:, None] * np.linalg.pinv(across * weights / lengths[:, None]) / lengths)
 
     def _highest(self, rows: AffineForm, decision: AffineForm) -> Floats:
-        """A bound on each row at the allowed decisions of the box: any one outer row may be subtracted."""
+        """Bound each row from above at the allowed decisions of the box.
+
+        A nonnegative multiple of any one outer constraint may be subtracted, which can tighten the bound.
+        """
         highest = rows.range.hi
         if self._given is None or (highest <= 0).all():
             return highest

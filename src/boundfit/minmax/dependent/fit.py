@@ -27,13 +27,17 @@ from boundfit.program.program import Constraint, MinMax
 from boundfit.search.control import Control
 from boundfit.solvers.lp import LinearProgram, solve_lp
 
-# Shares of the way back to the first noise known, to stay allowed on a box: finer steps lose less, slowly.
+# If the worst noise is not allowed on a whole box of decisions, it is moved these shares of the way back to
+# the first noise known, until it is. Finer steps lose less of the bound, and take more tests.
 _RETREATS = (0.0, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0)
 _ONE = np.ones(1)
 
 
 class DependentFit(BoxOracle):
-    """`first` is a point of the inner program, and `decisions` holds the allowed ones."""
+    """The oracle for such a fit. `first` is a point of the inner program.
+
+    The box `decisions` holds the allowed decisions.
+    """
 
     least = 0.0
 
@@ -126,7 +130,7 @@ class DependentFit(BoxOracle):
         return np.concatenate([zero, linear_minorants(AffineForm.concatenate(sums), centre, radius)])
 
     def _weights(self, rows: AffineForm) -> list[Floats]:
-        """Dual vectors from Kelley's cutting planes, for the least norm that the forms allow."""
+        """Return dual vectors by Kelley's cutting planes, which seek the rows' least norm on the box."""
         size, point, found = rows.slopes.shape[1], np.zeros(rows.slopes.shape[1]), list[Floats]()
         cuts, top = np.zeros((0, size + 1)), float(norm(np.abs(rows.centre) + rows.linear_radius, self._p))
         least = 0.0
@@ -156,7 +160,9 @@ class DependentFit(BoxOracle):
             noise = WorstNoise(Monomials(fixed.objective, 0), parts, self._p, Completion())
             upper, point = noise.global_solve(np.zeros(0), tolerance, control), self._point(fixed, parts)
         except NoNoiseError as error:
-            if error.proved and not self._dependent:  # else the decision is allowed to a tolerance only
+            # a set that depends on the decision may be empty only because the decision is allowed to a
+            # tolerance
+            if error.proved and not self._dependent:
                 self.empty_at = decision.copy()
             return math.inf
         self._proved, self._seen = [self._proved[-1], point], {decision.tobytes(): point}
@@ -164,6 +170,9 @@ class DependentFit(BoxOracle):
         return upper
 
     def sublevel_set(self, level: float) -> tuple[Constraint, ...]:
-        """Each row is within the level: at a known noise, if that is allowed at every decision."""
+        """Bound the decisions at which every row is within the level.
+
+        The noise is fixed at a known value, if the allowed noise does not depend on the decision.
+        """
         rows = [at_most(batch, level, absolute=True) for batch in self.problem.objective]
         return self.decisions_with(rows, None if self._dependent else self._proved[-1])

@@ -78,7 +78,7 @@ class Evaluator:
 
 
 def box_form(centre: Floats, radius: Floats, symbols: int) -> AffineForm:
-    """A box, with the leading symbols for its variables."""
+    """Return a box as affine forms, with one of the leading symbols for each of its variables."""
     return AffineForm(centre, radius[:, None] * np.eye(len(centre), symbols), np.zeros(len(centre)))
 
 

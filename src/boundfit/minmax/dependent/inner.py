@@ -1,4 +1,7 @@
-"""What the oracles of a decision-dependent inner program share: it at one decision, and cuts on boxes."""
+"""What the oracles of a decision-dependent inner program share.
+
+That is the inner program at one fixed decision, and cuts that hold on one box of decisions.
+"""
 
 from __future__ import annotations
 
@@ -56,13 +59,13 @@ class Fixed:
         )
 
     def full(self, point: Floats) -> Floats:
-        """A point of the inner program, from one of this program."""
+        """Return a point of the whole inner program, from a point of this reduced one."""
         full = self.known.mid
         full[self.left] = point[: len(self.left)]
         return full
 
     def worst(self, tolerance: float, control: Control, *, any_case: bool = False) -> Optimum:
-        """The least of minus the objective."""
+        """Minimise minus the objective; with `any_case`, just find a point of the inner set."""
         program = (
             self.program if self.program.size else insert_variables(self.program, Interval.of(np.zeros(1)))
         )
@@ -90,7 +93,7 @@ def stays_feasible(problem: MinMax, decisions: Interval, move: Floats) -> bool:
 
 
 class BoxOracle(Oracle):
-    """Its linear functions of the decision are rows of slopes and then a constant."""
+    """An oracle whose cuts hold on one box of decisions each. A cut is a row of slopes, then a constant."""
 
     global_cuts = False
     scale: Floats  # a length for each variable of the decision
@@ -104,14 +107,14 @@ class BoxOracle(Oracle):
 
     @abstractmethod
     def tangents(self, decision: Floats) -> Floats:
-        """At least one estimate of the worst case near `decision`. No bound uses them."""
+        """Return at least one linear estimate of the worst case near `decision`. No bound uses them."""
 
     @abstractmethod
     def below(self, centre: Floats, radius: Floats) -> Floats | None:
-        """Functions proved to lie below the worst case on a box. None if no decision there has one."""
+        """Return cuts proved to lie below the worst case on a box; None if its inner sets are all empty."""
 
     def decisions_with(self, rows: Sequence[Constraint], move: Floats | None) -> tuple[Constraint, ...]:
-        """A box around the decisions at which `move`, or else some move of the inner set, meets the rows."""
+        """Bound the decisions at which `move` meets the rows; if it is None, at which some move does."""
         inner, size = replace(self.problem.inner, outliers=None), self.problem.size
         if move is not None:
             defining = tuple(c for c in inner.constraints if c.defines is not None)
@@ -123,7 +126,7 @@ class BoxOracle(Oracle):
 
 
 class BoxMinorants(Minorants):
-    """Asks its oracle anew for each box. `rows` holds tangents, for local search to follow."""
+    """An objective that asks its oracle for new cuts on each box. `rows` holds tangents for local search."""
 
     def __init__(self, width: int, scale: Floats, oracle: BoxOracle) -> None:
         """`scale` has a length for each variable of the decision."""

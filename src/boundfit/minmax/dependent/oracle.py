@@ -23,7 +23,9 @@ from boundfit.program.reshape import with_box
 from boundfit.search.control import Control
 from boundfit.search.outcomes import Optimum, Status
 
-_SAME = 1e-4  # moves within this share of their scale are one: less keeps more cases to follow
+# Two moves that differ by less than this share of their scale count as one. A smaller share keeps more worst
+# cases to follow.
+_SAME = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,14 +34,14 @@ class _Site:
 
     cases: list[WorstCase]
     tangents: Floats
-    proofs: int  # how many proofs' points have been tried on the way here
+    proofs: int  # how many of the points from global solves have served as starts, here or on the way here
 
 
 class DependentGame(BoxOracle):
-    """Follows local worst cases from one decision to the next. Each proof adds a global one."""
+    """Follows local worst cases from one decision to the next. Each global solve adds a starting point."""
 
     def __init__(self, problem: MinMax, decisions: Interval, first: Floats) -> None:
-        """`first` is a point of the inner program, and `decisions` holds the allowed ones."""
+        """`first` is a point of the inner program, and the box `decisions` holds the allowed decisions."""
         super().__init__(problem)
         self.rules = DecisionRules(problem, decisions, first)
         self._proofs = [first[self.rules.evaluate.free]]
@@ -48,12 +50,12 @@ class DependentGame(BoxOracle):
         self.scale = np.maximum(self.rules.scale[: problem.size], 1e-300)
 
     def _nearest(self, decision: Floats) -> int:
-        """The latest of the nearest sites."""
+        """Return the index of the site nearest to the decision; among equally near ones, the latest."""
         distances = (np.abs(self._places[: len(self._sites)] - decision) / self.scale).sum(axis=1)
         return len(distances) - 1 - int(distances[::-1].argmin())
 
     def cases(self, decision: Floats) -> list[WorstCase]:
-        """Distinct local worst cases, found from those at the nearest decision and from newer proofs."""
+        """Return distinct local worst cases, from those of the nearest site and from newer global solves."""
         near = self._sites[self._nearest(decision)] if self._sites else _Site([], np.zeros(0), 0)
         same = bool(near.cases) and (near.cases[0].decision == decision).all()
         starts = [*([] if same else (case.point for case in near.cases)), *self._proofs[near.proofs :]]
@@ -76,14 +78,17 @@ class DependentGame(BoxOracle):
         return kept
 
     def tangents(self, decision: Floats) -> Floats:
-        """Where no case is found, those of the nearest decision that has one."""
+        """Return the tangents of the worst cases here or, if none is found, at the nearest site."""
         self.cases(decision)
         return (
             self._sites[self._nearest(decision)].tangents if self._sites else np.zeros((1, len(decision) + 1))
         )
 
     def starts(self, decision: Floats) -> list[WorstCase]:
-        """Where decision rules start. A decision without cases, perhaps not allowed, borrows the nearest."""
+        """Return the cases from which decision rules start.
+
+        A decision without cases, which may not be an allowed one, borrows the points of the nearest site.
+        """
         cases = self.cases(decision)
         if cases or not self._sites:
             return cases
@@ -137,7 +142,10 @@ class DependentGame(BoxOracle):
         return -found.lower
 
     def sublevel_set(self, level: float) -> tuple[Constraint, ...]:
-        """Some point of the inner set is at most the level: a known one, if the set is fixed."""
+        """Bound the decisions at which some move has an objective of at most `level`.
+
+        If the inner set is fixed, each of the latest known moves gives such a bound.
+        """
         rows = [at_most(summed(self.problem.objective, self.problem.inner.shared), level)]
         if dependent_constraints(self.problem):
             return self.decisions_with(rows, None)

@@ -24,9 +24,13 @@ from boundfit.minmax.oracles.residuals import Errors, safe_norm
 from boundfit.program.program import Program
 from boundfit.search.control import Control
 
-_ASCENT_STEPS, _KEPT = 12, 24  # steps of an ascent, and its starts: more give higher cuts, more slowly
-_ROUNDS, _BISECTIONS = 60, 34  # updates of the multipliers, and factorisations for each: tightness for time
-_MOST_BAND = 5e7  # numbers in the banded matrix: beyond this memory, the triangle inequality must do
+# More of these give higher cuts and tighter bounds, and take longer.
+_ASCENT_STEPS = 12  # steps of one local ascent
+_KEPT = 24  # earlier worst points that are kept as starts
+_ROUNDS = 60  # updates of the multipliers in one bound
+_BISECTIONS = 34  # factorisations in each update, to find the best multiple of the multipliers
+# If the banded matrix would hold more numbers than this, only the triangle inequality gives a bound.
+_MOST_BAND = 5e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +50,7 @@ def _group_norms(vector: Floats, groups: Ints) -> Floats:
 
 
 class _Lagrangian:
-    """The bound on the 2-norm. Each row's spread is one more ball."""
+    """The Lagrangian bound on the 2-norm. Each row's spread counts as one more ball."""
 
     def __init__(self, rows: _Affine, groups: Ints, unit: float) -> None:
         (owners,) = np.nonzero(rows.spread)
@@ -122,7 +126,7 @@ class _Lagrangian:
 
 
 class Balls:
-    """Ascends from the points known. Bounds are exact in norm inf, and for one ball in norm 2."""
+    """A `Noise` for balls. Its bounds are exact in the norm inf, and for one ball in the norm 2."""
 
     def __init__(self, program: Program, p: float) -> None:
         """Each ball must lie within the box."""
@@ -136,7 +140,7 @@ class Balls:
 
     @staticmethod
     def suit(program: Program) -> bool:
-        """Whether the box takes nothing from the balls, rounding aside."""
+        """Whether each ball lies within the box, apart from rounding."""
         for ball in program.balls:
             box, radius = program.box[ball.variables], ball.radius * (1 - 1e-12)
             if (box.lo > ball.centre - radius).any() or (box.hi < ball.centre + radius).any():
@@ -162,7 +166,10 @@ class Balls:
         return np.asarray(gradient / np.maximum(lengths, 1e-100)[self._groups])
 
     def _ascend(self, rows: _Affine, starts: Sequence[Floats], steps: int) -> tuple[Floats, float]:
-        """The norm is convex, so the point that is best for its tangent does no worse."""
+        """Climb from the best start, and return the point reached with its norm.
+
+        The norm is convex, so a step to the point that maximises its tangent never lowers it.
+        """
         values = [float(norm(rows.sizes(start), self._p)) for start in starts]
         point, value, transposed = starts[int(np.argmax(values))], max(values), rows.matrix.T
         for _ in range(steps):

@@ -27,7 +27,7 @@ from boundfit.program.program import Definition, Program
 
 
 class Expression:
-    """Rows with these `variables`, as functions of the free variables in `scope`, through the definitions."""
+    """Evaluates rows with these `variables` from the free variables in `scope`, through the definitions."""
 
     def __init__(self, variables: Ints, functions: Sequence[Definition]) -> None:
         self._leaves: dict[bytes, Ints] = {}
@@ -36,7 +36,7 @@ class Expression:
         self.scope: Ints = np.array(list(self._leaves.values())).reshape(-1, len(variables)).T
 
     def _visit(self, variables: Ints, functions: Sequence[Definition]) -> list[bytes]:
-        """A key for each slot. Its definition is noted after those that it uses."""
+        """Return a key for each slot, and record each slot's definition after those that it uses."""
         keys = [column.tobytes() for column in variables.T]
         for key, column in zip(keys, variables.T, strict=True):
             definition = next((each for each in functions if column[0] in each.variables), None)
@@ -67,7 +67,11 @@ def _in_slots(batch: PolynomialBatch) -> FlatRows:
 
 
 class Cells:
-    """Tables over the free variables. States and cuts have a row for each variable of the program."""
+    """The dynamic program, whose tables are over the variables that are not function values.
+
+    *States* are candidate values of a variable, and *cuts* here are the ends of its cells. Arrays of either
+    have a row for each variable of the program.
+    """
 
     def __init__(self, batches: Sequence[Residuals], program: Program, p: float) -> None:
         functions = program.definitions
@@ -144,7 +148,10 @@ class Cells:
         return point.mid.clip(self._box.lo, self._box.hi) if point.finite.all() else None
 
     def bound(self, errors: Sequence[Errors], cuts: Floats) -> tuple[float, Ints]:
-        """A proved bound, from cuts that rise from one end of each range to the other; and the worst cuts."""
+        """Return a proved bound on the norm, and for each variable the index of its worst cut.
+
+        Each variable's cuts must rise from one end of its range to the other.
+        """
         cuts, counts = self._with_ends(cuts), self._counts(cuts.shape[1])
         sizes, allowed = [], []
         for expression, each in zip(self._rows, errors, strict=True):
@@ -163,7 +170,7 @@ class Cells:
 
 
 def refined(cuts: Floats, chosen: Ints) -> Floats:
-    """Two more cuts for each variable, in the cells beside the chosen one."""
+    """Return the cuts with two more for each variable, in the cells beside the chosen one."""
     rows, last = np.arange(len(cuts)), cuts.shape[1] - 1
     here, left, right = (cuts[rows, (chosen + step).clip(0, last)] for step in (0, -1, 1))
     below = np.where(chosen > 0, 0.5 * here + 0.5 * left, 0.75 * here + 0.25 * right)

@@ -24,8 +24,9 @@ from boundfit.search.local.descent import Candidate
 from boundfit.search.outcomes import Status
 from boundfit.search.ranges import Ends
 
-_BOX_GAP = 0.05  # the gap on the set's box: a tighter box costs more once, and shortens each later search
-_POINT_FLOATS = 64  # a range that spans so few floats counts as a single point
+# The relative gap of the set's box. A tighter box costs more once, and shortens each later search.
+_BOX_GAP = 0.05
+_POINT_FLOATS = 64  # a range that spans at most this many floats counts as a single point
 _ASCENTS = 3  # known points from which `local_solve` climbs: more find more peaks, at a local search each
 
 
@@ -154,16 +155,15 @@ class Farthest(Oracle):
         return bool(self._distances(decision).max() > before.max() + tolerance)
 
     def global_solve(self, decision: Floats, tolerance: float, control: Control) -> float:
-        """The lesser of the distance to the box's farthest corner, and the root of a search's bound."""
+        """Return the distance to the box's farthest corner, or the bound from a search if that is less."""
         corner = norm_above(self.ends.outer - decision, self._p)
         distances = self._distances(decision)
         if self._p == math.inf or corner <= distances.max() + tolerance:
             return corner
         search, unit = self._search(decision, tolerance)
         search.offer(self._known[distances.argmax()])
-        enough = -(
-            ((distances.max() + 8 * tolerance) / unit) ** self._p
-        )  # the decision must then move anyway
+        # A point this far out ends the search, since the decision must then move anyway.
+        enough = -(((distances.max() + 8 * tolerance) / unit) ** self._p)
         while not (search.finished or control.expired or search.upper < enough):
             search.advance(4, control)
         assert search.incumbent is not None

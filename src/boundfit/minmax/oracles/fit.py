@@ -28,7 +28,8 @@ from boundfit.program.monomials import Monomials, polynomial_rows
 from boundfit.program.program import Constraint, Program
 from boundfit.search.control import Control
 
-_SUBLEVEL_ROWS = 2000  # of each batch: more give a smaller first box, and a slower one
+# Rows of each batch that bound a sublevel set. More give a smaller first box, and take longer.
+_SUBLEVEL_ROWS = 2000
 
 
 class WorstNoise(Oracle):
@@ -44,7 +45,7 @@ class WorstNoise(Oracle):
         completion: Completion,
         outer: Sequence[SampleConstraints] = (),
     ) -> None:
-        """The cuts hold where the rows of `outer` do."""
+        """The cuts are valid at the decisions that meet the constraints `outer`."""
         self._basis, self._parts, self._p, self._completion = monomials, parts, p, completion
         self._outer = outer
         self.monomials = monomials.powers
@@ -91,7 +92,8 @@ class WorstNoise(Oracle):
     def sublevel_set(self, level: float) -> tuple[Constraint, ...]:
         """At one allowed noise, |w @ e| <= J <= `level` for all weights w of dual norm at most 1.
 
-        Those taken are the unit vectors, and the rows of e's pseudo-inverse, which each isolate a monomial.
+        The weights used are the unit vectors, and the rows of e's pseudo-inverse, which each isolate a
+        monomial.
         """
         blocks = []
         for part in self._parts:
@@ -154,7 +156,10 @@ class SampleConstraints:
 
 
 def sample_constraints(outer: Program, monomials: Monomials) -> list[SampleConstraints]:
-    """The batches of `outer` that have that form. Noise that rows share is taken as each row's own."""
+    """Return the constraints of `outer` that have the form of `SampleConstraints`.
+
+    Noise that rows share is taken as each row's own.
+    """
     if outer.outliers is not None:
         return []
     found = []

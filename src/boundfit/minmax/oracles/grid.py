@@ -24,7 +24,9 @@ MOST_WIDTH = 20
 """The most variables that one table may have. Each one more admits a longer lag, at twice the time."""
 MOST_ENTRIES = 4e7
 """The most table entries in one pass. More allow a finer grid, at 8 bytes and some time each."""
-_COARSE = 3  # grid points of `worst`, besides the latest bound's: more give higher cuts, more slowly
+# Grid points for each variable in `worst`, besides the latest bound's worst point. More give higher cuts, and
+# take longer.
+_COARSE = 3
 
 
 @kernel
@@ -77,8 +79,8 @@ def _starts(lengths: Sequence[int] | Ints) -> Ints:
 class Elimination:
     """The plan for the largest sum of tables over variables with finitely many states.
 
-    A row of a scope lists the variables of one table. They are numbered as time runs, and each is eliminated
-    as soon as no later table has it.
+    Each row of a *scope* lists the variables of one table. Variables are numbered in the order of time, and
+    each is eliminated as soon as no later table has it.
     """
 
     def __init__(self, scopes: Sequence[Ints], size: int) -> None:
@@ -128,8 +130,8 @@ class Elimination:
     def maximise(self, counts: Ints, tables: Sequence[Floats], *, largest: bool = False) -> Ints:
         """The states that make the sum of the tables greatest, or with `largest` their maximum.
 
-        A table has an axis for the row and one for each variable, which may be too long. Its entries are not
-        negative, or else -inf, which forbids the states.
+        A table has an axis for the row and one for each variable, which may be longer than that variable's
+        count of states. Its entries are not negative, or else -inf, which forbids the states.
         """
         made_strides, made_lengths = self._layout(counts)
         strides, lengths = [], []
@@ -167,7 +169,7 @@ def spread_out(states: Floats, counts: Ints, scope: Ints) -> list[Floats]:
 
 
 def loss_tables(sizes: Sequence[Floats], p: float) -> list[Floats]:
-    """Tables whose sum (for norm inf, whose maximum) rises with the norm. -inf stays."""
+    """Return tables whose sum (for the norm inf, whose maximum) rises with the norm. -inf is kept."""
     if p in (1, math.inf):
         return list(sizes)
     unit = max(float(table.max()) for table in sizes)
@@ -176,12 +178,12 @@ def loss_tables(sizes: Sequence[Floats], p: float) -> list[Floats]:
 
 
 def summing_error(rows: int) -> float:
-    """A factor on the norm at the states chosen, which covers their having been chosen by rounded sums."""
+    """Return a factor for the norm at the chosen states, to cover the rounded sums that chose them."""
     return 1 + 4 * (rows + 8) * EPSILON
 
 
 class NoiseGrid:
-    """`curved` marks the variables in which some row is not affine."""
+    """A `Noise` for a box, by the method above. `curved` marks the variables in which a row is not affine."""
 
     def __init__(self, box: Interval, curved: Bools, plan: Elimination, p: float) -> None:
         self._box, self._curved, self._plan, self._p = box, curved, plan, p

@@ -24,7 +24,7 @@ class NoisePart:
     """Batches of rows, and the noise that they share with no others."""
 
     batches: list[Residuals]
-    variables: Ints  # of the program; the batches and the noise number them from 0
+    variables: Ints  # their indices in the program; the batches and the noise renumber them from 0
     noise: Noise
 
     def at(self, values: Floats) -> list[Errors]:
@@ -32,7 +32,7 @@ class NoisePart:
 
 
 def _alone(objective: Sequence[PolynomialBatch], program: Program, p: float) -> Bools:
-    """The variables that a row may set without regard to anything else."""
+    """Mark the variables that one row can set to its worst value without affecting anything else."""
     uses = np.zeros(program.size, dtype=np.int64)
     if p != math.inf:  # in that norm one row counts at a time
         for batch in objective:
@@ -66,7 +66,10 @@ def split_noise(
     *,
     closed_forms: bool = True,
 ) -> list[NoisePart]:
-    """No constraint may use the decision. Without `closed_forms`, all the noise is in the core."""
+    """Split the noise into independent parts, each with its method. No constraint may use the decision.
+
+    Without `closed_forms`, even the noise that only one row has is left in the core (see `residuals`).
+    """
     _check_bounded(objective, program, monomials.size)
     alone = _alone(objective, program, p) & closed_forms
     batches = [

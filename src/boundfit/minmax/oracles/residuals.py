@@ -155,13 +155,16 @@ class Residuals:
         return not self._mixed
 
     def radii(self, weights: Floats, rows: Ints | slice = slice(None)) -> Floats:
-        """Those multiples r, so that the weighted sum of these rows' spreads is r @ |values|."""
+        """Return the vector r for which the weighted sum of these rows' spreads is r @ |values|."""
         total = np.zeros(self._count)
         total[self._simple.monomials] = self._simple.matrix[:, rows] @ weights
         return total
 
     def weighted(self, values: Floats, point: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """The coefficients of sum_t weights[t] e_t at `point` and the worst owned noise; and its `radii`."""
+        """Return the coefficients of sum_t weights[t] e_t, and the `radii` for the weights' sizes.
+
+        The core is at `point`, and the noise that a row owns is at its worst.
+        """
         slots, sizes = list(point[self.variables.T]), np.abs(weights)
         radii = self.radii(sizes)
         total = radii * np.sign(values)
@@ -183,7 +186,7 @@ class NoNoiseError(Exception):
     """No allowed noise was found."""
 
     def __init__(self, *, proved: bool) -> None:
-        self.proved = proved  # that there is none
+        self.proved = proved  # whether it is proved that there is none
 
 
 class Noise(Protocol):

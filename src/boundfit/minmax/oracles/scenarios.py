@@ -25,19 +25,22 @@ from boundfit.search.feasible import descend
 from boundfit.search.outcomes import Status
 
 _ASCENTS = 2  # known moves from which `local_solve` climbs: more find more peaks, at a local search each
-_PLATEAU, _MANY = 4, 8  # decisions with one value, and moves, that show a plateau: more notice it later
-_PATIENCE = 2.0  # seconds that a search may delay the run, if its outcome only helps
+# The worst case counts as flat once it is the same at the last _PLATEAU decisions, and more than _MANY moves
+# are known. Larger values notice that later.
+_PLATEAU = 4
+_MANY = 8
+_BRIEF_SECONDS = 2.0  # the longest that a search may delay the run, if its outcome helps but is not needed
 
 
 class PlateauError(Exception):
-    """The worst case is the same at many decisions, so fixed moves would be needed all over them."""
+    """The worst case is the same at many decisions, so each of them would need a move of its own."""
 
 
 class Scenarios(Oracle):
-    """`inner` is the adversary's set, without the decision, and `first` is a point of it."""
+    """Makes a cut of each move found. `inner` is the adversary's set alone, and `first` is a point of it."""
 
-    impatient = False
-    """Whether it may raise `PlateauError`."""
+    detects_plateau = False
+    """Whether `global_solve` may raise `PlateauError`."""
 
     def __init__(
         self, problem: MinMax, inner: Program, first: Floats, completion: Completion, control: Control
@@ -47,7 +50,7 @@ class Scenarios(Oracle):
         self._terms = [self._basis.of_terms(batch) for batch in problem.objective]
         self.monomials = self._basis.powers
         self._points: list[Floats] = []
-        self._worst: dict[bytes, float] = {}  # at each decision that was solved
+        self._worst: dict[bytes, float] = {}  # the bound on the worst case at each decision that was solved
         self._known = Interval.of(np.zeros((0, len(self._basis))))
         self._add(first, enclose_move(inner, first) or hull(inner, control))
 
@@ -101,7 +104,7 @@ class Scenarios(Oracle):
         self.floor, self._worst[decision.tobytes()] = found.resolution, -found.lower
         level = np.array(list(self._worst.values())[-_PLATEAU:])
         if (
-            self.impatient
+            self.detects_plateau
             and len(level) == _PLATEAU
             and np.ptp(level) < tolerance
             and len(self._points) > _MANY
@@ -113,8 +116,8 @@ class Scenarios(Oracle):
         return (at_most(polynomial_rows(self.monomials, self._known), level),)
 
 
-def briefly(control: Control, seconds: float = _PATIENCE) -> Control:
-    """For a quiet search whose outcome helps, but is not needed."""
+def briefly(control: Control, seconds: float = _BRIEF_SECONDS) -> Control:
+    """Return a control with at most `seconds` and no progress reports, for a search that is optional."""
     return replace(control, deadline=min(control.deadline, time.monotonic() + seconds), progress=None)
 
 
@@ -133,9 +136,9 @@ def holds_throughout(program: Program, box: Interval) -> bool:
 
 
 def enclose_move(program: Program, point: Floats) -> Interval | None:
-    """A box near the point that holds a point of the program, which has no local variables.
+    """Return a box near the point that is proved to hold a feasible point, or None if there is no proof.
 
-    Function values are worked out anew. None if there is no proof.
+    The program must have no local variables. Function values are worked out again.
     """
     completion = Completion(program.definitions)
     box = completion.enclose(point)

@@ -28,12 +28,16 @@ from boundfit.search.control import Control
 from boundfit.search.feasible import descend
 from boundfit.search.outcomes import Status
 
-# Each of these limits trades a tighter bound for time.
-_QUICK_ENTRIES, _MOST_ENTRIES = 3e4, 6e5  # in the tables of `worst`, and of `bound`
-_MOST_CUTS, _KEPT = 81, 12  # ends of cells on one variable, and points kept
+# Larger values of these give tighter bounds, and take longer.
+_QUICK_ENTRIES = 3e4  # table entries that `worst` aims to stay below, by trying fewer values of each variable
+_MOST_ENTRIES = 6e5  # the most table entries in any pass of dynamic programming
+_MOST_CUTS = 81  # the most ends of cells on one variable
+_KEPT = 12  # earlier allowed points that are kept
 _HOPS = 4  # constraints between a row and the farthest variable that its bound looks at
-_SMALL = 12  # variables of a part that branch and bound takes
-_MOMENT_SECONDS, _MOMENT_BYTES, _MOMENT_ORDERS = 20.0, 1e9, 3
+_SMALL = 12  # branch and bound is used only if no independent part has more variables than this
+_MOMENT_SECONDS = 20.0  # a moment relaxation is skipped if its estimated time is longer
+_MOMENT_BYTES = 1e9  # a moment relaxation is skipped if its estimated memory is larger
+_MOMENT_ORDERS = 3  # the highest order that is tried, unless the degrees need a higher one
 
 
 class Sets:
@@ -89,7 +93,8 @@ class Sets:
         cells_first = self._cells_first
         if cells_first:
             yield self._by_cells(errors, tolerance, control)
-            self._cells_first = not self._restricted or self._p > 2  # else moments are likelier to do
+            # If constraints restrict the noise and p <= 2, later calls try moments first: they succeed more.
+            self._cells_first = not self._restricted or self._p > 2
         self._ascend(errors, control)
         yield math.inf
         if self._p == math.inf:
@@ -118,7 +123,7 @@ class Sets:
         return bound
 
     def _ascend(self, errors: Sequence[Errors], control: Control) -> None:
-        """Move the rows as far as they go the way they point, and then the other way."""
+        """Look for worse noise by local search, pushing the rows along their signs and against them."""
         for sign in (1.0, -1.0, 1.0):
             point = self.worst(errors)
             signs = np.concatenate([each.at(point) for each in errors])
@@ -151,7 +156,10 @@ class Sets:
     def _part_bound(
         self, errors: Sequence[Errors], rows: Sequence[Ints], point: Floats, share: float, control: Control
     ) -> float:
-        """The norm of some rows of one part, to this share of itself. Their worst case goes into `point`."""
+        """Bound the norm of some rows of one part to the relative gap `share`.
+
+        Their worst case is written into `point`.
+        """
         chosen = [(each, picked) for each, picked in zip(errors, rows, strict=True) if len(picked)]
         kept = self._labels == self._labels[chosen[0][0].variables[chosen[0][1][0], 0]]
         batches = [each.batch().take(picked).renumber(np.cumsum(kept) - 1) for each, picked in chosen]
@@ -176,7 +184,7 @@ class Sets:
         return safe_norm(np.array(bounds), self._p)
 
     def _by_rows(self, errors: Sequence[Errors], sizes: Floats, tolerance: float, control: Control) -> float:
-        """For norm inf: the extremes of each row whose bound in `sizes` is above the worst case known."""
+        """Bound the norm inf, by a search on each row whose bound in `sizes` exceeds the worst case known."""
         sizes, starts = sizes.copy(), np.cumsum([0, *(len(each.spread) for each in errors)])
         for row in np.argsort(-sizes, kind="stable").tolist():
             value = self._value(errors, self.worst(errors))
@@ -191,7 +199,7 @@ class Sets:
     def _row_end(
         self, row: Errors, sign: float, point: Floats, known: float, tolerance: float, control: Control
     ) -> float:
-        """A bound on `sign` times one row, from the constraints near it. A case above `known` is learnt."""
+        """Bound `sign` times one row, using the constraints near it. Keep any worse case than `known`."""
         plain = Interval.of(row.spread[0]) + (row.batch().enclose(self._program.box)[0] * sign)
         if plain.hi <= known:
             return float(plain.hi)
@@ -219,7 +227,10 @@ def _norm_bound(lower: float, p: int, unit: float) -> float:
 def _weighted_sum(
     program: Program, errors: Sequence[Errors], weights: Floats
 ) -> tuple[Program, PolynomialBatch]:
-    """Running sums of the weighted rows, whose totals come first as shared variables; and minus their sum."""
+    """Return the program with running sums of the weighted rows, and a loss that is minus their total.
+
+    Each batch's total is a new shared variable, and those come first.
+    """
     size, totals, start = program.size, [], 0
     for each in errors:
         batch, count = each.batch(), len(each.variables)
@@ -268,7 +279,7 @@ def _negated_power(
 def _all_shared(
     program: Program, objective: Sequence[PolynomialBatch]
 ) -> tuple[Program, list[PolynomialBatch]]:
-    """A small program without balls, with every variable shared and so a batch for each row."""
+    """Rewrite a small program without balls so that every variable is shared and each row is a batch."""
     rows = tuple(
         replace(c.take(slice(row, row + 1)), groups=None, link=None)
         for c in program.constraints

@@ -28,9 +28,13 @@ from boundfit.search.feasible import descend, find_point
 from boundfit.search.outcomes import Optimum, Ranges, Status, Witness
 from boundfit.search.ranges import ranges
 
-_LOOSE_GAP = 0.02  # a box this much too wide is quick to find, and costs the polynomial little
-_CONFINEMENTS = 4  # rounds on an unbounded set: each may shrink the box, at the cost of all its ranges
-_PATIENCE = 60.0  # seconds for bounding a set that may have no bound: more may find one, but delay the error
+# The box may be this share too wide. Such a box is quick to find, and loosens the polynomial little.
+_LOOSE_GAP = 0.02
+# The most rounds of bounding an unbounded set by a sublevel set. Each may shrink the box, and searches for
+# all its ranges.
+_CONFINEMENTS = 4
+# Time for all those searches, on a set that may have no bound. More may find a bound, but delay the error.
+_CONFINING_SECONDS = 60.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +47,10 @@ class Setting:
 
 
 def enclose(problem: MinMax, control: Control) -> Setting | Optimum:
-    """The setting, or the final answer if a set is empty or unbounded or the time ran out."""
+    """Return the problem on finite boxes.
+
+    If a set is empty or unbounded, or the time ran out, return the final answer instead.
+    """
     size, control = problem.size, replace(control, gap=max(control.gap, _LOOSE_GAP), progress=None)
     found = ranges(problem.outer, share(control, 0.3), range(size))
     if found.status == Status.EMPTY:
@@ -96,7 +103,7 @@ def _witnesses(found: Ranges | None) -> list[Witness]:
 
 
 def _finite(program: Program) -> Program:
-    """Without the rows that name an unbounded variable, which is then set to 0."""
+    """Return the program without the rows that name an unbounded variable, and with that variable at 0."""
     finite = program.box.finite
     if finite.all():
         return program
@@ -137,12 +144,12 @@ def _confine(problem: MinMax, start: Witness, control: Control) -> tuple[Interva
     move = find_point(problem.inner, control, start=start.point[:size], fixed=size) if fixed_set else None
     if move is None:
         return problem.inner.box[:size], [start]
-    patient = briefly(control, _PATIENCE)
+    limited = briefly(control, _CONFINING_SECONDS)
     box, points, origin = problem.inner.box[:size], [start], start.point
     for _ in range(_CONFINEMENTS):  # a descent may stick where it starts, as at the foot of a root
         rows, start = _sublevel_set(problem, move.point, start, origin, control)
         within = with_box(replace(outer, constraints=(*outer.constraints, *rows)), box)
-        found = ranges(within, patient, range(size))
+        found = ranges(within, limited, range(size))
         if found.status == Status.EMPTY:
             break
         widths, box, points = box.hi - box.lo, found.outer, [start, *_witnesses(found)]

@@ -33,11 +33,12 @@ from boundfit.solvers.sdp.mixture import mix, unmix
 from boundfit.solvers.sdp.problem import SdpStatus
 
 # Each of these trades a lower polynomial for time. None bears on its validity.
-_SECONDS = 30.0  # what the first stage may take before its bases are thinned
-_TOLERANCE = 1e-4  # of the solver, on one part of many or one row of the norm inf
+_SECONDS = 30.0  # the estimated time of the first stage, beyond which monomials are dropped from its bases
+_TOLERANCE = 1e-4  # the solver's tolerance, when the problem has several parts or the norm is inf
 _NEARBY = 24  # conditions that are kept for one row of the norm inf
-_ROUNDS, _CASES_PER_ROUND = 2, 16  # of choosing the rows that shape the polynomial
-_SAMPLES = 512  # points at which those rows are sought
+_ROUNDS = 2  # in the norm inf, rounds of choosing the rows that shape the polynomial
+_CASES_PER_ROUND = 16  # rows that each such round adds
+_SAMPLES = 512  # decisions at which the rows are compared, to choose the largest
 
 
 def effort_of(control: Control, seconds: float) -> Effort:
@@ -47,7 +48,7 @@ def effort_of(control: Control, seconds: float) -> Effort:
 def first_stage(
     problem: MinMax, order: int, moves: Floats, control: Control, *, sketch: bool = False
 ) -> ValueProof:
-    """The polynomial of degree 2 * `order`. `moves` are extreme points of the inner set.
+    """Prove a polynomial of degree 2 * `order` to lie above J. `moves` are extreme points of the inner set.
 
     A `sketch` for the norm inf lies above the largest few rows only, and is no bound.
     """
@@ -93,8 +94,9 @@ def bound_sum(
 def bound_each(game: ScaledGame, effort: Effort, sketch: bool = False) -> list[Certificate]:
     """Polynomial upper bounds, all nearly the same, on each row of the losses.
 
-    The rows that are largest somewhere share out the uniform distribution, which gives the polynomial. Each
-    other row is then proved to lie below it.
+    The polynomial comes from one relaxation of the rows that are largest at some sampled decision. Their
+    measures in the decision add up to the uniform distribution. Each other row is then proved to lie below
+    the polynomial.
     """
     words = up_to(game.system.decision, 2 * game.order)
     points, effort = _samples(game.system.decision), replace(effort, tolerance=_TOLERANCE)
@@ -131,7 +133,7 @@ def _samples(decision: tuple[int, ...]) -> Floats:
 
 
 def _case(game: ScaledGame, loss: Loss) -> MomentSystem:
-    """One row with the conditions near it."""
+    """Return the problem of maximising one row, under the conditions near it."""
     reached = np.zeros(game.system.size, dtype=bool)
     reached[loss.rows.variables] = True
     near = grow(game.system.conditions, reached, max(game.system.decision, default=-1) + 1, _NEARBY)

@@ -28,8 +28,12 @@ from boundfit.program.batch import PolynomialBatch
 from boundfit.program.components import connected
 from boundfit.program.program import MinMax
 
-_MOST_JOINED = 100  # rows of a moment matrix up to which all shared variables join: tighter, but slower
-_PARTS_PER_GROUP = 8  # solved as one program: less overhead for each, but fewer tasks to share out
+# The shared variables of a part form one clique if its moment matrix then has at most this many rows. That is
+# tighter, but slower.
+_MOST_JOINED = 100
+# Independent parts that are solved as one program. More have less overhead each, but leave fewer tasks to
+# share out.
+_PARTS_PER_GROUP = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +114,8 @@ def _errors(
 ) -> Iterator[Loss]:
     """The rows of one batch before any power is taken."""
     if problem.norm == math.inf and batch.degree == 1 and (batch.variables[:1] >= problem.size).sum() == 1:
-        free = np.arange(len(free)) >= problem.size  # all that matters of a lone variable is its range
+        # for a row with one noise variable, only that variable's range matters
+        free = np.arange(len(free)) >= problem.size
     signs = slope_signs(batch, scaling.box, free & (problem.norm is not None)) * scaling.varying(batch)
     for rows in alike(np.column_stack([scaling.varying(batch), signs != 0])):
         part, sign = batch.take(rows), signs[rows]

@@ -33,14 +33,16 @@ from boundfit.search.feasible import descend, find_point
 from boundfit.search.outcomes import Optimum, Status, Witness
 from boundfit.search.ranges import POINT_FLOOR, ranges
 
-# Larger values of these two list more near ties, and fewer neighbours, as minimisers.
+# Larger values of these two list more near ties as minimisers, and fewer close neighbours.
 _TIE = 1e-6  # near 0, minima within this share of the polynomial's size are listed together
 _DISTINCT = 0.02  # on the unit box, nearer minimisers count as one
-# Estimated seconds for a relaxation of P3, beyond which it is thinned and so loosened.
+# If a relaxation of P3 is estimated to take longer than this, monomials are dropped from its bases, which
+# loosens it.
 _SEARCH_SECONDS = 3.0  # for one that only proposes points
 _BOUND_SECONDS = 60.0  # for one whose bound is the answer
-_ZOOMS, _WORTH_A_ZOOM = 12, 0.95  # halvings of a box, and the share to which each must lower the bound
-_PATIENCE = 10.0  # seconds for proving one inner set empty: more may catch a failure of Assumption 1
+_ZOOMS = 12  # the most halvings of the box of a fit in the norm inf
+_WORTH_A_ZOOM = 0.95  # a halving is kept if it lowers the bound below this share of what it was
+_EMPTINESS_SECONDS = 10.0  # time for proving one inner set empty: more may catch a failure of Assumption 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,7 @@ class TwoStage:
     box: Interval | None  # the outer box of the decision
     order: int  # the order that gave the best estimate
     proof: ValueProof | None = None  # None where the polynomial is the objective
-    setting: Setting | None = None  # that the polynomial was proved in
+    setting: Setting | None = None  # the boxes and the problem on which the polynomial was proved
 
 
 def two_stage(
@@ -113,9 +115,10 @@ def _both_stages(
 
 
 def _zoomed(problem: MinMax, setting: Setting, order: int, control: Control) -> tuple[MinMax, Setting]:
-    """A fit in the norm inf, on a box that is halved about the polynomial's minimiser while that pays.
+    """Halve the box of a fit in the norm inf about the polynomial's minimiser, while the bound falls.
 
-    A polynomial misses a kink by a share of its range on the box. A fit's lower bound is 0 on any box.
+    A polynomial misses a kink by a share of its range on the box, so a smaller box is tighter. The lower
+    bound stays valid, since this method reports 0 for a fit on any box.
     """
     kept, least = (problem, setting), math.inf
     for _ in range(_ZOOMS):
@@ -214,7 +217,7 @@ def _better(old: TwoStage, new: TwoStage, gap: float) -> TwoStage:
 
 
 def _empty_at(problem: MinMax, decisions: Sequence[Witness], control: Control) -> Floats | None:
-    """One of these decisions at which the inner set is proved empty, against Assumption 1 of the paper."""
+    """Return one of these decisions whose inner set is proved empty, which breaks Assumption 1."""
     size = problem.size
     if problem.norm is not None or not problem.inner.constraints:
         return None
@@ -222,7 +225,7 @@ def _empty_at(problem: MinMax, decisions: Sequence[Witness], control: Control) -
         point = decision.point[:size]
         if not control.expired and find_point(problem.inner, control, start=point, fixed=size) is None:
             there = with_box(problem.inner, Interval.of(point))
-            if ranges(there, briefly(control, _PATIENCE), [0]).status == Status.EMPTY:
+            if ranges(there, briefly(control, _EMPTINESS_SECONDS), [0]).status == Status.EMPTY:
                 return point
     return None
 
@@ -230,9 +233,9 @@ def _empty_at(problem: MinMax, decisions: Sequence[Witness], control: Control) -
 def _lower_bound(
     problem: MinMax, setting: Setting, second: SecondStage, best: Witness, control: Control
 ) -> float:
-    """A bound that no decision beats, which the paper does not have.
+    """Return a lower bound on the min-max value. The paper has none.
 
-    For a move y that is open at every decision, min J(x) >= min f(x, y). A moment relaxation bounds that,
+    For a move y that is allowed at every decision, min J(x) >= min f(x, y). A moment relaxation bounds that,
     with f enclosed over a box that is proved to hold such a move.
     """
     trivial = -math.inf if problem.norm is None else 0.0
@@ -253,7 +256,7 @@ def _lower_bound(
 
 
 def _half_diameter(points: Floats, norm: float) -> float:
-    """By the triangle inequality, every centre is at least this far from one of the points.
+    """Return half the points' diameter: every centre is at least this far from one of them.
 
     The points are feasible to a tolerance only, so a distance that rounding could explain does not count.
     """

@@ -26,8 +26,9 @@ from boundfit.search.control import Control
 from boundfit.search.feasible import descend, find_point
 from boundfit.search.outcomes import Witness
 
-# Each of these trades a better minimiser for time.
-_RAISE_SECONDS, _MOST_RAISES = 2.0, 3  # the order is raised beyond the one asked for while it costs less
+# Larger values of these give a better minimiser, and take longer.
+_RAISE_SECONDS = 2.0  # the order is raised beyond the one asked for while its estimated time is at most this
+_MOST_RAISES = 3  # the most times that the order is raised
 _STARTS = 12  # extracted points that local search polishes
 
 
@@ -51,9 +52,9 @@ class SecondStage:
         self._known = [point for point in setting.decisions if self._inside(point)]
 
     def minimize(self, cost: Sequence[UnitRows], order: int, seconds: float) -> Minimum:
-        """Relaxations of rising order, until the rank test passes, the gap closes or they grow too large.
+        """Raise the order until the rank test passes with the gap closed, or the relaxations grow costly.
 
-        One that would take more than `seconds` is thinned.
+        A relaxation that is estimated to take more than `seconds` has monomials dropped from its bases.
         """
         program, control, lower = self._relaxed, self._control, -math.inf
         objective = [_batch(rows) for rows in cost]

@@ -49,7 +49,7 @@ class Certificate:
 
 
 def certify(losses: Sequence[Loss], relaxation: Relaxation, dual: Floats, base: Floats) -> Certificate:
-    """From any dual point of a relaxation whose cost is the polynomial `base` less the losses.
+    """Make a certificate from any dual point of a relaxation whose cost is `base` less the losses.
 
     The slack takes the dual's residual and rounding, the error of the cost, and the rounding of `polynomial`.
     """
@@ -72,7 +72,7 @@ def certify(losses: Sequence[Loss], relaxation: Relaxation, dual: Floats, base: 
 
 
 def constant_certificate(losses: Sequence[Loss], words: int, *, each: bool = False) -> Certificate:
-    """The bound on their sum, or on each row, that needs no solver."""
+    """Return a constant bound on the losses' sum, or with `each` on every row. It needs no solver."""
     tops = Interval.concatenate(
         [
             Interval.of(np.abs(rows.coefficients[:, 1:])).sum(axis=1) + rows.coefficients[:, 0] + rows.error
@@ -169,7 +169,7 @@ def power_of(problem: MinMax) -> int:
 
 
 def objective_polynomial(problem: MinMax) -> Polynomial:
-    """With no adversary: the objective itself, raised by what its coefficients' intervals leave open."""
+    """Return the objective of a problem with no adversary, raised to cover its coefficients' intervals."""
     names, radii, total, error = problem.inner.names, _radii(problem), dict[Monomial, Fraction](), Fraction(0)
     for batch in problem.objective:
         for row, term in np.ndindex(batch.coefficients.shape):
@@ -193,7 +193,7 @@ def _largest(monomial: Monomial, radii: dict[Symbol, Fraction]) -> Fraction:
 
 
 def round_above(polynomial: Polynomial, radii: dict[Symbol, Fraction], allowance: Fraction) -> Polynomial:
-    """Short decimal coefficients, and no value lower than before where each |symbol| is within its radius.
+    """Round the coefficients to short decimals, lowering no value where each |symbol| is within its radius.
 
     Each term changes by at most `allowance` there, so large offsets get the many digits that they need.
     """
