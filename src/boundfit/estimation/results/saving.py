@@ -44,18 +44,21 @@ _FRACTION = re.compile(r"-?\d{1,4000}(/[1-9]\d{0,4000})?")
 
 
 def document(name: str, version: int, **content: Any) -> str:
+    """The text of a JSON file in the format `name`."""
     return json.dumps({"format": name, "version": version, **written(content)}, allow_nan=False) + "\n"
 
 
 def read_document(
     data: bytes, place: Place, name: str, version: int, keys: Sequence[str], expected: str
 ) -> dict[str, Any]:
+    """The content of a file, after checking its format, version and keys. `expected` names it in errors."""
     try:
         content = json.loads(data)
     except (ValueError, RecursionError):
         raise place.error("this is not JSON, or is cut short") from None
     if not isinstance(content, dict) or content.get("format") != name:
-        raise place.error(f"this is not {expected}")
+        is_tracker = isinstance(content, dict) and content.get("format") == "boundfit-tracker"
+        raise place.error(f"{'this is a saved tracker, and' if is_tracker else 'this is'} not {expected}")
     if content.get("version") != version:
         raise place.error(
             f"the format's version is {shown(content.get('version'))}, but this boundfit reads {version}"
@@ -72,7 +75,7 @@ def to_json(result: Result) -> str:
 def from_json(data: bytes, source: str) -> Result:
     place, expected = (
         Place(locator=lambda *_: source),
-        "a saved result. Write one with --save or boundfit.save",
+        "a saved result. Write one with `save`",
     )
     content = read_document(data, place, FORMAT, VERSION, ("kind", "result"), expected)
     kind = KINDS[read_choice(content.get("kind"), KINDS, place / "kind")]
@@ -80,6 +83,7 @@ def from_json(data: bytes, source: str) -> Result:
 
 
 def written(value: Any) -> Any:
+    """The value in the types of JSON, without loss: a number that is not finite becomes a word."""
     if isinstance(value, np.ndarray | np.generic):
         return written(value.tolist())
     if isinstance(value, float):
@@ -104,6 +108,7 @@ def _expect(value: Any, kind: type, place: Place) -> Any:
 
 
 def read_value(kind: Any, value: Any, place: Place) -> Any:
+    """The inverse of `written`, for a value whose type annotation is `kind`."""
     origin, parts = typing.get_origin(kind), typing.get_args(kind)
     if origin in (UnionType, typing.Union) and NoneType in parts:
         return None if value is None else read_value(parts[0], value, place)

@@ -12,11 +12,15 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.errors import InputError
-from boundfit.estimation.results.answers import Point, Result
+from boundfit.estimation.results.base import Point, Result
+from boundfit.estimation.results.ranges import Tube
 from boundfit.estimation.spec.values import Place, read_number
+
+__all__ = ["Bode", "Polytope", "States", "Tube", "python_control", "read_period"]
 
 
 def python_control() -> Any:
+    """The optional package python-control, or an error that says how to install it."""
     try:
         return import_module("control")
     except ImportError:
@@ -35,16 +39,6 @@ def read_period(dt: object, *, continuous: bool) -> float:
     return 0.0 if continuous else period
 
 
-@dataclass(frozen=True, eq=False)
-class Tube:
-    """A range at each row or frequency: proved ends, and values that checked points attain."""
-
-    lower: Floats
-    upper: Floats
-    attained_lower: Floats
-    attained_upper: Floats
-
-
 def _columns_of(tubes: Mapping[str, Tube]) -> dict[str, Floats]:
     return {f"{name}_{end}": getattr(tube, end) for name, tube in tubes.items() for end in ("lower", "upper")}
 
@@ -53,11 +47,11 @@ def _columns_of(tubes: Mapping[str, Tube]) -> dict[str, Floats]:
 class Polytope(Result):
     """Every feasible point p has `A @ p <= b`. There are no rows unless the set is proved to be bounded."""
 
-    names: tuple[str, ...]  # of the columns
+    names: tuple[str, ...]  # the parameters, in the order of the columns of `A`
     A: Floats
     b: Floats
-    exact: bool  # whether it is the set itself, but for outward rounding
-    vertices: Floats | None  # one a row, for up to six parameters
+    exact: bool  # whether the polytope equals the feasible set, apart from outward rounding
+    vertices: Floats | None  # one vertex in each row; None with more than six parameters
     gap: float  # no face is further from an attained value than this share of the width across it
 
     _json_keys = ("names", "A", "b", "exact", "vertices", "gap")
@@ -76,8 +70,8 @@ class Bode(Result):
     input: str
     output: str
     continuous: bool
-    frequencies: Floats  # in radians a sample, or a unit of time if continuous
-    magnitude: Tube  # a ratio
+    frequencies: Floats  # in radians per sample, or per unit of time if the model is continuous
+    magnitude: Tube  # a ratio, not in decibels
     phase: Tube  # in radians; each model's phase lies in it, give or take whole turns
     gap: float  # no end is further from an attained value than this share of its range
     nominal: Point | None = None
@@ -88,6 +82,18 @@ class Bode(Result):
         *("input", "output", "continuous", "frequencies", "magnitude", "phase", "gap"),
         *("nominal", "uncertainty", "attained_uncertainty"),
     )
+
+    @property
+    def distance(self) -> Tube | None:
+        """The range of the distance from the nominal model's response, or None without a nominal model.
+
+        Only the upper end is searched for, so the lower one is 0 in `outer` and NaN in `inner`.
+        """
+        if self.uncertainty is None:
+            return None
+        unknown = np.full(len(self.uncertainty), np.nan)
+        attained = unknown if self.attained_uncertainty is None else self.attained_uncertainty
+        return Tube(np.zeros(len(unknown)), self.uncertainty, unknown, attained)
 
     def _columns(self) -> dict[str, Any]:
         tubes = _columns_of({"magnitude": self.magnitude, "phase": self.phase})
@@ -100,7 +106,7 @@ class Bode(Result):
         A discrete model has the sampling time `dt`, by default 1, and the frequencies are divided by it.
         """
         if self.uncertainty is None:
-            raise InputError("there is no uncertainty to export: give bode the nominal model, as nominal=")
+            raise InputError("there is no uncertainty to export: call `bode` with a model as `nominal`")
         period, (frequencies, first) = (
             read_period(dt, continuous=self.continuous),
             np.unique(self.frequencies, return_index=True),
@@ -117,7 +123,7 @@ class States(Result):
     """The range of each noisy or unmeasured signal at each row. Rows run through the experiments in turn."""
 
     signals: Mapping[str, Tube]
-    causal: bool  # whether each row's range rests on the rows up to it alone
+    causal: bool  # whether each row's range uses only that row and the earlier ones
     gap: float  # no end is further from an attained value than this share of its range
 
     _json_keys = ("signals", "causal", "gap")

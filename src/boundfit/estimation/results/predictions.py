@@ -1,0 +1,121 @@
+"""What `predict` and `validate` return: the output at each row of a record."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from boundfit.arith.arrays import Bools, Floats
+from boundfit.estimation.results.base import Point, Result
+from boundfit.estimation.results.ranges import Tube
+
+
+def _held_out(rows: int, warm_up_rows: Sequence[int]) -> Bools:
+    """For each row, whether it lies outside the warm-up."""
+    return np.isin(np.arange(rows), warm_up_rows, invert=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prediction(Result):
+    """Bounds on the true output at each row of new data. They are NaN at a row that lacks its lags."""
+
+    output: str
+    mode: str  # "one-step" or "simulation"; "static" for a model without lags
+    lower: Floats
+    upper: Floats
+    gap: float  # no end is further from an attained value than this share of its row's width
+    recorded: Floats | None = None  # the output's column, if the new data have one
+    attained_lower: Floats | None = None  # values that feasible models and allowed errors do give
+    attained_upper: Floats | None = None
+    horizon: int | None = None  # if set, each row starts from the outputs recorded this many rows earlier
+    outside: int | None = None  # how many `compared` rows lie further from the band than their noise bound
+    warm_up_rows: tuple[int, ...] = ()  # the rows, from 0, whose recorded outputs gave the initial state
+
+    _json_keys = (
+        *("output", "mode", "lower", "upper", "gap"),
+        *("attained_lower", "attained_upper", "horizon", "outside", "width_share", "warm_up_rows"),
+    )
+
+    @property
+    def band(self) -> Tube:
+        """The proved and the attained ends together. An attained end that is not known is NaN."""
+        low, high = (
+            np.full(len(self.lower), np.nan) if ends is None else ends
+            for ends in (self.attained_lower, self.attained_upper)
+        )
+        return Tube(self.lower, self.upper, low, high)
+
+    @property
+    def outer(self) -> tuple[Floats, Floats]:
+        """The same as `band.outer`."""
+        return self.band.outer
+
+    @property
+    def inner(self) -> tuple[Floats, Floats]:
+        """The same as `band.inner`."""
+        return self.band.inner
+
+    @property
+    def compared(self) -> Bools:
+        """The rows that test the band: they are held out, and have a recorded value and a finite end."""
+        finite = np.isfinite(self.lower) | np.isfinite(self.upper)
+        recorded = self.recorded is not None and ~np.isnan(self.recorded)
+        return finite & recorded & _held_out(len(finite), self.warm_up_rows)
+
+    @property
+    def width_share(self) -> float | None:
+        """The band's median width, as a share of the recorded output's range. A warm-up does not count."""
+        held_out = _held_out(len(self.lower), self.warm_up_rows)
+        widths = (self.upper - self.lower)[held_out & ~np.isnan(self.lower)]
+        values = np.zeros(0) if self.recorded is None else self.recorded[held_out & ~np.isnan(self.recorded)]
+        if not (len(widths) and len(values) and np.ptp(values)):
+            return None
+        return float(np.sort(widths)[len(widths) // 2] / np.ptp(values))
+
+    def _columns(self) -> dict[str, Any]:
+        recorded = {} if self.recorded is None else {"recorded": self.recorded}
+        return {"lower": self.lower, "upper": self.upper, **recorded}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Validation(Result):
+    """One estimate's output on a second record. Only `consistent` is a guarantee."""
+
+    estimate: Point
+    output: str
+    mode: str
+    predicted: Floats
+    recorded: Floats | None  # None for a quantised sensor
+    consistent: bool | None  # whether the estimate explains the record within the bounds; None: not decided
+    warm_up_rows: tuple[int, ...] = ()  # the rows, from 0, that the initial state was fitted to
+
+    _json_keys = (
+        *("estimate", "output", "mode", "predicted"),
+        *("max_error", "rms_error", "consistent", "warm_up_rows"),
+    )
+
+    @property
+    def errors(self) -> Floats:
+        """Recorded less predicted output, with NaN where either is missing."""
+        return (np.nan if self.recorded is None else self.recorded) - self.predicted
+
+    def _summary(self, function: Callable[[Floats], Any]) -> float:
+        """Apply `function` to the known errors outside the warm-up. NaN if there are none."""
+        errors = self.errors[~np.isnan(self.errors) & _held_out(len(self.predicted), self.warm_up_rows)]
+        with np.errstate(all="ignore"):
+            return float(function(errors)) if len(errors) else np.nan
+
+    @property
+    def max_error(self) -> float:
+        return self._summary(lambda errors: np.abs(errors).max())
+
+    @property
+    def rms_error(self) -> float:
+        return self._summary(lambda errors: np.sqrt(np.mean(errors**2)))
+
+    def _columns(self) -> dict[str, Any]:
+        recorded = {} if self.recorded is None else {"recorded": self.recorded, "error": self.errors}
+        return {"predicted": self.predicted, **recorded}
