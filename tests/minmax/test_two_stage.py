@@ -174,9 +174,9 @@ def test_empty_and_unbounded_sets():
 
 
 def test_refusals():
-    with pytest.raises(bf.InputError, match="--method auto"):
+    with pytest.raises(bf.InputError, match='`method="auto"`'):
         line(record(5), {"y": 0.2}, outliers=1).center(**TWO_STAGE)
-    with pytest.raises(TooLargeError, match=r"GB.*lower --order"):
+    with pytest.raises(TooLargeError, match=r"GB.*lower `order`"):
         line(record(5), {"y": 0.2}).center(order=20, **TWO_STAGE)
 
 

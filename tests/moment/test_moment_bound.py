@@ -175,11 +175,11 @@ def test_long_chain_is_cut_to_windows():
 
 def test_refusals_say_what_to_change():
     dense = PolynomialBatch(np.eye(40, dtype=np.int64), Interval.of(np.ones((1, 40))), np.arange(40)[None])
-    with pytest.raises(TooLargeError, match=r"order 4 needs about [\d,.]+ GB.*40 variables.*lower --order"):
+    with pytest.raises(TooLargeError, match=r"order 4 needs about [\d,.]+ GB.*40 variables.*lower `order`"):
         moment_bound(program([(0, 1)] * 40, within(dense, 0, 1)), [row(x)], order=4)
     with pytest.raises(InputError, match="finite range for v1"):
         moment_bound(program([(0, 1), (0, math.inf)]), [row(x)])
-    with pytest.raises(InputError, match="--method auto"):
+    with pytest.raises(InputError, match='`method="auto"`'):
         moment_bound(replace(program([(0, 1)]), outliers=Outliers(1, 2, np.array([-1]))), [row(x)])
     with pytest.raises(InputError, match="at least 1"):
         moment_bound(program([(0, 1)]), [row(x)], order=0)

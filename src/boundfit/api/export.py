@@ -26,7 +26,7 @@ _MOST_PADE = 40  # from about order 60, coefficients that are rounded to floats 
 def exported(
     statement: Statement, point: Mapping[str, float], dt: object, pade: object
 ) -> tuple[Transfer, float]:
-    """The model with its sampling time, which is 0 for a continuous one."""
+    """The transfer function at `point`, and its sampling time, which is 0 for a continuous model."""
     if (process := statement.process) is None and pade is not None:
         raise Place("pade").error("only a process model has a delay to approximate")
     period = read_period(dt, continuous=statement.time is not None)
@@ -36,7 +36,7 @@ def exported(
     if pade is None and delay:
         warnings.warn(
             f"The delay of {delay:.6g} becomes a Pade approximation of order {order}. Choose the order with "
-            "pade=, where 0 leaves the delay out.",
+            "`pade`, where 0 leaves the delay out.",
             stacklevel=3,
         )
     order, lags = order * bool(delay), [point[name] for name in process.lags]
@@ -84,7 +84,7 @@ def to_control(transfer: Transfer, dt: float) -> Any:
 
 
 def to_scipy(transfer: Transfer, dt: float) -> Any:
-    """In state space, since SciPy's transfer functions take one input and drop small leading coefficients."""
+    """A state-space model: SciPy's transfer functions take one input and drop small leading coefficients."""
     from scipy import linalg, signal
 
     a, b, c, d = transfer.state_space()

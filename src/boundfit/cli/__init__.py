@@ -7,7 +7,7 @@ import gc
 
 
 def main() -> None:
-    gc.set_threshold(200_000)  # start-up makes many objects and little garbage
+    gc.set_threshold(200_000)  # collect rarely: start-up makes many objects and little garbage
     from boundfit.cli.app import app
 
     try:

@@ -1,12 +1,13 @@
-"""The commands, and at the end their list. Others are in `modelling` and `watching`."""
+"""Most commands, and the list of all. `init` and `scan` are in `modelling`, and `watch` in `watching`."""
 
 import json
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import typer
+from typer.core import TyperGroup
 
 import boundfit
 from boundfit.cli import modelling
@@ -23,6 +24,7 @@ from boundfit.cli.common import (
     refusing_bad_input,
     with_common_options,
 )
+from boundfit.cli.flags import html_with_flags, learn_options
 from boundfit.cli.pictures import Pair, Picture, Plot
 from boundfit.cli.watching import watch
 from boundfit.errors import InputError
@@ -54,7 +56,7 @@ Certificate = Annotated[
 REJECTED = 1
 """The exit status for a certificate whose claim does not follow."""
 _MODE = "one-step|simulation"
-_CENTRE_SHARE = 0.75  # of the time limit of a validation that first needs its estimate
+_CENTRE_SHARE = 0.75  # without --estimate, `validate` may spend this share of its time limit on the centre
 
 app = typer.Typer(
     add_completion=False,
@@ -87,6 +89,8 @@ def bounds(
 
 
 def _robust(name: str, summary: str) -> Callable[..., None]:
+    """The command `center` or `fit`, which take the same options."""
+
     def command(
         common: Common,
         norm: Norm = "2",
@@ -144,6 +148,8 @@ def solve(
 
 
 def _plain(name: str, summary: str) -> Callable[..., None]:
+    """The command `noise` or `diagnose`, which have no options of their own."""
+
     def command(common: Common) -> None:
         problem = common.problem()
         with common.options() as options:
@@ -177,7 +183,7 @@ def _read_values(texts: list[str] | None, flag: str) -> Any:
 
 
 def _read_point(text: str | None, flag: str) -> Any:
-    """Values, or the saved result of that name."""
+    """The values in a text such as "a=1,b=2", or else the saved result in the file of that name."""
     if text is None:
         return None
     values = "=" in text and not Path(text[:200]).is_file()
@@ -312,7 +318,7 @@ def report(common: Common, out: Page = Path("report.html"), on: On = None, rows:
         check_target(path, on or ())
     with common.options() as options, running(options) as control:
         made = Report(problem, control, on or None, read_rows(rows))
-        write_atomically(out, made.page(common.file.name))
+        write_atomically(out, html_with_flags(made.page(common.file.name)))
     common.show(made.bounds)
     if not common.as_json:
         say(f"Wrote {out}.")
@@ -356,11 +362,12 @@ _VERSION = typer.Option("--version", callback=_show_version, is_eager=True, help
 
 
 @app.callback()
-def _root(version: Annotated[bool, _VERSION] = False) -> None:
+def _root(context: typer.Context, version: Annotated[bool, _VERSION] = False) -> None:
     """Parameter estimation with guaranteed error bounds.
 
     Exit status: 0 with an answer, 2 for bad input, 3 if the set is empty or unbounded.
     """
+    learn_options(cast(TyperGroup, context.command).commands, context.invoked_subcommand or "")
 
 
 app.command()(modelling.init)

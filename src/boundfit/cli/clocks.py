@@ -32,7 +32,7 @@ class Clock(enum.Enum):
 
 
 def words_of(name: str) -> list[str]:
-    """In lower case.
+    """The words of a column's name, in lower case.
 
     >>> words_of("sampleTime_2 (ms)")
     ['sample', 'time', 'ms']
@@ -41,7 +41,7 @@ def words_of(name: str) -> list[str]:
 
 
 def is_called_time(name: str) -> bool:
-    """Whether the name alone settles it, even if the values do not rise."""
+    """Whether the name alone shows that a column is the time, even if its values do not rise."""
     return bool(_TIME.fullmatch(_BRACKETED.sub("", name).strip().lower()))
 
 
@@ -49,8 +49,8 @@ def clock_kind(name: str, values: Floats, *, is_first: bool = False, has_time: b
     """Why a column of numbers is time or a counter. None for a signal.
 
     Values alone cannot tell time from a ramp, so a ramp is a signal only if its name or unit says so. Less
-    regular values pass for time in a column that `is_first` but for others like it, or if the table
-    `has_time` in no other.
+    regular values also count as time in two cases: if only times and counters come before this column
+    (`is_first`), or if no other column is the time (`has_time` is False).
     """
     rows = np.flatnonzero(~np.isnan(values))
     known = np.clip(values[rows], -1e300, 1e300)
@@ -79,7 +79,7 @@ def _suggests_signal(name: str, unit: str) -> bool:
 
 
 def _suggests_time(name: str, unit: str) -> bool:
-    """The `s` of `speed_m_s` and the `min` of `flow_l_min` are parts of other units."""
+    """Whether the name or unit is that of a time. The `s` of `speed_m_s` is part of another unit."""
     words = words_of(name)
     if (name == "t" and not unit) or any(map(_TIME_HINT.fullmatch, words)):
         return True

@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import boundfit
+from boundfit.cli.flags import with_flags
 from boundfit.errors import InputError
 
 if TYPE_CHECKING:
@@ -64,7 +65,7 @@ def read_rows(text: str | None) -> tuple[int, int | None] | None:
 
 @dataclass(frozen=True)
 class Common:
-    """The problem file and the common options. Each argument is a parameter of every command."""
+    """The problem file and the common options. `with_common_options` adds each field to a command."""
 
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The problem file.", show_default=False)]
     data: Data = None
@@ -72,9 +73,9 @@ class Common:
     time_limit: Annotated[
         float | None, option("SECONDS", "Return the bounds reached by then, as Ctrl-C does.")
     ] = None
-    effort: Annotated[float, option("FACTOR", "Multiply the caps on a search's work. inf removes them.")] = (
-        1.0
-    )
+    effort: Annotated[
+        float, option("FACTOR", "Multiply the caps on searches whose gap may never close. inf removes them.")
+    ] = 1.0
     jobs: Annotated[int | None, typer.Option(help="The number of threads. Default: all cores.")] = None
     sdp_solver: Annotated[str, option("clique|clarabel", "The SDP solver.")] = "clique"
     scheduler: Annotated[str | None, option("ADDRESS", "Send independent work to this Dask scheduler.")] = (
@@ -134,11 +135,15 @@ class Common:
     def show(self, result: "Result", problem: "boundfit.Problem | None" = None, **json_options: bool) -> None:
         """Print and save the result. If `problem` has an empty set, a table is followed by the diagnosis."""
         if self.as_json:
-            sys.stdout.write(json.dumps(result.to_dict(**json_options), allow_nan=False) + "\n")
+            content = result.to_dict(**json_options)
+            content |= {
+                key: list(map(with_flags, content[key])) for key in ("notes", "advice") if key in content
+            }
+            sys.stdout.write(json.dumps(content, allow_nan=False) + "\n")
         else:
             from boundfit.report.terminal import show
 
-            show(result)
+            show(result, reword=with_flags)
         if self.save is not None:
             boundfit.save(result, self.save)
         if problem is not None and result.status == "empty" and not self.as_json:
@@ -155,15 +160,17 @@ class Common:
         except InputError as error:
             complain(str(error), "note")
         else:
-            show(diagnosis, whole=False)
+            show(diagnosis, whole=False, reword=with_flags)
 
 
 def leave(result: "Result") -> None:
+    """Exit with status 3 if the set is empty or unbounded."""
     if result.status in ("empty", "unbounded"):
         raise typer.Exit(NO_ANSWER)
 
 
 def check_target(path: Path | None, inputs: Iterable[Path]) -> None:
+    """Refuse a path that cannot be written, or that is the same file as one of the inputs."""
     if path is None:
         return
     if path.is_dir() or not path.parent.is_dir():
@@ -175,7 +182,7 @@ def check_target(path: Path | None, inputs: Iterable[Path]) -> None:
 
 @contextmanager
 def _connected(address: str | None) -> Iterator[Any]:
-    """A Dask client, or None without an address. What goes wrong with it later is a note."""
+    """A Dask client, or None without an address. If it fails during the run, that is shown as a note."""
     if address is None:
         yield None
         return
@@ -201,13 +208,14 @@ def _connected(address: str | None) -> Iterator[Any]:
 
 
 def complain(message: str, kind: str = "error") -> None:
+    """Print an error or a note on standard error."""
     from boundfit.report.terminal_text import printable
 
-    typer.echo(f"{kind}: {printable(message, sys.stderr)}", err=True)
+    typer.echo(f"{kind}: {printable(with_flags(message), sys.stderr)}", err=True)
 
 
 def with_common_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Make a function of `Common` and options of its own into a Typer command that reports bad input."""
+    """Turn `command(common, ...)` into a Typer command with both the common options and its own."""
     file, *common = inspect.signature(Common).parameters.values()
     _, *own = inspect.signature(command).parameters.values()
 

@@ -19,6 +19,7 @@ from boundfit.cli.common import (
     read_rows,
     refusing_bad_input,
 )
+from boundfit.cli.flags import with_flags
 from boundfit.cli.pictures import Picture, Plot
 from boundfit.errors import InputError
 
@@ -29,7 +30,7 @@ Force = Annotated[bool, typer.Option("--force", help="Replace the problem file i
 
 
 def _read_orders(text: str | None, flag: str) -> list[int] | None:
-    """Whole numbers and ranges with both ends.
+    """The whole numbers that a list of numbers and ranges names. A range includes both its ends.
 
     >>> _read_orders("0:2,5", "--nk")
     [0, 1, 2, 5]
@@ -117,7 +118,7 @@ def init(
     say(
         *(f"Model: {each}" for each in start.problem.equations),
         *start.choices,
-        *(f"Note: {note}" for note in start.problem.notes),
+        *(f"Note: {with_flags(note)}" for note in start.problem.notes),
         f"Wrote {name}. To choose otherwise, use --output and --inputs. Next: {step}.",
     )
 

@@ -15,11 +15,11 @@ if TYPE_CHECKING:
 
 Plot = Annotated[Path | None, option("FILE", "Save a picture: .png, .svg or .pdf.")]
 Pair = Annotated[str | None, option("X,Y", "With --plot: draw the feasible set in these two parameters.")]
-_PICTURE_SHARE = 0.25
+_PICTURE_SHARE = 0.25  # of the time limit, kept for a picture that needs a search of its own
 
 
 class Picture:
-    """A picture that was asked for; with no `path`, none."""
+    """The picture that --plot asks for. If `path` is None, `draw` does nothing."""
 
     def __init__(self, common: Common, path: Path | None, pair: str | None = None, names: Sequence[str] = ()):
         """Check the request before any work is done."""
@@ -31,7 +31,7 @@ class Picture:
         common.check_target(path)
         self.common, self.path, self.pair = common, path, chosen
         self.left_over = 1.0 if path is None else 1 - _PICTURE_SHARE
-        """The answer's share of the time limit, if the picture needs a search of its own."""
+        """The share of the time limit that is left for the answer if the picture needs a search."""
 
     def draw(self, problem: Any, result: "Result") -> None:
         if self.path is None:

@@ -28,10 +28,10 @@ class ColumnChoice:
     name: str
     found: Found
     values: Floats
-    """Of all experiments. Empty if it cannot be read."""
+    """The values of all experiments in turn. Empty if the column cannot be read."""
     clock: Clock | None = None
     why: str = ""
-    """It has its role, or none."""
+    """The reason for its role, or for leaving it out. Empty until that is decided."""
 
     @property
     def count(self) -> int:
@@ -43,7 +43,11 @@ class ColumnChoice:
         return int(np.count_nonzero(known[1:] != known[:-1]))
 
     def is_called(self, words: set[str]) -> bool:
-        """A short word counts only at the start: `yEst` is called y, but `level_in_mm` is not called in."""
+        """Whether its name has one of these words.
+
+        A word of one or two letters counts only at the start: `yEst` is called y, but `level_in_mm` is not
+        called in.
+        """
         own = words_of(self.name)
         return bool(own) and (own[0] in words or any(len(word) > 2 and word in words for word in own))
 
@@ -79,7 +83,7 @@ def _lines(role: str, columns: list[ColumnChoice]) -> Iterator[str]:
 def choose_roles(
     tables: Sequence[Table], output: str | None, inputs: Sequence[str] | None, *, is_static: bool
 ) -> Roles:
-    """Give each column a role. `output` and `inputs` are the user's word, which always holds."""
+    """Give each column a role. The user's `output` and `inputs` override every guess."""
     columns = _candidates(tables)
     if not any(each.found.key and (each.count or each.found.is_damaged) for each in columns):
         faults = "".join(f" {each.found.fault}" for each in columns[:3] if not each.found.is_text)
@@ -187,7 +191,7 @@ def _has_time(columns: list[ColumnChoice]) -> bool:
 
 
 def _signals_after_all(columns: list[ColumnChoice], *, is_static: bool) -> list[ColumnChoice]:
-    """The columns that only look like time, where the model can hardly do without them."""
+    """The columns that look like time but are taken as signals, since the model would lack one."""
     ramps = [each for each in columns if each.clock not in (None, Clock.COUNTER, *_SURE)]
     if is_static:  # A regressor is often set in even steps.
         return ramps + [each for each in columns if each.clock is Clock.COUNTER and each.name in ("x", "X")]
@@ -197,7 +201,7 @@ def _signals_after_all(columns: list[ColumnChoice], *, is_static: bool) -> list[
     if any(each.clock in _SURE for each in columns):
         return ramps[-(2 - len(signals)) :]
     has_y = any(each.is_called(_OUTPUT_WORDS) for each in signals)
-    is_output = not has_y and (not signals or columns[-1].clock is Clock.STEADY)  # As an integrator's is.
+    is_output = not has_y and (not signals or columns[-1].clock is Clock.STEADY)  # an integrator's ramp
     return [each for each in ramps if each is columns[-1] and is_output]
 
 
@@ -245,7 +249,7 @@ def _output(columns: list[ColumnChoice], source: str) -> ColumnChoice:
 
 
 def _likeness_to_output(column: ColumnChoice) -> tuple[bool, ...]:
-    """An input is often named so, or is held at a few levels."""
+    """A sort key. A column is less like an output if it is named as an input or held at a few levels."""
     is_unknown = column.found.is_damaged
     is_held = 20 * column.changes <= column.count and len(np.unique(column.values)) <= 5
     return is_unknown or column.changes > 0, not column.is_called(_INPUT_WORDS), is_unknown or not is_held
@@ -284,7 +288,7 @@ def _inputs(roles: Roles, *, is_static: bool) -> list[ColumnChoice]:
 
 
 def _time(roles: Roles) -> ColumnChoice | None:
-    """Of the columns that may be the time, the surest that does not stand still."""
+    """The column that is most surely the time. One that seldom changes is taken last."""
     used = (roles.output, *roles.inputs)
     clocks = [
         (2 * each.changes < each.count, list(Clock).index(each.clock), not each.found.key, i)
@@ -294,4 +298,4 @@ def _time(roles: Roles) -> ColumnChoice | None:
         and (each not in used or each.clock is Clock.NAMED)
     ]
     best = roles.columns[min(clocks)[-1]] if clocks else None
-    return best if best and best.found.key else None  # A date says little without its unnamed clock.
+    return best if best and best.found.key else None  # if the best has no name, a lesser one would mislead

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any, cast
 import typer
 
 from boundfit.cli.common import BAD_INPUT, NO_ANSWER, Common, complain, option
+from boundfit.cli.flags import with_flags
 from boundfit.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from boundfit.io.text.stream import Arrival
 
 SAVE_SECONDS = 10.0
-"""How often --save writes a tracker that has new rows. So much is lost if the power fails."""
+"""Seconds between saves of a tracker with new rows. A power failure loses at most this much input."""
 _SOURCE = "standard input"
 _ENDING_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
@@ -47,7 +48,7 @@ def watch(
     source, has_ranges = source_of(problem), ranges and bool(problem.parameters)
     stream = TextStream(list(source.statement.record.columns), source.reading, _SOURCE, _tell)
     with _Signals(common.stop.set) as signals, common.options() as options, ExitStack() as saving:
-        options["progress"], options["time_limit"] = None, common.time_limit  # which is for each row
+        options["progress"], options["time_limit"] = None, common.time_limit  # the limit is for each row
         with signals.interrupting():
             tracker = problem.tracker(window=window, resume=resume, **options)
             _tell(*problem.notes, *tracker.notes)
@@ -89,7 +90,7 @@ def _answer(tracker: "Tracker", arrival: "Arrival", has_ranges: bool) -> dict[st
     except SamplingError as error:
         raise InputError(f"{place}: {error}") from None
     except InputError as error:
-        answer["error"] = str(error).removeprefix(place).lstrip(":, ")
+        answer["error"] = with_flags(str(error)).removeprefix(place).lstrip(":, ")
         complain(f"{place}: {answer['error']}")
         step = lose_row(tracker, is_timed=arrival.is_timed)
     _tell(*tracker.notes[known:])
@@ -141,9 +142,10 @@ def _saving(tracker: "Tracker", path: Path) -> Iterator[None]:
 
 
 class _Signals:
-    """While this is entered, Ctrl-C, SIGTERM and SIGHUP end the block of `interrupting` and nothing else.
+    """Catches Ctrl-C, SIGTERM and SIGHUP, so that they cannot disturb the saving of a tracker.
 
-    So they cannot disturb the saving. On leaving, SIGTERM and SIGHUP end the process as they usually do.
+    A signal only ends the block under `interrupting`. When this context is left, a SIGTERM or SIGHUP that was
+    caught is raised again, and ends the process as usual.
     """
 
     def __init__(self, on_signal: Callable[[], None]) -> None:
@@ -169,13 +171,13 @@ class _Signals:
             raise KeyboardInterrupt
 
     def check(self) -> None:
-        """Interrupt again, since an exception is dropped if compiled code had called Python just then."""
+        """Raise again after a signal: the first exception is lost if it arose within compiled code."""
         if self.received is not None:
             raise KeyboardInterrupt
 
     @contextmanager
     def interrupting(self, is_allowed: bool = True) -> Iterator[None]:
-        """A block that a signal ends or, within such a block, one that it must not."""
+        """A block that a signal ends. With False, a part of such a block that a signal must not end."""
         before = self._is_interrupting
         with suppress(KeyboardInterrupt):
             try:

@@ -103,7 +103,7 @@ def finite_scaling(program: Program) -> Scaling:
     if endless:
         names = ", ".join(program.names[v] for v in endless if v < program.shared) or "a signal"
         raise InputError(
-            f"moment relaxations need a finite range for {names}: state one, or use --method auto"
+            f'moment relaxations need a finite range for {names}: state one, or use `method="auto"`'
         )
     return Scaling.of(program.box)
 

@@ -72,13 +72,13 @@ class MomentSize:
         need, have = self.clarabel_memory if solver == "clarabel" else self.memory, _memory() / 2
         if need > have or self.seconds > 3600 * _MOST_HOURS:
             clique_fits = self.memory <= have < need
-            advice = "use --sdp-solver clique" if clique_fits else "lower --order, use fewer samples"
+            advice = 'use `sdp_solver="clique"`' if clique_fits else "lower `order`, use fewer samples"
             raise TooLargeError(
                 f"the moment relaxation of order {self.order} needs about {need / 1e9:,.1f} GB and "
                 f"{self.seconds / 3600:,.1f} hours, and the limits here are {have / 1e9:.1f} GB and "
                 f"{_MOST_HOURS} hours (cliques: {self.cliques:,}, the largest with "
                 f"{self.largest_clique} variables and a block of {self.largest_block:,} rows): "
-                f"{advice}, or use --method auto"
+                f'{advice}, or use `method="auto"`'
             )
 
 

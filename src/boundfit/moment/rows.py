@@ -167,7 +167,7 @@ def _check_terms(count: int) -> None:
     if count > _MOST_TERMS:
         raise TooLargeError(
             f"a polynomial of the moment relaxation would have {count:,} terms: "
-            "lower the norm or the degree of the model, or use --method auto"
+            'lower the norm or the degree of the model, or use `method="auto"`'
         )
 
 

@@ -96,7 +96,7 @@ class Scaling:
 
 def refuse_outliers(program: Program) -> None:
     if program.outliers is not None and program.outliers.budget > 0:
-        raise InputError("moment relaxations cannot set outliers aside: use --method auto")
+        raise InputError('moment relaxations cannot set outliers aside: use `method="auto"`')
 
 
 def without_balls(program: Program) -> Program:

@@ -1,4 +1,4 @@
-"""The pictures by which a report's reader checks a model. Each returns the last axes of a new figure."""
+"""The pictures by which a report's reader checks a model. Each returns axes of a new figure."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _MOST_POINTS, _MOST_PANELS = 4000, 12
 
 
 def _trace(axes: Axes, values: Floats, colour: str, label: str | None = None) -> None:
-    """Against the row. Of a long record, the least and the greatest value of each stretch."""
+    """Draw values against the row. A long record is thinned to the extremes of each stretch of rows."""
     starts = np.arange(0, len(values), len(values) // _MOST_POINTS + 1)
     ends = np.column_stack([np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)])
     marker = "." if len(values) <= 60 else None
@@ -49,7 +49,10 @@ def residuals(errors: Mapping[str, tuple[Floats, Interval]]) -> Axes:
 
 
 def growth(found: Mapping[float, Bounds]) -> Axes:
-    """A panel for each parameter, scaled to its attained values, which a stopped search has too."""
+    """Each parameter's range against the factor on the error bounds, in a panel of its own.
+
+    A panel is scaled to the attained values, since the proved ones may be huge if a search was stopped.
+    """
     names, factors = list(found[1.0].parameters)[:_MOST_PANELS], list(found)
     columns = 2 if len(names) == 4 else min(len(names), 3)
     panels = new_panels(math.ceil(len(names) / columns), columns, 2.0)

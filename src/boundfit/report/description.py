@@ -46,7 +46,7 @@ _EMPTY = "No parameters agree with the model, the priors and the error bounds."
 _MOST_MINIMIZERS = 8
 _MOST_ROWS = 24
 _MOST_TRIALS = 12
-_LONGEST_POLYNOMIAL = 80  # characters; a longer one is left to --json
+_LONGEST_POLYNOMIAL = 80  # characters; of a longer one, only the number of terms is shown
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ Part = str | TextTable
 
 
 def parts(result: Result, *, whole: bool = True) -> Iterator[Part]:
-    """A result's description; if `whole`, between its model and its notes."""
+    """The lines and tables that show a result. If `whole`, its model comes first and its notes last."""
     if whole:
         yield from (f"Model: {equation}" for equation in result.model)
     yield from describe(result)
@@ -123,7 +123,7 @@ def _describe_estimate(result: Estimate) -> Iterator[Part]:
         yield f"  near 0, a gap of {number(result.value.floor, 2, 1)} counts as closed"
     if (polynomial := result.value_polynomial) is not None:
         if len(text := str(polynomial)) > _LONGEST_POLYNOMIAL:
-            text = f"{len(polynomial.polynomial.terms)} terms; see --json"
+            text = f"{len(polynomial.polynomial.terms)} terms; see `to_dict()`"
         yield f"Value polynomial of order {polynomial.order}: {text}"
         yield from _domain(polynomial)
 
@@ -177,10 +177,11 @@ def _points(points: Sequence[Point], scale: float) -> Iterator[Part]:
     ]
     yield TextTable(("name", *headers), rows)
     if len(points) > len(shown):
-        yield f"and {len(points) - len(shown)} more minimisers; see --json"
+        yield f"and {len(points) - len(shown)} more minimisers; see `to_dict()`"
 
 
 def _escape(result: Result) -> Iterator[str]:
+    """For an unbounded set: the direction in which it has no end, and what would close it."""
     if result.status is Status.UNBOUNDED and result.direction is not None:
         steps = ", ".join(f"{name} {result.direction[name]:+.6g}" for name in result.undetermined)
         yield f"Not determined: {', '.join(result.undetermined)}. Direction of escape: {steps}."
@@ -221,7 +222,7 @@ def _describe_prediction(result: Prediction) -> Iterator[Part]:
     yield _abridged(("row", "lower", "upper"), known, cells)
     if len(known) > _MOST_ROWS:
         widest = number(float(np.max((result.upper - result.lower)[known])), 4, 1)
-        yield f"The widest of the {len(known):,} bands is {widest} wide. --json has them all."
+        yield f"The widest of the {len(known):,} bands is {widest} wide. `to_dict()` has them all."
     if len(known) < len(result.lower):
         yield f"Rows without a band, since they lack earlier values: {len(result.lower) - len(known):,}."
     yield from band_summary(result)
@@ -229,7 +230,7 @@ def _describe_prediction(result: Prediction) -> Iterator[Part]:
 
 
 def _abridged(headers: Sequence[str], rows: Ints, cells: Callable[[int], Sequence[str]]) -> TextTable:
-    """A long table loses its middle."""
+    """A table of these rows. If there are many, only the first and the last ones are shown."""
     if len(rows) <= _MOST_ROWS:
         return TextTable(headers, list(map(cells, rows)))
     first, last = rows[: _MOST_ROWS // 2], rows[-_MOST_ROWS // 2 :]
@@ -268,7 +269,7 @@ def _describe_bode(result: Bode) -> Iterator[Part]:
     yield f"The response of {result.output} to {result.input}, against {unit_of(result)}:"
     headers = ("frequency", "magnitude", "phase, radians", *["from the nominal"] * len(far))
     yield _abridged(headers, np.arange(len(result.frequencies)), cells)
-    yield LISTED_ONLY + " --json has them all." * (len(result.frequencies) > _MOST_ROWS)
+    yield LISTED_ONLY + " `to_dict()` has them all." * (len(result.frequencies) > _MOST_ROWS)
     yield from _gap(result)
 
 
@@ -282,7 +283,7 @@ def _describe_states(result: States) -> Iterator[Part]:
     yield f"Bounds on the true signals, {basis_of(result)}:"
     yield _abridged(("row", *result.signals), rows, lambda k: (str(k + 1), *(_range_at(t, k) for t in tubes)))
     if len(rows) > _MOST_ROWS:
-        yield f"--json has all {len(rows):,} rows."
+        yield f"`to_dict()` has all {len(rows):,} rows."
     yield from _gap(result)
 
 
@@ -299,7 +300,7 @@ def _describe_polytope(result: Polytope) -> Iterator[Part]:
     relation = "is" if result.exact else "holds"
     yield f"A polytope with {len(result.b):,} faces{corners} {relation} the feasible set:"
     yield _abridged((*result.names, "sum at most"), np.arange(len(result.b)), cells)
-    yield "These numbers are rounded. --json has the proved ones."
+    yield "These numbers are rounded. `to_dict()` has the proved ones."
     yield from _gap(result)
 
 
@@ -358,4 +359,4 @@ def _describe_scan(result: Scan) -> Iterator[Part]:
     columns[""] = ["suggested" if each == result.suggested else "" for each in shown]
     yield TextTable(list(columns), list(zip(*columns.values(), strict=True)))
     if len(shown) < len(result.trials):
-        yield f"and {len(result.trials) - len(shown)} structures that do worse; see --json"
+        yield f"and {len(result.trials) - len(shown)} structures that do worse; see `to_dict()`"

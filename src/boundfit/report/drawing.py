@@ -54,7 +54,8 @@ INK, FILL, BLUE, RED = "#1c2430", "#a9c6e8", "#1f5fa8", "#c8401e"
 _MARKERS = (("x", RED), ("o", INK), ("s", "#19733a"), ("^", "#7a3fa0"), ("D", "#946200"))
 _OUTER: dict[str, Any] = {"color": FILL, "lw": 11, "solid_capstyle": "butt"}
 _INNER: dict[str, Any] = {"color": BLUE, "lw": 2, "marker": "|", "ms": 11}
-_DPI, _DELAYS = 150, 7
+_DPI = 150
+_DELAYS = 7  # the most delays that the picture of a scan has a line for
 _LITERAL: dict[str, Any] = {"usetex": False, "parse_math": False}  # a name is neither TeX nor mathematics
 
 
@@ -67,7 +68,7 @@ def new_axes(size: tuple[float, float], *, surface: bool = False, shown: bool = 
 
 
 def new_panels(rows: int, columns: int = 1, height: float = 1.7, *, shown: bool = False) -> list[Axes]:
-    """As `new_axes`, for several with one abscissa."""
+    """As `new_axes`, for a grid of axes that share their x axis."""
     size = WIDE[0], 0.6 + height * rows
     figure = _pyplot_figure(size) if shown else Figure(figsize=size, layout="constrained")
     panels = list(figure.subplots(rows, columns, sharex=True, squeeze=False).flat)
@@ -87,7 +88,7 @@ def _pyplot_figure(size: tuple[float, float]) -> Figure:
 
 
 def _without_tex(axes: Any) -> None:
-    """Frees our own axes from `text.usetex`, which needs LaTeX. Later ticks are copies of the first."""
+    """Turn off `text.usetex`, which needs LaTeX, on these axes. Ticks that are made later inherit that."""
     for text in axes.findobj(Text):
         text.set_usetex(False)
     for axis in axes.findobj(Axis):
@@ -200,7 +201,7 @@ def _abscissa(axes: Axes, x: ArrayLike | None, count: int) -> Floats:
 
 
 def _tube(axes: Axes, places: Floats, tube: Tube | Prediction, label: str) -> None:
-    """An infinite end runs off the axes."""
+    """Shade the proved and the attained range at each place. An infinite end runs off the axes."""
     rising = np.argsort(places, kind="stable")
     ends, x = np.array([tube.lower, tube.upper])[:, rising], places[rising]
     if (far := np.isinf(ends)).any() and len(known := ends[np.isfinite(ends)]):
@@ -216,7 +217,7 @@ def _tube(axes: Axes, places: Floats, tube: Tube | Prediction, label: str) -> No
 
 
 def bode(panels: Sequence[Axes], result: Bode) -> None:
-    """In decibels and degrees. The ticks along the bottom mark the frequencies at which it holds."""
+    """Magnitude in decibels and phase in degrees. Ticks along the bottom mark the proved frequencies."""
     with np.errstate(divide="ignore"):
         decibels = Tube(*20 * np.log10(astuple(result.magnitude)))
         _tube(panels[0], result.frequencies, decibels, "proved at the marked frequencies")
@@ -242,10 +243,10 @@ def states(panels: Sequence[Axes], result: States, x: ArrayLike | None) -> None:
 
 
 def polygon(axes: Axes, points: Floats, names: Sequence[str]) -> None:
-    """The convex hull of the points."""
+    """Draw the convex hull of the points."""
     from scipy.spatial import ConvexHull
 
-    points = np.vstack([points] * 3)  # Qhull needs three, and moves equal ones apart
+    points = np.vstack([points] * 3)  # Qhull needs three points; its option QJ moves equal ones apart
     hull = ConvexHull((points - points[0]) / (np.ptp(points, axis=0) + 1e-300), qhull_options="QJ")
     axes.fill(*points[hull.vertices].T, facecolor=FILL, edgecolor=BLUE, label="polytope")
     axes.locator_params(nbins=5)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 
 from rich import box
 from rich.console import Console
@@ -18,11 +19,14 @@ _COLOURS = {Status.SOLVED: "green", Status.LIMIT: "yellow", Status.EMPTY: "red",
 _WIDEST = 1_000_000  # a table takes the width that it needs: a number is never cut or folded
 
 
-def show(result: Result, *, whole: bool = True) -> None:
-    """Print a result on standard output; if `whole`, with its model, notes and status."""
+def show(result: Result, *, whole: bool = True, reword: Callable[[str], str] = str) -> None:
+    """Print a result on standard output; if `whole`, with its model, notes and status.
+
+    `reword` is applied to each line of text, and not to the cells of tables.
+    """
     console = Console(markup=False, emoji=False, highlight=False, width=_WIDEST)
     for part in parts(result, whole=whole):
-        console.print(_text(part) if isinstance(part, str) else _table(part))
+        console.print(_text(reword(part)) if isinstance(part, str) else _table(part))
     if whole:
         status = (result.status.value, f"bold {_COLOURS[result.status]}")
         console.print(Text.assemble(status, f": {MEANINGS[result.status]} ({result.seconds:.2f} s)"))

@@ -16,7 +16,7 @@ from boundfit.search.control import Progress
 
 TERMINAL_PERIOD = 0.25
 LOG_PERIOD = 3.0
-"""Seconds between updates: of the one line on a terminal, and of the lines in a log. Short runs show none."""
+"""Seconds between updates on a terminal, and between lines in a log. A shorter run shows no progress."""
 _BAR = 16
 
 
@@ -49,7 +49,7 @@ class _Compilation(event.Listener):  # type: ignore[misc]
 
 @contextmanager
 def showing_progress(target: float, stream: TextIO | None = None) -> Iterator[Callable[[Progress], None]]:
-    """A function that takes reports, from any thread. A thread of its own shows the latest."""
+    """Give a function to pass as `progress`. Any thread may call it; a background thread shows the latest."""
     output = stream or sys.stderr
     latest, done, start = [Progress("working")], threading.Event(), time.monotonic()
     compilation = _Compilation()

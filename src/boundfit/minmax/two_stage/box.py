@@ -128,7 +128,7 @@ def _unbounded(inner: Program, variables: Sequence[int]) -> InputError:
     names = names or "the value of a function"
     return InputError(
         f"the two-stage method needs bounded sets, and found no bound on {names}: "
-        "state a finite range, or use --method auto"
+        'state a finite range, or use `method="auto"`'
     )
 
 
