@@ -56,7 +56,10 @@ class Rational:
 
 
 def _row(statement: Statement, lifting: Lifting, equation: Relation) -> _Row:
-    """Each signal's operator in left side less right side. Offsets and noise terms are left out."""
+    """Return the polynomial in the delay or derivative operator that multiplies each signal in left - right.
+
+    Offsets and noise terms are left out.
+    """
     sides = replace_names(difference(*equation.parts), lambda n: Number(Fraction(0)) if n.noise else n)
     written, found = statement.vocabulary.signals(sides), dict[Symbol, Polynomial]()
     for term, value in lifting.polynomial(sides, equation.span).terms.items():
@@ -76,7 +79,7 @@ def _row(statement: Statement, lifting: Lifting, equation: Relation) -> _Row:
 
 
 def _rows(statement: Statement, lifting: Lifting) -> dict[str, _Row]:
-    """Each equation, under the name of the newest signal on its left side."""
+    """Return the `_row` of each equation, keyed by the newest signal on its left side."""
     rows: dict[str, _Row] = {}
     for equation in statement.equations:
         row = _row(statement, lifting, equation)
@@ -102,7 +105,10 @@ def _determinant(rows: Sequence[_Row], columns: tuple[str, ...]) -> Polynomial:
 
 
 def rational(statement: Statement, lifting: Lifting, output: str | None = None) -> Rational:
-    """From each input to the output, which by default is the first measured one, by Cramer's rule."""
+    """Return the transfer function from each input to the output, by Cramer's rule.
+
+    The default output is the first measured one.
+    """
     if (process := statement.process) is not None:
         read_choice(output or process.output, [process.output], Place("output"))
         below = Polynomial.of(1)

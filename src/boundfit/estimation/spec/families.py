@@ -43,7 +43,7 @@ _RESTING = (*_LINEAR, "at_rest")
 
 @dataclass(frozen=True, kw_only=True)
 class Orders:
-    """What shapes the equation of a named model."""
+    """The column names, orders and options that determine the equation of a named model."""
 
     output: str
     inputs: tuple[str, ...]
@@ -63,13 +63,13 @@ class Structure:
     equations: list[str] = field(default_factory=list)
     parameters: list[str] = field(default_factory=list)
     a: list[str] = field(default_factory=list)  # the coefficients of A after the 1
-    b: dict[str, list[str]] = field(default_factory=dict)  # those of each input's B
+    b: dict[str, list[str]] = field(default_factory=dict)  # the coefficients of B, for each input
     internal: str | None = None  # an unmeasured signal
     note: str | None = None
-    rest: Mapping[str, str] | None = None  # if at rest before the first row: each signal's value there
+    rest: Mapping[str, str] | None = None  # each signal's value before the first sample, if it starts at rest
 
     def unused(self, name: str) -> str:
-        """The name, lengthened until it is no column's and no parameter's."""
+        """Return the name, with underscores appended until no column or parameter has it."""
         taken = (self.orders.output, *self.orders.inputs, *self.orders.scheduling, *self.parameters)
         return self.unused(f"{name}_") if name in taken else name
 
@@ -233,7 +233,7 @@ MODEL_KEYS = tuple(dict.fromkeys([*_COMMON, *(key for family in FAMILIES.values(
 
 
 def written_out(content: Mapping[str, Any], place: Place) -> tuple[dict[str, Any], tuple[str, ...]]:
-    """The content with equations in place of a `model` table, and notes on what the family settles."""
+    """Return the content with equations in place of a `model` table, and notes on its conventions."""
     if not isinstance(content.get("model"), Mapping):
         return dict(content), ()
     if is_process(content):
@@ -298,9 +298,9 @@ def _resting_inputs(orders: Orders, initial: Mapping[str, Any], place: Place) ->
 
 
 def with_family(content: Mapping[str, Any], name: str) -> dict[str, Any]:
-    """A named model in another family, with its one bound moved to where that family has its errors.
+    """Return the named model in another family, with its error bound moved to where that family has errors.
 
-    Keys that the family lacks are left out. Those that it adds get their least values, and an output-error
+    Keys that the family lacks are left out. Keys that it adds get their least values, and an output-error
     model is taken to be stable unless the content says otherwise.
     """
     family, model, changed = FAMILIES[name], content["model"], dict(content)
@@ -320,7 +320,7 @@ def with_family(content: Mapping[str, Any], name: str) -> dict[str, Any]:
 
 
 def with_orders(content: Mapping[str, Any], orders: Mapping[str, int]) -> dict[str, Any]:
-    """A named model at other orders, less the priors on coefficients that it then lacks."""
+    """Return the named model at other orders, without the priors of coefficients that it no longer has."""
     model = {**content["model"], **orders}
     bare = {**content, "model": {**model, "fixed": None}, "parameters": None}
     names, changed = written_out(bare, Place())[0]["parameters"], {**content, "model": model}
@@ -390,7 +390,7 @@ def _read_orders(name: str, given: Mapping[str, Any], place: Place) -> Orders:
 
 
 def _check_errors(name: str, orders: Orders, content: Mapping[str, Any], place: Place) -> None:
-    """A family is its equation together with the place of its errors."""
+    """Raise an error unless there are error bounds where the family needs them."""
     errors, noise = FAMILIES[name].errors, read_table(content.get("noise"), place / "noise")
     hint = "If you know none, write 1: `noise` or `scan` then gives the least bound that fits"
     if errors == "equation" and content.get("equation_error") is None:
@@ -432,5 +432,6 @@ def _priors(made: Structure, given: Mapping[str, Any], place: Place) -> Iterator
         for end, side in zip(read_ends(ends, place / "gain"), (">=", "<="), strict=True):
             if isinstance(end, Fraction):
                 excess = f"{' + '.join(made.b[name])} - ({format_number(end)})*{below}"
-                # B(1)/A(1) against the end. Only stability tells that A(1) is not negative.
+                # This compares the gain B(1)/A(1) with `end`. Unless the model is stable, A(1) may be
+                # negative, so the inequality is multiplied by A(1)^2 instead of A(1).
                 yield f"{excess} {side} 0" if stable or not made.a else f"({excess})*{below} {side} 0"

@@ -30,7 +30,7 @@ class Absolute:
     """Each noise sample lies in `range`."""
 
     range: Interval
-    sharp: bool  # its two ends were written alike
+    sharp: bool  # whether the user gave the same number for both ends
 
     def allowed(self, recorded: Interval, record: Record) -> Interval:
         return self.range
@@ -72,14 +72,15 @@ class Quantiser:
     """Reading k means that the true value lies in `cells[k]`."""
 
     cells: Interval
-    offsets: Interval  # each cell less its `mid`, which keeps the digits that rounding its ends would lose
+    # Each cell minus its midpoint; this keeps digits that rounding the cell's ends would lose.
+    offsets: Interval
 
     def truth(self, readings: Floats) -> Interval:
         return self.cells[readings.astype(np.int64)]
 
 
 Bound = Absolute | Relative | PerSample | Energy
-"""The forms that limit the noise itself. `allowed` gives its range: one for all samples, or one each."""
+"""The forms that limit the noise itself. `allowed` gives its range, for all samples or for each one."""
 Noise = Bound | Quantiser
 
 _FORMS = (("absolute", "relative"), ("column",), ("l2",), ("thresholds", "range"))

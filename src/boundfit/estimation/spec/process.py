@@ -29,7 +29,7 @@ class Process:
     """y = y0 + K e^(-delay s) / ((tau1 s + 1) (tau2 s + 1)) (u - u0).
 
     One u0 holds for all records, so y0 is the output at rest with that input. Each record starts at rest with
-    its own first input, which may be another.
+    its own first input, which may differ from u0.
     """
 
     output: str
@@ -38,11 +38,11 @@ class Process:
     u0: float = math.nan
 
     def on(self, record: Record) -> Process:
-        """With the first input of the record that it is estimated from as u0."""
+        """Return the process with u0 set to the first input of this record."""
         return replace(self, u0=float(record.columns[self.input][0]))
 
     def notes(self, record: Record) -> Iterator[str]:
-        """Says what y0 means, where an experiment starts at another input than u0."""
+        """Yield a note on what y0 means, if an experiment starts at an input other than u0."""
         firsts = record.columns[self.input][record.starts[:-1]]
         if len(other := np.flatnonzero(np.abs(firsts - self.u0) > 0)):
             yield (
@@ -70,7 +70,10 @@ def is_process(content: Mapping[str, Any]) -> bool:
 
 
 def written_process(content: Mapping[str, Any], place: Place) -> dict[str, Any]:
-    """The content with the model under the key `process`, and an equation that only names what it uses."""
+    """Return the content with a `Process` under the key `process`.
+
+    Its `model` is a placeholder equation, which only lists the names that the process uses.
+    """
     given, where = (
         {key: value for key, value in content["model"].items() if value is not None},
         place / "model",

@@ -23,7 +23,7 @@ class TableLike(Protocol):
     def notes(self) -> Sequence[str]: ...
     @property
     def positions(self) -> Ints | None:
-        """Where each row that the user gave stands, if rows were added for lost samples."""
+        """The new index of each of the user's rows, if rows were inserted for lost samples."""
 
     def __contains__(self, name: str, /) -> bool: ...
     def columns(self, names: Iterable[str], /) -> Mapping[str, Floats]: ...
@@ -42,7 +42,7 @@ class Sample:
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """Columns that run through the experiments in turn. A *time* is an index into them."""
+    """The columns of all experiments, joined end to end. A *time* is an index into them."""
 
     tables: tuple[TableLike, ...]
     columns: Mapping[str, Floats]
@@ -70,7 +70,7 @@ class Record:
         return np.flatnonzero(usable).astype(np.int64, copy=False)
 
     def reaching(self, lag: int) -> Bools:
-        """For each time, whether its experiment reaches back that many samples."""
+        """Return for each time whether its experiment has at least `lag` earlier samples."""
         usable = np.ones(len(self), dtype=np.bool_)
         for start, end in zip(self.starts, self.starts[1:], strict=False):
             usable[start : min(start + lag, end)] = False
@@ -83,7 +83,7 @@ class Record:
         return Sample(experiment, given, table.place(row))
 
     def first(self, count: int, changed: Mapping[str, Floats]) -> Record:
-        """So many rows, with other values in some columns."""
+        """Return the first `count` samples, with the columns in `changed` replaced."""
         columns = {name: values[:count] for name, values in {**self.columns, **changed}.items()}
         cut = Record(self.tables, columns, np.append(self.starts[self.starts < count], count))
         return Record(tuple(cut.experiments()), columns, cut.starts)

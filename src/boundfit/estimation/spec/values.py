@@ -19,7 +19,7 @@ from boundfit.expr.parser import is_name
 from boundfit.expr.syntax import nearest
 
 Locator = Callable[..., str]
-"""Says where the value under some keys stands in a file."""
+"""Returns the position in a file of the value under the given keys."""
 
 
 class Place:
@@ -70,7 +70,7 @@ def read_number(value: object, place: Place) -> Fraction | float:
 
 
 def read_size(value: object, place: Place) -> float:
-    """A bound that is not negative, rounded upward."""
+    """Read a bound that is not negative, and round it upward."""
     number = read_number(value, place)
     if number < 0:
         raise place.error(f"a bound cannot be negative, but this is {shown(value)}")
@@ -84,7 +84,7 @@ def read_count(value: object, place: Place, least: int = 0) -> int:
 
 
 def read_ends(value: Any, place: Place) -> tuple[Fraction | float, Fraction | float]:
-    """The exact ends of `[low, high]`. None, for the range or an end, sets no limit."""
+    """Read the exact ends of `[low, high]`. None, for the whole range or for one end, means no limit."""
     if value is None:
         return -math.inf, math.inf
     if not is_list(value) or len(value) != 2:

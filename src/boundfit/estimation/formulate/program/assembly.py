@@ -25,7 +25,7 @@ class Assembly:
 
     program: Program
     local: Mapping[str, Ints]  # for each signal, its variable at each time, or -1
-    batches: Mapping[Condition, PolynomialBatch]  # of the conditions and the objective
+    batches: Mapping[Condition, PolynomialBatch]  # the rows of each condition and of the objective
     change: Substitution | None = None  # how the program's variables differ from the quantities
 
 
@@ -37,10 +37,11 @@ def assemble(
     *,
     centred: bool = False,
 ) -> Assembly:
-    """The program of `conditions`, with `names` as its first variables.
+    """Build the program of `conditions`, with `names` as its first variables.
 
-    It has a variable for each further quantity and time that a condition or the objective needs, and the
-    rows that define the auxiliary ones. If `centred`, ill-conditioned rows are written in other variables.
+    The program has a variable for each further quantity and time that a condition or the objective needs, and
+    the constraints that define the auxiliary quantities. If `centred`, ill-conditioned constraints are
+    rewritten in the variables that `centring` chooses.
     """
     needs = scope.needs([*conditions, *objective])
     unknowns = {name: times for name, times in needs.items() if name not in scope.lifting.known}
@@ -70,6 +71,8 @@ def assemble(
 
 
 class _Binder:
+    """Gives each unknown its variables, and binds the symbols of conditions to variables and data."""
+
     def __init__(
         self,
         scope: Scope,
@@ -104,7 +107,7 @@ class _Binder:
             yield Constraint(batch, Interval.of(np.zeros(1)), name, link=tuple(row.terms.values()))
 
     def unmeasured(self) -> Ints:
-        """The local variables that are not held by error bounds alone."""
+        """Return the local variables that depend on anything other than signals with an error bound."""
 
         def bounded(name: str) -> bool:
             return name in self.scope.signals and not self.scope.signals[name].unmeasured
@@ -113,7 +116,7 @@ class _Binder:
         return np.concatenate([np.zeros(0, dtype=np.int64), *map(self._variables, names)])
 
     def _signal(self, name: str) -> Signal:
-        """The signal as its variables see it."""
+        """Return the signal, shifted by its centre if the change of variables gives it one."""
         signal = self.scope.signals.get(name) or Signal(self.bounds[name])
         if (origin := self.change.centres.get(name)) is None or signal.centre is None or signal.noise is None:
             return signal
@@ -168,7 +171,7 @@ class _Binder:
         return Outliers(min(self.scope.outliers, self.scope.length), self.scope.length, groups)
 
     def _slots(self, condition: Condition) -> list[Symbol]:
-        """The symbols that are variables, in the order of their variables."""
+        """Return the symbols that are variables, in the order of their variable numbers."""
         symbols = condition.polynomial.symbols
         shared = sorted((s for s in symbols if s.name in self.shared), key=lambda s: self.shared[s.name])
         rank = {name: position for position, name in enumerate(self.local)}
@@ -198,7 +201,7 @@ class _Binder:
 
     def constraint(self, condition: Condition, batch: PolynomialBatch) -> Constraint:
         bounds, groups = condition.range.broadcast((len(batch),)), condition.groups
-        if not batch.variables.shape[1]:  # data alone: only a row that fails says anything
+        if not batch.variables.shape[1]:  # a condition on data alone matters only where it is violated
             value = batch.enclose(Interval.of(np.zeros(0)))
             failing = np.flatnonzero((value.lo > bounds.hi) | (value.hi < bounds.lo))
             groups = None if groups is None else groups[failing]
@@ -206,7 +209,10 @@ class _Binder:
         return Constraint(batch, bounds, condition.label, groups, self._definition(condition))
 
     def _definition(self, row: Condition) -> Definition | None:
-        """The definition of whose graph this is a row. Its arguments are rewritten and bound as rows are."""
+        """Return the definition w = f(x) that this condition helps to state, if there is one.
+
+        Its arguments get the same change of variables and the same data as the conditions.
+        """
         if (auxiliary := row.defines) is None:
             return None
         if (name := auxiliary.name) not in self._definitions:

@@ -1,4 +1,4 @@
-"""Chooses variables in which rounding is small beside the error bounds, where the user's own are not such.
+"""Changes variables where rounding in the user's own would not be small beside the error bounds.
 
 A noisy signal is measured from its recorded values, and a parameter that enters nonlinearly from an origin
 near its values. Parameters that multiply data alone get coordinates in which their columns are orthogonal and
@@ -21,24 +21,32 @@ from boundfit.estimation.formulate.program.substitution import Substitution, by_
 from boundfit.expr.polynomial import Monomial, Polynomial, Symbol
 
 OFFSET = 1e6
-"""A value this many times its error bound is rounded by 1e-10 of that bound, which is about to matter."""
-_COLLINEAR = 1e-5  # a column is collinear with the earlier ones if they leave this share of it
-_DEPENDENT = 1e-14  # ... and may be a combination of them if they leave no more than rounding would
-_WILD = 1e3  # times the spread of the middle 80%
-_FAR = 1e3  # an origin is worth moving to if it lies this many radii of the prior away
-_FIXED = 1e-12  # a prior narrower than this share of its size fixes the parameter
-_SAMPLE = 1000  # rows that tell whether there is anything to do
+"""Data more than this many times their error bound are centred: rounding is then 1e-10 of the bound."""
+# A column counts as collinear if orthogonalisation leaves less than this fraction of it. A larger value
+# changes variables in more problems.
+_COLLINEAR = 1e-5
+# A column is tested for exact dependence if no more than this fraction is left, as rounding would leave.
+_DEPENDENT = 1e-14
+# A value is wild if its distance from the median exceeds this many times the spread of the middle 80%.
+_WILD = 1e3
+# A parameter gets a new origin if that lies this many radii of its prior from 0. For the centre of a power,
+# the radius counts as at most 1.
+_FAR = 1e3
+_FIXED = 1e-12  # a parameter counts as fixed if its prior is narrower than this fraction of its magnitude
+# Samples of each equation that are examined to decide whether to change variables. A larger value misses less
+# and takes longer.
+_SAMPLE = 1000
 
 
 def is_wild(values: Floats) -> Bools:
-    """The values, along the first axis, that lie far outside the range of most."""
+    """Mark the values that lie far outside the range of most others along the first axis."""
     low, middle, high = np.quantile(values, [0.1, 0.5, 0.9], axis=0, method="nearest")
     return np.asarray((np.abs(values - middle) > _WILD * (high - low)) & (high > low))
 
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """The values of polynomials in the known names."""
+    """Evaluates polynomials whose symbols are all data."""
 
     scope: Scope
     bounds: Mapping[str, Interval]
@@ -60,7 +68,7 @@ class Data:
         return np.asarray(self.terms(polynomial, times).sum(axis=0))
 
     def exactly(self, polynomial: Polynomial, time: int) -> Fraction:
-        """At one time, with any datum that is only enclosed taken at its lower end."""
+        """Evaluate exactly at one time. A datum that is only known as an interval takes its lower end."""
         values = {
             symbol: float(self._column(symbol, np.array([time])).lo[0]) for symbol in polynomial.symbols
         }
@@ -82,7 +90,10 @@ class Data:
         )
 
     def noise_radius(self, condition: Condition, times: Ints) -> Floats:
-        """How far each row is free to move, by the bounds whose effect does not depend on an unknown."""
+        """Return how far the error bounds let the condition's value move, at each of these times.
+
+        Noise that multiplies an unknown is not counted.
+        """
         every = np.searchsorted(condition.times if condition.times is not None else times, times)
         noise_radius = np.array(condition.range.broadcast((condition.rows,))[every].rad)
         for term, column in by_unknowns(condition.polynomial, self.known).items():
@@ -93,13 +104,13 @@ class Data:
         return noise_radius
 
     def is_exact(self, condition: Condition) -> bool:
-        """Whether no error bound enters the rows."""
+        """Return whether no error bound enters the condition."""
         signals = (self.scope.signals.get(name) for name in self.scope.unknowns(condition.polynomial))
         return not condition.range.rad.any() and all(each is None or each.unmeasured for each in signals)
 
 
 class Regressors:
-    """The regressions' columns at no more than `most` rows each, orthogonalised by Gram and Schmidt's method.
+    """The regressor matrix, from at most `most` samples of each regression, orthogonalised by Gram-Schmidt.
 
     A *pivot* is a parameter that occurs in no product of parameters. Each pivot's column is taken out of all
     later ones: those of the other pivots, of the products, and last the column of the data alone.
@@ -134,9 +145,10 @@ class Regressors:
         self._orthogonalise(self._plain, [j for j in candidates if j not in self._plain])
 
     def _block(self, condition: Condition, columns: Mapping[Monomial, Polynomial], times: Ints) -> Floats:
-        """Rows (columns, size of the data's terms, noise radius), weighted alike.
+        """Return one regression's table: its columns, the size of its data terms and its noise radius.
 
-        An exact row loses its offset and no more, since its tolerance is a share of what is left.
+        Each sample is divided by its noise radius. For a condition without noise only the median of the data
+        is fitted, because its feasibility tolerance is relative to the terms that remain.
         """
         data, nothing = self._data, Polynomial({})
         matrix = np.column_stack([data.values(columns.get(term, nothing), times) for term in self._terms])
@@ -153,7 +165,10 @@ class Regressors:
         return np.asarray(np.column_stack([matrix, sizes, noise_radius]) * weights[:, None])
 
     def _orthogonalise(self, *groups: list[int]) -> None:
-        """Afterwards `_reduced` is `_matrix @ _mixing`. In a group, the column that varies least leads."""
+        """Orthogonalise against the columns in `groups`, so that `_reduced` equals `_matrix @ _mixing`.
+
+        Within a group, the column that varies least comes first.
+        """
         self._reduced, self._mixing = np.asfortranarray(self._matrix / self._norms), np.diag(1 / self._norms)
         self._pivots: list[int] = []
         variation = self._reduced.std(axis=0) if len(self._reduced) else self._norms
@@ -173,7 +188,7 @@ class Regressors:
         return np.where(self._noise_radius > 0, self._noise_radius, self._left(-1) * self._norms[-1])
 
     def _left(self, j: int) -> float:
-        """The size of what the pivots leave of a column."""
+        """Return the largest entry of column j after orthogonalisation, in absolute value."""
         return float(np.abs(self._reduced[:, j]).max(initial=0.0))
 
     def _dependent(self, j: int) -> bool:
@@ -189,7 +204,7 @@ class Regressors:
         return bool(((sizes > OFFSET * self._scales()) & (self._sizes > 0)).any())
 
     def coordinates(self) -> tuple[dict[str, Polynomial], set[Monomial]]:
-        """Each pivot less its coordinate, the last pivot first; and the monomials whose columns vanish.
+        """Return each pivot minus its coordinate, last pivot first, and the monomials whose columns vanish.
 
         A parameter that also multiplies noise is a pivot only if the others leave the terms too large.
         """
@@ -201,7 +216,8 @@ class Regressors:
         if not np.isfinite(mixing).all():
             return {}, vanishing
         names = {j: self._terms[j][0][0].name for j in self._pivots}
-        # If every parameter is a pivot, the origin is their fit. One far outside the prior would be poor.
+        # If every parameter is a pivot, the new origin is the least-squares fit. It is clipped to the prior,
+        # since an origin far outside would be badly conditioned too.
         for j in reversed(self._pivots) if len(self._pivots) == len(self._terms) - 1 else ():
             prior = self._data.scope.shared[names[j]]
             mixing[:, -1] += (np.clip(mixing[j, -1], prior.lo, prior.hi) - mixing[j, -1]) * mixing[:, j]
@@ -236,7 +252,7 @@ class Regressors:
 
 
 def _independent_rows(matrix: Floats) -> list[int]:
-    """As many rows as there are columns, by elimination with partial pivoting."""
+    """Choose one independent row for each column, by elimination with partial pivoting."""
     matrix, rows = matrix.copy(), []
     for j in range(matrix.shape[1]):
         rows.append(int(np.abs(matrix[:, j]).argmax()))
@@ -245,7 +261,7 @@ def _independent_rows(matrix: Floats) -> list[int]:
 
 
 def _solve_exactly(system: list[list[Fraction]]) -> list[Fraction] | None:
-    """The x for which each row's last entry is its other entries times x. None if a pivot is 0."""
+    """Solve A x = b in fractions, given the augmented matrix [A b]. Return None if a pivot is 0."""
     for j, pivot in enumerate(system):
         if not pivot[j]:
             return None
@@ -296,7 +312,7 @@ def centring(
 
 
 def _centres(scope: Scope) -> Iterator[tuple[str, Floats]]:
-    """The recorded values of each noisy column; the median for a value that can only be an outlier."""
+    """Yield the recorded values of each noisy column. With outliers, the median replaces wild values."""
     for name, signal in scope.signals.items():
         if signal.excludable and (values := signal.centre) is not None:
             yield name, np.where(is_wild(values), np.median(values), values) if scope.outliers else values
@@ -305,7 +321,10 @@ def _centres(scope: Scope) -> Iterator[tuple[str, Floats]]:
 def _origins(
     data: Data, boxes: Mapping[str, Interval], conditions: Sequence[Condition]
 ) -> Iterator[tuple[str, Fraction]]:
-    """For parameters in powers or products: where the powers are centred, or else the middle of the prior."""
+    """Yield new origins for parameters that occur in powers or products and lie far from 0.
+
+    The origin is the r of a power (parameter - r)^d if there is one, and otherwise the middle of the prior.
+    """
     origins: dict[str, float] = {}
     for condition in conditions:
         columns = by_unknowns(condition.polynomial, data.known)
@@ -321,7 +340,7 @@ def _origins(
 
 
 def _mean_root(data: Data, condition: Condition, name: str) -> float:
-    """The median over the rows of r, if the two highest powers of the name are those of k (name - r)^d."""
+    """Match the two highest powers of `name` to k (name - r)^d, and return the median r over the samples."""
     columns, symbol = by_unknowns(condition.polynomial, data.known), Symbol(name)
     top = max(columns, key=lambda term: dict(term).get(symbol, 0))
     lower = tuple((each, power - (each == symbol)) for each, power in top)
@@ -333,7 +352,7 @@ def _mean_root(data: Data, condition: Condition, name: str) -> float:
 
 
 def _fixed_far_out(data: Data, narrow: Mapping[str, Interval], conditions: Sequence[Condition]) -> bool:
-    """Whether a fixed parameter lies so near the centre of its own powers that they cancel."""
+    """Return whether a fixed parameter is so near the r in some (parameter - r)^d that its terms cancel."""
     roots = (
         (float(box.lo), _mean_root(data, condition, name))
         for name, box in narrow.items()

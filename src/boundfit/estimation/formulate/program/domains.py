@@ -4,9 +4,9 @@ A root or a logarithm confines the points to where its argument is not negative.
 never to be zero: by its box, by a constraint on that same expression, or by bounding it over the other
 conditions.
 
-In a min-max problem, a root's domain or a range that was proved for the allowed decisions only may take moves
-from the inner program, whose worst case is then too small. `learnt_ranges`, `at_least` and `follows` give the
-conditions under which it says what its expressions mean.
+In a min-max problem, the inner program may lack some of the adversary's choices: those outside a root's
+domain, or outside a range that was proved only for the allowed decisions. Its worst case is then too small.
+`learnt_ranges`, `at_least` and `follows` give the conditions under which no choice is lost.
 """
 
 from __future__ import annotations
@@ -32,7 +32,9 @@ from boundfit.search.outcomes import Status
 
 PROOF_SECONDS = 30.0
 """The longest search for a proof that a denominator is never zero. With less, more models are refused."""
-_SLACK = 1e-6  # of a learnt range, so that a decision which is feasible to a tolerance lies strictly inside
+# A proved range is widened by this fraction, so that a decision which is only feasible within a tolerance
+# still lies strictly inside it.
+_SLACK = 1e-6
 
 
 def _arguments(
@@ -82,9 +84,9 @@ def prove_denominators(
     constraints: Sequence[Condition],
     model: Sequence[Condition] = (),
 ) -> None:
-    """Teach the scope that no denominator in `users` is zero where `constraints` and `model` hold, or refuse.
+    """Prove that no denominator in `users` is zero where `constraints` and `model` hold, or raise an error.
 
-    Only bounds on shared quantities are drawn from the model.
+    The bounds found are stored in the scope. The model is used only to bound shared quantities.
     """
     unproved = _unproved(scope, users)
     for definition, *_ in unproved:
@@ -106,7 +108,10 @@ def unproved_quotients(scope: Scope, users: Sequence[Condition]) -> list[Auxilia
 
 
 def _unproved(scope: Scope, users: Sequence[Condition]) -> list[tuple[Auxiliary, Ints | None, Interval]]:
-    """The quotients whose denominators may be zero. Those of data alone, which no proof helps, come first."""
+    """Return the quotients whose denominators may be zero.
+
+    Those of data alone come first: no proof helps them.
+    """
     unproved = [use for use in _arguments(scope, users, Defined.NOT_ZERO) if use[2].contains(0.0).any()]
     return sorted(unproved, key=lambda use: use[0].name not in scope.lifting.known)
 
@@ -148,7 +153,7 @@ def _learn_from_ranges(
 ) -> bool:
     """Bound the shared quantities in the denominators. False if the set is empty.
 
-    The conditions that hold such a quotient are used only with `quotients`, since that takes longer.
+    Conditions that contain an unproved quotient are used only if `quotients` is set, since they take longer.
     """
     from boundfit.search.ranges import ranges
 
@@ -178,7 +183,7 @@ def _learn_from_ranges(
 
 
 def at_least(scope: Scope, condition: Condition) -> Condition:
-    """A lower bound on one quantity, with a compound argument multiplied out and its text as the label."""
+    """Rewrite a lower bound on one quantity with any compound argument multiplied out, and label it."""
     (symbol,) = condition.polynomial.symbols
     definition, polynomial = scope.lifting.definitions.get(symbol.name), condition.polynomial
     if definition is not None and definition.function is VALUE:
@@ -205,9 +210,9 @@ def follows(scope: Scope, wanted: Condition, conditions: Sequence[Condition]) ->
 
 
 def learnt_ranges(scope: Scope, users: Sequence[Condition], inner: Sequence[Condition]) -> list[Condition]:
-    """The ends that the scope has learnt for what `users` need, less those that `inner` states.
+    """Return as conditions the proved bounds on quantities that `users` need, unless `inner` implies them.
 
-    The scope's ranges are widened a little, and so are the conditions, but not their labels.
+    The bounds are widened by `_SLACK`, in the scope too. The labels show them without the widening.
     """
     unlearnt = copy(scope)
     unlearnt.learned = {}
@@ -238,7 +243,7 @@ def _shortest(end: float, sign: int) -> str:
 
 
 def _text(lifting: Lifting, polynomial: Polynomial) -> str:
-    """The polynomial in the user's words."""
+    """Format the polynomial with the user's names in place of auxiliary ones."""
     symbols = polynomial.symbols
     if len(symbols) == 1 and polynomial == Polynomial.variable(symbols[0]):
         definition = lifting.definitions.get(symbols[0].name)

@@ -22,7 +22,9 @@ from boundfit.search.control import Control
 
 GAME_KEYS = ("objective", "constraints", "inner_constraints", "minimize", "maximize")
 """The keys that `read_game` reads."""
-_MOST_DEGREE = 4  # of a product that is multiplied out: higher ones have many columns, and terms that cancel
+# Products are multiplied out up to this degree. A larger value needs fewer auxiliary variables, but gives
+# many monomials and terms that cancel.
+_MOST_DEGREE = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,7 +59,7 @@ def read_game(content: Mapping[str, Any], place: Place) -> Game:
     if inner and not maximize:
         raise (place / "inner_constraints").error("there is no [maximize] variable; use `constraints`")
     span, lifting = Span(text, 0, len(text), str(where)), Lifting()
-    lifting.polynomial(objective, span)  # meets the limits on expressions now
+    lifting.polynomial(objective, span)  # raises now if the expression exceeds a size limit
     return Game(
         objective=objective,
         span=span,
@@ -69,7 +71,7 @@ def read_game(content: Mapping[str, Any], place: Place) -> Game:
 
 
 def game_problem(game: Game, control: Control, *, centred: bool = False, degree: int = MAX_DEGREE) -> MinMax:
-    """For `degree`, see `Lifting.most_degree`."""
+    """Build the game's min-max problem. `degree` sets `Lifting.most_degree`."""
     scope, outer, inner, objective = _conditions(game, degree)
     return minmax_problem(
         scope, list(game.minimize), list(game.maximize), outer, inner, [objective], control, centred=centred

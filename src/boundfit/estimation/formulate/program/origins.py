@@ -15,7 +15,7 @@ from boundfit.program.program import MinMax
 
 Origin = Mapping[str, float]
 Restate = Callable[[Origin], MinMax]
-"""The problem in which each of these names stands for its distance from its origin."""
+"""Builds the problem again, with each given name standing for its distance from its new origin."""
 
 
 def moved_game(game: Game, origin: Origin) -> Game:

@@ -32,7 +32,7 @@ from boundfit.search.control import Control
 
 WITHIN = ("feasible", "prior", "anywhere")
 """The sets that an estimate can be asked to lie in."""
-_DENOMINATOR_SECONDS = 5.0
+_DENOMINATOR_SECONDS = 5.0  # time allowed in `close` for proving that no denominator is zero
 
 Restrictions = Sequence[Relation | Stable]
 
@@ -58,9 +58,9 @@ class Formulation:
 def formulate(
     statement: Statement, control: Control, *, scaled: bool = False, centred: bool = True
 ) -> Formulation:
-    """The paper's set D. With `scaled`, the variable after the parameters scales all error bounds.
+    """Build the feasible set, which is the paper's set D.
 
-    See `assemble` for `centred`.
+    With `scaled`, the variable after the parameters scales all error bounds. See `assemble` for `centred`.
     """
     translation = Translation(statement.within_stable_box(), scaled=scaled)
     model, constraints = translation.model(), translation.constraints(statement.constraints)
@@ -127,7 +127,7 @@ def fit_problem(
     if within != "feasible" and any(
         scope.unknowns(c.polynomial) & statement.parameters.keys() for c in inner
     ):
-        constraints = [*constraints, *inner]  # an estimate that leaves no noise has no worst case
+        constraints = [*constraints, *inner]  # an estimate that allows no noise has no worst case
     problem = minmax_problem(
         scope,
         list(statement.parameters),
@@ -157,9 +157,10 @@ def minmax_problem(
     model: Sequence[Condition] = (),
     centred: bool = False,
 ) -> MinMax:
-    """Problem P1. The decision obeys `model` and `constraints`, and the adversary `inner`.
+    """Build the paper's problem P1. The decision obeys `model` and `constraints`, and the adversary `inner`.
 
-    A root in the objective that depends on the decision restricts it, whatever the adversary does.
+    If the argument of a root in the objective depends on the decision, the decision must keep it in the
+    root's domain for every choice of the adversary.
     """
     users, ours = [*inner, *objective], set(decision)
     own = [root for root in root_conditions(scope, users) if scope.unknowns(root.polynomial) <= ours]
@@ -176,9 +177,9 @@ def minmax_problem(
     outer = close(scope, decision, model, constraints, control, centred=centred).program
     try:
         prove_denominators(scope, users, control, constraints=[*constraints, *inner], model=model)
-    except (
-        DenominatorError
-    ):  # a pole of the decision alone is no allowed point; an adversary's has no worst case
+    except DenominatorError:
+        # A denominator in the decision alone only excludes the decisions at which it is zero. If the
+        # adversary can make one zero, there is no worst case.
         if any(scope.unknowns(each.arguments[-1]) - ours for each in unproved_quotients(scope, users)):
             raise
     if constraints or model:
@@ -210,10 +211,10 @@ def close(
     objective: Sequence[Condition] = (),
     centred: bool = False,
 ) -> Assembly:
-    """The program of the conditions, with every expression in them and in the objective defined.
+    """Build the program of the conditions, adding what keeps each function's argument in its domain.
 
-    Points at which a denominator is zero fail their check, and the bounds hold for them too. A proof that
-    there are none only gives the quotient a finite box, so it gets little time.
+    Points at which a denominator is zero fail the feasibility check, and the bounds hold for them too. A
+    proof that there are no such points only gives the quotient a finite box, so it gets little time.
     """
     users = [*model, *constraints, *objective]
     roots = root_conditions(scope, users)
@@ -224,7 +225,7 @@ def close(
 
 
 def _behind(names: Sequence[str], box: Interval, program: Program) -> Program:
-    """The program behind some new first variables, which its rows do not use."""
+    """Return the program with new first variables inserted, which its constraints do not use."""
     count, outliers = len(names), program.outliers
     moved = np.arange(count, count + program.size, dtype=np.int64)
     if outliers is not None:

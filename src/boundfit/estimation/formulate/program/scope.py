@@ -18,8 +18,8 @@ from boundfit.expr.polynomial import Polynomial, Symbol
 class Signal:
     """A quantity with one value at each time."""
 
-    box: Interval  # one for all times, or one each
-    excludable: bool = False  # an outlier frees it from its box and its ball
+    box: Interval  # a single interval for all times, or one for each time
+    excludable: bool = False  # at an outlier, neither its box nor its ball applies
     radius: float | None = None  # bounds the 2-norm of its distance from `centre`
     centre: Floats | None = None  # None stands for 0
     noise: Interval | None = None  # the range of `centre` less the signal, without the rounding of `box`
@@ -31,10 +31,10 @@ class Condition:
     """`polynomial` lies in `range` at each of `times`, or once if that is None."""
 
     polynomial: Polynomial
-    range: Interval = EVERYTHING  # one for all rows, or one each
+    range: Interval = EVERYTHING  # a single interval for all times, or one for each time
     times: Ints | None = None
     label: str = ""
-    groups: Ints | None = None  # for each row, the time whose outlier lifts it
+    groups: Ints | None = None  # for each of `times`, the time at which an outlier switches the condition off
     defines: Auxiliary | None = None  # the auxiliary quantity that it helps to define
     equation: int = -1  # the number of the model's equation that it states
 
@@ -46,7 +46,7 @@ class Condition:
 class Scope:
     """Shared quantities, signals, data and auxiliary quantities, by name.
 
-    Names made up here hold a character that no name of the user's can.
+    Generated names contain a character that the user's names cannot, so the two never clash.
     """
 
     def __init__(
@@ -69,7 +69,7 @@ class Scope:
         return Polynomial.variable(name)
 
     def fresh(self, stem: str, box: Interval, *, varying: bool = False) -> Polynomial:
-        """A new unknown: shared, or one at each time."""
+        """Declare and return a new unknown: a shared one, or if `varying`, one at each time."""
         name = f"{stem}#{len(self.shared) + len(self.signals)}"
         if varying:
             return self.add_signal(name, Signal(box, unmeasured=True))
@@ -84,7 +84,10 @@ class Scope:
         return self.lifting.dependencies([polynomial]) - self.lifting.known - self.lifting.definitions.keys()
 
     def enclosures(self) -> dict[str, Interval]:
-        """Bounds on every quantity, outliers allowed for: one for all times, or one each."""
+        """Return bounds on every quantity, allowing for outliers.
+
+        Each is one interval, or one for each time.
+        """
         found = dict(self.shared)
         for name, signal in self.signals.items():
             found[name] = EVERYTHING if signal.excludable and self.outliers else signal.box
@@ -102,7 +105,7 @@ class Scope:
         return found
 
     def needs(self, conditions: Iterable[Condition]) -> dict[str, Ints | None]:
-        """Each quantity that the conditions depend on, with the times at which they do (None if shared)."""
+        """Return each quantity that the conditions use, with the times of its use (None if shared)."""
         masks: dict[str, Bools | None] = {}
         always = np.arange(self.length, dtype=np.int64)
 
@@ -127,7 +130,7 @@ class Scope:
 
 
 def at(bounds: Interval, times: Ints | None, lag: int = 0) -> Interval:
-    """Bounds that are one for all times, or one each, at `times - lag`."""
+    """Return the bounds at `times - lag`. A single interval holds at all times and is returned as it is."""
     if times is None or not bounds.shape:
         return bounds
     return Interval.of(bounds.lo[times - lag]) if bounds.lo is bounds.hi else bounds[times - lag]
@@ -144,7 +147,7 @@ def implied_range(wanted: Polynomial, stated: Polynomial, bounds: Interval) -> I
 
 
 def _contracted(bounds: Interval, learned: Interval) -> Interval:
-    """The common part. Where there is none no point is feasible, and any bounds hold."""
+    """Intersect the two. If they are disjoint then no point is feasible, so any bounds are valid."""
     common = bounds.intersect(learned)
     apart = common.lo > common.hi
     return Interval.between(np.where(apart, learned.lo, common.lo), np.where(apart, learned.hi, common.hi))

@@ -32,27 +32,36 @@ def by_unknowns(polynomial: Polynomial, known: Collection[str]) -> dict[Monomial
 
 @dataclass(frozen=True, eq=False)
 class Substitution:
-    """New variables for some signals and parameters. A parameter keeps its own, tied to the new by a link."""
+    """New variables for some signals and parameters.
+
+    A parameter keeps its own variable too. An equation, its *link*, ties that to its new *coordinate*.
+    """
 
     centres: Mapping[str, Floats] = field(default_factory=dict)
-    """Such a signal's variable is its distance from these values."""
+    """For these signals, the variable is the distance of the signal from the given values."""
     fixed: Mapping[str, Fraction] = field(default_factory=dict)
     """Parameters that have one value."""
     origins: Mapping[str, Fraction] = field(default_factory=dict)
-    """Such a parameter is its coordinate plus this, wherever it occurs."""
+    """Each of these parameters is replaced everywhere by its coordinate plus the given number."""
     pivots: Mapping[str, Polynomial] = field(default_factory=dict)
-    """Such a parameter is its coordinate plus this, where it stands alone in a regression or a function."""
+    """Each of these parameters is replaced by its coordinate plus the given polynomial.
+
+    That is done only where it multiplies no other unknown, in a regression or a function's definition.
+    """
     vanishing: Collection[Monomial] = ()
-    """Monomials whose coefficient in every row of a `regression` is then exactly 0."""
+    """Monomials whose coefficient in each of the `regressions` is exactly 0 after the substitution."""
     regressions: Collection[Condition] = ()
 
     @property
     def links(self) -> dict[str, Polynomial]:
-        """Each parameter less its coordinate. That names only the coordinates of earlier parameters."""
+        """Each parameter minus its coordinate.
+
+        Of the coordinates, only those of earlier entries occur in it.
+        """
         return {**{name: Polynomial.of(origin) for name, origin in self.origins.items()}, **self.pivots}
 
     def shifted(self, polynomial: Polynomial) -> Polynomial:
-        """The polynomial about the centres and origins."""
+        """Rewrite the polynomial about the centres and origins, with the fixed parameters filled in."""
         values: dict[Symbol, Polynomial | Fraction] = {}
         for symbol in polynomial.symbols:
             if symbol.name in self.centres:

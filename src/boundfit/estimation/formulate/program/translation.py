@@ -1,4 +1,4 @@
-"""Says a statement's model and constraints as polynomial conditions on its parameters and true signals."""
+"""Turns a statement's model and constraints into polynomial conditions on parameters and true signals."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ def conditions_of(
     times: Ints | None = None,
     meaning: Callable[[Name], Node] = lambda name: name,
 ) -> list[Condition]:
-    """The conditions that say `item` at `times`, with each name replaced by its `meaning` in the scope."""
+    """Return the conditions that state `item` at `times`, with each name replaced by its `meaning`."""
     parts = [replace_names(part, meaning) for part in item.parts]
     if isinstance(item, Relation):
         polynomial = scope.lifting.polynomial(difference(*parts), item.span)
@@ -59,7 +59,7 @@ def conditions_of(
 
 
 def _short(scope: Scope, node: Node, span: Span) -> Polynomial:
-    """The expression, under a name of its own if it is long: the stability rows raise it to powers."""
+    """Return the polynomial, or a name for it if it is long: stability conditions raise it to powers."""
     polynomial = scope.lifting.polynomial(node, span)
     is_short = len(polynomial.terms) <= 2 and polynomial.degree <= 2
     return polynomial if is_short else scope.lifting.symbol(node, span)
@@ -130,7 +130,10 @@ class Translation:
         return self.scope.add_signal(name, Signal(box, excludable, _radius(bound)), known=known)
 
     def true(self, name: Name, *, in_constraint: bool = False) -> Node:
-        """What a name stands for. A constraint bounds the unit noise, so that the factor scales it too."""
+        """Return the expression that a name stands for.
+
+        In a constraint, `noise(...)` means the unit noise, so that the factor scales that constraint too.
+        """
         plain, recorded = replace(name, noise=False), _related(name, "recorded")
         if f"{name.symbol.name}:unit" not in self.scope.signals:
             return difference(recorded, plain) if name.noise else plain
@@ -142,7 +145,7 @@ class Translation:
         return noise if name.noise else difference(recorded, noise)
 
     def recorded_side(self, equation: Relation, purpose: str) -> Node:
-        """The left side with recorded values for true ones."""
+        """Return the equation's left side, with recorded values in place of true ones."""
 
         def recorded(name: Name) -> Node:
             if name.symbol.name in self.statement.unmeasured or BEFORE in name.symbol.name:
@@ -157,13 +160,13 @@ class Translation:
         return replace_names(equation.left, recorded)
 
     def model(self) -> list[Condition]:
-        """One condition for each equation, and then those for the first rows that `initial` adds."""
+        """Return one condition for each equation, then those for the first samples that `initial` adds."""
         refuse_derivatives(self.statement)
         forms = [self._equation(number, equation) for number, equation in enumerate(self.statement.equations)]
         return [each[0] for each in forms] + [condition for each in forms for condition in each[1:]]
 
     def _instances(self, equation: Relation) -> list[tuple[Relation, Ints]]:
-        """Those of the statement, with the unknown values before an experiment declared."""
+        """Return `Statement.instances`, after declaring the unknown values before an experiment starts."""
         statement, instances = self.statement, self.statement.instances(equation)
         for name in names_in(*(part for form, _ in instances[1:] for part in form.parts)):
             signal, before, _ = name.symbol.name.partition(BEFORE)
@@ -192,7 +195,7 @@ class Translation:
         ]
 
     def allowed_error(self, instances: list[tuple[Relation, Ints]]) -> Interval:
-        """The range of an equation's error: one for all times, or one each."""
+        """Return the range of an equation's error: a single interval, or one for each time."""
         bound, record = self.statement.equation_error, self.statement.record
         if not isinstance(bound, Relative):
             return bound.allowed(ZERO, record)
@@ -217,7 +220,11 @@ class Translation:
         return conditions
 
     def _excludable(self, condition: Condition, lags: list[int]) -> Condition:
-        """Let an outlier at any noise sample of a row lift that row: the older ones free a slack term."""
+        """Let an outlier at any noise sample in a constraint switch that constraint off.
+
+        The newest sample is the constraint's outlier group. Each older one gets a slack term, which is 0
+        unless that sample is an outlier.
+        """
         if not lags or not self.statement.outliers or condition.times is None:
             return condition
         polynomial = condition.polynomial
@@ -227,7 +234,7 @@ class Translation:
         return replace(condition, polynomial=polynomial, groups=condition.times - lags[0])
 
     def is_prior(self, item: Relation | Stable) -> bool:
-        """Whether a constraint speaks of parameters and exact data alone."""
+        """Return whether a constraint involves only parameters and exact data."""
         known = self.scope.lifting.known
         return all(symbol.name in known for symbol in self.statement.vocabulary.signals(*item.parts))
 
