@@ -13,11 +13,11 @@ from boundfit.arith.interval import Interval
 from boundfit.expr.polynomial import Polynomial, Symbol
 
 Terms = dict[tuple[int, ...], Interval]
-"""Each term's exponents, with its coefficient: one for all rows, or one a row."""
+"""Maps each term's exponents to its coefficient, which is common to all rows or given for each."""
 
 
 def added(terms: Iterable[tuple[tuple[int, ...], Interval]]) -> Terms:
-    """With like terms added up, in the order in which they first occur."""
+    """Add up like terms, keeping the order in which they first occur."""
     total: Terms = {}
     for powers, value in terms:
         total[powers] = total[powers] + value if powers in total else value
@@ -45,7 +45,7 @@ class PolynomialBatch:
         *,
         compensated: bool = False,
     ) -> PolynomialBatch:
-        """Bind each symbol of `pattern` to a variable (one index, or one a row) or to a column of data.
+        """Bind each symbol of `pattern` to a variable (one index, or one per row) or to a column of data.
 
         Slots follow the order of `variables`, less the symbols that the pattern does not use. With
         `compensated`, a coefficient stays accurate where the data in it cancel.
@@ -65,7 +65,7 @@ class PolynomialBatch:
 
     @staticmethod
     def of_terms(terms: Mapping[tuple[int, ...], Interval], variables: Ints) -> PolynomialBatch:
-        """From each term's exponents and coefficient (one for all rows, or one a row)."""
+        """Build a batch from each term's exponents and coefficient (one for all rows, or one each)."""
         rows, slots = variables.shape
         height = rows if any(value.lo.size != 1 for value in terms.values()) else 1
         lo, hi = np.empty((height, len(terms))), np.empty((height, len(terms)))
@@ -94,7 +94,10 @@ class PolynomialBatch:
         return PolynomialBatch.of_terms(terms, self.variables)
 
     def plus(self, factors: Floats | float, variables: Ints) -> PolynomialBatch:
-        """Each row plus its factor times its variable, which is new to the row and takes a last slot."""
+        """Add factors[r] * x[variables[r]] to each row r.
+
+        The variable must be new to the row; it gets the last slot.
+        """
         exponents, column = np.pad(self.exponents, (0, 1)), np.broadcast_to(factors, len(self))
         exponents[-1, -1] = 1
         lo, hi = (np.column_stack([end, column]) for end in (self.coefficients.lo, self.coefficients.hi))

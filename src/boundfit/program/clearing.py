@@ -13,14 +13,16 @@ from boundfit.expr.functions import QUOTIENT, VALUE
 from boundfit.program.batch import PolynomialBatch, Terms, added
 from boundfit.program.program import Program
 
-_MOST_TERMS = 400  # a row that grows beyond this is dropped: more terms keep more rows, at more cost
+# A row is dropped if it reaches this many terms before all substitutions are done. A larger value keeps more
+# rows and takes longer.
+_MOST_TERMS = 400
 
 
 def cleared(program: Program, unwanted: Bools) -> Program:
-    """A program that holds all points of this one, without those unwanted variables that q w = p defines.
+    """Return a relaxation of the program that eliminates the `unwanted` variables w defined by q w = p.
 
     A row r(w) of degree d in such a w becomes q^d r(p / q) = 0, with a new local variable for its value if it
-    has a range. One-sided rows are dropped unless q is 1. The rows that are left define nothing.
+    has a range. One-sided rows are dropped unless q is 1. The remaining constraints carry no `Definition`.
     """
     functions = [
         (c.defines.variables, c.batch)
@@ -63,7 +65,10 @@ def _terms(batch: PolynomialBatch) -> Terms:
 def _first_use(
     batch: PolynomialBatch, functions: list[tuple[Ints, PolynomialBatch]]
 ) -> tuple[int, PolynomialBatch] | None:
-    """A slot whose variables one of the functions defines, and the row q w - p for each of them."""
+    """Find a slot whose variables one of `functions` defines.
+
+    Return it with the row q w - p of each variable.
+    """
     for slot in np.flatnonzero(batch.exponents.any(axis=0)):
         for own, graph in functions:
             wanted, order = batch.variables[:, slot], np.argsort(own)
@@ -80,7 +85,7 @@ def _product(left: Terms, right: Terms) -> Terms:
 def _substituted(
     batch: PolynomialBatch, slot: int, function: PolynomialBatch, *, equation: bool
 ) -> PolynomialBatch | None:
-    """The rows with p / q in this slot, times a power of q. None if that would not keep their meaning."""
+    """Substitute p / q in this slot and multiply by a power of q. Return None if the meaning would change."""
     every = np.hstack([batch.variables, function.variables])
     _, first, place = np.unique(every[0], return_index=True, return_inverse=True)
     variables, own = every[:, first], int(place[slot])

@@ -13,7 +13,10 @@ from boundfit.program.reshape import rearranged, take_rows
 
 
 def connected(size: int, scopes: Sequence[Ints]) -> Ints:
-    """A label for each of `size` variables. Each row of each scope joins its variables."""
+    """Label each of `size` variables with its connected component.
+
+    A row of a scope lists connected variables.
+    """
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
@@ -25,13 +28,16 @@ def connected(size: int, scopes: Sequence[Ints]) -> Ints:
 
 
 def components(program: Program, scopes: Sequence[Ints]) -> Ints:
-    """A label for each variable. Constraints, balls and the rows of `scopes` join their variables."""
+    """Label each variable with its component.
+
+    Constraints, balls and the rows of `scopes` connect variables.
+    """
     rows = [*(c.batch.variables for c in program.constraints), *(b.variables[None] for b in program.balls)]
     return connected(program.size, [*scopes, *rows])
 
 
 def neighbourhood(program: Program, variables: Ints, hops: int) -> Bools:
-    """The variables that at most `hops` rows of constraints lead to."""
+    """Mark the variables that can be reached from `variables` through at most `hops` constraint rows."""
     near = np.zeros(program.size, dtype=bool)
     near[variables] = True
     for _ in range(hops):
@@ -42,7 +48,10 @@ def neighbourhood(program: Program, variables: Ints, hops: int) -> Bools:
 
 
 def restricted(program: Program, kept: Bools) -> Program:
-    """The rows that use the kept variables only, with all variables local. Whole components lose nothing."""
+    """Return the program of the rows that use only kept variables, with all variables made local.
+
+    If `kept` is a union of components, no constraint on those variables is lost.
+    """
     rows = [np.flatnonzero(kept[c.batch.variables].all(axis=1)) for c in program.constraints]
     part = rearranged(take_rows(program, rows), (), np.flatnonzero(kept))
     return replace(

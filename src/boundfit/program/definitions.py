@@ -26,7 +26,7 @@ def defined(functions: Sequence[Definition], size: int) -> Bools:
 
 
 def determined(functions: Sequence[Definition], known: Bools) -> list[Definition]:
-    """Those whose values follow from the `known` variables."""
+    """Return the definitions whose values follow from the `known` variables."""
     known, found = known.copy(), []
     for definition in functions:
         if known[definition.inputs[0]].all():
@@ -44,7 +44,10 @@ def dependent(functions: Sequence[Definition], marked: Bools) -> Bools:
 
 
 def centred_coordinates(program: Program) -> Iterator[Definition]:
-    """Each as its parameter less the rest of its link, after those that it uses."""
+    """Yield a definition of each centred coordinate, as its parameter minus the rest of its link equation.
+
+    Each comes after the coordinates that it uses.
+    """
     for batch in (c.batch for c in program.constraints if c.link is not None):
         others = np.arange(len(batch.exponents)) != 1
         rest = PolynomialBatch(batch.exponents[others], batch.coefficients[:, others], batch.variables)
@@ -52,14 +55,14 @@ def centred_coordinates(program: Program) -> Iterator[Definition]:
 
 
 def dependent_constraints(problem: MinMax) -> list[Constraint]:
-    """Those that restrict the adversary's own variables and depend on the decision."""
+    """Return the inner constraints that depend on the decision, other than definitions of function values."""
     inner = problem.inner
     moves = dependent(inner.definitions, np.arange(inner.size) < problem.size)
     return [c for c in inner.constraints if c.defines is None and moves[c.batch.variables].any()]
 
 
 def bind_rows(constraints: Sequence[Constraint], known: Bools, box: Interval) -> tuple[Constraint, ...]:
-    """The constraints with the `known` variables anywhere in `box`, less the rows that define those."""
+    """Replace the `known` variables by their intervals in `box`, and drop the rows that define them."""
     kept = (c for c in constraints if c.defines is None or not known[c.defines.variables[0]])
     return tuple(c.substituted(lambda batch: bind(batch, known, box)) for c in kept)
 
@@ -67,7 +70,10 @@ def bind_rows(constraints: Sequence[Constraint], known: Bools, box: Interval) ->
 def affine_value(
     function: Function, arguments: Sequence[AffineForm], kinks: list[AffineForm] | None = None
 ) -> AffineForm:
-    """The function in affine arithmetic. `kinks` receives what is 0 where its slope jumps."""
+    """Evaluate the function in affine arithmetic.
+
+    The arguments whose zeros are kinks are added to `kinks`.
+    """
 
     def apply(part: Function, argument: AffineForm) -> AffineForm:
         if part.kinked and kinks is not None:
@@ -79,7 +85,7 @@ def affine_value(
 
 @dataclass(frozen=True, eq=False)
 class Completion:
-    """Some functions, to be worked out at a point."""
+    """Completes a point by computing the auxiliary variables that these functions define."""
 
     functions: Sequence[Definition] = ()
 
@@ -99,7 +105,7 @@ class FlatCompletion:
         self._functions = [(each, [flatten([batch]) for batch in each.arguments]) for each in functions]
 
     def enclose(self, lo: Floats, hi: Floats) -> None:
-        """Write an enclosure of each function's value on the box into it."""
+        """Overwrite the bounds of each function's variable with an enclosure of its value on the box."""
         for definition, arguments in self._functions:
             own = definition.variables
             ranges = (Interval(*enclose_rows(rows, len(own), lo, hi)) for rows in arguments)
@@ -109,11 +115,11 @@ class FlatCompletion:
 
 @dataclass(frozen=True, eq=False)
 class Promotion:
-    """A problem whose decision includes its own shared functions, since no adversary moves them."""
+    """A min-max problem in which shared function values of the decision alone have joined the decision."""
 
     problem: MinMax
     completion: Completion
-    added: Ints  # their places in the new outer program
+    added: Ints  # the indices of those function values in the new outer program
 
     @staticmethod
     def of(problem: MinMax) -> Promotion:
@@ -140,7 +146,7 @@ class Promotion:
 
 
 def _behind_decision(program: Program, size: int, moved: Ints) -> tuple[Program, Ints]:
-    """The program with these shared variables next after the first `size`, and each variable's new index."""
+    """Move these shared variables to just after the first `size`. Return the program and each new index."""
     order = np.insert(np.delete(np.arange(program.size), moved), size, moved)
     names = tuple(program.names[old] for old in order[: program.shared])
     return rearranged(program, names, order), np.argsort(order)

@@ -23,14 +23,17 @@ from boundfit.program.tape import EXACT, ONCE, ONE, Operand, Recorder, Term
 Matrix = Mapping[tuple[int, int], Operand]
 """The entries that may not be 0."""
 
-_TERMS, _RADIUS = 8, 0.125  # of the series, and the most for the spectral radius of |M|: its tail is 2e-13
-_MOST_SQUARINGS = 34  # each doubles the rounding error
-_EVEN = 1e-11  # steps whose lengths differ by a smaller share have one exponential
+_TERMS = 8  # terms of the series S that are kept
+_RADIUS = 0.125  # the largest spectral radius of |M|; with `_TERMS`, it leaves a tail of about 2e-13
+_MOST_SQUARINGS = 34  # a larger value admits stiffer systems, but each squaring doubles the rounding error
+_EVEN = 1e-11  # steps share one exponential if their lengths differ by less than this fraction
 _UNIT = Interval.of(1.0)
 
 
 def scaling(sizes: Floats) -> tuple[int, Floats] | None:
-    """From an upper bound on |A h|: s, and a bound on the tail. None if too many squarings would be needed.
+    """Return the number s of squarings and a bound on the series' tail, given an upper bound on |A h|.
+
+    Return None if too many squarings would be needed.
 
     If X >= I + |M| X, then X >= (I - |M|)^-1. Nothing here is negative, so the margins of 1% cover rounding.
     """
@@ -60,9 +63,10 @@ def step_exactly(
     *,
     varies: bool,
 ) -> None:
-    """Define the `states` signals at these times, each so long after the time before.
+    """Define the `states` signals at these times, where `lengths` holds the step from the time before.
 
-    `plan` is their `scaling`. If the matrix `varies`, it has a value at each time; the `drive` b always may.
+    `plan` is the result of `scaling`. If the matrix `varies`, it has a value at each time. The `drive` b may
+    always vary.
     """
     squarings, tail = plan
     when: ArrayLike = times

@@ -20,7 +20,7 @@ class FlatRows(NamedTuple):
     least: Floats  # each term's coefficient lies in [least, most]
     most: Floats
     factors: Ints
-    variable: Ints  # of each factor, in ascending order of slot
+    variable: Ints  # each factor's variable, in ascending order of slot
     exponent: Ints
 
 

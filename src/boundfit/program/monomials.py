@@ -41,7 +41,7 @@ class Monomials:
         return all(tuple(row) in self._index for row in shared_powers(batch, self.size).tolist())
 
     def of_terms(self, batch: PolynomialBatch) -> Ints:
-        """The monomial in each term."""
+        """Return the index of each term's monomial."""
         rows = shared_powers(batch, self.size).tolist()
         return np.array([self._index[tuple(row)] for row in rows], dtype=np.int64)
 
@@ -68,12 +68,12 @@ def _merged(batch: PolynomialBatch, slots: Ints, coefficients: Interval) -> Poly
 
 
 def substitute(batch: PolynomialBatch, size: int, factors: Interval) -> PolynomialBatch:
-    """The batch without the first `size` variables, whose product in each term is given."""
+    """Eliminate the first `size` variables, given in `factors` the value of their product in each term."""
     return _merged(batch, np.flatnonzero(batch.variables[0] >= size), batch.coefficients * factors)
 
 
 def bind(batch: PolynomialBatch, known: Bools, box: Interval) -> PolynomialBatch:
-    """The batch with the `known` variables anywhere in `box`. A slot is known in all rows or none."""
+    """Replace the `known` variables by their intervals in `box`. A slot must be known in all rows or none."""
     fixed, coefficients = known[batch.variables[0]], batch.coefficients.copy()
     for slot in np.flatnonzero(fixed):
         powers = batch.exponents[:, slot]
@@ -84,7 +84,7 @@ def bind(batch: PolynomialBatch, known: Bools, box: Interval) -> PolynomialBatch
 
 
 def polynomial_rows(powers: Ints, coefficients: Interval) -> PolynomialBatch:
-    """Rows in the leading variables."""
+    """Build a batch in the first variables, with one row for each row of `coefficients`."""
     return PolynomialBatch(powers, coefficients, np.tile(np.arange(powers.shape[1]), (len(coefficients), 1)))
 
 

@@ -12,7 +12,7 @@ from boundfit.program.program import Program
 UNFIXED, INLIER, OUTLIER = 0, 1, 2
 
 Fixings = NDArray[np.int8]
-"""UNFIXED, INLIER or OUTLIER for each group, and a last entry, always INLIER, that index -1 reaches."""
+"""UNFIXED, INLIER or OUTLIER for each group. An extra last entry, always INLIER, serves index -1."""
 
 
 def no_fixings(program: Program) -> Fixings:
@@ -24,7 +24,7 @@ def no_fixings(program: Program) -> Fixings:
 
 
 def surely_holding(program: Program) -> Program:
-    """The program without anything that an outlier could lift."""
+    """Return the program without the bounds and constraints that an outlier could switch off."""
     outliers = program.outliers
     if outliers is None or not outliers.budget:
         return program
@@ -35,7 +35,10 @@ def surely_holding(program: Program) -> Program:
 
 
 def relying_on(program: Program, inliers: Bools) -> Program:
-    """The program, which has no balls, with the bounds of these groups kept and all others lifted."""
+    """Keep the bounds of the `inliers` groups and drop those of the others.
+
+    The program must have no balls.
+    """
     if (outliers := program.outliers) is None:
         return program
     kept = np.append(inliers, True)

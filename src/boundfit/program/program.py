@@ -22,7 +22,7 @@ class Definition:
     function: Function
     variables: Ints
     arguments: tuple[PolynomialBatch, ...]
-    rank: int  # above that of each definition that it uses
+    rank: int  # greater than the rank of every definition that it uses
 
     @cached_property
     def inputs(self) -> Ints:
@@ -50,9 +50,12 @@ class Constraint:
     range: Interval  # (rows,)
     label: str = ""
     groups: Ints | None = None
-    """For each row, the group that lifts it as an outlier (see `Outliers`). None: all always hold."""
+    """For each row, the outlier group that can switch it off (see `Outliers`).
+
+    None if all rows always hold.
+    """
     defines: Definition | None = None
-    """Row r is part of the graph of this definition's row r, which thus goes wherever the row goes.
+    """The function whose graph these rows describe: row r belongs to row r of the definition.
 
     Such rows restrict nothing else: the variable has exactly one value wherever the other constraints hold.
     """
@@ -75,13 +78,16 @@ class Constraint:
         return replace(self, batch=batch, range=self.range[rows], groups=groups, defines=defines)
 
     def renumber(self, new_index: Ints) -> Constraint:
-        """After variable i has become `new_index[i]`. A definition ends if one of its inputs becomes -1."""
+        """Renumber variable i as `new_index[i]`.
+
+        The definition is dropped if one of its inputs becomes -1.
+        """
         defines = self.defines and self.defines.renumber(new_index)
         whole = defines is not None and (defines.inputs >= 0).all()
         return replace(self, batch=self.batch.renumber(new_index), defines=defines if whole else None)
 
     def substituted(self, change: Callable[[PolynomialBatch], PolynomialBatch]) -> Constraint:
-        """After a substitution, which must leave the variables that these rows define as they are."""
+        """Apply a substitution to the rows and the definition. It must not touch the defined variables."""
         own = self.defines
         defines = own and replace(own, arguments=tuple(map(change, own.arguments)))
         return replace(self, batch=change(self.batch), defines=defines)
@@ -103,7 +109,7 @@ class Ball:
 class Outliers:
     """Up to `budget` of the `count` groups may be outliers.
 
-    An outlier's rows are lifted, and its variables are freed from the program's box and balls.
+    For a group that is an outlier, its constraint rows and the box and balls of its variables do not apply.
     """
 
     budget: int
@@ -112,13 +118,17 @@ class Outliers:
 
 
 class Guesses:
-    """Values of a program's first variables for a local search to start from. These are none."""
+    """Yields values of a program's first variables for a local search to start from.
+
+    This base yields none.
+    """
 
     def __call__(self, should_stop: Callable[[], bool]) -> Iterator[Floats]:
         return iter(())
 
     def __reduce__(self) -> tuple[type[Guesses], tuple[()]]:
-        return Guesses, ()  # what they are worked out from is not sent to other processes
+        # Subclasses pickle as this base, so that their data are not sent to other processes.
+        return Guesses, ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +146,10 @@ class Program:
     balls: tuple[Ball, ...] = ()
     outliers: Outliers | None = None
     unmeasured: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
-    """The local variables whose ranges are priors. Those of the others are error bounds."""
+    """The local variables whose ranges are priors.
+
+    The ranges of the other local variables are error bounds.
+    """
     guesses: Guesses = field(default_factory=Guesses)
 
     @property
@@ -149,14 +162,14 @@ class Program:
 
     @cached_property
     def definitions(self) -> tuple[Definition, ...]:
-        """Those of its rows, each after those that it uses."""
+        """The definitions that the constraints carry, each listed after those that it uses."""
         found = {
             int(c.defines.variables[0]): c.defines for c in self.constraints if c.defines and len(c.batch)
         }
         return tuple(sorted(found.values(), key=lambda definition: definition.rank))
 
     def graph(self, definition: Definition) -> list[Constraint]:
-        """The rows of one of its definitions."""
+        """Return the constraints that state one of the definitions."""
         return [
             c for c in self.constraints if c.defines and definition.variables[0] in c.defines.variables[:1]
         ]
@@ -191,8 +204,8 @@ class MinMax:
     The decision is the first `size` variables of `outer`. They are also the first `size` variables of
     `inner`, whose other variables are the adversary's. `kind` says how the rows of `objective` make a number.
 
-    A decision is allowed only if the rows of `domain` reach their lower ends at every move. Elsewhere the
-    objective is undefined, or `inner` lacks some moves.
+    A decision is allowed only if the rows of `domain` are at or above their lower bounds for every choice of
+    the adversary. At other decisions the objective is undefined, or `inner` lacks some of those choices.
     """
 
     outer: Program

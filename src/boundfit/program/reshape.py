@@ -28,7 +28,7 @@ def with_box(program: Program, limits: Interval, variables: Sequence[int] | None
 def rearranged(program: Program, names: tuple[str, ...], order: Ints) -> Program:
     """The program whose variable i is the old `order[i]`.
 
-    Those left out must be in no row; they leave their balls.
+    Variables that are left out must be in no constraint. They are removed from their balls.
     """
     index = np.full(program.size, -1)
     index[order] = np.arange(len(order))
@@ -50,7 +50,7 @@ def compact(program: Program) -> Program:
 
 
 def extended(program: Program, box: Interval, rows: Iterable[Constraint] = ()) -> Program:
-    """The program with further local variables, last of all, that have these ranges; and further rows."""
+    """Append local variables with the ranges in `box`, and the constraints in `rows`."""
     outliers, constraints = program.outliers, (*program.constraints, *rows)
     outliers = outliers and replace(outliers, groups=np.append(outliers.groups, np.full(len(box), -1)))
     box = Interval.concatenate([program.box, box])
@@ -58,7 +58,7 @@ def extended(program: Program, box: Interval, rows: Iterable[Constraint] = ()) -
 
 
 def insert_variables(program: Program, box: Interval) -> Program:
-    """The program with further shared variables, after its own, that have these ranges."""
+    """Insert shared variables with the ranges in `box`, after the program's own shared variables."""
     count, longer = len(box), extended(program, box)
     order = np.insert(np.arange(program.size), program.shared, np.arange(program.size, longer.size))
     return rearranged(longer, (*program.names, *(f"#{program.shared + i}" for i in range(count))), order)

@@ -30,7 +30,9 @@ from boundfit.program.tape import (
     Term,
 )
 
-_ORDER = 6  # a higher one takes longer steps, each at a cost of its square
+# Degree of the Taylor polynomial. A higher one allows longer steps, but the cost of a step grows with its
+# square.
+_ORDER = 6
 _UNIT = Interval.of(1.0)
 
 
@@ -41,7 +43,7 @@ class Series:
         self.jet, self.terms, self.operand = jet, cache(terms), cache(self._operand)
 
     def _operand(self, k: int) -> Operand | None:
-        """None stands for 0."""
+        """Return coefficient k as an operand on the tape, or None if it is 0."""
         terms = self.terms(k)
         if len(terms) == 1 and terms[0][0] is _UNIT and terms[0][2] == ONE:
             return terms[0][1]
@@ -74,7 +76,7 @@ def _convolution(x: Series, y: Series, k: int, weight: Callable[[int], Fraction 
 
 
 Field = Callable[["Jet"], Mapping[str, Series]]
-"""From the series of the states, that of each one's derivative."""
+"""A vector field: it maps the series of the states to the series of their derivatives."""
 
 
 class Jet:
@@ -119,9 +121,9 @@ class Jet:
 def integrate(
     tape: Recorder, field: Field, states: Mapping[str, int], times: Ints, lengths: Interval
 ) -> None:
-    """Define the `states` signals at these times, each so long after the time before.
+    """Define the `states` signals at these times, where `lengths` holds the step from the time before.
 
-    The caller records them there as computed, and then calls `close_steps`.
+    The caller records the states at those times as `COMPUTED`, and then calls `close_steps`.
     """
 
     def write(action: int, terms: list[Term], function: Function = VALUE) -> Operand:
@@ -141,7 +143,8 @@ def integrate(
         return [(_UNIT, before[name], ONE), *([(_UNIT, sweep, rate)] if rate else [])]
 
     box = before
-    for _ in range(min(len(states), 4) + 1):  # a state at rest starts to move one link of a chain later
+    # Each pass lets motion reach one more state in a chain of states that start at rest.
+    for _ in range(min(len(states), 4) + 1):
         jet = Jet(boxed, field, box)
         box = {name: write(WIDENED, reach(jet, name)) for name in states}
     jet, zero = Jet(boxed, field, box), Interval.of(0.0)
