@@ -24,12 +24,12 @@ def _bits(value: Fraction) -> int:
 
 
 def _weight(polynomial: Polynomial) -> int:
-    """The cost of multiplying by one of its terms, beyond that of a short term."""
+    """Return the extra work of multiplying by one of its terms, due to many factors or long coefficients."""
     return max((len(term) // 4 + _bits(value) // 200 for term, value in polynomial.terms.items()), default=0)
 
 
 class Expansion:
-    """The expansion of one expression, with one allowance of work. Errors point at `span`."""
+    """Multiplies out one expression, and counts the work against `MAX_PRODUCTS`. Errors point at `span`."""
 
     def __init__(self, span: Span) -> None:
         self.span = span

@@ -42,12 +42,12 @@ class Function:
 
     name: str
     enclose: Callable[..., Interval]
-    """From the arguments' ranges, an interval that holds f wherever it is defined, rounded outward."""
+    """Maps the arguments' ranges to an interval that holds f wherever it is defined, rounded outward."""
     graph: Callable[..., Graph] | None = None
-    """From w and the arguments, rows that hold just where w = f, if w is within `enclose`.
+    """Maps w and the arguments to constraints that hold exactly when w = f, given that w is in `enclose`.
 
-    Contractors work backward from w to the arguments through these rows. None: f is not semialgebraic,
-    and `contractors.graphs` gives it linear rows on each box.
+    Contractors work backward from w to the arguments through these constraints. If this is None, f is not
+    semialgebraic, and `contractors.graphs` gives it linear constraints on each box.
     """
     estimators: Estimators | None = None
     """For one argument in [lo, hi]: a slope, and bounds with low <= f(x) - slope * x <= high.
@@ -55,18 +55,27 @@ class Function:
     `arith.affine` compiles it with Numba, and charges eight roundings of the largest term. NaN means unknown.
     """
     derivatives: Derivatives | None = None
-    """For one argument: the ranges of f and of its first three derivatives. Estimators follow from them."""
+    """Gives the ranges of f and its first three derivatives, for one argument.
+
+    Estimators follow from them.
+    """
     slope: Callable[..., Any] | None = None
-    """f' in +, -, * and `apply`, from `apply`, w and x. Taylor's recurrence in time follows from it."""
+    """Writes f' with +, -, * and `apply`, given `apply`, w and x. Taylor series in time are built from it."""
     formula: Callable[..., Any] | None = None
-    """f in +, - and *, and in `apply(g, x)` for functions g without a formula. It takes `apply` first."""
+    """Writes f with +, -, * and `apply(g, x)`, where g has no formula.
+
+    It takes `apply`, then the arguments.
+    """
     fold: Callable[..., Fraction | None] | None = None
-    """f of rational numbers, or None if that is not rational. A ValueError says why there is no value."""
+    """Evaluates f at rational numbers, or gives None if the value is not rational.
+
+    It raises ValueError, with the reason, where f has no value.
+    """
     arity: int | None = 1
-    """None: two or more arguments, whose order, grouping and repetition do not matter."""
+    """The number of arguments. None means two or more, whose order, grouping and repetition do not matter."""
     defined: Defined = Defined.EVERYWHERE
     kinked: bool = False
-    """Its slope jumps where its one argument is 0."""
+    """Whether the slope jumps where the one argument is 0."""
     notation: str | None = None
     """How it is written, with {} for each argument, if it is not called by name."""
 
@@ -76,7 +85,7 @@ class Function:
 
     @property
     def addresses(self) -> tuple[int, int]:
-        """Of its compiled estimators and derivatives, with 0 for what it lacks."""
+        """The addresses of the compiled estimators and derivatives, with 0 for whichever is missing."""
         first, second = (address_of(each) if each else 0 for each in (self.estimators, self.derivatives))
         return first, second
 
@@ -87,7 +96,7 @@ class Function:
         return function_named, (self.name,)  # a copy is the table's own record
 
     def expand(self, apply: Callable[[Function, _Value], _Value], *arguments: _Value) -> _Value:
-        """f in an arithmetic that has +, - and *, and that can `apply` a function without a formula."""
+        """Evaluate f in any arithmetic that has +, - and *, and can `apply` a function without a formula."""
         return apply(self, *arguments) if self.formula is None else self.formula(apply, *arguments)
 
     def text(self, *arguments: str) -> str:
@@ -144,7 +153,7 @@ def _rational_sqrt(number: Fraction) -> Fraction | None:
 
 
 def _one_of(w: Polynomial, a: Polynomial, b: Polynomial, side: Interval) -> Graph:
-    """w is a or b, and lies on this side of both."""
+    """Return the constraints that w equals a or b, and that w - a and w - b both lie in `side`."""
     return [(w - a, side), (w - b, side), ((w - a) * (w - b), ZERO)]
 
 

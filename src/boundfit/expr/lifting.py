@@ -27,7 +27,7 @@ class Auxiliary:
     function: Function
     arguments: tuple[Polynomial, ...]
     span: Span
-    rank: int  # above that of each auxiliary quantity that it uses
+    rank: int  # greater than the rank of every auxiliary quantity that it uses
     tree: Node | None = None  # for a compound argument: as it was written
 
     @property
@@ -35,7 +35,7 @@ class Auxiliary:
         return {symbol for argument in self.arguments for symbol in argument.symbols}
 
     def rows(self) -> Graph:
-        """Polynomials and their ranges, which together with its box leave the quantity its one value."""
+        """Return the polynomials and ranges that, together with its box, determine the quantity."""
         if self.function.graph is None:  # see `contractors.graphs`
             return [(Polynomial.variable(self.name) - self.arguments[0], EVERYTHING)]
         return self.function.graph(Polynomial.variable(self.name), *self.arguments)
@@ -57,7 +57,7 @@ class Lifting:
         self.signals = set(signals)
         self.known = set(known)
         self.most_degree = MAX_DEGREE
-        """A product of a higher degree is not multiplied out: its sums get names."""
+        """Products of a higher degree are not multiplied out: each sum in them gets an auxiliary name."""
         self.definitions: dict[str, Auxiliary] = {}  # each after those that it uses
         self._names: dict[tuple[Function, tuple[Polynomial, ...]], str] = {}
 
@@ -118,8 +118,8 @@ class Lifting:
     def _flatten(self, node: Node, expansion: Expansion, curved: bool = False) -> Node:
         """The tree with names in place of its calls.
 
-        A function without a graph is relaxed on its argument's range, which multiplying out would ruin. So in
-        such a `curved` place, a sum that is a factor gets a name too.
+        A function without a polynomial graph is relaxed on its argument's range, which multiplying out would
+        overestimate badly. So inside such an argument (`curved`), a sum that is a factor gets a name too.
         """
         if isinstance(node, Number | Name):
             return node
@@ -177,7 +177,8 @@ class Lifting:
         name = denominator.symbols[0].name
         varies = any(symbol.name in self.signals for symbol in numerator.symbols)
         if name in self.known or (varies and name not in self.signals):
-            # One reciprocal serves every sample, or is no variable at all.
+            # One reciprocal then serves every sample. If the denominator is data, it needs no variable at
+            # all.
             return Product((above, self._define(QUOTIENT, (Polynomial.of(1), denominator), span)))
         return self._define(QUOTIENT, (numerator, denominator), span)
 
@@ -203,7 +204,7 @@ class Lifting:
         return Name(Symbol(self._names[key], lag), span)
 
     def _leaf(self, leaf: Name, kept: set[Symbol], lag: int) -> Node:
-        """A shifted name. One that cancels out of its expression may take any value, and takes 0."""
+        """Shift a name by `lag`. A name that cancels out of its expression may take any value, so use 0."""
         return (
             replace(leaf, symbol=self._shifted(leaf.symbol, lag))
             if leaf.symbol in kept
@@ -212,7 +213,7 @@ class Lifting:
 
 
 def _degree(node: Node) -> int:
-    """As it is written, with each function's value as one unknown."""
+    """Return the degree as written, counting each function value as one unknown."""
     if isinstance(node, Power):
         return _degree(node.base) * node.exponent
     if isinstance(node, Sum | Product):
@@ -221,7 +222,7 @@ def _degree(node: Node) -> int:
 
 
 def _multiplies(node: Node) -> bool:
-    """Whether it multiplies or divides by more than numbers."""
+    """Return whether the node is a power, a quotient, or a product of several non-numeric factors."""
     if isinstance(node, Product):
         return sum(not isinstance(part, Number) for part in node.parts) > 1
     return isinstance(node, Power) or (isinstance(node, Call) and node.function is QUOTIENT)

@@ -121,7 +121,7 @@ _COMPOSED: dict[str, tuple[str, str, tuple[Node, ...]]] = {
     "tan": ("sin", "cos", ()),
     "log10": ("log", "log", (Number(Fraction(10)),)),
 }
-"""Quotients of two functions. The second takes the same argument, or a constant."""
+"""Functions written as quotients: the numerator, the denominator, and its constant argument if it has one."""
 _OTHER_NAMES = {"ln": "log", "arctan": "atan", "lg": "log10"}
 _UNSUPPORTED = frozenset("log2 asin acos atan2 sinh cosh sign sgn floor ceil round pow".split())  # noqa: SIM905
 _TIME_INDICES = ("t", "k", "n", "i", "j")
@@ -235,7 +235,7 @@ class _Parser:
             elif self.next.kind not in ("number", "name", "("):
                 break
             elif isinstance(above[-1], Number) and self.next.kind != "number" and not below:
-                above.append(self.signed())  # 2x, which has one reading
+                above.append(self.signed())  # implicit multiplication, as in 2x, is unambiguous here
             else:
                 gap = replace(self.next.span, start=self.peek(-1).span.end, end=self.next.span.start)
                 raise gap.error("an operator is missing", replacement="*")

@@ -153,5 +153,6 @@ def replace_names(node: Node, replacement: Callable[[Name], Node]) -> Node:
         return replacement(node)
     if isinstance(node, Power):
         return Power(replace_names(node.base, replacement), node.exponent)
-    parts = tuple(map(replace_names, node.parts, repeat(replacement)))  # map spares a stack frame a level
+    # Unlike a generator, map adds no stack frame for each level.
+    parts = tuple(map(replace_names, node.parts, repeat(replacement)))
     return Call(node.function, parts, node.span) if isinstance(node, Call) else type(node)(parts)
