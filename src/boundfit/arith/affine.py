@@ -145,14 +145,17 @@ class AffineForm:
 
     @staticmethod
     def of_rows(rows: Rows, table: Floats) -> AffineForm:
-        """Each row, where slot s holds the form `table[s]`."""
+        """Evaluate each polynomial of `rows`, where slot s holds the form `table[s]`."""
         out = np.empty((len(rows[0]) - 1, 1, table.shape[1]))
         _polynomial_forms(rows[:], table, np.arange(len(table))[None], out)
         return AffineForm.in_table(out[:, 0])
 
     @staticmethod
     def of_arrays(rows: Rows, slots: Sequence[AffineForm]) -> AffineForm:
-        """The rows at these forms, which broadcast. If there are several rows, the first axis is the row."""
+        """Evaluate the polynomials at these forms, which broadcast.
+
+        With several, the first axis runs over them.
+        """
         shape = np.broadcast_shapes(*(each.centre.shape for each in slots))
         places, start = np.empty((*shape, len(slots)), dtype=np.int64), 0
         for slot, each in enumerate(slots):
@@ -224,13 +227,13 @@ class AffineForm:
         return AffineForm(slope * self.centre + shift, slope[..., None] * self.slopes, error)
 
     def sums(self, starts: Ints) -> AffineForm:
-        """The sum of each stretch that begins at one of `starts`."""
+        """Return the sum of each segment that begins at one of `starts`."""
         counts, add = np.diff(starts, append=len(self.centre)), np.add.reduceat
         error = add(self.error, starts) + (counts + 1) * EPSILON * add(self.size, starts)
         return AffineForm(add(self.centre, starts), add(self.slopes, starts), error)
 
     def apply(self, addresses: tuple[int, int]) -> AffineForm:
-        """The function whose estimators and derivatives have these addresses; see `function_form`."""
+        """Apply the function whose estimators and derivatives have these addresses; see `function_form`."""
         table = self._table()
         _function_forms(*addresses, -np.inf, table)
         return AffineForm.in_table(table.reshape(*self.centre.shape, table.shape[1]))

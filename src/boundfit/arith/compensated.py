@@ -21,7 +21,7 @@ from boundfit.arith.interval import EPSILON, Interval, up
 Term = tuple[Fraction, Sequence[tuple[Interval, int]]]
 """A number, times some columns of data to their powers."""
 
-_SPLITTER = 2.0**27 + 1
+_SPLITTER = 2.0**27 + 1  # Dekker's constant for splitting a float into two halves of 26 bits
 _LEAST, _MOST = 1e-270, 1e290  # between these sizes neither a head nor its tail underflows or overflows
 
 
@@ -73,7 +73,8 @@ def compensated_sum(terms: Sequence[Term]) -> Interval:
             head, error = _two_sum(head, high)
             tail, size = tail + (low + error), size + np.abs(high)
             if any((each.lo != each.hi).any() for each, _ in data):
-                spread = spread + 4 * _product((factor, data)).rad  # twice the most that it may differ
+                # Twice the width that inexact data give the term.
+                spread = spread + 4 * _product((factor, data)).rad
         count = len(terms) + max(sum(power for _, power in data) for _, data in terms) + 1
         radius = np.where(size + spread == 0, 0.0, up(3 * (count * EPSILON) ** 2 * size + spread))
         found = Interval.of(head) + (Interval.of(tail) + Interval.between(-radius, radius))

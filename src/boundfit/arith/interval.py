@@ -65,7 +65,10 @@ class Interval:
 
     @staticmethod
     def between(lo: ArrayLike, hi: ArrayLike) -> Interval:
-        """From two ends, broadcast against each other. The arrays may be views: do not write to them."""
+        """Build from two ends, broadcast against each other.
+
+        The arrays may be views: do not write to them.
+        """
         low, high = np.asarray(lo, dtype=np.float64), np.asarray(hi, dtype=np.float64)
         if low.shape != high.shape:
             shape = np.broadcast_shapes(low.shape, high.shape)
@@ -134,7 +137,7 @@ class Interval:
 
     @property
     def is_point(self) -> Bools:
-        """Whether it is one number, but for the rounding of that."""
+        """Whether the interval is a single number up to rounding: its ends are at most two floats apart."""
         return np.asarray(self.finite & (self.hi <= up(up(self.lo))))
 
     def contains(self, values: ArrayLike) -> Bools:

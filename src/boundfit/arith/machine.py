@@ -34,7 +34,7 @@ def sound_arithmetic(where: str) -> Iterator[None]:
 
 
 class _OneBlasThread:
-    """Holds BLAS to one thread. The limit is the whole process's, so the last block to end lifts it."""
+    """Holds BLAS to one thread. The limit is process-wide, so the last `with` block to end lifts it."""
 
     def __init__(self) -> None:
         self._lock, self._blocks, self._limits = threading.Lock(), 0, ExitStack()

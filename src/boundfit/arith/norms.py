@@ -9,7 +9,7 @@ from boundfit.arith.interval import EPSILON, Interval
 
 
 def norm(vectors: Floats, p: float) -> Floats:
-    """Along the last axis, in plain floating point and without overflow."""
+    """Return the p-norms along the last axis, in plain floating point and without overflow."""
     sizes = np.abs(vectors)
     top = sizes.max(axis=-1, initial=0.0)
     if p == math.inf:

@@ -6,9 +6,9 @@ from boundfit.arith.compiled import kernel
 from boundfit.arith.interval import EPSILON
 
 TINY = 1e-290
-"""The one allowance for underflow. Products and quotients below this size may have lost digits to it.
+"""The allowance for underflow in all kernels. Products and quotients below this size may have lost digits.
 
-It exceeds the errors of 1e30 operations that underflow, and is still a normal number when times EPSILON.
+It exceeds the total error of 1e30 operations that underflow, and TINY * EPSILON is still a normal number.
 """
 _HUGE = 1e308
 
