@@ -27,7 +27,10 @@ class LinearProgram:
 
 @dataclass(frozen=True, eq=False)
 class LinearSolution:
-    """A row for each objective. Only `bounds` is proved; -inf says nothing, and +inf proves infeasibility."""
+    """The solutions for several objectives, one in each row.
+
+    Only `bounds` is proved. A bound of -inf says nothing, and +inf proves infeasibility.
+    """
 
     bounds: Floats
     points: Floats
@@ -50,7 +53,7 @@ def solve_lp(problem: LinearProgram, costs: Floats, *, keep_duals: bool = True) 
     arrays = problem.matrix, problem.limits, problem.lo, problem.hi, np.ascontiguousarray(costs)
     statuses, bounds, points, duals = simplex.solve_dense(*arrays, keep_duals)
     if len(stalled := (statuses == simplex.STALLED).nonzero()[0]):
-        with suppress(Exception):  # whatever goes wrong there, the bounds in hand are proved
+        with suppress(Exception):  # if HiGHS fails, the bounds already found are still proved
             again = solve_lp_highs(problem, costs[stalled])
             better = again.bounds > bounds[stalled]
             bounds[stalled[better]], points[stalled[better]] = again.bounds[better], again.points[better]
@@ -68,7 +71,7 @@ def maximise(problem: LinearProgram, costs: Floats) -> tuple[Floats, Floats]:
 
 
 def solve_lp_highs(problem: LinearProgram, costs: Floats) -> LinearSolution:
-    """As `solve_lp`, by HiGHS alone. The bounds come from its multipliers, not from its objective."""
+    """Do as `solve_lp`, with HiGHS alone. The bounds come from its multipliers, not from its objective."""
     import highspy
 
     matrix, limits, lo, hi = problem.matrix, problem.limits, problem.lo, problem.hi

@@ -10,7 +10,10 @@ from boundfit.arith.interval import EPSILON, Interval
 
 
 def enclose_solutions(matrix: Interval, sides: Interval) -> Interval | None:
-    """None if that fails. A sum of n products is charged n eps times the sum of their sizes."""
+    """Return a box around all solutions of `matrix @ x = sides`, or None if none can be proved.
+
+    For rounding, a sum of n products is charged n eps times the sum of their sizes.
+    """
     (count, width), middle = matrix.shape, matrix.mid
     if count < width:
         return None

@@ -1,8 +1,9 @@
 """Linear programs in which some groups of rows may fail: the q-relaxed intersection of Jaulin (2009).
 
-The problem is: maximise `cost @ x` on [-1, 1]^n, where `rows @ x <= sides` but for at most `spare` groups. It
-is solved by bisection, best first. A box is dropped if more groups than that fail on all of it. The boxes
-have dyadic ends, so nothing is rounded but a row's sum, for which the caller leaves room in its side.
+The problem is: maximise `cost @ x` on [-1, 1]^n, where `rows @ x <= sides` except in at most `spare` groups.
+It is solved by bisection, best first. A box is dropped if more groups than that fail on all of it. The boxes
+have dyadic ends, so only the sum in each row is rounded, and the caller must loosen `sides` to allow for
+that.
 """
 
 import numpy as np
@@ -12,7 +13,7 @@ from boundfit.arith.compiled import leaf
 from boundfit.arith.interval import EPSILON
 from boundfit.arith.taylor import add_multiple, dot, norm
 
-_FINEST = 2.0**-40  # radius, which keeps every centre exact
+_FINEST = 2.0**-40  # the smallest radius that is split; down to this size every centre is an exact float
 
 
 @leaf

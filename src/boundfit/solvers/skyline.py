@@ -10,7 +10,9 @@ import numpy as np
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.compiled import fast_subroutine
 
-_REGULARISATION = 1e-14  # of a pivot: more is safer against a lost pivot, and less accurate
+# Each pivot is moved from 0 by this fraction of its diagonal entry. A larger value is safer against a pivot
+# lost to rounding, and less accurate.
+_REGULARISATION = 1e-14
 _SHORT = 8  # a sum of at most this many terms is not worth vectorising
 _at = np.uint64
 

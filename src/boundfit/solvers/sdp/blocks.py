@@ -1,8 +1,9 @@
 """Compiled algebra on the blocks, four of one size at a time. Nothing here is trusted by a proof.
 
-A row of `quads` holds a size and the first rows of four blocks, which may repeat. In the work arrays a quad
-is a square of `size + 2` columns, so that tiles may overhang, with the four blocks' entries side by side.
-Indices are cast to unsigned in inner loops, which removes Numba's test for negative ones.
+A *quad* is a group of four blocks. A row of `quads` holds their size and the first row of each; a block may
+be repeated to fill a quad. In the work arrays a quad is a square of `size + 2` columns, so that tiles may
+overhang, with the four blocks' entries side by side. Indices are cast to unsigned in inner loops, which
+removes Numba's test for negative ones.
 """
 
 from numpy import uint64 as at

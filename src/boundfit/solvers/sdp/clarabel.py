@@ -18,7 +18,7 @@ _STATUS = {
 
 
 def solve_clarabel(problem: Sdp, *, tolerance: float, jobs: int, should_stop: ShouldStop) -> SdpResult:
-    """Clarabel's triangles run column by column, and are scaled by sqrt(2) off the diagonal."""
+    """Solve with Clarabel, whose triangles run by columns and are scaled by sqrt(2) off the diagonal."""
     count, by_columns = len(problem.fixed), np.arange(problem.matrix.shape[0])
     for size, rows in problem.rows_by_size.items():
         by_columns[rows] = rows[:, np.lexsort(np.triu_indices(size))]

@@ -17,10 +17,15 @@ from boundfit.arith.arrays import Floats
 from boundfit.solvers.sdp.newton import Newton
 from boundfit.solvers.sdp.problem import Sdp, SdpResult, SdpStatus, ShouldStop, squares, triangle
 
-_ITERATIONS = 150  # these two trade accuracy on a hard program for time
-_PATIENCE = 3  # iterations without progress before giving up, once the rows are met
-_PENALTY = 100.0  # on the equalities, over the barrier's weight: more meets them sooner, but loses digits
-_CORRECTORS, _LONG_ENOUGH = 2, 0.9  # so many are tried on a shorter step: longer steps, at a solve each
+_ITERATIONS = 150  # the iteration limit; a larger one trades time for accuracy on a hard program
+# Iterations without progress before giving up, once the constraints are met. Until then, seven times as many
+# are allowed.
+_PATIENCE = 3
+# The penalty on the equalities is this divided by the barrier parameter. A larger value meets them sooner,
+# but loses digits.
+_PENALTY = 100.0
+_CORRECTORS = 2  # most centrality correctors in an iteration; each costs a solve and may lengthen the step
+_LONG_ENOUGH = 0.9  # no corrector is tried once the primal and dual step lengths reach this
 
 
 @dataclass(frozen=True, eq=False)

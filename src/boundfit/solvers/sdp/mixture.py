@@ -1,4 +1,4 @@
-"""Several programs that share out one vector of fixed moments between them."""
+"""Joins several semidefinite programs that divide one vector of fixed moments between them."""
 
 from __future__ import annotations
 
@@ -12,7 +12,9 @@ from boundfit.solvers.sdp.problem import Sdp
 
 
 def mix(problems: Sequence[Sdp]) -> Sdp:
-    """Minimise the sum of the costs, where each program takes a share of the fixed values, which all have.
+    """Build the program that minimises the sum of the costs over all ways to divide the fixed values.
+
+    All programs must have the same `fixed`, and their shares add up to it.
 
     The variables are the running totals of the shares, so the programs meet in a path of cliques.
     """

@@ -24,7 +24,9 @@ _LENGTHS = np.concatenate([[0.0], np.geomspace(1e-6, 0.2, 127, endpoint=False), 
 _FRONT_ENTRIES_PER_THREAD = 100_000
 _ROWS_PER_THREAD = 50_000
 
-_FRONTS_TOGETHER = 32  # that a quad is drawn from: more fill the four lanes, fewer stay in the cache
+# A quad takes its four blocks from a run of this many fronts. A larger value fills the four lanes more often,
+# and a smaller one makes better use of the cache.
+_FRONTS_TOGETHER = 32
 
 
 class Newton:
@@ -102,7 +104,7 @@ class Newton:
 
 
 def _share_fronts(tree: Tree, threads: int) -> list[tuple[Ints, slice]]:
-    """For each thread, a stretch of whole fronts and the quads that add to them."""
+    """Return for each thread a range of whole fronts, and the quads of blocks that add to them."""
     load, starts, kinds = np.cumsum(tree.blocks[:, 3] ** 2.0), tree.blocks[:, 4], patterns(tree)
     kinds += np.searchsorted(tree.nodes[:, 0], starts) // _FRONTS_TOGETHER * len(kinds)
     middle = np.searchsorted(load, load[-1:].sum() * np.arange(1, threads) / threads)

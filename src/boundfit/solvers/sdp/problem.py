@@ -35,7 +35,7 @@ class Sdp:
     cliques: Ints
     """For each free variable, the last clique that holds it, where children come before their parents.
 
-    Any numbers give the same answer. Those of a clique tree give it without fill-in.
+    The numbers only set the order of elimination. Those of a clique tree avoid fill-in.
     """
 
     @cached_property

@@ -28,7 +28,7 @@ class SdpProof:
 
     coefficients: Floats
     slack: float
-    factors: dict[int, Floats]  # for each block size, the factors L of those blocks in width
+    factors: dict[int, Floats]  # for each block size, the factors L of those blocks in order
     multipliers: Floats  # of the equalities
 
     def bound(self, fixed: Floats) -> float:
@@ -73,7 +73,7 @@ def safe_bound(problem: Sdp, dual: Floats) -> float:
 
 
 def _plain_bound(problem: Sdp) -> float:
-    """What the bounds on the variables give alone."""
+    """Return the lower bound that follows from the variables' bounds alone."""
     free = np.ones(len(problem.cliques))
     box = Interval(np.concatenate([problem.fixed, -free]), np.concatenate([problem.fixed, free]))
     return float((box * problem.cost).sum().lo)

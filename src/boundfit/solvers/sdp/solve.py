@@ -11,8 +11,12 @@ from boundfit.solvers.sdp.problem import Sdp, SdpResult, SdpStatus, ShouldStop
 
 SOLVERS = ("clique", "clarabel")
 
-_FALLBACK_ENTRIES = 3e6  # Clarabel stores the square of each block's triangle: past this it takes minutes
-_POOR = 0.05  # the relative error at which a second solver is tried: less gives tighter bounds, later
+# Clarabel is a fallback only up to this many stored entries, which is the sum of the squared lengths of the
+# blocks' triangles. Beyond it, Clarabel takes minutes.
+_FALLBACK_ENTRIES = 3e6
+# Clarabel is tried if the first solver's relative error exceeds this. A smaller value gives tighter bounds
+# and takes longer.
+_POOR = 0.05
 
 
 def solve_sdp(
@@ -43,7 +47,7 @@ def solve_sdp(
 
 
 def _error(problem: Sdp, result: SdpResult) -> float:
-    """How far a solver that gave up says it is from the optimum."""
+    """Return the relative error that a stalled solver reports: inf if it failed, and 0 for other statuses."""
     if result.status == SdpStatus.FAILED:
         return np.inf
     if result.status != SdpStatus.STALLED:

@@ -15,13 +15,16 @@ from boundfit.solvers.sdp.problem import Sdp
 class Tree:
     """The tables that `sdp.fronts` and `sdp.blocks` describe. Equalities count as blocks of size 1."""
 
-    rank: Ints  # each free variable's turn in the elimination
+    rank: Ints  # each free variable's position in the elimination order
     nodes: Ints
     parents: Ints  # -1 at a root
-    members: Ints  # the turns of each front's variables, rising, front after front
+    members: Ints  # the ranks of each front's variables, in rising order, front after front
     parent_places: Ints
     blocks: Ints
-    """Those with a free variable, by front: size, first row, first entry, entries, front's start and size."""
+    """A row for each block that has a free variable, sorted by front.
+
+    It holds the block's size, first row, first entry and number of entries, and its front's start and size.
+    """
     pairs: Ints
     places: Ints
     values: Floats
@@ -66,7 +69,7 @@ def analyse(problem: Sdp) -> Tree:
 
 
 def _pairs(problem: Sdp) -> Ints:
-    """Each row's place in its block, taken as a square."""
+    """Return for each row of the matrix the index i * size + j of its entry in its block."""
     pairs = np.zeros(problem.matrix.shape[0], dtype=np.int64)
     for size, rows in problem.rows_by_size.items():
         first, second = np.triu_indices(size)
@@ -75,14 +78,17 @@ def _pairs(problem: Sdp) -> Ints:
 
 
 def _distinct(values: Ints) -> Ints:
-    """As `np.unique`, but by a merge sort, which is quick on values that are nearly in sorter."""
+    """Do as `np.unique`, but by a merge sort, which is quick on values that are nearly in order."""
     values = np.sort(values, kind="stable")
     fresh: Bools = np.concatenate([[True], values[1:] != values[:-1]])
     return values[fresh]
 
 
 def _fronts(keys: Ints, owner: Ints) -> tuple[list[Ints], Ints]:
-    """Each node's variables and parent. A node hands what it does not own to the first node that owns any."""
+    """Return each node's variables and parent.
+
+    A node passes the variables that it does not eliminate to its parent, the first node that eliminates any.
+    """
     count, nodes = len(owner), int(owner[-1]) + 1
     cuts = np.searchsorted(keys, np.arange(1, nodes) * count)
     parts = [[part] for part in np.split(keys % count, cuts)]
@@ -121,7 +127,7 @@ def patterns(tree: Tree) -> Ints:
 
 
 def in_fours(kinds: Ints) -> tuple[Ints, Ints]:
-    """Indices of the same kind in rows of four, with the last repeated to fill up, and how many are real."""
+    """Group indices of the same kind in fours, padding with the last. Also return each group's true count."""
     sorter = np.argsort(kinds, kind="stable")
     ends = np.searchsorted(kinds[sorter], kinds[sorter], side="right")
     firsts = np.flatnonzero((np.arange(len(kinds)) - np.searchsorted(kinds[sorter], kinds[sorter])) % 4 == 0)
@@ -130,7 +136,7 @@ def in_fours(kinds: Ints) -> tuple[Ints, Ints]:
 
 
 def share_subtrees(tree: Tree, jobs: int) -> tuple[list[Ints], Ints]:
-    """Whole subtrees for each thread, and the nodes above them, which wait for all."""
+    """Return whole subtrees for each thread, and the nodes above them, which wait for all threads."""
     everything = np.arange(len(tree.nodes))
     if jobs == 1:
         return [], everything
