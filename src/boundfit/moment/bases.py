@@ -19,13 +19,13 @@ Words = tuple[Word, ...]
 
 
 class CliqueShape(NamedTuple):
-    """What decides a clique's basis."""
+    """The description of a clique that determines its basis."""
 
     size: int  # the number of variables
-    joint: int  # the basis has every monomial up to this degree,
-    leading: int = 0  # and those in this many first variables
-    order: int = 0  # up to this degree,
-    needed: frozenset[Word] = frozenset()  # and enough others that its products include these
+    joint: int  # the basis has every monomial up to this degree
+    leading: int = 0  # the number of first variables that get a higher degree
+    order: int = 0  # the basis has every monomial in the `leading` variables up to this degree
+    needed: frozenset[Word] = frozenset()  # monomials that must be products of two members of the basis
 
 
 def times(*words: Word) -> Word:
@@ -33,7 +33,7 @@ def times(*words: Word) -> Word:
 
 
 def words_of(exponents: Ints, positions: Ints) -> Words:
-    """The terms of a pattern whose slots stand at these positions."""
+    """Return the terms of a pattern as words, where slot s holds variable `positions[s]` of the clique."""
     rising = np.argsort(positions)
     return tuple(tuple(np.repeat(positions[rising], powers).tolist()) for powers in exponents[:, rising])
 
@@ -50,7 +50,7 @@ def _graded(words: Iterable[Word]) -> Words:
 
 @lru_cache(maxsize=256)
 def basis(shape: CliqueShape) -> Words:
-    """The basis of the moment matrix. With each monomial it holds its divisors, which bounds all moments."""
+    """Return the basis of the moment matrix. It is closed under division, which keeps all moments bounded."""
     words = {*up_to(range(shape.size), shape.joint), *up_to(range(shape.leading), shape.order)}
     # Squares come first: their roots cannot be avoided, and their products cover most of the rest.
     for word in sorted(shape.needed, key=lambda w: (w[::2] != w[1::2], -len(w), w)):

@@ -1,6 +1,6 @@
-"""A proved lower bound on a polynomial program, from a moment relaxation: whole, or on the rows that matter.
+"""A proved lower bound on a polynomial program, from a moment relaxation of all or some of its constraints.
 
-Leaving conditions out enlarges the set, and so keeps every bound valid.
+Leaving constraints out enlarges the set, and so keeps every bound valid. A *row* here is one constraint.
 """
 
 from __future__ import annotations
@@ -35,10 +35,11 @@ from boundfit.solvers.sdp.problem import Sdp, SdpResult, SdpStatus, ShouldStop
 from boundfit.solvers.sdp.proof import safe_bound
 from boundfit.solvers.sdp.solve import solve_sdp
 
-# Each of these trades a tighter bound for time.
-_ROUNDS = 8  # of adding violated rows
-_VIOLATED = -1e-5  # a row is added below this; conditions have coefficients of about 1
-_SAMPLE = 2000  # rows from which the cost of a long record is estimated
+# More rounds, or a threshold nearer 0, give a tighter bound and take longer.
+_ROUNDS = 8  # most rounds of solving and then adding violated rows
+# A row counts as violated if its score is below this; rows are scaled to coefficients of about 1.
+_VIOLATED = -1e-5
+_SAMPLE = 2000  # most rows from which the time for a long record's relaxation is estimated
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,8 @@ def moment_bound(
 ) -> MomentBound:
     """Bound the sum of all rows of `objective` from below. The box must be finite.
 
-    The order is raised to the least that the degrees allow. `TooLargeError` comes before anything is built.
+    The order is raised to the least that the degrees allow. If the relaxation is too large, `TooLargeError`
+    is raised before anything is built.
     """
     scaled = scale_program(program, objective, order)
     if scaled is None:
@@ -74,7 +76,7 @@ def moment_bound(
 
 
 def moment_size(program: Program, objective: Sequence[PolynomialBatch], *, order: int = 1) -> MomentSize:
-    """What `moment_bound` would cost. This takes a small share of that time, and builds nothing."""
+    """Estimate what `moment_bound` would cost. This takes a small part of that time, and builds nothing."""
     scaled = scale_program(program, objective, order)
     return RelaxationPlan.of(scaled[0] if scaled else MomentSystem([], [], 0, 0), order).size
 
@@ -82,7 +84,7 @@ def moment_size(program: Program, objective: Sequence[PolynomialBatch], *, order
 def scale_program(
     program: Program, objective: Sequence[PolynomialBatch], order: int
 ) -> tuple[MomentSystem, Scaling] | None:
-    """The problem on the unit box, or None if it is plain on the way that no point is feasible."""
+    """Return the problem on the unit box, or None if scaling it already shows that no point is feasible."""
     if order < 1:
         raise InputError(f"the order must be at least 1, not {order}")
     refuse_outliers(program)
@@ -132,7 +134,8 @@ class Effort:
     solver: str = "clique"
     jobs: int = 1
     should_stop: ShouldStop = None
-    seconds: float = 20.0  # as `RelaxationPlan.size` estimates them, so the same on every machine
+    # The time allowed, as `RelaxationPlan.size` estimates it, so the limit is the same on every machine.
+    seconds: float = 20.0
     tolerance: float = 1e-7
 
     @property
@@ -147,9 +150,10 @@ class Effort:
 def solve_active(
     system: MomentSystem, order: int, effort: Effort, probes: Floats
 ) -> tuple[Relaxation, SdpResult]:
-    """Start from the rows that bind most at `probes` (points in the shared variables), and add violated ones.
+    """Solve the relaxation by constraint generation, and return it with its solution.
 
-    Rows that are linked by local variables are taken whole if the effort allows, and else in windows.
+    It starts from the rows that are tightest at `probes` (points in the shared variables), and adds violated
+    ones. Rows that are linked by local variables are all taken if the effort allows, and else in windows.
     """
     if not system.conditions:
         relaxation = build(RelaxationPlan.of(system, order).within(effort.seconds), effort.solver)
@@ -180,16 +184,16 @@ def solve_active(
 
 
 def restrict(system: MomentSystem, active: Bools) -> MomentSystem:
-    """The system with some of its rows, which are numbered through all conditions."""
+    """Return the system with only the `active` rows, which are numbered through all conditions."""
     masks = np.split(active, np.cumsum([len(c.rows) for c in system.conditions])[:-1])
     kept = [c.take(mask) for c, mask in zip(system.conditions, masks, strict=False) if mask.any()]
     return replace(system, conditions=kept)
 
 
 def grow(conditions: Sequence[ScaledConstraint], reached: Bools, first: int, limit: int) -> Bools:
-    """The rows within some steps of the variables `reached`, through variables from `first` on.
+    """Mark the rows near the variables `reached`, by breadth-first search through variables from `first` on.
 
-    Steps are taken until there are `limit` rows or no more.
+    The search stops once it has `limit` rows, or finds no more.
     """
     reached, active = reached & (np.arange(len(reached)) >= first), np.zeros(0, dtype=bool)
     while True:
@@ -203,7 +207,7 @@ def grow(conditions: Sequence[ScaledConstraint], reached: Bools, first: int, lim
 
 
 def peaks(rows: UnitRows, points: Floats) -> Floats:
-    """(rows, points): about the largest value of each row with the leading variables at each point."""
+    """Estimate each row's largest value with the leading variables fixed at each point, as (rows, points)."""
     known = rows.variables[0] < points.shape[1]
     powers = np.prod(points[:, None, rows.variables[0, known]] ** rows.exponents[:, known], axis=2)
     groups: dict[tuple[int, ...], list[int]] = {}
@@ -226,7 +230,10 @@ def _lowest(scores: Floats, allowed: Bools, count: int) -> Ints:
 def _scores(
     system: MomentSystem, points: Floats, moments: Mapping[Word, float] | None = None, order: int = 0
 ) -> Floats:
-    """For each row, the room that it leaves at the points and under the moments. Below 0 it is violated."""
+    """Return each row's slack at the points and under the moments.
+
+    A row with a negative score is violated.
+    """
     points = points if len(points) else np.zeros((1, system.shared))
     found = []
     for condition in system.conditions:
@@ -245,7 +252,7 @@ def _scores(
 
 
 def _linked(system: MomentSystem) -> Bools:
-    """The rows that share a local variable with the cost, or with a row that has another source."""
+    """Mark the rows that share a local variable with the cost, or with a row from another original row."""
     lowest, highest = np.full(system.size, np.iinfo(np.int64).max), np.full(system.size, -1)
     span = 1 + max(int(condition.sources.max()) for condition in system.conditions)
     for condition in system.conditions:
@@ -259,7 +266,7 @@ def _linked(system: MomentSystem) -> Bools:
 
 
 def _windows(system: MomentSystem, order: int, seconds: float, linked: Bools, scores: Floats) -> Bools:
-    """All linked rows if they can be afforded, or else stretches around those that bind most."""
+    """Mark all linked rows if there is time for them, or else windows around the tightest ones."""
     if not linked.any() or any((rows.variables >= system.shared).any() for rows in system.cost):
         return linked.copy()
     sample = linked if linked.sum() <= _SAMPLE else _around(system, linked, scores, _SAMPLE)

@@ -21,10 +21,11 @@ from boundfit.arith.arrays import Ints
 class Cliques:
     """A forest of cliques, children first. What a clique shares with later ones lies in its parent."""
 
-    members: list[tuple[int, ...]]  # each sorted
+    members: list[tuple[int, ...]]  # the variables of each clique, sorted
     parents: list[int]  # -1 at a root
-    turn: Ints  # for each variable, when it was eliminated
-    home: Ints  # for each variable, a clique that holds it and its neighbours of later turns
+    turn: Ints  # each variable's position in the elimination order
+    # For each variable, a clique that holds it and those of its neighbours that are eliminated later.
+    home: Ints
 
     def holding(self, variables: Ints) -> Ints:
         """For each row of variables that was given as an edge, one clique that holds it."""
@@ -47,7 +48,7 @@ class Cliques:
         return rows, cliques
 
     def positions(self, cliques: Ints, variables: Ints) -> Ints:
-        """Where each row's variables stand in its clique."""
+        """Return the position of each row's variables within its clique."""
         keys, starts = self._index
         return np.searchsorted(keys, cliques[:, None] * len(self.turn) + variables) - starts[cliques, None]
 
@@ -68,8 +69,8 @@ class Cliques:
 def find_cliques(edges: Sequence[Ints], size: int, shared: int) -> Cliques:
     """Eliminate by least degree, the first `shared` variables last. Each row of each array is an edge.
 
-    Ties go to the variable that has waited longest. A chain is thus eaten from both ends, and its two halves
-    can be factorised at the same time.
+    Ties go to the variable that has waited longest. A chain is thus eliminated from both ends, and its two
+    halves can be factorised at the same time.
     """
     graph: dict[int, set[int]] = {}
     for edge in sorted({tuple(row) for rows in edges for row in rows.tolist()}):

@@ -16,9 +16,9 @@ from boundfit.moment.bases import Word, times, up_to
 from boundfit.moment.relaxation import Relaxation
 
 # Looser values of these give more candidates, and each costs a local search.
-_RANK = 1e-4  # eigenvalues below this share of the largest count as 0
-_SAME = 0.03  # on the unit box, points of two cliques agree if they are this near
-_MOST_POINTS = 32
+_RANK = 1e-4  # in the rank test, eigenvalues below this fraction of the largest count as 0
+_SAME = 0.03  # points of two cliques are joined if they are within this of the closest match, on the unit box
+_MOST_POINTS = 32  # most candidates that are kept
 
 
 def moment_matrix(moments: Mapping[Word, float], variables: Word, degree: int, shift: Word = ()) -> Floats:

@@ -20,8 +20,11 @@ from boundfit.moment.cliques import Cliques, find_cliques
 from boundfit.moment.rows import UnitRows, alike
 from boundfit.moment.scaling import ScaledConstraint
 
-_LARGEST_LISTED = 600  # a larger basis is only counted: its relaxation fits in no memory
-_OPERATIONS_PER_SECOND, _ITERATIONS = 2.5e9, 20  # a slower model of the solver thins more relaxations
+# A basis with more monomials is only counted, not listed: its relaxation would not fit in memory.
+_LARGEST_LISTED = 600
+# A model of the solver's speed. The slower it is, the more relaxations get reduced bases.
+_OPERATIONS_PER_SECOND = 2.5e9
+_ITERATIONS = 20  # interior-point iterations in a typical solve
 _MOST_HOURS = 6  # a longer relaxation is refused, rather than left to run
 
 
@@ -57,7 +60,7 @@ class MomentSize:
     clarabel_memory: float
 
     def shared_out(self, count: int, fixed: int) -> MomentSize:
-        """The size of a mixture of this many such relaxations, which frees their fixed moments."""
+        """Estimate the size of a mixture of `count` such relaxations, which frees the `fixed` moments."""
         links = 8.0 * (2 * fixed) ** 2
         return replace(
             self,
@@ -83,7 +86,7 @@ class MomentSize:
 
 
 def _memory() -> float:
-    """The bytes of this machine, or of this container if that is less."""
+    """Return the machine's memory in bytes, or the container's limit if that is less."""
     try:
         total = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     except (AttributeError, ValueError, OSError):
@@ -102,7 +105,7 @@ class RelaxationPlan:
     cliques: Cliques
     cost: list[UnitRows]  # in pieces that each lie in one clique
     order: int  # the decision's moments are fixed up to twice this degree
-    joint: int
+    joint: int  # each clique's basis has every monomial up to this degree
 
     @staticmethod
     def of(system: MomentSystem, order: int) -> RelaxationPlan:
@@ -113,9 +116,9 @@ class RelaxationPlan:
         return RelaxationPlan(system, cliques, cost, order, max(order, system.least_order))
 
     def within(self, seconds: float) -> RelaxationPlan:
-        """The fullest bases that can be solved in about this time, or else the leanest.
+        """Return the plan with the largest bases that can be solved in about this time, or else the smallest.
 
-        Full bases above the order asked for gain little, so they get a small share of the time.
+        Full bases above the order asked for gain little, so they are allowed only a twentieth of the time.
         """
         plan = self
         while plan.joint > max(1, self.order - 1):
@@ -190,7 +193,7 @@ def _monomials(variables: int, degree: int) -> float:
 
 
 def _counts(shape: CliqueShape) -> tuple[float, float]:
-    """The rows and the distinct entries of a clique's moment matrix."""
+    """Return the size of a clique's moment matrix, and the number of its distinct entries."""
     kinds = (shape.size, shape.joint), (shape.leading, shape.order)
     block = max(_monomials(variables, degree) for variables, degree in kinds)
     if block > _LARGEST_LISTED or not (shape.needed or shape.order):
@@ -208,7 +211,7 @@ def _block_load(size: float, terms: int, moments: float) -> Floats:
 
 
 def _pieces(rows: UnitRows) -> Iterator[UnitRows]:
-    """The same sum, with the terms set apart by the largest sets of slots that they use."""
+    """Split the rows into pieces with the same sum, one for each maximal set of slots that a term uses."""
     used = [frozenset(np.flatnonzero(powers).tolist()) for powers in rows.exponents]
     groups: dict[frozenset[int], list[int]] = {}
     for term in sorted(range(len(used)), key=lambda term: -len(used[term])):

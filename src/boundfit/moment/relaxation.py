@@ -37,13 +37,13 @@ class Multiplier:
 
 @dataclass(frozen=True, eq=False)
 class Relaxation:
-    """The program, and what its rows and variables mean."""
+    """The semidefinite program, and what its rows and variables mean."""
 
     plan: RelaxationPlan
     sdp: Sdp
     multipliers: list[Multiplier]  # in the order of the program's rows
     monomials: Ints  # for each variable of the program, its word in the system's variables, padded with -1
-    cost_error: float  # the cost is within this of the system's
+    cost_error: float  # bounds the rounding error of the SDP's cost against the system's
 
     @cached_property
     def _shared_index(self) -> dict[Word, int]:
@@ -135,7 +135,7 @@ def _multipliers(plan: RelaxationPlan) -> Iterator[Multiplier]:
 
 
 def _place(plan: RelaxationPlan, condition: ScaledConstraint, homes: Ints) -> Iterator[Multiplier]:
-    """The rows in groups that stand alike in cliques of one shape."""
+    """Yield the rows' multipliers, grouping rows whose variables have the same positions in like cliques."""
     shapes = [plan.shapes[home] for home in homes.tolist()]
     kinds = {shape: number for number, shape in enumerate(dict.fromkeys(shapes))}
     positions = plan.cliques.positions(homes, condition.rows.variables)
@@ -149,7 +149,7 @@ def _place(plan: RelaxationPlan, condition: ScaledConstraint, homes: Ints) -> It
 
 
 def _spell(variables: Ints, words: Ints) -> Ints:
-    """(rows, words, degree): the words in each row's variables, sorted, with the padding last."""
+    """Write the words in each row's variables, as (rows, words, degree), sorted and padded with -1."""
     last = np.iinfo(np.int64).max
     spelt = np.sort(np.column_stack([variables, np.full(len(variables), last)])[:, words], axis=2)
     return np.where(spelt == last, -1, spelt)
@@ -183,7 +183,7 @@ def _cost(pieces: list[UnitRows], numbers: list[Ints], count: int) -> tuple[Floa
 def _matrix(
     multipliers: list[Multiplier], tables: list[Ints], numbers: list[Ints], count: int
 ) -> csr_array[np.float64]:
-    """The terms of one entry are distinct monomials, so the coefficients are copied and never added."""
+    """Build the SDP's matrix. An entry's terms are distinct monomials, so no coefficients are added."""
     columns, values, lengths = [], [], [np.zeros(1, dtype=np.int64)]
     for multiplier, table, used in zip(multipliers, tables, numbers, strict=False):
         columns.append(used[:, table].ravel())

@@ -1,6 +1,6 @@
 """Polynomials on the unit box, and the change of variables that brings a batch there.
 
-On [-1, 1] no monomial exceeds 1, so one number a row accounts for all rounding and all interval coefficients.
+On [-1, 1] no monomial exceeds 1, so one number for each row covers all rounding and interval coefficients.
 The rounding bounds are Higham's (Accuracy and Stability, section 3.1).
 """
 
@@ -20,14 +20,15 @@ from boundfit.errors import TooLargeError
 from boundfit.moment.bases import Words
 from boundfit.program.batch import PolynomialBatch
 
-_MOST_TERMS = 2_000_000  # in one polynomial: more admit higher degrees, at a cost in memory
+# Most terms in one polynomial; a larger value admits higher degrees and takes more memory.
+_MOST_TERMS = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class UnitRows:
     """As `PolynomialBatch`, with float coefficients. Term 0 is the constant.
 
-    On the unit box, |row - row meant| <= `error`. Each method adds its own rounding to that.
+    On the unit box, each stored row is within `error` of the exact one. Each method adds its own rounding.
     """
 
     exponents: Ints  # (terms, slots)
@@ -54,7 +55,7 @@ class UnitRows:
         return np.asarray(np.abs(self.coefficients).sum(axis=1) * (1 + len(self.exponents) * EPSILON))
 
     def enclose(self) -> Interval:
-        """All values on the unit box of the rows meant."""
+        """Enclose the values of the exact rows on the unit box."""
         values, even = self.coefficients[:, 1:], (self.exponents[1:] % 2 == 0).all(axis=1)
         low = np.where(even, np.minimum(values, 0.0), -np.abs(values))
         high = np.where(even, np.maximum(values, 0.0), np.abs(values))
@@ -79,13 +80,13 @@ class UnitRows:
         return replace(self, coefficients=coefficients, error=np.ldexp(self.error, powers) + TINY)
 
     def raised(self) -> UnitRows:
-        """Exact rows that are nowhere below those meant."""
+        """Add `error` to the constants, which gives error-free rows nowhere below the exact ones."""
         coefficients = self.coefficients.copy()
         coefficients[:, 0] = (Interval.of(coefficients[:, 0]) + self.error).hi
         return replace(self, coefficients=coefficients, error=np.zeros(len(self)))
 
     def __mul__(self, other: UnitRows) -> UnitRows:
-        """Row by row, for rows with the same slots."""
+        """Multiply row by row, for rows with the same slots."""
         count = len(self.exponents) * len(other.exponents)
         _check_terms(count)
         exponents = (self.exponents[:, None] + other.exponents).reshape(count, self.exponents.shape[1])
@@ -98,7 +99,7 @@ class UnitRows:
         return UnitRows(distinct, total, self.variables, error * (1 + 8 * EPSILON) + TINY)
 
     def merge(self, slots: Bools) -> UnitRows:
-        """The rows with one variable, that of the first of `slots`, in all of them."""
+        """Return the rows with the variable of the first of `slots` substituted into all of them."""
         exponents = np.where(slots, 0, self.exponents)
         exponents[:, np.argmax(slots)] = self.exponents[:, slots].sum(axis=1)
         distinct, where = _distinct(exponents)
@@ -109,7 +110,7 @@ class UnitRows:
         return UnitRows(distinct, total, self.variables, error * (1 + 4 * EPSILON))
 
     def pruned(self, *, slots: bool = True) -> UnitRows:
-        """Without the terms that are 0 in every row, and with `slots` the slots that no term uses."""
+        """Drop the terms that are 0 in every row and, if `slots` is set, the slots that no term uses."""
         terms = self.coefficients.any(axis=0) | (np.arange(len(self.exponents)) == 0)
         used = self.exponents[terms].any(axis=0) | (not slots)
         exponents = self.exponents[terms][:, used]

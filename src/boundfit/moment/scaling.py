@@ -24,7 +24,7 @@ class Side(StrEnum):
     HIGH = "high"
     """high - g >= 0"""
     BOTH = "both"
-    """The product of those two. In place of an infinite end stands one that the unit box implies."""
+    """(g - low) (high - g) >= 0. An infinite end is replaced by the bound that the unit box implies."""
     EQUAL = "equal"
     """g - low = 0, to within the rows' error."""
     BOX = "box"
@@ -84,12 +84,12 @@ class Scaling:
         return [self.forward(f.take(rows)).pruned() for f in batches for rows in alike(self.varying(f))]
 
     def back(self, point: Floats) -> Floats:
-        """From the leading variables in z to a point of the box."""
+        """Map a point in the leading variables from z back to x, clipped to the box."""
         lead = slice(len(point))
         return np.clip(self.centre[lead] + self.radius[lead] * point, self.box.lo[lead], self.box.hi[lead])
 
     def scaled(self, point: Floats) -> Floats:
-        """From the leading variables in x, of one point or of a row of points each, to the unit box."""
+        """Map a point in the leading variables, or each row of an array of points, from x to the unit box."""
         radius = self.radius[: point.shape[-1]]
         return np.clip((point - self.centre[: len(radius)]) / np.where(radius > 0, radius, 1.0), -1.0, 1.0)
 
@@ -103,7 +103,7 @@ def without_balls(program: Program) -> Program:
     """Each ball as a recurrence of partial sums, so that no constraint joins all its variables.
 
     The new variables come last: for each ball, sums q_0 = 0, ..., q_n <= radius^2. The new constraints come
-    last too, one a ball: q_i - q_(i-1) - (x_i - centre_i)^2 >= 0.
+    last too, one for each ball: q_i - q_(i-1) - (x_i - centre_i)^2 >= 0.
     """
     for ball in program.balls:
         program = _with_partial_sums(program, ball)
@@ -177,7 +177,7 @@ def conditions(program: Program, scaling: Scaling, private: Bools, order: int) -
 def _sides(
     batch: PolynomialBatch, limits: Interval, scaling: Scaling, signs: Ints, order: int
 ) -> Iterator[tuple[Side, UnitRows, Ints, Bools]]:
-    """Each side's rows, their powers of 2, and which of them say more than the box."""
+    """Yield each side with its rows, their powers of 2, and a mask of those the box does not imply."""
     top = scaling.forward(batch, signs)
     if not signs.any() and limits.lo[0] == limits.hi[0]:
         rows, powers = _normalised(top.shift(-limits.lo))
