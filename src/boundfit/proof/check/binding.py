@@ -37,7 +37,7 @@ def ends_of(interval: Interval) -> Range:
 
 
 class Binder:
-    """First name every quantity and lift every expression; then `start`, and bind polynomials to times."""
+    """Builds a system. Declare every quantity and lift every expression, call `start`, and then `bind`."""
 
     def __init__(self, shared: Mapping[str, Interval], outliers: int = 0) -> None:
         self.system = System(outliers=outliers)
@@ -68,7 +68,8 @@ class Binder:
 
         coefficients = [self.lifting.polynomial(part, item.span) for part in parts]
         for index, (part, value) in enumerate(zip(parts, coefficients, strict=True)):
-            if len(value.terms) > 2 or value.degree > 2:  # the rows raise it to powers, so give it a name
+            # The stability rows raise it to powers, so give it a name.
+            if len(value.terms) > 2 or value.degree > 2:
                 coefficients[index] = self.lifting.symbol(part, item.span)
         lead = 0 if coefficients[0].symbols else coefficients[0].constant_term
         rows = stability_rows(coefficients, (lead > 0) - (lead < 0), fresh)

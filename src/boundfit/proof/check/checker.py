@@ -109,7 +109,7 @@ def _check_value(document: dict[str, Any], problem: Statement | ExactGame) -> Ve
 
 
 def value_system(claim: str, problem: Statement | ExactGame, box: Box) -> tuple[System, list[Poly]]:
-    """A decision in the box with the adversary's variables, and the objective's rows."""
+    """Return the system of a decision in the box and the adversary's variables, and the objective's rows."""
     intervals = {name: Interval.between(*ends) for name, ends in box.items()}
     if not isinstance(problem, Statement):
         return game_system(problem, intervals)
@@ -117,7 +117,7 @@ def value_system(claim: str, problem: Statement | ExactGame, box: Box) -> tuple[
 
 
 def check_domain(claim: str, problem: Statement | ExactGame, estimate: Mapping[str, float]) -> None:
-    """The identities say nothing of a case in which the objective is undefined, so there must be none."""
+    """Reject an estimate at which the objective may be undefined: the identities do not cover such cases."""
     if not isinstance(problem, Statement):
         check_game_defined(problem, estimate)
     elif claim == "fit":
@@ -130,7 +130,7 @@ def covering_box(system: System, parts: list[Part], decisions: int) -> list[Rang
 
 
 def numbered(polynomial: Polynomial, names: Sequence[str]) -> Poly:
-    """With the names' positions for its symbols."""
+    """Return the polynomial with each symbol replaced by its position in `names`."""
     return {
         tuple(sorted(names.index(symbol.name) for symbol, power in term for _ in range(power))): exact(value)
         for term, value in polynomial.terms.items()
@@ -160,7 +160,7 @@ def _read_box(value: Any, names: Iterable[str]) -> Box:
 
 
 def read_polynomial(text: Any, names: Iterable[str]) -> Polynomial:
-    """By the parser of problem files, and within its limits."""
+    """Parse the certificate's polynomial with the parser of problem files, and within its limits."""
     if not isinstance(text, str):
         raise fields.Malformed("expected the polynomial as text")
     place = "the certificate's polynomial"

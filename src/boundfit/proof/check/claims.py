@@ -29,7 +29,8 @@ class Verified:
     """What a certificate has been checked to prove. `str` says it in words, with every digit that matters."""
 
     claim: Literal["bounds", "empty"] | Estimator
-    box: Box | None = None  # holds the feasible set; or, for a value polynomial, is where that is valid
+    # Encloses the feasible set or, for a value polynomial, is the box on which that is valid.
+    box: Box | None = None
     norm: float | None = None
     polynomial: str | None = None
     estimate: Mapping[str, float] | None = None

@@ -36,11 +36,11 @@ from boundfit.proof.check.space import Part
 from boundfit.proof.check.system import ExactRow
 
 Terms = dict[Monomial, Poly]
-"""A polynomial in the variables that are no columns, with polynomials in u as its coefficients."""
+"""A polynomial in the variables that are not columns, with polynomials in u as its coefficients."""
 
 
 class ExactFrame:
-    """The coordinates of one box. A coordinate has the number of its column's variable."""
+    """Derives cuts on one part's box, in coordinates u. Each u is numbered like its column's variable."""
 
     def __init__(self, part: Part) -> None:
         self.part, self.space, self.box = part, part.space, list(part.box)
@@ -93,7 +93,7 @@ class ExactFrame:
 
     @staticmethod
     def affine(value: Any, basis: list[int]) -> Poly:
-        """From a constant, or from a list of it and the coefficients of these coordinates."""
+        """Read an affine function: a constant, or a list of a constant and the coefficients of `basis`."""
         if not isinstance(value, list):
             return {(): fields.number(value)}
         keys: list[Monomial] = [(), *((j,) for j in basis)]
@@ -107,7 +107,7 @@ class ExactFrame:
         return total
 
     def _image(self, variable: int, turned: bool) -> Poly:
-        """A column as a function of u: of its own coordinate, or with `turned` of those of the forms."""
+        """Return a column in terms of its own coordinate u or, if `turned`, of the forms' coordinates."""
         images, (low, high) = self._images[turned], self.box[variable]
         if variable not in images:
             if turned and variable in self.space.turned:
@@ -155,7 +155,7 @@ class ExactFrame:
 
 
 def about(terms: Terms, points: dict[int, Number]) -> Terms:
-    """The terms in the distances of the variables from their expansion points."""
+    """Rewrite the terms in the distances of the variables from their expansion points."""
     shifted: Terms = defaultdict(dict)
     for monomial, coefficient in terms.items():
         expansion = product({(j,): ONE, (): points[j]} if j in points else {(j,): ONE} for j in monomial)

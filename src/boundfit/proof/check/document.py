@@ -11,11 +11,11 @@ from boundfit.errors import InputError
 from boundfit.io.files import read_bytes
 
 FORMAT, VERSION = "boundfit certificate", 1
-MOST_BYTES = 2**27
+MOST_BYTES = 2**27  # the largest certificate that is read or written, 128 MiB
 
 
 def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The object, less its format and version."""
+    """Read a certificate's JSON object, check its format and version, and return its other keys."""
     content = read_bytes(Path(path), MOST_BYTES)
     try:
         document = json.loads(content.decode(), object_pairs_hook=_without_repeats)

@@ -1,7 +1,8 @@
 """Checks that the expressions of a fit or a game are defined at an estimate, whatever the adversary does.
 
 The rows of a system hold only where its roots and quotients exist, so they cannot show this. Here the
-expressions are evaluated as written, in exact interval arithmetic, on boxes that cover the moves.
+expressions are evaluated as written, in exact interval arithmetic, on boxes that cover the adversary's
+choices.
 """
 
 from __future__ import annotations
@@ -16,7 +17,10 @@ from boundfit.proof.check.exact import INF, ZERO, Range, Rejected, exact, finite
 from boundfit.proof.check.functions import rule_of
 
 MOST_BOXES = 4000
-"""For one function at one sample. More accept estimates nearer a domain's edge, and refuse more slowly."""
+"""Most boxes tried for one function at one sample.
+
+A larger value accepts estimates nearer the edge of a domain, and takes longer to reject one.
+"""
 
 Box = Mapping[tuple[str, int], Range]
 """A range for each name at each lag."""
@@ -32,7 +36,11 @@ class DomainCase:
 
 
 def check_defined(case: DomainCase, decision: Mapping[str, float], moves: set[str]) -> None:
-    """A function of the `moves` alone restricts those, and so does any function of them in a constraint."""
+    """Raise `Rejected` unless each function of the decision is shown to be defined for all `moves`.
+
+    `moves` names the adversary's variables. A function of those alone is not checked, because its domain
+    restricts them. The same holds for any function of them that occurs in a constraint.
+    """
     stated = [call for each in case.constraints for part in each.parts for call in _calls(part)]
     for call in (*_calls(case.objective), *stated):
         names = {name.symbol.name for name in names_in(call.parts[-1])}

@@ -25,7 +25,7 @@ Monomial = tuple[int, ...]
 Poly = dict[Monomial, Number]
 
 ZERO, ONE = fmpq(0), fmpq(1)
-MOST_TERMS = 5 * 10**6
+MOST_TERMS = 5 * 10**6  # most terms in a polynomial, which limits the work that a damaged file can ask for
 
 
 class Rejected(Exception):
@@ -34,7 +34,7 @@ class Rejected(Exception):
 
 @total_ordering
 class _Infinity:
-    """The open end of a range. Zero times it is zero, as it is for every number in the range."""
+    """An infinite end of a range. Zero times it is zero, as it is for every number in the range."""
 
     def __init__(self, sign: int) -> None:
         self.sign = sign
@@ -111,7 +111,7 @@ def above(number: Number) -> float:
 
 
 def outward(low: Number, high: Number) -> Range:
-    """The range with its ends moved out to floats, which keeps them short."""
+    """Round the range's ends outward to floats, which keeps their numerators and denominators short."""
     return exact(below(low)), exact(above(high))
 
 

@@ -46,7 +46,7 @@ class FarField:
             raise Rejected("the nearness must be above 0")
         self.directions, self.scale = list(range(shared, shared + size)), shared + size
         self.faces = [(variable, side) for variable in self.directions for side in (1, -1)]
-        """A chart fixes one direction at one side."""
+        """The pairs (direction, side). Each chart fixes one direction at 1 or -1."""
         self._images: list[Poly] = [
             pruned({(self.scale,): c, **{(v,): self._matrix[i, k] for k, v in enumerate(self.directions)}})
             for i, c in enumerate(self._centre)
@@ -65,7 +65,7 @@ class FarField:
             self.system.balls += [ExactBall(members, ball.radius)] if members else []
 
     def ranges(self) -> list[tuple[Monomial, Range]]:
-        """What follows if the charts are empty."""
+        """Return the range of each monomial that follows if all charts are empty."""
         size, found = len(self.monomials), []
         for i, (monomial, centre) in enumerate(zip(self.monomials, self._centre, strict=True)):
             radius = sum((abs(self._matrix[i, k]) for k in range(size)), ZERO) / self._nearness
@@ -78,7 +78,10 @@ class FarField:
         return self._moved[old]
 
     def _add(self, row: ExactRow) -> None:
-        """A range with two ends becomes a new variable, so that the row stays one row."""
+        """Add the homogenised row.
+
+        A two-sided range becomes a new variable, so that the row stays one row.
+        """
         for variable in sorted({j for monomial in row.polynomial for j in monomial}):
             self._variable(variable)
         splits = [(*self._split(monomial), value) for monomial, value in row.polynomial.items()]

@@ -8,7 +8,7 @@ from typing import Any
 
 from boundfit.proof.check.exact import Monomial, Number, exact
 
-MOST_DEGREE = 1000
+MOST_DEGREE = 1000  # the highest degree of a monomial in a certificate
 
 
 class Malformed(Exception):
@@ -26,7 +26,7 @@ def items(value: object, length: int | None = None) -> list[Any]:
 
 
 def table(value: object, *keys: str, **defaults: Any) -> list[Any]:
-    """The values under these keys, and then under those that may be left out. No other key is allowed."""
+    """Return the values under `keys`, and then under the optional `defaults`. No other key is allowed."""
     if not isinstance(value, dict) or not set(keys) <= value.keys() <= {*keys, *defaults}:
         wanted = ", ".join([*keys, *(f"perhaps {key}" for key in defaults)])
         raise _expected(
@@ -46,7 +46,7 @@ def index(value: object, count: int) -> int:
 
 
 def indices(value: object, count: int) -> list[int]:
-    """A list without repeats."""
+    """Read a list of distinct indices below `count`."""
     found = [index(item, count) for item in items(value)]
     if len(set(found)) < len(found):
         raise _expected("a list without repeats", value)

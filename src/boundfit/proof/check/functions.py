@@ -1,7 +1,7 @@
 """What the checker knows of each function, in exact arithmetic.
 
-The solvers' table, `expr.functions`, lends only the name: a wrong enclosure, graph or domain there proves
-nothing here. A function without a rule is refused.
+Only a function's name is taken from the solvers' table, `expr.functions`, so a wrong enclosure, graph or
+domain there cannot affect a proof. A function without a rule is refused.
 """
 
 from __future__ import annotations
@@ -31,13 +31,13 @@ RANGES = {"=": (ZERO, ZERO), "<=": (-INF, ZERO), ">=": (ZERO, INF)}
 
 class Rule(NamedTuple):
     image: Callable[..., Range]
-    """From the arguments' ranges, a range that holds the function's values wherever it is defined."""
+    """Maps the arguments' ranges to a range that holds the function's values wherever it is defined."""
     graph: Callable[..., list[tuple[Polynomial, str]]]
-    """From the value w and the arguments, polynomials that compare with 0 as stated where w is the value."""
+    """Maps the value w and the arguments to polynomials, each with how it compares with 0 when w = f."""
     is_defined: Callable[[Number, Number], bool] | None = None
-    """Whether it is defined for every last argument between these ends. None: it always is."""
+    """Tells whether f is defined for every last argument between two ends. None if it is always defined."""
     smooth: Smooth | None = None
-    """For a function whose `graph` only states its domain. See `system.Curve`."""
+    """Set for an elementary function, whose `graph` only states its domain. See `system.Curve`."""
 
 
 def _root_above(number: Number) -> Number:

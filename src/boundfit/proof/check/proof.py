@@ -26,7 +26,7 @@ def hull(parts: list[Part], variable: int) -> Range:
 
 
 def replay(start: Part, steps: Any, *, far: bool = False) -> list[Part]:
-    """Each step works on the last open part."""
+    """Apply the steps from `start`, each to the last open part, and return the parts that remain open."""
     parts = [start]
     for position, step in enumerate(fields.items(steps), start=1):
         try:
@@ -41,7 +41,7 @@ def replay(start: Part, steps: Any, *, far: bool = False) -> list[Part]:
 
 
 def apply(part: Part, step: Any, *, far: bool = False) -> list[Part]:
-    """The parts that take the place of this one, which is used up."""
+    """Apply one step, and return the parts that replace this one. The given part may be modified."""
     kind, *arguments = fields.items(step) or [None]
     if kind == "empty":
         fields.items(arguments, 0)
@@ -71,7 +71,7 @@ def apply(part: Part, step: Any, *, far: bool = False) -> list[Part]:
 
 
 def _split(part: Part, variable: Any, side: Any, value: Any) -> list[Part]:
-    """The points on this side of the value come next."""
+    """Split the part at the value. The half on the given side comes last, so the next step works on it."""
     variable, side, at = fields.index(variable, part.space.size), fields.sign(side), fields.number(value)
     left, right = part, part.copy()
     left.restrict(variable, -INF, at)

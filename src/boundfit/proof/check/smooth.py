@@ -1,6 +1,6 @@
 """Elementary functions in ball arithmetic (Johansson, "Arb", 2017).
 
-Arb only ever encloses a value at one rational point. Ranges follow from those by monotony, in exact
+Arb only ever encloses a value at one rational point. Ranges follow from those by monotonicity, in exact
 arithmetic. The balls are so narrow that, rounded to floats, every version of Arb gives the same proof.
 """
 
@@ -28,13 +28,13 @@ from boundfit.proof.check.exact import (
     times,
 )
 
-_BITS = 160
+_BITS = 160  # Arb's working precision; large arguments get more
 _TINY, _HUGE = exact(5e-324), exact(sys.float_info.max)
-_PRECISION = threading.Lock()  # Arb's is a global
+_PRECISION = threading.Lock()  # Arb's precision is a global setting
 
 
 class Smooth(NamedTuple):
-    """Each gives a range that holds f, f' or f'' on a range of x, wherever f is defined."""
+    """Three functions that map a range of x to a range that holds f, f' or f'', wherever f is defined."""
 
     image: Callable[[Range], Range]
     rate: Callable[[Range], Range]
@@ -84,19 +84,22 @@ def _rational(point: Any) -> Number:
 
 
 def _exp(x: Range) -> Range:
-    """Far to the left the value may be 0 as well, since x^p is exp(p log x), and 0^p is 0."""
+    """Enclose exp. For very negative x the range includes 0, since x^p is exp(p log x) and 0^p is 0."""
     low = ZERO if x[0] < -750 else _HUGE if x[0] > 710 else _ball("exp", x[0])[0]
     return low, INF if x[1] > 710 else _TINY if x[1] < -750 else _ball("exp", x[1])[1]
 
 
 def _log(x: Range) -> Range:
-    """At 0 the value may be any number that is low enough: see `_exp`."""
+    """Enclose log. At 0 the value is any number low enough that `_exp` of it includes 0."""
     high = -_HUGE if x[1] <= 0 else _ball("log", x[1])[1] if finite(x[1]) else INF
     return _ball("log", x[0])[0] if x[0] > 0 else -INF, high
 
 
 def _sigmoid(name: str, limit: Number, far: Number) -> Callable[[Range], Range]:
-    """An odd function that rises, and stays below the limit. It is not evaluated beyond `far`."""
+    """Return the range function of an odd, rising function below `limit`.
+
+    It is not evaluated beyond `far`.
+    """
 
     def high(x: Number) -> Number:
         return limit if x > far else min(_ball(name, max(x, -far))[1], limit)
@@ -105,7 +108,10 @@ def _sigmoid(name: str, limit: Number, far: Number) -> Callable[[Range], Range]:
 
 
 def _wave(name: str, rate: str, sign: int) -> Callable[[Range], Range]:
-    """Its slope, `sign` times the function `rate`, changes sign at most once on a piece shorter than pi."""
+    """Return the range function of sin or cos, whose derivative is `sign` times the function named `rate`.
+
+    The derivative changes sign at most once on a piece shorter than pi.
+    """
 
     def image(x: Range) -> Range:
         a, b = x

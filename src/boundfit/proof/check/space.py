@@ -23,11 +23,14 @@ from boundfit.proof.check.exact import (
 from boundfit.proof.check.system import ALWAYS, ExactRow, System
 
 MOST_COLUMNS, MOST_FORMS = 2000, 200
-"""Well above what a proof needs. They limit the work that a damaged file can ask for."""
+"""The most product columns, and the largest matrix, in a proof. Both are well above what one needs.
+
+They limit the work that a damaged file can ask for.
+"""
 
 
 def invertible(value: Any, size: int) -> Any:
-    """The square matrix with these rows."""
+    """Read a square matrix from its rows, and reject it unless it is invertible."""
     fields.whole(size, 0, MOST_FORMS)
     matrix = matrix_of([fields.numbers(row, size) for row in fields.items(value, size)])
     if not matrix.det():
@@ -65,7 +68,7 @@ class Space:
         return self.size - 1
 
     def _add_product(self, left: int, right: int) -> None:
-        """Two rows: the product by its two factors, and by the shared variables."""
+        """Add a product column and two rows: it equals its two factors' product, and its shared monomial."""
         monomial, own = tuple(sorted(self.monomials[left] + self.monomials[right])), self._add_column()
         fields.whole(len(monomial), 2, fields.MOST_DEGREE)
         self.monomials.append(monomial)
@@ -83,7 +86,7 @@ class Space:
             self.rows.append(ExactRow(pruned(row), (ZERO, ZERO)))
 
     def _lifted(self, polynomial: Poly) -> Poly:
-        """With a column for each term's shared factors, where there is one."""
+        """Replace each term's product of shared variables by its column, where there is one."""
         total: Poly = {}
         for monomial, coefficient in polynomial.items():
             shared = tuple(j for j in monomial if j < len(self.system.names))
@@ -95,13 +98,13 @@ class Space:
 
 @dataclass
 class Part:
-    """The feasible points in a box for which these samples are `outliers`, and those `inliers`."""
+    """The feasible points in a box, with some samples fixed as `outliers` and some as `inliers`."""
 
     space: Space
     box: list[Range]
     inliers: frozenset[int] = frozenset([ALWAYS])
     outliers: frozenset[int] = frozenset()
-    empty: bool = False  # proved
+    empty: bool = False  # whether it has been proved to hold no point
 
     @staticmethod
     def whole(space: Space) -> Part:
@@ -118,7 +121,7 @@ class Part:
         return sample in self.inliers or (spent and sample not in self.outliers)
 
     def row(self, number: Any) -> ExactRow:
-        """A row that holds here. After the space's rows come the balls."""
+        """Return the row of this number, if it holds in this part. The balls are numbered after the rows."""
         rows, system = self.space.rows, self.space.system
         at = fields.index(number, len(rows) + len(system.balls))
         if at < len(rows):

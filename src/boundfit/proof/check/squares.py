@@ -32,14 +32,15 @@ from boundfit.proof.check.exact import (
 )
 from boundfit.proof.check.system import ALWAYS, ExactRow, System
 
-MOST_WORDS = 1000
-MOST_EXPONENT = 200_000
+MOST_WORDS = 1000  # most monomials in the basis of one multiplier
+MOST_EXPONENT = 200_000  # largest size of the power of 2 that scales a multiplier
 
 
 class Identities:
-    """For one system, in a box that holds all its points, and one objective.
+    """Checks the identities for one system, in a box that holds all its points, and one objective.
 
-    With no `norm` the objective's rows add up. With a finite one, their absolute values to that power do.
+    With no `norm`, the objective is the sum of its rows. With a finite one, it is the sum of their absolute
+    values to that power.
     """
 
     def __init__(
@@ -84,7 +85,7 @@ class Identities:
         return pruned({(): (low + high) / 2, (variable,): (high - low) / 2})
 
     def _pushed(self, polynomial: Poly, signs: Any, amount: Poly) -> Poly:
-        """In the coordinates, with those of the signed variables at their signs times `amount`.
+        """Rewrite in unit coordinates, with each variable in `signs` set to its sign times `amount`.
 
         The polynomial is affine in them, with slopes of those signs. So at each point its value lies between
         those for the amounts -1 and 1.
@@ -104,7 +105,10 @@ class Identities:
         return substitute(polynomial, lambda j: images[j] if j in images else self._image(j))
 
     def _loss(self, value: Any) -> tuple[tuple[int, int], Poly]:
-        """A row and a direction, and a polynomial that reaches that term at some value of its coordinate."""
+        """Read one loss. Return its objective row and direction, and a polynomial that bounds its term.
+
+        The polynomial is at least that term of the objective for some value of the row's own coordinate.
+        """
         row, signs, direction = fields.table(value, "row", signs=[], direction=1)
         row, direction = fields.index(row, len(self._objective)), fields.sign(direction)
         if self._norm is None or self._norm == math.inf:
@@ -118,7 +122,7 @@ class Identities:
         )
 
     def _term(self, value: Any) -> tuple[Poly, Poly]:
-        """Minus a multiplier, and its condition."""
+        """Read one multiplier. Return it, and its condition times minus the multiplier's scale."""
         side, basis, factors, exponent, subject, signs = fields.table(
             value, "side", "basis", "factors", exponent=0, of=None, signs=[]
         )

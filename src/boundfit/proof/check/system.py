@@ -11,7 +11,7 @@ from boundfit.proof.check.exact import ONE, Number, Poly, Range, enclose, pruned
 from boundfit.proof.check.smooth import Smooth
 
 ALWAYS = -1
-"""In place of a sample: no outlier lifts this."""
+"""Stands in place of a sample number for a row or range that holds whichever samples are outliers."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class ExactRow:
     curve: Curve | None = None
 
     def on(self, box: Sequence[Range]) -> ExactRow:
-        """For a curve, a linear row that holds on this box."""
+        """Return a curve's linear relaxation on this box. Any other row is returned as it is."""
         if self.curve is None:
             return self
         slope, ends = self.curve.function.strip(box[self.curve.argument])
@@ -72,10 +72,11 @@ class System:
 
     names: list[str] = field(default_factory=list)
     box: list[Range] = field(default_factory=list)
-    samples: list[int] = field(default_factory=list)  # for each variable, the outlier that frees it
+    # For each variable, the sample that lifts its range if it is an outlier.
+    samples: list[int] = field(default_factory=list)
     rows: list[ExactRow] = field(default_factory=list)
     balls: list[ExactBall] = field(default_factory=list)
-    outliers: int = 0  # how many there may be
+    outliers: int = 0  # the most samples that may be outliers
 
     def add_variable(self, ends: Range, sample: int = ALWAYS) -> int:
         self.box.append(ends)
@@ -83,7 +84,7 @@ class System:
         return len(self.box) - 1
 
     def fingerprint(self, objective: Iterable[Poly] = ()) -> str:
-        """Tells one problem from another, for a clear message. No proof depends on it."""
+        """Return a hash that tells one problem from another, for a clear message. No proof depends on it."""
         rows = [(sorted(pruned(row.polynomial).items()), row.range, row.sample) for row in self.rows]
         balls = [(sorted(ball.centre.items()), ball.radius) for ball in self.balls]
         goals = [sorted(pruned(each).items()) for each in objective]

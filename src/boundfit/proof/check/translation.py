@@ -55,13 +55,13 @@ def feasible_system(statement: Statement) -> System:
 
 
 def center_system(statement: Statement, box: Mapping[str, Interval]) -> tuple[System, list[Poly]]:
-    """An estimate in the box, then the feasible set; and each parameter's distance from its estimate."""
+    """Return the system of an estimate in the box and a feasible point, and each parameter's difference."""
     system = _Translation(statement, {f"{name}:estimate": ends for name, ends in box.items()}).feasible()
     return system, [{(i,): -ONE, (len(box) + i,): ONE} for i in range(len(box))]
 
 
 def fit_system(statement: Statement, box: Mapping[str, Interval]) -> tuple[System, list[Poly]]:
-    """An estimate in the box, with the signals that noise bounds and constraints allow; and the errors."""
+    """Return the system of an estimate in the box and all allowed signals, and the regression errors."""
     translation = _Translation(replace(statement, parameters=box))
     binder = translation.binder
     errors = [
@@ -74,7 +74,7 @@ def fit_system(statement: Statement, box: Mapping[str, Interval]) -> tuple[Syste
 
 
 def game_system(game: ExactGame, box: Mapping[str, Interval]) -> tuple[System, list[Poly]]:
-    """A decision in the box, with the moves that are open against it; and the objective."""
+    """Return the system of a decision in the box and the adversary's allowed choices, and the objective."""
     binder = Binder({**box, **game.maximize})
     conditions = [
         pair for item in game.inner_constraints for pair in binder.conditions(item, list(item.parts))
@@ -106,7 +106,7 @@ def check_fit_defined(statement: Statement, estimate: Mapping[str, float]) -> No
 
 
 def check_game_defined(game: ExactGame, estimate: Mapping[str, float]) -> None:
-    """Rejects an estimate at which the objective is not shown to be defined for every move."""
+    """Reject an estimate unless the objective is shown to be defined for every choice of the adversary."""
     relations = [item for item in game.inner_constraints if isinstance(item, Relation)]
     case = DomainCase(game.objective, lambda name, _: ends_of(game.maximize[name]), relations)
     check_defined(case, estimate, set(game.maximize))
@@ -223,7 +223,7 @@ class _Translation:
     def _constraint(
         self, polynomial: Polynomial, ends: Range, times: list[int], lags: list[int]
     ) -> _Condition:
-        """An outlier at any of its noise samples lifts a row. The older ones do so by freeing a term."""
+        """Let an outlier at any noise sample of a constraint switch it off. Older samples get slack terms."""
         for lag in lags[1:] if self.statement.outliers else ():
             name = f"slack#{len(self.binder.signals)}"
             self.binder.add_signal(name, ExactSignal(lambda _: (ZERO, ZERO), excludable=True))

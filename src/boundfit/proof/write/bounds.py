@@ -1,4 +1,4 @@
-"""The proof that a set lies in a box, or is empty: far field, root bound tightening, then each end."""
+"""Proves that a set is empty or lies in a box: far field first, then bound tightening, then each end."""
 
 from __future__ import annotations
 
@@ -32,11 +32,18 @@ from boundfit.search.root import Root
 from boundfit.search.tightening import TIGHTENED, loosest_first
 
 Goals = Mapping[int, tuple[float, float]]
-"""For some columns, ranges that are thought to hold all points with room to spare."""
+"""For some columns, the range that the proof tries to reach.
 
-_ROUGH_GAP = 0.3  # for the search that finds the set's axes: a finer one costs time, and barely turns them
-_MARGIN = 0.98  # of the gap asked for: more is easier to prove, but rounding must not take it past the gap
-_ROOM = 0.05  # how far a goal lies beyond the solver's bound at least, as a share of that bound's own gap
+It should hold all points, with room to spare.
+"""
+
+# Relative gap of the search that finds the set's principal axes. A smaller one costs time and barely changes
+# them.
+_ROUGH_GAP = 0.3
+# A goal uses up this fraction of the gap that was asked for. A larger value is easier to prove, but rounding
+# must not take the result past the gap.
+_MARGIN = 0.98
+_ROOM = 0.05  # a goal lies beyond the solver's bound by at least this fraction of that bound's own gap
 
 
 def certify_bounds(statement: Statement, result: Bounds, target: Target) -> Bounds:
@@ -92,7 +99,7 @@ def _certify_ranges(statement: Statement, result: Bounds, target: Target) -> Bou
 
 
 def _goal(found: ParameterRange, gap: float) -> tuple[float, float]:
-    """The widest range that meets the gap, which is the easiest to prove; or one just beyond the solver's."""
+    """Return the range to prove: the widest that meets the gap, but at least a little beyond the solver's."""
     width, ends = found.inner[1] - found.inner[0], []
     for side, outer, inner in zip((-1, 1), found.outer, found.inner, strict=True):
         known = math.isfinite(outer - inner)
@@ -102,10 +109,10 @@ def _goal(found: ParameterRange, gap: float) -> tuple[float, float]:
 
 
 class Enclosure:
-    """The one open part of a growing proof."""
+    """Builds a proof step by step, and keeps the one part that remains open."""
 
     def __init__(self, system: System, control: Control, *, turn: list[int] | None = None) -> None:
-        """With `turn`, follow the axes of the points at which those variables are extreme."""
+        """With `turn`, use the principal axes of the points at which those variables are extreme."""
         self._upright = self._presolved = TracedProgram(system)
         self._control, self._principal = control, dict[int, tuple[float, float]]()
         if turn and self._upright.coupled and self._upright.axes.start < self._upright.epigraph:
@@ -120,11 +127,14 @@ class Enclosure:
 
     @property
     def box(self) -> Interval:
-        """Of the system's variables."""
+        """The bounds proved so far on the system's variables."""
         return Interval(*float_box(self.part)[:, : len(self._presolved.system.box)])
 
     def contract(self, *, sharp: int = 0) -> None:
-        """Without splitting; and give the shared variables bounds if they have none."""
+        """Contract without splitting, and bound any unbounded shared variables by the far field.
+
+        For the first `sharp` columns, even a tiny gain is kept.
+        """
         self._contract(self._upright, sharp)
         if not self._settled():
             for step in far_steps(self.part, self._control):

@@ -1,7 +1,7 @@
 """The linear relaxation, as a step of cuts and the bounds that follow from them.
 
-`Cutter` lets the solver find which rows of its polytope matter, and `CutDerivations` says each as a cut that
-the checker derives exactly.
+`Cutter` lets the solver find which rows of its polytope matter, and `CutDerivations` writes each as a cut
+that the checker derives exactly.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ from boundfit.solvers.lp import LinearProgram, LinearSolution, both_ends, solve_
 
 Cut = dict[str, Any]
 
-_DIGITS = 8  # of a weight: fewer make a shorter file, and a weaker cut
+_DIGITS = 8  # decimal digits kept in a weight; fewer make a shorter file and a weaker cut
 
 
 class CutRows:
@@ -44,7 +44,7 @@ class CutRows:
         self.grow(ActiveSet.first(presolved.blocks, presolved.width))
 
     def grow(self, active: ActiveSet) -> None:
-        """Take over a set that is one extension of this one."""
+        """Adopt an active set that extends the current one by a single step, and number its new rows."""
         blocks = self.index.presolved.block_rows
         for numbers, old, new in zip(blocks, self.active.chosen, active.chosen, strict=True):
             self.numbers += numbers[new[len(old) :]].tolist()
@@ -52,7 +52,7 @@ class CutRows:
 
 
 class Cutter(LinearRelaxation):
-    """The rows that the solver's bounds use are derived exactly, and weighed again."""
+    """A linear relaxation that derives exactly the rows which its bounds use, and solves again over those."""
 
     def __init__(
         self, rows: CutRows, presolved: PresolvedProgram, objective: Minorants, scale: Floats
@@ -67,8 +67,11 @@ class Cutter(LinearRelaxation):
         self._last = polytope, dict(polytope.blocks), solution
         return solution
 
-    def step(self, part: Part, node: Node, worth: Floats) -> list[Any] | None:
-        """Contract the part, whose box the node has. A gain counts if it is the share `worth` of a range."""
+    def step(self, part: Part, node: Node, min_gain: Floats) -> list[Any] | None:
+        """Contract the part and return the step, or None if nothing is gained. `node` has the part's box.
+
+        A bound is kept only if it removes at least the fraction `min_gain` of its column's range.
+        """
         self.active, self._last, widths = self._rows.active, None, node.hi - node.lo
         possible = self.contract(node)
         if not possible:  # the solver leaves no fresh scores then, and the exact cuts may still fall short
@@ -77,17 +80,17 @@ class Cutter(LinearRelaxation):
             return None
         polytope, _, solution = self._last
         if solution.infeasible:
-            aims = solution.bounds == np.inf
+            wanted_ends = solution.bounds == np.inf
         else:
             count, columns = len(solution.bounds), self._columns
             ends = np.column_stack([polytope.lo[columns], -polytope.hi[columns]]).ravel()[: count - 1]
-            least = np.repeat((worth * widths[: self.presolved.width])[columns], 2)[: count - 1]
-            aims = np.append(not possible, solution.bounds[1:] - ends > least)
-        if not aims.any():
+            least = np.repeat((min_gain * widths[: self.presolved.width])[columns], 2)[: count - 1]
+            wanted_ends = np.append(not possible, solution.bounds[1:] - ends > least)
+        if not wanted_ends.any():
             return None
         frame = ExactFrame(part)
-        cuts, derived = self._derive(frame, solution.duals[aims].any(axis=0))
-        return self._weigh(frame, cuts, derived, worth) if cuts else None
+        cuts, derived = self._derive(frame, solution.duals[wanted_ends].any(axis=0))
+        return self._weigh(frame, cuts, derived, min_gain) if cuts else None
 
     def _derive(self, frame: ExactFrame, used: Bools) -> tuple[list[Cut], list[Poly]]:
         assert self._last is not None
@@ -107,7 +110,7 @@ class Cutter(LinearRelaxation):
         return cuts, derived
 
     def _weigh(
-        self, frame: ExactFrame, cuts: list[Cut], derived: list[Poly], worth: Floats
+        self, frame: ExactFrame, cuts: list[Cut], derived: list[Poly], min_gain: Floats
     ) -> list[Any] | None:
         """Bound each column over the exact cuts, and keep the cuts that the useful bounds use."""
         keys = [*((variable,) for variable in frame.space.columns), ()]
@@ -115,14 +118,14 @@ class Cutter(LinearRelaxation):
         columns, ones = np.repeat(np.arange(len(keys) - 1), 2), np.ones(len(keys) - 1)
         program = LinearProgram(table[:, :-1].copy(), -table[:, -1], -ones, ones)
         solution = solve_lp(program, both_ends(len(ones), columns[::2]))
-        useful = solution.bounds > (np.finfo(float).max if solution.infeasible else 2 * worth[columns] - 1)
+        useful = solution.bounds > (np.finfo(float).max if solution.infeasible else 2 * min_gain[columns] - 1)
         kept = np.flatnonzero(solution.duals[useful].any(axis=0))
         bounds, derived = [], [derived[number] for number in kept]
-        for aim in np.flatnonzero(useful).tolist():
-            duals = solution.duals[aim, kept]
+        for goal in np.flatnonzero(useful).tolist():
+            duals = solution.duals[goal, kept]
             bound = {"cuts": np.flatnonzero(duals > 0).tolist(), "weights": duals[duals > 0].tolist()}
             if not solution.infeasible:
-                bound.update(column=columns.item(aim), side=1 if aim % 2 else -1)
+                bound.update(column=columns.item(goal), side=1 if goal % 2 else -1)
             with suppress(Rejected, Malformed):
                 frame.bound(derived, bound)
                 bounds.append(bound)
@@ -130,13 +133,13 @@ class Cutter(LinearRelaxation):
 
 
 def _shortened(weights: Floats) -> Floats:
-    """Each row to a few digits of its own largest entry: the rows that they weigh may have any units."""
+    """Round each row of weights relative to its own largest entry, since constraints may have any units."""
     rows = zip(weights.tolist(), np.abs(weights).max(axis=1).tolist(), strict=True)
     return np.array([[round(x, _DIGITS - Decimal(size).adjusted()) for x in row] for row, size in rows])
 
 
 class CutDerivations:
-    """For one polytope, and the checker's frame on the same box."""
+    """Writes rows of the solver's polytope as cuts, given the checker's frame on the same box."""
 
     def __init__(self, rows: CutRows, polytope: NodePolytope, frame: ExactFrame) -> None:
         self._index, self._eliminated, self._polytope, self._frame = rows.index, rows.numbers, polytope, frame
@@ -170,7 +173,7 @@ class CutDerivations:
         return {"rows": rows, "weights": [-sign], "columns": columns, "products": [pair]}
 
     def _tangent(self, values: Floats) -> Cut:
-        """The row says (z - a)' Q (z - a) >= 0, which is a sum of squares."""
+        """Return the cut for a tangent row (z - a)' Q (z - a) >= 0, written as a sum of squares."""
         presolved, centre, radius = self._presolved, self._polytope.centre, self._polytope.radius
         products = np.flatnonzero(values[presolved.shared : presolved.lifting.size])
         products = products[~np.isin(products + presolved.shared, self._factors[products])]
@@ -212,7 +215,7 @@ class CutDerivations:
         return cut
 
     def _expansion_point(self, rows: Ints, values: Floats, wanted: Any) -> list[list[float]]:
-        """Where the solver expands the sum, for the wanted variables."""
+        """Return the point about which the solver expands the weighted sum, for the `wanted` variables."""
         presolved, polytope, node = self._presolved, self._polytope, self._polytope.node
         expansion, weights = np.full(presolved.size, np.nan), Weights(np.array([0, len(rows)]), rows, values)
         make_cuts(
@@ -224,7 +227,7 @@ class CutDerivations:
         ]
 
     def _add_balls(self, cut: Cut, rows: Ints, values: Floats) -> None:
-        """Give each ball the weight at which it just holds the variables against their mid-range slopes."""
+        """Add each ball to the cut, with the weight at which it just balances the mid-range slopes."""
         space, limits = self._index.space, self._polytope.limits
         basis = [space.columns[column] for column in cut.get("columns", ())]
         weights = [ExactFrame.affine(each, basis) for each in cut["weights"]]

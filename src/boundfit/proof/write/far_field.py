@@ -20,7 +20,7 @@ from boundfit.search.far_field import Plan, least_scale, plans
 
 
 def far_steps(part: Part, control: Control) -> Iterator[list[Any]]:
-    """Contract the part by one method after another, and give the step of each that succeeds."""
+    """Contract the part by one method after another, and yield the step of each that succeeds."""
     program, sources = program_of(part.space.system)
     for method in plans(with_box(program, interval_of(part.box[: program.shared]))):
         steps = (_prove(part, _frame(plan, sources), control) for plan in method if not control.expired)
@@ -29,7 +29,10 @@ def far_steps(part: Part, control: Control) -> Iterator[list[Any]]:
 
 
 def _frame(plan: Plan, sources: list[Ints]) -> dict[str, Any]:
-    """The plan as the checker reads it. That divides by the monomials in turn, so the highest come first."""
+    """Return the plan in the checker's format.
+
+    The checker divides by each monomial in turn, highest first.
+    """
     turn = np.argsort(-plan.monomials.sum(axis=1), kind="stable")
     rows = [numbers[chosen] for numbers, chosen in zip(sources, plan.rows, strict=True)]
     return {
@@ -41,7 +44,10 @@ def _frame(plan: Plan, sources: list[Ints]) -> dict[str, Any]:
 
 
 def _prove(part: Part, frame: dict[str, Any], control: Control) -> list[Any] | None:
-    """The solver bounds s from below, and each chart is then refuted for s up to half of that."""
+    """Return a `far` step, or None if it cannot be proved.
+
+    The solver bounds the scale s from below, and each chart is then refuted for s up to half of that bound.
+    """
     try:
         far = FarField(part, nearness=1, **frame)
         index = IndexMap(TracedProgram(far.system))

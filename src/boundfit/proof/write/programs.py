@@ -30,7 +30,10 @@ def variables_of(polynomial: Poly) -> list[int]:
 def batches_of(
     polynomials: Sequence[Poly], shared: int, kinds: Sequence[Hashable] | None = None
 ) -> list[tuple[PolynomialBatch, Ints]]:
-    """The polynomials by pattern and kind, with the numbers of each batch's rows."""
+    """Group the polynomials into batches by pattern and kind.
+
+    Return each batch with its polynomials' indices.
+    """
     groups: dict[Hashable, list[tuple[int, list[int], dict[tuple[int, ...], Range]]]] = {}
     for number, polynomial in enumerate(polynomials):
         slots = variables_of(polynomial)
@@ -68,12 +71,12 @@ def program_of(system: System) -> tuple[Program, list[Ints]]:
 
 
 def _matters(row: ExactRow) -> bool:
-    """A row of data alone says something only if it fails."""
+    """Return whether the row is needed. A row of data alone is needed only if it is violated."""
     return any(row.polynomial) or not row.range[0] <= row.polynomial.get((), ZERO) <= row.range[1]
 
 
 def _definition_kind(row: ExactRow, shared: int) -> Hashable:
-    """Equal for the rows whose definitions can share a batch. None if the row defines nothing."""
+    """Return a key that is equal for rows whose definitions can share a batch, or None if there is none."""
     if row.defines is None or row.defines.variable not in variables_of(row.polynomial):
         return None
     patterns = []
@@ -111,12 +114,12 @@ class IndexMap:
     def __init__(self, presolved: TracedProgram) -> None:
         self.presolved, axes = presolved, presolved.axes
         self.header: dict[str, Any] = {"products": presolved.lifting.factors.tolist()}
-        """The further variables, as the certificate names them."""
+        """The products and forms, as the certificate lists them."""
         if len(axes.principal):
             self.header["forms"] = {"columns": axes.columns.tolist(), "matrix": axes.inverse.tolist()}
         self.space = space = Space(presolved.system, **self.header)
         self.variables: Ints = np.full(presolved.size, -1)
-        """For each presolved variable, the space's; -1 if it has none."""
+        """For each presolved variable, its number in the checker's space, or -1 if it has none."""
         self.variables[: len(space.columns)] = space.columns
         self.variables[presolved.width :] = presolved.locals
         self.axis_rows = range(self.product_row(len(presolved.lifting.factors)), len(space.rows))

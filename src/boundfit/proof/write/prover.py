@@ -1,4 +1,4 @@
-"""Contracts a part, or shows it to be empty, by the solver's own loops; and keeps the steps."""
+"""Contracts a part or shows it to be empty, by the solver's own loops, and records the steps."""
 
 from __future__ import annotations
 
@@ -23,14 +23,15 @@ from boundfit.search.tree import DepthFirst, explore
 
 Steps = list[list[Any]]
 
-# Each of these trades how much is proved against the proof's length.
-_WORTH_A_CUT = 0.1  # the share of a range that a bound must take off
-_SHARP = 1e-13  # the same, for the ranges that are to be reported
-_MOST_VISITS, _MOST_VISITS_UNBOUNDED = 200_000, 3000
+# Smaller gains and more visits prove more, and make a longer proof.
+_WORTH_A_CUT = 0.1  # the fraction of a range that a bound must remove to be recorded
+_SHARP = 1e-13  # that fraction for the ranges that will be reported
+_MOST_VISITS = 200_000  # boxes visited in one attempt to show that a part is empty
+_MOST_VISITS_UNBOUNDED = 3000  # that limit when a shared variable has no finite range
 
 
 class Prover:
-    """All that it does to a part is done by the checker's functions, so the steps replay to the same part."""
+    """Finds steps. It changes a part only through the checker's functions, so the steps replay exactly."""
 
     def __init__(self, index: IndexMap, control: Control) -> None:
         self.index, self.control, self.visits = index, control, 0
@@ -40,31 +41,32 @@ class Prover:
         """Contract the part for as long as that pays. Any gain counts for the first `sharp` columns."""
         node, steps = self.index.node(part, presolved), Steps()
         cutter = Cutter(self._rows, presolved, Minorants.none(presolved.width), node.scale)
-        worth = np.where(np.arange(presolved.width) < sharp, _SHARP, _WORTH_A_CUT)
-        contractor = partial(self._visit, cutter, part, worth, steps)
+        min_gain = np.where(np.arange(presolved.width) < sharp, _SHARP, _WORTH_A_CUT)
+        contractor = partial(self._visit, cutter, part, min_gain, steps)
         contract_repeatedly([contractor], node, presolved.epigraph, self.control)
         return steps
 
     def refute(
         self, part: Part, presolved: PresolvedProgram, column: int, sign: float, scale: Floats | None = None
     ) -> Steps | None:
-        """Steps that use up the part, guided by minimising `sign` times the column. None if that fails.
+        """Return steps that show the part to be empty, or None if that fails.
 
-        Depth first, so that the queue keeps step with the checker's stack of parts.
+        The search is guided by minimising `sign` times the column. It goes depth first, so that its queue
+        matches the checker's stack of parts.
         """
         root, objective = self.index.node(part, presolved), Minorants.of_column(presolved.width, column, sign)
         root.cutoff = float(root.hi[column] if sign > 0 else -root.lo[column])
         units = root.scale if scale is None else scale
         queue, parts, steps = DepthFirst([root]), [part], Steps()
         cutter = Cutter(self._rows, presolved, objective, units)
-        worth = np.full(presolved.width, _WORTH_A_CUT)
+        min_gain = np.full(presolved.width, _WORTH_A_CUT)
 
         def take(step: list[Any]) -> None:
             steps.append(step)
             parts.extend(apply(parts.pop(), step))
 
         def contract(node: Node) -> bool:
-            if not (left := self._visit(cutter, parts[-1], worth, steps, node)):
+            if not (left := self._visit(cutter, parts[-1], min_gain, steps, node)):
                 take(["empty"])
             return left
 
@@ -86,14 +88,14 @@ class Prover:
         next(explore(queue, [contract], divide, visits, self.control), None)  # a leaf ends the attempt
         return None if parts else steps
 
-    def _visit(self, cutter: Cutter, part: Part, worth: Floats, steps: Steps, node: Node) -> bool:
+    def _visit(self, cutter: Cutter, part: Part, min_gain: Floats, steps: Steps, node: Node) -> bool:
         """Shave and cut the part, add those steps, and give the node its box. False if it is empty."""
         self.visits += 1
         self.control.report("writing the certificate", steps=self.visits)
         found = [] if part.empty else [self._shaver.step(part)]
         if not part.empty:
             self.index.update(node, part, cutter.presolved)
-            found.append(cutter.step(part, node, worth))
+            found.append(cutter.step(part, node, min_gain))
             self.index.update(node, part, cutter.presolved)
         steps += filter(None, found)
         return not part.empty

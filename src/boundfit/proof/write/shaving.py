@@ -19,9 +19,12 @@ from boundfit.proof.check.space import Part
 from boundfit.proof.write.programs import IndexMap, float_box, interval_of, variables_of
 
 # More sweeps and thinner shavings leave a smaller box, and make a longer proof.
-_SWEEPS = 4
-_WORTH_A_STEP = 0.01  # the share of a range that a shaving must be
-_SPARE = 1e-6  # of the range that is left: a shaving is closed, and must miss the points where the row holds
+_SWEEPS = 4  # most passes over the rows in one step
+# A shaving is recorded only if it removes more than this fraction of the range that is left.
+_WORTH_A_STEP = 0.01
+# A shaving stops short by this fraction of the range that is left. The slice that it drops is closed, and
+# must miss every point at which the row holds.
+_SPARE = 1e-6
 
 Shaving = list[Any]
 """A row, a variable, a side and a value."""
@@ -83,7 +86,10 @@ class Shaver:
         return ["shave", *done] if done else None
 
     def _trace(self, positions: list[int], box: Floats) -> list[tuple[int, Shaving]]:
-        """Propagate one row at a time, in floating point. If that ends in no box, keep what led there."""
+        """Propagate one row at a time in floating point, and return the shavings.
+
+        If the box becomes empty, only the shavings that led to that are returned.
+        """
         found: list[tuple[int, Shaving]] = []
         (lo, hi), moved, seen = box, [0] * box.shape[1], dict.fromkeys(positions, -1)
         for sweep in range(_SWEEPS):
@@ -106,7 +112,7 @@ class Shaver:
         return found
 
     def _propagate(self, r: int, lo: Floats, hi: Floats) -> bool:
-        """Along one row."""
+        """Propagate along row r, and return False if it cannot hold."""
         if r not in self._curves:
             return propagate(
                 self._singles[r], self._sides.lo[r : r + 1], self._sides.hi[r : r + 1], lo, hi, 1
@@ -138,14 +144,17 @@ def _narrow_curve(estimators: int, derivatives: int, w: int, x: int, lo: Floats,
 
 
 def _gains(before: Floats, after: Floats) -> Bools:
-    """For each end, whether it has moved by enough."""
+    """Mark each end that has moved by enough to be worth a shaving."""
     with np.errstate(invalid="ignore"):
         moved = np.abs(after - before)
         return np.asarray((moved > _WORTH_A_STEP * (after[1] - after[0])) | (moved == np.inf))
 
 
 def _shavings(j: int, low: float, high: float, lo: Floats, hi: Floats) -> list[Shaving]:
-    """The shavings that take variable j from its old range to nearly its new one, which is set to match."""
+    """Return shavings that take variable j from [low, high] to nearly its range in `lo` and `hi`.
+
+    `lo[j]` and `hi[j]` are set to the range that the shavings leave.
+    """
     new_low, new_high, found = lo.item(j), hi.item(j), []
     width, lo[j], hi[j] = new_high - new_low, low, high
     for side, old, new, ends in ((-1, low, new_low, lo), (1, high, new_high, hi)):

@@ -1,7 +1,7 @@
 """The certificate of a two-stage value polynomial.
 
 The adversary's box is proved first, and the first stage then runs on that box and on the checker's own rows.
-Its sums of squares are said as the checker's identities.
+Its sums of squares are then written as the checker's identities.
 """
 
 from __future__ import annotations
@@ -41,8 +41,10 @@ from boundfit.search.outcomes import Status, Witness
 
 Entry = dict[str, Any]
 
-_BITS = 40  # binary places of a loss of about 1: fewer make a shorter file, and a higher polynomial
-# More room makes the box easier to prove, and more time likelier; both weaken the polynomial.
+# Binary places kept in the multipliers, for losses scaled to about 1. Fewer make a shorter file and a higher
+# polynomial.
+_BITS = 40
+# More room makes the box easier to prove, and more time makes success likelier. Both weaken the polynomial.
 _ROOM = 0.005  # the adversary's proved ranges may exceed the solver's by this share of their width
 _TIME = 0.3  # the share of a time limit that proving them may take
 
@@ -142,7 +144,7 @@ class _Adversary:
 
 
 def _bounded_program(system: System, cover: list[Range]) -> tuple[Program, list[Ints]]:
-    """On that box, without the rows that name an unbounded variable. Such a variable is set to 0."""
+    """Return the program on `cover` without the rows that use an unbounded variable, which is fixed at 0."""
     loose = {j for j, ends in enumerate(cover) if not finite(*ends)}
     rows = [
         row if loose.isdisjoint(variables_of(row.polynomial)) else ExactRow({}, EVERYTHING)
@@ -162,16 +164,22 @@ def _shortfall(margin: Number) -> Fraction:
 
 
 class Transcript:
-    """Solver and checker number the variables alike: the system's, then the balls' partial sums."""
+    """Writes the solver's sums of squares as the checker's identities.
+
+    Solver and checker number the variables alike: the system's first, then the balls' partial sums.
+    """
 
     def __init__(self, proof: ValueProof, rows: Sequence[Ints], terms: Sequence[Ints], count: int) -> None:
-        """`rows` and `terms` number the rows of the constraints and the objective. The system has `count`."""
+        """`rows` and `terms` give the checker's numbers of the constraints' rows and the objective's rows.
+
+        `count` is the number of rows in the system.
+        """
         self._proof, self._rows, self._terms = proof, list(rows), terms
         self._program = without_balls(proof.problem.inner)
         for ball in proof.problem.inner.balls:
             self._rows.append(count + np.arange(len(ball.variables)))
             count += len(ball.variables)
-        self._own: dict[int, int] = {}  # the solver's variable s of each loss, with the checker's
+        self._own: dict[int, int] = {}  # maps the solver's extra variable s of each loss to the checker's
 
     def identities(self) -> list[Entry]:
         parts = [(self._losses(each), self._multipliers(each)) for each in self._proof.certificates]

@@ -26,7 +26,7 @@ class Unproved(Exception):
 
 
 FAILURES = (Unproved, Rejected, Malformed, InputError)
-"""What ends the work on a certificate and leaves the answer standing, such as a limit or a full disk."""
+"""Errors that end the work on a certificate but leave the answer standing, such as a limit or a full disk."""
 
 
 class Target:
@@ -40,7 +40,7 @@ class Target:
             raise InputError(f"certificate: {str(path)!r} is not the name of a file in a folder that exists")
 
     def control(self) -> Control:
-        """For the proof, which gets as much time as the solver did."""
+        """Return the control for the proof, which gets a time limit as long as the solver's."""
         if self._control.stop.is_set():
             raise Unproved("the run was interrupted")
         return replace(self._control, deadline=time.monotonic() + self._control.deadline - self._start)
