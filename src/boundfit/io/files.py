@@ -17,10 +17,10 @@ from boundfit.io.names import suggestion
 
 MAX_FILE_BYTES = 2**30
 """The largest data file, and the most that a compressed one may unpack to."""
-MAX_PROBLEM_BYTES = 2**20
+MAX_PROBLEM_BYTES = 2**20  # the largest problem file, 1 MiB
 MAX_CELLS = 2**27
 """The most numbers in one table or variable."""
-MAX_COLUMNS = 2**14
+MAX_COLUMNS = 2**14  # the most columns in one table
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -29,14 +29,14 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 ASSUMED_CODE_PAGE = "cp1252"
-MAX_LINE = 2**20
-_PADDING = "\0\x1a"  # of a logger's last block, and the DOS end mark
+MAX_LINE = 2**20  # the longest line of a text table, in bytes
+_PADDING = "\0\x1a"  # zeros that fill a logger's last block, and the DOS end-of-file mark
 _LINE = re.compile(r"([^\r\n]*+)([\r\n])")
 _LINE_AFTER_RETURN = re.compile(rf"(?!\r\Z)(?:\r?\n)?+{_LINE.pattern}")
 
 
 def escaped(name: str | os.PathLike[str]) -> str:
-    r"""A file's name as text. A byte that is none, as in a Latin-1 name, is written as in a URL.
+    r"""Return a file's name as text. A byte that is not UTF-8, as in a Latin-1 name, is written as in a URL.
 
     >>> escaped("caf\udce9.csv")
     'caf%E9.csv'
@@ -154,7 +154,7 @@ class Text:
 
     @property
     def opening(self) -> str:
-        """Enough to tell what kind of file it is."""
+        """The first 4,096 bytes as text, which are enough to tell what kind of file it is."""
         return self.utf8[:4096].decode(errors="ignore")
 
 
@@ -175,10 +175,10 @@ def decode(data: bytes, source: str, encoding: str | None = None) -> Text:
 
 
 def arriving_lines(chunks: Iterable[bytes], source: str, encoding: str | None) -> Iterator[tuple[str, bool]]:
-    """The lines that `decode` would find, each as soon as it ends, and whether it does end.
+    """Yield the lines that `decode` would find, each as soon as it ends, with whether it has a line ending.
 
-    Only the last may not. A carriage return ends a line at once, without waiting for a line feed. A zero
-    byte, as a serial port may send, is marked like any byte that is no text, and so spoils only its own cell.
+    Only the last line may lack one. A carriage return ends a line at once, without waiting for a line feed. A
+    zero byte, as a serial port may send, becomes the replacement character, and so spoils only its own cell.
     """
     chunks, start = iter(chunks), b""
     while len(start) < len(codecs.BOM_UTF32) and b"\n" not in start and (chunk := next(chunks, b"")):
@@ -187,7 +187,7 @@ def arriving_lines(chunks: Iterable[bytes], source: str, encoding: str | None) -
     decoder = codecs.getincrementaldecoder(known or "latin-1")(errors="replace")
 
     def text_of(line: str) -> str:
-        """Latin-1 has kept the bytes of a line whose encoding is not known."""
+        """Decode a line. If the encoding is not known, it was read as Latin-1, which keeps its bytes."""
         text = line if known else _transcoded(line.encode("latin-1"), source, None)[0].decode()
         return text.replace("\ufeff", "").replace("\0", "\ufffd")
 
@@ -226,7 +226,7 @@ def _line_feeds(utf8: bytes) -> bytes:
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
-    """Tables are mostly ASCII, so in UTF-16 every second byte is zero."""
+    """Detect UTF-16 without a byte-order mark. Tables are mostly ASCII, so every second byte is zero."""
     head = data[:4096]
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) <= len(head) // 4 or min(even, odd) > len(head) // 16:

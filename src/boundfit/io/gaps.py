@@ -19,10 +19,11 @@ from boundfit.io.table import Table
 from boundfit.io.times import Sampling
 
 LONGEST_GAP = 1000
-"""The rows that stand for a longer pause, in a model for which the pause's length does not matter."""
+"""The number of missing rows to which a longer gap is shortened, if the model does not need its length."""
 MAX_MISSING = 2**22
 """The most rows that may be added to one table."""
-_OPENING = 4  # the times of new rows from which their period is judged: three steps have a majority
+# The period of new rows is judged once this many have a time, since three steps give a majority.
+_OPENING = 4
 _LAGS = "Lags count rows, so each sampling instant needs one row, in order."
 
 
@@ -49,9 +50,9 @@ class Spacing(NamedTuple):
     """Where some rows stand among the sampling instants."""
 
     positions: Ints
-    """Of each row, from 0. A position that is left out is a lost sample."""
+    """The sampling instant of each row, from 0. An instant that is left out is a lost sample."""
     notes: dict[Irregularity, str]
-    """One for each kind that occurs, with its first place."""
+    """One note for each kind of irregularity that occurs, with its first place."""
     unplaced: tuple[int, ...] = ()
     """The rows that have no time and lie beside a loss. Their place is unknown, so they count as missing."""
 
@@ -64,18 +65,27 @@ class Timeline:
     source: str
     """What the period was taken from, for messages."""
     longest: int | None
-    """The rows to which a longer gap is shortened. None if each gap must keep its length."""
+    """The number of missing rows to which a longer gap is shortened.
+
+    None if each gap must keep its length.
+    """
     last: float = math.nan
     """The time of the latest row: its own, or else the one that the period implies."""
     opening: tuple[float, ...] | None = ()
-    """The times of the first new rows, until they are enough to judge their period. Then None."""
+    """The times of the first new rows, kept until there are enough to judge their period.
+
+    After that, None.
+    """
 
     @property
     def next_time(self) -> float:
         return self.last + self.sampling.period
 
     def resumed(self, period: float, last: float, source: str) -> "Timeline":
-        """At the time that a saved tracker had reached. Both numbers are NaN if it does not know them."""
+        """Return the timeline at a saved tracker's period and last time.
+
+        Both are NaN if it does not know them.
+        """
         saved = Sampling.of(np.array([0.0, period]))
         if saved.differs_from(self.sampling):
             raise self._other_period(period, source)
@@ -96,7 +106,10 @@ class Timeline:
     def advanced(
         self, times: Floats, place: Callable[[int], str], *, is_clock: bool = False
     ) -> tuple["Timeline", Spacing]:
-        """After further rows with these times, which are NaN where not known. `place` names a row."""
+        """Return the timeline after further rows with these times, and the rows' spacing.
+
+        A time is NaN where it is not known. `place` names a row for messages.
+        """
         found, period = self, self.sampling.period
         if len(times) == 1 and self.opening is None:  # the usual row of a stream, without array arithmetic
             time = self.next_time if math.isnan(times[0]) else float(times[0])
@@ -113,7 +126,10 @@ class Timeline:
             return found._spaced(np.append(self.last, times), place)
 
     def _agreeing(self, times: Floats, is_clock: bool, source: str) -> "Timeline":
-        """With the sampling of these times, unless they are too few to tell. Another period is refused."""
+        """Return the timeline with the sampling of these times, unless they are too few to tell.
+
+        Raise `SamplingError` if their period differs from the known one.
+        """
         own, known = Sampling.of(times, is_clock=is_clock), self.sampling
         if not own.differs_from(known):
             is_too_short = known.is_even and np.count_nonzero(~np.isnan(times)) < _OPENING
@@ -131,7 +147,7 @@ class Timeline:
         )
 
     def _spaced(self, times: Floats, place: Callable[[int], str]) -> tuple["Timeline", Spacing]:
-        """`times` starts with that of the row before the new ones."""
+        """Find the gaps and uneven steps. `times` starts with the time of the row before the new ones."""
         sampling, known = self.sampling, np.flatnonzero(~np.isnan(times))
         ends, steps = known[1:] - 1, np.diff(times[known])  # each step, and the new row at which it ends
         excess = steps - np.diff(known) * sampling.period

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 
 _SPACING = re.compile(r"[\s_\u200b\ufeff]+")
-_LISTED = 12
+_LISTED = 12  # the most labels that a message lists
 
 
 def fold(name: str) -> str:

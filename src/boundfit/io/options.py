@@ -53,7 +53,7 @@ class ReadOptions:
 
     @cached_property
     def missing_words(self) -> frozenset[str]:
-        """In lower case."""
+        """The text markers of a missing value, in lower case."""
         return frozenset(marker.lower() for marker in self.missing if isinstance(marker, str))
 
     @property
@@ -61,7 +61,7 @@ class ReadOptions:
         return [marker for marker in self.missing if not isinstance(marker, str)]
 
     def for_new_rows(self, labels: Collection[str]) -> Self:
-        """For a tracker's rows with these columns, which may go by the model's names instead of aliases."""
+        """Return the options for a tracker's new rows, whose columns may go by the model's own names."""
         aliases = {name: own for name, own in self.aliases.items() if own in labels or name not in labels}
         return self if aliases == self.aliases else replace(self, aliases=aliases)
 

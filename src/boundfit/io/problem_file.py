@@ -16,7 +16,7 @@ from boundfit.errors import InputError
 from boundfit.io.files import MAX_PROBLEM_BYTES, decode, escaped, read_bytes, unescaped
 
 _POSITION = re.compile(r" \(at (?:line (\d+), column \d+|end of document)\)")
-_LONGEST_SHOWN = 300
+_LONGEST_SHOWN = 300  # the most characters of a faulty line that a message shows
 Keys = tuple[str | int, ...]
 
 _CURLY_DOUBLE = "\u201c\u201d\u201e\u00ab\u00bb"
@@ -33,7 +33,7 @@ _TOKEN = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u221e": "inf", "\u200b": ""})
-MAX_NESTING = 32
+MAX_NESTING = 32  # the deepest nesting of tables and arrays that is accepted
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ def _line_of(error: tomllib.TOMLDecodeError, last: int) -> int:
 
 
 def _advice(lines: list[str], number: int) -> str:
-    """A corrected line that gets the parser past the fault. That may lie in the line before."""
+    """Suggest a corrected line that gets the parser past the fault, which may lie in the line before."""
     before = next((n for n in range(number - 1, 0, -1) if lines[n - 1].strip()), None)
     for at in (number, before):
         if at is None or len(lines[at - 1]) > _LONGEST_SHOWN or not lines[at - 1].strip().isprintable():
@@ -167,7 +167,7 @@ class _Container:
 
 
 def tokens(text: str) -> Iterator[TomlToken]:
-    """All of the text, in pieces. It need not be valid, and nothing is checked."""
+    """Split the whole text into tokens. It need not be valid TOML, and nothing is checked."""
     stack, line, in_header = [_Container(())], 1, False
     for match in _TOKEN.finditer(text):
         kind, piece, inner = match.lastgroup or "", match[0], stack[-1]

@@ -100,7 +100,7 @@ def _is_matlab(data: bytes) -> bool:
 
 
 def _check_settings(options: ReadOptions, source: str, meaningful: Collection[str]) -> None:
-    """A setting that chooses a part of the data must not be ignored."""
+    """Refuse a setting that chooses a part of the data but does not apply, rather than ignore it."""
     for key in ("sheet", "skip", "variable"):
         if getattr(options, key) is not None and key not in meaningful:
             raise InputError(f"format.{key} does not apply to {source}. Remove it.")

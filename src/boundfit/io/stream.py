@@ -19,11 +19,11 @@ _NO_TIME = "Some new rows have no column {!r}, so a sample that was lost before 
 
 class NewRows(NamedTuple):
     values: Floats
-    """With a column for each name. A missing value is NaN."""
+    """One row for each sample and one column for each name. A missing value is NaN."""
     times: Floats
-    """NaN for a row that has none."""
+    """The time of each row, or NaN for a row that has none."""
     is_clock: bool = False
-    """The times were read from dates or clock times."""
+    """Whether the times were read from dates or clock times."""
     notes: tuple[str, ...] = ()
 
 
@@ -36,7 +36,10 @@ class RowReader:
         self._time_key = options.time and options.aliases.get(options.time, options.time)
 
     def read(self, data: Any, expected: float | None) -> NewRows:
-        """One row or several. `expected` is the time of the next row, or NaN; with None, no time is read."""
+        """Read one row or several.
+
+        `expected` is the time of the next row, or NaN if that is not known. If it is None, no time is read.
+        """
         time = None if expected is None else self.options.time
         no_time = () if time is None else (_NO_TIME.format(time),)
         if type(data) is dict and not self.options.missing:

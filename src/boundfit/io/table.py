@@ -31,9 +31,9 @@ class Column:
     label: str
     length: int
     read: Callable[[range], Floats]
-    """A new array for some rows, with NaN where missing. Raises InputError if they are not numbers."""
+    """Returns a new array of some rows, with NaN where missing. Raises InputError if they are not numbers."""
     cells: Callable[[range], Sequence[Cell]] | None = None
-    """The rows as written, for a column that may hold dates."""
+    """Returns some rows as they are written, for a column that may hold dates."""
     other_labels: tuple[str, ...] = ()
     title: str = ""
     """What a person would call it, if the label is a path."""
@@ -47,15 +47,15 @@ class Contents:
     columns: Sequence[Column]
     notes: tuple[str, ...] = ()
     place: Callable[[int], str] | None = None
-    """Where a row stands, if the source has lines."""
+    """Names the place of a row for messages, if the source has lines."""
     advice: str = ""
-    """What may be the cause, if a column is not found."""
+    """A likely cause, for the message when a column is not found."""
     why_empty: str = ""
-    """What may be the cause, if a column holds no values."""
+    """A likely cause, for the message when a column holds no values."""
 
 
 def unreadable(label: str, message: str, other_labels: tuple[str, ...] = ()) -> Column:
-    """A column that does no harm until it is asked for."""
+    """Return a column that raises this error only when it is read."""
 
     def refuse(rows: range) -> Floats:
         raise InputError(message)
@@ -82,16 +82,16 @@ class Found:
     """What one column turns out to hold."""
 
     key: str
-    """The name that finds it and no other. Empty if it has none."""
+    """The name that finds this column and no other. Empty if it has none."""
     title: str
     """What a person would call it."""
     values: Floats | None
     is_clock: bool = False
-    """The values are dates or clock times, in seconds."""
+    """Whether the values are dates or clock times, in seconds."""
     fault: str = ""
     """Why there are no values."""
     is_damaged: bool = False
-    """It is meant to hold numbers, but some cannot be read."""
+    """Whether the column is meant to hold numbers, but some cannot be read."""
     is_text: bool = False
 
 
@@ -218,7 +218,7 @@ class Table:
         return self.place_as_given(given) + ("" if self.positions[given] == row else " (the gap before it)")
 
     def place_as_given(self, row: int) -> str:
-        """Where a row stands that is counted from 0 within the chosen rows, without those added for gaps."""
+        """Name the place of a row, counted from 0 within the chosen rows and without those added for gaps."""
         row, place = self._first + int(row), self._contents.place
         return f"{self.source}, sample {row + 1}" if place is None else place(row)
 
@@ -255,7 +255,8 @@ class Table:
 
     def _candidates(self, name: str) -> list[Column]:
         found = self._labelled(label := self._options.aliases.get(name, name))
-        if label == "T" and name != self._options.time:  # a temperature, say, which the time t is not
+        # T may be a temperature, say, so it must not find the time t.
+        if label == "T" and name != self._options.time:
             return [column for column in found if column.label != "t" or not self._is_time(column)]
         return found
 

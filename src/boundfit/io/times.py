@@ -13,11 +13,14 @@ from boundfit.arith.arrays import Bools, Floats
 from boundfit.io.cells import Cell, Kind, kind_of
 
 _TOLERANCE = 0.05
-"""The share by which a step may differ from the usual one without drawing a note."""
+"""The fraction by which a step may differ from the usual one without drawing a note."""
 _JITTER = 0.25
-"""The share of the period by which a step may miss one or two periods, and still count as so many."""
+"""The fraction of the period by which a step may miss one or two periods, and still count as that many."""
 _FITTING_SHARE = 0.75
-"""The share of steps that must be single or long in an even record. Of random steps, about half are."""
+"""The fraction of steps that must be one period or a gap, for a record to count as evenly sampled.
+
+Of random steps, about half are.
+"""
 _STAMP = re.compile(
     r"(?:(?P<date>\d+[-/.](?:\d+|[a-z]{3})[-/.]\d+)[ t,]*)?"
     r"(?:(?P<hours>\d{1,6}):(?P<minutes>\d\d)(?::(?P<seconds>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap]m)?)?",
@@ -121,7 +124,7 @@ class Sampling:
 
     @staticmethod
     def of(times: Floats, *, is_clock: bool = False) -> "Sampling":
-        """From the time of each row, which is NaN where it is not known.
+        """Estimate the sampling from the time of each row, which is NaN where it is not known.
 
         >>> Sampling.of(np.array([0.0, 2, 4, 10, 12])).period
         2.0
@@ -147,11 +150,11 @@ class Sampling:
         return replace(found, is_even=bool(fitting.mean() >= _FITTING_SHARE) and not is_unclear)
 
     def is_single(self, excess: Floats) -> Bools:
-        """Whether steps that exceed the period by so much are one period, but for jitter or rounding."""
+        """Mark the steps that are one period up to jitter or rounding, given their `excess` over it."""
         return np.abs(excess) <= max(_JITTER * self.period, self.spread)
 
     def is_long(self, excess: Floats) -> Bools:
-        """Whether steps that exceed the period by so much leave room for a lost sample."""
+        """Mark the steps that leave room for a lost sample, given their `excess` over the period."""
         # A double step has two roundings. It must also be nearer to two periods than to one.
         shortfall = min(max(_JITTER * self.period, 2 * self.spread), self.period / 2)
         return excess > max(self.period - shortfall, self.spread)

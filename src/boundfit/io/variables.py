@@ -29,14 +29,14 @@ class Opaque:
     reason: str
     """Completes a sentence that starts with the variable's name."""
     is_notable: bool = False
-    """It may well hold the data, so it is mentioned when a name is not found."""
+    """Whether it may well hold the data. If so, it is mentioned when a name is not found."""
     text: str = ""
-    """What it says, if it is a string."""
+    """Its content, if it is a string."""
 
 
 Variable = NDArray[Any] | Opaque
 Variables = dict[str, Variable]
-"""A field of a struct is named by its path, such as `run.u`."""
+"""Variables by name. A field of a struct is named by its path, such as `run.u`."""
 
 _SIGNAL_FIELD = re.compile(r"(.*\.|)(?:values|[Dd]ata)(\{\d+\}|)")
 
@@ -46,7 +46,10 @@ def text_variable(text: str) -> Opaque:
 
 
 def from_variables(variables: Mapping[str, Variable], options: ReadOptions, source: str) -> Contents:
-    """Vectors keep their names. A matrix's columns are named by `columns`, or as in `M(:,2)`."""
+    """Turn variables into columns.
+
+    Vectors keep their names. A matrix's columns are named by `columns`, or as in `M(:,2)`.
+    """
     chosen = _chosen(variables, options.variable, source)
     arrays = {name: _squeezed(value) for name, value in chosen.items()}
     if options.columns and not _has_vectors(arrays, options.columns):

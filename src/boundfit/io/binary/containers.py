@@ -24,7 +24,7 @@ def import_extra(extra: str, package: str, purpose: str) -> Any:
 
 @contextlib.contextmanager
 def reporting_damage(source: str, what: str) -> Iterator[None]:
-    """Libraries raise errors of any type on a damaged file. Those written in Rust may panic."""
+    """Turn any error into an `InputError`: on a damaged file, libraries raise all types, or panic in Rust."""
     try:
         yield
     except (InputError, KeyboardInterrupt, SystemExit):

@@ -29,18 +29,18 @@ _RECIPES = {
     "timetable": "writetimetable(X, 'record.csv')",
 }
 _HEADER_BYTES = 128
-_MATRIX, _COMPRESSED = 14, 15
-_PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
-_CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
+_MATRIX, _COMPRESSED = 14, 15  # data type codes of the MAT-file format
+_PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}  # the type codes of numbers and text
+_CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17  # array class codes
 _COMPLEX_FLAG = 0x800
-_MAX_NESTING = 100
+_MAX_NESTING = 100  # deepest nesting of arrays that is accepted in a file of versions 5 to 7
 _NUMERIC = {"", "double", "single", "logical", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))}
 _ELSEWHERE = Opaque("points into another file, which is not followed.")
-_MAX_NODES = 50_000
+_MAX_NODES = 50_000  # most groups and datasets that are read from a version 7.3 file
 
 
 def _opaque_object(name: str, kind: str) -> Opaque:
-    """An instance of a class, whose storage MATLAB does not document."""
+    """Describe an instance of a MATLAB class. It cannot be read, since its storage is not documented."""
     recipe = _RECIPES.get(kind, "save('record.mat', 'u', 'y'), with u and y as numeric vectors")
     return Opaque(
         f"is a MATLAB {kind or 'class'} object, which only MATLAB can decode. Save it again there: "
@@ -141,7 +141,7 @@ def _single_variable_files(data: bytes, source: str) -> Iterator[bytes]:
 
 
 class _Tags:
-    """Steps through one variable in the order in which SciPy will."""
+    """Checks the tags of one variable, in the order in which SciPy will read them."""
 
     def __init__(self, data: bytes, byte_order: str) -> None:
         self._data, self._byte_order, self._at = memoryview(data), byte_order, 0
@@ -158,7 +158,7 @@ class _Tags:
             self.matrix(depth + 1)
 
     def _own_parts(self, kind: int, is_complex: bool) -> int:
-        """Pass an array's size, name and values. Return the number of arrays inside it."""
+        """Skip an array's size, name and values. Return the number of arrays inside it."""
         if kind == _OPAQUE:
             self._skip(3)
             return 1
@@ -208,7 +208,7 @@ def read_matlab_hdf5(data: bytes, source: str) -> Variables:
 
 
 class _Walk:
-    """One pass over a file, within the limits."""
+    """Reads the variables of one HDF5 file, and counts its nodes and bytes against the limits."""
 
     def __init__(self, h5py: Any, file: Any, source: str) -> None:
         self._h5py, self._file, self._source = h5py, file, source

@@ -31,7 +31,7 @@ Position = tuple[int, int]
 _ADDRESS = re.compile(r"([A-Za-z]{1,7})(\d{1,10})")
 _FORMULA_OR_ERROR = re.compile(rb"""<(?:\w+:)?f[\s>/]|\bt=["']e["']""")
 _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s[^<>]*?\bref=["']([A-Z]{1,3})(\d+):([A-Z]{1,3})(\d+)""")
-_MAX_REPEATS = 2**20
+_MAX_REPEATS = 2**20  # most repeats of one OpenDocument row that are counted
 MAX_SHEET_CELLS = 2**25
 """The largest rectangle around a sheet's filled cells, all of which the library allocates."""
 
@@ -46,18 +46,18 @@ _FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^<>]*?\br=["']([A-Za-z]{1,7})(\d{1,
 
 @dataclass
 class Marks:
-    """Of one sheet."""
+    """The cells of one sheet that hold errors, hold formulas without a value, or are merged."""
 
     errors: list[Position] = field(default_factory=list)
     uncomputed: list[Position] = field(default_factory=list)
     merged: list[tuple[Position, Position]] = field(default_factory=list)
     """The first and the last cell of each block."""
     hides_errors: bool = False
-    """The format is binary, `.xls` or `.xlsb`, and is not searched."""
+    """Whether the format is binary (`.xls` or `.xlsb`), so that error cells cannot be found."""
 
 
 def column_number(letters: str) -> int:
-    """From 1.
+    """Return the number of the column with these letters, counted from 1.
 
     >>> column_number("AB")
     28
@@ -244,7 +244,8 @@ def _rows(sheet: Any, marks: Marks, skip: int) -> list[Row]:
     rows, table = [], sheet.to_python(skip_empty_area=False)
     for row, column in (*marks.errors, *marks.uncomputed):
         if row < len(table) and column < len(table[row]):
-            table[row][column] = "#N/A"  # Unlike an empty cell, it keeps a first or last row a sample.
+            # Unlike an empty cell, this keeps a first or last row from being trimmed.
+            table[row][column] = "#N/A"
     for number, values in enumerate(table[skip:], skip + 1):
         cells = [value if type(value) is float else to_cell(value) for value in values]
         rows.append(Row(number, cells, ", ".join(text_of(cell) for cell in cells[:8] if cell != "")))
@@ -252,7 +253,7 @@ def _rows(sheet: Any, marks: Marks, skip: int) -> list[Row]:
 
 
 def _main_sheet(sheets: list[_Sheet], options: ReadOptions, source: str) -> _Sheet:
-    """The longest table, provided that no name could lead to another."""
+    """Return the sheet with the longest table. Raise an error if a column's name could mean another sheet."""
     named = [sheet for sheet in sheets if sheet.layout.is_named(options)] or sheets[:1]
     main = max(named, key=lambda sheet: len(sheet.layout.typical))
     rivals = [

@@ -48,7 +48,7 @@ class Converter:
 
     options: ReadOptions
     evidence: Evidence = field(default_factory=Evidence)
-    """From the table's first rows, all columns together."""
+    """The marks that the table's first rows use, in all columns together."""
     delimiter: str = ""
 
     @classmethod
@@ -91,7 +91,7 @@ class Converter:
         return values
 
     def _plain(self, cells: Sequence[Cell]) -> Floats | None:
-        """The quick way, for a column that holds nothing but numbers with decimal points."""
+        """Convert a column of nothing but numbers with decimal points quickly. Return None for any other."""
         if self.options.missing_words or self.settled_mark != ".":
             return None
         if not all(isinstance(cell, str) for cell in cells) or _NOT_PLAIN.search("".join(map(str, cells))):

@@ -1,4 +1,4 @@
-"""What instruments put around a table of text. Each line keeps its number, so that places stay true."""
+"""Removes what instruments put around a table of text. Lines keep their numbers, so messages stay right."""
 
 import itertools
 import re
@@ -29,11 +29,11 @@ _SIDE_WIDTH = 3
 
 @dataclass(frozen=True)
 class Plain:
-    """A text without its instrument's trimmings."""
+    """A text without the headers, labels and time stamps that its instrument added."""
 
     utf8: bytes
     names: tuple[str, ...] = ()
-    """Of the columns, if the trimmings gave them."""
+    """The names of the columns, if the removed parts gave them."""
     stamps: Sequence[str] = ()
     """For each line, the time at which it arrived."""
     notes: tuple[str, ...] = ()
@@ -64,7 +64,7 @@ def _joined(lines: Sequence[str]) -> bytes:
 
 
 def _unstamped(lines: Sequence[str]) -> Plain:
-    """Arduino's serial monitor starts each line with `12:00:00.100 -> `, and terminals with `[12:00:00] `."""
+    """Split off time stamps such as Arduino's `12:00:00.100 -> ` and a terminal's `[12:00:00] `."""
     found = [_STAMP.match(line) for line in lines]
     rests = [line[stamp.end() :] if stamp else line for line, stamp in zip(lines, found, strict=True)]
     stamps = [re.sub(r"(:\d\d:\d\d):", r"\1.", stamp[1] or stamp[2]) if stamp else "" for stamp in found]
@@ -77,7 +77,7 @@ def _wording(line: str) -> tuple[str, ...]:
 
 
 def _unlabelled(plain: Plain, head: Sequence[str], options: ReadOptions, source: str) -> Plain:
-    """Lines such as `u:0.5,y:2` or `Temp = 21.5 C`, which repeat their names."""
+    """Turn lines that repeat their names, such as `u:0.5,y:2` or `Temp = 21.5 C`, into a plain table."""
     wording, count = max(Counter(map(_wording, head)).items(), key=lambda item: item[1], default=((), 0))
     names = tuple(_label(part, follows_value=k > 0) for k, part in enumerate(wording[:-1]))
     if not (names and all(names) and 2 * count > len(head) > 1) or any(map(_FREE_NUMBER.search, wording)):

@@ -58,7 +58,7 @@ def find_headers(above: Sequence[Row], data: Sequence[Row], shape: Shape) -> lis
 
 
 def _is_mostly_units(labels: Sequence[str], shape: Shape) -> bool:
-    """Rigol writes `Sequence` as the unit of a sample's number."""
+    """Return whether most labels are units. Rigol writes `Sequence` as the unit of a sample's number."""
     units = sum(is_unit(labels[i]) or labels[i] == "Sequence" for i in shape.numeric)
     return 2 * units > len(shape.numeric)
 
@@ -189,7 +189,7 @@ class Layout:
 
     @property
     def column_count(self) -> int:
-        """Up to the last one in use. In a text, the empty ones before it count too."""
+        """The number of columns up to the last one in use. In a text, leading empty columns count too."""
         return self.filled[-1] + 1 - (self.filled[0] if self.shape.delimiter == SHEET else 0)
 
     def is_named(self, options: ReadOptions) -> bool:
@@ -197,7 +197,7 @@ class Layout:
 
 
 def find_layout(head: Sequence[Row], delimiter: str, options: ReadOptions) -> Layout | None:
-    """None if the rows hold no table of numbers."""
+    """Find the shape, the header and the first sample. Return None if the rows hold no table of numbers."""
     shape = Shape.of(head, delimiter, options.missing_words)
     if shape is None or (sure := _sure_sample(head, shape)) is None:
         return None
@@ -229,7 +229,10 @@ def _sure_sample(head: Sequence[Row], shape: Shape) -> int | None:
 
 
 def _first_sample(head: Sequence[Row], sure: int, shape: Shape) -> int:
-    """Go up from a sure sample through those with gaps or faults, so that none is taken for a title."""
+    """Return the first sample's index, going up from a sure one past any with gaps or faults.
+
+    This keeps a damaged sample from being taken for a title.
+    """
     start = sure
     for i in reversed(range(sure)):
         row = head[i]

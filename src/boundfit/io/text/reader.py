@@ -18,10 +18,10 @@ from boundfit.io.text.rows import WHITESPACE, split_rows
 from boundfit.io.text.tabular import Grid, Heading, find_heading, to_contents
 
 SCAN_FROM = 2**20
-"""Texts of this many bytes are split by compiled code."""
+"""Texts of at least this many bytes are split by compiled code."""
 
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
-_HEAD_BYTES = 2**17
+_HEAD_BYTES = 2**17  # the layout is judged from about this many bytes at most
 _DECLARATION = re.compile(r'"?sep=([^\w"])"?[,;\t]*')
 _UNSPLIT_NUMBERS = re.compile(r"[-+.\deE]+(?:[\s,;|]+[-+.\deE]+)+")
 
@@ -72,7 +72,7 @@ def find_form(text: Text, options: ReadOptions, source: str) -> Form:
 
 
 def _heading(layout: Layout, plain: Plain, options: ReadOptions, source: str) -> Heading:
-    """The names. `columns` may name a serial monitor's stamp, and its arrow, or leave them out."""
+    """Find the column names. `columns` may name a serial monitor's stamp and its arrow, or leave them out."""
     names, stamp = options.columns or (), "timestamp"
     for extra in (1, 2) if plain.stamps and not layout.is_named(options) else ():
         if len(names) == layout.column_count + extra and (extra == 1 or layout.shape.delimiter == WHITESPACE):
@@ -130,7 +130,7 @@ def _best_layout(
 
 
 def _merit(layout: Layout, most: int, options: ReadOptions) -> tuple[bool, ...]:
-    """Of equally good delimiters, the first in `_DELIMITERS` wins."""
+    """Return a key that ranks layouts. Of equally good delimiters, the first in `_DELIMITERS` wins."""
     shape, rows = layout.shape, layout.typical[:50]
     words = [i for i, kind in enumerate(shape.kinds) if kind is Kind.TEXT]
     unsplit = sum(
@@ -153,7 +153,7 @@ def _is_padded(layout: Layout) -> bool:
 
 
 def _check_comma(layout: Layout, source: str) -> None:
-    """Under the header "Speed, m/s", the line "1,5" may be one number."""
+    """Refuse a comma that may be a decimal mark: under the header "Speed, m/s", "1,5" may be one number."""
     if layout.shape.delimiter != "," or not layout.headers or len(layout.headers[0].labels) != 2:
         return
     header = layout.headers[0]

@@ -15,12 +15,12 @@ from boundfit.io.names import quote
 WHITESPACE = " "
 """The delimiter that stands for any run of spaces and tabs."""
 SHEET = ""
-"""The delimiter of a worksheet, whose cells cannot slip sideways."""
+"""Stands for the delimiter of a worksheet, whose cells cannot shift into the wrong column."""
 COMMENT_MARKS = ("#", "%", "//", "!")
 
 _WORD = re.compile(r'"([^"]*)"(?![^ \t])|([^ \t]+)')
 _HARD_SPACE = re.compile(r"(?<!\d)\xa0|\xa0(?!\d{3}(?!\d))")
-_LINES_IN_A_CELL = 50
+_LINES_IN_A_CELL = 50  # the most lines that one quoted cell may span
 SUMMARY_WORDS = (
     *("total", "totals", "subtotal", "grand total", "sum", "mean", "average", "avg", "median", "count"),
     *("min", "max", "minimum", "maximum", "std", "stdev", "std dev", "summe", "gesamt", "mittelwert"),
@@ -32,13 +32,13 @@ _WORDS = re.compile(r"\W*[^\W\d_]{2}")
 
 class Row(NamedTuple):
     number: int
-    """Of the line or the worksheet's row, from 1."""
+    """The number of the line or of the worksheet's row, from 1."""
     cells: Sequence[Cell]
     text: str
 
     @property
     def quoted(self) -> str:
-        """For a message."""
+        """The row's text, shortened and quoted for a message."""
         return quote(self.text.strip())
 
     @property
@@ -47,7 +47,7 @@ class Row(NamedTuple):
 
     @property
     def is_comment(self) -> bool:
-        """Starts with a comment mark, which `#N/A` does not."""
+        """Whether the row starts with a comment mark. `#N/A` is not one."""
         first = self.cells[0] if self.cells else ""
         return isinstance(first, str) and first.startswith(COMMENT_MARKS) and kind_of(first) is Kind.TEXT
 
@@ -136,7 +136,7 @@ class Shape:
 
     @cached_property
     def needed(self) -> int:
-        """The cells up to the last numeric one."""
+        """The number of cells up to the last numeric one."""
         return self.numeric[-1] + 1
 
     @cached_property
@@ -154,11 +154,11 @@ class Shape:
         return any(self.kind_at(row.cells, i) is Kind.NUMBER for i in self.numeric)
 
     def has_words(self, row: Row) -> bool:
-        """Something else stands where a number belongs."""
+        """Return whether text or a date stands where a number belongs."""
         return any(self.kind_at(row.cells, i) in (Kind.TEXT, Kind.DATE) for i in self.numeric)
 
     def fits(self, row: Row) -> bool:
-        """Each number and date is in its place, or is missing."""
+        """Return whether each number and date is in its place, or is missing."""
         if self.delimiter != SHEET and len(row.cells) < self.needed:
             return False
         return not self.is_comment(row) and all(
@@ -180,18 +180,18 @@ class Shape:
         return not (self.kinds[0] is Kind.TEXT and is_sample)
 
     def is_labelled(self, row: Row) -> bool:
-        """Starts with a word where data rows have none, as `Sample rate, 100` does."""
+        """Return whether the row starts with a word where data rows have none, as `Sample rate, 100` does."""
         if self.kinds[self.lead] is Kind.TEXT or self.kind_at(row.cells, self.lead) is not Kind.TEXT:
             return False
         return bool(_WORDS.match(str(row.cells[self.lead])))
 
     def is_ambiguous(self, row: Row) -> bool:
-        """Labelled, but otherwise a whole sample: `ERR, 2.5` cannot be told from `Gain, 2.5`."""
+        """Return whether a labelled row could be a whole sample: `ERR, 2.5` looks like `Gain, 2.5`."""
         is_whole = len(row.cells) == len(self.kinds) and 0 < self.numbers_in(row) >= len(self.numeric) - 1
         return is_whole and self.is_labelled(row) and not str(row.cells[self.lead]).endswith(":")
 
     def is_summary(self, row: Row) -> bool:
-        """Starts with a word such as `Total` or `Mean`."""
+        """Return whether the row starts with a word such as `Total` or `Mean`."""
         first = next((cell for cell in row.cells if cell != ""), "")
         return isinstance(first, str) and bool(_SUMMARY.fullmatch(first))
 

@@ -32,11 +32,14 @@ from boundfit.io.text.tabular import (
     without_footer,
 )
 
-_SETTLING_ROWS = 20  # the rows with each of which the form is found again; more cost time at the start
-_PATIENCE = 5  # the rows of numbers that may pass without the model's columns, before the input is refused
-_NUMERIC_START = re.compile(
-    r'[\s"\[,;]*[-+]?[.,]?\d'
-)  # as a sample usually has, and a title or a setting has not
+# The table's form is found again after each of this many first data rows. A larger value gives more evidence
+# and costs time at the start.
+_SETTLING_ROWS = 20
+# The input is refused after this many consecutive lines of numbers in which the model's columns are not
+# found.
+_PATIENCE = 5
+# A sample usually starts with a number, and a title or a setting does not.
+_NUMERIC_START = re.compile(r'[\s"\[,;]*[-+]?[.,]?\d')
 
 
 class Arrival(NamedTuple):
@@ -62,11 +65,11 @@ class TextStream:
         self._where, self._told = f"{source}, line", set[object]()
         self._form: Form | None = None
         self._head: list[str] = []  # the lines from which the form was found
-        self._lines: list[str] = []  # those that have not been split into rows yet
+        self._lines: list[str] = []  # the lines that have not been split into rows yet
         self._is_timed = self._has_trimmings = False
-        self._count = 0  # of all lines so far
+        self._count = 0  # the number of lines so far
         self._waiting: list[Row] = []  # rows without a sample, which the next row will explain
-        self._previous: Row | None = None  # the row before those
+        self._previous: Row | None = None  # the row before the waiting ones
         self._stamps: dict[int, str] = {}  # a serial monitor's times, by line, for the rows not handed on
         self._spellings: dict[int, dict[object, Cell]] = {}  # by column, a number of each style met so far
 
@@ -128,7 +131,7 @@ class TextStream:
         return None
 
     def _tried(self, form: Form) -> Table:
-        """The first row that can be read in this form. If there is none, the first error is raised."""
+        """Return a table of the first row that can be read in this form, or raise the first error."""
         errors = []
         for row in form.layout.typical:
             try:
@@ -141,7 +144,7 @@ class TextStream:
         raise errors[0]
 
     def _samples(self, *, is_whole: bool, is_last: bool) -> Iterator[Arrival]:
-        """Those that the lines so far decide."""
+        """Yield the samples that the lines so far determine."""
         if self._form is None or not self._lines:
             return
         if not is_last and is_between_segments(self._head[0], self._lines[-1]):
@@ -165,7 +168,7 @@ class TextStream:
             self._previous, self._waiting = row, []
 
     def _unwrapped(self) -> list[str]:
-        """The new lines without an instrument's trimmings, which the first lines show."""
+        """Return the new lines without what the instrument adds, as recognised from the first lines."""
         if not self._has_trimmings:
             return self._lines
         text = "\n".join([*self._head[: self._count - len(self._lines)], *self._lines]).encode()
@@ -216,7 +219,7 @@ class TextStream:
         return values | {aliases.get(name, name): float(column[0]) for name, column in columns.items()}
 
     def _table(self, form: Form, row: Row, stamp: str) -> Table:
-        """Of one row."""
+        """Return a table that holds this one row."""
         heading, place = form.heading, f"{self._where} {row.number}"
 
         def column(position: int, label: str, cell: Cell) -> Column:

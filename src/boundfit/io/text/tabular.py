@@ -116,7 +116,7 @@ def is_footer(row: Row, shape: Shape, *, is_last: bool) -> bool:
 
 
 def role_between(rows: Sequence[Row], index: int, layout: Layout, usual: Role) -> Role:
-    """An empty row between two samples, judged by the first column if that counts."""
+    """Return the role of an empty row between two samples, judged by the first column if it rises evenly."""
     if layout.step is None or index == 0:
         return usual
     steps = layout.rise(rows[index - 1], rows[index + 1]) / layout.step
@@ -137,7 +137,7 @@ def role_of(row: Row, shape: Shape) -> Role:
 
 
 def fault_of(row: Row, shape: Shape, width: int, *, is_edge: bool) -> str | None:
-    """Why a row that stands for a sample cannot be read, if so. `is_edge`: it is the first or the last."""
+    """Return why a sample's row cannot be read, or None. `is_edge` marks the first or the last sample."""
     if is_edge and shape.is_ambiguous(row):
         return (
             f"{quote(str(row.cells[shape.lead]))} is not a number, in {row.quoted}. If this "
@@ -262,7 +262,7 @@ def to_contents(
     source: str,
     stamps: Sequence[str] = (),
 ) -> Contents:
-    """`stamps` holds a time for each line of the text, if it has any."""
+    """Build the columns from the grid. `stamps` holds a time for each line of the text, if it has any."""
     where = _where(layout, source)
     first, last = converter.options.rows or (1, None)
     chosen = range(first - 1, last or sys.maxsize)
@@ -302,7 +302,7 @@ def skipped_above(layout: Layout, where: str) -> list[str]:
 class _Samples:
     grid: Grid
     kept: Ints  # for each sample, its row in the grid
-    gaps: Bools  # whether all of it counts as missing
+    gaps: Bools  # for each sample, whether all its values count as missing
     converter: Converter
     where: str
 
