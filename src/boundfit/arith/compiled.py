@@ -78,11 +78,12 @@ def _described(value: Any, seen: list[object], names: tuple[str, ...] = ()) -> o
         return each(value.__code__, value.__defaults__, cells, [value.__globals__.get(n) for n in names])
     if isinstance(value, type) and issubclass(value, tuple):
         return value.__name__, getattr(value, "_fields", ()), each(value.__new__.__defaults__)
-    return value.__name__, vars(home)["__loader__"].get_data(home.__file__)  # an intrinsic, for one
+    # Anything else, such as an intrinsic, is described by the source of its module.
+    return value.__name__, vars(home)["__loader__"].get_data(home.__file__)
 
 
 def _writable(folder: Path, *, create: bool) -> bool:
-    """Tries it, since permissions do not show a read-only file system."""
+    """Test the folder by writing a file, since permissions do not reveal a read-only file system."""
     try:
         if create:
             folder.mkdir(parents=True, exist_ok=True)
@@ -113,7 +114,7 @@ def is_kept(function: Callable[..., object]) -> bool:
 
 
 class _Files:
-    """The compiled forms of one kernel. Any fault, of a file or in Numba's internals, is a miss."""
+    """The cache files of one kernel. Any error, in a file or in Numba's internals, counts as a cache miss."""
 
     def __init__(self, dispatcher: Any) -> None:
         self._dispatcher = dispatcher
@@ -125,7 +126,11 @@ class _Files:
 
     @cached_property
     def _stamp(self) -> bytes:
-        """Taken on first use, when the constants and callees defined after the kernel exist too."""
+        """A description of all that is compiled into the kernel.
+
+        It is computed on first use, when the constants and callees that are defined after the kernel exist
+        too.
+        """
         return repr(_described(self._dispatcher, [])).encode()
 
     def _name(self, signature: object, codegen: Any) -> str:
@@ -183,12 +188,12 @@ def _compile(function: _Function, *, counted: bool = True, **options: object) ->
 
 
 def kernel(function: _Function) -> _Function:
-    """In IEEE arithmetic, so fit for proofs."""
+    """Compile in strict IEEE arithmetic, which code that proves a bound needs."""
     return _compile(function, fastmath=False)
 
 
 def fast_kernel(function: _Function) -> _Function:
-    """Sums may be reordered and fused. Only for code whose output is checked later."""
+    """Compile so that sums may be reordered and fused. Use it only for code whose output is checked later."""
     return _compile(function, fastmath=_FAST)
 
 
@@ -198,17 +203,17 @@ def subroutine(function: _Function) -> _Function:
 
 
 def leaf(function: _Function) -> _Function:
-    """A `subroutine` that makes no array. It counts no references either, so views of arrays are free."""
+    """A `subroutine` that allocates no array. It skips reference counting, so views of arrays are free."""
     return _compile(function, counted=False, fastmath=False, no_cpython_wrapper=True)
 
 
 def inlined(function: _Function) -> _Function:
-    """A part of the one kernel that calls it. As a `leaf`, it and its callees would be optimised twice."""
+    """A `leaf` that is inlined into its one caller, so that it and its callees are not optimised twice."""
     return _compile(function, counted=False, fastmath=False, no_cpython_wrapper=True, inline="always")
 
 
 def leaf_kernel(function: _Function) -> _Function:
-    """A `kernel` that makes no array, as a `leaf`."""
+    """A `kernel` that allocates no array and skips reference counting, like a `leaf`."""
     return _compile(function, counted=False, fastmath=False)
 
 

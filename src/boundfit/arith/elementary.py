@@ -20,6 +20,7 @@ Range = tuple[float, float]
 
 # The leading parts have 32 or 33 bits, so their products with a whole number below 2^20 are exact.
 _LN2, _LN2_REST = 0.6931471803691238, 1.9082149292705877e-10
+# pi/2, a quarter turn, in three parts.
 _QUARTER, _QUARTER_REST, _QUARTER_LAST = 1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21
 LOG_OF_ZERO = -1e30
 """Stands for the logarithm of a base of 0, so that exp(p log x) encloses 0^p for any p from 1e-27 on."""
@@ -33,7 +34,7 @@ def _widened(value: float, roundings: float) -> Range:
 
 @leaf
 def _expm1_series(r: float) -> float:
-    """For |r| <= 0.51. The tail is below 1e-19 of the value, and the roundings below 3 eps."""
+    """Return expm1(r) for |r| <= 0.51. The tail is below 1e-19 of the value, the roundings below 3 eps."""
     total = 1.0
     for k in range(16, 1, -1):
         total = 1.0 + total * r * (1.0 / k)
@@ -42,7 +43,7 @@ def _expm1_series(r: float) -> float:
 
 @leaf
 def _exp(x: float) -> Range:
-    """2^k (1 + expm1(r)). The error in r is below eps / 2, so that of the value is below 4 eps."""
+    """Enclose exp x as 2^k (1 + expm1(r)). The error in r is below eps / 2, and in the value below 4 eps."""
     if not -660 < x < 709:
         return (1e307, np.inf) if x > 0 else (0.0, 1e-286 if x < 0 else np.inf)
     k = math.floor(x / _LN2 + 0.5)
@@ -52,7 +53,10 @@ def _exp(x: float) -> Range:
 
 @leaf
 def _log(x: float) -> Range:
-    """e log 2 + 2 atanh(s), with |s| <= 0.172 and a tail below 1e-19. The sum at most triples 3 eps."""
+    """Enclose log x as e log 2 + 2 atanh(s), where |s| <= 0.172.
+
+    The series' tail is below 1e-19. Its roundings are 3 eps, which the final sum at most triples.
+    """
     if not 0 < x < np.inf:
         return (709.0, np.inf) if x > 0 else (-np.inf, -744.0)
     m, e = math.frexp(x)
@@ -85,7 +89,10 @@ def _sine(x: float, turns: int) -> Range:
 
 @leaf
 def _atan(x: float) -> Range:
-    """Of |x| or its reciprocal, halved twice to at most 0.2. The tail is below 1e-19, the roundings 8 eps."""
+    """Enclose atan x, by a series in |x| or its reciprocal after halving the angle twice.
+
+    The series' argument is then at most 0.2. Its tail is below 1e-19, and the roundings below 8 eps.
+    """
     t, total = abs(x) if abs(x) <= 1 else 1 / abs(x), 0.0
     for _ in range(2):
         t = t / (1 + math.sqrt(1 + t * t))
@@ -98,7 +105,7 @@ def _atan(x: float) -> Range:
 
 @leaf
 def _tanh(x: float) -> Range:
-    """e / (e + 2) with e = expm1(2 |x|), which is within 20 eps."""
+    """Enclose tanh x by e / (e + 2) with e = expm1(2 |x|), which is within 20 eps."""
     e = _expm1_series(2 * abs(x)) if abs(x) < 0.25 else _exp(min(2 * abs(x), 100.0))[0] - 1
     low, high = _widened(e / (e + 2) if x > 0 else -e / (e + 2), 40.0)
     return max(low, -1.0), min(high, 1.0)
@@ -130,7 +137,7 @@ def log_range(lo: float, hi: float, order: int) -> Range:
 
 
 def log_of_base_range(lo: float, hi: float, order: int) -> Range:
-    """As `log_range`, with LOG_OF_ZERO at 0."""
+    """Do as `log_range`, but take LOG_OF_ZERO as the value at 0."""
     if order and lo > 0:
         return _inverse_power(lo, hi, order, 1.0 if order == 1 else -1.0 if order == 2 else 2.0)
     if order:
@@ -140,7 +147,10 @@ def log_of_base_range(lo: float, hi: float, order: int) -> Range:
 
 @leaf
 def _sine_range(lo: float, hi: float, turns: int) -> Range:
-    """Between its values at the ends, unless a peak may lie inside: at a quarter turn of 1 or 3 in four."""
+    """Enclose sin(x + turns pi/2) on [lo, hi], from its values at the ends and any peak that may lie inside.
+
+    The peaks are where the angle is 1 or 3 quarter turns, modulo 4.
+    """
     if not hi - lo < 7 or not abs(lo) < 1e15:
         return -1.0, 1.0
     low, high = _sine(lo, turns)
@@ -224,6 +234,9 @@ def _decay_moment(z: float, k: int) -> Range:
 
 
 def mean_decay_range(lo: float, hi: float, order: int) -> Range:
-    """Of (1 - exp(-z)) / z. Its derivative of order k is (-1)^k times moment k, which falls as z rises."""
+    """Enclose (1 - exp(-z)) / z or a derivative of it.
+
+    The derivative of order k is (-1)^k times `_decay_moment(z, k)`, which falls as z rises.
+    """
     low, high = _decay_moment(hi, order)[0], _decay_moment(lo, order)[1]
     return (-high, -low) if order % 2 else (low, high)

@@ -1,4 +1,4 @@
-"""Linear estimators of a smooth function, from the ranges of its derivatives; and both on arrays."""
+"""Linear estimators of a smooth function from the ranges of its derivatives, for scalars and for arrays."""
 
 from collections.abc import Callable
 
@@ -10,14 +10,14 @@ from boundfit.arith.interval import EPSILON, Interval
 from boundfit.arith.rounding import TINY
 
 Derivatives = Callable[[float, float, int], tuple[float, float]]
-"""From `lo`, `hi` and an order from 0 to 3, a range that holds that derivative. See `arith.elementary`."""
+"""Maps `lo`, `hi` and an order from 0 to 3 to a range that holds that derivative. See `arith.elementary`."""
 Estimators = Callable[[float, float], tuple[float, float, float]]
-"""From `lo` and `hi`: a slope, and bounds with low <= f(x) - slope * x <= high. NaN means unknown."""
+"""Maps `lo` and `hi` to a slope and bounds with low <= f(x) - slope * x <= high. NaN means unknown."""
 
 
 @leaf
 def smooth_estimators(derivatives: int, lo: float, hi: float) -> tuple[float, float, float]:
-    """Those of the function whose `Derivatives` have this address. The caller charges eight roundings.
+    """Return linear estimators from the `Derivatives` at this address. The caller charges eight roundings.
 
     With the chord's slope, g = f - slope * x is about equal at both ends. Between them it falls below the
     lesser by at most f'' r^2 / 2 where f'' > 0, and likewise rises. Where f'' has one sign, the tangent of g

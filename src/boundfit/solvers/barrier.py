@@ -15,12 +15,16 @@ from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.compiled import fast_kernel, fast_subroutine
 from boundfit.solvers.skyline import factor, substitute
 
-_ITERATIONS = 50  # the most: stopping sooner gives weaker cuts
-_TO_THE_EDGE = 0.995  # of the step to the boundary: more takes fewer steps, further from the central path
+_ITERATIONS = 50  # the iteration limit; a smaller one is faster and gives weaker cuts
+# Fraction of the step to the boundary that is taken. A larger one needs fewer steps, but strays further from
+# the central path.
+_TO_THE_EDGE = 0.995
 # The rows of the work array, each with an entry for every variable.
 _BELOW, _ABOVE, _Z_LO, _Z_HI = range(4)  # the distances to its two ends, and the multipliers of those bounds
 _MOVE, _DZ_LO, _DZ_HI = range(4, 7)  # the Newton direction
-_GRADIENT, _WEIGHT, _NEAR, _FAR = range(7, 11)  # of the Lagrangian; the diagonal's inverse; 1 / the distances
+# The gradient of the Lagrangian, the inverse of the Newton system's diagonal, and the reciprocals of the two
+# distances.
+_GRADIENT, _WEIGHT, _NEAR, _FAR = range(7, 11)
 _at: Any = np.uint64  # an unsigned index is not tested for being negative
 
 
@@ -129,8 +133,11 @@ def _assemble(
 
 
 @fast_subroutine
-def _aim(work: Floats, target: float, second_order: float) -> None:
-    """Start a direction toward the central point for `target`, correcting for the last one by a share."""
+def _start_direction(work: Floats, target: float, second_order: float) -> None:
+    """Start a Newton direction toward the central point with complementarity `target`.
+
+    `second_order` weights Mehrotra's correction from the previous direction: 0 to predict, 1 to correct.
+    """
     move, dz_lo, dz_hi = work[_MOVE], work[_DZ_LO], work[_DZ_HI]
     gradient, weight, near, far = work[_GRADIENT], work[_WEIGHT], work[_NEAR], work[_FAR]
     for j in range(len(move)):
@@ -145,7 +152,7 @@ def _aim(work: Floats, target: float, second_order: float) -> None:
 def _right_side(
     problem: Banded, weight: Floats, slope: Floats, move: Floats, residual: Floats, vector: Floats
 ) -> None:
-    """What the rows would miss by if the variables took `move`, and the gradient in the dense ones."""
+    """Write the Newton system's right side: the rows' residuals after `move`, then the dense gradient."""
     dense, columns, rows, _, _, lower, upper = problem
     width, count = dense.shape
     slack = len(move) - 3 * count
@@ -230,7 +237,7 @@ def solve_banded(
         if not gap > accuracy * (1 + price * missed) * (1.0 if error < accuracy * accuracy else 1e-2):
             break
         for corrector in range(2):
-            _aim(work, target, float(corrector))
+            _start_direction(work, target, float(corrector))
             _right_side(problem, weight, slope, move, residual, vector)
             substitute(system, first, offset, inverse, vector)
             primal, dual = _finish(problem, work, slope, vector)

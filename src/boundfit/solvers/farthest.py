@@ -11,16 +11,19 @@ from boundfit.arith.norms import norm_above
 from boundfit.solvers.lp import LinearProgram
 from boundfit.solvers.simplex import INFEASIBLE, dual_simplex, normalise, safe_bound
 
-_DEEPEST = 600  # boxes that wait in one call
-_RECENT = 12  # boxes whose rows are priced first: more spare scans, and slow each pivot
-_UPDATES, _SHARPNESS = 150, 6  # of an ellipsoid's weights, and the power that stands for its longest axis
+_DEEPEST = 600  # room on the stack for boxes beyond those passed in; a call returns when it is full
+# Constraints that were active in this many recent boxes are priced first. A larger value spares scans of all
+# constraints, but slows each pivot.
+_RECENT = 12
+_UPDATES = 150  # iterations on the ellipsoid's weights; more take longer and fit it better
+_SHARPNESS = 6  # the power in the smooth maximum that stands for the ellipsoid's longest axis
 
 
 @kernel
 def bisect_norm(
     matrix: Floats, limits: Floats, boxes: Floats, cutoff: float, visits: int, point: Floats
 ) -> tuple[Floats, int]:
-    """Boxes that hold all points of these whose squared norm is above the cutoff, and the visits made.
+    """Shrink `boxes` to cover the points with squared norm above the cutoff. Return them and the visits.
 
     A box is a row: lower ends, upper ends, and a bound on the squared norm. On it x^2 <= (lo + hi) x - lo hi
     (Falk and Soland, 1969), which a safe linear program bounds; the rounding of those lines is added. The
@@ -47,7 +50,7 @@ def bisect_norm(
         for j in range(n):
             unit[j] = cost[j] * 0.5 * (hi[j] - lo[j]) / size
         order[len(sides)] = priced = 0
-        for i in range(len(sides)):  # the rows that the last few boxes leaned on go first
+        for i in range(len(sides)):  # constraints that were active in the last few boxes go first
             order[i] = i
             if used[origin[i]] > made - _RECENT:
                 order[i], order[priced], order[len(sides)] = order[priced], i, priced + 1
@@ -78,9 +81,11 @@ def bisect_norm(
 
 
 def ellipsoid_bound(program: LinearProgram) -> float:
-    """From the pairs of opposite rows, l <= a x <= u. A sum of w (u - a x)(a x - l) >= 0 is an ellipsoid.
+    """Return a proved upper bound on the Euclidean norm over the polytope, from an ellipsoid around it.
 
-    Its weights only guide: Titterington's update for optimal designs, aimed at the longest axis.
+    Pairs of opposite rows give slabs l <= a x <= u, and a weighted sum of (u - a x)(a x - l) >= 0 is an
+    ellipsoid. The weights affect only tightness. They come from Titterington's update for optimal designs,
+    applied to the longest axis.
     """
     opposite = {
         (0.0 - row).tobytes(): limit for row, limit in zip(program.matrix, program.limits, strict=True)
@@ -103,7 +108,9 @@ def ellipsoid_bound(program: LinearProgram) -> float:
 
 
 def _proved(matrix: Floats, slabs: Interval, weights: Floats, centre: Floats, least: float) -> float:
-    """With x = centre + z, the sum says z Q z <= 2 q z + k. If Q >= m I, then m |z|^2 <= 2 |q| |z| + k.
+    """Bound the norm over the ellipsoid with these weights, allowing for rounding.
+
+    With x = centre + z, the ellipsoid is z Q z <= 2 q z + k. If Q >= m I, then m |z|^2 <= 2 |q| |z| + k.
 
     m is the `least` eigenvalue, less the residual of a Cholesky factor and the rounding of both products.
     """

@@ -14,13 +14,20 @@ from boundfit.arith.interval import EPSILON
 OPTIMAL, INFEASIBLE, STALLED = 0, 1, 2
 
 # These only steer the pivots. Larger values end sooner and more surely, with a looser bound.
-_FEASIBLE = 1e-14  # a row of unit 1-norm may be missed by this
-_PIVOT, _CANCELLED = 1e-15, 1e-13  # a pivot is no smaller than this, nor than this share of its terms
-_ROUNDING = 1e-13  # of a row's side: a miss by rounding must not look as large as a real one
+_FEASIBLE = 1e-14  # the violation that is tolerated in a row of unit 1-norm
+_PIVOT = 1e-15  # the smallest pivot that is accepted
+_CANCELLED = 1e-13  # a pivot counts as 0 if it is below this fraction of the sum of its terms' sizes
+# A row is divided by at least this fraction of its right side, so that scaling cannot make a rounding error
+# look like a real violation.
+_ROUNDING = 1e-13
 _NUDGE = 1e-12  # keeps zero costs from making every pivot degenerate
-# More priced rows spare scans of all rows, and slow each pivot.
-_MOST_PRICED = 20  # for each column, at the start of a solution
-_JOINING = 0.3  # each row that joins them brings the threshold this much closer to the worst miss
+# Partial pricing: each pivot checks only a working set of rows. A larger set spares scans of all rows, but
+# slows each pivot.
+# A solve starts with an empty working set if the last one has more than this many rows per column.
+_MOST_PRICED = 20
+# Each row that joins the working set moves the threshold for joining this fraction of the way to the worst
+# violation.
+_JOINING = 0.3
 
 
 @kernel
@@ -55,10 +62,10 @@ def normalise(matrix: Floats, limits: Floats, lo: Floats, hi: Floats) -> tuple[F
 def dual_simplex(rows: Floats, sides: Floats, cost: Floats, point: Floats, duals: Floats, order: Ints) -> int:
     """Solve on [-1, 1]^n, for a cost of size about 1. Fills `point` and `duals` (a ray, if infeasible).
 
-    `order` lists the rows, and ends with a count. So many rows are priced first, and the others only when
-    those are met. The worst of the others then join them, which speeds up the next solution on the same rows
-    too. The row that enters is missed by most for the length of its dual edge, as Harris's Devex estimates
-    it.
+    `order` lists the rows, and its last entry is the size of the working set at its start. The other rows are
+    priced only when the working set is satisfied. The most violated of them then join it, which also speeds
+    up the next solve on the same rows. The row that enters has the largest violation relative to the length
+    of its dual edge, as estimated by Harris's Devex rule.
     """
     count, width = rows.shape
     inverse = np.zeros((width, width))  # row k: how the point moves when basic constraint k is loosened
