@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import boundfit as bf
 from boundfit.arith import rounding
 from boundfit.arith.interval import Interval
 from boundfit.contractors.elimination import ActiveSet
@@ -139,3 +140,10 @@ def test_propagation_proves_emptiness_and_solves_for_roots():
     assert within(4, 9, ([-1.0], [1.9])) is None
     found = within(4, 9, ([-1.0], [np.inf]))
     assert (found.lo[0], found.hi[0]) == pytest.approx((2, 3), rel=1e-14)
+
+
+def test_a_row_whose_one_noise_multiplies_two_terms_is_checked():
+    x = np.array([1.0, 2.0, 3.0])
+    parameters = {"a": (0, 5), "b": (0, 1)}
+    problem = bf.Problem({"x": x, "y": 2 * x}, "y = a*x + b*x", parameters=parameters, noise={"x": 0.1})
+    assert problem.bounds()["a"].outer == pytest.approx((6 / 3.1 - 1, 6 / 2.9), rel=2e-3)

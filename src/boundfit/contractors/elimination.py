@@ -160,7 +160,8 @@ class Block:
         single = (self._incidence.sum(axis=0) <= 1).all()  # each c_j is then one term, and |c_j| a product
         self._sizes = (np.abs(self._radii) if (self._radii < 0).any() else self._radii) if single else None
         self._lower, self._upper = constraint.range.lo, constraint.range.hi
-        self._unmeasured = np.isin(batch.variables[0, self._slots], program.unmeasured)
+        unmeasured = np.isin(batch.variables[0, self._slots], program.unmeasured)
+        self._unmeasured = self._incidence[self._noisy][:, unmeasured].any(axis=1)  # of each noisy term
 
     def __len__(self) -> int:
         return len(self._base)
