@@ -61,9 +61,9 @@ class Cutter(LinearRelaxation):
         self._rows = rows
         self._last: tuple[NodePolytope, dict[str, tuple[Floats, Floats]], LinearSolution] | None = None
 
-    def _solve(self, polytope: NodePolytope, aims: int) -> LinearSolution:
+    def _solve(self, polytope: NodePolytope, cost_count: int) -> LinearSolution:
         self._rows.grow(self.active)
-        solution = super()._solve(polytope, aims)
+        solution = super()._solve(polytope, cost_count)
         self._last = polytope, dict(polytope.blocks), solution
         return solution
 
