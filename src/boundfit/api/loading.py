@@ -19,7 +19,25 @@ if TYPE_CHECKING:  # it loads the solvers
 
 
 def load(path: str | os.PathLike[str], *, data: Any = None) -> Problem | MinMaxProblem:
-    """The problem in a TOML file. `data`, in any form that `Problem` takes, replaces the file's own."""
+    """Read a problem file.
+
+    Parameters
+    ----------
+    path : path
+        The TOML file.
+    data : path, dict of arrays, data frame or a list of these, optional
+        Data that replace the file's own.
+
+    Returns
+    -------
+    Problem or MinMaxProblem
+        Whichever the file states.
+
+    Examples
+    --------
+    >>> load("examples/binary_sensor.toml").parameters  # doctest: +SKIP
+    ('a', 'b')
+    """
     file = read_problem(path)
     content, place = dict(file.content), Place(locator=file.place)
     if "model" not in content and content.keys() & {"objective", "minimize", "maximize"}:
@@ -33,7 +51,20 @@ def load(path: str | os.PathLike[str], *, data: Any = None) -> Problem | MinMaxP
 
 
 def save(result: Result | Tracker, path: str | os.PathLike[str]) -> None:
-    """Write a result or a tracker as versioned JSON. An interrupted write leaves an earlier file whole."""
+    """Write a result or a tracker as versioned JSON.
+
+    Parameters
+    ----------
+    result : a result or a Tracker
+        What to save. `load_result` reads a result back, and `Problem.tracker` resumes a tracker.
+    path : path
+        The file. It is replaced in one step, so an interrupted write leaves an earlier file whole.
+
+    Examples
+    --------
+    >>> save(problem.bounds(time_limit=60), "set.json")  # doctest: +SKIP
+    >>> problem.bounds(resume="set.json")  # doctest: +SKIP
+    """
     if isinstance(result, Result) or not hasattr(result, "save"):
         write_atomically(path, to_json(cast(Result, result)))
     else:
@@ -41,5 +72,11 @@ def save(result: Result | Tracker, path: str | os.PathLike[str]) -> None:
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
-    """The result that `save` wrote, with every number as it was."""
+    """Read a saved result, with every number as it was. This runs no code and checks no proof.
+
+    Parameters
+    ----------
+    path : path
+        A file that `save` or a command wrote.
+    """
     return from_json(read_bytes(Path(path), MAX_FILE_BYTES), escaped(Path(path).name))

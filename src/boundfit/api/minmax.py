@@ -6,7 +6,9 @@ import os
 from collections.abc import Mapping
 from typing import Any, Unpack
 
-from boundfit.api.problem import File, Orders, Ranges, Texts
+from boundfit.api.docstrings import documented
+from boundfit.api.problem import File, Orders, Problem, Ranges, Texts
+from boundfit.api.resuming import refuse_resume
 from boundfit.estimation import estimators
 from boundfit.estimation.formulate.program.game import GAME_KEYS, Game, read_game
 from boundfit.estimation.results.answers import Estimate
@@ -16,7 +18,7 @@ from boundfit.proof.check.claims import Verified
 
 
 def game_of(problem: MinMaxProblem) -> Game:
-    """For the pictures. Like `game_from`, it is no part of the public interface."""
+    """The problem as it was read, for `plot`. Like `game_from`, this is no part of the public interface."""
     return problem._game
 
 
@@ -31,9 +33,21 @@ def game_from(content: Mapping[str, Any], place: Place) -> MinMaxProblem:
 class MinMaxProblem:
     """The least value over the `minimize` variables of the greatest `objective` over the `maximize` ones.
 
-    `constraints` bind the first, and `inner_constraints` may name both. Without `maximize` this is plain
-    global minimisation.
+    Parameters
+    ----------
+    objective : str
+        An expression in the variables.
+    minimize : dict or list of str
+        The variables to choose, each with its range (low, high). None sets no limit.
+    maximize : dict or list of str, optional
+        The variables that take their worst values. Without them, this is plain global minimisation.
+    constraints : str or list of str
+        Constraints on the `minimize` variables.
+    inner_constraints : str or list of str
+        Constraints on the `maximize` variables, which may also name the others.
 
+    Examples
+    --------
     >>> MinMaxProblem("(x - y)^2", minimize={"x": (-1, 1)}, maximize={"y": (0, 1)})
     <MinMaxProblem: min over x, max over y of (x - y)^2>
     """
@@ -56,6 +70,7 @@ class MinMaxProblem:
         inner = f", max over {', '.join(self._game.maximize)}" if self._game.maximize else ""
         return f"<MinMaxProblem: min over {', '.join(self._game.minimize)}{inner} of {self._game.span}>"
 
+    @documented(Problem.center)
     def solve(
         self,
         *,
@@ -64,7 +79,8 @@ class MinMaxProblem:
         certificate: File = None,
         **options: Unpack[Options],
     ) -> Estimate:
-        """The minimisers and bounds on the value. The keywords are those of `Problem.center`."""
+        """The global minimisers, and proved bounds on the optimal value."""
+        refuse_resume(options.get("resume"), "solve")
         with running(options) as control:
             if certificate is not None:
                 from boundfit.proof.write.estimators import certified_estimate
@@ -74,6 +90,7 @@ class MinMaxProblem:
                 )
             return estimators.solve(self._game, control, method=method, order=order)
 
+    @documented(Problem.verify)
     def verify(self, certificate: str | os.PathLike[str]) -> Verified:
         """What a certificate proves, checked in exact arithmetic. Raises `RejectedError` if that fails."""
         from boundfit.proof.check.checker import verify
