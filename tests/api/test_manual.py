@@ -27,6 +27,7 @@ PAGES = [
     "using-the-set",
     "certificates",
 ]
+RANGE = re.compile(r"\[(-?\d[\d.e+-]*), (-?\d[\d.e+-]*)\]")
 
 
 def blocks(page, language):
@@ -52,25 +53,49 @@ def test_the_python_examples_run(page, clone):
     assert names["bf"] is bf
 
 
+def run(line):
+    result = CliRunner().invoke(app, shlex.split(line)[1:], catch_exceptions=False)
+    assert result.exit_code == 0, line
+    return result.stdout
+
+
+def rows_of(text):
+    """Each line's words, and the ends of its ranges. Rules and the time spent are left out."""
+    lines = [re.sub(r"\([\d.]+ s\)$", "", line) for line in text.splitlines() if line.strip("─ ")]
+    return [(RANGE.sub("[]", line).split(), np.array(RANGE.findall(line), dtype=float)) for line in lines]
+
+
+def assert_shows(shown, printed):
+    """Every line that is shown was printed, with ranges as close as the default gap allows."""
+    actual = rows_of(printed)
+    for words, ranges in rows_of(shown):
+        matches = [ends for others, ends in actual if others == words]
+        if not matches and len(ranges) == 1:  # rounding decides which of two tied structures a scan lists
+            matches = [ends for _, ends in actual if np.array_equal(ends, ranges)]
+        assert matches, f"not printed: {' '.join(words)}"
+        if len(ranges):
+            # The gap of a factor is a share of its size, and that of an outer range a share of its width.
+            scale = ranges.max() if len(ranges) == 1 else np.ptp(ranges)
+            np.testing.assert_allclose(ranges, matches[0], rtol=0, atol=2e-3 * scale, err_msg=" ".join(words))
+
+
 def test_the_tutorial_runs_and_prints_what_it_shows(clone):
-    printed = ""
-    for line in "".join(blocks("tutorial.md", "sh")).splitlines():
-        result = CliRunner().invoke(app, shlex.split(line)[1:], catch_exceptions=False)
-        assert result.exit_code == 0, line
-        printed += result.stdout
-    for block in blocks("tutorial.md", "text"):
-        shown = [line for line in block.splitlines() if line.startswith(("Model", "Wrote"))]
-        assert shown
-        assert all(line in printed for line in shown)
+    page, printed, compared = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8"), "", 0
+    for language, block in re.findall(r"```(sh|text)\n(.*?)```", page, re.DOTALL):
+        if language == "sh":
+            printed = "".join(map(run, block.splitlines()))
+        else:
+            assert_shows(block, printed)
+            compared += len(RANGE.findall(block))
+    assert compared >= 20
     assert all((clone / name).stat().st_size for name in ("report.html", "band.png", "check.png"))
 
 
-def test_the_readme_shows_the_ranges_that_its_command_gives(clone):
-    command, *lines = blocks("../README.md", "text")[0].splitlines()
-    bounds = bf.load(shlex.split(command)[-1]).bounds()
-    for name, *ends in (re.split(r"[][, ]+", line)[:3] for line in lines[2:-1]):
-        assert list(map(float, ends)) == pytest.approx(bounds[name].outer, abs=1e-3)
-    assert lines[-1].startswith(bounds.status)
+def test_the_readme_shows_what_its_command_prints(clone):
+    command, shown = blocks("../README.md", "text")[0].split("\n", 1)
+    assert_shows(shown, printed := run(command.removeprefix("$ ")))
+    with pytest.raises(AssertionError):  # the comparison notices a wrong digit
+        assert_shows(RANGE.sub(lambda ends: f"[{float(ends[1]) + 0.01}, {ends[2]}]", shown), printed)
 
 
 def test_a_named_model_reads_the_same_from_a_file(clone):
