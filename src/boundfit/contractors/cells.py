@@ -97,9 +97,19 @@ class _Polytope(NamedTuple):
 
 
 def visit_cells(
-    out: Floats, kept: Bools, shape: Shape, rows: Rows, aims: Aims, contracted: int, visits: Visits
+    out: Floats,
+    kept: Bools,
+    shape: Shape,
+    rows: Rows,
+    aims: Aims,
+    contracted: int,
+    visits: Visits,
+    picked: int = 0,
 ) -> None:
-    """Bound the aims on each simulated cell. If one is left open, contract so many of the first symbols."""
+    """Bound the objectives on each simulated cell, and contract the cell if one stays above its cutoff.
+
+    The first `contracted` symbols are contracted, and so are the `picked` others that cost the bounds most.
+    """
     size, n, width = len(rows.outputs) + 1, shape.symbols, shape.errors - SLOPES
     arrays = np.empty((size, width)), np.empty((size, n)), np.empty((7, size)), np.ones((7, width))
     relaxed = (
@@ -110,7 +120,7 @@ def visit_cells(
     polytope = _Polytope(*arrays, order, groups, *relaxed)
     polytope.columns[_LEAST] = -1.0
     work = np.empty((4, 2 * n + 2, max(width, 2 * n)))
-    _visit(out, kept, shape, rows, aims, contracted, visits, polytope, work)
+    _visit(out, kept, shape, rows, aims, contracted, np.arange(contracted + picked), visits, polytope, work)
 
 
 @leaf_kernel
@@ -121,6 +131,7 @@ def _visit(
     rows: Rows,
     aims: Aims,
     contracted: int,
+    members: Ints,
     visits: Visits,
     polytope: _Polytope,
     work: Floats,
@@ -136,7 +147,9 @@ def _visit(
             aim, visits.cut[c], polytope.groups[count] = visits.aim[c], True, -1
             output, sign, limit = aims.outputs[aim], -aims.signs[aim], -aims.cutoffs[aim]
             count = _add_row(polytope, count, out, output, sign, limit, 0.0, rows.factor, work[0])
-        if waiting > 0 and _contract(polytope, count, cell, contracted, visits.shrunk[c], work):
+        if waiting > 0 and _contract(
+            polytope, count, shape, cell, contracted, members, visits.shrunk[c], work
+        ):
             _score(polytope, count, shape, out, rows, aims, bounds, visits.scores[c], visits.smears[c])
         elif visits.cut[c]:  # the cell may have points below the cutoff, so the other aims' bounds stand
             bounds[visits.aim[c]] = -np.inf
@@ -236,7 +249,8 @@ def _add_row(
     for i in range(len(rest)):
         rest[i] = row[n + i]
     for p in range(n):
-        add_multiple(rest, -row[p], moves[p, n : len(row)])
+        if row[p] != 0:  # a starting value has no slope in the rows of other experiments
+            add_multiple(rest, -row[p], moves[p, n : len(row)])
     guide = side + norm(rest)
     guide = guide if guide < np.inf else side + form[SECOND]
     length = max(max(norm(row[:n]), -guide), 1e-13 * size + TINY)
@@ -340,23 +354,36 @@ def _bound_aims(
 
 
 @inlined
-def _contract(polytope: _Polytope, count: int, cell: Floats, k: int, shrunk: Floats, work: Floats) -> bool:
-    """Put a smaller parallelotope around the polytope, in its first k symbols. False proves it empty.
+def _contract(
+    polytope: _Polytope,
+    count: int,
+    shape: Shape,
+    cell: Floats,
+    fixed: int,
+    members: Ints,
+    shrunk: Floats,
+    work: Floats,
+) -> bool:
+    """Put a smaller parallelotope around the polytope, in the symbols `members`. False proves it empty.
 
+    The first `fixed` members are given, and the others are picked once those are bounded.
     Each symbol is bounded first. Then so is each one less what the earlier ones explain of it at the vertices
     that were found, and the narrower of the two becomes the new symbol.
     """
-    n, columns = polytope.scaled.shape[1], polytope.columns
+    n, k, columns = shape.symbols, len(members), polytope.columns
     shear, trial, vertices, residuals, lo, hi = work[0], work[1], work[2], work[3], columns[_LO], columns[_HI]
     for i in range(n):
         clear(shear[i])
         clear(trial[i])
         shear[i, i], trial[i, i], lo[i], hi[i] = 1.0, 1.0, -1.0, 1.0
     for step in range(2 * k):
-        i, sheared = step % k, step >= k
+        if step == fixed < k:
+            _pick(polytope, count, shape, fixed, members, residuals[0, :n])
+        i, earlier, sheared = members[step % k], members[: step % k], step >= k
         if step == k:
             _restrict_box(cell, lo[:n], hi[:n])
-        if sheared and not _regress(vertices[i, : 2 * k], i, residuals, trial) < _PROMISING * (hi[i] - lo[i]):
+        spread = _regress(vertices[i, : 2 * k], i, earlier, residuals, trial) if sheared else 0.0
+        if sheared and not spread < _PROMISING * (hi[i] - lo[i]):
             continue
         low = high = 0.0
         for side in range(2):
@@ -365,8 +392,8 @@ def _contract(polytope: _Polytope, count: int, cell: Floats, k: int, shrunk: Flo
             low, high = -high, _maximise(polytope, count, -np.inf, 0.1)
             if high == -np.inf:
                 return False
-            for j in range(0 if sheared else k):
-                vertices[j, 2 * i + side] = columns[_POINT, j]
+            for j in range(0 if sheared else n):
+                vertices[j, 2 * step + side] = columns[_POINT, j]
         if not sheared:
             lo[i], hi[i] = max(low, -1.0), min(high, 1.0)
         elif high - low < _WORTH_SHEARING * (hi[i] - lo[i]):
@@ -380,15 +407,41 @@ def _contract(polytope: _Polytope, count: int, cell: Floats, k: int, shrunk: Flo
 
 
 @leaf
-def _regress(values: Floats, i: int, residuals: Floats, trial: Floats) -> float:
-    """Gram and Schmidt: make `trial[i] @ w` vary least, given the values of w_i. Returns its spread."""
+def _pick(polytope: _Polytope, count: int, shape: Shape, fixed: int, members: Ints, losses: Floats) -> None:
+    """Fill `members`, after the first `fixed`, with later symbols in rising order.
+
+    Those are picked whose products with the curved symbols are largest in the rows that the bounds used.
+    """
+    clear(losses)
+    for r in range(count):
+        weight, column = polytope.rows[_WEIGHT, r], shape.symbols
+        for p in range(shape.curved if weight > 0 else 0):
+            for q in range(p, shape.symbols):
+                losses[q] += weight * abs(polytope.matrix[r, column + q - p])
+            column += shape.symbols - p
+    place = fixed
+    for i in range(fixed, shape.symbols):
+        rank = fixed
+        for j in range(fixed, shape.symbols):
+            rank += losses[j] > losses[i] or (losses[j] == losses[i] and j < i)
+        if max(rank, place) < len(members):
+            members[place], place = i, place + 1
+
+
+@leaf
+def _regress(values: Floats, i: int, earlier: Ints, residuals: Floats, trial: Floats) -> float:
+    """Regress the `values` of symbol i on the `earlier` symbols, by Gram and Schmidt's method.
+
+    `trial[i] @ w` becomes the residual. Returns the width of its range at the vertices.
+    """
     own, least, most, mean = residuals[i, : len(values)], np.inf, -np.inf, 0.0
     for v in range(len(own)):
         mean += values[v] / len(own)
     for v in range(len(own)):
         own[v] = values[v] - mean
     size = dot(own, own)
-    for k in range(i):
+    for place in range(len(earlier)):
+        k = earlier[place]
         other = residuals[k, : len(own)]
         weight = dot(own, other) / (dot(other, other) + 1e-12 * size + TINY)
         add_multiple(own, -weight, other)

@@ -97,6 +97,8 @@ class Tape:
     """Some coordinates such that, with these held, every output is affine in the others. In order of use."""
     recurrence: Recurrence | None = None
     """An equation that holds at all its points."""
+    starts: range = range(0)
+    """The coordinates that are starting values of a simulation. Each moves only its own part of a record."""
 
     @property
     def code(self) -> Code:
@@ -132,6 +134,7 @@ class Recorder:
         self.boxes, self.coordinates = list[Interval](), list[int]()
         self.factor = self.outliers = 0
         self.recurrence: Recurrence | None = None
+        self.starts = range(0)
         self.record(self.signal(), ONCE, EXACT, Interval.of(1.0))
 
     def signal(self) -> int:
@@ -228,6 +231,7 @@ class Recorder:
             functions=tuple(each.function for each in signals),
             nonlinear=self.nonlinear(),
             recurrence=self.recurrence,
+            starts=self.starts,
         )
 
     def nonlinear(self, *, with_tests: bool = True) -> Ints:

@@ -27,6 +27,9 @@ from boundfit.search.tree import explore
 from boundfit.search.workers import Workers
 
 _MOST_COLUMNS = 260  # of a Taylor model: more keep more terms of second order, and slow every step
+# Up to _FEW_STARTS starting values that enter linearly are all contracted on every cell. Of more, each cell
+# picks _PICKED_STARTS. Contracting more needs fewer cells, and costs up to four linear programs for each.
+_FEW_STARTS, _PICKED_STARTS = 8, 4
 _MOST_NUMBERS = 4e7  # in the waiting cells
 _BATCH_EFFORT, _PIECES = 0.3, 12  # of a batch, and its pieces for the workers: more effort stops later
 _CACHED = 200_000  # numbers in the outputs that are simulated before they are used
@@ -61,12 +64,27 @@ class _Layout:
     tape: Tape
     shape: Shape
     contracted: int
+    picked: int
+
+
+def _lay_out(tape: Tape, contracted: int | None, curved: int | None) -> tuple[Ints, _Layout]:
+    """The coordinate of each symbol, and the layout. The nonlinear ones come first. See `Maxima`."""
+    free = np.flatnonzero(~tape.box.is_point)
+    split = tape.nonlinear[np.isin(tape.nonlinear, free)]
+    wanted = free if contracted is None else free[free < contracted]
+    starts = np.setdiff1d(wanted[np.isin(wanted, tape.starts)], split)
+    starts = starts if len(starts) > _FEW_STARTS else starts[:0]
+    order = np.concatenate([split, np.setdiff1d(free, np.append(split, starts)), starts])
+    most = len(split) if curved is None else int(np.isin(tape.nonlinear[:curved], free).sum())
+    fits = (m for m in range(most + 1) if Shape.of(len(free) - len(starts), m).errors <= _MOST_COLUMNS)
+    shape = Shape.of(len(free), max(fits, default=0), len(split))
+    return order, _Layout(tape, shape, len(wanted) - len(starts), min(len(starts), _PICKED_STARTS))
 
 
 def _visit(layout: _Layout, work: tuple[Aims, Visits], control: Control) -> Visits | None:
     if control.expired:
         return None
-    (tape, shape, contracted), (aims, visits) = vars(layout).values(), work
+    (tape, shape, contracted, picked), (aims, visits) = vars(layout).values(), work
     simulator, size = (
         Simulator(tape, shape, control.should_stop),
         _CACHED // (tape.outputs * shape.errors) + 1,
@@ -80,7 +98,7 @@ def _visit(layout: _Layout, work: tuple[Aims, Visits], control: Control) -> Visi
         out, kept = simulator.on_cells(part.cells, len(recurrence.runs) if recurrence else 0)
         if recurrence:
             filter_cells(recurrence, shape, out, kept)
-        visit_cells(out, kept, shape, rows, aims, contracted, part)
+        visit_cells(out, kept, shape, rows, aims, contracted, part, picked)
     return visits
 
 
@@ -118,13 +136,8 @@ class Maxima:
         self.points = np.full((len(outputs), len(tape.box)), np.nan)
         """For each aim, the checked point that attains `inner`."""
         self.visits = 0
-        free = np.flatnonzero(~tape.box.is_point)
-        split = tape.nonlinear[np.isin(tape.nonlinear, free)]
-        order, n, scored = np.append(split, np.setdiff1d(free, split)), len(free), len(split)
-        most = scored if curved is None else int(np.isin(tape.nonlinear[:curved], free).sum())
-        curved = max(m for m in range(most + 1) if Shape.of(n, m).errors <= _MOST_COLUMNS or not m)
-        contracted = n if contracted is None else int((free < contracted).sum())
-        self._layout = _Layout(tape, shape := Shape.of(n, curved, scored), contracted)
+        order, self._layout = _lay_out(tape, contracted, curved)
+        shape, n, contracted = self._layout.shape, len(order), self._layout.contracted + self._layout.picked
         terms = int(np.diff(tape.arrays.firsts)[tape.arrays.steps[:, 0]].sum())
         self._solving = 1e-9 * (n + 2) * (n + 2) * (min(len(tape.rows.outputs), 200) + 50)  # effort of one LP
         self._visiting = (

@@ -29,7 +29,10 @@ from boundfit.expr.polynomial import Monomial, Polynomial
 from boundfit.program.tape import EXACT, ONCE, ONE, Operand, Recurrence
 
 MOST_STARTS = 8
-"""Uncertain starting values that become coordinates: each adds a column to every linear program."""
+"""How many uncertain starting values may become coordinates, if the search may have to split them."""
+# The same, if they enter linearly and are never split. Each adds a column to every linear program, and with
+# more than this the sparse programs of the lifted formulation are faster.
+_MOST_LINEAR_STARTS = 64
 _LONGEST_FILTER = 200  # a longer one follows slower poles, and costs more on each cell
 _UNIT = Interval.of(1.0)
 
@@ -54,7 +57,7 @@ class Discrete(TapeModel):
             "a constraint names a signal, or is an equation": not self._take_constraints(translation),
             "there may be outliers": statement.outliers,
             "an input or an equation is noisy": self.schedule.disturbed,
-            "it starts from too many uncertain values": self.schedule.starts > MOST_STARTS,
+            "it starts from too many uncertain values": not self._few_starts,
             "an error bound is an l2 bound": any(
                 isinstance(each, Energy) for each in statement.noise.values()
             ),
@@ -63,6 +66,14 @@ class Discrete(TapeModel):
             ),
         }
         self.inexact = next((cause for cause, holds in causes.items() if holds), None)
+
+    @cached_property
+    def _few_starts(self) -> bool:
+        """Whether the uncertain starting values are few enough to become coordinates."""
+        if not MOST_STARTS < self.schedule.starts <= _MOST_LINEAR_STARTS or self.schedule.disturbed:
+            return self.schedule.starts <= MOST_STARTS
+        (tape := self.tape()).add(self.schedule, {}, {}, starts=True)
+        return bool((tape.nonlinear() < len(tape.monomials)).all())
 
     def true_range(self, name: str) -> Interval:
         return self.schedule.sources.signals[name].box[self.schedule.sources.rows >= 0]
@@ -85,7 +96,7 @@ class Discrete(TapeModel):
             name: (recorded[sources.rows], noise[sources.rows]) for name, (recorded, noise) in noises.items()
         }
         watched = {name: self._used(name) for name in schedule.recursion.targets}
-        ranges, starts = {name: signals[name].box for name in watched}, schedule.starts <= MOST_STARTS
+        ranges, starts = {name: signals[name].box for name in watched}, self._few_starts
         for name, (recorded, noise) in scaled.items():
             wider = recorded - noise * Interval.between(0.0, factor or 0.0)
             ranges[name] = wider.where(sources.rows >= 0, signals[name].box)

@@ -125,6 +125,7 @@ class TapeModel(ABC):
         factor: float | None,
     ) -> None:
         """Write the rows, which ends the set's own part of the tape."""
+        tape.starts = range(len(tape.monomials), len(tape.coordinates))
         if factor is not None:
             tape.coordinate(Interval.between(0.0, factor))
             tape.factor = tape.coordinates[-1]

@@ -1,0 +1,100 @@
+"""Tapes that are an exact form of the feasible set, against answers that do not come from a tape."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from boundfit import Problem
+from boundfit.api.problem import source_of
+from boundfit.arith.arrays import Floats
+from boundfit.estimation.formulate.program.translation import Translation
+from boundfit.estimation.formulate.tape.choice import simulation_model
+from boundfit.estimation.formulate.tape.model import TapeModel
+from boundfit.program.tape import Tape
+from boundfit.search.control import Control
+from boundfit.search.maxima import Maxima
+
+GAP = 0.01
+
+
+def translation_of(data: Any, model: Any, **keys: Any) -> Translation:
+    return Translation(source_of(Problem(data, model, **keys)).statement)
+
+
+def exact_model(data: Any, model: Any, **keys: Any) -> TapeModel:
+    found = simulation_model(translation_of(data, model, **keys))
+    assert found.inexact is None
+    return found
+
+
+def ranges_of(tape: Tape, size: int) -> Maxima:
+    """A finished search for the greatest values of the first coordinates, and then for the least."""
+    maxima = Maxima(
+        tape,
+        np.tile(tape.coordinates[:size], 2),
+        np.repeat([1.0, -1.0], size),
+        lambda inner: np.maximum(GAP * np.tile(inner[:size] + inner[size:], 2), 1e-12 * np.abs(inner)),
+        Control(),
+    )
+    maxima.run(20.0)
+    assert maxima.finished
+    return maxima
+
+
+def assert_ranges(maxima: Maxima, points: Floats, accuracy: float = 1e-7) -> None:
+    """`points` are feasible, and come within this share of each range's width of its ends."""
+    reached, widths = np.append(points.max(axis=0), -points.min(axis=0)), np.tile(np.ptp(points, axis=0), 2)
+    assert (maxima.outer >= reached - 1e-7 * widths).all()
+    assert (maxima.inner <= reached + accuracy * widths).all()
+    assert (maxima.outer - maxima.inner <= 1.1 * GAP * widths + 1e-11 * np.abs(reached)).all()
+
+
+def extreme_points(matrix: Floats, readings: Floats, bound: float) -> list[Floats]:
+    """The points with |matrix @ x - readings| <= bound at which a coordinate is least or greatest."""
+    rows, sides = np.vstack([matrix, -matrix]), np.append(readings + bound, bound - readings)
+    costs = np.vstack([np.eye(matrix.shape[1]), -np.eye(matrix.shape[1])])
+    first = linprog(costs[0], rows, sides, bounds=(None, None))
+    return [linprog(cost, rows, sides, bounds=(None, None)).x for cost in costs] if first.success else []
+
+
+def experiments(count: int) -> list[dict[str, Floats]]:
+    """Records of y = 0.6 y[t-1] + 2 u[t-1], each from its own start, with noise of at most 0.1."""
+    random, found = np.random.default_rng(3), []
+    for _ in range(count):
+        u, y = random.normal(size=6), random.normal(size=6)
+        for t in range(1, 6):
+            y[t] = 0.6 * y[t - 1] + 2 * u[t - 1]
+        found.append({"u": u, "y": y + random.uniform(-0.08, 0.08, 6)})
+    return found
+
+
+def test_a_dozen_experiments_match_linear_programs_for_each_pole() -> None:
+    tables, keys = experiments(12), {"parameters": {"a": [0, 1], "b": [0, 5]}, "noise": {"y": 0.1}}
+    maxima = ranges_of(
+        exact_model(tables, "y = a*y[t-1] + b*u[t-1]", **keys).simulated().transcription.tape(), 2
+    )
+
+    def gains(a: float) -> list[float]:
+        """The ends of b for this pole. The other unknowns are the starting values."""
+        driven = np.concatenate([np.convolve(np.append(0, t["u"]), a ** np.arange(6))[:6] for t in tables])
+        matrix = np.column_stack([driven, np.kron(np.eye(12), a ** np.arange(6)[:, None])])
+        readings, cost = np.concatenate([t["y"] for t in tables]), np.eye(13)[0]
+        rows = np.vstack([matrix, -matrix]), np.append(readings + 0.1, 0.1 - readings)
+        found = [linprog(sign * cost, *rows, bounds=(None, None)) for sign in (1, -1)]
+        return [each.x[0] for each in found if each.success]
+
+    assert not gains(maxima.outer[0] + 1e-6) + gains(-maxima.outer[2] - 1e-6)
+    poles = [*np.linspace(-maxima.inner[2] + 1e-9, maxima.inner[0] - 1e-9, 9), *maxima.points[[1, 3], 0]]
+    assert_ranges(maxima, np.array([(a, b) for a in poles for b in gains(a)]), accuracy=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("count", "model"), [(12, "y = a*y[t-1]^2 + b*u[t-1]"), (70, "y = a*y[t-1] + b*u[t-1]")]
+)
+def test_too_many_starting_values_leave_the_tape_inexact(count: int, model: str) -> None:
+    keys = {"parameters": {"a": [0, 1], "b": [0, 5]}, "noise": {"y": 0.1}}
+    assert "too many" in str(simulation_model(translation_of(experiments(count), model, **keys)).inexact)
