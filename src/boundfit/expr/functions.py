@@ -115,6 +115,8 @@ def _ramp_estimators(lo: float, hi: float) -> tuple[float, float, float]:
 
 
 def _ramp_range(lo: float, hi: float, order: int) -> tuple[float, float]:
+    if order == 1:  # the slopes of all chords
+        return 1.0 * (lo > 0), 1.0 * (hi >= 0)
     return (-math.inf, math.inf) if order else (max(lo, 0.0), max(hi, 0.0))
 
 

@@ -54,6 +54,7 @@ class Code(NamedTuple):
     operands: Ints  # (terms, 2, 2): the signal and the lag of each factor
     addresses: Ints  # (signals, 2): of the estimators and the derivatives of each signal's function, or 0
     least: Floats  # the lower end of that function's domain
+    residuals: Ints  # for a root, the last signal of its equation (see `contractors.roots`); otherwise 0
     steps: Ints  # (steps, 4): the signal, the time, the action, and the output or -1
     ranges: Floats  # (steps, 2): the value if that is given, or else a range that the rows imply
 
@@ -113,6 +114,13 @@ class Tape:
     def integrates(self) -> bool:
         return bool((self.arrays.steps[:, 2] == STEP).any())
 
+    @cached_property
+    def products(self) -> int:
+        """About how many products of Taylor models a run takes. A root evaluates its equation four times."""
+        firsts, residuals = self.arrays.firsts, self.arrays.residuals
+        equations = np.where(residuals > 0, firsts[residuals + 1] - firsts[1:], 0)
+        return int((np.diff(firsts) + 4 * equations)[self.arrays.steps[:, 0]].sum())
+
     def __len__(self) -> int:
         return len(self.arrays.steps)
 
@@ -123,6 +131,7 @@ class _Signal:
     function: Function = VALUE
     rank: int = 0  # its place among the steps of one time
     actions: set[int] = field(default_factory=set)
+    residual: int = 0  # see `Code.residuals`
 
 
 class Recorder:
@@ -151,6 +160,14 @@ class Recorder:
         """How the signal is computed. A `function` is VALUE, or one without a formula."""
         own, self._rank = self._signals[signal], self._rank + 1
         own.terms, own.function, own.rank = terms, function, self._rank
+
+    def define_root(self, signal: int, residual: Operand, start: float) -> None:
+        """The signal is the value of the next signal at which `residual` is 0. A search begins at `start`.
+
+        The signals between those two are the operations of the equation, and must have no steps.
+        """
+        self.define(signal, [(Interval.of(start), residual, residual)])  # a square: nonlinear in all it uses
+        self._signals[signal].residual = residual.signal
 
     def computed(self, terms: Sequence[Term], times: ArrayLike, function: Function = VALUE) -> Operand:
         """A new signal, computed at these times."""
@@ -210,6 +227,7 @@ class Recorder:
             operands=operands,
             addresses=np.zeros((len(signals), 2), dtype=np.int64),
             least=np.array([0 if s.function.defined is Defined.NOT_NEGATIVE else -np.inf for s in signals]),
+            residuals=np.array([each.residual for each in signals], dtype=np.int64),
             steps=steps.take(order, axis=0),
             ranges=np.concatenate(self._ranges).take(order, axis=0),
         )

@@ -138,7 +138,7 @@ class Maxima:
         self.visits = 0
         order, self._layout = _lay_out(tape, contracted, curved)
         shape, n, contracted = self._layout.shape, len(order), self._layout.contracted + self._layout.picked
-        terms = int(np.diff(tape.arrays.firsts)[tape.arrays.steps[:, 0]].sum())
+        terms = tape.products
         self._solving = 1e-9 * (n + 2) * (n + 2) * (min(len(tape.rows.outputs), 200) + 50)  # effort of one LP
         self._visiting = (
             2e-9 * terms * (shape.errors + 80 + 400 * tape.noisy) + 3 * contracted * self._solving
