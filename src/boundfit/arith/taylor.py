@@ -27,17 +27,20 @@ CENTRE, ERROR, LOW, HIGH, FIRST, SECOND, REST, USED, SLOPES = range(9)
 """The columns of a form. FIRST, SECOND and REST are at least the sums of |a|, |b| and |c|.
 
 From SLOPES on come the a, then the b row by row, then the c. Those from column USED on count as 0. The last
-columns are *scores*, which only guide: ERROR + REST, shared out among the first symbols as they caused it.
+columns are *scores*: they estimate how much of ERROR + REST each of the first symbols caused. A search uses
+them to choose the symbol to split, and no bound depends on them.
 """
-_NEGLIGIBLE = 1e-6  # an error symbol with less of every form's REST is merged: less is tighter, and slower
+# An error symbol is always merged if it makes up less than this share of REST in every form. A larger share
+# keeps fewer symbols, which is faster and looser.
+_NEGLIGIBLE = 1e-6
 
 
 class Shape(NamedTuple):
     """What all forms of a table have in common."""
 
-    symbols: int
-    curved: int
-    scored: int
+    symbols: int  # how many symbols w there are
+    curved: int  # how many of the first keep their second-order terms
+    scored: int  # how many of the first have a score
     errors: int  # the column of the first error symbol
 
     @staticmethod
@@ -78,13 +81,13 @@ def norm(values: Floats) -> float:
 
 @leaf
 def radius(form: Floats) -> float:
-    """The most that the value differs from the centre, but for three roundings."""
+    """The most that the value differs from the centre. The caller charges the three roundings of the sum."""
     return float(form[FIRST] + form[SECOND] + form[REST] + form[ERROR])
 
 
 @leaf
 def set_interval(form: Floats, low: float, high: float) -> None:
-    """Make the form one that depends on no symbol."""
+    """Make the form stand for any value in [low, high], with no dependence on the symbols."""
     centre = 0.5 * low + 0.5 * high
     form[CENTRE] = centre if abs(centre) < np.inf else 0.0
     form[ERROR] = above(max(high - centre, centre - low)) if abs(centre) < np.inf else np.inf
@@ -104,7 +107,10 @@ def share_slopes(form: Floats, cause: Floats, scored: int, amount: float) -> Non
 
 @leaf
 def measure(form: Floats, shape: Shape) -> None:
-    """Work out the form's sums, and cut its interval down to its range. NaN becomes ignorance."""
+    """Update FIRST, SECOND and REST, and cut the interval to the model's range.
+
+    The form is then *measured*. If it holds a NaN or an infinity, only its interval is kept.
+    """
     used, second = int(form[USED]), SLOPES + shape.symbols
     form[FIRST] = norm(form[SLOPES : min(used, second)])
     form[SECOND] = norm(form[second : min(used, shape.errors)])
@@ -198,8 +204,8 @@ def sum_of_products(
 def apply_function(form: Floats, scored: int, estimators: int, derivatives: int) -> None:
     """Replace the measured form x by f(x), from bounds low <= f(x) - slope * x <= high on its interval.
 
-    The addresses give them; see `arith.estimators`. Their roundings and those here are charged to the sum of
-    the sizes of these terms.
+    The compiled functions at the two addresses give those bounds; see `arith.estimators`. Their rounding and
+    the rounding here are charged as a multiple of the terms' sizes.
     """
     slope = low = high = np.nan
     if form[HIGH] - form[LOW] < np.inf:
@@ -246,7 +252,7 @@ def expand_function(form: Floats, derivatives: int, move: Floats, terms: Floats)
 
 @leaf
 def name_error(form: Floats, column: int) -> None:
-    """Make the finite error of the measured form the error symbol of this new column."""
+    """Move the finite ERROR of a measured form into a new error symbol, which has this column."""
     clear(form[int(form[USED]) : column])
     form[column], form[REST], form[USED] = form[ERROR], above(form[REST] + form[ERROR]), column + 1
     form[ERROR] = 0.0
@@ -254,12 +260,13 @@ def name_error(form: Floats, column: int) -> None:
 
 @leaf
 def merge_errors(table: Floats, live: Ints, first: int, width: int, most: int, noisy: Floats) -> int:
-    """Keep at most so many error symbols of the `live` forms, and one more for each form. Returns the width.
+    """Keep the `most` largest error symbols of the `live` forms, and merge the rest into one for each.
 
     The columns G of the others are factored by Gaussian elimination with complete pivoting, G = L U + R.
     Then G e = L (U e) + R e, and each entry of U e is a new symbol times the 1-norm of its row of U. That
     loses little where the columns are nearly parallel, as old ones are (Lohner's method, with LU for QR).
-    R and the rounding go into the errors. `noisy` marks columns, and a new one is unmarked.
+    R and the rounding go into the errors. `noisy` marks the columns that are noise; a merged one is not.
+    Returns the number of columns now in use.
     """
     work = table[len(table) - len(live) - 1 :]
     shares = work[len(live), first:width]

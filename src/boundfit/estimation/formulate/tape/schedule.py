@@ -12,11 +12,13 @@ from boundfit.estimation.formulate.tape.recursion import Recursion
 from boundfit.estimation.formulate.tape.sources import Source, Sources
 from boundfit.estimation.spec.record import Record
 
-_MOST_STEPS = 3_000_000  # rows times the horizon: each is a step of every simulation
+# The most time steps in a prediction with a horizon, which is about the rows times the horizon. A larger
+# limit admits longer records, at a cost in memory and in the time of every simulation.
+_MOST_STEPS = 3_000_000
 
 
 def possible_steps(recursion: Recursion, sources: Sources) -> dict[str, Bools]:
-    """For each step, the times at which all that it uses is known. Elsewhere its source stands in."""
+    """For each step, the times at which all its inputs are known. At others the signal is read, if at all."""
     record, signals = sources.record, sources.signals
     uses = {name: recursion.signals(step) for name, step in recursion.steps.items()}
     names = dict.fromkeys([*uses, *(name for name, _ in recursion.symbols)])
@@ -35,7 +37,7 @@ def possible_steps(recursion: Recursion, sources: Sources) -> dict[str, Bools]:
 
 
 def needed_steps(recursion: Recursion, computed: dict[str, Bools], times: Ints) -> dict[str, Bools]:
-    """Those of the steps that the output at these times depends on."""
+    """For each step, the `computed` times that the output at these `times` depends on."""
     uses = {name: recursion.signals(step) for name, step in reversed(list(recursion.steps.items()))}
     needed = {name: np.zeros_like(computed[recursion.output]) for name in uses}
     needed[recursion.output][times] = True
@@ -48,7 +50,7 @@ def needed_steps(recursion: Recursion, computed: dict[str, Bools], times: Ints) 
 
 
 def recorded_until(sources: Sources, outputs: frozenset[str], known: Bools) -> Sources:
-    """The sources with these outputs missing, but at the times that are `known`."""
+    """The sources with these outputs marked as missing, except at the times that are `known`."""
     hidden = {name: replace(each, present=each.present & known) for name, each in sources.signals.items()}
     return replace(sources, signals={**sources.signals, **{name: hidden[name] for name in outputs}})
 
