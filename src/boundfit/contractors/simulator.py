@@ -1,6 +1,7 @@
-"""The one simulator: it runs a tape in the Taylor models of `arith.taylor`, which charge all rounding.
+"""Runs a tape in the Taylor models of `arith.taylor`, which charge all rounding.
 
-A *cell* has a first-order form for each coordinate, so it is a parallelotope cut by a box.
+A *cell* is a region of the coordinates. It has a first-order form and an interval for each, so it is a
+parallelotope cut by a box.
 """
 
 from __future__ import annotations
@@ -24,17 +25,15 @@ from boundfit.arith.taylor import (
     SLOPES,
     USED,
     Shape,
-    apply_function,
     clear,
-    expand_function,
-    measure,
     merge_errors,
     name_error,
     radius,
     set_interval,
     share_slopes,
-    sum_of_products,
 )
+from boundfit.contractors.operations import CELL, POINT, TANGENT, compute, settle
+from boundfit.contractors.roots import enclose_root
 from boundfit.program.tape import (
     AGAIN,
     BOXED,
@@ -49,27 +48,30 @@ from boundfit.program.tape import (
     Tape,
 )
 
-_CELL, _POINT, _TANGENT = range(3)
-# More error symbols are tighter, and slower. Noise needs many, since merged symbols are not attained.
+# The most error symbols that a run keeps. More give tighter bounds, and slow every step. A tape with noise
+# needs many, since a noise symbol that has been merged no longer counts toward attained values.
 _ERRORS, _ERRORS_WITH_NOISE = 16, 3000
-# An integration's steps are shares 2^-level of the time between two rows. More levels and rounds follow
-# stiffer systems, and take longer to give up; each row adds to the rounds that are left. After some calm
-# rounds the step is doubled.
-_DEPTH, _ROUNDS, _ROUNDS_IF_VAGUE, _PATIENCE = 30, 20_000, 200, 4
-_WHOLE = 1 << _DEPTH
-# A step's remainder, beside the state and beside the state's own remainder. Less is tighter, and slower.
+# An integration step is the time between two rows, halved `level` times. _DEPTH is the most halvings, and
+# _ROUNDS the most steps that may be tried, which each row tops up. Larger values follow stiffer systems, and
+# take longer to give up. _ROUNDS_IF_LOOSE applies once the state's remainder far outweighs its slopes.
+_DEPTH, _ROUNDS, _ROUNDS_IF_LOOSE = 30, 20_000, 200
+# The step is doubled after this many in a row with a small remainder. More means fewer failed steps.
+_PATIENCE = 4
+_WHOLE = 1 << _DEPTH  # the time between two rows, in units of the shortest step
+# An integration step may add a remainder of _ACCURACY times the state's size, plus _SHARE times the state's
+# present remainder. Larger values allow longer steps, and give looser bounds.
 _ACCURACY, _SHARE = 1e-9, 1e-3
 # The kernel pauses after this many operations on numbers, which is a tenth of a second or so. A run that
 # is shorter always finishes, and a longer one can be stopped at a pause.
 _OPERATIONS_BETWEEN_PAUSES = 100_000_000
-_LOOP_VARIABLES = 13  # those that the kernel keeps during a pause; the first is the cell that it has reached
+_LOOP_VARIABLES = 13  # variables that the kernel saves for a pause; the first is the cell it has reached
 
 
 class Simulator:
     """Working space for runs of a tape. Threads must not share one.
 
-    A run gives a form for each output, without its error symbols: REST is the part that is noise, and the
-    others are in ERROR. A long run is given up once `should_stop` says so: its outputs then have no bounds.
+    A run gives a form for each output, with its error symbols summed: those that stand for noise in REST, and
+    all others in ERROR. A long run is given up once `should_stop` says so: its outputs then have no bounds.
     """
 
     def __init__(self, tape: Tape, shape: Shape, should_stop: Callable[[], bool] = lambda: False) -> None:
@@ -80,7 +82,8 @@ class Simulator:
         named = (
             count if tape.noisy or tape.integrates else int((self._code.masks + 1)[self._code.lags > 0].sum())
         )
-        width = shape.errors + self._most + 2 * named + shape.scored  # so many forms can name an error
+        # Between two merges, each of the `named` forms may add error symbols of its own.
+        width = shape.errors + self._most + 2 * named + shape.scored
         self._table = np.zeros((count + 2 + max(count + 1, shape.curved), width))
         self._places = (
             np.zeros((len(self._code.terms) + 3, 2), dtype=np.int64),
@@ -88,22 +91,23 @@ class Simulator:
         )
 
     def on_cells(self, cells: Floats, spare: int = 0) -> tuple[Floats, Bools]:
-        """The outputs on each cell, at its points that keep the ranges. False proves that there is none.
+        """The outputs on each cell, and a flag that is False if the cell is proved to have no feasible point.
 
-        So many `spare` outputs follow, for the caller to fill in.
+        The forms hold at the points where every signal lies in its range. After the outputs come `spare`
+        further forms, for the caller to fill in.
         """
-        return self._run(cells, _CELL, 0.0, spare)
+        return self._run(cells, CELL, 0.0, spare)
 
     def at(self, point: Floats) -> Floats:
         """The outputs at a point. One that may be undefined has an infinite error."""
-        return np.asarray(self._run(_cell(point, np.zeros((len(point), 0))), _POINT, 0.0)[0][0])
+        return np.asarray(self._run(_cell(point, np.zeros((len(point), 0))), POINT, 0.0)[0][0])
 
     def tangent(self, point: Floats, axes: Floats, gain: float = 0.0) -> tuple[Floats, Floats]:
-        """The outputs and their derivatives along the axes, with all noise in mid-range. They only guide.
+        """The outputs and their derivatives along the axes, with all noise in mid-range. Nothing is proved.
 
         With a `gain`, the run is an observer: each state moves by that share toward the middle of its range.
         """
-        out = self._run(_cell(point, axes), _TANGENT, gain)[0][0]
+        out = self._run(_cell(point, axes), TANGENT, gain)[0][0]
         return np.where(out[:, ERROR] < np.inf, out[:, CENTRE], np.nan), out[:, SLOPES:]
 
     def _run(self, cells: Floats, mode: int, gain: float, spare: int = 0) -> tuple[Floats, Bools]:
@@ -157,23 +161,25 @@ def _simulate(
 ) -> bool:
     """Run the tape on each cell. False means a pause: call it again with the same arguments to go on.
 
-    After the forms, the table marks the symbols of noise, and holds a copy.
+    The table has the signals' forms, then a row that marks the error symbols that are noise, and then working
+    space. In an integration, `done` is the time covered since the last row, `easy` counts recent steps with
+    a small remainder, `last` says that this step reaches the row, and `lost` that the solution has no bounds.
     """
-    starts, masks, lags, firsts, terms, operands, addresses, least, steps, ranges = code
+    starts, masks, lags, firsts, terms, operands, addresses, _, residuals, steps, ranges = code
     count = starts[len(starts) - 1] + masks[len(masks) - 1] + 1
     noisy, tail, operations = table[count], table.shape[1] - shape.scored, 0
-    reached, n, width, due, now, shift, done, level, rounds, calm, start, was_last, was_lost = paused
+    reached, n, width, due, now, shift, done, level, rounds, easy, start, was_last, was_lost = paused
     last, lost = was_last > 0, was_lost > 0
     for c in range(reached, len(cells)):
         if c > reached or not n:
             width, due, now = shape.errors, shape.errors + min(most, _ERRORS), -1
             for j in range(count):
                 table[j, USED] = SLOPES
-            n = shift = done = level = rounds = calm = c - c
-            start, last, lost = -1, True, False  # of the loop of an integration
+            n = shift = done = level = rounds = easy = c - c
+            start, last, lost = -1, True, False  # `start` is the first step of an integration's loop
         while n < len(steps):
             if operations > _OPERATIONS_BETWEEN_PAUSES:
-                loop = c, n, width, due, now, shift, done, level, rounds, calm, start, 1 * last, 1 * lost
+                loop = c, n, width, due, now, shift, done, level, rounds, easy, start, 1 * last, 1 * lost
                 for i in range(len(loop)):
                     paused[i] = loop[i]
                 return False
@@ -192,16 +198,16 @@ def _simulate(
                     places[k, side] = starts[used] + ((time - lag) & masks[used])
             if action == STEP:
                 if start != n - 1:
-                    start, done, rounds, lost = n - 1, 0, max(rounds - _ROUNDS_IF_VAGUE // 2, 0), False
+                    start, done, rounds, lost = n - 1, 0, max(rounds - _ROUNDS_IF_LOOSE // 2, 0), False
                 while done % (_WHOLE >> level):
                     level += 1
-                last, rounds, calm = lost or done + (_WHOLE >> level) == _WHOLE, rounds + 1, calm + 1
+                last, rounds, easy = lost or done + (_WHOLE >> level) == _WHOLE, rounds + 1, easy + 1
                 set_interval(form, max(low / (1 << level) - TINY, 0.0), above(high / (1 << level)) + TINY)
                 continue
             if action == AGAIN:
                 done += _WHOLE >> level
-                level, calm = (
-                    (max(level - 1, 0), _PATIENCE - 1) if calm >= _PATIENCE or lost else (level, calm)
+                level, easy = (
+                    (max(level - 1, 0), _PATIENCE - 1) if easy >= _PATIENCE or lost else (level, easy)
                 )
                 if not last:
                     n, shift = start, shift + 1
@@ -214,41 +220,27 @@ def _simulate(
                     set_interval(form, -np.inf, np.inf)
                 elif miss > 1 and not lost:  # the step is halved, or else the solution is given up
                     state = table[places[first, 0] if action == WITHIN else places[stop - 1, 1]]
-                    vague = mode == _CELL and state[REST] + state[ERROR] > 10 * state[FIRST] + 1e-3 * abs(
+                    loose = mode == CELL and state[REST] + state[ERROR] > 10 * state[FIRST] + 1e-3 * abs(
                         state[CENTRE]
                     )
                     lost = (
                         level == _DEPTH
-                        or rounds > (_ROUNDS_IF_VAGUE if vague else _ROUNDS)
+                        or rounds > (_ROUNDS_IF_LOOSE if loose else _ROUNDS)
                         or state[ERROR] == np.inf
                     )
-                    n, level, calm = start, min(level + 1, _DEPTH) * (not lost), 0
+                    n, level, easy = start, min(level + 1, _DEPTH) * (not lost), 0
                 elif miss > 0.005:
-                    calm = min(calm, _PATIENCE - 2)
-                if mode == _TANGENT and action == REMAINDER:
-                    _settle(form, shape, mode)
+                    easy = min(easy, _PATIENCE - 2)
+                if mode == TANGENT and action == REMAINDER:
+                    settle(form, shape, mode)
                 continue
             if not last:
                 low, high, output = -np.inf, np.inf, -1
-            if action == COMPUTED:
-                sum_of_products(table, shape, form, terms[first:stop], places[first:stop], mode != _TANGENT)
-                estimators, derivatives = addresses[signal, 0], addresses[signal, 1]
-                if estimators or derivatives:
-                    _settle(form, shape, mode)
-                    rest, lo, hi = np.inf, form[LOW], form[HIGH]
-                    if derivatives and shape.curved and form[USED] > SLOPES:
-                        rest = expand_function(form, derivatives, table[count + 1], series)
-                    if hi < least[signal]:
-                        set_interval(form, -np.inf, np.inf)
-                    elif rest < np.inf:
-                        places[0, 0] = places[0, 1] = places[1, 1] = 0  # the form of 1
-                        places[1, 0] = places[2, 0] = places[2, 1] = count + 1
-                        sum_of_products(table, shape, form, series, places[:3], mode < 0)
-                        form[ERROR] = above(form[ERROR] + rest)
-                        form[LOW], form[HIGH] = call_derivative(derivatives, lo, hi, 0)
-                        share_slopes(form, table[count + 1], shape.scored, rest)
-                    else:
-                        apply_function(form, shape.scored, estimators, derivatives)
+            if action == COMPUTED and residuals[signal]:
+                enclose_root(code, shape, table, places, series, mode, signal, time, low, high)
+                operations += 4 * (firsts[residuals[signal] + 1] - stop) * (width * (1 + shape.curved) + 300)
+            elif action == COMPUTED:
+                compute(code, shape, table, places, series, mode, signal, form)
             else:
                 clear(form[tail:])
                 if COORDINATE < action < 0:
@@ -259,9 +251,9 @@ def _simulate(
                     for i in range(size):
                         form[i] = source[i]
                     form[USED] = size
-            if mode == _TANGENT or not COORDINATE < action < COMPUTED:
-                _settle(form, shape, mode)
-            if mode == _CELL:
+            if mode == TANGENT or not COORDINATE < action < COMPUTED:
+                settle(form, shape, mode)
+            if mode == CELL:
                 form[LOW], form[HIGH] = max(form[LOW], low), min(form[HIGH], high)
                 if form[LOW] > form[HIGH]:
                     kept[c] = False
@@ -272,10 +264,10 @@ def _simulate(
                 form[CENTRE] += gain * (0.5 * low + 0.5 * high - form[CENTRE])
                 for i in range(SLOPES, int(form[USED])):
                     form[i] *= 1 - gain
-            # A form whose remainder outweighs both its interval and its slopes gives way to the interval.
+            # Replace a form by its interval if its remainder outweighs both that interval and its slopes.
             if (
                 action == COMPUTED
-                and mode == _CELL
+                and mode == CELL
                 and radius(form) > 0.75 * (form[HIGH] - form[LOW]) + 1.5 * form[FIRST]
             ):
                 share_slopes(form, form, shape.scored, form[SECOND] + 0.1 * form[FIRST])
@@ -288,7 +280,7 @@ def _simulate(
 
 @leaf
 def _enclose(table: Floats, form: Floats, action: int, terms: Floats, pairs: Ints, derivatives: int) -> float:
-    """A step in outward-rounded intervals. Returns more than 1 if it is a test, and fails."""
+    """Take a step in outward-rounded intervals. For WITHIN and REMAINDER, more than 1 means a failed test."""
     low = high = 0.0
     for k in range(len(terms) - (action >= WITHIN)):
         x, y = table[pairs[k, 0]], table[pairs[k, 1]]
@@ -297,7 +289,7 @@ def _enclose(table: Floats, form: Floats, action: int, terms: Floats, pairs: Int
         low, high = below(low + least), above(high + most)
     if derivatives:
         low, high = call_derivative(derivatives, low, high, 0)
-    if action == WIDENED:  # its first term is the state, which the rest moves
+    if action == WIDENED:  # the first term is the state, and the others are its change over the step
         state = table[pairs[0, 0]]
         room = 0.3 * (state[LOW] - low + high - state[HIGH]) + 1e-12 * max(-low, high) + 1e-200
         low, high = low - room, high + room
@@ -311,18 +303,6 @@ def _enclose(table: Floats, form: Floats, action: int, terms: Floats, pairs: Int
         return 0.0 if box[LOW] < low and high < box[HIGH] else 2.0
     allowed = _ACCURACY * max(-box[LOW], box[HIGH]) + _SHARE * (state[SECOND] + state[REST] + state[ERROR])
     return float((high - low) / (allowed + 1e-150))
-
-
-@leaf
-def _settle(form: Floats, shape: Shape, mode: int) -> None:
-    """Measure the form. A tangent has no size, and at a point an unknown value has no interval either."""
-    if mode != _CELL and not abs(form[CENTRE]) + form[ERROR] < np.inf:
-        set_interval(form, -np.inf, np.inf)
-    elif mode == _TANGENT:
-        form[LOW] = form[HIGH] = form[CENTRE]
-        form[ERROR] = 0.0
-    else:
-        measure(form, shape)
 
 
 @leaf
@@ -340,6 +320,7 @@ def _list_live(
 
 @leaf
 def _write(form: Floats, shape: Shape, noisy: Floats, out: Floats) -> None:
+    """Copy the form to an output, with its noise symbols summed in REST and its other errors in ERROR."""
     used, first = int(form[USED]), shape.errors
     for i in range(first):
         out[i] = form[i] if i < used else 0.0

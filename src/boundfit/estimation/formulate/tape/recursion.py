@@ -8,35 +8,33 @@ from graphlib import CycleError, TopologicalSorter
 
 from boundfit.errors import InputError
 from boundfit.estimation.formulate.program.translation import error_name
+from boundfit.estimation.formulate.tape.solving import linear_parts, solve_for
+from boundfit.estimation.formulate.tape.steps import Assignment as Assignment
+from boundfit.estimation.formulate.tape.steps import Root
 from boundfit.estimation.spec.noise import PerSample, is_zero
 from boundfit.estimation.spec.statement import Statement
-from boundfit.expr.functions import RECIPROCAL, VALUE, Function
+from boundfit.expr.functions import VALUE, Function
 from boundfit.expr.lifting import Auxiliary, Lifting
 from boundfit.expr.polynomial import Monomial, Polynomial, Symbol
-from boundfit.expr.syntax import Name, Node, Relation, difference, names_in
-
-
-@dataclass(frozen=True)
-class Assignment:
-    """A signal's value at time t is `function` of `argument`."""
-
-    function: Function  # VALUE, or one without a formula
-    argument: Polynomial
-    tree: Node | None = None  # the argument as it was written, if it still is
+from boundfit.expr.syntax import Name, Relation, difference, names_in
 
 
 @dataclass(frozen=True, eq=False)
 class Recursion:
-    """Steps, each after those whose present values it uses. A signal without a step is a *source*."""
+    """The steps that compute a model's signals at one time, each after those whose present values it uses.
+
+    A signal without a step is a *source*: its values come from the data, or from a stated range.
+    """
 
     steps: Mapping[str, Assignment]
     output: str
     shared: frozenset[str]  # the names that do not vary with time
     fallbacks: frozenset[str] = frozenset()  # the steps that are taken only where their source has no value
-    basis: tuple[Monomial, ...] = ()  # monomials that come first, in use or not
+    basis: tuple[Monomial, ...] = ()  # monomials that `monomials` lists first, even if no step uses them
     targets: tuple[str, ...] = ()  # the signal that each equation gives
 
     def signals(self, step: Assignment) -> list[Symbol]:
+        """The signals that the step uses, with their lags."""
         return [symbol for symbol in step.argument.symbols if symbol.name not in self.shared]
 
     @property
@@ -72,7 +70,7 @@ class Recursion:
         return list(dict.fromkeys([*self.basis, *(shared for shared, _ in parts if shared)]))
 
     def driven_by(self, names: Collection[str]) -> Recursion:
-        """With only the terms that have one of these signals."""
+        """Without offsets: the steps of these signals keep only the terms that use one of them."""
 
         def kept(step: Assignment) -> Assignment:
             terms = {t: v for t, v in step.argument.terms.items() if any(s.name in names for s, _ in t)}
@@ -89,6 +87,12 @@ class Recursion:
             if name not in self.steps or (lag and name in past):
                 return Polynomial.variable(symbol)
             step, label = self.steps[name], f"{name}@{lag}"
+            if isinstance(step, Root):
+                inputs = {
+                    f"{each}@{lag}": Assignment(VALUE, value(Symbol(each, lag))) for each in step.inputs
+                }
+                steps.update({**inputs, label: step.with_inputs(list(inputs))})
+                return Polynomial.variable(label)
             parts = {each: value(Symbol(each.name, each.lag + lag)) for each in self.signals(step)}
             if step.function is VALUE:
                 return step.argument.substitute(parts)
@@ -110,8 +114,11 @@ class Recursion:
 def recursion_of(
     statement: Statement, lifting: Lifting, output: str | None, *, every: bool = False
 ) -> Recursion:
-    """Solve each equation for its newest signal, and keep the steps that the output needs, or `every` one."""
-    steps, targets = dict[str, Assignment](), list[str]()
+    """Solve each equation for its newest signal, and keep the steps that the output needs.
+
+    With `every`, the recursion is for the problem's own record, and keeps the steps of all equations.
+    """
+    equations = dict[str, tuple[Polynomial, Relation]]()
     bound = statement.equation_error
     # A column of bounds that is 0 throughout the statement's record need not be so in another.
     exact = not isinstance(bound, PerSample) and is_zero(bound, statement.record)
@@ -122,11 +129,17 @@ def recursion_of(
         polynomial = lifting.polynomial(difference(*equation.parts), equation.span)
         if not exact:
             polynomial -= Polynomial.variable(error_name(number))
-        candidates = [name for name in _candidates(statement, equation, output) if name not in targets]
-        targets.append(_solve(polynomial, candidates, equation, steps))
+        candidates = [name for name in _candidates(statement, equation, output) if name not in equations]
+        equations[_target(polynomial, candidates, equation, lifting)] = polynomial, equation
+    steps, targets, solved = dict[str, Assignment](), list(equations), dict[str, dict[str, Assignment]]()
     for definition in lifting.definitions.values():
         if definition.name in lifting.signals:
             steps.update(function_steps(definition))
+    # Unmeasured signals come first, so that a loop of equations is solved for its recorded signal.
+    for target in sorted(targets, key=lambda name: name not in statement.unmeasured):
+        solved[target] = solve_for(statement, target, equations, steps, on_record=every)
+        steps |= solved[target]
+    steps = {label: step for name in targets for label, step in solved[name].items()} | steps
     measured = [name for name in targets if name not in statement.unmeasured]
     if output is not None and output not in targets:
         raise InputError(f"output: the model gives {', '.join(targets)}, not '{output}'")
@@ -146,28 +159,17 @@ def _candidates(statement: Statement, equation: Relation, output: str | None) ->
     return sorted(names, key=lambda name: name not in statement.noise and name not in statement.unmeasured)
 
 
-def _solve(
-    polynomial: Polynomial, candidates: list[str], equation: Relation, steps: dict[str, Assignment]
-) -> str:
-    """Add the steps that give the first candidate in which the equation is linear, and return its name."""
-    for name in candidates:
-        rest = polynomial.substitute({Symbol(name): 0})
-        factor = polynomial.substitute({Symbol(name): 1}) - rest
-        if not factor.terms or factor * Polynomial.variable(name) + rest != polynomial:
-            continue
-        if factor.symbols:
-            steps[f"{name}:inverse"] = Assignment(RECIPROCAL, factor)
-            steps[name] = Assignment(VALUE, -rest * Polynomial.variable(f"{name}:inverse"))
-        else:
-            steps[name] = Assignment(VALUE, rest * (-1 / factor.constant_term))
+def _target(polynomial: Polynomial, candidates: list[str], equation: Relation, lifting: Lifting) -> str:
+    """The first candidate in which the equation is linear, or else the first on which it depends at all."""
+    linear = [name for name in candidates if linear_parts(polynomial, Symbol(name))]
+    used = lifting.dependencies([polynomial])
+    for name in linear or [name for name in candidates if name in used]:
         return name
-    raise equation.span.error(
-        "to predict, each equation must give a signal of its own, as in y[t] = ..., and be linear in it"
-    )
+    raise equation.span.error("to predict, each equation must give a signal of its own, as in y[t] = ...")
 
 
 def function_steps(auxiliary: Auxiliary) -> dict[str, Assignment]:
-    """Its own step, after one for each function in its formula."""
+    """The step that gives an auxiliary quantity, after one step for each function in its formula."""
     name, function, steps = auxiliary.name, auxiliary.function, dict[str, Assignment]()
     if function.formula is None:
         return {name: Assignment(function, auxiliary.arguments[0])}
@@ -181,6 +183,7 @@ def function_steps(auxiliary: Auxiliary) -> dict[str, Assignment]:
 
 
 def ordered(recursion: Recursion, further: Sequence[str] = ()) -> Recursion:
+    """Keep the steps that the output and the `further` signals need, each after those it uses."""
     wanted = {recursion.output, *further}
     needed = wanted.union(*map(recursion.dependencies, wanted))
     steps = {name: step for name, step in recursion.steps.items() if name in needed}

@@ -1,4 +1,4 @@
-"""What new data and the stated bounds say of the signals that a recursion starts from."""
+"""The ranges of a recursion's inputs, errors and starting values, from a record and the stated bounds."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from boundfit.arith.interval import EPSILON, EVERYTHING, ZERO, Interval
 from boundfit.errors import BlankColumnError, InputError
 from boundfit.estimation.formulate.program.translation import error_name
 from boundfit.estimation.formulate.tape.recursion import Assignment, Recursion
+from boundfit.estimation.formulate.tape.steps import Root
 from boundfit.estimation.spec.noise import NO_NOISE, Absolute, Energy, PerSample, Quantiser, Relative, is_zero
 from boundfit.estimation.spec.record import Record, TableLike
 from boundfit.estimation.spec.statement import Statement, read_record
@@ -29,21 +30,22 @@ class Source:
 
     box: Interval
     present: Bools
-    exact: bool = False  # the box only encloses one value
+    exact: bool = False  # the signal has one true value, and the box is only as wide as its rounding
     timeless: bool = False  # the box is the same at all times, those before the record too
 
 
 @dataclass(frozen=True, eq=False)
 class Sources:
-    """The sources of a recursion, and what stands in for a computed signal where it lacks its lags."""
+    """The sources of a recursion, and the ranges of computed signals at times when they lack their lags."""
 
     record: Record  # each experiment may start with times before its first row
     signals: Mapping[str, Source]
     rows: Ints  # the row at each time; -1 before the first
     initial: frozenset[str] = frozenset()  # the signals that are given before the first row
-    formulas: Mapping[str, Polynomial] = field(default_factory=dict)  # of those given by the parameters
+    formulas: Mapping[str, Polynomial] = field(default_factory=dict)  # initial values that use parameters
 
     def by_formula(self, name: str) -> Bools:
+        """The times at which the signal is given by its formula in the parameters."""
         return (self.rows < 0) & (name in self.formulas)
 
     def usable(self, symbols: Sequence[Symbol]) -> Bools:
@@ -58,7 +60,7 @@ class Sources:
 
 
 def has_values(table: TableLike, name: str) -> bool:
-    """Whether the table has that column, and it is not blank, as an output that is asked for may be."""
+    """Whether the table has that column with some value in it. An output to be predicted may be all blank."""
     try:
         return name in table and bool(table.columns([name]))
     except BlankColumnError:
@@ -88,7 +90,7 @@ def read_sources(
     *,
     also: Sequence[str] = (),
 ) -> Sources:
-    """Read the columns that the recursion needs, those that can start it, and `also` these outputs."""
+    """Read the recursion's inputs, the recorded outputs that it can start from, and the outputs in `also`."""
     names = list(dict.fromkeys([*(symbol.name for symbol in recursion.symbols), *also]))
     errors = {error_name(number): each for number, each in enumerate(statement.equations)}
     errors = {name: equation for name, equation in errors.items() if name in names}
@@ -212,6 +214,7 @@ def _left_column(statement: Statement, left: object) -> str:
 
 
 def column_source(statement: Statement, record: Record, name: str) -> Source:
+    """The true values that a recorded column allows, given its noise bound."""
     values, noise = record.columns[name], statement.noise.get(name, NO_NOISE)
     recorded, present = Interval.of(np.nan_to_num(values)), ~np.isnan(values)
     if isinstance(noise, Quantiser):
@@ -233,7 +236,7 @@ def fold_data(recursion: Recursion, sources: Sources, lifting: Lifting) -> tuple
     for name, step in recursion.steps.items():
         symbols = step.argument.symbols
         is_data = all(s.name not in steps and s.name in signals and signals[s.name].exact for s in symbols)
-        if is_data and name != recursion.output and name not in signals:
+        if is_data and name != recursion.output and name not in signals and not isinstance(step, Root):
             value = enclose_polynomial(step.argument, lambda symbol: folded.at(symbol, times))
             box = step.function.enclose(argument := value.broadcast(times.shape))
             defined = box.finite & ((argument.hi >= 0) | (step.function.defined is not Defined.NOT_NEGATIVE))

@@ -13,6 +13,7 @@ from boundfit.arith.arrays import Bools, Ints
 from boundfit.arith.interval import EVERYTHING, NOT_NEGATIVE, Interval
 from boundfit.estimation.formulate.tape.recursion import Assignment, Recursion, function_steps
 from boundfit.estimation.formulate.tape.sources import Sources
+from boundfit.estimation.formulate.tape.steps import ROOT_SUFFIX, TRIAL, Root
 from boundfit.expr.functions import Defined
 from boundfit.expr.lifting import Lifting
 from boundfit.expr.polynomial import Monomial, Polynomial, Symbol
@@ -68,7 +69,7 @@ class Transcription(Recorder):
         self._shared = {term: self.coordinate(box[k]) for k, term in enumerate(monomials)}
         self._steps_of_shared: dict[str, Assignment] = {}
         self.signals: Mapping[str, int] = {}
-        """Those of the latest simulation."""
+        """The tape's signal for each name, in the simulation that was written last."""
         self.strict = strict
         """Whether this is the set's own record, where a value outside a function's domain is infeasible."""
 
@@ -96,7 +97,7 @@ class Transcription(Recorder):
         return terms
 
     def shared(self, term: Monomial) -> Operand:
-        """A product of quantities that do not vary with time."""
+        """The signal for a product of quantities that do not vary with time. It is written on first use."""
         if not term:
             return ONE
         if term not in self._shared:
@@ -120,7 +121,7 @@ class Transcription(Recorder):
         return signal
 
     def reserve(self, count: int) -> int:
-        """The first of so many new times."""
+        """Set aside `count` unused times of the tape, and return the first."""
         self._clock += count
         return self._clock - count
 
@@ -165,6 +166,16 @@ class Transcription(Recorder):
             self.output(terms, times, NOT_NEGATIVE)
         self.define(signal, terms, step.function)
 
+    def _root(self, step: Root, signals: Mapping[str, int]) -> int:
+        """A new signal for the root, followed by the operations of its equation, which have no times."""
+        root = self.signal()
+        own = {TRIAL: self.signal(), **{str(k): signals[name] for k, name in enumerate(step.inputs)}}
+        for name, each in step.equation.items():
+            last = self.computed(self.terms(each.argument, (), own), (), each.function)
+            own[name] = last.signal
+        self.define_root(root, last, step.start)
+        return root
+
     def add(
         self,
         schedule: Schedule,
@@ -175,8 +186,8 @@ class Transcription(Recorder):
     ) -> dict[str, Ints]:
         """Write a simulation. Returns the output of each `watched` signal at each time, or -1.
 
-        `ranges` has, for some signals and every time, a range that the caller's rows imply. With `starts`,
-        the uncertain values from which signals start are further coordinates, and otherwise noise.
+        `ranges` has, for some signals and every time, a range that the caller's constraints imply. The
+        uncertain values from which signals start become further coordinates with `starts`, and else noise.
         """
         recursion, sources, clock = (
             schedule.recursion,
@@ -198,6 +209,11 @@ class Transcription(Recorder):
 
         for name, step in recursion.steps.items():
             times = np.flatnonzero(schedule.computed[name])
+            if isinstance(step, Root):
+                signals[name] = self._root(step, signals)
+                implied = ranges.get(name.removesuffix(ROOT_SUFFIX), EVERYTHING.broadcast(sources.rows.shape))
+                record(name, times, COMPUTED, implied.intersect(step.range))
+                continue
             self._define(signals[name], step, clock + times, signals)
             record(name, times, COMPUTED, ranges.get(name))
         for name, given in schedule.given.items():
