@@ -98,3 +98,63 @@ def test_a_dozen_experiments_match_linear_programs_for_each_pole() -> None:
 def test_too_many_starting_values_leave_the_tape_inexact(count: int, model: str) -> None:
     keys = {"parameters": {"a": [0, 1], "b": [0, 5]}, "noise": {"y": 0.1}}
     assert "too many" in str(simulation_model(translation_of(experiments(count), model, **keys)).inexact)
+
+
+TIMES = np.linspace(0.0, 2.0, 9)
+NOISE = np.random.default_rng(5).uniform(-0.04, 0.04, len(TIMES))
+RAMP = {"t": TIMES, "x": 0.6 * TIMES + 0.4 * TIMES**2 + NOISE}
+"""A record of x' = a + 2 b t from x = 0, which is linear in a and b."""
+REGRESSORS = np.column_stack([TIMES, TIMES**2])
+
+
+def ramp(kind: str, data: Any = RAMP, bound: Any = 0.1, **keys: Any) -> TapeModel:
+    """One feasible set, stated as a differential, a difference or a static equation."""
+    keys = {"parameters": {"a": [0, 2], "b": [-1, 2]}, "noise": {"x": bound}, **keys}
+    if kind == "differential":
+        return exact_model(data, "x' = a + 2*b*t", time="t", initial={"x": 0}, **keys)
+    data = {"x": data["x"], "s": TIMES, "ds": np.diff(TIMES, prepend=0), "dq": np.diff(TIMES**2, prepend=0)}
+    if kind == "difference":
+        return exact_model(data, "x = x[t-1] + a*ds + b*dq", initial={"x": 0}, **keys)
+    return exact_model(data, "x = a*s + b*s^2", **keys)
+
+
+KINDS = pytest.mark.parametrize("kind", ["differential", "difference", "static"])
+ALONG = np.linspace(0.0, 1.0, 200_001)
+
+
+@KINDS
+@pytest.mark.parametrize(
+    ("constraint", "curve"),
+    [
+        ("a + b = 1", (ALONG, 1 - ALONG)),
+        ("1e-9*a^2 + 1e-9*b^2 = 0.52e-9", (0.52**0.5 * np.cos(ALONG), 0.52**0.5 * np.sin(ALONG))),
+        ("b = 0.22*exp(a)", (ALONG, 0.22 * np.exp(ALONG))),
+    ],
+)
+def test_an_equality_constraint_leaves_a_piece_of_its_curve(kind: str, constraint: str, curve: Any) -> None:
+    maxima = ranges_of(ramp(kind, constraints=constraint).simulated().transcription.tape(), 2)
+    points = np.column_stack(curve)
+    assert_ranges(maxima, points[np.abs(points @ REGRESSORS.T - RAMP["x"]).max(axis=1) <= 0.1], 1e-3)
+    nudged = maxima.points.mean(axis=0) * (1 + 1e-12)
+    assert maxima.local.check(nudged) is None
+
+
+@pytest.mark.parametrize(
+    ("constraints", "ends"),
+    [
+        (["a = 0", "a + b <= 1"], [0, 1, 0, 1]),
+        (["3*a = 1", "b >= a"], [1 / 3, 2, -1 / 3, -1 / 3]),
+        (["a*b = 0", "a + b >= 1"], [2, 2, 0, 0]),
+        (["a^2 + b^2 = 1"], [1, 1, 0, 1]),
+        (["a = 3"], [-np.inf] * 4),
+    ],
+)
+def test_the_constraints_alone_make_a_tape(constraints: list[str], ends: list[float]) -> None:
+    tape = ramp("static", constraints=constraints).constrained().tape()
+    signs = np.repeat([1.0, -1.0], 2)
+    (maxima := Maxima(tape, np.tile(tape.coordinates, 2), signs, lambda _: np.full(4, 1e-4), Control())).run(
+        5
+    )
+    assert (maxima.outer >= np.array(ends) - 1e-15).all()
+    assert maxima.outer == pytest.approx(ends, abs=2e-4)
+    assert maxima.inner == pytest.approx(ends, abs=2e-4)

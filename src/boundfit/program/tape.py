@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from boundfit.arith.arrays import Floats, Ints
-from boundfit.arith.interval import EVERYTHING, Interval
+from boundfit.arith.interval import EVERYTHING, ZERO, Interval
 from boundfit.expr.functions import VALUE, Defined, Function
 
 COMPUTED, EXACT, NOISE, COORDINATE = -1, -2, -3, -10
@@ -84,6 +84,13 @@ class Recurrence(NamedTuple):
     longest: int  # filter
 
 
+class Equation(NamedTuple):
+    """An equality constraint. Two rows keep the output `residual` at 0."""
+
+    residual: int
+    terms: Ints  # the outputs whose sum it is. Their sizes set the tolerance of a checked point.
+
+
 @dataclass(frozen=True, eq=False)
 class Tape:
     """Its points are the coordinates in `box` at which every signal is defined and every row holds."""
@@ -100,6 +107,7 @@ class Tape:
     """An equation that holds at all its points."""
     starts: range = range(0)
     """The coordinates that are starting values of a simulation. Each moves only its own part of a record."""
+    equations: tuple[Equation, ...] = ()
 
     @property
     def code(self) -> Code:
@@ -143,7 +151,7 @@ class Recorder:
         self.boxes, self.coordinates = list[Interval](), list[int]()
         self.factor = self.outliers = 0
         self.recurrence: Recurrence | None = None
-        self.starts = range(0)
+        self.starts, self._equations = range(0), list[Equation]()
         self.record(self.signal(), ONCE, EXACT, Interval.of(1.0))
 
     def signal(self) -> int:
@@ -180,6 +188,11 @@ class Recorder:
         self.define(signal := self.signal(), terms)
         self.require(outputs := self.record(signal, times, COMPUTED, ranges, output=True), ranges)
         return outputs
+
+    def equate(self, terms: Sequence[Term]) -> None:
+        """Require that a sum of products, which does not vary with time, is 0."""
+        parts = np.array([self.output([term], ONCE)[0] for term in terms], dtype=np.int64)
+        self._equations.append(Equation(int(self.output(terms, ONCE, ZERO)[0]), parts))
 
     def record(
         self,
@@ -250,6 +263,7 @@ class Recorder:
             nonlinear=self.nonlinear(),
             recurrence=self.recurrence,
             starts=self.starts,
+            equations=tuple(self._equations),
         )
 
     def nonlinear(self, *, with_tests: bool = True) -> Ints:

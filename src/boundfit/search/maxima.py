@@ -229,7 +229,7 @@ class Maxima:
 
     def run(self, effort: float = np.inf, stage: str = "closing the gap") -> None:
         """Go on until the gaps are closed, or for about so much more `effort`."""
-        last, control = self.effort + effort, self.control
+        last, control, had_point = self.effort + effort, self.control, np.isfinite(self.inner).any()
         with Workers(self._layout, control) as self._workers, np.errstate(all="ignore"):
             self._update()
             while not (self.finished or control.expired or self.effort >= last):
@@ -237,6 +237,8 @@ class Maxima:
                 self._update()
                 excess = np.max((self.outer - self.inner) / self.aims.units)
                 control.report(stage, float(np.nan_to_num(control.gap * excess, nan=np.inf)), self.visits)
+        if not (had_point or self._layout.shape.scored) and (self.outer > self.aims.cutoffs).any():
+            self.descend_from_known()  # a linear tape is never split, so its search starts few descents
 
     def polish(self) -> None:
         """Before the search is left unfinished, bound every aim on the waiting cells that matter most."""

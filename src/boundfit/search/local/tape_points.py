@@ -15,6 +15,7 @@ from boundfit.arith.interval import EPSILON, Interval
 from boundfit.arith.taylor import ERROR, HIGH, LOW, Shape
 from boundfit.contractors.simulator import Simulator
 from boundfit.program.tape import Tape
+from boundfit.search.local.tape_equations import meets_equations, onto_equations
 from boundfit.solvers.lp import LinearProgram, solve_lp
 
 Objective = Callable[[Floats, Floats], tuple[float, Floats]]
@@ -56,6 +57,7 @@ class PointSearch:
         limits = tape.rows.limits.copy()
         limits[: 2 * len(tape.box)] = np.column_stack([tape.box.hi, -tape.box.lo]).ravel()
         self._rows = tape.rows._replace(limits=limits)
+        self._is_equation = np.isin(tape.rows.outputs, [each.residual for each in tape.equations])
         self.effort = 0.0
         """Roughly the seconds that its work has taken, worked out from the number of runs."""
 
@@ -76,7 +78,8 @@ class PointSearch:
         values = np.where(rows.signs[own] > 0, forms[:, HIGH], -forms[:, LOW])
         scaled = rows.slopes[own] * out[rows.factor, LOW] if rows.slopes.any() else 0.0
         limits = rows.limits[own] + scaled - 4 * EPSILON * (np.abs(rows.limits[own]) + np.abs(scaled))
-        return out if (values <= limits).all() and (forms[:, ERROR] < np.inf).all() else None
+        holds = ((values <= limits) | self._is_equation[own]).all() and meets_equations(self.tape, out)
+        return out if holds and (forms[:, ERROR] < np.inf).all() else None
 
     def resolves(self, point: Floats) -> bool:
         """Whether the rounding of a run at this point is small beside the error bounds."""
@@ -164,9 +167,16 @@ class PointSearch:
     def _restore_feasibility(
         self, here: _Iterate, axes: Floats, arrive: Callable[[Floats], _Iterate]
     ) -> tuple[Floats, Floats] | None:
-        """Newton steps no longer than they need be, which aim a little inside the rows."""
-        room, margin = 3.0, _INSIDE
+        """Take the shortest Newton steps that end a little inside the rows, until a point passes the check.
+
+        An equation has no inside, and may hold only on a face of the box. So neither gets that margin then.
+        """
+        room, margin, has_inside = 3.0, _INSIDE, ~self._is_equation
+        has_inside[: 2 * len(here.point)] = not self.tape.equations
         for _ in range(_RESTORING_STEPS):
+            if self.tape.equations:
+                here = arrive(onto_equations(self.tape, here.point, axes, self.tangent))
+                here.excess[self._is_equation] = 0.0  # `check` decides whether they are met
             if here.violation <= 0:
                 if (out := self.check(here.point)) is not None:
                     return here.point, out
@@ -177,10 +187,11 @@ class PointSearch:
                 break
             inside = max(margin, 0.05 * here.violation)
             # The axes of a tiny cell move the rows by far less than their units.
-            reach = np.clip(np.abs(here.matrix[here.excess.argmax()]).sum(), 1e-12, 1.0)
+            worst = np.where(has_inside, here.excess, -np.inf).argmax()
+            reach = np.clip(np.abs(here.matrix[worst]).sum(), 1e-12, 1.0)
             while room * reach < 1e5:
                 radii = np.full(axes.shape[1], room * (max(here.violation, 0.0) + inside))
-                move, left = _step(here, radii, inside)
+                move, left = _step(here, radii, inside * has_inside)
                 if left < 0.5 * inside:
                     break
                 room *= 5
@@ -218,14 +229,14 @@ class PointSearch:
         return axes, np.where(units > 0, units, np.where(reach > 0, reach, 1.0))
 
 
-def _step(here: _Iterate, radii: Floats, margin: float) -> tuple[Floats, float]:
+def _step(here: _Iterate, radii: Floats, margin: Floats | float) -> tuple[Floats, float]:
     """The best move in [-1, 1] times the radii, and by how much it still misses the linearised rows."""
     matrix, gradient, size = here.matrix * radii, here.gradient * radii, len(radii)
     reach = np.abs(matrix) @ np.ones(size)
     near = (here.excess + margin + reach > 0) & ((reach > 0) | (here.excess > 0))  # data may lie on a limit
-    most = max(here.violation + margin, 0.0)
+    most = float((here.excess + margin).max(initial=0.0))
     rows = np.column_stack([matrix[near], np.full(np.count_nonzero(near), -1.0)])
     cost = np.append(-gradient / (np.abs(gradient).sum() + 1e-300), _PRICE / min(radii.max(), most + 1e-300))
     box = np.append(-np.ones(size), 0.0), np.append(np.ones(size), most)
-    found = solve_lp(LinearProgram(rows, -margin - here.excess[near], *box), cost[None], keep_duals=False)
+    found = solve_lp(LinearProgram(rows, -(margin + here.excess)[near], *box), cost[None], keep_duals=False)
     return found.points[0, :-1], float(found.points[0, -1])

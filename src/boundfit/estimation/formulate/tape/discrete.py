@@ -54,7 +54,7 @@ class Discrete(TapeModel):
         root_conditions(translation.scope, translation.model())  # refuses data outside a domain
         self.dynamic = bool(recursion.states)
         causes = {
-            "a constraint names a signal, or is an equation": not self._take_constraints(translation),
+            "a constraint names a signal": not self._take_constraints(translation),
             "there may be outliers": statement.outliers,
             "an input or an equation is noisy": self.schedule.disturbed,
             "it starts from too many uncertain values": not self._few_starts,

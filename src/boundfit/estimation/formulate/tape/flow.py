@@ -67,9 +67,7 @@ class Flow(TapeModel):
                     "parameters and inputs as their arguments"
                 )
         if not self._take_constraints(translation):
-            raise InputError(
-                "with differential equations a constraint is an inequality in the parameters alone"
-            )
+            raise InputError("with differential equations a constraint names the parameters alone")
 
     def _dependencies(self) -> dict[str, set[str]]:
         """Every name that each step depends on."""

@@ -65,18 +65,14 @@ class TapeModel(ABC):
         return False
 
     def _take_constraints(self, translation: Translation) -> bool:
-        """Keep the inequalities in the parameters alone. True if those are all."""
+        """Keep the constraints that name parameters alone. Returns whether those are all the constraints."""
         statement = self.statement
         plain = [item for item in statement.constraints if not statement.vocabulary.signals(*item.parts)]
         known, complete = statement.parameters.keys(), len(plain) == len(statement.constraints)
         self._conditions, self._stable = list[Condition](), list[list[Polynomial]]()
         for item in plain:
             conditions = translation.constraints([item])
-            own = [
-                c
-                for c in conditions
-                if c.range.lo < c.range.hi and translation.scope.unknowns(c.polynomial) <= known
-            ]
+            own = [c for c in conditions if translation.scope.unknowns(c.polynomial) <= known]
             self._conditions += own
             parts = [self.lifting.polynomial(part, item.span) for part in item.parts]
             if len(own) < len(conditions) and isinstance(item, Stable) and parts[0] == Polynomial.of(1):
@@ -94,13 +90,27 @@ class TapeModel(ABC):
         return bool(functions) and all(each.derivatives for each in functions)
 
     def tape(self, box: Interval | None = None) -> Transcription:
-        """One with the parameters alone, by default in their prior box."""
+        """A new tape whose coordinates are the parameters, by default in their prior box. It has no rows.
+
+        A constraint such as `k = 1` fixes its parameter in the box, so that no search has to find that value.
+        """
         parameters = self.statement.parameters
-        box = Interval.concatenate(list(parameters.values())) if box is None else box
-        return Transcription(self.lifting, parameter_monomials(list(parameters)), box, strict=True)
+        box = Interval.concatenate(list(parameters.values())) if box is None else box.copy()
+        monomials = parameter_monomials(list(parameters))
+        for equation in (each.polynomial for each in self._conditions if each.range.is_point):
+            terms = [term for term in equation.terms if term]
+            if len(terms) == 1 and terms[0] in monomials:
+                k, value = monomials.index(terms[0]), -equation.constant_term / equation.terms[terms[0]]
+                if (common := box[k].intersect(Interval.of(value))).lo <= common.hi:
+                    box.lo[k], box.hi[k] = common.lo, common.hi
+        return Transcription(self.lifting, monomials, box, strict=True)
+
+    def constrained(self, box: Interval | None = None) -> Transcription:
+        """A new tape with the constraints on the parameters as its rows, and no data."""
+        return self._constrain(self.tape(box))
 
     def _constrain(self, tape: Transcription) -> Transcription:
-        """With the constraints on the parameters.
+        """Add the constraints on the parameters to the tape, and return it.
 
         A stable polynomial passes each step of the Schur-Cohn test, and one that passes strictly is stable.
         """
@@ -112,7 +122,10 @@ class TapeModel(ABC):
                 pairs = zip(c[:-1], reversed(c), strict=False)
                 c = [tape.computed([(_UNIT, c[0], x), (-_UNIT, c[-1], y)], ONCE) for x, y in pairs]
         for condition in self._conditions:
-            tape.output(tape.terms(condition.polynomial), ONCE, condition.range)
+            if condition.range.is_point:
+                tape.equate(tape.terms(condition.polynomial))
+            else:
+                tape.output(tape.terms(condition.polynomial), ONCE, condition.range)
         return tape
 
     def _require(
