@@ -41,6 +41,7 @@ MODELS = {
     "y^3 = a + b*x": lambda x, a, b: np.cbrt(a + b * x),
     "y*exp(a*y) = 9*b*x": lambda x, a, b: lambertw(9 * a * b * x).real / a,
     "y + log(y) = a + b*x": lambda x, a, b: lambertw(np.exp(a + b * x)).real,
+    "1/sqrt(y) = log(y) + a - b*x": lambda x, a, b: (2 * lambertw(np.exp((a - b * x) / 2) / 2).real) ** -2.0,
     "a*y + y*abs(y) = 4*b*(x - 1)": lambda x, a, b: (
         np.sign(x - 1) * (np.sqrt(a * a + 16 * b * np.abs(x - 1)) - a) / 2
     ),
@@ -140,6 +141,9 @@ def test_the_record_or_a_constraint_chooses_among_several_solutions():
     assert list(problem.nominal(gap=0.1, jobs=1).estimate.values()) == pytest.approx(TRUE, rel=1e-5)
     with pytest.raises(bf.InputError, match="may have several solutions"):
         problem.predict({"x": NEW})
+    band = bf.Problem(model="y^2 = a + b*x", constraints=["y <= 0"], **keywords).predict({"x": NEW}, jobs=1)
+    true = -np.sqrt(TRUE[0] + TRUE[1] * NEW)
+    assert ((true - 0.1 < band.lower) & (band.lower < true) & (true < band.upper)).all()
 
 
 @pytest.mark.parametrize(

@@ -212,6 +212,8 @@ def _in_intervals(
                 return np.inf, np.inf, -np.inf, np.inf
             if low <= 0 <= high:  # the only place where a function has a pole, or its domain ends
                 a, b = call_derivative(derivatives, 0.0, 0.0, 0)
+                if b - a == np.inf and high == 0 == max(low, code.least[signal]):  # only the pole is left
+                    return np.inf, np.inf, -np.inf, np.inf
                 continuous = continuous and code.least[signal] < 0 and b - a < np.inf
             a, b = call_derivative(derivatives, low, high, 1)
             least, most = multiply(least, most, a, b)

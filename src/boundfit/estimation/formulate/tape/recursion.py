@@ -10,7 +10,7 @@ from boundfit.errors import InputError
 from boundfit.estimation.formulate.program.translation import error_name
 from boundfit.estimation.formulate.tape.solving import linear_parts, solve_for
 from boundfit.estimation.formulate.tape.steps import Assignment as Assignment
-from boundfit.estimation.formulate.tape.steps import Root
+from boundfit.estimation.formulate.tape.steps import ROOT_SUFFIX, Root
 from boundfit.estimation.spec.noise import PerSample, is_zero
 from boundfit.estimation.spec.statement import Statement
 from boundfit.expr.functions import VALUE, Function
@@ -56,6 +56,18 @@ class Recursion:
     def states(self) -> list[str]:
         """The signals that depend on their own past."""
         return [name for name in self.steps if name in self.dependencies(name)]
+
+    def infinite_band_notes(self) -> list[str]:
+        """Why a band may be infinite, for each signal that is the root of an implicit equation."""
+        roots = [
+            name.partition(ROOT_SUFFIX)[0] for name, step in self.steps.items() if isinstance(step, Root)
+        ]
+        return [
+            f"A row has a finite band only where the equation for '{name}' is proved to have exactly one "
+            f"solution, for every feasible model. It may have several, or none. A constraint such as "
+            f"{name} >= 0 chooses among several."
+            for name in dict.fromkeys(roots)
+        ]
 
     def split(self, term: Monomial) -> tuple[Monomial, Monomial]:
         """A term's shared factors, and its signals."""

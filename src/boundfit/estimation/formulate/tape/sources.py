@@ -116,8 +116,10 @@ def read_sources(
     for table in tables:
         for name in columns:
             if name not in table:
+                solvable = name in statement.noise and len(statement.equations) == 1 and name in needed
                 raise InputError(
                     f"{table.source} has no column '{name}', which the model needs.{table.hint(name)}"
+                    + f" To solve the equation for '{name}', name it as the output." * solvable
                 )
     record = read_record(tables, columns or _any_column(tables), noise, bound, Place())
     size, always = (len(record),), np.ones(len(record), dtype=np.bool_)
