@@ -164,6 +164,7 @@ def test_a_row_without_exactly_one_solution_has_no_bounds(model, solved, unsolve
     )
     band = problem.predict({"x": [unsolved, solved]}, jobs=1)
     assert band.upper[0] == np.inf
+    assert model.startswith(("sqrt", "tanh")) or any("exactly one solution" in note for note in band.notes)
     assert np.isnan(band.attained_upper[0])
     assert band.upper[1] - band.lower[1] < 1e-9 or "sin" in model
 

@@ -83,6 +83,8 @@ def predict(
         horizon=int(request.horizon) if isinstance(request.horizon, Integral) else None,
         direction=named_direction(list(statement.parameters), direction),
     )
+    if np.isinf(band.outer).any():
+        helps += planned.parts[-1].recursion.infinite_band_notes()
     notes = [*planned.notes, *ignored, *_assumed(statement), *helps]
     return _noted(result, feasible, tables, notes, start)
 
