@@ -1,4 +1,4 @@
-"""One operation of a tape in Taylor models: a sum of products, and a function of that sum."""
+"""What the simulator and its root finder share: the modes of a run, and functions of a Taylor model."""
 
 import numpy as np
 
@@ -20,35 +20,33 @@ from boundfit.arith.taylor import (
     share_slopes,
     sum_of_products,
 )
-from boundfit.program.tape import Code
 
 CELL, POINT, TANGENT = range(3)
 """The modes of a run: enclosures on a cell, enclosures at a point, and values with their derivatives."""
 
 
 @leaf
-def compute(
-    code: Code,
-    shape: Shape,
+def take_function(
     table: Floats,
+    shape: Shape,
+    form: Floats,
+    addresses: Ints,
+    least: float,
     places: Ints,
     series: Floats,
+    spare: int,
     mode: int,
-    signal: int,
-    form: Floats,
 ) -> None:
-    """Write the signal's value to `form`. `places` has the table's rows for the factors of each term."""
-    first, stop = code.firsts[signal], code.firsts[signal + 1]
-    sum_of_products(table, shape, form, code.terms[first:stop], places[first:stop], mode != TANGENT)
-    estimators, derivatives = code.addresses[signal, 0], code.addresses[signal, 1]
-    if not (estimators or derivatives):
-        return
+    """Replace the form x by f(x), to second order where that is tighter. Below `least`, f is not defined.
+
+    `addresses` has f's estimators and derivatives. `places`, `series` and row `spare` are working space.
+    """
+    estimators, derivatives = addresses[0], addresses[1]
     settle(form, shape, mode)
-    spare = code.starts[len(code.starts) - 1] + code.masks[len(code.masks) - 1] + 2  # a row of working space
     rest, lo, hi = np.inf, form[LOW], form[HIGH]
     if derivatives and shape.curved and form[USED] > SLOPES:
         rest = expand_function(form, derivatives, table[spare], series)
-    if hi < code.least[signal]:
+    if hi < least:
         set_interval(form, -np.inf, np.inf)
     elif rest < np.inf:
         places[0, 0] = places[0, 1] = places[1, 1] = 0  # the form of 1

@@ -42,7 +42,7 @@ from boundfit.arith.taylor import (
     share_slopes,
     sum_of_products,
 )
-from boundfit.contractors.operations import CELL, TANGENT, compute, settle
+from boundfit.contractors.operations import CELL, TANGENT, settle, take_function
 from boundfit.program.tape import Code
 
 # Evaluations of F in Newton's method. More reach a root from further away, and take longer to give up.
@@ -111,7 +111,7 @@ def enclose_root(
         return
 
     # Interval arithmetic overwrites the columns before SLOPES of the guess and the residual.
-    saved = table[code.starts[len(code.starts) - 1] + code.masks[len(code.masks) - 1] + 2]
+    saved = table[_spare_row(code)]
     lo, hi, size = guess[LOW], guess[HIGH], max(-residual[LOW], residual[HIGH])
     for i in range(SLOPES):
         saved[i] = residual[i]
@@ -127,6 +127,12 @@ def enclose_root(
         if error + abs(factor) * residual[ERROR] < form[ERROR]:
             _last_step(code, shape, table, places, series, root, factor, error)
             form[LOW], form[HIGH] = below(lo - distance), above(hi + distance)
+
+
+@leaf
+def _spare_row(code: Code) -> int:
+    """The table's first row of working space. It follows the signals' forms, and the marks of noise."""
+    return int(code.starts[len(code.starts) - 1] + code.masks[len(code.masks) - 1] + 2)
 
 
 @leaf
@@ -171,12 +177,16 @@ def _in_forms(
 ) -> None:
     """Evaluate F in Taylor models, at the form of the trial value."""
     for signal in range(root + 2, code.residuals[root] + 1):
-        for k in range(code.firsts[signal], code.firsts[signal + 1]):
+        form, first, stop = table[code.starts[signal]], code.firsts[signal], code.firsts[signal + 1]
+        for k in range(first, stop):
             for side in range(2):
                 used = code.operands[k, side, 0]
                 places[k, side] = code.starts[used] + (time & code.masks[used])
-        compute(code, shape, table, places, series, mode, signal, table[code.starts[signal]])
-        settle(table[code.starts[signal]], shape, mode)
+        sum_of_products(table, shape, form, code.terms[first:stop], places[first:stop], mode != TANGENT)
+        if code.addresses[signal, 1]:
+            function, least = code.addresses[signal], code.least[signal]
+            take_function(table, shape, form, function, least, places, series, _spare_row(code), mode)
+        settle(form, shape, mode)
 
 
 @leaf

@@ -31,8 +31,9 @@ from boundfit.arith.taylor import (
     radius,
     set_interval,
     share_slopes,
+    sum_of_products,
 )
-from boundfit.contractors.operations import CELL, POINT, TANGENT, compute, settle
+from boundfit.contractors.operations import CELL, POINT, TANGENT, settle, take_function
 from boundfit.contractors.roots import enclose_root
 from boundfit.program.tape import (
     AGAIN,
@@ -165,7 +166,7 @@ def _simulate(
     space. In an integration, `done` is the time covered since the last row, `easy` counts recent steps with
     a small remainder, `last` says that this step reaches the row, and `lost` that the solution has no bounds.
     """
-    starts, masks, lags, firsts, terms, operands, addresses, _, residuals, steps, ranges = code
+    starts, masks, lags, firsts, terms, operands, addresses, least, residuals, steps, ranges = code
     count = starts[len(starts) - 1] + masks[len(masks) - 1] + 1
     noisy, tail, operations = table[count], table.shape[1] - shape.scored, 0
     reached, n, width, due, now, shift, done, level, rounds, easy, start, was_last, was_lost = paused
@@ -240,7 +241,11 @@ def _simulate(
                 enclose_root(code, shape, table, places, series, mode, signal, time, low, high)
                 operations += 4 * (firsts[residuals[signal] + 1] - stop) * (width * (1 + shape.curved) + 300)
             elif action == COMPUTED:
-                compute(code, shape, table, places, series, mode, signal, form)
+                sum_of_products(table, shape, form, terms[first:stop], places[first:stop], mode != TANGENT)
+                if addresses[signal, 0] or addresses[signal, 1]:
+                    take_function(
+                        table, shape, form, addresses[signal], least[signal], places, series, count + 1, mode
+                    )
             else:
                 clear(form[tail:])
                 if COORDINATE < action < 0:

@@ -9,8 +9,8 @@ from graphlib import CycleError, TopologicalSorter
 from boundfit.errors import InputError
 from boundfit.estimation.formulate.program.translation import error_name
 from boundfit.estimation.formulate.tape.solving import linear_parts, solve_for
-from boundfit.estimation.formulate.tape.steps import Assignment as Assignment
 from boundfit.estimation.formulate.tape.steps import ROOT_SUFFIX, Root
+from boundfit.estimation.formulate.tape.steps import Assignment as Assignment
 from boundfit.estimation.spec.noise import PerSample, is_zero
 from boundfit.estimation.spec.statement import Statement
 from boundfit.expr.functions import VALUE, Function
