@@ -158,7 +158,7 @@ def test_a_solution_that_blows_up_gives_valid_bounds_and_the_cause():
         ({"model": ["x' = v", "v' = -k*x"]}, "nothing bounds 'v'"),
         ({"time": None}, "time: a derivative is taken by"),
         ({"noise": None}, "'x' is measured"),
-        ({"outliers": 1}, "does not take this"),
+        ({"outliers": 1, "initial": None}, r"may itself be an outlier.*\[initial\]"),
         ({"parameters": ["k"]}, "finite range"),
     ],
 )

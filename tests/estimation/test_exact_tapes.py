@@ -11,9 +11,12 @@ from scipy.optimize import linprog
 from boundfit import Problem
 from boundfit.api.problem import source_of
 from boundfit.arith.arrays import Floats
+from boundfit.arith.interval import Interval
 from boundfit.estimation.formulate.program.translation import Translation
 from boundfit.estimation.formulate.tape.choice import simulation_model
 from boundfit.estimation.formulate.tape.model import TapeModel
+from boundfit.estimation.formulate.tape.residuals import Residuals
+from boundfit.expr.polynomial import Polynomial
 from boundfit.program.tape import Tape
 from boundfit.search.control import Control
 from boundfit.search.maxima import Maxima
@@ -158,3 +161,77 @@ def test_the_constraints_alone_make_a_tape(constraints: list[str], ends: list[fl
     assert (maxima.outer >= np.array(ends) - 1e-15).all()
     assert maxima.outer == pytest.approx(ends, abs=2e-4)
     assert maxima.inner == pytest.approx(ends, abs=2e-4)
+
+
+SPIKED = {**RAMP, "x": RAMP["x"] + 3.0 * (np.arange(len(TIMES)) == 4)}
+
+
+def spiked(kind: str, outliers: int) -> TapeModel:
+    if kind != "residuals":
+        return ramp(kind, SPIKED, outliers=outliers)
+    keys = {"parameters": {"a": [0, 2], "b": [-1, 2]}, "noise": {"x": 0.08}, "equation_error": 0.04}
+    found = Residuals(translation_of(SPIKED, "2*x = 2*a*t + 2*b*t^2", outliers=outliers, **keys))
+    assert found.inexact is None
+    return found
+
+
+SPIKED_KINDS = pytest.mark.parametrize("kind", ["differential", "difference", "static", "residuals"])
+
+
+@SPIKED_KINDS
+@pytest.mark.parametrize("outliers", [1, 2])
+def test_outliers_give_the_union_over_the_rows_left_out(kind: str, outliers: int) -> None:
+    maxima = ranges_of(spiked(kind, outliers).simulated().transcription.tape(), 2)
+    kept = [np.delete(np.arange(len(TIMES)), [4, other]) for other in ([4] if outliers == 1 else range(9))]
+    points = [point for rows in kept for point in extreme_points(REGRESSORS[rows], SPIKED["x"][rows], 0.1)]
+    assert_ranges(maxima, np.array(points))
+    for point in maxima.points:
+        broken = np.flatnonzero(np.abs(REGRESSORS @ point - SPIKED["x"]) > 0.1)
+        assert maxima.local.outliers(point) == tuple(broken)
+
+
+@SPIKED_KINDS
+def test_an_inlier_and_a_callers_row_are_never_lifted(kind: str) -> None:
+    model = spiked(kind, 1)
+    assert ranges_of(model.simulated(inlier=4).transcription.tape(), 2).outer[0] == -np.inf
+    assert ranges_of(model.simulated(inlier=3).transcription.tape(), 2).inner[0] > 0.6
+    tape = spiked(kind, 2).simulated().transcription
+    tape.output(tape.terms(Polynomial.variable("a")), [7], Interval.between(1.9, 2.0))
+    assert ranges_of(tape.tape(), 2).outer[0] == -np.inf
+
+
+def least_factor(model: TapeModel) -> Maxima:
+    tape = model.simulated(factor=2.0).transcription.tape()
+    (maxima := Maxima(tape, tape.coordinates[-1:], -np.ones(1), lambda inner: -GAP * inner, Control())).run(
+        20
+    )
+    return maxima
+
+
+@SPIKED_KINDS
+def test_the_least_factor_leaves_out_the_outlier(kind: str) -> None:
+    matrix, readings = np.delete(REGRESSORS, 4, axis=0), np.delete(SPIKED["x"], 4)
+    rows = np.column_stack([np.vstack([matrix, -matrix]), np.full(16, -0.1)])
+    least = linprog([0, 0, 1], rows, np.append(readings, -readings), bounds=(None, None)).fun
+    maxima = least_factor(spiked(kind, 1))
+    assert (1 - 1.1 * GAP) * least <= -maxima.outer[0] <= least + 1e-9 <= -maxima.inner[0] + 2e-9
+
+
+def test_an_outlier_lifts_neither_a_domain_nor_the_range_of_an_unmeasured_signal() -> None:
+    data, keys = {"u": [0.0, 1.0, 2.0], "y": [0.0, 0.0, 0.0]}, {"noise": {"y": 10}, "outliers": 1}
+    root = exact_model(data, "y = sqrt(a - u)", parameters={"a": [0, 5]}, **keys)
+    hidden = exact_model(
+        data, ["z = a - u", "y = z"], parameters={"a": [0, 5]}, unmeasured={"z": [0, 9]}, **keys
+    )
+    for model in (root, hidden):
+        assert_ranges(ranges_of(model.simulated().transcription.tape(), 1), np.array([[2.0], [5.0]]))
+
+
+def test_values_that_an_outlier_could_free_leave_the_tape_inexact() -> None:
+    keys = {"parameters": {"a": [0, 1], "b": [0, 5]}, "outliers": 1}
+    lagged = translation_of(experiments(1), "y = a*y[t-1] + b*u[t-1]", noise={"y": 0.1}, **keys)
+    assert "outlier" in str(simulation_model(lagged).inexact)
+    for noise in ({"y": 0.1, "u": 0.1}, {"y": 0.1, "u": 0}, None):
+        static = translation_of(experiments(1), "y = a + b*u", noise=noise, **keys)
+        assert simulation_model(static).inexact
+        assert Residuals(static).inexact

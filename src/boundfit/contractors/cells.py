@@ -40,37 +40,45 @@ from boundfit.program.tape import Rows
 from boundfit.solvers.relaxed import maximise_relaxed
 from boundfit.solvers.simplex import INFEASIBLE, dual_simplex, safe_bound
 
-# A shear is tried if the vertices promise this share of the width, and is kept if it is proved to give that.
+# A shear is tried if the vertices suggest it narrows a symbol to _PROMISING of its width, and is kept if
+# it is proved to narrow it to _WORTH_SHEARING. Larger shares give tighter cells for more linear programs.
 _PROMISING, _WORTH_SHEARING = 0.6, 0.8
-_MOST_BOXES = 1000  # for one bound with outliers: more spare cells, and repeat more work when they fail
-_SAMPLE = 48  # rows that stand for all, where a choice only guides
-_RIDGE = 0.3  # the price of mimicking curvature by a move that leaves the cell, against the rows' remainders
+# The boxes that one bound with outliers may bisect. More need fewer cells, and waste more when they fail.
+_MOST_BOXES = 1000
+_SAMPLE = 48  # about how many rows are used for a heuristic choice. More are slower and steadier.
+# The ridge weight of `_mimic`, in units of the rows' remainders. A larger one counts on less cancellation.
+_RIDGE = 0.3
 
-_LIMIT, _SIDE, _NORM, _CURVATURE, _DUAL, _WEIGHT, _ORIGIN = range(7)  # of each row of a polytope
-_COST, _UNIT, _POINT, _LEAST, _MOST, _LO, _HI = range(7)  # of each column
+# The arrays in `_Polytope.rows`, with a value for each row: its proved limit; its side in the guiding program;
+# the norm that scales it there; the sum of its |b|; its last multiplier; the sum of its multipliers so far;
+# and the output that it came from.
+_LIMIT, _SIDE, _NORM, _CURVATURE, _DUAL, _WEIGHT, _ORIGIN = range(7)
+# The arrays in `_Polytope.columns`, with a value for each column: the objective; that scaled to norm 1; the
+# last maximiser; the bounds -1 and 1; and the bounds that contraction has proved.
+_COST, _UNIT, _POINT, _LEAST, _MOST, _LO, _HI = range(7)
 
 
 class Aims(NamedTuple):
-    """Each aim is the greatest value of an output times a sign."""
+    """The objectives of a search. Each is the greatest value of an output times a sign."""
 
     outputs: Ints
     signs: Floats
     cutoffs: Floats  # values up to this are of no interest
-    units: Floats  # against which the excess over the cutoff is compared between aims
-    most_open: int  # once so many stay above their cutoffs, the others get no linear program
+    units: Floats  # the excess over a cutoff is divided by this, to compare it between objectives
+    most_open: int  # once this many stay above their cutoffs on a cell, the others get no linear program
 
 
 class Visits(NamedTuple):
-    """A row for each cell. `cells` and `bounds` are changed in place, and the others are filled in."""
+    """What was found on each cell. `cells` and `bounds` are changed in place; the others are filled in."""
 
     cells: Floats
-    bounds: Floats  # for each aim, proved over the cell's feasible part; -inf if that is empty or not wanted
-    aim: Ints  # the one whose bound is furthest above its cutoff
-    solved: Ints  # the number of aims that got a linear program
-    cut: Bools  # whether it is the only one above, and the points below its cutoff were left out
-    points: Floats  # where the linear program for that aim ended
-    scores: Floats  # each scored symbol's part in what the bounds lose, as a share of their ranges
-    smears: Floats  # and its part in the slopes of the rows that only a narrow cell decides
+    bounds: Floats  # of each objective over the cell's feasible part; -inf if that is empty or not wanted
+    objective: Ints  # the one whose bound is furthest above its cutoff
+    solved: Ints  # the number of objectives that got a linear program
+    cut: Bools  # whether only that objective is above its cutoff, and the points below it were left out
+    points: Floats  # where the linear program for that objective ended
+    scores: Floats  # how much of the bounds' looseness each scored symbol causes, as a share of their ranges
+    smears: Floats  # each scored symbol's mean share of the slopes of the rows that have outliers or noise
     shrunk: Floats  # each symbol's radius, as a share of what it was
 
     @staticmethod
@@ -78,21 +86,21 @@ class Visits(NamedTuple):
         count = len(cells)
         scores = np.zeros((2, count, shape.scored))
         found = np.zeros(cells.shape[:2]), *scores, np.ones((count, shape.symbols))
-        aim, solved = np.zeros((2, count), dtype=np.int64)
-        return Visits(cells, bounds, aim, solved, np.zeros(count, dtype=np.bool_), *found)
+        objective, solved = np.zeros((2, count), dtype=np.int64)
+        return Visits(cells, bounds, objective, solved, np.zeros(count, dtype=np.bool_), *found)
 
     def take(self, chosen: slice | Bools) -> Visits:
         return Visits._make(each[chosen] for each in self)
 
 
 class _Polytope(NamedTuple):
-    matrix: Floats  # the rows in w and q
-    scaled: Floats  # in w alone, divided by _NORM
+    matrix: Floats  # the rows in w and q, which prove the bounds
+    scaled: Floats  # the rows in w alone, divided by _NORM, which give the multipliers
     rows: Floats
     columns: Floats
     order: Ints  # see `dual_simplex`
-    groups: Ints  # of each row, and last how many of those may fail. The rest is for `maximise_relaxed`.
-    transpose: Floats
+    groups: Ints  # the group of each row. The last entry is how many groups may still fail.
+    transpose: Floats  # this and `boxes` are working space for `maximise_relaxed`
     boxes: Floats
 
 
@@ -140,19 +148,19 @@ def _visit(
         out, cell, bounds, waiting = outs[c], visits.cells[c], visits.bounds[c], -1
         count = _add_rows(polytope, out, rows, shape.symbols, work[0]) if kept[c] else -1
         if count >= 0:
-            waiting, visits.aim[c], visits.solved[c] = _bound_aims(
+            waiting, visits.objective[c], visits.solved[c] = _bound_objectives(
                 polytope, count, out, aims, cell, bounds, visits.points[c]
             )
         if waiting == 1:
-            aim, visits.cut[c], polytope.groups[count] = visits.aim[c], True, -1
-            output, sign, limit = aims.outputs[aim], -aims.signs[aim], -aims.cutoffs[aim]
+            only, visits.cut[c], polytope.groups[count] = visits.objective[c], True, -1
+            output, sign, limit = aims.outputs[only], -aims.signs[only], -aims.cutoffs[only]
             count = _add_row(polytope, count, out, output, sign, limit, 0.0, rows.factor, work[0])
         if waiting > 0 and _contract(
             polytope, count, shape, cell, contracted, members, visits.shrunk[c], work
         ):
             _score(polytope, count, shape, out, rows, aims, bounds, visits.scores[c], visits.smears[c])
-        elif visits.cut[c]:  # the cell may have points below the cutoff, so the other aims' bounds stand
-            bounds[visits.aim[c]] = -np.inf
+        elif visits.cut[c]:  # the cell may have points below the cutoff, so the other bounds stand
+            bounds[visits.objective[c]] = -np.inf
         elif waiting:
             for k in range(len(bounds)):
                 bounds[k] = -np.inf
@@ -160,9 +168,9 @@ def _visit(
 
 @leaf
 def _add_rows(polytope: _Polytope, out: Floats, rows: Rows, n: int, moves: Floats) -> int:
-    """Leave out the groups that fail on all of the cell. The number of rows; -1 if too many groups fail."""
+    """Add the rows, except groups that fail on the whole cell. Returns how many, or -1 if too many fail."""
     _mimic(out, rows, n, len(polytope.columns[0]), moves)
-    count = first = n - n  # a literal 0 would be compiled apart
+    count = first = n - n  # 0; with a literal, Numba would compile the callees twice
     spare, failed = rows.outliers, -1
     for r in range(len(rows.outputs)):
         output, sign, limit, slope = rows.outputs[r], rows.signs[r], rows.limits[r], rows.slopes[r]
@@ -172,9 +180,12 @@ def _add_rows(polytope: _Polytope, out: Floats, rows: Rows, n: int, moves: Float
         group = polytope.groups[count] = rows.groups[r]
         if r and group != rows.groups[r - 1]:
             first = count
-        if group > failed and low > limit:
+        highest = limit
+        if slope != 0 and group > failed:
+            highest = above(limit + above(max(slope * out[rows.factor, LOW], slope * out[rows.factor, HIGH])))
+        if group > failed and low > highest:
             count, spare, failed = first, spare - 1, group
-        elif group > failed or group < 0:  # the interval may know more than the limit
+        elif group > failed or group < 0:  # the output's own interval may be tighter than the limit
             count = _add_row(
                 polytope,
                 count,
@@ -194,7 +205,10 @@ def _add_rows(polytope: _Polytope, out: Floats, rows: Rows, n: int, moves: Float
 
 @leaf
 def _mimic(out: Floats, rows: Rows, n: int, width: int, moves: Floats) -> None:
-    """Ridge regression of the rows' b on their a. Row p of `moves` ends with the move of w_p for each q."""
+    """Find the moves of w that best mimic the terms of second order, by ridge regression of b on a.
+
+    Afterwards `moves[p, n:]` has the move of w_p for each term q.
+    """
     for p in range(n):
         clear(moves[p, :width])
         moves[p, p] = _RIDGE**2
@@ -205,7 +219,7 @@ def _mimic(out: Floats, rows: Rows, n: int, width: int, moves: Floats) -> None:
         for p in range(n if rows.units[r] > 0 and size < np.inf else 0):
             weight = form[SLOPES + p] / size / size * stride / len(rows.outputs)
             add_multiple(moves[p], weight, form[SLOPES : SLOPES + width])
-    for p in range(n if width > n else 0):  # Gauss and Jordan
+    for p in range(n if width > n else 0):  # Gauss-Jordan elimination
         pivot = moves[p, p]
         for i in range(width):
             moves[p, i] /= pivot
@@ -313,13 +327,13 @@ def _maximise(polytope: _Polytope, count: int, enough: float, gap: float) -> flo
 
 
 @inlined
-def _bound_aims(
+def _bound_objectives(
     polytope: _Polytope, count: int, out: Floats, aims: Aims, cell: Floats, bounds: Floats, point: Floats
 ) -> tuple[int, int, int]:
-    """How many aims stay open, or -1 if the cell is empty; the worst of them; and how many were tried."""
+    """How many objectives stay open (-1 if the cell is empty), the worst of them, and how many were tried."""
     cost, waiting, worst, chosen = polytope.columns[_COST], 0, -1.0, 0
     solved, stride = 0, int(0.38 * len(bounds)) + 1
-    while math.gcd(stride, len(bounds)) > 1:  # the first few are then spread over all
+    while math.gcd(stride, len(bounds)) > 1:  # such a stride visits all, and spreads out the first few
         stride += 1
     for step in range(len(bounds)):
         k = step * stride % len(bounds)
@@ -499,7 +513,7 @@ def _score(
     scores: Floats,
     smears: Floats,
 ) -> None:
-    """Add up the remainders of the rows that were used, of a sample of all rows, and of the open aims."""
+    """Add up the remainders of the rows that were used, of a sample of all rows, and of open objectives."""
     used, waiting, stride = polytope.rows, 0, len(rows.outputs) // _SAMPLE + 1
     for k in range(len(bounds)):
         waiting += bounds[k] > aims.cutoffs[k]

@@ -5,7 +5,7 @@ for any filter h, the recorded x give |sum_i c_i (h * x_i)(t)| <= (|h * a| * |e|
 coefficients of the output's lags. With h = 1 / a at the cell's centre (Steiglitz and McBride, 1965), h * a is
 close to 1. The rows then lose only the noise bound times the cell's width, however large the signals are.
 
-Each filtered value is a sum of products whose rounding, with the data's own, is in `Recurrence.vagueness`.
+Each filtered value is a sum of products whose rounding, with the data's own, is in `Recurrence.rounding`.
 """
 
 from __future__ import annotations
@@ -35,12 +35,15 @@ from boundfit.arith.taylor import (
 )
 from boundfit.program.tape import Recurrence, Rows
 
-_TAIL = 3e-3  # the filter ends at this share of its peak: less is tighter, and leaves out more first rows
-_DAMPING = 0.93  # of its poles, in each try to make it that short
+# The filter is cut off where its impulse response has fallen to this share of its peak. A smaller share gives
+# tighter rows, but a longer filter, which has no rows for more of the record's first samples.
+_TAIL = 3e-3
+# While the filter is too long, its poles are multiplied by this. Nearer 1 is tighter, and takes more tries.
+_DAMPING = 0.93
 
 
 def with_filtered(rows: Rows, first: int, recurrence: Recurrence) -> Rows:
-    """With the rows of the filtered equations, which are the outputs from `first` on."""
+    """The `rows`, and two more for each filtered equation. Those are the outputs from `first` on."""
     count = len(recurrence.runs)
     zeros = np.zeros(2 * count)
     own = Rows(
@@ -59,14 +62,14 @@ def with_filtered(rows: Rows, first: int, recurrence: Recurrence) -> Rows:
 
 
 def filter_cells(recurrence: Recurrence, shape: Shape, out: Floats, kept: Bools) -> None:
-    """Fill in the last outputs on each cell that is kept, from the coefficients'."""
+    """On each cell that is kept, work out the filtered equations, which are the last outputs."""
     work = np.empty((len(recurrence.lags) + 5, len(recurrence.runs) + recurrence.longest))
     _filter(recurrence, shape, out, kept, work)
 
 
 @leaf_kernel
 def _filter(recurrence: Recurrence, shape: Shape, outs: Floats, kept: Bools, work: Floats) -> None:
-    coefficients, lags, regressors, vagueness, radii, runs, longest = recurrence
+    coefficients, lags, regressors, roundings, radii, runs, longest = recurrence
     terms, count, order = len(lags), len(runs), 0
     for i in range(terms):
         order = max(order, lags[i])
@@ -104,7 +107,7 @@ def _filter(recurrence: Recurrence, shape: Shape, outs: Floats, kept: Bools, wor
             add_multiple(noise[j:], total[j], radii[: max(count - j, 0)])
         for i in range(terms):
             form = out[coefficients[i]]
-            rounding += size * vagueness[i] * (abs(form[CENTRE]) + radius(form))
+            rounding += size * roundings[i] * (abs(form[CENTRE]) + radius(form))
             clear(work[i, :count])
             for j in range(length):
                 add_multiple(work[i, j:], response[j], regressors[i, : count - j])
@@ -132,7 +135,10 @@ def _filter(recurrence: Recurrence, shape: Shape, outs: Floats, kept: Bools, wor
 
 @leaf
 def _impulse_response(recurrence: Recurrence, out: Floats, response: Floats, order: int) -> int:
-    """That of 1 / a at the cell's centre, damped until it is short. Returns its length. It only guides."""
+    """Fill in the impulse response of 1 / a at the cell's centre, damped until it fits. Returns its length.
+
+    Any filter gives valid rows, so no rounding is charged here.
+    """
     coefficients, lags, damping = recurrence.coefficients, recurrence.lags, 1.0
     for _ in range(60):
         peak, quiet = 1.0, 0

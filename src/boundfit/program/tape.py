@@ -67,8 +67,8 @@ class Rows(NamedTuple):
     limits: Floats
     slopes: Floats
     units: Floats  # half the width of the range that the row is a side of; 0 if it has no other side
-    groups: Ints  # the time of a row that an outlier at that time lifts, or else -1. It never falls.
-    outliers: int  # how many there may be
+    groups: Ints  # the sample whose being an outlier lifts the row, or -1 if none does. In rising order.
+    outliers: int  # how many groups may be lifted
     factor: int  # an output that is not negative; any, if all slopes are 0
 
 
@@ -78,7 +78,7 @@ class Recurrence(NamedTuple):
     coefficients: Ints  # which do not vary with time
     lags: Ints  # of the noisy signal that each multiplies, or -1 for exact data. That of lag 0 is 1.
     regressors: Floats  # (terms, times): the middle of each value's range
-    vagueness: Floats  # bounds the rounding of each, for each unit of the filter's and the coefficient's size
+    rounding: Floats  # for each term, a bound on its filtered value's rounding if the filter has 1-norm 1
     radii: Floats  # of the noisy signal's range at each time
     runs: Ints  # for how many times in a row, up to each, the equation holds and has finite ranges
     longest: int  # filter
@@ -108,6 +108,8 @@ class Tape:
     starts: range = range(0)
     """The coordinates that are starting values of a simulation. Each moves only its own part of a record."""
     equations: tuple[Equation, ...] = ()
+    readings: Floats | None = None
+    """With outliers: `Code.ranges` as they would be without any. Only an observer may use them."""
 
     @property
     def code(self) -> Code:
@@ -183,10 +185,13 @@ class Recorder:
         self.record(signal, times, COMPUTED)
         return Operand(signal)
 
-    def output(self, terms: Sequence[Term], times: ArrayLike, ranges: Interval = EVERYTHING) -> Ints:
-        """The outputs of a sum of products at these times, where it must lie in these ranges."""
+    def output(
+        self, terms: Sequence[Term], times: ArrayLike, ranges: Interval = EVERYTHING, groups: ArrayLike = -1
+    ) -> Ints:
+        """The outputs of a sum of products at these times, where it must lie in `ranges`. See `require`."""
         self.define(signal := self.signal(), terms)
-        self.require(outputs := self.record(signal, times, COMPUTED, ranges, output=True), ranges)
+        outputs = self.record(signal, times, COMPUTED, ranges, output=True)
+        self.require(outputs, ranges, groups=groups)
         return outputs
 
     def equate(self, terms: Sequence[Term]) -> None:
@@ -214,13 +219,26 @@ class Recorder:
         self._ranges.append(np.column_stack([ranges.lo, ranges.hi]))
         return steps[:, 3].copy()
 
-    def require(self, outputs: Ints, ranges: Interval, scaled: Interval | None = None) -> None:
-        """Rows that keep the outputs within `ranges`, plus the `factor` times the ranges `scaled`."""
+    def require(
+        self, outputs: Ints, ranges: Interval, scaled: Interval | None = None, groups: ArrayLike = -1
+    ) -> None:
+        """Add rows that keep the outputs within `ranges`, plus the `factor` times the ranges `scaled`.
+
+        `groups` has, for each output, the sample whose being an outlier lifts its rows, or -1. The range that
+        was recorded with such an output is not used to clip it.
+        """
         sizes = ranges if scaled is None else scaled
         units, slopes = np.where(sizes.finite, sizes.rad, 0.0), Interval.of(0.0 if scaled is None else scaled)
         for sign, limits, slope in ((1.0, ranges.hi, slopes.hi), (-1.0, -ranges.lo, -slopes.lo)):
-            rows = np.column_stack(np.broadcast_arrays(outputs, sign, limits, slope, units))
+            rows = np.column_stack(np.broadcast_arrays(outputs, sign, limits, slope, units, groups))
             self._rows.append(rows[np.isfinite(rows).all(axis=1)])
+
+    def lift_by_time(self) -> None:
+        """Let an outlier at a time lift every row of that time that has been added so far."""
+        steps, times = np.concatenate(self._steps), np.empty(self._outputs + 1)
+        times[steps[:, 3]] = steps[:, 1]
+        for rows in self._rows:
+            rows[:, -1] = times[rows[:, 0].astype(np.int64)]
 
     def tape(self) -> Tape:
         signals, steps = self._signals, np.concatenate(self._steps)
@@ -244,15 +262,13 @@ class Recorder:
             steps=steps.take(order, axis=0),
             ranges=np.concatenate(self._ranges).take(order, axis=0),
         )
-        faces = [(output, sign, np.inf, 0, 0) for output in self.coordinates for sign in (1, -1)]
-        outputs, *sides = np.vstack([np.reshape(faces, (-1, 5)), *self._rows]).T.copy()
-        numbers, groups = outputs.astype(np.int64), np.full(len(outputs), -1)
-        if self.outliers:
-            times = np.empty(self._outputs + 1, dtype=np.int64)
-            times[steps[:, 3]] = steps[:, 1]
-            rank = np.argsort(times[numbers], kind="stable")
-            numbers, groups, sides = numbers[rank], times[numbers[rank]], [each[rank] for each in sides]
-            code.ranges[(code.steps[:, 1] >= 0) & (code.steps[:, 2] == COMPUTED)] = -np.inf, np.inf
+        faces = [(output, sign, np.inf, 0, 0, -1) for output in self.coordinates for sign in (1, -1)]
+        table = np.vstack([np.reshape(faces, (-1, 6)), *self._rows])
+        outputs, *sides, lifted = table[np.argsort(table[:, -1], kind="stable")].T.copy()
+        numbers, groups, readings = outputs.astype(np.int64), lifted.astype(np.int64), None
+        if (groups >= 0).any():
+            readings, doubtful = code.ranges.copy(), np.isin(code.steps[:, 3], numbers[groups >= 0])
+            code.ranges[doubtful & (code.steps[:, 2] == COMPUTED)] = -np.inf, np.inf
         return Tape(
             box=Interval.concatenate(self.boxes),
             coordinates=np.array(self.coordinates, dtype=np.int64),
@@ -264,6 +280,7 @@ class Recorder:
             recurrence=self.recurrence,
             starts=self.starts,
             equations=tuple(self._equations),
+            readings=readings,
         )
 
     def nonlinear(self, *, with_tests: bool = True) -> Ints:

@@ -71,11 +71,13 @@ def _lay_out(tape: Tape, contracted: int | None, curved: int | None) -> tuple[In
     """The coordinate of each symbol, and the layout. The nonlinear ones come first. See `Maxima`."""
     free = np.flatnonzero(~tape.box.is_point)
     split = tape.nonlinear[np.isin(tape.nonlinear, free)]
+    most = len(split) if curved is None else int(np.isin(tape.nonlinear[:curved], free).sum())
+    if tape.rows.outliers:  # one linear program does not settle a cell then, even if the tape is linear
+        split = np.append(split, np.setdiff1d(free, split))
     wanted = free if contracted is None else free[free < contracted]
     starts = np.setdiff1d(wanted[np.isin(wanted, tape.starts)], split)
     starts = starts if len(starts) > _FEW_STARTS else starts[:0]
     order = np.concatenate([split, np.setdiff1d(free, np.append(split, starts)), starts])
-    most = len(split) if curved is None else int(np.isin(tape.nonlinear[:curved], free).sum())
     fits = (m for m in range(most + 1) if Shape.of(len(free) - len(starts), m).errors <= _MOST_COLUMNS)
     shape = Shape.of(len(free), max(fits, default=0), len(split))
     return order, _Layout(tape, shape, len(wanted) - len(starts), min(len(starts), _PICKED_STARTS))
@@ -291,7 +293,7 @@ class Maxima:
         if not (done := [each for each in found if each is not None]):
             return False
         visits = Visits(*map(np.concatenate, zip(*done, strict=True)))
-        cut = visits.aim[visits.cut]
+        cut = visits.objective[visits.cut]
         self._closed[cut] = np.maximum(self._closed[cut], self.aims.cutoffs[cut])
         self._settle(visits.bounds)
         effort = len(visits.cells) * self._visiting + visits.solved.sum() * self._solving + 5e-4
@@ -308,7 +310,7 @@ class Maxima:
         for cell in np.argsort(-self._excess(visits.bounds), kind="stable"):
             if self._allowance <= 0 or control.expired:
                 break
-            if (aim := int(visits.aim[cell])) not in tried:
+            if (aim := int(visits.objective[cell])) not in tried:
                 tried.add(aim)
                 before, form = self.local.effort, visits.cells[cell]
                 useful = self.offer(visits.points[cell].clip(self.tape.box.lo, self.tape.box.hi))

@@ -1,4 +1,7 @@
-"""The ends of a program's ranges, bounded on a tape that holds its points. The program checks the points."""
+"""Ranges of a program's variables, proved on a tape whose points include all of the program's.
+
+Such a tape cannot show that a point is feasible, so the program's own local search finds and checks them.
+"""
 
 from __future__ import annotations
 
@@ -12,17 +15,20 @@ from boundfit.arith.taylor import HIGH, LOW
 from boundfit.contractors.cells import Visits
 from boundfit.program.tape import Tape
 from boundfit.search.control import Control
+from boundfit.search.local.tape_points import worst_groups
 from boundfit.search.maxima import Maxima, attained
 
 Descent = Callable[[int, Floats, Floats, Ints, Control], Floats | None]
-"""From an aim, a start, first moves and the likely outliers: the coordinates of a checked point."""
-_EFFORT = 0.01  # of one such
-_MOST_FAILURES = 2  # of descents in a row from points that the tape holds, which no split can rule out
-_HELD = 1e-5  # such a point misses a row by at most this share of its error bound and its noise
+"""Maps an objective, a start, the first moves' lengths and the likely outliers to a checked point."""
+_DESCENT_EFFORT = 0.01  # the effort, in nominal seconds, charged for one descent. More makes descents rarer.
+# The search ends after this many descents in a row that fail from a point at which the tape's rows hold. No
+# split can rule such a point out. More tries find a feasible point more often, and give up later.
+_MOST_FAILURES = 2
+_HELD = 1e-5  # a row counts as holding there if it is missed by at most this share of its bound and its noise
 
 
 class Paving(Maxima):
-    """The aims are the least and the greatest value of each of some coordinates, in turn."""
+    """The objectives are the least and the greatest value of each of the `chosen` coordinates, in turn."""
 
     def __init__(
         self,
@@ -43,10 +49,11 @@ class Paving(Maxima):
         return super().finished or self._failures >= _MOST_FAILURES
 
     def _worth(self, visits: Visits) -> Floats:
-        """No split shrinks the remainder of noise inside a function. Intervals decide, so slopes count."""
+        """With noise on the tape, go by the rows' slopes: no split shrinks a remainder that noise causes."""
         return visits.smears if self.tape.noisy else super()._worth(visits)
 
     def offer(self, point: Floats) -> bool:
+        """Take no point, since only the program can check one."""
         return False
 
     def descend(self, aim: int, start: Floats, lengths: Floats) -> bool:
@@ -54,10 +61,8 @@ class Paving(Maxima):
         out = self.local.at(start)
         forms = out[rows.outputs]
         misses = np.where(rows.signs > 0, forms[:, LOW], -forms[:, HIGH]) - rows.limits
-        worst = np.argsort(-misses / np.where(rows.units > 0, rows.units, 1.0))
-        groups = dict.fromkeys(rows.groups[worst[(rows.groups >= 0)[worst]]].tolist())
-        outliers = np.array([*groups][: rows.outliers], np.int64)
-        self.local.effort += _EFFORT
+        outliers = worst_groups(rows, misses / np.where(rows.units > 0, rows.units, 1.0))
+        self.local.effort += _DESCENT_EFFORT
         found = self._descent(aim, start, lengths, outliers, self.control)
         useful = found is not None and self._take(found, self.local.at(found))
         held = misses <= _HELD * (rows.units + forms[:, HIGH] - forms[:, LOW])

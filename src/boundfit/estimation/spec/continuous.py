@@ -77,9 +77,8 @@ def check_errors(
     place: Place,
 ) -> None:
     """Only the measured states and outputs have errors, each sample within a range of its own."""
-    for key, stated in (("equation_error", not is_zero(error, record)), ("outliers", outliers)):
-        if stated:
-            raise (place / key).error("a model with derivatives does not take this")
+    if not is_zero(error, record):
+        raise (place / "equation_error").error("a model with derivatives does not take this")
     for name, form in noise.items():
         if name not in given or isinstance(form, Energy):
             raise (place / "noise" / name).error(

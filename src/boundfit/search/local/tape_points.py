@@ -6,7 +6,7 @@ Only `check` proves anything. The rest works on tangents, in plain floating poin
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import EPSILON, Interval
 from boundfit.arith.taylor import ERROR, HIGH, LOW, Shape
 from boundfit.contractors.simulator import Simulator
-from boundfit.program.tape import Tape
+from boundfit.program.tape import Rows, Tape
 from boundfit.search.local.tape_equations import meets_equations, onto_equations
 from boundfit.solvers.lp import LinearProgram, solve_lp
 
@@ -31,6 +31,13 @@ _INSIDE = 1e-9  # the least margin by which a point is put inside the rows
 
 def output_objective(output: int, sign: float) -> Objective:
     return lambda values, slopes: (sign * values[output], sign * slopes[output])
+
+
+def worst_groups(rows: Rows, excess: Floats) -> Ints:
+    """The likely outliers: as many groups as may be lifted, those whose rows have the largest `excess`."""
+    groups = rows.groups[np.argsort(-excess)]
+    groups = groups[groups >= 0]
+    return groups[np.sort(np.unique(groups, return_index=True)[1])[: rows.outliers]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +59,12 @@ class PointSearch:
 
     def __init__(self, tape: Tape, should_stop: Callable[[], bool]) -> None:
         self.tape, self.free, self.should_stop = tape, np.flatnonzero(~tape.box.is_point), should_stop
-        self._tangents = Simulator(tape, Shape.of(len(self.free)), should_stop)
+        guide = (
+            tape
+            if tape.readings is None
+            else replace(tape, arrays=tape.arrays._replace(ranges=tape.readings))
+        )
+        self._tangents = Simulator(guide, Shape.of(len(self.free)), should_stop)
         self._points = Simulator(tape, Shape.of(), should_stop)
         limits = tape.rows.limits.copy()
         limits[: 2 * len(tape.box)] = np.column_stack([tape.box.hi, -tape.box.lo]).ravel()
@@ -66,20 +78,30 @@ class PointSearch:
         return self._points.at(point)
 
     def check(self, point: Floats) -> Floats | None:
-        """The outputs' forms if the point is feasible; else None.
-
-        Each row's enclosure must be inside its limit, less the rounding of that limit and of this test.
-        """
-        rows, own = self.tape.rows, slice(2 * len(point), None)
+        """The outputs' forms if the point is feasible; else None. Its outliers may break their rows."""
+        rows = self.tape.rows
         if not self.tape.box.contains(point).all():
             return None
         out = self.at(point)
+        defined, broken = (out[rows.outputs, ERROR] < np.inf).all(), self._broken_groups(out)
+        holds = len(broken) <= rows.outliers and (broken >= 0).all() and meets_equations(self.tape, out)
+        return out if defined and holds else None
+
+    def outliers(self, point: Floats) -> tuple[int, ...]:
+        """The rows of the record that a checked point needs as outliers, in rising order."""
+        return tuple(group for group in self._broken_groups(self.at(point)).tolist() if group >= 0)
+
+    def _broken_groups(self, out: Floats) -> Ints:
+        """The groups of the inequalities that may fail, with -1 for those that no outlier lifts.
+
+        A row holds if its enclosure is inside its limit, less the rounding of that limit and of this test.
+        """
+        rows, own = self.tape.rows, slice(2 * len(self.tape.box), None)
         forms = out[rows.outputs[own]]
         values = np.where(rows.signs[own] > 0, forms[:, HIGH], -forms[:, LOW])
         scaled = rows.slopes[own] * out[rows.factor, LOW] if rows.slopes.any() else 0.0
         limits = rows.limits[own] + scaled - 4 * EPSILON * (np.abs(rows.limits[own]) + np.abs(scaled))
-        holds = ((values <= limits) | self._is_equation[own]).all() and meets_equations(self.tape, out)
-        return out if holds and (forms[:, ERROR] < np.inf).all() else None
+        return np.unique(rows.groups[own][~((values <= limits) | self._is_equation[own])])
 
     def resolves(self, point: Floats) -> bool:
         """Whether the rounding of a run at this point is small beside the error bounds."""
@@ -143,7 +165,11 @@ class PointSearch:
 
         def arrive(point: Floats) -> _Iterate:
             values, slopes = self.tangent(point := point.clip(self.tape.box.lo, self.tape.box.hi), axes)
-            return _Iterate(point, *objective(values, slopes), *self._linearised(values, slopes, units))
+            excess, matrix = self._linearised(values, slopes, units)
+            if self._rows.outliers:
+                lifted = np.isin(self._rows.groups, worst_groups(self._rows, excess))
+                excess[lifted & np.isfinite(excess)] = -np.inf
+            return _Iterate(point, *objective(values, slopes), excess, matrix)
 
         here, heading = arrive(start), np.zeros(len(self.free))
         radii = np.full(len(self.free), np.clip(here.violation, 0.5, 1e6))
@@ -191,7 +217,7 @@ class PointSearch:
             reach = np.clip(np.abs(here.matrix[worst]).sum(), 1e-12, 1.0)
             while room * reach < 1e5:
                 radii = np.full(axes.shape[1], room * (max(here.violation, 0.0) + inside))
-                move, left = _step(here, radii, inside * has_inside)
+                move, left = _step(here, radii, np.where(has_inside, inside, 0.0))
                 if left < 0.5 * inside:
                     break
                 room *= 5

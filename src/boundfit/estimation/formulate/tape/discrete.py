@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from boundfit.arith.arrays import Bools
+from boundfit.arith.arrays import Bools, Ints
 from boundfit.arith.interval import EPSILON, NOT_POSITIVE, ZERO, Interval
 from boundfit.estimation.formulate.program.domains import root_conditions
 from boundfit.estimation.formulate.program.translation import Translation
@@ -21,7 +21,7 @@ from boundfit.estimation.formulate.tape.model import Simulated, TapeModel
 from boundfit.estimation.formulate.tape.recursion import Recursion, recursion_of
 from boundfit.estimation.formulate.tape.sources import Sources, fold_data, initial_values, read_sources
 from boundfit.estimation.formulate.tape.transcription import Schedule, Transcription
-from boundfit.estimation.spec.noise import Energy
+from boundfit.estimation.spec.noise import Energy, is_zero
 from boundfit.estimation.spec.statement import Statement
 from boundfit.expr.expansion import enclose_polynomial
 from boundfit.expr.functions import ABS, QUOTIENT
@@ -55,7 +55,7 @@ class Discrete(TapeModel):
         self.dynamic = bool(recursion.states)
         causes = {
             "a constraint names a signal": not self._take_constraints(translation),
-            "there may be outliers": statement.outliers,
+            "an outlier may free a value that the simulation uses": self._uses_doubtful_values(),
             "an input or an equation is noisy": self.schedule.disturbed,
             "it starts from too many uncertain values": not self._few_starts,
             "an error bound is an l2 bound": any(
@@ -66,6 +66,14 @@ class Discrete(TapeModel):
             ),
         }
         self.inexact = next((cause for cause, holds in causes.items() if holds), None)
+
+    def _uses_doubtful_values(self) -> bool:
+        """Whether an outlier could free a starting value, an input or an equation, and not only a reading."""
+        statement, schedule = self.statement, self.schedule
+        if not statement.outliers:
+            return False
+        given = (schedule.given.get(name, False) & (schedule.sources.rows >= 0) for name in statement.noise)
+        return any(each.any() for each in given) or not is_zero(statement.equation_error, statement.record)
 
     @cached_property
     def _few_starts(self) -> bool:
@@ -89,7 +97,9 @@ class Discrete(TapeModel):
         schedule = self.schedule
         return (schedule.computed[name] | schedule.given.get(name, False)) & (schedule.sources.rows >= 0)
 
-    def simulated(self, box: Interval | None = None, factor: float | None = None) -> Simulated:
+    def simulated(
+        self, box: Interval | None = None, factor: float | None = None, *, inlier: int | None = None
+    ) -> Simulated:
         tape, schedule, sources = self.tape(box), self.schedule, self.schedule.sources
         signals, noises = dict(sources.signals), {} if factor is None else self.noise_ranges()
         scaled = {
@@ -104,14 +114,15 @@ class Discrete(TapeModel):
                 signals[name] = replace(signals[name], box=ranges[name])
         schedule = replace(schedule, sources=replace(sources, signals=signals))
         outputs = tape.add(schedule, watched, ranges, starts=starts)
-        if factor is None and self.linear:
+        groups = self._outlier_groups(() if self.inexact else self.measured, sources.rows, inlier)
+        if factor is None and self.linear and not groups:  # a filter would spread an outlier over many rows
             tape.recurrence = self._recurrence(tape)
         for name in self.measured if factor is None and not self.inexact else ():
-            self._clear_denominator(tape, name)
-        self._require(tape, outputs, watched, ranges, scaled, factor)
+            self._clear_denominator(tape, name, groups.get(name))
+        self._require(tape, outputs, watched, ranges, scaled, factor, groups)
         return Simulated(tape, {name: each[sources.rows >= 0] for name, each in outputs.items()})
 
-    def _clear_denominator(self, tape: Transcription, name: str) -> None:
+    def _clear_denominator(self, tape: Transcription, name: str, groups: Ints | None) -> None:
         """For an output N / D within m +- r, add the rows |N - m D| <= r |D|, which a pole does not spoil."""
         value, box = self.schedule.recursion.steps[name].argument, self.schedule.sources.signals[name].box
         own = [
@@ -139,8 +150,9 @@ class Discrete(TapeModel):
         error = tape.computed(
             [*tape.terms(scale * above + rest * below, times, tape.signals), (-_UNIT, middle, divisor)], times
         )
+        lifted = -1 if groups is None else groups[times]
         for sign in (_UNIT, -_UNIT):
-            tape.output([(sign, error, ONE), (-_UNIT, radius, size)], times, NOT_POSITIVE)
+            tape.output([(sign, error, ONE), (-_UNIT, radius, size)], times, NOT_POSITIVE, lifted)
 
     @cached_property
     def _folded(self) -> tuple[Recursion, Sources]:
@@ -182,7 +194,7 @@ class Discrete(TapeModel):
             ),
             lags=lags,
             regressors=np.array([each.mid for each in values]),
-            vagueness=rounding + np.where(lags < 0, [each.rad.max() for each in values], 0.0),
+            rounding=rounding + np.where(lags < 0, [each.rad.max() for each in values], 0.0),
             radii=np.where(box.finite, box.rad, 0.0),
             runs=times - np.maximum.accumulate(np.where(holds, -1, times)),
             longest=longest,

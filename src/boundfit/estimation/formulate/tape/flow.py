@@ -31,7 +31,10 @@ from boundfit.program.tape import COMPUTED, EXACT, NOISE, ONCE, ONE, Operand
 
 Start = Interval | Polynomial
 """A state's range at an experiment's first row, or its value there by the parameters."""
-_MOST_LINEAR = 12  # states whose exponential is written out, at a cost of their cube
+# A linear system with at most this many states is stepped by its matrix exponential, which is tighter than a
+# Taylor series but takes a number of operations that grows with the cube of the states.
+_MOST_LINEAR = 12
+_GIVE_INITIAL = "Give its value or a finite range under [initial]"
 
 
 class Flow(TapeModel):
@@ -162,21 +165,33 @@ class Flow(TapeModel):
                 found[name] = source.box.where(source.present & seen, EVERYTHING)
         return found
 
-    def simulated(self, box: Interval | None = None, factor: float | None = None) -> Simulated:
+    def simulated(
+        self, box: Interval | None = None, factor: float | None = None, *, inlier: int | None = None
+    ) -> Simulated:
         tape, record = self.tape(box), self.statement.record
         ranges, scaled = self.ranges_on(record), {} if factor is None else self.noise_ranges()
-        remedy, one_model = (
-            "Give its value or a finite range under [initial]",
-            box is not None and box.is_point.all(),
-        )
-        ranges = self.with_finite_starts(record, self.initial, ranges, box if one_model else None, remedy)
+        if groups := self._outlier_groups(self.measured, np.arange(len(record)), inlier):
+            self._refuse_starts_from_readings()
+        # The later readings can bound a start only for a single model, and only if none may be an outlier.
+        single = box if box is not None and box.is_point.all() and not groups else None
+        ranges = self.with_finite_starts(record, self.initial, ranges, single, _GIVE_INITIAL)
         for name, (recorded, noise) in scaled.items():
             wider = recorded - noise * Interval.between(0.0, factor or 0.0)
             ranges[name] = wider.where(~np.isnan(record.columns[name]), EVERYTHING)
         outputs = self.write(tape, record, self.initial, ranges)
         watched = {name: ~np.isnan(record.columns.get(name, np.zeros(len(record)))) for name in self.targets}
-        self._require(tape, outputs, watched, ranges, scaled, factor)
+        self._require(tape, outputs, watched, ranges, scaled, factor, groups)
         return Simulated(tape, outputs)
+
+    def _refuse_starts_from_readings(self) -> None:
+        """With outliers, the first reading of a state does not bound its initial value."""
+        for name in self.measured if self.statement.process is None else ():
+            stated = self.initial.get(name, EVERYTHING)
+            if name in self.rates and isinstance(stated, Interval) and not stated.finite:
+                raise InputError(
+                    f"'{name}' would start from its first reading, which may itself be an outlier, so "
+                    f"nothing bounds it there. {_GIVE_INITIAL}"
+                )
 
     def with_finite_starts(
         self,

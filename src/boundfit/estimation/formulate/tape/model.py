@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,10 +45,13 @@ class TapeModel(ABC):
         self.statement, self.lifting = translation.statement, translation.scope.lifting
 
     @abstractmethod
-    def simulated(self, box: Interval | None = None, factor: float | None = None) -> Simulated:
+    def simulated(
+        self, box: Interval | None = None, factor: float | None = None, *, inlier: int | None = None
+    ) -> Simulated:
         """The coordinates are the parameters, by default in their prior box, and then the starting values.
 
-        With a `factor`, a last coordinate up to that size multiplies the error bounds.
+        With a `factor`, a last coordinate up to that size multiplies the error bounds. The row `inlier` of
+        the record may not be an outlier.
         """
 
     @abstractmethod
@@ -128,6 +131,13 @@ class TapeModel(ABC):
                 tape.output(tape.terms(condition.polynomial), ONCE, condition.range)
         return tape
 
+    def _outlier_groups(self, names: Iterable[str], rows: Ints, inlier: int | None) -> dict[str, Ints]:
+        """For each of these signals, the row whose outlier frees it at each time, or -1. Empty if none may.
+
+        `rows` has the record's row at each time.
+        """
+        return dict.fromkeys(names if self.statement.outliers else (), np.where(rows == inlier, -1, rows))
+
     def _require(
         self,
         tape: Transcription,
@@ -136,17 +146,24 @@ class TapeModel(ABC):
         ranges: Mapping[str, Interval],
         scaled: Mapping[str, tuple[Interval, Interval]],
         factor: float | None,
+        groups: Mapping[str, Ints],
     ) -> None:
-        """Write the rows, which ends the set's own part of the tape."""
+        """Add the rows of the record and of the constraints. What a caller adds later restricts no domain.
+
+        The mappings have a value for each time. A signal that is `scaled` has its reading and the range of
+        its noise, in place of its `ranges`. An outlier can lift the rows of a signal that has `groups`.
+        """
         tape.starts = range(len(tape.monomials), len(tape.coordinates))
         if factor is not None:
             tape.coordinate(Interval.between(0.0, factor))
             tape.factor = tape.coordinates[-1]
+        tape.outliers = self.statement.outliers if groups else 0
         for name, times in watched.items():
+            own, lifted = outputs[name][times], groups[name][times] if name in groups else -1
             if name in scaled:
-                tape.require(outputs[name][times], scaled[name][0][times], -scaled[name][1][times])
+                tape.require(own, scaled[name][0][times], -scaled[name][1][times], lifted)
             else:
-                tape.require(outputs[name][times], ranges[name][times])
+                tape.require(own, ranges[name][times], groups=lifted)
         self._constrain(tape).strict = False
 
     def noise_ranges(self) -> dict[str, tuple[Interval, Interval]]:
