@@ -19,6 +19,7 @@ from boundfit.estimation.formulate.program.domains import root_conditions
 from boundfit.estimation.formulate.program.translation import Translation
 from boundfit.estimation.formulate.tape.model import Simulated, TapeModel
 from boundfit.estimation.formulate.tape.recursion import Recursion, recursion_of
+from boundfit.estimation.formulate.tape.singularity import may_be_singular
 from boundfit.estimation.formulate.tape.sources import Sources, fold_data, initial_values, read_sources
 from boundfit.estimation.formulate.tape.transcription import Schedule, Transcription
 from boundfit.estimation.spec.noise import Energy, is_zero
@@ -60,6 +61,9 @@ class Discrete(TapeModel):
             "it starts from too many uncertain values": not self._few_starts,
             "an error bound is an l2 bound": any(
                 isinstance(each, Energy) for each in statement.noise.values()
+            ),
+            "an equation may be singular in its signal": may_be_singular(
+                self.schedule, self.lifting, statement.parameters
             ),
             "an output has no noise": any(
                 sources.signals[name].box[self._used(name)].is_point.any() for name in self.measured

@@ -14,7 +14,7 @@ from graphlib import TopologicalSorter
 import numpy as np
 
 from boundfit.arith.interval import EVERYTHING, Interval
-from boundfit.estimation.formulate.tape.steps import ROOT_SUFFIX, TRIAL, Assignment, Root
+from boundfit.estimation.formulate.tape.steps import ROOT_SUFFIX, TRIAL, UNDONE, Assignment, Root
 from boundfit.estimation.spec.noise import Quantiser
 from boundfit.estimation.spec.statement import Statement
 from boundfit.expr.expansion import Expansion
@@ -109,7 +109,9 @@ def _closed_form(
     steps, unknowns = dict[str, Assignment](), {Symbol(each) for each in (name, *inner)}
 
     def apply(function: Function, argument: Polynomial) -> Polynomial:
-        steps[label := f"{name}:inverse{len(steps) or ''}"] = Assignment(function, argument)
+        steps[label := f"{name}{UNDONE if inner else ':inverse'}{len(steps)}"] = Assignment(
+            function, argument
+        )
         return Polynomial.variable(label)
 
     while True:

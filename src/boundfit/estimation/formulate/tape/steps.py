@@ -14,6 +14,8 @@ TRIAL = "?"
 """The name of the unknown in the equation of a `Root`."""
 ROOT_SUFFIX = ":root"
 """After a signal's name, it names the step that solves that signal's equation."""
+UNDONE = ":undone"
+"""After a signal's name, it names the steps that undo the functions around that signal."""
 
 
 @dataclass(frozen=True)
