@@ -81,7 +81,10 @@ def enclose_root(
     set_interval(form, -np.inf, np.inf)
     clear(form[len(form) - shape.scored :])
     if mode == CELL and bounded:
-        _, _, least, most = _in_intervals(code, table, root, time, low, high, mode < 0)
+        lo, hi, least, most = _in_intervals(code, table, root, time, low, high, mode < 0)
+        if lo > 0 or hi < 0:  # no root in the range: an empty interval makes the simulator drop the cell
+            set_interval(form, np.inf, -np.inf)
+            return
         if 0 < abs(least + most) < np.inf:
             _set_guess(guess, shape, start)
             _in_forms(code, shape, table, places, series, mode, root, time)
