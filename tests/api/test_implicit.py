@@ -176,3 +176,21 @@ def test_a_row_at_which_any_output_solves_the_equation_is_no_contradiction(left)
         {"x": x, "y": y}, f"{left} = x*exp(a)", parameters={"a": (-5, 5)}, noise={"y": BOUND}
     )
     assert problem.bounds(gap=0.1, jobs=1).status == "solved"
+
+
+def test_an_outlier_does_not_limit_the_root_at_its_row():
+    solve, u, y = inverse(lambda y, c: y + c * np.exp(y)), np.sign(WOBBLE[:12] + 0.3), [0.0]
+    for each in u:
+        y.append(float(solve(TRUE[0] * y[-1] + TRUE[1] * each, 0.1)))
+    problem = bf.Problem(
+        {"u": u, "y": np.array(y[1:]) + (np.arange(len(u)) == 5)},
+        "y[t] + 0.1*exp(y[t]) = a*y[t-1] + b*u[t]",
+        parameters=PRIOR,
+        noise={"y": BOUND},
+        initial={"y": 0},
+        outliers=1,
+    )
+    low, high = problem.bounds(gap=0.1, jobs=1)["a"].outer
+    assert TRUE[0] - 0.1 < low < TRUE[0] < high
+    band = problem.predict({"u": u}, gap=0.1, jobs=1)
+    assert ((band.lower < y[1:]) & (y[1:] < band.upper)).all()

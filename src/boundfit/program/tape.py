@@ -268,6 +268,10 @@ class Recorder:
         numbers, groups, readings = outputs.astype(np.int64), lifted.astype(np.int64), None
         if (groups >= 0).any():
             readings, doubtful = code.ranges.copy(), np.isin(code.steps[:, 3], numbers[groups >= 0])
+            # A root has the range of the output that copies it, and loses that range with it.
+            doubtful |= (code.residuals[code.steps[:, 0]] > 0) & np.isin(
+                code.steps[:, 1], code.steps[doubtful, 1]
+            )
             code.ranges[doubtful & (code.steps[:, 2] == COMPUTED)] = -np.inf, np.inf
         return Tape(
             box=Interval.concatenate(self.boxes),
