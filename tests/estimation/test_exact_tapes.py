@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from boundfit import Problem
+from boundfit import InputError, Problem
 from boundfit.api.problem import source_of
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
@@ -235,3 +235,42 @@ def test_values_that_an_outlier_could_free_leave_the_tape_inexact() -> None:
         static = translation_of(experiments(1), "y = a + b*u", noise=noise, **keys)
         assert simulation_model(static).inexact
         assert Residuals(static).inexact
+
+
+def ellipsoid_ends(matrix: Floats, readings: Floats, radius: float) -> Floats:
+    """The points with |matrix @ x - readings| <= radius at which a coordinate is least or greatest."""
+    centre, (least,) = np.linalg.lstsq(matrix, readings, rcond=None)[:2]
+    inverse = np.linalg.inv(matrix.T @ matrix)
+    moves = inverse * np.sqrt((radius**2 - least) / np.diag(inverse))[:, None]
+    return np.vstack([centre + moves, centre - moves])
+
+
+@KINDS
+def test_an_l2_bound_gives_the_ellipsoid_and_the_least_squares(kind: str) -> None:
+    model = ramp(kind, bound={"l2": 0.1})
+    assert model.has_ball
+    assert_ranges(
+        ranges_of(model.simulated().transcription.tape(), 2), ellipsoid_ends(REGRESSORS, RAMP["x"], 0.1)
+    )
+    least, maxima = np.linalg.lstsq(REGRESSORS, RAMP["x"], rcond=None)[1][0] ** 0.5 / 0.1, least_factor(model)
+    assert (1 - 1.1 * GAP) * least <= -maxima.outer[0] <= least <= -maxima.inner[0]
+    assert maxima.local.needed_factor(maxima.points[0]) == pytest.approx(least, rel=GAP)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+@pytest.mark.parametrize("model", ["x' = -k*x", "x = x[t-1]*exp(-0.25*k)"])
+def test_an_l2_bound_on_a_decay_from_its_first_reading(model: str, unit: float) -> None:
+    readings, rates = 2 * np.exp(-0.7 * TIMES) + NOISE, np.linspace(0.0, 2.0, 200_001)
+    data, time = ({"t": TIMES}, "t") if "'" in model else ({}, None)
+    keys = {"parameters": {"k": [0, 5]}, "noise": {"x": {"l2": 0.12 * unit}}, "time": time}
+    tape = exact_model({**data, "x": unit * readings}, model, **keys).simulated().transcription.tape()
+    shapes = np.exp(-np.outer(rates, TIMES))
+    least = readings @ readings - (shapes @ readings) ** 2 / np.square(shapes).sum(axis=1)
+    assert_ranges(ranges_of(tape, 1), rates[least <= 0.12**2, None], 1e-3)
+
+
+def test_an_l2_bound_with_outliers_is_left_to_the_program_or_refused() -> None:
+    keys = {"parameters": {"a": [0, 2]}, "noise": {"x": {"l2": 1}}, "outliers": 1}
+    assert "l2" in str(simulation_model(translation_of(RAMP, "x = a*t", **keys)).inexact)
+    with pytest.raises(InputError, match="outliers need a bound on each sample"):
+        Problem(RAMP, "x' = a", time="t", initial={"x": 0}, **keys)

@@ -49,9 +49,9 @@ _SAMPLE = 48  # about how many rows are used for a heuristic choice. More are sl
 # The ridge weight of `_mimic`, in units of the rows' remainders. A larger one counts on less cancellation.
 _RIDGE = 0.3
 
-# The arrays in `_Polytope.rows`, with a value for each row: its proved limit; its side in the guiding program;
-# the norm that scales it there; the sum of its |b|; its last multiplier; the sum of its multipliers so far;
-# and the output that it came from.
+# The arrays in `_Polytope.rows`, with a value for each row: its proved limit; its side in the program in
+# w alone; the norm that scales it there; the sum of its |b|; its last multiplier; the sum of its multipliers
+# so far; and the output that it came from.
 _LIMIT, _SIDE, _NORM, _CURVATURE, _DUAL, _WEIGHT, _ORIGIN = range(7)
 # The arrays in `_Polytope.columns`, with a value for each column: the objective; that scaled to norm 1; the
 # last maximiser; the bounds -1 and 1; and the bounds that contraction has proved.

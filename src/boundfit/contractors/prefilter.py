@@ -10,8 +10,6 @@ Each filtered value is a sum of products whose rounding, with the data's own, is
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats
@@ -45,20 +43,8 @@ _DAMPING = 0.93
 def with_filtered(rows: Rows, first: int, recurrence: Recurrence) -> Rows:
     """The `rows`, and two more for each filtered equation. Those are the outputs from `first` on."""
     count = len(recurrence.runs)
-    zeros = np.zeros(2 * count)
-    own = Rows(
-        outputs=first + np.arange(2 * count) // 2,
-        signs=np.tile([1.0, -1.0], count),
-        limits=zeros,
-        slopes=zeros,
-        units=np.repeat(recurrence.radii, 2),
-        groups=np.full(2 * count, -1),
-        outliers=rows.outliers,
-        factor=rows.factor,
-    )
-    return Rows._make(
-        np.append(a, b) if isinstance(a, np.ndarray) else a for a, b in zip(rows, list[Any](own), strict=True)
-    )
+    zeros, outputs = np.zeros(2 * count), first + np.arange(2 * count) // 2
+    return rows.extended(outputs, np.tile([1.0, -1.0], count), zeros, zeros, np.repeat(recurrence.radii, 2))
 
 
 def filter_cells(recurrence: Recurrence, shape: Shape, out: Floats, kept: Bools) -> None:

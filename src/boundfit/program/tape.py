@@ -20,15 +20,18 @@ from boundfit.arith.interval import EVERYTHING, ZERO, Interval
 from boundfit.expr.functions import VALUE, Defined, Function
 
 COMPUTED, EXACT, NOISE, COORDINATE = -1, -2, -3, -10
-"""The actions of a step. An exact range only encloses one value, and noise takes all of its range.
+"""The actions of a step. COMPUTED evaluates the signal's terms. EXACT loads a range that encloses one value,
+and NOISE a range in which the signal may take any value.
 
 COORDINATE - k loads coordinate k. An action of 0 or more copies that signal, which does not vary with time.
 """
 STEP, AGAIN, BOXED, WIDENED, WITHIN, REMAINDER = range(-9, -3)
-"""Those of `program.series`. From STEP to AGAIN is a loop, whose every round is a time of its own.
+"""The actions of validated integration, which `program.series` writes.
 
-STEP takes a share of its range as its value. The others are sums in intervals alone. The last term of WITHIN
-and of REMAINDER names the box that the first must lie in, and that the second must be narrow beside.
+The steps from STEP to AGAIN form a loop, and each round of it counts as a time of its own. STEP loads the
+length of the round, which is a share of its range. BOXED, WIDENED, WITHIN and REMAINDER are sums in plain
+interval arithmetic. The last two are also tests, whose last term names a box: the sum of WITHIN must lie in
+that box, and the sum of REMAINDER must be narrow compared with it.
 """
 ONCE = (-1,)
 """The times of a signal that does not vary."""
@@ -48,12 +51,12 @@ class Code(NamedTuple):
 
     starts: Ints
     masks: Ints
-    lags: Ints  # the longest at which each signal is used
+    lags: Ints  # the longest lag at which each signal is used
     firsts: Ints  # signal s has the terms from `firsts[s]` up to `firsts[s + 1]`
     terms: Floats  # (terms, 2): the ends of each coefficient
     operands: Ints  # (terms, 2, 2): the signal and the lag of each factor
     addresses: Ints  # (signals, 2): of the estimators and the derivatives of each signal's function, or 0
-    least: Floats  # the lower end of that function's domain
+    least: Floats  # the lower end of the domain of each signal's function
     residuals: Ints  # for a root, the last signal of its equation (see `contractors.roots`); otherwise 0
     steps: Ints  # (steps, 4): the signal, the time, the action, and the output or -1
     ranges: Floats  # (steps, 2): the value if that is given, or else a range that the rows imply
@@ -67,21 +70,35 @@ class Rows(NamedTuple):
     limits: Floats
     slopes: Floats
     units: Floats  # half the width of the range that the row is a side of; 0 if it has no other side
-    groups: Ints  # the sample whose being an outlier lifts the row, or -1 if none does. In rising order.
+    groups: Ints  # the sample whose being an outlier lifts the row, or -1 if none does. Sorted, but for -1.
     outliers: int  # how many groups may be lifted
-    factor: int  # an output that is not negative; any, if all slopes are 0
+    factor: int  # an output that is not negative. If all slopes are 0, it may be any output.
+
+    def extended(self, outputs: Ints, signs: Floats, limits: Floats, slopes: Floats, units: Floats) -> Rows:
+        """These rows and then some more, which no outlier lifts."""
+        more = outputs, signs, limits, slopes, units, np.full(len(outputs), -1)
+        return Rows._make((*map(np.append, self[: len(more)], more), self.outliers, self.factor))
+
+
+class Ball(NamedTuple):
+    """The 2-norm of `outputs - readings` is at most `radius`, times the rows' factor if it is `scaled`."""
+
+    outputs: Ints
+    readings: Floats
+    radius: float  # rounded up
+    scaled: bool
 
 
 class Recurrence(NamedTuple):
     """The sum over i of the output `coefficients[i]` times a true value is 0. See `contractors.prefilter`."""
 
-    coefficients: Ints  # which do not vary with time
-    lags: Ints  # of the noisy signal that each multiplies, or -1 for exact data. That of lag 0 is 1.
+    coefficients: Ints  # outputs that do not vary with time. The coefficient of lag 0 is 1.
+    lags: Ints  # the lag of the noisy signal that each coefficient multiplies, or -1 for exact data
     regressors: Floats  # (terms, times): the middle of each value's range
     rounding: Floats  # for each term, a bound on its filtered value's rounding if the filter has 1-norm 1
-    radii: Floats  # of the noisy signal's range at each time
+    radii: Floats  # half the width of the noisy signal's range at each time
     runs: Ints  # for how many times in a row, up to each, the equation holds and has finite ranges
-    longest: int  # filter
+    longest: int  # the most samples that a filter may span, which `rounding` allows for
 
 
 class Equation(NamedTuple):
@@ -93,21 +110,22 @@ class Equation(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Tape:
-    """Its points are the coordinates in `box` at which every signal is defined and every row holds."""
+    """Its points are the coordinates in `box` at which signals are defined, and rows and balls hold."""
 
     box: Interval
-    coordinates: Ints  # as outputs. The first rows are theirs, two each, and have no limits of their own.
-    outputs: int
+    coordinates: Ints  # the output of each. The first rows, two for each, keep them in the cell's box.
+    outputs: int  # how many there are
     rows: Rows
-    arrays: Code  # without the addresses, which are those of one process
+    arrays: Code  # without the addresses of functions, which differ between processes
     functions: tuple[Function, ...]
     nonlinear: Ints
     """Some coordinates such that, with these held, every output is affine in the others. In order of use."""
     recurrence: Recurrence | None = None
-    """An equation that holds at all its points."""
+    """A linear difference equation that holds at every point of the tape."""
     starts: range = range(0)
     """The coordinates that are starting values of a simulation. Each moves only its own part of a record."""
     equations: tuple[Equation, ...] = ()
+    balls: tuple[Ball, ...] = ()
     readings: Floats | None = None
     """With outliers: `Code.ranges` as they would be without any. Only an observer may use them."""
 
@@ -153,7 +171,7 @@ class Recorder:
         self.boxes, self.coordinates = list[Interval](), list[int]()
         self.factor = self.outliers = 0
         self.recurrence: Recurrence | None = None
-        self.starts, self._equations = range(0), list[Equation]()
+        self.starts, self.balls, self._equations = range(0), list[Ball](), list[Equation]()
         self.record(self.signal(), ONCE, EXACT, Interval.of(1.0))
 
     def signal(self) -> int:
@@ -284,14 +302,16 @@ class Recorder:
             recurrence=self.recurrence,
             starts=self.starts,
             equations=tuple(self._equations),
+            balls=tuple(self.balls),
             readings=readings,
         )
 
     def nonlinear(self, *, with_tests: bool = True) -> Ints:
-        """All that enter a function; and of each product, those of the factor that has fewer left.
+        """The coordinates that enter a function; and for each product, those of one of its factors.
 
-        The tests of an integration name two boxes in a product whose coefficient is 0. Their widths matter to
-        a search, but without them it is the exact solution that is affine in the other coordinates.
+        That is the factor with fewer coordinates not yet listed. The tests of an integration are products
+        with the coefficient 0. A search must count them, since the widths of their boxes affect it.
+        Without `with_tests`, it is the exact solution that is affine in the coordinates not listed.
         """
         signals, noise = self._signals, set(range(-len(self.boxes) - 1, 0))  # more than any coordinates
         uses = [

@@ -1,9 +1,12 @@
 """Branch and bound in reduced space: the greatest values of many outputs of one tape (single shooting).
 
-All aims share one tree of cells, which `search.tree.explore` takes in batches. A cell that only a few aims
-still need is copied for each, so that each copy can be cut at its own aim's cutoff. For every aim, a feasible
-point lies in a waiting cell whose bound holds for it, or has a value of at most `closed`. Nothing is rounded
-here but the centres of split cells.
+All objectives share one tree of cells, which `search.tree.explore` takes in batches. The *cutoff* of one
+is its attained value plus its tolerance. A cell that only a few objectives still need is copied for each, so
+that each copy can be cut at its own cutoff. The invariant: for every objective, each feasible point lies in
+a waiting cell whose bound holds for it, or has a value of at most `_closed`. The only rounding to charge is
+that of the centres of split cells.
+
+*Effort* is work in nominal seconds. It is counted and not timed, so it is the same on every machine.
 """
 
 from __future__ import annotations
@@ -17,6 +20,7 @@ import numpy as np
 from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.arith.interval import EPSILON, up
 from boundfit.arith.taylor import CENTRE, ERROR, HIGH, LOW, REST, SLOPES, Shape
+from boundfit.contractors.balls import BallCuts
 from boundfit.contractors.cells import Aims, Visits, visit_cells
 from boundfit.contractors.prefilter import filter_cells, with_filtered
 from boundfit.contractors.simulator import Simulator, box_cell
@@ -26,28 +30,42 @@ from boundfit.search.local.tape_points import PointSearch, output_objective
 from boundfit.search.tree import explore
 from boundfit.search.workers import Workers
 
-_MOST_COLUMNS = 260  # of a Taylor model: more keep more terms of second order, and slow every step
+# The columns of a Taylor model, not counting those of many starting values. More keep more terms of second
+# order, and slow every step of a simulation.
+_MOST_COLUMNS = 260
 # Up to _FEW_STARTS starting values that enter linearly are all contracted on every cell. Of more, each cell
 # picks _PICKED_STARTS. Contracting more needs fewer cells, and costs up to four linear programs for each.
 _FEW_STARTS, _PICKED_STARTS = 8, 4
-_MOST_NUMBERS = 4e7  # in the waiting cells
-_BATCH_EFFORT, _PIECES = 0.3, 12  # of a batch, and its pieces for the workers: more effort stops later
-_CACHED = 200_000  # numbers in the outputs that are simulated before they are used
-_ACCURATE = 0.05  # a cell is copied only once its scores are this small, since until then cutoffs gain little
-_MOST_OPEN = 12  # aims that a visit finds open before it leaves the others to its children
-_FLAT = 0.05  # the weight of a symbol that is not curved: contraction mostly shrinks it without a split
-_STARVED = 1e-4  # scores that keep choosing a symbol this much narrower than the widest have lost track
-_FEW_AIMS = 4  # a cell is copied for at most so many: more give more cutoffs, and repeat more simulations
-_WORTH_REPEATING = 0.6  # a cell whose symbols shrank to this share is contracted again, and not split
-_HALVED = 0.5  # ... and so is one whose nonlinear symbols lost this share of their volume, as in a split
-_POLISHES = 12  # rounds of bounding every aim at the end: more are tighter
-_MOST_MISSES = 3  # descents in a row that gain little, after which the loosest aims are left to the tree
-_FIRST_DESCENTS, _LOCAL_SHARE = 24, 0.25  # later descents get this share of the visits' effort
+_MOST_NUMBERS = 4e7  # the floats that waiting cells may hold before the search gives up, to save memory
+# The effort of one batch, and the most pieces into which it is divided for the workers. Larger batches have
+# less overhead, but use new points later and respond later to a stop.
+_BATCH_EFFORT, _PIECES = 0.3, 12
+_CACHED = 200_000  # floats of output that are simulated in one go. More save calls, and overflow the cache.
+# A cell is copied for its objectives only once its scores sum to less than this. A larger one copies sooner,
+# when a cutoff removes little and the copies repeat each other's work.
+_ACCURATE = 0.05
+_FEW_OBJECTIVES = 4  # a cell is copied for at most this many. More give more cuts, and repeat simulations.
+# Once this many objectives stay open on a cell, the others wait for its children. More close objectives on
+# larger cells, and solve more linear programs in vain.
+_MOST_OPEN = 12
+# The weight on the score of a symbol without terms of second order, which contraction mostly shrinks. A
+# larger weight splits such symbols more often.
+_FLAT = 0.05
+_STARVED = 1e-4  # if the best score is that of a symbol below this share of the widest, the widest is split
+# A cell is contracted again, and not split, if its symbols shrank to _WORTH_REPEATING of their width on
+# average, or its nonlinear ones to _HALVED of their volume. Larger shares split less and repeat more.
+_WORTH_REPEATING, _HALVED = 0.6, 0.5
+_POLISHES = 12  # the most rounds of `polish`. More give tighter bounds when a search ends unfinished.
+_MOST_MISSES = 3  # `descend_where_loose` ends after this many descents in a row that gain little
+_FIRST_DESCENTS = 24  # the most objectives that `descend_from_known` tries. More delay the tree.
+# Descents during the search get at most this share of the effort of its visits. More finds points sooner,
+# and leaves less for the proof.
+_LOCAL_SHARE = 0.25
 
 
 @dataclass(eq=False)
 class Batch:
-    """Cells with the bound of each aim on them, and what their visit found."""
+    """Cells with the bound of each objective on them, and what their visit found."""
 
     cells: Floats
     bounds: Floats
@@ -63,7 +81,7 @@ class _Layout:
 
     tape: Tape
     shape: Shape
-    contracted: int
+    contracted: int  # see `visit_cells`
     picked: int
 
 
@@ -72,7 +90,7 @@ def _lay_out(tape: Tape, contracted: int | None, curved: int | None) -> tuple[In
     free = np.flatnonzero(~tape.box.is_point)
     split = tape.nonlinear[np.isin(tape.nonlinear, free)]
     most = len(split) if curved is None else int(np.isin(tape.nonlinear[:curved], free).sum())
-    if tape.rows.outliers:  # one linear program does not settle a cell then, even if the tape is linear
+    if tape.rows.outliers or tape.balls:  # the set is then no polytope, even if the tape is linear
         split = np.append(split, np.setdiff1d(free, split))
     wanted = free if contracted is None else free[free < contracted]
     starts = np.setdiff1d(wanted[np.isin(wanted, tape.starts)], split)
@@ -87,20 +105,22 @@ def _visit(layout: _Layout, work: tuple[Aims, Visits], control: Control) -> Visi
     if control.expired:
         return None
     (tape, shape, contracted, picked), (aims, visits) = vars(layout).values(), work
-    simulator, size = (
-        Simulator(tape, shape, control.should_stop),
-        _CACHED // (tape.outputs * shape.errors) + 1,
-    )
-    rows = (
-        with_filtered(tape.rows, tape.outputs, recurrence) if (recurrence := tape.recurrence) else tape.rows
-    )
-    size = 1 if tape.integrates else size  # whose effort is not known in advance
-    for start in itertools.takewhile(lambda _: not control.expired, range(0, len(visits.cells), size)):
-        part = visits.take(slice(start, start + size))
-        out, kept = simulator.on_cells(part.cells, len(recurrence.runs) if recurrence else 0)
+    simulator, recurrence = Simulator(tape, shape, control.should_stop), tape.recurrence
+    # An integration may take any time, so the clock is read after each cell.
+    size = 1 if tape.integrates else _CACHED // (tape.outputs * shape.errors) + 1
+    with np.errstate(all="ignore"):
+        cuts = BallCuts(tape, shape, aims, visits.bounds) if tape.balls else None
+        rows, spare = (cuts.rows(), cuts.count) if cuts else (tape.rows, 0)
         if recurrence:
-            filter_cells(recurrence, shape, out, kept)
-        visit_cells(out, kept, shape, rows, aims, contracted, part, picked)
+            rows, spare = with_filtered(rows, tape.outputs + spare, recurrence), spare + len(recurrence.runs)
+        for start in itertools.takewhile(lambda _: not control.expired, range(0, len(visits.cells), size)):
+            part = visits.take(slice(start, start + size))
+            out, kept = simulator.on_cells(part.cells, spare)
+            if cuts:
+                cuts.fill(out, kept)
+            if recurrence:
+                filter_cells(recurrence, shape, out, kept)
+            visit_cells(out, kept, shape, rows, aims, contracted, part, picked)
     return visits
 
 
@@ -136,7 +156,7 @@ class Maxima:
         )
         self.inner, self._closed = np.full((2, len(outputs)), -np.inf)
         self.points = np.full((len(outputs), len(tape.box)), np.nan)
-        """For each aim, the checked point that attains `inner`."""
+        """For each objective, the checked point that attains `inner`."""
         self.visits = 0
         order, self._layout = _lay_out(tape, contracted, curved)
         shape, n, contracted = self._layout.shape, len(order), self._layout.contracted + self._layout.picked
@@ -147,7 +167,8 @@ class Maxima:
         )
         self._effort = 0.0
         self._waiting = Batch(box_cell(tape.box, order), np.full((1, len(outputs)), np.inf))
-        self._allowance, self._zeal = 0.0, 1.0  # the effort that descents may use, and how fast that grows
+        # The local-search budget is the effort that descents may still use. Its rate falls while they fail.
+        self._local_budget, self._budget_rate = 0.0, 1.0
         self._update()
 
     def _update(self) -> None:
@@ -168,7 +189,7 @@ class Maxima:
 
     @property
     def outer(self) -> Floats:
-        """Proved. It is -inf if the tape has no point."""
+        """A proved upper bound on each objective. It is -inf if the tape has no point."""
         waiting = self._waiting.bounds.max(axis=0, initial=-np.inf)
         return np.asarray(np.maximum(np.maximum(self._closed, waiting), self.inner))
 
@@ -178,7 +199,7 @@ class Maxima:
         return not len(waiting.cells) or waiting.cells.size + waiting.bounds.size > _MOST_NUMBERS
 
     def offer(self, point: Floats) -> bool:
-        """Take a point if it passes the check. True if that gained much for some aim."""
+        """Take a point if it passes the check. True if that gained much for some objective."""
         return (out := self.local.check(point)) is not None and self._take(point, out)
 
     def assume(self, point: Floats) -> None:
@@ -192,7 +213,7 @@ class Maxima:
         return bool(useful)
 
     def descend(self, aim: int, start: Floats, lengths: Floats) -> bool:
-        """Search locally for one aim. True if that gained much for some."""
+        """Search locally for objective number `aim`. True if that gained much for some."""
         objective = output_objective(self.outputs[aim], self.signs[aim])
         found = self.local.maximise(objective, start, lengths, 0.03 * self.aims.units[aim])
         return found is not None and self._take(*found)
@@ -204,29 +225,31 @@ class Maxima:
             self._take(*found)
 
     def descend_from_known(self) -> None:
-        """For a spread of the aims, from the best point of each."""
+        """Search locally for evenly spaced objectives, each from its best point."""
         count = len(self.outputs)
-        for aim in np.unique(np.linspace(0, count - 1, min(count, _FIRST_DESCENTS)).round().astype(int)):
+        for objective in np.unique(
+            np.linspace(0, count - 1, min(count, _FIRST_DESCENTS)).round().astype(int)
+        ):
             self._update()
-            if np.isfinite(self.inner[aim]) and not self.control.expired:
-                self.descend(aim, self.points[aim], self.tape.box.rad)
+            if np.isfinite(self.inner[objective]) and not self.control.expired:
+                self.descend(objective, self.points[objective], self.tape.box.rad)
 
     def descend_where_loose(self) -> None:
-        """For many aims on a small set: bound them all, and descend for the loosest while that gains much."""
+        """Bound all objectives, then descend for the loosest while that gains much. It suits a small set."""
         tried, misses = np.zeros(len(self.outputs), dtype=np.bool_), 0
         for _ in range(2):
             self.polish()
         while misses < _MOST_MISSES and not (self.finished or self.control.expired):
             excess = np.where(tried | np.isinf(self.inner), 0.0, (self.outer - self.inner) / self.aims.units)
-            if not excess[aim := int(np.nan_to_num(excess).argmax())] > 1:
+            if not excess[objective := int(np.nan_to_num(excess).argmax())] > 1:
                 break
-            tried[aim] = True
-            misses = 0 if self.descend(aim, self.points[aim], self.tape.box.rad) else misses + 1
+            tried[objective] = True
+            misses = 0 if self.descend(objective, self.points[objective], self.tape.box.rad) else misses + 1
             self._update()
 
     @property
     def effort(self) -> float:
-        """Roughly the seconds that the work so far takes on one core. It does not depend on the machine."""
+        """The work so far, in nominal seconds on one core."""
         return self._effort + self.local.effort
 
     def run(self, effort: float = np.inf, stage: str = "closing the gap") -> None:
@@ -243,7 +266,7 @@ class Maxima:
             self.descend_from_known()  # a linear tape is never split, so its search starts few descents
 
     def polish(self) -> None:
-        """Before the search is left unfinished, bound every aim on the waiting cells that matter most."""
+        """Before a search is left unfinished, bound every objective on the cells that matter most."""
         with Workers(self._layout, self.control) as self._workers, np.errstate(all="ignore"):
             self.aims = self.aims._replace(most_open=len(self.outputs))
             waiting, done = self._waiting, Batch(self._waiting.cells[:0], self._waiting.bounds[:0])
@@ -262,7 +285,7 @@ class Maxima:
             self._update()
 
     def _excess(self, bounds: Floats) -> Floats:
-        """Each cell's priority. While an aim has no point, its bounds are compared as they are."""
+        """Each cell's priority. The bounds of an objective without a point count as they are."""
         known = np.isfinite(self.inner)
         excess = np.where(known, (bounds - self.aims.cutoffs) / self.aims.units, bounds)
         return np.asarray(excess.max(axis=1, initial=-np.inf))
@@ -298,25 +321,25 @@ class Maxima:
         self._settle(visits.bounds)
         effort = len(visits.cells) * self._visiting + visits.solved.sum() * self._solving + 5e-4
         self.visits, self._effort = self.visits + len(visits.cells), self._effort + effort
-        self._allowance += self._zeal * _LOCAL_SHARE * effort
+        self._local_budget += self._budget_rate * _LOCAL_SHARE * effort
         kept = np.asarray((visits.bounds > -np.inf).any(axis=1))
         batch.visits = visits.take(kept)
         return bool(kept.any())
 
     def _primal_heuristic(self, batch: Batch, control: Control) -> bool:
-        """Descend from the most promising cells, as far as the allowance goes. Success raises it."""
+        """Descend from the most promising cells, within the local-search budget. Success costs less."""
         visits, tried = batch.visits, set[int]()
         assert visits is not None
         for cell in np.argsort(-self._excess(visits.bounds), kind="stable"):
-            if self._allowance <= 0 or control.expired:
+            if self._local_budget <= 0 or control.expired:
                 break
-            if (aim := int(visits.objective[cell])) not in tried:
-                tried.add(aim)
+            if (objective := int(visits.objective[cell])) not in tried:
+                tried.add(objective)
                 before, form = self.local.effort, visits.cells[cell]
                 useful = self.offer(visits.points[cell].clip(self.tape.box.lo, self.tape.box.hi))
-                useful |= self.descend(aim, visits.points[cell], form[:, HIGH] - form[:, LOW])
-                self._allowance -= (self.local.effort - before) * (0.2 if useful else 1.0)
-                self._zeal = 1.0 if useful else max(0.8 * self._zeal, 0.1)
+                useful |= self.descend(objective, visits.points[cell], form[:, HIGH] - form[:, LOW])
+                self._local_budget -= (self.local.effort - before) * (0.2 if useful else 1.0)
+                self._budget_rate = 1.0 if useful else max(0.8 * self._budget_rate, 0.1)
         return False
 
     def _branch(self, batch: Batch, before: Batch) -> list[Batch]:
@@ -350,19 +373,19 @@ class Maxima:
         return (visits.scores + visits.smears) * np.where(np.arange(shape.scored) < shape.curved, 1.0, _FLAT)
 
     def _copied(self, batch: Batch, accurate: Bools) -> Batch:
-        """With a copy for each aim in place of each cell that few aims need."""
+        """The batch, with each accurate cell that few objectives need replaced by a copy for each."""
         waiting = batch.bounds > -np.inf
-        few = accurate & (waiting.sum(axis=1) <= min(_FEW_AIMS, waiting.shape[1] // 2))
-        cells, aims = np.nonzero(waiting & few[:, None])
+        few = accurate & (waiting.sum(axis=1) <= min(_FEW_OBJECTIVES, waiting.shape[1] // 2))
+        cells, objectives = np.nonzero(waiting & few[:, None])
         bounds = np.full((len(cells), waiting.shape[1]), -np.inf)
-        bounds[np.arange(len(cells)), aims] = batch.bounds[cells, aims]
+        bounds[np.arange(len(cells)), objectives] = batch.bounds[cells, objectives]
         return Batch(
             np.concatenate([batch.cells[~few], batch.cells[cells]]), np.vstack([batch.bounds[~few], bounds])
         )
 
 
 def _halves(cells: Floats, symbols: Ints) -> list[Floats]:
-    """The parts of the cells in which one symbol each is below 0, and above."""
+    """Split each cell in two, where its own entry of `symbols` is below 0 and where it is above."""
     every, halves = np.arange(len(cells)), []
     moves = 0.5 * cells[every, :, SLOPES + symbols]
     for sign in (-1.0, 1.0):

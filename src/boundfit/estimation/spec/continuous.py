@@ -76,13 +76,15 @@ def check_errors(
     outliers: int,
     place: Place,
 ) -> None:
-    """Only the measured states and outputs have errors, each sample within a range of its own."""
+    """Refuse errors on anything but the measured states and outputs, and a measured one without a bound."""
     if not is_zero(error, record):
         raise (place / "equation_error").error("a model with derivatives does not take this")
     for name, form in noise.items():
-        if name not in given or isinstance(form, Energy):
-            raise (place / "noise" / name).error(
-                "with derivatives, only states and outputs are noisy, and each sample needs its own bound"
+        if name not in given:
+            raise (place / "noise" / name).error("with derivatives, only states and outputs are noisy")
+        if outliers and isinstance(form, Energy):
+            raise (place / "outliers").error(
+                f"with derivatives, outliers need a bound on each sample, but '{name}' has an l2 bound"
             )
     for name in given:
         own = noise.get(name, NO_NOISE)

@@ -6,7 +6,7 @@ Only `check` proves anything. The rest works on tangents, in plain floating poin
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,23 +14,31 @@ from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import EPSILON, Interval
 from boundfit.arith.taylor import ERROR, HIGH, LOW, Shape
 from boundfit.contractors.simulator import Simulator
-from boundfit.program.tape import Rows, Tape
+from boundfit.program.tape import Ball, Rows, Tape
 from boundfit.search.local.tape_equations import meets_equations, onto_equations
-from boundfit.solvers.lp import LinearProgram, solve_lp
+from boundfit.search.local.tape_steps import Iterate, best_step
 
 Objective = Callable[[Floats, Floats], tuple[float, Floats]]
 """From the outputs and their derivatives, a value to maximise and its gradient."""
 
-# These trade the chance and the quality of a point against the time of a descent.
+# The most steps of a descent, of its return into the set, and of a least-squares fit. Each step is one
+# simulation. More give a better point more often, and take longer to give up.
 _STEPS, _RESTORING_STEPS, _FITTING_STEPS = 40, 12, 40
-_OUTSIDE = 0.3  # a step may leave the set by this share of the error bounds
-_PRICE = 1e3  # of a violation, against the objective's whole change within the move limits
-_RESOLVED = 1e-6  # with more rounding than this share of the error bounds, gaps would not close
-_INSIDE = 1e-9  # the least margin by which a point is put inside the rows
+# A step may leave the set by this share of the error bounds. More allows longer steps, and a harder return.
+_OUTSIDE = 0.3
+_RESOLVED = 1e-6  # if a simulation's rounding exceeds this share of the error bounds, gaps would not close
+_INSIDE = 1e-9  # the least share of the error bounds by which a point is put inside the rows
 
 
 def output_objective(output: int, sign: float) -> Objective:
     return lambda values, slopes: (sign * values[output], sign * slopes[output])
+
+
+def _within(ball: Ball, out: Floats, factor: float) -> bool:
+    """Whether the residuals' enclosures have a norm within the radius, with all rounding charged."""
+    sizes = np.maximum(out[ball.outputs, HIGH] - ball.readings, ball.readings - out[ball.outputs, LOW])
+    with np.errstate(all="ignore"):
+        return bool(np.linalg.norm(sizes / ball.radius / factor) * (1 + (len(sizes) + 8) * EPSILON) <= 1)
 
 
 def worst_groups(rows: Rows, excess: Floats) -> Ints:
@@ -40,22 +48,11 @@ def worst_groups(rows: Rows, excess: Floats) -> Ints:
     return groups[np.sort(np.unique(groups, return_index=True)[1])[: rows.outliers]]
 
 
-@dataclass(frozen=True, eq=False)
-class _Iterate:
-    point: Floats
-    value: float
-    gradient: Floats
-    excess: Floats  # of each row, in its unit
-    matrix: Floats
-
-    @property
-    def violation(self) -> float:
-        worst = float(self.excess.max(initial=-np.inf))
-        return worst if np.isfinite(self.value + self.matrix.sum()) and not np.isnan(worst) else np.inf
-
-
 class PointSearch:
-    """Threads must not share one. Once `should_stop` says so, fits end and long simulations are given up."""
+    """Finds and checks points of one tape. Threads must not share one.
+
+    Once `should_stop` says so, fits end and long simulations are given up.
+    """
 
     def __init__(self, tape: Tape, should_stop: Callable[[], bool]) -> None:
         self.tape, self.free, self.should_stop = tape, np.flatnonzero(~tape.box.is_point), should_stop
@@ -71,7 +68,7 @@ class PointSearch:
         self._rows = tape.rows._replace(limits=limits)
         self._is_equation = np.isin(tape.rows.outputs, [each.residual for each in tape.equations])
         self.effort = 0.0
-        """Roughly the seconds that its work has taken, worked out from the number of runs."""
+        """The work so far in nominal seconds. It is counted from the simulations, and not timed."""
 
     def at(self, point: Floats) -> Floats:
         self.effort += 1e-4 + 3e-7 * len(self.tape) * (1 + 4 * self.tape.noisy)
@@ -85,7 +82,10 @@ class PointSearch:
         out = self.at(point)
         defined, broken = (out[rows.outputs, ERROR] < np.inf).all(), self._broken_groups(out)
         holds = len(broken) <= rows.outliers and (broken >= 0).all() and meets_equations(self.tape, out)
-        return out if defined and holds else None
+        within = all(
+            _within(ball, out, out[rows.factor, LOW] if ball.scaled else 1.0) for ball in self.tape.balls
+        )
+        return out if defined and holds and within else None
 
     def outliers(self, point: Floats) -> tuple[int, ...]:
         """The rows of the record that a checked point needs as outliers, in rising order."""
@@ -102,6 +102,20 @@ class PointSearch:
         scaled = rows.slopes[own] * out[rows.factor, LOW] if rows.slopes.any() else 0.0
         limits = rows.limits[own] + scaled - 4 * EPSILON * (np.abs(rows.limits[own]) + np.abs(scaled))
         return np.unique(rows.groups[own][~((values <= limits) | self._is_equation[own])])
+
+    def needed_factor(self, point: Floats) -> float:
+        """About the least factor at which a point, whatever its own, meets the scaled rows and balls.
+
+        It allows for the outliers, and proves nothing.
+        """
+        rows, values = self.tape.rows, self.tangent(point)[0]
+        with np.errstate(all="ignore"):
+            needed = np.where(
+                rows.slopes > 0, (rows.signs * values[rows.outputs] - rows.limits) / rows.slopes, 0.0
+            )
+            needed[np.isin(rows.groups, worst_groups(rows, needed))] = 0.0
+            norms = [np.linalg.norm((values[b.outputs] - b.readings) / b.radius) for b in self.tape.balls]
+        return float(np.append(needed, norms).max(initial=0.0))
 
     def resolves(self, point: Floats) -> bool:
         """Whether the rounding of a run at this point is small beside the error bounds."""
@@ -161,22 +175,26 @@ class PointSearch:
     ) -> tuple[Floats, Floats] | None:
         if not len(self.free) or self.should_stop() or (frame := self._frame(start, lengths)) is None:
             return None if (out := self.check(start)) is None else (start, out)
-        axes, units = frame
+        axes, units, factor = frame
 
-        def arrive(point: Floats) -> _Iterate:
+        def arrive(point: Floats) -> Iterate:
             values, slopes = self.tangent(point := point.clip(self.tape.box.lo, self.tape.box.hi), axes)
             excess, matrix = self._linearised(values, slopes, units)
             if self._rows.outliers:
                 lifted = np.isin(self._rows.groups, worst_groups(self._rows, excess))
                 excess[lifted & np.isfinite(excess)] = -np.inf
-            return _Iterate(point, *objective(values, slopes), excess, matrix)
+            curvatures = np.zeros((len(self.tape.balls), len(self.free), len(self.free)))
+            for k, ball in enumerate(self.tape.balls):
+                own, gradient, curvatures[k] = self._linearised_ball(ball, values, slopes, factor)
+                excess, matrix = np.append(excess, own), np.vstack([matrix, gradient])
+            return Iterate(point, *objective(values, slopes), excess, matrix, curvatures)
 
         here, heading = arrive(start), np.zeros(len(self.free))
         radii = np.full(len(self.free), np.clip(here.violation, 0.5, 1e6))
         for _ in range(_STEPS if here.violation < np.inf else 0):
             if self.should_stop():
                 break
-            move, left = _step(here, radii, 0.0)
+            move, left = best_step(here, radii, 0.0)
             gain, stuck = here.gradient @ (move * radii), left > 0.99 * here.violation > 0
             if stuck or (abs(gain) <= precision and here.violation < 1e-3):
                 break
@@ -191,18 +209,19 @@ class PointSearch:
         return self._restore_feasibility(here, axes, arrive)
 
     def _restore_feasibility(
-        self, here: _Iterate, axes: Floats, arrive: Callable[[Floats], _Iterate]
+        self, here: Iterate, axes: Floats, arrive: Callable[[Floats], Iterate]
     ) -> tuple[Floats, Floats] | None:
         """Take the shortest Newton steps that end a little inside the rows, until a point passes the check.
 
         An equation has no inside, and may hold only on a face of the box. So neither gets that margin then.
         """
-        room, margin, has_inside = 3.0, _INSIDE, ~self._is_equation
+        room, margin = 3.0, _INSIDE
+        has_inside = np.append(~self._is_equation, np.ones(len(self.tape.balls), dtype=np.bool_))
         has_inside[: 2 * len(here.point)] = not self.tape.equations
         for _ in range(_RESTORING_STEPS):
             if self.tape.equations:
                 here = arrive(onto_equations(self.tape, here.point, axes, self.tangent))
-                here.excess[self._is_equation] = 0.0  # `check` decides whether they are met
+                here.excess[np.flatnonzero(self._is_equation)] = 0.0  # `check` decides whether they are met
             if here.violation <= 0:
                 if (out := self.check(here.point)) is not None:
                     return here.point, out
@@ -217,7 +236,7 @@ class PointSearch:
             reach = np.clip(np.abs(here.matrix[worst]).sum(), 1e-12, 1.0)
             while room * reach < 1e5:
                 radii = np.full(axes.shape[1], room * (max(here.violation, 0.0) + inside))
-                move, left = _step(here, radii, np.where(has_inside, inside, 0.0))
+                move, left = best_step(here, radii, np.where(has_inside, inside, 0.0))
                 if left < 0.5 * inside:
                     break
                 room *= 5
@@ -226,7 +245,28 @@ class PointSearch:
             here = arrive(here.point + axes @ (move * radii))
         return None
 
+    def _linearised_ball(
+        self, ball: Ball, values: Floats, slopes: Floats, factor: float
+    ) -> tuple[float, Floats, Floats]:
+        """The excess of the residuals' norm, its gradient, and its curvature by Gauss and Newton.
+
+        The unit is the radius, at the search's first `factor`, divided by the root of the number of samples.
+        """
+        unit, scale = (
+            ball.radius * (factor if ball.scaled else 1.0) / np.sqrt(len(ball.outputs)),
+            self._rows.factor,
+        )
+        residuals, matrix = (values[ball.outputs] - ball.readings) / unit, slopes[ball.outputs] / unit
+        norm, curvature = np.linalg.norm(residuals) + 1e-300, np.zeros((matrix.shape[1],) * 2)
+        limit, rise = (values[scale], slopes[scale]) if ball.scaled else (1.0, 0.0)
+        if np.isfinite((gram := matrix.T @ matrix / (2 * max(norm, 1.0))).sum()):
+            sizes, vectors = np.linalg.eigh(gram)
+            curvature = (vectors * np.sqrt(np.abs(sizes))).T
+        radius = ball.radius / unit
+        return float(norm - radius * limit), residuals @ matrix / norm - radius * rise, curvature
+
     def _linearised(self, values: Floats, slopes: Floats, units: Floats) -> tuple[Floats, Floats]:
+        """The excess of each row over its limit, and its gradient, both divided by the row's unit."""
         rows = self._rows
         excess, matrix = rows.signs * values[rows.outputs] - rows.limits, slopes[rows.outputs]
         matrix *= (rows.signs / units)[:, None]
@@ -235,14 +275,17 @@ class PointSearch:
             matrix -= np.outer(rows.slopes / units, slopes[rows.factor])
         return excess / units, matrix
 
-    def _frame(self, point: Floats, lengths: Floats) -> tuple[Floats, Floats] | None:
-        """Axes along which the rows move by about their error bounds, and a unit for each row."""
+    def _frame(self, point: Floats, lengths: Floats) -> tuple[Floats, Floats, float] | None:
+        """Axes along which the rows move by about their error bounds, each row's unit, and the factor."""
         rows, (values, slopes) = self._rows, self.tangent(point)
-        units = rows.units * (values[rows.factor] or 1.0) ** (rows.slopes != 0)
+        factor = float(values[rows.factor] or 1.0)
+        units = rows.units * factor ** (rows.slopes != 0)
         matrix = self._linearised(values, slopes, np.where(units > 0, units, np.inf))[1]
         if not np.isfinite(matrix.sum() + point.sum()):
             return None
         matrix /= np.sqrt(np.count_nonzero(units) or 1)
+        for ball in self.tape.balls:
+            matrix = np.vstack([matrix, slopes[ball.outputs] / (ball.radius * factor**ball.scaled)])
         sizes = np.hypot(np.linalg.norm(matrix, axis=0), limits := 1 / np.maximum(lengths[self.free], 1e-150))
         if not np.isfinite(sizes).all():
             return None
@@ -252,17 +295,4 @@ class PointSearch:
         axes[self.free] = np.linalg.svd(np.linalg.inv(triangle), full_matrices=False)[0]
         axes[self.free] /= np.linalg.norm(triangle @ axes[self.free], axis=0) * sizes[:, None]
         reach = np.abs(slopes[rows.outputs] @ axes[self.free]).sum(axis=1)
-        return axes, np.where(units > 0, units, np.where(reach > 0, reach, 1.0))
-
-
-def _step(here: _Iterate, radii: Floats, margin: Floats | float) -> tuple[Floats, float]:
-    """The best move in [-1, 1] times the radii, and by how much it still misses the linearised rows."""
-    matrix, gradient, size = here.matrix * radii, here.gradient * radii, len(radii)
-    reach = np.abs(matrix) @ np.ones(size)
-    near = (here.excess + margin + reach > 0) & ((reach > 0) | (here.excess > 0))  # data may lie on a limit
-    most = float((here.excess + margin).max(initial=0.0))
-    rows = np.column_stack([matrix[near], np.full(np.count_nonzero(near), -1.0)])
-    cost = np.append(-gradient / (np.abs(gradient).sum() + 1e-300), _PRICE / min(radii.max(), most + 1e-300))
-    box = np.append(-np.ones(size), 0.0), np.append(np.ones(size), most)
-    found = solve_lp(LinearProgram(rows, -(margin + here.excess)[near], *box), cost[None], keep_duals=False)
-    return found.points[0, :-1], float(found.points[0, -1])
+        return axes, np.where(units > 0, units, np.where(reach > 0, reach, 1.0)), factor

@@ -22,7 +22,7 @@ from boundfit.estimation.formulate.tape.recursion import Recursion, recursion_of
 from boundfit.estimation.formulate.tape.singularity import may_be_singular
 from boundfit.estimation.formulate.tape.sources import Sources, fold_data, initial_values, read_sources
 from boundfit.estimation.formulate.tape.transcription import Schedule, Transcription
-from boundfit.estimation.spec.noise import Energy, is_zero
+from boundfit.estimation.spec.noise import is_zero
 from boundfit.estimation.spec.statement import Statement
 from boundfit.expr.expansion import enclose_polynomial
 from boundfit.expr.functions import ABS, QUOTIENT
@@ -34,7 +34,7 @@ MOST_STARTS = 8
 # The same, if they enter linearly and are never split. Each adds a column to every linear program, and with
 # more than this the sparse programs of the lifted formulation are faster.
 _MOST_LINEAR_STARTS = 64
-_LONGEST_FILTER = 200  # a longer one follows slower poles, and costs more on each cell
+_LONGEST_FILTER = 200  # samples that the prefilter may span. More follow slower poles, and slow each cell.
 _UNIT = Interval.of(1.0)
 
 
@@ -59,12 +59,10 @@ class Discrete(TapeModel):
             "an outlier may free a value that the simulation uses": self._uses_doubtful_values(),
             "an input or an equation is noisy": self.schedule.disturbed,
             "it starts from too many uncertain values": not self._few_starts,
-            "an error bound is an l2 bound": any(
-                isinstance(each, Energy) for each in statement.noise.values()
-            ),
             "an equation may be singular in its signal": may_be_singular(
                 self.schedule, self.lifting, statement.parameters
             ),
+            "an l2 bound is combined with outliers": self.has_ball and statement.outliers,
             "an output has no noise": any(
                 sources.signals[name].box[self._used(name)].is_point.any() for name in self.measured
             ),
@@ -124,7 +122,8 @@ class Discrete(TapeModel):
         for name in self.measured if factor is None and not self.inexact else ():
             self._clear_denominator(tape, name, groups.get(name))
         self._require(tape, outputs, watched, ranges, scaled, factor, groups)
-        return Simulated(tape, {name: each[sources.rows >= 0] for name, each in outputs.items()})
+        simulated = Simulated(tape, {name: each[sources.rows >= 0] for name, each in outputs.items()})
+        return simulated if self.inexact else self._add_balls(simulated, factor)
 
     def _clear_denominator(self, tape: Transcription, name: str, groups: Ints | None) -> None:
         """For an output N / D within m +- r, add the rows |N - m D| <= r |D|, which a pole does not spoil."""
@@ -171,6 +170,7 @@ class Discrete(TapeModel):
         return all(t == ((t[0][0], 1),) for t in terms if any(symbol.name == name for symbol, _ in t))
 
     def _recurrence(self, tape: Transcription) -> Recurrence:
+        """The linear model's equation, for `contractors.prefilter`."""
         (recursion, sources), (name,) = self._folded, self.measured
         times, parts = np.arange(len(sources.rows)), defaultdict[Monomial, dict[Monomial, Fraction]](dict)
         for term, value in (Polynomial.variable(name) - recursion.steps[name].argument).terms.items():

@@ -181,7 +181,7 @@ class Flow(TapeModel):
         outputs = self.write(tape, record, self.initial, ranges)
         watched = {name: ~np.isnan(record.columns.get(name, np.zeros(len(record)))) for name in self.targets}
         self._require(tape, outputs, watched, ranges, scaled, factor, groups)
-        return Simulated(tape, outputs)
+        return self._add_balls(Simulated(tape, outputs), factor)
 
     def _refuse_starts_from_readings(self) -> None:
         """With outliers, the first reading of a state does not bound its initial value."""

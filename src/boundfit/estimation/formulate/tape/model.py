@@ -14,11 +14,11 @@ from boundfit.estimation.formulate.program.scope import Condition
 from boundfit.estimation.formulate.program.translation import Translation
 from boundfit.estimation.formulate.tape.recursion import function_steps
 from boundfit.estimation.formulate.tape.transcription import Transcription, parameter_monomials
-from boundfit.estimation.spec.noise import Quantiser
+from boundfit.estimation.spec.noise import Energy, Quantiser
 from boundfit.expr.functions import VALUE
 from boundfit.expr.polynomial import Polynomial
 from boundfit.expr.syntax import Stable
-from boundfit.program.tape import ONCE, ONE
+from boundfit.program.tape import ONCE, ONE, Ball
 
 _UNIT = Interval.of(1.0)
 
@@ -37,7 +37,7 @@ class TapeModel(ABC):
     measured: list[str]
     """The signals that the model gives and the record has."""
     inexact: str | None = None
-    """Why the points of the tape are not just the feasible ones, if they are not. It can then only guide."""
+    """None if the tape's points are exactly the feasible ones. Otherwise why not; it then checks no point."""
     dynamic = False
     """Whether it is a recursion with a state, which a fit can reset to the recorded outputs."""
 
@@ -67,6 +67,11 @@ class TapeModel(ABC):
         """Whether it is one recursion that is linear in its recorded output, and has no other noise."""
         return False
 
+    @property
+    def has_ball(self) -> bool:
+        """Whether some noise has an `l2` bound."""
+        return any(isinstance(each, Energy) for each in self.statement.noise.values())
+
     def _take_constraints(self, translation: Translation) -> bool:
         """Keep the constraints that name parameters alone. Returns whether those are all the constraints."""
         statement = self.statement
@@ -86,7 +91,7 @@ class TapeModel(ABC):
 
     @property
     def smooth(self) -> bool:
-        """Whether a function of the unknowns is in use, and all such have derivatives."""
+        """Whether the model applies some function to its unknowns, and each such function has derivatives."""
         known, every = self.lifting.known, self.lifting.definitions.values()
         steps = [step for each in every if each.name not in known for step in function_steps(each).values()]
         functions = [step.function for step in steps if step.function is not VALUE]
@@ -130,6 +135,16 @@ class TapeModel(ABC):
             else:
                 tape.output(tape.terms(condition.polynomial), ONCE, condition.range)
         return tape
+
+    def _add_balls(self, simulated: Simulated, factor: float | None) -> Simulated:
+        """Add the `l2` bounds on the outputs to the tape. The rows bound each sample by itself."""
+        for name in self.measured:
+            outputs, readings = simulated.outputs[name], self.statement.record.columns[name]
+            used = (outputs >= 0) & ~np.isnan(readings)
+            if isinstance(noise := self.statement.noise.get(name), Energy) and used.any():
+                ball = Ball(outputs[used], readings[used], noise.radius, factor is not None)
+                simulated.transcription.balls.append(ball)
+        return simulated
 
     def _outlier_groups(self, names: Iterable[str], rows: Ints, inlier: int | None) -> dict[str, Ints]:
         """For each of these signals, the row whose outlier frees it at each time, or -1. Empty if none may.
