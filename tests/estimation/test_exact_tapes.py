@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pytest
 from scipy.optimize import linprog
+from scipy.signal import lfilter
 
 from boundfit import InputError, Problem
 from boundfit.api.problem import source_of
@@ -274,3 +275,22 @@ def test_an_l2_bound_with_outliers_is_left_to_the_program_or_refused() -> None:
     assert "l2" in str(simulation_model(translation_of(RAMP, "x = a*t", **keys)).inexact)
     with pytest.raises(InputError, match="outliers need a bound on each sample"):
         Problem(RAMP, "x' = a", time="t", initial={"x": 0}, **keys)
+
+
+def test_an_l2_bound_on_a_long_output_error_record() -> None:
+    """The record is long enough for the prefilter to decide the wide cells."""
+    random, poles = np.random.default_rng(8), np.linspace(0.7, 0.9, 4001)
+    u = random.normal(size=120)
+    y = lfilter([0, 1], [1, -0.8], u) + random.normal(0, 0.1, len(u))
+    keys = {
+        "parameters": {"a": [-1, 1], "b": [-9, 9]},
+        "noise": {"y": {"l2": 1.4}},
+        "initial": {"y": 0, "u": 0},
+    }
+    tape = exact_model({"u": u, "y": y}, "y = a*y[t-1] + b*u[t-1]", **keys).simulated().transcription.tape()
+    assert tape.recurrence is not None
+    shapes = np.array([lfilter([0, 1], [1, -a], u) for a in poles])
+    gains = shapes @ y / (sizes := np.square(shapes).sum(axis=1))
+    fits = (slack := (1.4**2 - y @ y) / sizes + gains**2) >= 0
+    points = [np.column_stack([poles[fits], gains[fits] + sign * slack[fits] ** 0.5]) for sign in (1, -1)]
+    assert_ranges(ranges_of(tape, 2), np.vstack(points), 3e-3)

@@ -33,22 +33,26 @@ class BallCuts:
         excess = np.where(bounds > aims.cutoffs, (bounds - aims.cutoffs) / aims.units, 0.0).max(axis=0)
         self._wanted: Ints = np.argsort(-excess)[: min(np.count_nonzero(excess), _MOST_OBJECTIVES)]
         self._each = 3 + 2 * shape.symbols + len(self._wanted)
-        self.count = self._each * len(tape.balls)
+        self._balls = list(tape.balls)
+        self.count = self._each * (len(tape.balls) + bool(tape.recurrence))
+        if tape.recurrence:  # the filtered equations come last, and share the one output's ball
+            outputs = tape.outputs + self.count + np.arange(len(tape.recurrence.runs))
+            self._balls.append(tape.balls[0]._replace(outputs=outputs, readings=np.zeros(len(outputs))))
 
     def rows(self) -> Rows:
         """The tape's rows, and one for each cut."""
-        radii = np.repeat([ball.radius for ball in self._tape.balls], self._each)
-        slopes = radii * np.repeat([ball.scaled for ball in self._tape.balls], self._each)
+        radii = np.repeat([ball.radius for ball in self._balls], self._each)
+        slopes = radii * np.repeat([ball.scaled for ball in self._balls], self._each)
         outputs = self._tape.outputs + np.arange(self.count)
         return self._tape.rows.extended(outputs, np.ones(self.count), radii - slopes, slopes, radii)
 
-    def fill(self, out: Floats, kept: Bools) -> None:
-        """Work out the cuts' outputs on each cell that is kept."""
+    def fill(self, out: Floats, kept: Bools, gains: Floats | None) -> None:
+        """Work out the cuts' outputs on each cell that is kept. `gains` are the prefilter's, if any."""
         tape, linear, chosen = self._tape, slice(SLOPES, SLOPES + self._shape.symbols), np.flatnonzero(kept)
         objectives = out[np.ix_(chosen, self._aims.outputs[self._wanted])][..., linear]
         symbols = np.tile(np.eye(self._shape.symbols), (len(chosen), 1, 1))
         directions = np.hstack([symbols, -symbols, objectives * self._aims.signs[self._wanted, None]])
-        for number, ball in enumerate(tape.balls):
+        for number, ball in enumerate(self._balls):
             forms, first = out[np.ix_(chosen, ball.outputs)], tape.outputs + number * self._each
             distances = _distances(forms, ball)
             forms[..., CENTRE] -= ball.readings
@@ -58,8 +62,14 @@ class BallCuts:
                 out[chosen, tape.rows.factor, HIGH] if ball.scaled else np.ones(len(chosen))
             )
             out[chosen, first] = _sums(_unit(distances[:, None, :, CENTRE]), distances, self._shape)[:, 0]
-            weights = _unit(_tangent_residuals(forms, linear, radii, directions))
-            out[chosen, first + 1 : first + self._each] = _sums(weights, forms, self._shape)
+            more = np.zeros(len(chosen))  # by how much a filter may lengthen the noise
+            if gains is not None and number == len(tape.balls):
+                more = radii * np.where(np.isnan(gains[chosen]), np.inf, np.maximum(gains[chosen] - 1, 0.0))
+            sums = _sums(
+                _unit(_tangent_residuals(forms, linear, radii + more, directions)), forms, self._shape
+            )
+            sums[..., ERROR] = (sums[..., ERROR] + more[:, None]) * (1 + 4 * EPSILON)
+            out[chosen, first + 1 : first + self._each] = sums
 
 
 def _distances(forms: Floats, ball: Ball) -> Floats:
@@ -88,16 +98,35 @@ def _tangent_residuals(forms: Floats, linear: slice, radii: Floats, directions: 
     transposed = matrix.swapaxes(1, 2)
     gram = transposed @ matrix
     gram[~np.isfinite(gram).all(axis=(1, 2))] = 0.0
-    ridge = _RIDGE * (np.trace(gram, axis1=1, axis2=2) + 1)
-    inverse = np.linalg.inv(gram + ridge[:, None, None] * np.eye(gram.shape[1]))
+    gram += _RIDGE * (np.trace(gram, axis1=1, axis2=2) + 1)[:, None, None] * np.eye(gram.shape[1])
+    inverse = np.asarray(np.linalg.inv(gram), dtype=np.float64)
     best = -start[:, None] @ matrix @ inverse
     least = np.square(start + (best @ transposed)[:, 0]).sum(axis=1)
     slack = np.maximum(np.square(1 + np.linalg.norm(remainders * usable, axis=1)) - least, 0.0)
     moves = directions @ inverse
     moves *= np.sqrt(slack[:, None] / (moves * directions).sum(axis=2))[..., None]
-    points = np.nan_to_num(np.hstack([np.zeros_like(best), best, best + moves])).clip(-1.0, 1.0)
+    points = _nearest_in_cell(inverse, np.hstack([np.zeros_like(best), best, best + np.nan_to_num(moves)]))
     residuals = centres[:, None] + points @ slopes.swapaxes(1, 2)
     return np.asarray(residuals - residuals.clip(-remainders[:, None], remainders[:, None]))
+
+
+def _nearest_in_cell(inverse: Floats, targets: Floats) -> Floats:
+    """For each cell and target, about the point of [-1, 1]^n that is nearest in the metric J' J.
+
+    Each round holds the symbol that is furthest outside on its face, and solves for the others again. That
+    is an update of rank 1 to the `inverse` of J' J.
+    """
+    points, inverse = targets.copy(), inverse[:, None].repeat(targets.shape[1], axis=1)
+    for _ in range(targets.shape[2]):
+        cell, target = np.nonzero(np.abs(points).max(axis=2) > 1 + 1e-6)
+        if not len(cell):
+            break
+        symbol = np.abs(points[cell, target]).argmax(axis=1)
+        row, value = inverse[cell, target, symbol], points[cell, target, symbol]
+        along = row / row[np.arange(len(cell)), symbol, None]
+        points[cell, target] -= along * (value - np.sign(value))[:, None]
+        inverse[cell, target] -= along[:, :, None] * row[:, None, :]
+    return np.nan_to_num(points).clip(-1.0, 1.0)
 
 
 def _unit(vectors: Floats) -> Floats:

@@ -5,6 +5,9 @@ for any filter h, the recorded x give |sum_i c_i (h * x_i)(t)| <= (|h * a| * |e|
 coefficients of the output's lags. With h = 1 / a at the cell's centre (Steiglitz and McBride, 1965), h * a is
 close to 1. The rows then lose only the noise bound times the cell's width, however large the signals are.
 
+With an `l2` bound, Young's inequality says that the filtered equations have a 2-norm of at most the 1-norm of
+h * a times that bound. `contractors.balls` makes the rows then.
+
 Each filtered value is a sum of products whose rounding, with the data's own, is in `Recurrence.rounding`.
 """
 
@@ -47,14 +50,20 @@ def with_filtered(rows: Rows, first: int, recurrence: Recurrence) -> Rows:
     return rows.extended(outputs, np.tile([1.0, -1.0], count), zeros, zeros, np.repeat(recurrence.radii, 2))
 
 
-def filter_cells(recurrence: Recurrence, shape: Shape, out: Floats, kept: Bools) -> None:
-    """On each cell that is kept, work out the filtered equations, which are the last outputs."""
+def filter_cells(recurrence: Recurrence, shape: Shape, out: Floats, kept: Bools) -> Floats:
+    """On each cell that is kept, work out the filtered equations, which are the last outputs.
+
+    Returns for each such cell its *gain*, a bound on the 1-norm of h * a.
+    """
     work = np.empty((len(recurrence.lags) + 5, len(recurrence.runs) + recurrence.longest))
-    _filter(recurrence, shape, out, kept, work)
+    _filter(recurrence, shape, out, kept, work, gains := np.ones(len(out)))
+    return gains
 
 
 @leaf_kernel
-def _filter(recurrence: Recurrence, shape: Shape, outs: Floats, kept: Bools, work: Floats) -> None:
+def _filter(
+    recurrence: Recurrence, shape: Shape, outs: Floats, kept: Bools, work: Floats, gains: Floats
+) -> None:
     coefficients, lags, regressors, roundings, radii, runs, longest = recurrence
     terms, count, order = len(lags), len(runs), 0
     for i in range(terms):
@@ -88,6 +97,11 @@ def _filter(recurrence: Recurrence, shape: Shape, outs: Floats, kept: Bools, wor
                 total[j] += abs(spread[j])
             if 0 <= column - SLOPES < shape.scored:
                 scores[column - SLOPES] = norm(spread[:span])
+        gains[c] = norm(total[:span])
+        for i in range(terms):  # the rounding of h * a, whose terms may cancel
+            form = out[coefficients[i]]
+            if lags[i] >= 0:
+                gains[c] += (terms + shape.errors + 4) * EPSILON * size * (abs(form[CENTRE]) + radius(form))
         clear(noise[:count])
         for j in range(span):
             add_multiple(noise[j:], total[j], radii[: max(count - j, 0)])

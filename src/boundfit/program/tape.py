@@ -96,7 +96,7 @@ class Recurrence(NamedTuple):
     lags: Ints  # the lag of the noisy signal that each coefficient multiplies, or -1 for exact data
     regressors: Floats  # (terms, times): the middle of each value's range
     rounding: Floats  # for each term, a bound on its filtered value's rounding if the filter has 1-norm 1
-    radii: Floats  # half the width of the noisy signal's range at each time
+    radii: Floats  # half the width of the noisy signal's range at each time; 0 where a ball bounds it
     runs: Ints  # for how many times in a row, up to each, the equation holds and has finite ranges
     longest: int  # the most samples that a filter may span, which `rounding` allows for
 

@@ -90,7 +90,7 @@ def _lay_out(tape: Tape, contracted: int | None, curved: int | None) -> tuple[In
     free = np.flatnonzero(~tape.box.is_point)
     split = tape.nonlinear[np.isin(tape.nonlinear, free)]
     most = len(split) if curved is None else int(np.isin(tape.nonlinear[:curved], free).sum())
-    if tape.rows.outliers or tape.balls:  # the set is then no polytope, even if the tape is linear
+    if tape.rows.outliers or (tape.balls and not len(split)):  # even a linear tape is then no polytope
         split = np.append(split, np.setdiff1d(free, split))
     wanted = free if contracted is None else free[free < contracted]
     starts = np.setdiff1d(wanted[np.isin(wanted, tape.starts)], split)
@@ -111,15 +111,15 @@ def _visit(layout: _Layout, work: tuple[Aims, Visits], control: Control) -> Visi
     with np.errstate(all="ignore"):
         cuts = BallCuts(tape, shape, aims, visits.bounds) if tape.balls else None
         rows, spare = (cuts.rows(), cuts.count) if cuts else (tape.rows, 0)
-        if recurrence:
-            rows, spare = with_filtered(rows, tape.outputs + spare, recurrence), spare + len(recurrence.runs)
+        if recurrence and not cuts:
+            rows = with_filtered(rows, tape.outputs, recurrence)
+        spare += len(recurrence.runs) if recurrence else 0
         for start in itertools.takewhile(lambda _: not control.expired, range(0, len(visits.cells), size)):
             part = visits.take(slice(start, start + size))
             out, kept = simulator.on_cells(part.cells, spare)
+            gains = filter_cells(recurrence, shape, out, kept) if recurrence else None
             if cuts:
-                cuts.fill(out, kept)
-            if recurrence:
-                filter_cells(recurrence, shape, out, kept)
+                cuts.fill(out, kept, gains)
             visit_cells(out, kept, shape, rows, aims, contracted, part, picked)
     return visits
 

@@ -22,7 +22,7 @@ from boundfit.estimation.formulate.tape.recursion import Recursion, recursion_of
 from boundfit.estimation.formulate.tape.singularity import may_be_singular
 from boundfit.estimation.formulate.tape.sources import Sources, fold_data, initial_values, read_sources
 from boundfit.estimation.formulate.tape.transcription import Schedule, Transcription
-from boundfit.estimation.spec.noise import is_zero
+from boundfit.estimation.spec.noise import Energy, is_zero
 from boundfit.estimation.spec.statement import Statement
 from boundfit.expr.expansion import enclose_polynomial
 from boundfit.expr.functions import ABS, QUOTIENT
@@ -117,7 +117,8 @@ class Discrete(TapeModel):
         schedule = replace(schedule, sources=replace(sources, signals=signals))
         outputs = tape.add(schedule, watched, ranges, starts=starts)
         groups = self._outlier_groups(() if self.inexact else self.measured, sources.rows, inlier)
-        if factor is None and self.linear and not groups:  # a filter would spread an outlier over many rows
+        # A filter would spread an outlier over many rows. Only for a ball does it allow for a factor.
+        if not groups and (factor is None or self.has_ball) and self.linear:
             tape.recurrence = self._recurrence(tape)
         for name in self.measured if factor is None and not self.inexact else ():
             self._clear_denominator(tape, name, groups.get(name))
@@ -192,6 +193,7 @@ class Discrete(TapeModel):
         values, box = [each.where(holds, ZERO) for each in values], sources.signals[name].box
         longest = min(_LONGEST_FILTER, len(times) // 4 + 1)
         rounding = 2 * (longest + len(parts) + 8) * EPSILON * np.array([each.mag.max() for each in values])
+        in_ball = isinstance(self.statement.noise.get(name), Energy) & (sources.rows >= 0)
         return Recurrence(
             coefficients=np.concatenate(
                 [tape.output(tape.terms(Polynomial(each)), ONCE) for each in parts.values()]
@@ -199,7 +201,7 @@ class Discrete(TapeModel):
             lags=lags,
             regressors=np.array([each.mid for each in values]),
             rounding=rounding + np.where(lags < 0, [each.rad.max() for each in values], 0.0),
-            radii=np.where(box.finite, box.rad, 0.0),
+            radii=np.where(box.finite & ~in_ball, box.rad, 0.0),
             runs=times - np.maximum.accumulate(np.where(holds, -1, times)),
             longest=longest,
         )
