@@ -15,10 +15,11 @@ from boundfit.api.source import Parameters
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.errors import InputError
-from boundfit.estimation import pictures
 from boundfit.estimation.formulate.program.game import game_problem
 from boundfit.estimation.formulate.program.programs import center_problem, fit_problem
 from boundfit.estimation.formulate.program.translation import Translation
+from boundfit.estimation.games import pictures
+from boundfit.estimation.questions.polytope import projection
 from boundfit.estimation.results.answers import Bounds, Estimate, Prediction, Result, Scan, Validation
 from boundfit.estimation.results.uses import Bode, Polytope, States
 from boundfit.estimation.run import Options, running
@@ -86,8 +87,8 @@ def feasible_set(
     """
     points = {label: source_of(problem).point(estimate) for label, estimate in (estimates or {}).items()}
     with running(options) as control:
-        projection = source_of(problem).feasible_set().projection(x, y, control)
-    drawing.feasible_set(ax := _axes(ax, drawing.SQUARE), projection, (x, y), points)
+        cover = projection(source_of(problem).feasible_set(), x, y, control)
+    drawing.feasible_set(ax := _axes(ax, drawing.SQUARE), cover, (x, y), points)
     return ax
 
 

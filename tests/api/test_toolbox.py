@@ -94,7 +94,7 @@ def test_a_scan_finds_the_delay_and_the_order():
     scan = guess.scan(na=[0, 1, 2], nk=range(1, 4))
     assert (scan.status, len(scan.trials), scan.suggested.orders) == ("solved", 9, {"na": 1, "nk": 2})
     (advice,) = scan.notes
-    assert "--family oe" in advice
+    assert '`family="oe"`' in advice
     assert "nk is the largest" in guess.scan(na=1, nk=[1, 2]).notes[0]
     assert 0.045 < scan.suggested.factor.upper <= 0.0501
     with pytest.raises(bf.InputError, match="needs a named model"):

@@ -9,7 +9,7 @@ from scipy import integrate, optimize, signal
 
 import boundfit as bf
 from boundfit.arith.taylor import HIGH, LOW
-from boundfit.estimation.formulate.tape.choice import flow_of
+from boundfit.estimation.sets.traits import Traits
 from boundfit.search.local.tape_points import PointSearch
 
 TIMES = np.array([0, 0.3, 0.3, 1, 1.7, 3, 5])
@@ -27,7 +27,7 @@ def decay_range():
 
 
 def enclosures(problem, point, name):
-    simulated = flow_of(problem._statement).simulated()
+    simulated = Traits(problem._statement).model.simulated()
     forms = PointSearch(simulated.transcription.tape(), lambda: False).at(np.array(point, dtype=float))[
         simulated.outputs[name]
     ]
@@ -169,7 +169,7 @@ def test_bad_models_are_refused(keywords, message):
 
 def test_what_needs_a_program_is_refused(tmp_path):
     for work in (decay().fit, lambda: decay().bounds(certificate=tmp_path / "proof.json")):
-        with pytest.raises(bf.InputError, match="differential equation"):
+        with pytest.raises(bf.InputError, match="in continuous time has none"):
             work()
 
 

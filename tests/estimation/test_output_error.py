@@ -7,6 +7,7 @@ from scipy import optimize, signal
 import boundfit as bf
 from boundfit.estimation.formulate.program.translation import Translation
 from boundfit.estimation.formulate.tape.discrete import Discrete
+from tests.engines import only
 
 
 def record(seed=0, count=120, poles=(0.9, 0.5), scale=1.0, offset=0.0, noise=0.02):
@@ -94,7 +95,9 @@ def test_a_set_at_the_stability_boundary_has_a_close_band():
 def test_ranges_by_shooting_agree_with_those_of_the_program():
     data = record(noise=0.03)[0]
     shot = bf.models.oe(data, na=2, nb=1, stable=True, noise={"y": 0.04}).bounds(gap=0.01)
-    other = bf.models.oe(data, na=2, nb=1, noise={"y": 0.04}).bounds(gap=0.01)
+    with only("lifted program"):
+        other = bf.models.oe(data, na=2, nb=1, stable=True, noise={"y": 0.04}).bounds(gap=0.01)
+    assert (shot.engines, other.engines) == (("shooting",), ("lifted program",))
     for name, own in shot.parameters.items():
         assert own.outer[0] <= other[name].inner[0] <= other[name].inner[1] <= own.outer[1]
         assert other[name].outer[0] <= own.inner[0] <= own.inner[1] <= other[name].outer[1]
@@ -199,7 +202,7 @@ def test_initial_values_add_the_first_rows(initial, expected, constraints):
     keywords = {"parameters": {"a": (0, 1)}, "noise": {"y": 0.1}, "constraints": constraints}
     for record in (data, [data, data]):
         problem = bf.Problem(record, "y = a*y[t-1] + u[t-1]", initial=initial, **keywords)
-        assert Discrete(Translation(problem._statement)).exact
+        assert not Discrete(Translation(problem._statement)).inexact
         assert problem.bounds(gap=1e-4)["a"].outer == pytest.approx(expected, abs=1e-4)
     if "y" in initial:
         band = problem.predict({"u": [1.0, 0.0]})
@@ -253,7 +256,7 @@ def test_a_scan_compares_families_on_held_out_rows():
 def test_a_useless_arx_band_names_the_next_command():
     problem = bf.models.arx(record(poles=(0.98,), noise=0.1)[0], na=1, nb=1, equation_error=0.25)
     for result in (problem.bounds(), problem.predict(mode="simulation", gap=0.3)):
-        assert any("unstable" in note and "--family oe" in note for note in result.notes)
+        assert any("unstable" in note and '`family="oe"`' in note for note in result.notes)
     assert any("little use" in note for note in result.notes)
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import boundfit as bf
-from boundfit.estimation.bounds import _with_inlier
 from boundfit.estimation.formulate.program.game import game_problem, plain_program
 from boundfit.estimation.formulate.program.programs import center_problem, fit_problem, formulate
+from boundfit.estimation.sets.lifted.points import _with_inlier
 from boundfit.expr.limits import MAX_NESTING
 from boundfit.search.control import Control
 

@@ -128,8 +128,7 @@ POLES = [0.8 * np.exp(0.5j), 0.8 * np.exp(-0.5j), 0.8 * np.exp(2j), 0.8 * np.exp
 def test_a_high_order_is_solved_by_shooting(order, stable):
     problem, truth, _ = output_error(POLES[:order], 0.005, stable=stable)
     found = problem.bounds(gap=0.05, time_limit=60)
-    assert Discrete(Translation(source_of(problem).statement)).linear
-    assert found.status == "solved"
+    assert (found.status, found.engines) == ("solved", ("shooting",))
     for each, value in zip(found.parameters.values(), truth, strict=True):
         assert value - 0.05 < each.outer[0] <= value <= each.outer[1] < value + 0.05
 

@@ -11,7 +11,7 @@ from boundfit.api.problem import source_of
 from boundfit.arith.taylor import ERROR, Shape
 from boundfit.contractors import presolve
 from boundfit.contractors.simulator import Simulator
-from boundfit.estimation.formulate.tape.choice import flow_of
+from boundfit.estimation.sets.traits import Traits
 
 
 def logistic(rows):
@@ -23,7 +23,7 @@ def logistic(rows):
 
 def test_a_long_simulation_pauses_and_can_be_given_up():
     problem, true = logistic(40_000)
-    simulated, pauses = flow_of(source_of(problem).statement).simulated(), []
+    simulated, pauses = Traits(source_of(problem).statement).model.simulated(), []
     tape, outputs, point = simulated.transcription.tape(), simulated.outputs["x"], np.array([1.0, 5.0])
     whole = Simulator(tape, Shape.of(2), lambda: pauses.append(None)).tangent(point, np.eye(2))[0]
     assert pauses

@@ -229,7 +229,7 @@ def test_a_bounded_set_is_not_called_unbounded_for_want_of_time(seconds):
     x, y = clock(0.0, 1.0)
     problem = bf.Problem({"x": x, "y": y}, "y = b*x + c", parameters=["b", "c"], noise={"y": 0.06})
     bounds = problem.bounds(of="b + c", time_limit=seconds)
-    assert bounds.status == "solved" or (bounds.status == "limit" and "--time-limit" in bounds.notes[-1])
+    assert bounds.status == "solved" or (bounds.status == "limit" and "`time_limit`" in bounds.notes[-1])
 
 
 def test_a_set_whose_records_are_all_alike_is_still_bounded():

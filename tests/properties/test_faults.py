@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from boundfit.contractors import linearised
-from boundfit.estimation.feasible_set import FeasibleSet
 from boundfit.solvers import simplex
+from tests.engines import only
 from tests.properties.records import first_order, inner, outer, record
 
 PROBLEM, PRIOR = first_order(record(0)), np.array([[-1, 1], [0, 3]])
@@ -52,8 +52,8 @@ def test_a_faulty_banded_solver(monkeypatch, reference, fault):
         return spoiled(point, fault, random), spoiled(duals, fault, random), 0.0
 
     monkeypatch.setattr(linearised, "solve_banded", faulty)
-    monkeypatch.setattr(FeasibleSet, "ranges_by_shooting", lambda *_: None)
-    assert_valid(PROBLEM.bounds(time_limit=0.5), reference)
+    with only("lifted program"):
+        assert_valid(PROBLEM.bounds(time_limit=0.5), reference)
     assert calls
 
 
@@ -91,7 +91,7 @@ def test_stopping_at_any_stage(monkeypatch, reference, reports):
     monkeypatch.setattr("time.monotonic", lambda: 1e9 * (len(stages) >= reports))
     bounds = PROBLEM.bounds(gap=1e-9, time_limit=1, progress=stages.append)
     assert bounds.status == "limit"
-    assert "--time-limit" in bounds.notes[-1]
+    assert "`time_limit`" in bounds.notes[-1]
     assert_valid(bounds, reference, narrowed=reports > 1)
 
 

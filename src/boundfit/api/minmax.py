@@ -9,8 +9,8 @@ from typing import Any, Unpack
 from boundfit.api.docstrings import documented
 from boundfit.api.problem import File, Orders, Problem, Ranges, Texts
 from boundfit.api.resuming import refuse_resume
-from boundfit.estimation import estimators
 from boundfit.estimation.formulate.program.game import GAME_KEYS, Game, read_game
+from boundfit.estimation.games import solving
 from boundfit.estimation.results.answers import Estimate
 from boundfit.estimation.run import Options, running
 from boundfit.estimation.spec.values import Place, check_keys
@@ -88,7 +88,7 @@ class MinMaxProblem:
                 return certified_estimate(
                     "solve", self._game, control, certificate, method=method, order=order
                 )
-            return estimators.solve(self._game, control, method=method, order=order)
+            return solving.solve(self._game, control, method=method, order=order)
 
     @documented(Problem.verify)
     def verify(self, certificate: str | os.PathLike[str]) -> Verified:

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from boundfit.api import export
 from boundfit.api.source import Parameters, ProblemSource, Rows, by_given_rows
-from boundfit.estimation import estimators
 from boundfit.estimation.results.answers import (
     Bounds,
     Diagnosis,
@@ -125,7 +124,7 @@ class Problem:
         `of` adds functions of the parameters: expressions, a mapping from names to expressions, or "gain" for
         the steady-state gain of a linear model. With `certificate`, an exact proof is saved in that file.
         """
-        from boundfit.estimation.bounds import bounds
+        from boundfit.estimation.questions.bounds import bounds
 
         with running(options) as control:
             if certificate is not None:
@@ -193,6 +192,8 @@ class Problem:
     def _estimate(
         self, kind: Literal["center", "fit"], certificate: File, options: Options, **choices: Any
     ) -> Estimate:
+        from boundfit.estimation.questions.estimates import robust_estimate
+
         with running(options) as control:
             if certificate is not None:
                 from boundfit.proof.write.estimators import certified_estimate
@@ -200,9 +201,7 @@ class Problem:
                 return self._labelled(
                     certified_estimate(kind, self._source.parametric(), control, certificate, **choices)
                 )
-            return self._labelled(
-                estimators.robust_estimate(kind, self._source.feasible_set(), control, **choices)
-            )
+            return self._labelled(robust_estimate(kind, self._source.feasible_set(), control, **choices))
 
     def verify(self, certificate: str | os.PathLike[str]) -> Verified:
         """What a certificate proves, checked in exact arithmetic. Raises `RejectedError` if that fails."""
@@ -212,15 +211,17 @@ class Problem:
 
     def noise(self, **options: Unpack[Options]) -> Estimate:
         """The smallest factor on all error bounds at which some model fits, and that model."""
+        from boundfit.estimation.questions.estimates import noise
+
         with running(options) as control:
-            return self._labelled(estimators.noise(self._statement.with_placeholder(), control))
+            return self._labelled(noise(self._source.feasible_set(parametric=False), control))
 
     def diagnose(self, **options: Unpack[Options]) -> Diagnosis:
         """For an empty set: the smallest factor that fits, the samples that conflict, and the next step."""
-        from boundfit.estimation.diagnosis import diagnose
+        from boundfit.estimation.questions.diagnosis import diagnose
 
         with running(options) as control:
-            return self._labelled(diagnose(self._statement.with_placeholder(), control))
+            return self._labelled(diagnose(self._source.feasible_set(parametric=False), control))
 
     def nominal(self, **options: Unpack[Options]) -> Nominal:
         """The feasible model that simulates the record best in least squares, with the plain fit beside it.
@@ -228,7 +229,7 @@ class Problem:
         The search is local, and the point is checked. `value.upper` is a proved bound on its distance to the
         farthest feasible model.
         """
-        from boundfit.estimation.nominal import nominal
+        from boundfit.estimation.questions.nominal import nominal
 
         with running(options) as control:
             return self._labelled(nominal(self._source.feasible_set(), control))
@@ -252,7 +253,7 @@ class Problem:
         delays are tried too. `family` names other families to try. With the data `on`, structures are judged
         by how well they simulate those.
         """
-        from boundfit.estimation.scan import scan
+        from boundfit.estimation.questions.scan import scan
 
         source, asked = self._source, {"na": na, "nb": nb, "nk": nk, "degree": degree}
         held_out = (
@@ -290,7 +291,7 @@ class Problem:
         so many rows earlier. With `warm_up`, the initial state is estimated from so many recorded rows.
         """
         from boundfit.estimation.formulate.tape.plan import Request
-        from boundfit.estimation.predict.method import predict
+        from boundfit.estimation.questions.prediction import predict
 
         feasible, tables = self._source.feasible_set(parametric=False), self._source.tables(on, rows)
         request = Request(mode, output, initial, horizon, warm_up, self._source.resumes(rows))
@@ -302,7 +303,7 @@ class Problem:
 
         They are the set itself where that is a polytope. Otherwise each face is within the gap of the set.
         """
-        from boundfit.estimation.queries.polytope import polytope
+        from boundfit.estimation.questions.polytope import polytope
 
         with running(options) as control:
             return self._labelled(polytope(self._source.feasible_set(), control))
@@ -321,7 +322,7 @@ class Problem:
         They are in radians a sample, or a unit of time for a continuous model; by default, a logarithmic
         grid. With `nominal` parameters, the largest distance from that model's response is bounded too.
         """
-        from boundfit.estimation.queries.response import bode
+        from boundfit.estimation.questions.bode import bode
 
         feasible = self._source.feasible_set(parametric=False)
         point = None if nominal is None else self._source.point(nominal)
@@ -333,10 +334,10 @@ class Problem:
 
         If `causal`, each row's range is given the rows up to it. The model may have no parameters.
         """
-        from boundfit.estimation.queries.states import states
+        from boundfit.estimation.questions.states import states
 
         with running(options) as control:
-            found = states(self._statement, control, causal=causal)
+            found = states(self._source.feasible_set(parametric=False), control, causal=causal)
         return self._labelled(by_given_rows(found, self._statement.record.tables))
 
     def tracker(
@@ -352,10 +353,10 @@ class Problem:
 
     def contains(self, estimate: Parameters, **options: Unpack[Options]) -> bool | None:
         """Whether the parameters are feasible: True by a checked point, False by a proof, or else None."""
-        from boundfit.estimation.validation import contains
+        from boundfit.estimation.questions.validation import contains
 
         with running(options) as control:
-            return contains(self._statement, self._source.point(estimate), control)
+            return contains(self._source.feasible_set(), self._source.point(estimate), control)
 
     def validate(
         self,
@@ -372,12 +373,12 @@ class Problem:
     ) -> Validation:
         """One estimate's output on a second record, and whether it explains that within the bounds."""
         from boundfit.estimation.formulate.tape.plan import Request
-        from boundfit.estimation.validation import validate
+        from boundfit.estimation.questions.validation import validate
 
         point, statement = self._source.point(estimate), self._source.on(self._source.tables(on, rows))
         with running(options) as control:
             request = Request(mode, output, initial, horizon, warm_up, self._source.resumes(rows))
-            found = validate(self._statement, statement, point, control, request)
+            found = validate(self._source.feasible_set(), statement, point, control, request)
         return self._labelled(by_given_rows(found, statement.record.tables))
 
     def to_control(self, estimate: Parameters, *, dt: float | None = None, pade: int | None = None) -> Any:

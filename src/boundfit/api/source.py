@@ -22,7 +22,7 @@ from boundfit.io.gaps import LONGEST_GAP, Timeline
 from boundfit.io.times import Sampling
 
 if TYPE_CHECKING:  # it loads the solvers
-    from boundfit.estimation.feasible_set import FeasibleSet
+    from boundfit.estimation.sets.feasible_set import FeasibleSet
 
 Rows = Sequence[float | None] | slice | None
 Parameters = Estimate | Point | Sequence[float]
@@ -98,7 +98,7 @@ class ProblemSource:
         return replace(_statement(tables, self.content, Place()), process=self.statement.process)
 
     def point(self, estimate: Parameters) -> dict[str, float]:
-        from boundfit.estimation.validation import read_point
+        from boundfit.estimation.questions.validation import read_point
 
         return read_point(estimate, list(self.parametric().parameters), Place("estimate"))
 
@@ -109,7 +109,7 @@ class ProblemSource:
         return self.statement
 
     def feasible_set(self, *, parametric: bool = True) -> FeasibleSet:
-        from boundfit.estimation.feasible_set import FeasibleSet
+        from boundfit.estimation.sets.feasible_set import FeasibleSet
 
         return FeasibleSet(self.parametric() if parametric else self.statement)
 

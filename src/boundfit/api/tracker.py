@@ -15,15 +15,15 @@ import numpy as np
 from boundfit.api.source import ProblemSource
 from boundfit.arith.machine import sound_arithmetic
 from boundfit.errors import InputError
-from boundfit.estimation import estimators
-from boundfit.estimation.bounds import bounds
-from boundfit.estimation.feasible_set import FeasibleSet
-from boundfit.estimation.queries.polytope import polytope
+from boundfit.estimation.questions.bounds import bounds
+from boundfit.estimation.questions.estimates import robust_estimate
+from boundfit.estimation.questions.polytope import polytope
 from boundfit.estimation.questions.tracking.stored import Log, assumptions, from_json, to_json
 from boundfit.estimation.questions.tracking.tracker import Tracked, Update
 from boundfit.estimation.results.answers import Bounds, Estimate, Result
 from boundfit.estimation.results.uses import Polytope
 from boundfit.estimation.run import Options, read_control, running
+from boundfit.estimation.sets.feasible_set import FeasibleSet
 from boundfit.io import escaped, write_atomically
 from boundfit.io.files import MAX_FILE_BYTES, read_bytes
 from boundfit.io.gaps import Timeline
@@ -165,9 +165,7 @@ class Tracker:
     def center(self, *, norm: float | str = 2, **options: Unpack[Options]) -> Estimate:
         """As `Problem.center`, on the rows so far."""
         with running({**self._options, **options}) as control:
-            return self._labelled(
-                estimators.robust_estimate("center", self._feasible_set(), control, norm=norm)
-            )
+            return self._labelled(robust_estimate("center", self._feasible_set(), control, norm=norm))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file for `Problem.tracker(resume=path)`. An interrupted write does no harm."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -16,27 +15,27 @@ from boundfit.api.problem import Problem, source_of
 from boundfit.api.source import Rows
 from boundfit.cli.templates import scaled_bounds
 from boundfit.errors import InputError
-from boundfit.estimation.bounds import bounds
-from boundfit.estimation.checks import residuals, step_tests
-from boundfit.estimation.diagnosis import diagnose
-from boundfit.estimation.estimators import noise, robust_estimate
-from boundfit.estimation.feasible_set import FeasibleSet
 from boundfit.estimation.formulate.program.translation import Translation
-from boundfit.estimation.formulate.tape.choice import possible_shooting
 from boundfit.estimation.formulate.tape.plan import WARM_UP, Request
 from boundfit.estimation.formulate.transfer import rational
-from boundfit.estimation.nominal import nominal
-from boundfit.estimation.predict.method import predict
-from boundfit.estimation.queries.response import bode
+from boundfit.estimation.questions.bode import bode
+from boundfit.estimation.questions.bounds import bounds
+from boundfit.estimation.questions.checks import residuals, step_tests
+from boundfit.estimation.questions.diagnosis import diagnose
+from boundfit.estimation.questions.estimates import noise, robust_estimate
+from boundfit.estimation.questions.nominal import nominal
+from boundfit.estimation.questions.polytope import projection
+from boundfit.estimation.questions.prediction import predict
+from boundfit.estimation.questions.validation import simulate, validate
 from boundfit.estimation.results.answers import Estimate, Point
-from boundfit.estimation.validation import simulate, validate
+from boundfit.estimation.sets.feasible_set import FeasibleSet
 from boundfit.report import checks, drawing
 from boundfit.report.description import LISTED_ONLY, TextTable, band_summary, describe
 from boundfit.report.markup import code, image, page, parts_html, result_html, status_html
-from boundfit.search.control import Control, briefly, share
+from boundfit.search.control import Control, briefly, capped, share
 
 PART_SECONDS = 20.0
-"""Without a time limit, the longest that any part after the ranges takes."""
+"""The longest that any part after the ranges takes."""
 _PICTURE_GAP, _BAND_GAP = 0.02, 0.1
 _RANGES_SHARE = 0.5  # of a time limit
 _STOPPED = "the run was stopped before this part. A longer time limit would include it."
@@ -71,13 +70,11 @@ class Report:
         self.model: Point | None = None
 
     def _part(self, gap: float = 0.0, weight: float = 1.0) -> Control:
-        """For one search, with at least this gap. At a weight of 1 it gets half of the time that is left."""
+        """For one search, with at least this gap. At a weight of 1 it gets at most half of the time left."""
         control = replace(self.control, gap=max(self.control.gap, gap))
         if control.expired:
             raise InputError(_STOPPED)
-        if control.deadline < np.inf:
-            return share(control, weight / 2)
-        return replace(control, deadline=time.monotonic() + weight * PART_SECONDS)
+        return capped(share(control, weight / 2), weight * PART_SECONDS)
 
     def page(self, title: str) -> str:
         sections: dict[str, Callable[[], Iterator[str]]] = {
@@ -126,14 +123,14 @@ class Report:
             )
 
     def _diagnosis(self) -> Iterator[str]:
-        yield result_html(diagnose(self.statement, self._part()), whole=False)
+        yield result_html(diagnose(self.feasible, self._part()), whole=False)
 
     def _data(self) -> Iterator[str]:
         yield self.signals
 
     def _estimate(self) -> Iterator[str]:
         control = self._part(_PICTURE_GAP * self.dynamic)
-        if self.dynamic and possible_shooting(self.statement) is not None:
+        if self.dynamic and self.feasible.traits.model is not None:
             found: Estimate = nominal(self.feasible, control)
             meaning = "The nominal model is the feasible one that simulates the record best."
         else:
@@ -155,9 +152,9 @@ class Report:
         yield parts_html(["Every feasible model lies in the shaded region."])
         for x, y in pairs:
             control = self._part(weight=0.3)
-            projection = self.feasible.projection(x, y, control)
+            cover = projection(self.feasible, x, y, control)
             axes = drawing.new_axes(drawing.SQUARE)
-            drawing.feasible_set(axes, projection, (x, y), {"estimate": self.model} if self.model else {})
+            drawing.feasible_set(axes, cover, (x, y), {"estimate": self.model} if self.model else {})
             yield image(axes, f"The feasible set in {x} and {y}")
 
     def _bands(self) -> Iterator[str]:
@@ -182,7 +179,7 @@ class Report:
             yield parts_html(f"Note: {note}" for note in band.notes if note not in self.bounds.notes)
             band = predict(self.feasible, tables, control, request := replace(request, warm_up=None))
         check = self.model and validate(
-            self.statement, self.source.on(tables), self.model, briefly(control), request
+            self.feasible, self.source.on(tables), self.model, briefly(control), request
         )
         yield parts_html(
             [f"The initial state is estimated from the first {WARM_UP} rows."] * bool(request.warm_up)
@@ -209,7 +206,7 @@ class Report:
         for step in step_tests(self.statement, self.model)[:_PAIRS]:
             control = self._part(_BAND_GAP, 0.7)
             band = predict(self.feasible, [step.table], control, step.request)
-            predicted = simulate(self.statement, self.model, [step.table], step.request, control).predicted
+            predicted = simulate(self.feasible, self.model, [step.table], step.request, control).predicted
             axes = drawing.new_axes(drawing.WIDE)
             drawing.band(axes, replace(band, recorded=None), None, predicted)
             yield parts_html([step.description])
@@ -232,7 +229,7 @@ class Report:
 
     def _growth(self) -> Iterator[str]:
         control = self._part(0.2, 0.1)
-        least = noise(self.statement, control).value.upper
+        least = noise(self.feasible, control).value.upper
         smaller = [least + step * (1 - least) for step in (0.1, 0.5)] if least < 0.97 else []
         found = {1.0: self.bounds}
         for factor in (*smaller, *_FACTORS):

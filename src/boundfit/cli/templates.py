@@ -17,7 +17,7 @@ import numpy as np
 from boundfit.api.problem import Problem, problem_from, source_of
 from boundfit.cli.roles import Roles, choose_roles
 from boundfit.errors import InputError
-from boundfit.estimation.diagnosis import MARGIN, rounded_up
+from boundfit.estimation.questions.diagnosis import MARGIN, rounded_up
 from boundfit.estimation.results.answers import Trial
 from boundfit.estimation.spec.families import FAMILIES, with_family, with_orders
 from boundfit.estimation.spec.process import PROCESS

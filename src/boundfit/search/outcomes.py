@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from typing import Self
 
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
@@ -58,7 +59,7 @@ class Optimum:
     rounding: bool = False  # whether the precision of floats kept the gap open
     resolution: float = 0.0  # the gap that rounding in these variables lets the search reach
 
-    def judged(self, gap: float) -> Optimum:
+    def judged(self, gap: float) -> Self:
         """Return a copy with the status that this relative gap gives, and with `lower` at most `upper`.
 
         A checked point may miss a row by its tolerance, so its value may be below the lower bound.

@@ -1,1 +1,1 @@
-"""What a user can ask. Each question states objectives for a `FeasibleSet`, and puts its answers in words."""
+"""What a user can ask. Each question asks a `FeasibleSet` for objectives, and words the result."""

@@ -7,16 +7,32 @@ from collections.abc import Sequence
 from boundfit.search.control import Control
 from boundfit.search.outcomes import Status
 
-HIGHER_ORDER = "A higher --order or narrower ranges may tighten the bounds, and --method auto closes the gap."
-MORE_WORK = "The band may be wider than it need be. A --time-limit, or a longer one, allows more work."
-UNDECIDED = "The estimate may lie at the very edge of the set. A longer --time-limit may decide that."
+HIGHER_ORDER = (
+    'A higher `order` or narrower ranges may tighten the bounds, and `method="auto"` closes the gap.'
+)
+UNDECIDED = (
+    "The estimate may lie at the very edge of the set, or the run was stopped before that was decided."
+)
+REFUTED = (
+    "No feasible model explains the rows of the warm-up within the noise bound. The bound is too small for "
+    "the new data, or the model does not hold there. `noise` on those data tells by how much."
+)
 _ROUNDING = (
     "Double precision cannot reach the gap: rounding the unknowns or the model's terms to floats matters "
     "here. Subtract large offsets from the data, such as the first time stamp, leave out a column that "
-    "repeats others, or ask for a larger --gap."
+    "repeats others, or ask for a larger `gap`."
 )
-_STOPPED = "The run was stopped before the gap was met. A longer --time-limit or a larger --gap would help."
-_GAVE_UP = "The search made no more progress. Narrower ranges for the unknowns or a larger --gap would help."
+_STOPPED = "The run was stopped before the gap was met. A longer `time_limit` or a larger `gap` would help."
+_GAVE_UP = (
+    "The search made no more progress within its cap on work. Narrower ranges for the unknowns, a larger "
+    "`gap` or a larger `effort` may help."
+)
+
+
+def more_work(control: Control) -> str:
+    """The note for a band whose gap is open."""
+    remedy = "A longer `time_limit`" if control.expired else "A larger `effort`"
+    return f"The band may be wider than it need be. {remedy} allows more work."
 
 
 def advice(

@@ -17,7 +17,7 @@ _WIDE = 1.0  # a band whose median width is this share of the recorded output's 
 _LOOSE = 0.4  # with a larger gap, the proof and not the set is to blame
 _OUTPUT_ERROR = (
     "To simulate, bound the error of the output instead of the equation's: "
-    "`boundfit scan FILE --family oe -o oe.toml`."
+    '`scan` with `family="oe"` finds such a model.'
 )
 
 
@@ -55,7 +55,7 @@ def band_advice(statement: Statement, points: Iterable[Point], band: Prediction)
     if _has_equation_error(statement):
         better = "" if unstable else _OUTPUT_ERROR
     elif band.gap > _LOOSE:
-        better = "The attained band is far narrower. A longer --time-limit or a lower order would help."
+        better = "The attained band is far narrower. A larger `effort` or a lower order would help."
     else:
-        better = "Noise in the first outputs may be why: try --warm-up 50. Or the set may lack `stable`."
+        better = "Noise in the first outputs may be why: try `warm_up=50`. Or the set may lack `stable`."
     yield f"The band is of little use: {share:.3g} times as wide as the output's range. {better}".strip()

@@ -49,6 +49,11 @@ def defined_signals(equations: Sequence[Relation], parameters: Mapping[str, obje
     return found
 
 
+def state_names(equations: Sequence[Relation]) -> list[str]:
+    """The signals that have a derivative."""
+    return [name.removesuffix(PRIME) for name in map(defined_name, equations) if name.endswith(PRIME)]
+
+
 def check_times(record: Record, time: str) -> None:
     values = record.columns[time]
     backward = (np.diff(values, prepend=np.nan) < 0) & record.reaching(1)

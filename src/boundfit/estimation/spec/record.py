@@ -82,6 +82,13 @@ class Record:
         given = row if table.positions is None else int(np.searchsorted(table.positions, row))
         return Sample(experiment, given, table.place(row))
 
+    def time(self, sample: Sample) -> int:
+        """The inverse of `sample`."""
+        positions = self.tables[sample.experiment].positions
+        return int(
+            self.starts[sample.experiment] + (sample.row if positions is None else positions[sample.row])
+        )
+
     def first(self, count: int, changed: Mapping[str, Floats]) -> Record:
         """Return the first `count` samples, with the columns in `changed` replaced."""
         columns = {name: values[:count] for name, values in {**self.columns, **changed}.items()}

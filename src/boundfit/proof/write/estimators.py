@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 from boundfit.errors import InputError, TooLargeError
-from boundfit.estimation import estimators
-from boundfit.estimation.bounds import bounds
-from boundfit.estimation.feasible_set import FeasibleSet
 from boundfit.estimation.formulate.program.game import Game
+from boundfit.estimation.games.solving import solve
+from boundfit.estimation.questions.bounds import bounds
+from boundfit.estimation.questions.estimates import robust_estimate
 from boundfit.estimation.results.answers import Bounds, Estimate
+from boundfit.estimation.sets.feasible_set import FeasibleSet
 from boundfit.estimation.spec.statement import Statement
 from boundfit.proof.check.claims import Estimator, refuse_unsupported
 from boundfit.proof.write.bounds import certify_bounds
@@ -40,10 +41,8 @@ def certified_estimate(
         )
     stages = CertifiedTwoStage(claim, stated, _target(stated, path, control))
     if isinstance(stated, Game):
-        return stages.finished(estimators.solve(stated, control, stages=stages, **choices))
-    return stages.finished(
-        estimators.robust_estimate(claim, FeasibleSet(stated), control, stages=stages, **choices)
-    )
+        return stages.finished(solve(stated, control, stages=stages, **choices))
+    return stages.finished(robust_estimate(claim, FeasibleSet(stated), control, stages=stages, **choices))
 
 
 def _target(stated: Statement | Game, path: object, control: Control) -> Target:

@@ -68,9 +68,8 @@ def _short(scope: Scope, node: Node, span: Span) -> Polynomial:
 def refuse_derivatives(statement: Statement) -> None:
     if statement.time is not None:
         raise InputError(
-            "this needs a model without derivatives. A differential equation takes bounds, center, nominal, "
-            "noise, predict, validate, states, bode, polytope and report, by the method auto and without a "
-            "certificate"
+            "`fit`, the method two-stage and certificates work on polynomial equations between samples, and "
+            "a model in continuous time has none. Use `center` or `nominal` by the method auto"
         )
 
 

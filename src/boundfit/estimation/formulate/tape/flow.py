@@ -27,7 +27,7 @@ from boundfit.expr.functions import VALUE
 from boundfit.expr.polynomial import Monomial, Polynomial, Symbol
 from boundfit.program.exponential import scaling, step_exactly
 from boundfit.program.series import Jet, Series, close_steps, integrate
-from boundfit.program.tape import COMPUTED, EXACT, NOISE, ONCE, ONE, Operand
+from boundfit.program.tape import COMPUTED, EXACT, NOISE, ONCE, ONE, Operand, Term
 
 Start = Interval | Polynomial
 """A state's range at an experiment's first row, or its value there by the parameters."""
@@ -294,11 +294,35 @@ class Flow(TapeModel):
         if not plan:
             close_steps(tape, clock + later)
         now |= states
+        tape.signals = now
         for name in (name for name in self.targets if name in self.steps):
             self._evaluate(tape, [name], clock + rows, now)
             tape.define(copy := tape.signal(), tape.terms(Polynomial.variable(name), clock + rows, now))
             outputs[name] = tape.record(copy, clock + rows, COMPUTED, ranges[name], output=True)
         return {name: outputs[name] for name in self.targets}
+
+    def changes(
+        self,
+        tape: Transcription,
+        record: Record,
+        initial: Mapping[str, Start],
+        ranges: Mapping[str, Interval],
+        name: str,
+        rows: Ints,
+        horizon: int,
+    ) -> tuple[list[Term], Ints]:
+        """The terms of a signal's change over the `horizon` rows up to each of `rows`; and their times."""
+        clock, one = tape.reserve(0), Interval.of(1.0)
+        self.write(tape, record, initial, ranges)
+        signal = tape.signals[name]
+        return [(one, Operand(signal), ONE), (-one, Operand(signal, horizon), ONE)], clock + rows
+
+    def check_inputs(self, record: Record) -> None:
+        """Refuse a record that lacks an input at a row from which it is held."""
+        held = np.append(record.reaching(1)[1:], False)
+        for name in self.inputs:
+            if (missing := np.isnan(record.columns[name]) & held).any():
+                raise _missing_input(record, int(missing.argmax()), name)
 
     def _inputs(
         self, tape: Transcription, record: Record, clock: int, rows: Ints, lag: int
@@ -310,8 +334,7 @@ class Flow(TapeModel):
         signals = {name: tape.signal() for name in self.inputs if name in used}
         for name, signal in signals.items():
             if np.isnan(values := record.columns[name][rows - lag]).any():
-                place = record.sample(int(rows[np.isnan(values).argmax()] - lag)).place
-                raise InputError(f"{place}: the input '{name}' is missing, and no integration can pass that")
+                raise _missing_input(record, int(rows[np.isnan(values).argmax()] - lag), name)
             tape.record(signal, clock + rows, EXACT, Interval.of(values))
         return signals
 
@@ -325,6 +348,12 @@ class Flow(TapeModel):
                     tape, [symbol.name for symbol in self.steps[name].argument.symbols], times, signals
                 )
                 signals[name] = tape.step(self.steps[name], times, signals)
+
+
+def _missing_input(record: Record, row: int, name: str) -> InputError:
+    return InputError(
+        f"{record.sample(row).place}: the input '{name}' is missing, and no integration can pass that"
+    )
 
 
 def _start(stated: Start | None, known: Interval) -> Start:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from numbers import Real
+from typing import Protocol
 
 import numpy as np
 
@@ -42,6 +43,28 @@ _LAST_ROWS = (
 )
 
 
+class Part(Protocol):
+    """A way to compute the output at some rows of the new data."""
+
+    @property
+    def times(self) -> Ints:
+        """The times of the plan at which it gives the output."""
+
+    @property
+    def lifting(self) -> Lifting: ...
+
+    @property
+    def stepwise(self) -> bool:
+        """Whether each row is one step from recorded values alone."""
+
+    @property
+    def observes(self) -> bool:
+        """Whether the rows of a warm-up restrict the simulation."""
+
+    def write(self, tape: Transcription, *, starts: bool) -> Ints:
+        """Simulate on the tape, and return the outputs. With `starts`, starting values may be coordinates."""
+
+
 @dataclass(frozen=True, eq=False)
 class PredictionPart:
     """A recursion, and the times at which it gives the output."""
@@ -59,8 +82,11 @@ class PredictionPart:
     def monomials(self) -> Sequence[Monomial]:
         return self.recursion.monomials
 
+    @property
+    def observes(self) -> bool:
+        return bool(self.observed)
+
     def write(self, tape: Transcription, *, starts: bool) -> Ints:
-        """Simulate on the tape, and return the outputs. With `starts`, starting values may be coordinates."""
         schedule = Schedule(self.recursion, self.sources, self.computed)
         starts = starts and schedule.starts <= MOST_STARTS and not schedule.disturbed
         seen = {name: each.present & self.computed[name] for name, each in self.observed.items()}
@@ -79,8 +105,8 @@ class PredictionPlan:
 
     mode: str
     output: str
-    sources: Sources  # with the time axis of all parts
-    parts: Sequence[PredictionPart]  # none is without a row
+    rows: Ints  # the row of the new data at each time, or -1 at a time before an experiment
+    parts: Sequence[Part]  # none is without a row
     notes: Sequence[str]
     warm_up_rows: tuple[int, ...]
 
@@ -227,7 +253,7 @@ def plan(
     notes += _left_out(parts, sources, static=static)
     first_rows = np.append(0, np.cumsum(sources.rows >= 0))[sources.record.starts]
     fitted = warm_up_rows(first_rows, warm_up if states else 0)
-    return PredictionPlan("static" if static else chosen, model.output, sources, parts, notes, fitted)
+    return PredictionPlan("static" if static else chosen, model.output, sources.rows, parts, notes, fitted)
 
 
 def _part(

@@ -12,7 +12,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from boundfit.arith.arrays import Ints
+from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import Interval
 from boundfit.errors import InputError, TooLargeError
 from boundfit.estimation.formulate.program.translation import Translation
@@ -23,7 +23,7 @@ from boundfit.expr.functions import EXP, MEAN_DECAY, RAMP, RECIPROCAL
 from boundfit.program.tape import COMPUTED, EXACT, ONCE, ONE, Operand, Term
 
 _UNIT, _HALF = Interval.of(1.0), Interval.of(0.5)
-_MOST_RESPONSES = 300_000  # each is some steps of every simulation
+_MOST_RESPONSES = 300_000  # pairs of a row and a change of the input; each adds steps to every simulation
 
 
 class ProcessResponse(Flow):
@@ -33,7 +33,7 @@ class ProcessResponse(Flow):
         self.process = self.statement.process
 
     def _pairs(self, record: Record) -> tuple[Ints, Ints]:
-        """Each row, with each earlier row at which the input changed; or with itself, if there is none."""
+        """Pairs of a row and an earlier row at which the input changed, or else of the row and itself."""
         values = record.columns[name := self.process.input]
         if np.isnan(values).any():
             raise InputError(
@@ -75,8 +75,41 @@ class ProcessResponse(Flow):
         starts: bool = True,
     ) -> dict[str, Ints]:
         process, (rows, changes) = self.process, self._pairs(record)
-        times = tape.reserve(len(rows) + 1) + 1 + np.arange(len(rows))
-        gain, *lags, delay, level = map(tape.shared, parameter_monomials(process.parameters))
+        terms, times = self._responses(tape, record, rows, rows, changes, np.ones(len(rows)))
+        gain, *_, level = map(tape.shared, parameter_monomials(process.parameters))
+        firsts = record.columns[process.input][np.repeat(record.starts[:-1], np.diff(record.starts))]
+        if (firsts != process.u0).any():
+            tape.record(offset := tape.signal(), times, EXACT, Interval.of(firsts) - process.u0)
+            terms.append((_UNIT, gain, Operand(offset)))
+        tape.define(output := tape.signal(), [(_UNIT, level, ONE), *terms])
+        return {process.output: tape.record(output, times, COMPUTED, ranges[process.output], output=True)}
+
+    def changes(
+        self,
+        tape: Transcription,
+        record: Record,
+        initial: Mapping[str, Start],
+        ranges: Mapping[str, Interval],
+        name: str,
+        rows: Ints,
+        horizon: int,
+    ) -> tuple[list[Term], Ints]:
+        owners, changes = self._pairs(record)
+        now, earlier = np.isin(owners, rows), np.isin(owners + horizon, rows)
+        groups = np.append(owners[now], owners[earlier] + horizon)
+        order, signs = np.argsort(groups, kind="stable"), np.repeat([1.0, -1.0], [now.sum(), earlier.sum()])
+        pairs = np.append(np.flatnonzero(now), np.flatnonzero(earlier))[order]
+        return self._responses(tape, record, groups[order], owners[pairs], changes[pairs], signs[order])
+
+    def _responses(
+        self, tape: Transcription, record: Record, groups: Ints, rows: Ints, changes: Ints, signs: Floats
+    ) -> tuple[list[Term], Ints]:
+        """For each of the sorted `groups`, the signed sum of the responses at some rows to some changes.
+
+        Returns the terms of those sums, and the time at which each is complete.
+        """
+        process, times = self.process, tape.reserve(len(rows) + 1) + 1 + np.arange(len(rows))
+        gain, *lags, delay, _ = map(tape.shared, parameter_monomials(process.parameters))
         moments, inputs = (Interval.of(record.columns[name]) for name in (self.time, process.input))
 
         def data(values: Interval) -> Operand:
@@ -90,7 +123,7 @@ class ProcessResponse(Flow):
             return Operand(signal)
 
         late = [(_UNIT, data(moments[rows] - moments[changes]), ONE), (-_UNIT, delay, ONE)]
-        size = data((inputs[changes] - inputs[changes - 1]) * np.where(changes < rows, 1.0, 0.0))
+        size = data((inputs[changes] - inputs[changes - 1]) * np.where(changes < rows, signs, 0.0))
         since = tape.computed(late, times, RAMP)
         rates = [tape.computed([(_UNIT, lag, ONE)], ONCE, RECIPROCAL) for lag in lags]
         if process.poles == 1:
@@ -105,17 +138,9 @@ class ProcessResponse(Flow):
             )
             decay = tape.computed([(_UNIT, root, rest)], times)
         total, terms = tape.signal(), [(_UNIT, size, ONE), (-_UNIT, size, decay)]
-        if len(rows) > len(record):
-            terms.append(
-                (_UNIT, data(Interval.of(1.0 * (np.diff(rows, prepend=-1) == 0))), Operand(total, 1))
-            )
+        if (continued := np.diff(groups, prepend=-1) == 0).any():
+            terms.append((_UNIT, data(Interval.of(1.0 * continued)), Operand(total, 1)))
             tape.record(total, times[:1] - 1, EXACT, Interval.of(0.0))
         tape.define(total, terms)
         tape.record(total, times, COMPUTED)
-        terms = [(_UNIT, level, ONE), (_UNIT, gain, Operand(total))]
-        firsts = np.repeat(record.starts[:-1], np.diff(record.starts))[rows]
-        if (record.columns[process.input][firsts] != process.u0).any():
-            terms.append((_UNIT, gain, data(inputs[firsts] - process.u0)))
-        tape.define(output := tape.signal(), terms)
-        lasts = times[np.diff(rows, append=len(record)) > 0]
-        return {process.output: tape.record(output, lasts, COMPUTED, ranges[process.output], output=True)}
+        return [(_UNIT, gain, Operand(total))], times[np.append(~continued[1:], True)]

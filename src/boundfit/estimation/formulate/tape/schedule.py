@@ -55,6 +55,16 @@ def recorded_until(sources: Sources, outputs: frozenset[str], known: Bools) -> S
     return replace(sources, signals={**sources.signals, **{name: hidden[name] for name in outputs}})
 
 
+def joined_windows(firsts: Ints, lasts: Ints) -> tuple[Ints, Ints]:
+    """The times from each first to its last, one window after another; and where each window ends."""
+    ends = np.cumsum(lengths := lasts + 1 - firsts)
+    if ends[-1] > _MOST_STEPS:
+        raise TooLargeError(
+            f"rows times horizon is limited to {_MOST_STEPS:,}, and is {ends[-1]:,}: choose fewer rows"
+        )
+    return np.repeat(lasts + 1 - ends, lengths) + np.arange(ends[-1]), ends
+
+
 def windows(recursion: Recursion, sources: Sources, horizon: int) -> tuple[Sources, Ints]:
     """An experiment for each row, which ends there and lacks the outputs of its last `horizon` rows.
 
@@ -64,13 +74,8 @@ def windows(recursion: Recursion, sources: Sources, horizon: int) -> tuple[Sourc
     lasts, starts = np.flatnonzero(sources.rows >= 0), sources.record.starts
     firsts = starts[np.searchsorted(starts, lasts, side="right") - 1]
     firsts = np.maximum(firsts, lasts + 1 - min(horizon, len(sources.rows)) - sum(lags))
-    ends = np.cumsum(lengths := lasts + 1 - firsts)
-    if ends[-1] > _MOST_STEPS:
-        raise TooLargeError(
-            f"rows times horizon is limited to {_MOST_STEPS:,}, and is {ends[-1]:,}: choose fewer rows"
-        )
-    ahead = np.repeat(ends - 1, lengths) - np.arange(ends[-1])
-    times = np.repeat(lasts, lengths) - ahead
+    times, ends = joined_windows(firsts, lasts)
+    ahead = np.repeat(lasts, lasts + 1 - firsts) - times
     signals = {
         name: Source(each.box[times], each.present[times], each.exact)
         for name, each in sources.signals.items()

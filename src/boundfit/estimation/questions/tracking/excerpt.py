@@ -9,15 +9,35 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from fractions import Fraction
 
+import numpy as np
+
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import ZERO
-from boundfit.estimation.spec.noise import NO_NOISE
+from boundfit.errors import InputError
+from boundfit.estimation.formulate.tape.sources import column_source
+from boundfit.estimation.spec.continuous import state_names
+from boundfit.estimation.spec.noise import NO_NOISE, PerSample
 from boundfit.estimation.spec.record import ArrayTable, Record
 from boundfit.estimation.spec.statement import Statement
 from boundfit.expr.polynomial import Symbol
-from boundfit.expr.syntax import Name, Number, Relation
+from boundfit.expr.syntax import Name, Number, Relation, Stable
 
 _UNUSED = "#unused"  # no signal of the user's can have this name
+
+
+def check_window(statement: Statement) -> None:
+    """In continuous time, a window starts from the readings of its first row, which must give the state."""
+    states = [] if statement.time is None else state_names(statement.equations)
+    hidden = [name for name in states if name not in statement.record.columns]
+    if statement.process is not None or hidden:
+        cause = (
+            f"'{hidden[0]}' is not measured" if hidden else "a process is known to be at rest only at first"
+        )
+        raise InputError(f"window: nothing bounds the state at the window's first row, since {cause}")
+    if states and statement.outliers:
+        raise InputError(
+            "window: the state at the window's first row is unbounded, as that may be an outlier"
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,20 +57,70 @@ class Excerpt(Statement):
         record = Record.read([ArrayTable("the tracked rows", each) for each in columns], names)
         return replace(self, record=record)
 
-    def in_use(self) -> Excerpt:
-        """Without the equations and constraints that hold at no row, which cannot be formulated.
+    def without_readings(self, rows: Floats) -> Floats:
+        """The rows as gaps. In continuous time they keep the times and inputs, which integration needs."""
+        kept = [self.time is not None and name not in self.noise for name in self.record.columns]
+        return np.where(kept, rows, np.nan)
 
-        Every statement needs an equation. If none is left, it gets one that says nothing of the parameters.
+    def continued(self, experiments: Sequence[Floats], rows: Floats, count: int) -> Floats:
+        """New rows after these experiments, which have had `count` rows. In continuous time they are checked.
+
+        There, a row with no value at all takes the time and the inputs of the row before it.
         """
+        if self.time is None or not len(rows):
+            return rows
+        names, rows = list(self.record.columns), np.vstack([experiments[-1][-1:], rows])
+        for row in np.flatnonzero(np.isnan(rows).all(axis=1)):
+            rows[row] = self.without_readings(rows[row - 1])
+        bounds = {each.column for each in self.noise.values() if isinstance(each, PerSample)}
+        faults = {
+            f"'{name}' is missing, and no integration can pass that": np.isnan(rows[1:, k])
+            for k, name in enumerate(names)
+            if name not in self.noise and name not in bounds
+        }
+        faults[f"the time '{self.time}' runs backward"] = np.diff(rows[:, names.index(self.time)]) < 0
+        for cause, wrong in faults.items():
+            if wrong.any():
+                raise InputError(f"row {count + int(wrong.argmax()) + 1} of the tracker: {cause}")
+        return rows[1:]
+
+    def _from_readings(self) -> Excerpt:
+        """In continuous time, with each experiment from its first row at which every state has a range."""
+        record, table = self.record, np.column_stack([*self.record.columns.values()])
+        read = np.all(
+            [
+                column_source(self, record, n).box.finite & ~np.isnan(record.columns[n])
+                for n in state_names(self.equations)
+            ],
+            axis=0,
+        )
+        parts = zip(np.split(table, record.starts[1:-1]), np.split(read, record.starts[1:-1]), strict=True)
+        kept = [rows[starts.argmax() :] for rows, starts in parts if starts.any()]
+        return replace(self.on(kept), initial={}) if kept else self._without_equations(self.constraints)
+
+    def in_use(self) -> Excerpt:
+        """Without the equations and constraints that hold at no row, which cannot be formulated."""
+        if self.time is not None:
+            return self._from_readings() if self.cut else self
         equations = tuple(each for each in self.equations if self.instances(each))
         constraints = (c for c in self.constraints if (times := self.times(c)) is None or len(times))
         found = replace(self, equations=equations, constraints=tuple(constraints))
-        if equations:
-            return found
+        return found if equations else self._without_equations(found.constraints)
+
+    def _without_equations(self, constraints: tuple[Relation | Stable, ...]) -> Excerpt:
+        """Every statement needs an equation, so this has one that says nothing of the parameters."""
         span = self.equations[0].span
         nothing = Relation(Name(Symbol(_UNUSED), span), "=", Number(Fraction(0)), span)
         unmeasured = {**self.unmeasured, _UNUSED: ZERO}
-        return replace(found, equations=(nothing,), unmeasured=unmeasured, equation_error=NO_NOISE)
+        return replace(
+            self,
+            time=None,
+            initial={},
+            constraints=constraints,
+            equations=(nothing,),
+            unmeasured=unmeasured,
+            equation_error=NO_NOISE,
+        )
 
     def instances(self, equation: Relation) -> list[tuple[Relation, Ints]]:
         """As for any statement, but each has a row.

@@ -14,17 +14,18 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import Interval
-from boundfit.estimation.bounds import parameter_bounds
-from boundfit.estimation.feasible_set import FeasibleSet
 from boundfit.estimation.formulate.program.programs import formulate
+from boundfit.estimation.questions.bounds import bounds
 from boundfit.estimation.questions.tracking.excerpt import Excerpt
 from boundfit.estimation.questions.tracking.regression import Regression
 from boundfit.estimation.questions.tracking.strips import Strips
 from boundfit.estimation.results.answers import Bounds, FeasiblePoint, ParameterRange, named
+from boundfit.estimation.results.engines import STRIPS
 from boundfit.estimation.results.points import Sequences
+from boundfit.estimation.sets.feasible_set import FeasibleSet
+from boundfit.estimation.sets.objectives import AnyPoint
 from boundfit.estimation.spec.statement import Statement
 from boundfit.search.control import Control
-from boundfit.search.feasible import find_point
 from boundfit.search.outcomes import Status
 
 Running = Callable[[], AbstractContextManager[Control]]
@@ -65,11 +66,9 @@ class History:
         if self.status is not Status.LIMIT:
             return self
         with running() as control:
-            program = formulate(self.statement(), control).program
-            if found := find_point(
-                program, control, start=self.points.mean(axis=0) if len(self.points) else None
-            ):
-                return replace(self, points=found.point[None, : len(self.box)], status=Status.SOLVED)
+            feasible = FeasibleSet(self.statement(), [self.points.mean(axis=0)] if len(self.points) else [])
+            if found := feasible.ask(AnyPoint(locally=True), control).value:
+                return replace(self, points=found[0].point[None, : len(self.box)], status=Status.SOLVED)
             return replace(self._solved(replace(control, gap=0.5)), result=None)
 
     def solved(self, running: Running, gap: float) -> Self:
@@ -78,7 +77,7 @@ class History:
             return self._solved(control)
 
     def _solved(self, control: Control) -> Self:
-        return self._with(parameter_bounds(FeasibleSet(self.statement()), control))
+        return self._with(bounds(FeasibleSet(self.statement()), control))
 
     def _with(self, result: Bounds) -> Self:
         if result.status is Status.EMPTY:
@@ -197,7 +196,13 @@ class LinearHistory(History):
         """After the proof that no point is feasible."""
         nothing = dict.fromkeys(self.model.parameters, ParameterRange((np.nan, np.nan), (np.nan, np.nan)))
         return self._with(
-            Bounds(status=Status.EMPTY, parameters=nothing, notes=self.model.notes, seconds=0.0)
+            Bounds(
+                status=Status.EMPTY,
+                parameters=nothing,
+                engines=(STRIPS,),
+                notes=self.model.notes,
+                seconds=0.0,
+            )
         )
 
     def _by_simplex(self, *, ranges: bool) -> Self:
@@ -230,7 +235,9 @@ class LinearHistory(History):
             )
         }
         seconds = time.perf_counter() - start
-        result = Bounds(status=Status.SOLVED, parameters=found, notes=model.notes, seconds=seconds)
+        result = Bounds(
+            status=Status.SOLVED, parameters=found, engines=(STRIPS,), notes=model.notes, seconds=seconds
+        )
         return replace(self, box=box, points=points, status=Status.SOLVED, result=result)
 
 

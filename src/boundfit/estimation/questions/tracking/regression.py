@@ -155,7 +155,8 @@ class Regression:
         uncertain = [name for own in signals for name, _ in own if name not in exact]
         oldest = [max((lag, name in record.columns) for name, lag in own) for own in signals]
         if (
-            statement.outliers
+            statement.time is not None
+            or statement.outliers
             or len(set(uncertain)) < len(uncertain)
             or any(isinstance(each, Energy) for each in (*bounds, statement.equation_error))
             or any(vocabulary.signals(*item.parts) for item in statement.constraints)

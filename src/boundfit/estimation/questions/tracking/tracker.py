@@ -10,8 +10,7 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
-from boundfit.errors import InputError
-from boundfit.estimation.questions.tracking.excerpt import Excerpt
+from boundfit.estimation.questions.tracking.excerpt import Excerpt, check_window
 from boundfit.estimation.questions.tracking.history import History, Running, history_of
 from boundfit.estimation.questions.tracking.regression import Regression
 from boundfit.estimation.spec.noise import PerSample, Quantiser, check_against_data
@@ -54,8 +53,8 @@ class Tracked:
         statement: Statement, window: object, saved: tuple[Sequence[Floats], Interval, int] | None
     ) -> Tracked:
         """From the statement's record, or from the experiments, the box and the count that were `saved`."""
-        if statement.time is not None:
-            raise InputError("a tracker needs a model in discrete time, without derivatives")
+        if window is not None:
+            check_window(statement)
         record = statement.record
         size = None if window is None else read_count(window, Place("window"), least=statement.lag + 1)
         own = np.split(np.column_stack(list(record.columns.values())), record.starts[1:-1])
@@ -92,7 +91,8 @@ class Tracked:
         """
         tracked, refuted, hurried = self, list[int](), False
         step = 1 if self.window else _CHUNK if self.regression else len(rows) + 1
-        rows = _checked(self.history.model, rows)
+        model = self.history.model
+        rows = model.continued(self.history.experiments, _checked(model, rows), self.rows)
         waiting = [(start, min(start + step, len(rows))) for start in range(0, len(rows), step)][::-1]
         with _OneRun(running) as run:
             while waiting and not run.interrupted:
@@ -106,7 +106,7 @@ class Tracked:
                 elif stop - start > 1:
                     waiting += [((start + stop) // 2, stop), (start, (start + stop) // 2)]
                 else:
-                    tracked = tracked._extended(rows[start:stop] * np.nan)
+                    tracked = tracked._extended(model.without_readings(rows[start:stop]))
                     tracked = replace(tracked, history=tracked.history.decided(run))
                     refuted.append(start)
         if run.interrupted:

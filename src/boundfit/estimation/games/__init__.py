@@ -1,0 +1,1 @@
+"""General min-max problems: a user's own game, the robust fit, and the two-stage method."""

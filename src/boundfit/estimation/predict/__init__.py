@@ -1,1 +1,0 @@
-"""Bands on the output at new data, over all feasible models. Start with `method`."""

@@ -1,0 +1,99 @@
+"""What an engineer checks a model by: its residuals against their bounds, and its step responses."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from boundfit.arith.arrays import Floats
+from boundfit.arith.interval import EVERYTHING, Interval
+from boundfit.errors import InputError
+from boundfit.estimation.formulate.program.translation import Translation
+from boundfit.estimation.formulate.tape.discrete import Discrete
+from boundfit.estimation.formulate.tape.plan import Request
+from boundfit.estimation.formulate.transfer import transfer
+from boundfit.estimation.results.answers import Point
+from boundfit.estimation.sets.feasible_set import FeasibleSet
+from boundfit.estimation.sets.objectives import Parameters
+from boundfit.estimation.spec.noise import Energy, Quantiser, is_zero
+from boundfit.estimation.spec.record import ArrayTable
+from boundfit.estimation.spec.statement import Statement
+from boundfit.search.control import Control
+
+_SHORTEST, _LONGEST, _TIME_CONSTANTS = 20, 400, 5  # the rows of a step response
+
+
+def residuals(statement: Statement, point: Point, control: Control) -> dict[str, tuple[Floats, Interval]]:
+    """Errors that make a feasible point of these parameters, each with its range. An l2 bound has none."""
+    fixed = FeasibleSet(statement.within({name: (value, value) for name, value in point.items()}))
+    witness = fixed.ask(Parameters(), replace(control, gap=0.5)).ranges()[0].lowest
+    if witness is None:
+        raise InputError("no errors were found with which the estimate explains the record")
+    record, found = statement.record, {}
+    for name, values in witness.noise.items():
+        if isinstance(form := statement.noise[name], Quantiser):
+            found[f"true {name}"] = witness.signals[name], form.truth(np.nan_to_num(record.columns[name]))
+        else:
+            allowed = form.allowed(Interval.of(np.nan_to_num(record.columns[name])), record)
+            found[f"noise on {name}"] = values, EVERYTHING if isinstance(form, Energy) else allowed
+    if not is_zero(bound := statement.equation_error, record):
+        for number, equation in enumerate(statement.equations):
+            allowed = Translation(statement).allowed_error(statement.instances(equation))
+            label = "equation error" + f" {number + 1}" * (len(statement.equations) > 1)
+            found[label] = (
+                witness.equation_errors[number],
+                EVERYTHING if isinstance(bound, Energy) else allowed,
+            )
+    if not found:
+        raise InputError("the model allows no error")
+    return found
+
+
+@dataclass(frozen=True)
+class StepTest:
+    table: ArrayTable
+    request: Request
+    description: str
+
+
+def step_tests(statement: Statement, point: Point) -> list[StepTest]:
+    """One for each input: a unit step from rest if the model is linear, and else one across its range."""
+    record, schedule = statement.record, Discrete(Translation(statement)).schedule
+    used = {name for name, _ in schedule.recursion.symbols}
+    inputs = [name for name in record.columns if name in used and name not in schedule.recursion.steps]
+    if not inputs:
+        raise InputError("the model has no input")
+    # The columns of error bounds, and the other inputs, stay at typical values.
+    typical = {
+        n: float(np.nanmedian(v)) for n, v in record.columns.items() if n not in schedule.recursion.steps
+    }
+    try:
+        linear = transfer(statement, point)
+    except InputError:
+        return [_across_range(statement, typical, name) for name in inputs]
+    slowest = np.abs(np.roots(linear.denominator)).max(initial=0.0)
+    length = len(linear.denominator) + (_TIME_CONSTANTS / (1 - slowest) if slowest < 1 else math.inf)
+    ones, request = (
+        np.ones(int(np.clip(length, _SHORTEST, _LONGEST))),
+        Request("simulation", initial=0, deviation=True),
+    )
+    return [
+        StepTest(
+            ArrayTable("a step", {n: ones * (n == name if n in inputs else v) for n, v in typical.items()}),
+            request,
+            f"The change in {linear.output} when {name} rises by 1 at row 1, over all feasible models.",
+        )
+        for name in inputs
+    ]
+
+
+def _across_range(statement: Statement, typical: dict[str, float], name: str) -> StepTest:
+    record = statement.record
+    half = int(np.clip(len(record) // 4, _SHORTEST, _LONGEST // 2))
+    low, high = np.nanquantile(record.columns[name], [0.25, 0.75], method="nearest")
+    columns = {n: np.full(2 * half, typical.get(n, np.nanmedian(v))) for n, v in record.columns.items()}
+    columns[name] = np.repeat([low, high], half)
+    text = f"The output when {name} steps from {low:.4g} to {high:.4g}, starting from the record's medians."
+    return StepTest(ArrayTable("a step", columns), Request("simulation", resumed=True), text)

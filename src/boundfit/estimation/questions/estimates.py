@@ -1,0 +1,85 @@
+"""The single estimates: the Chebyshev centre, the robust fit, and the model that needs the least noise."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from typing import Any
+
+from boundfit.estimation.formulate.program.origins import Origin, moved_constraints, moved_statement
+from boundfit.estimation.formulate.program.programs import PROBLEMS, WITHIN
+from boundfit.estimation.games.solving import Stages, estimate_of, read_orders, solve_game
+from boundfit.estimation.results.answers import Estimate
+from boundfit.estimation.sets.feasible_set import FeasibleSet
+from boundfit.estimation.sets.objectives import Centre, LeastFactor
+from boundfit.estimation.spec.statement import read_constraints
+from boundfit.estimation.spec.values import Place, read_choice, shown
+from boundfit.expr.limits import MAX_DEGREE
+from boundfit.program.program import MinMax
+from boundfit.search.control import Control
+
+
+def noise(feasible: FeasibleSet, control: Control) -> Estimate:
+    """The smallest factor on all error bounds at which some model fits."""
+    start, optimum = time.perf_counter(), feasible.ask(LeastFactor(), control)
+    result = estimate_of(feasible.names, optimum, control, start, feasible.engines)
+    return replace(result, criterion="noise", notes=(*feasible.statement.notes, *result.notes))
+
+
+def robust_estimate(
+    criterion: str,
+    feasible: FeasibleSet,
+    control: Control,
+    *,
+    norm: object = 2,
+    within: object = "feasible",
+    subject_to: object = (),
+    method: object = "auto",
+    order: object = None,
+    stages: Stages = None,
+) -> Estimate:
+    """The estimate of the `criterion` center or fit."""
+    start, statement, orders = time.perf_counter(), feasible.statement, read_orders(method, order)
+    restrictions = read_constraints(subject_to, statement.vocabulary, Place("subject_to"))
+    for item in restrictions:
+        if statement.vocabulary.signals(*item.parts):
+            raise item.span.error("this restricts the estimate, so it may name parameters only")
+    region, p = read_choice(within, WITHIN, Place("within")), _read_norm(norm)
+    stated = partial(PROBLEMS[criterion], control=control, norm=p, within=region, centred=not orders)
+
+    def restate(origin: Origin) -> MinMax:
+        return stated(moved_statement(statement, origin), subject_to=moved_constraints(restrictions, origin))
+
+    if criterion == "center" and not orders:
+        optimum = feasible.ask(Centre(p, region, restrictions), control)
+        result = estimate_of(feasible.names, optimum, control, start, feasible.engines)
+    else:
+        result = solve_game(
+            stated(statement, subject_to=restrictions), control, orders, start, stages, restate
+        )
+    return replace(result, criterion=criterion, norm=p, notes=(*statement.notes, *result.notes))
+
+
+def _read_norm(norm: Any) -> float:
+    if isinstance(norm, str):
+        word = norm.strip().lower()
+        norm = (
+            math.inf
+            if word in ("inf", "infinity")
+            else int(word)
+            if word.isdecimal() and len(word) < 9
+            else norm
+        )
+    whole = (
+        isinstance(norm, Real)
+        and not isinstance(norm, bool)
+        and norm in (*range(1, MAX_DEGREE + 1), math.inf)
+    )
+    if not whole:
+        raise Place("norm").error(
+            f"expected a whole number from 1 to {MAX_DEGREE}, or inf, not {shown(norm)}"
+        )
+    return math.inf if norm == math.inf else int(norm)

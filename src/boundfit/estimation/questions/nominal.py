@@ -1,0 +1,55 @@
+"""The feasible model that simulates the record best. The search is local; the point is checked."""
+
+from __future__ import annotations
+
+import math
+import time
+
+from boundfit.errors import InputError
+from boundfit.estimation.questions.validation import contains
+from boundfit.estimation.results.advice import advice
+from boundfit.estimation.results.answers import LeastSquares, Nominal, Value, named, named_direction
+from boundfit.estimation.sets.feasible_set import FeasibleSet
+from boundfit.estimation.sets.objectives import NOTHING, BestFit, Distance
+from boundfit.search.control import Control, briefly
+from boundfit.search.outcomes import Optimum, Status
+
+_WEIGHTED = (
+    "The fit and the weighted RMS error divide each output's errors by its mean error bound, or by its "
+    "standard deviation if it has no finite bound."
+)
+
+
+def nominal(feasible: FeasibleSet, control: Control) -> Nominal:
+    start, statement = time.perf_counter(), feasible.statement
+    names, fit = feasible.names, feasible.fit(control)
+    if not len(fit.observations[0]):
+        raise InputError("the model gives no signal that was recorded, so there is no simulation error")
+    control.report("fitting the simulation")
+    fits = feasible.ask(BestFit(fit.minima()), control)
+    free, best, plain = fits.free, fits.feasible, None
+    distance = Optimum(fits.status, 0.0, math.inf, None, rounding=fits.rounding)
+    if best is not None or fits.status is Status.EMPTY:
+        distance = NOTHING if best is None else feasible.ask(Distance(best[: len(names)]), control)
+    fit, notes = feasible.fit(briefly(control)), [_WEIGHTED] * (len(fit.model.measured) > 1)
+    if free is not None:
+        inside = fit.is_same(free, best)
+        known = inside or (
+            distance.status is not Status.EMPTY and contains(feasible, named(names, free), briefly(control))
+        )
+        free = best if inside and best is not None else free
+        plain = LeastSquares(named(names, free), fit.rms_error(free), known, fit.rms_errors(free))
+    return Nominal(
+        status=distance.status,
+        estimate=None if best is None else named(names, best),
+        value=Value(float(distance.lower), float(distance.upper), float(distance.floor)),
+        rms_error=math.nan if best is None else fit.rms_error(best),
+        rms_errors={} if best is None else fit.rms_errors(best),
+        least_squares=plain,
+        direction=named_direction(names, distance.direction),
+        criterion="nominal",
+        norm=2,
+        engines=feasible.engines,
+        notes=(*statement.notes, *notes, *advice(distance.status, control, rounding=distance.rounding)),
+        seconds=time.perf_counter() - start,
+    )

@@ -1,0 +1,137 @@
+"""Checks of one parameter vector: against the feasible set, and on a second record."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from boundfit.arith.arrays import Bools, Floats
+from boundfit.arith.interval import Interval
+from boundfit.estimation.formulate.tape.plan import Request, read_initial
+from boundfit.estimation.formulate.tape.transcription import Transcription, parameter_monomials
+from boundfit.estimation.questions.prediction import recorded
+from boundfit.estimation.results.advice import UNDECIDED
+from boundfit.estimation.results.answers import Diagnosis, Estimate, Validation
+from boundfit.estimation.sets.feasible_set import FeasibleSet
+from boundfit.estimation.sets.fit import simulated_values
+from boundfit.estimation.sets.objectives import AnyPoint
+from boundfit.estimation.spec.continuous import late_start_notes, state_names
+from boundfit.estimation.spec.record import TableLike
+from boundfit.estimation.spec.statement import Statement
+from boundfit.estimation.spec.values import Place, check_keys, is_list, read_number, shown
+from boundfit.expr.syntax import Node, Span
+from boundfit.search.control import Control, briefly
+from boundfit.search.outcomes import Status
+
+_FROM_INITIAL = (
+    "This takes the new data to start from [initial]. If they do not, give their own start as `initial`, or "
+    "ask for a warm-up."
+)
+
+
+def read_point(value: Any, names: Sequence[str], place: Place) -> dict[str, float]:
+    """Parameters from an `Estimate`, a mapping, or numbers in the order of `names`."""
+    if isinstance(value, Estimate | Diagnosis | Validation):
+        if value.estimate is None:
+            raise place.error(f"this result, with status {value.status.value}, holds no estimate")
+        value = value.estimate
+    if is_list(value) and len(value) == len(names):
+        value = dict(zip(names, value, strict=True))
+    if not hasattr(value, "keys"):
+        raise place.error(f"expected a value for each of {', '.join(names)}, not {shown(value)}")
+    value = dict(value)
+    check_keys(value, names, place, "parameter")
+    for name in names:
+        if name not in value or not math.isfinite(read_number(value[name], place / name)):
+            raise (place / name).error("give a finite value for this parameter")
+    return {name: float(value[name]) for name in names}
+
+
+def contains(feasible: FeasibleSet, point: Mapping[str, float], control: Control) -> bool | None:
+    """True with a checked point, False with a proof, and None if neither was found."""
+    statement, values = feasible.statement, np.array([*point.values()])
+    if not all(box.contains(point[name]) for name, box in statement.parameters.items()):
+        return False
+    fixed = feasible.derived(
+        statement.within({name: (value, value) for name, value in point.items()}), [values]
+    )
+    status = fixed.ask(AnyPoint(), control).status
+    return None if status is Status.LIMIT else status is Status.SOLVED
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One model's output at each row, in plain floating point."""
+
+    output: str
+    mode: str
+    predicted: Floats
+    wanted: Bools  # the rows that have all that they need; NaN there means that the model is undefined
+    warm_up_rows: tuple[int, ...]
+    notes: Sequence[str]
+
+
+def validate(
+    own: FeasibleSet, statement: Statement, point: Mapping[str, float], control: Control, request: Request
+) -> Validation:
+    """Runs the problem `own` on the record of `statement`, with every uncertain value in mid-range."""
+    start, tables = time.perf_counter(), statement.record.tables
+    run = simulate(own, point, tables, request, briefly(control) if control.expired else control)
+    initial = _initial(statement, request, run.mode)
+    consistent = contains(other := FeasibleSet(replace(statement, initial=initial)), point, control)
+    notes = list(dict.fromkeys([*statement.notes, *run.notes]))
+    if statement.time is not None and not initial:
+        unused = set(late_start_notes(statement.record, statement.time))
+        notes = [note for note in notes if note not in unused]
+    notes += [_FROM_INITIAL] * (consistent is False and bool(initial) and request.initial is None)
+    if lost := int((run.wanted & ~np.isfinite(run.predicted)).sum()):
+        cause = "was not simulated in time, or overflows," if control.expired else "is undefined or overflows"
+        notes.append(f"The model {cause} at {lost:,} of the rows. The errors leave them out.")
+    return Validation(
+        status=Status.LIMIT if consistent is None else Status.SOLVED,
+        estimate=point,
+        output=run.output,
+        mode=run.mode,
+        predicted=run.predicted,
+        recorded=recorded(statement, run.output, tables, len(run.predicted)),
+        consistent=consistent,
+        warm_up_rows=run.warm_up_rows,
+        engines=other.engines,
+        notes=(*notes, *[UNDECIDED] * (consistent is None)),
+        seconds=time.perf_counter() - start,
+    )
+
+
+def _initial(statement: Statement, request: Request, mode: str) -> dict[str, Interval | tuple[Node, Span]]:
+    """The initial values that the simulation assumed. The test of consistency assumes the same."""
+    stated = dict(statement.initial) if request.starts_from_initial and mode != "one-step" else {}
+    if request.initial is None:
+        return stated
+    if statement.time is not None:
+        return stated | read_initial(request.initial, state_names(statement.equations))
+    return {**read_initial(request.initial, [*statement.record.columns, *statement.unmeasured])}
+
+
+def simulate(
+    feasible: FeasibleSet,
+    point: Mapping[str, float],
+    tables: Sequence[TableLike],
+    request: Request,
+    control: Control,
+) -> Run:
+    values = Interval.of(np.array(list(point.values())))
+    planned = feasible.traits.plan(tables, request, uncertain=False, observes=True)
+    rows = planned.rows >= 0
+    predicted, wanted = np.full(len(rows), np.nan), np.zeros(len(rows), dtype=np.bool_)
+    for part in planned.parts:
+        tape = Transcription(part.lifting, parameter_monomials(list(point)), values)
+        outputs = part.write(tape, starts=part.observes)
+        predicted[part.times], wanted[part.times] = simulated_values(tape, control.should_stop)[outputs], True
+    return Run(
+        planned.output, planned.mode, predicted[rows], wanted[rows], planned.warm_up_rows, planned.notes
+    )

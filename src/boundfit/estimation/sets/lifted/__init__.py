@@ -1,0 +1,1 @@
+"""The engines that work on the lifted program, in which every uncertain signal value is a variable."""

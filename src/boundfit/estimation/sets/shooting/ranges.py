@@ -1,0 +1,72 @@
+"""The ranges of the parameters, and of a function of them, by shooting."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from boundfit.arith.interval import Interval
+from boundfit.arith.taylor import ERROR
+from boundfit.estimation.sets.enclosure import Enclosure
+from boundfit.estimation.sets.objectives import Expression, Parameters
+from boundfit.estimation.sets.shooting.engine import EFFORT, Shooting
+from boundfit.program.tape import ONCE
+from boundfit.search.control import Control, briefly
+from boundfit.search.maxima import Maxima
+from boundfit.search.outcomes import Status
+
+_EFFORT_AT_A_POLE = 3.0  # a range that is still infinite after this work most likely has a pole in the set
+_NEAR = 1 - 1e-9  # how close to a corner of the box the integration is tried
+_CORNERS = 24  # the points near corners at which it is tried
+_NOT_INTEGRATED = (
+    "The equations could not be integrated for some parameters, such as {}: the solution may blow up, "
+    "leave a function's domain, or be too stiff to follow. Narrower ranges would help."
+)
+
+
+def parameters(engine: Shooting, _: Parameters, known: Enclosure, control: Control) -> Enclosure | None:
+    if (reduced := engine.reduced(control)) is None:
+        return None
+    found = engine.ranges(reduced, control)
+    return replace(found, notes=failure_notes(engine, control)) if found.status is Status.LIMIT else found
+
+
+def expression(
+    engine: Shooting, function: Expression, known: Enclosure, control: Control
+) -> Enclosure | None:
+    if (reduced := engine.reduced(control)) is None:
+        return None
+    control.check_time()
+    simulated = reduced.simulated()
+    tape = simulated.transcription
+    tape.strict = True  # leaves out the points at which a root is not defined
+    outputs = tape.output(tape.terms(reduced.model.lifting.polynomial(function.node, function.span)), ONCE)
+
+    def search(maxima: Maxima) -> None:
+        maxima.run(_EFFORT_AT_A_POLE * control.effort)
+        if (maxima.outer < math.inf).all():
+            maxima.run(EFFORT * control.effort)
+
+    found = reduced.enclose(simulated, outputs, control, search)[0]
+    if (found.outer == -math.inf).any():
+        return replace(found, outer=np.full(2, -math.inf), status=Status.SOLVED)
+    return (known & found).judged(control.gap)
+
+
+def failure_notes(engine: Shooting, control: Control) -> tuple[str, ...]:
+    """Says so if the integration fails at the middle of the box, or near one of its corners."""
+    feasible = engine.feasible
+    if not feasible.traits.continuous or feasible.statement.process is not None or control.overdue:
+        return ()
+    search = feasible.fit(control := briefly(control)).search
+    box = Interval.concatenate([feasible.box, search.tape.box[len(feasible.names) :]])
+    for signs in (0.0, *np.random.default_rng(0).choice([-0.99, 0.99, -_NEAR, _NEAR], (_CORNERS, len(box)))):
+        errors = search.at(point := box.mid + signs * box.rad)[:, ERROR]
+        if control.expired:
+            break
+        if not (errors < math.inf).all():
+            values = (f"{name} = {x:.3g}" for name, x in zip(feasible.names, point, strict=False))
+            return (_NOT_INTEGRATED.format(", ".join(values)),)
+    return ()
