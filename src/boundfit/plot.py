@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any, Unpack, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from boundfit.api.docstrings import documented
 from boundfit.api.minmax import MinMaxProblem, game_of
 from boundfit.api.problem import Problem, source_of
+from boundfit.api.resuming import Resume
 from boundfit.api.source import Parameters
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
@@ -46,6 +48,14 @@ __all__ = [
 ]
 
 _PICTURE_GAP = 0.01
+_SHARED = """
+Parameters
+----------
+x : array, optional
+    The position of each row on the horizontal axis, such as its time. Default: the row's number.
+ax : Axes, optional
+    Where to draw. Default: a new figure.
+"""
 
 
 def _axes(ax: Axes | None, size: tuple[float, float], *, surface: bool = False) -> Axes:
@@ -65,29 +75,57 @@ def _check(result: Result, kind: type[Result]) -> None:
         raise InputError("the status is empty, so there is nothing to draw")
 
 
+@documented(_SHARED)
 def ranges(bounds: Bounds, *, ax: Axes | None = None) -> Axes:
-    """Each range on a scale of its own that holds 0, which shows its sign and its relative width."""
+    """Draw each range on a scale of its own that holds 0, which shows its sign and its relative width.
+
+    Parameters
+    ----------
+    bounds : Bounds
+        A result of `Problem.bounds`.
+
+    Examples
+    --------
+    >>> ranges(problem.bounds()).figure.savefig("ranges.png")  # doctest: +SKIP
+    """
     _check(bounds, Bounds)
     drawing.ranges(ax := _axes(ax, drawing.ranges_size(bounds)), bounds)
     return ax
 
 
+@documented(_SHARED, Problem.bounds)
 def feasible_set(
     problem: Problem,
     x: str,
     y: str,
     *,
     estimates: Mapping[str, Parameters] | None = None,
+    resume: Resume = None,
     ax: Axes | None = None,
     **options: Unpack[Options],
 ) -> Axes:
-    """The feasible set's projection on two parameters, with its box and labelled estimates.
+    """Draw the feasible set's projection on two parameters, with its box and labelled estimates.
 
     The region is a proved outer cover, so every feasible point is in it.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem whose set is drawn.
+    x : str
+        The parameter on the horizontal axis.
+    y : str
+        The parameter on the vertical axis.
+    estimates : dict, optional
+        Points to mark, by their labels. Each is an `Estimate`, a dict or a list of numbers.
+
+    Examples
+    --------
+    >>> feasible_set(problem, "a", "b", estimates={"centre": problem.center()})  # doctest: +SKIP
     """
     points = {label: source_of(problem).point(estimate) for label, estimate in (estimates or {}).items()}
     with running(options) as control:
-        cover = projection(source_of(problem).feasible_set(), x, y, control)
+        cover = projection(source_of(problem).starting_from(resume).feasible_set(), x, y, control)
     drawing.feasible_set(ax := _axes(ax, drawing.SQUARE), cover, (x, y), points)
     return ax
 
@@ -110,6 +148,7 @@ def _decisions(values: Mapping[str, Any]) -> Floats:
     return np.column_stack([each.ravel() for each in np.broadcast_arrays(*values.values())])
 
 
+@documented(_SHARED)
 def value_polynomial(
     problem: Problem | MinMaxProblem,
     estimate: Estimate,
@@ -120,10 +159,22 @@ def value_polynomial(
     ax: Axes | None = None,
     **options: Unpack[Options],
 ) -> Axes:
-    """The two-stage method's bound against the true worst case, with all other names at the estimate.
+    """Draw the two-stage method's bound against the true worst case, with all other names at the estimate.
 
-    One name gives curves, and two give surfaces on 3-D axes. The worst case is solved at `points` values of
-    each name, by default to a gap of 0.01. Nothing is drawn outside the polynomial's domain.
+    Nothing is drawn outside the polynomial's domain. The default `gap` is 0.01 here.
+
+    Parameters
+    ----------
+    problem : Problem or MinMaxProblem
+        The problem that gave the estimate.
+    estimate : Estimate
+        A result of the method "two-stage".
+    x : str
+        The name to vary. Alone, it gives curves.
+    y : str, optional
+        A second name to vary, which gives surfaces on 3-D axes.
+    points : int
+        The number of values of each name at which the true worst case is solved.
     """
     _check(estimate, Estimate)
     polynomial, at = estimate.value_polynomial, estimate.estimate
@@ -155,50 +206,101 @@ def value_polynomial(
     return ax
 
 
+@documented(_SHARED)
 def band(prediction: Prediction, *, x: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
-    """The prediction band and any recorded output, against the row or against `x`."""
+    """Draw the prediction band and any recorded output.
+
+    Parameters
+    ----------
+    prediction : Prediction
+        A result of `Problem.predict`.
+    """
     _check(prediction, Prediction)
     drawing.band(ax := _axes(ax, drawing.WIDE), prediction, x)
     return ax
 
 
+@documented(_SHARED)
 def validation(result: Validation, *, x: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
-    """The recorded and the predicted output."""
+    """Draw the recorded and the predicted output.
+
+    Parameters
+    ----------
+    result : Validation
+        A result of `Problem.validate`.
+    """
     _check(result, Validation)
     drawing.validation(ax := _axes(ax, drawing.WIDE), result, x, errors=False)
     return ax
 
 
+@documented(validation)
 def errors(result: Validation, *, x: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
-    """The recorded less the predicted output."""
+    """Draw the recorded less the predicted output."""
     _check(result, Validation)
     drawing.validation(ax := _axes(ax, drawing.WIDE), result, x, errors=True)
     return ax
 
 
+@documented(_SHARED)
 def scan(result: Scan, *, ax: Axes | None = None) -> Axes:
-    """The least factor on the error bounds against the number of parameters, for each delay."""
+    """Draw the least factor on the error bounds against the number of parameters, for each delay.
+
+    Parameters
+    ----------
+    result : Scan
+        A result of `Problem.scan`.
+    """
     _check(result, Scan)
     drawing.scan(ax := _axes(ax, drawing.WIDE), result)
     return ax
 
 
+@documented()
 def bode(result: Bode, *, ax: Sequence[Axes] | None = None) -> list[Axes]:
-    """The magnitude and the phase, on two axes. Between the marked frequencies the shading proves nothing."""
+    """Draw the magnitude and the phase. Between the marked frequencies the shading proves nothing.
+
+    Parameters
+    ----------
+    result : Bode
+        A result of `Problem.bode`.
+    ax : list of two Axes, optional
+        Where to draw the magnitude and the phase. Default: a new figure.
+    """
     _check(result, Bode)
     drawing.bode(panels := _panels(ax, 2), result)
     return panels
 
 
+@documented(_SHARED)
 def states(result: States, *, x: ArrayLike | None = None, ax: Sequence[Axes] | None = None) -> list[Axes]:
-    """Each signal's range on axes of its own, against the row or against `x`."""
+    """Draw each signal's range on axes of its own.
+
+    Parameters
+    ----------
+    result : States
+        A result of `Problem.states`.
+    ax : list of Axes, optional
+        One for each signal. Default: a new figure.
+    """
     _check(result, States)
     drawing.states(panels := _panels(ax, len(result.signals)), result, x)
     return panels
 
 
+@documented(_SHARED)
 def polytope(result: Polytope, x: str | None = None, y: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """The polytope's projection on two parameters: by default, the first two."""
+    """Draw the polytope's projection on two parameters.
+
+    Parameters
+    ----------
+    result : Polytope
+        A result of `Problem.polytope` that has vertices.
+    x : str, optional
+        The parameter on the horizontal axis. Default: the first.
+    y : str, optional
+        The parameter on the vertical axis. Default: the second.
+    """
     _check(result, Polytope)
     if len(result.names) < 2 or result.vertices is None:
         raise InputError("this needs the vertices of a polytope in two to six parameters")

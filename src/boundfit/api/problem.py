@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack
 
 from numpy.typing import ArrayLike
 
 from boundfit.api import export
+from boundfit.api.docstrings import documented
+from boundfit.api.resuming import Resume, refuse_resume, sealed
 from boundfit.api.source import Parameters, ProblemSource, Rows, by_given_rows
 from boundfit.estimation.results.answers import (
     Bounds,
@@ -35,10 +38,40 @@ Texts = str | Sequence[str]
 Ranges = Mapping[str, Sequence[float | None] | None] | Sequence[str]
 Orders = int | Sequence[int] | None
 _Result = TypeVar("_Result", bound=Result)
+_SHARED = """
+Parameters
+----------
+resume : Bounds or path, optional
+    Start from the ranges and points of an earlier result of `bounds`, solved or not. It must be unaltered,
+    and of the same model, data, priors and error bounds.
+estimate : Estimate, dict or list of numbers
+    The parameters' values. A list is in the order of `parameters`.
+on : data, optional
+    The new data, in any form that `Problem` takes. Default: the problem's own.
+rows : (first, last), optional
+    Use only these rows of `on`. They count from 1, and both ends are included.
+initial : number, range or dict, optional
+    The signals' values before the first row: one for all, or a dict by name. By default a simulation starts
+    from the problem's own initial values, or else from the first recorded outputs.
+output : str, optional
+    Which output, if the model has several.
+horizon : int, optional
+    Start each row from the outputs that were recorded this many rows earlier.
+warm_up : int, optional
+    Estimate the initial state from this many recorded rows at the start.
+"""
 
 
 def source_of(problem: Problem) -> ProblemSource:
+    """What the problem was made from, for the command and the pictures."""
     return problem._source
+
+
+def resumed_problem(problem: Problem, resume: Resume) -> Problem:
+    """A copy whose feasible set starts from an earlier result, for the report, which asks many questions."""
+    resumed = copy(problem)
+    resumed._source = problem._source.starting_from(resume)
+    return resumed
 
 
 def problem_from(content: Mapping[str, Any], place: Place) -> Problem:
@@ -51,11 +84,45 @@ def problem_from(content: Mapping[str, Any], place: Place) -> Problem:
 class Problem:
     """Data, a model and bounds on the errors. It does not change, so threads may share it.
 
-    `data` is a path, a dict of arrays or a data frame, or a list of these for separate experiments. In
-    `model` and `constraints` a column's name stands for the signal's true value, and `noise` says how far the
-    record may lie from it. The keywords are the keys of a problem file. Every method takes the options `gap`,
-    `time_limit`, `jobs`, `sdp_solver`, `executor`, `progress` and `stop`. Ctrl-C returns the bounds reached.
+    The *feasible set* holds all parameters with which the model explains the data within the bounds. The
+    methods answer questions about that set. The keywords are the keys of a problem file.
 
+    Parameters
+    ----------
+    data : path, dict of arrays, data frame or a list of these
+        The record. A list holds separate experiments.
+    model : str, list of str or dict
+        The equations, such as "y[t] = a*y[t-1] + b*u[t]", or the keys of a named family (see `models`). A
+        column's name stands for the signal's true value.
+    parameters : dict or list of str
+        Each parameter's prior range (low, high). None, as a range or as one of its ends, sets no limit.
+    noise : dict, optional
+        For each noisy column, how far its record may lie from the true value: a number, a range, or a dict
+        with `absolute` and `relative`, with `column`, with `l2`, or with `thresholds` and `range`. The other
+        columns are exact.
+    equation_error : number, range or dict, optional
+        How far the two sides of each equation may differ, in the same forms but for `thresholds`.
+    constraints : str or list of str
+        Further equalities and inequalities in the parameters and signals, such as "a + b <= 1".
+    unmeasured : dict or list of str, optional
+        The signals that have no column, each with its range.
+    outliers : int
+        The most samples that may break their bounds.
+    initial : dict, optional
+        Signals' values at the start of each experiment: numbers, ranges or expressions in the parameters.
+    columns : list of str, optional
+        Names for the columns of a file without a header.
+    aliases : dict, optional
+        Names that equations can use, each with the column that it stands for.
+    rows : (first, last), optional
+        Use only these rows. They count from 1, and both ends are included.
+    time : str, optional
+        The column of the times. Derivatives are taken by it. With lags, it shows where samples were lost.
+    format : dict, optional
+        Settings for reading a file, such as ``{"sheet": 2}``.
+
+    Examples
+    --------
     >>> data = {"x": [1.0, 2.0], "y": [2.0, 4.0]}
     >>> Problem(data, "y = k*x", parameters={"k": None}, noise={"y": 0.5})
     <Problem: y = k*x; parameters k; 2 samples>
@@ -92,6 +159,7 @@ class Problem:
         return self._source.statement
 
     def _labelled(self, result: _Result) -> _Result:
+        """The result with the equations, and without the placeholder that stands in for no parameters."""
         if not self.parameters and getattr(result, "estimate", None):
             result = replace(result, **dict[str, Any](estimate={}))
         return replace(result, model=self.equations)
@@ -108,7 +176,7 @@ class Problem:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What to know of how the problem was read, such as the equations dropped for missing values."""
+        """Remarks on how the problem was read, such as the equations dropped for missing values."""
         return self._statement.notes
 
     def __repr__(self) -> str:
@@ -116,13 +184,30 @@ class Problem:
         samples = len(self._statement.record)
         return f"<Problem: {model}; parameters {', '.join(self.parameters) or 'none'}; {samples} samples>"
 
+    @documented(_SHARED)
     def bounds(
-        self, *, of: Texts | Mapping[str, str] = (), certificate: File = None, **options: Unpack[Options]
+        self,
+        *,
+        of: Texts | Mapping[str, str] = (),
+        certificate: File = None,
+        resume: Resume = None,
+        **options: Unpack[Options],
     ) -> Bounds:
-        """Each parameter's range over the feasible set: proved outer bounds, and attained inner ones.
+        """Each parameter's range over the feasible set: a proved `outer` range, and an attained `inner` one.
 
-        `of` adds functions of the parameters: expressions, a mapping from names to expressions, or "gain" for
-        the steady-state gain of a linear model. With `certificate`, an exact proof is saved in that file.
+        Parameters
+        ----------
+        of : str, list of str or dict
+            Functions of the parameters to bound as well: expressions, a dict of named ones, or "gain" for the
+            steady-state gain of a linear model.
+        certificate : path, optional
+            Save an exact proof of the outer ranges in this file, for `verify`.
+
+        Examples
+        --------
+        >>> problem = Problem({"x": [1, 2], "y": [2, 4]}, "y = k*x", parameters=["k"], noise={"y": 0.5})
+        >>> [round(end, 2) for end in problem.bounds()["k"].outer]
+        [1.75, 2.25]
         """
         from boundfit.estimation.questions.bounds import bounds
 
@@ -130,9 +215,13 @@ class Problem:
             if certificate is not None:
                 from boundfit.proof.write.estimators import certified_bounds
 
-                return self._labelled(certified_bounds(self._source.parametric(), control, certificate, of))
-            return self._labelled(bounds(self._source.feasible_set(), control, of))
+                refuse_resume(resume, "certificate")
+                found = certified_bounds(self._source.parametric(), control, certificate, of)
+            else:
+                found = bounds(self._source.starting_from(resume).feasible_set(), control, of)
+        return self._labelled(sealed(found, self._statement))
 
+    @documented(_SHARED)
     def center(
         self,
         *,
@@ -142,18 +231,37 @@ class Problem:
         method: str = "auto",
         order: Orders = None,
         certificate: File = None,
+        resume: Resume = None,
         **options: Unpack[Options],
     ) -> Estimate:
         """The Chebyshev centre: the estimate with the least worst-case distance to a feasible point.
 
-        `norm` is a positive integer or inf. The estimate lies `within` the `feasible` set, the `prior` or
-        `anywhere`, and obeys `subject_to`. With the method `two-stage`, the value polynomial has degree
-        2 * `order`; several orders are tried in turn, and the best estimate is kept. With `certificate`, an
-        exact proof of that polynomial is saved in that file.
+        Parameters
+        ----------
+        norm : int or inf
+            The norm in which the worst case is measured, from 1 to 64 or inf.
+        within : {"feasible", "prior", "anywhere"}
+            Where the estimate must lie.
+        subject_to : str or list of str
+            Constraints on the estimate alone. They leave the feasible set as it is.
+        method : {"auto", "two-stage"}
+            "auto" closes the gap. "two-stage" bounds the worst case by a polynomial, and minimises that.
+        order : int or list of int, optional
+            For "two-stage": half the degree of the polynomial, by default 2. Of a list, the best is kept.
+        certificate : path, optional
+            For "two-stage": save an exact proof of the polynomial in this file, for `verify`.
+
+        Examples
+        --------
+        >>> problem = Problem({"x": [1, 2], "y": [2, 4]}, "y = k*x", parameters=["k"], noise={"y": 0.5})
+        >>> centre = problem.center()
+        >>> round(centre.estimate["k"], 2), round(centre.value.upper, 2)
+        (2.0, 0.25)
         """
         return self._estimate(
             "center",
             certificate,
+            resume,
             options,
             norm=norm,
             within=within,
@@ -162,6 +270,7 @@ class Problem:
             order=order,
         )
 
+    @documented(center)
     def fit(
         self,
         *,
@@ -171,16 +280,20 @@ class Problem:
         method: str = "auto",
         order: Orders = None,
         certificate: File = None,
+        resume: Resume = None,
         **options: Unpack[Options],
     ) -> Estimate:
         """The robust projection estimate: the least worst-case norm of the regression error.
 
         That error is the recorded left side less the right side, whose signals range over all that their
-        noise bounds allow. The keywords are those of `center`.
+        noise bounds allow.
         """
+        if within in ("prior", "anywhere"):
+            refuse_resume(resume, "fit")
         return self._estimate(
             "fit",
             certificate,
+            resume,
             options,
             norm=norm,
             within=within,
@@ -190,7 +303,12 @@ class Problem:
         )
 
     def _estimate(
-        self, kind: Literal["center", "fit"], certificate: File, options: Options, **choices: Any
+        self,
+        kind: Literal["center", "fit"],
+        certificate: File,
+        resume: Resume,
+        options: Options,
+        **choices: Any,
     ) -> Estimate:
         from boundfit.estimation.questions.estimates import robust_estimate
 
@@ -198,32 +316,45 @@ class Problem:
             if certificate is not None:
                 from boundfit.proof.write.estimators import certified_estimate
 
+                refuse_resume(resume, "certificate")
                 return self._labelled(
                     certified_estimate(kind, self._source.parametric(), control, certificate, **choices)
                 )
-            return self._labelled(robust_estimate(kind, self._source.feasible_set(), control, **choices))
+            feasible = self._source.starting_from(resume).feasible_set()
+            return self._labelled(robust_estimate(kind, feasible, control, **choices))
 
     def verify(self, certificate: str | os.PathLike[str]) -> Verified:
-        """What a certificate proves, checked in exact arithmetic. Raises `RejectedError` if that fails."""
+        """What a certificate proves, checked in exact arithmetic. Raises `RejectedError` if that fails.
+
+        Parameters
+        ----------
+        certificate : path
+            A file that a method of this problem wrote for its keyword `certificate`.
+        """
         from boundfit.proof.check.checker import verify
 
         return verify(certificate, self._statement)
 
+    @documented()
     def noise(self, **options: Unpack[Options]) -> Estimate:
         """The smallest factor on all error bounds at which some model fits, and that model."""
         from boundfit.estimation.questions.estimates import noise
 
+        refuse_resume(options.get("resume"), "noise")
         with running(options) as control:
             return self._labelled(noise(self._source.feasible_set(parametric=False), control))
 
+    @documented()
     def diagnose(self, **options: Unpack[Options]) -> Diagnosis:
         """For an empty set: the smallest factor that fits, the samples that conflict, and the next step."""
         from boundfit.estimation.questions.diagnosis import diagnose
 
+        refuse_resume(options.get("resume"), "diagnose")
         with running(options) as control:
             return self._labelled(diagnose(self._source.feasible_set(parametric=False), control))
 
-    def nominal(self, **options: Unpack[Options]) -> Nominal:
+    @documented(_SHARED)
+    def nominal(self, *, resume: Resume = None, **options: Unpack[Options]) -> Nominal:
         """The feasible model that simulates the record best in least squares, with the plain fit beside it.
 
         The search is local, and the point is checked. `value.upper` is a proved bound on its distance to the
@@ -232,8 +363,9 @@ class Problem:
         from boundfit.estimation.questions.nominal import nominal
 
         with running(options) as control:
-            return self._labelled(nominal(self._source.feasible_set(), control))
+            return self._labelled(nominal(self._source.starting_from(resume).feasible_set(), control))
 
+    @documented(_SHARED)
     def scan(
         self,
         *,
@@ -246,15 +378,30 @@ class Problem:
         rows: Rows = None,
         **options: Unpack[Options],
     ) -> Scan:
-        """For a named model, the smallest factor on the error bounds at each combination of these orders.
+        """For a named model, the smallest factor on the error bounds at each combination of some orders.
 
-        An order that is left out keeps the model's value. If all are, na and nb run from 1 to 3 and nk from 0
-        to 5, or the degree of a static model from 1 to 3; that range grows toward the best, and long
-        delays are tried too. `family` names other families to try. With the data `on`, structures are judged
-        by how well they simulate those.
+        An order that is left out keeps the model's value. If all are left out, `na` and `nb` run from 1 to 3
+        and `nk` from 0 to 5, or the degree of a static model from 1 to 3. Those ranges are extended where
+        the best structure lies at an end, and long delays are tried too.
+
+        Parameters
+        ----------
+        na : int or list of int, optional
+            The numbers of coefficients of A to try.
+        nb : int or list of int, optional
+            The numbers of coefficients of B to try.
+        nk : int or list of int, optional
+            The delays to try.
+        degree : int or list of int, optional
+            The degrees of the polynomial to try.
+        family : str or list of str, optional
+            The families to try. Default: the problem's own.
+        on : data, optional
+            Other data. The structures are then ranked by how well they simulate these.
         """
         from boundfit.estimation.questions.scan import scan
 
+        refuse_resume(options.get("resume"), "scan")
         source, asked = self._source, {"na": na, "nb": nb, "nk": nk, "degree": degree}
         held_out = (
             [] if on is None and rows is None else source.on(source.tables(on, rows)).record.experiments()
@@ -270,6 +417,7 @@ class Problem:
                 resumed=source.resumes(rows),
             )
 
+    @documented(_SHARED)
     def predict(
         self,
         on: Any = None,
@@ -280,34 +428,44 @@ class Problem:
         rows: Rows = None,
         horizon: int | None = None,
         warm_up: int | None = None,
+        resume: Resume = None,
         **options: Unpack[Options],
     ) -> Prediction:
-        """Bounds on the true output at each row of the data `on`, over all feasible models and allowed noise.
+        """Bounds on the true output at each row of a record, over all feasible models and allowed noise.
 
-        The `mode` is `one-step`, from the recorded past, or `simulation`, from the inputs alone; by default,
-        the first if the data allow it. `initial` gives the signals' values before the first row: one number
-        or range for all, or a mapping. Without it a simulation starts from the problem's own initial values,
-        or else from the first recorded outputs. With a `horizon`, each row starts from the outputs recorded
-        so many rows earlier. With `warm_up`, the initial state is estimated from so many recorded rows.
+        Parameters
+        ----------
+        mode : {"one-step", "simulation"}, optional
+            Predict from the recorded past, or from the inputs alone. Default: one step, if the data allow it.
+
+        Examples
+        --------
+        >>> problem = Problem({"x": [1, 2], "y": [2, 4]}, "y = k*x", parameters=["k"], noise={"y": 0.5})
+        >>> low, high = problem.predict({"x": [4.0]}).outer
+        >>> low.round(1), high.round(1)
+        (array([7.]), array([9.]))
         """
         from boundfit.estimation.formulate.tape.plan import Request
         from boundfit.estimation.questions.prediction import predict
 
-        feasible, tables = self._source.feasible_set(parametric=False), self._source.tables(on, rows)
+        feasible = self._source.starting_from(resume).feasible_set(parametric=False)
+        tables = self._source.tables(on, rows)
         request = Request(mode, output, initial, horizon, warm_up, self._source.resumes(rows))
         with running(options) as control:
             return self._labelled(by_given_rows(predict(feasible, tables, control, request), tables))
 
-    def polytope(self, **options: Unpack[Options]) -> Polytope:
-        """Inequalities `A @ p <= b` that every feasible point obeys, with none to spare, and their vertices.
+    @documented(_SHARED)
+    def polytope(self, *, resume: Resume = None, **options: Unpack[Options]) -> Polytope:
+        """Inequalities `A @ p <= b` that every feasible point obeys, none redundant, and their vertices.
 
-        They are the set itself where that is a polytope. Otherwise each face is within the gap of the set.
+        They describe a feasible set that is a polytope exactly. Otherwise each face is within the gap of it.
         """
         from boundfit.estimation.questions.polytope import polytope
 
         with running(options) as control:
-            return self._labelled(polytope(self._source.feasible_set(), control))
+            return self._labelled(polytope(self._source.starting_from(resume).feasible_set(), control))
 
+    @documented(_SHARED)
     def bode(
         self,
         frequencies: ArrayLike | None = None,
@@ -315,49 +473,74 @@ class Problem:
         nominal: Parameters | None = None,
         input: str | None = None,
         output: str | None = None,
+        resume: Resume = None,
         **options: Unpack[Options],
     ) -> Bode:
-        """The ranges of a linear model's magnitude and phase over the feasible set, at these frequencies.
+        """The ranges of a linear model's magnitude and phase over the feasible set.
 
-        They are in radians a sample, or a unit of time for a continuous model; by default, a logarithmic
-        grid. With `nominal` parameters, the largest distance from that model's response is bounded too.
+        Parameters
+        ----------
+        frequencies : array, optional
+            In radians per sample, or per unit of time for a continuous model. Default: a logarithmic grid.
+        nominal : Estimate, dict or list of numbers, optional
+            A model's parameters. The largest distance from its response is then bounded too.
+        input : str, optional
+            Which input, if the model has several.
         """
         from boundfit.estimation.questions.bode import bode
 
-        feasible = self._source.feasible_set(parametric=False)
+        feasible = self._source.starting_from(resume).feasible_set(parametric=False)
         point = None if nominal is None else self._source.point(nominal)
         with running(options) as control:
             return self._labelled(bode(feasible, control, frequencies, point, (input, output)))
 
-    def states(self, *, causal: bool = False, **options: Unpack[Options]) -> States:
-        """The range of every noisy or unmeasured signal at every row, given the whole record.
+    @documented(_SHARED)
+    def states(self, *, causal: bool = False, resume: Resume = None, **options: Unpack[Options]) -> States:
+        """The range of every noisy or unmeasured signal at every row. The model may have no parameters.
 
-        If `causal`, each row's range is given the rows up to it. The model may have no parameters.
+        Parameters
+        ----------
+        causal : bool
+            Whether each row's range uses only the rows up to it, instead of the whole record.
         """
         from boundfit.estimation.questions.states import states
 
         with running(options) as control:
-            found = states(self._source.feasible_set(parametric=False), control, causal=causal)
+            found = states(
+                self._source.starting_from(resume).feasible_set(parametric=False), control, causal=causal
+            )
         return self._labelled(by_given_rows(found, self._statement.record.tables))
 
+    @documented()
     def tracker(
         self, *, window: int | None = None, resume: File = None, **options: Unpack[Options]
     ) -> Tracker:
         """The feasible set of this record, to be updated row by row. The options hold for each search.
 
-        With a `window`, only so many of the last rows count. `resume` is a file that `Tracker.save` wrote.
+        Parameters
+        ----------
+        window : int, optional
+            Use only this many of the latest rows, for parameters that drift.
+        resume : path, optional
+            Go on from a file that `Tracker.save` wrote.
         """
         from boundfit.api.tracker import Tracker
 
         return Tracker(self._source, window, resume, options)
 
-    def contains(self, estimate: Parameters, **options: Unpack[Options]) -> bool | None:
+    @documented(_SHARED)
+    def contains(
+        self, estimate: Parameters, *, resume: Resume = None, **options: Unpack[Options]
+    ) -> bool | None:
         """Whether the parameters are feasible: True by a checked point, False by a proof, or else None."""
         from boundfit.estimation.questions.validation import contains
 
         with running(options) as control:
-            return contains(self._source.feasible_set(), self._source.point(estimate), control)
+            return contains(
+                self._source.starting_from(resume).feasible_set(), self._source.point(estimate), control
+            )
 
+    @documented(_SHARED)
     def validate(
         self,
         estimate: Parameters,
@@ -371,24 +554,38 @@ class Problem:
         warm_up: int | None = None,
         **options: Unpack[Options],
     ) -> Validation:
-        """One estimate's output on a second record, and whether it explains that within the bounds."""
+        """One estimate's output on a second record, and whether it explains that within the bounds.
+
+        Parameters
+        ----------
+        mode : {"simulation", "one-step"}
+            Predict from the inputs alone, or from the recorded past.
+        """
         from boundfit.estimation.formulate.tape.plan import Request
         from boundfit.estimation.questions.validation import validate
 
+        refuse_resume(options.get("resume"), "validate")
         point, statement = self._source.point(estimate), self._source.on(self._source.tables(on, rows))
         with running(options) as control:
             request = Request(mode, output, initial, horizon, warm_up, self._source.resumes(rows))
             found = validate(self._source.feasible_set(), statement, point, control, request)
         return self._labelled(by_given_rows(found, statement.record.tables))
 
+    @documented(_SHARED)
     def to_control(self, estimate: Parameters, *, dt: float | None = None, pade: int | None = None) -> Any:
         """A linear model at these parameters, less any offset, as a python-control `TransferFunction`.
 
-        A discrete one has the sampling time `dt`, by default 1. A process model is continuous, with a Pade
-        approximation of order `pade` for its delay; 0 leaves the delay out.
+        Parameters
+        ----------
+        dt : float, optional
+            The sampling time of a discrete model, by default 1. A continuous model takes none.
+        pade : int, optional
+            The order of the Pade approximation of a process model's delay. 0 leaves it out. The
+            default is 3, with a warning.
         """
         return export.to_control(*export.exported(self._statement, self._source.point(estimate), dt, pade))
 
+    @documented(to_control)
     def to_scipy(self, estimate: Parameters, *, dt: float | None = None, pade: int | None = None) -> Any:
-        """The same as a `scipy.signal.StateSpace`."""
+        """A linear model at these parameters, less any offset, as a `scipy.signal.StateSpace`."""
         return export.to_scipy(*export.exported(self._statement, self._source.point(estimate), dt, pade))

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
+from boundfit.api.resuming import Resume, read_resume
 from boundfit.errors import InputError
-from boundfit.estimation.results.answers import Estimate, Point, Prediction, Validation
+from boundfit.estimation.results.answers import Bounds, Estimate, Point, Prediction, Validation
 from boundfit.estimation.results.uses import States, Tube
 from boundfit.estimation.spec.families import written_out
 from boundfit.estimation.spec.record import TableLike
@@ -31,8 +32,9 @@ _ByRow = TypeVar("_ByRow", bound=Prediction | Validation | States | Tube)
 
 @dataclass(frozen=True, eq=False)
 class ProblemSource:
-    """What a `Problem` was made from. With `source_of` and `problem_from`, it is all that the command and the
-    pictures know of one beyond its public methods. It is no part of the public interface.
+    """What a `Problem` was made from. It is no part of the public interface.
+
+    The command and the pictures reach it through `source_of` when the public methods are not enough.
     """
 
     statement: Statement
@@ -40,6 +42,7 @@ class ProblemSource:
     content: Mapping[str, Any]  # as stated, without the data
     files: tuple[Any, ...] = ()  # the data, if they are files
     timeline: Timeline | None = None  # at the record's end, if the model has lags and `time` is declared
+    known: Bounds | None = None  # an earlier result of this problem, from which its feasible set starts
 
     @staticmethod
     def read(content: Mapping[str, Any], place: Place) -> ProblemSource:
@@ -67,7 +70,7 @@ class ProblemSource:
         return tuple(" ".join(equation.span.text.split()) for equation in self.statement.equations)
 
     def remaining_rows(self) -> tuple[Any, Rows]:
-        """The files and the rows after those that the problem uses, if there are enough; else two Nones."""
+        """The data files, and their rows after those that the problem uses. Two Nones if too few are left."""
         if self.files and self.reading.rows is not None and self.reading.rows[1] is not None:
             with suppress(InputError):
                 self.on(self.tables(self.files, rows := (self.reading.rows[1] + 1, None)))
@@ -78,7 +81,7 @@ class ProblemSource:
         """Other data, read as the problem's own is; or, for None, the problem's own."""
         if data is None:
             if rows is not None:
-                raise InputError("rows chooses rows of the data in `on`: name that data too")
+                raise InputError("`rows` chooses rows of the data in `on`: name that data too")
             tables = cast(list[Table], list(self.statement.record.tables))
         else:
             chosen = _read_options({"rows": rows}, Place()).rows
@@ -89,7 +92,7 @@ class ProblemSource:
         return list(tables)
 
     def resumes(self, rows: Rows) -> bool:
-        """Whether these rows of other data start neither at the first row nor where the problem's own do."""
+        """Whether these rows start in the middle of a record, where the initial values need not hold."""
         chosen = _read_options({"rows": rows}, Place()).rows
         return chosen is not None and chosen[0] not in (1, (self.reading.rows or (1,))[0])
 
@@ -108,10 +111,14 @@ class ProblemSource:
             raise InputError(f"the model has no parameters, so this has nothing to estimate. {NO_PARAMETERS}")
         return self.statement
 
+    def starting_from(self, resume: Resume) -> ProblemSource:
+        """This source with an earlier result as `known`, after checking that it is of this problem."""
+        return self if resume is None else replace(self, known=read_resume(resume, self.statement))
+
     def feasible_set(self, *, parametric: bool = True) -> FeasibleSet:
         from boundfit.estimation.sets.feasible_set import FeasibleSet
 
-        return FeasibleSet(self.parametric() if parametric else self.statement)
+        return FeasibleSet(self.parametric() if parametric else self.statement, known=self.known)
 
 
 def _statement(tables: Sequence[TableLike], content: Mapping[str, Any], place: Place) -> Statement:
@@ -121,7 +128,7 @@ def _statement(tables: Sequence[TableLike], content: Mapping[str, Any], place: P
 
 
 def _longest_gap(statement: Statement, *, simulated: bool = False) -> int | None:
-    """The rows that may stand for any longer pause. None if the model runs on through a pause.
+    """The most blank rows to insert for one pause in the times. None if every lost sample needs its row.
 
     An equation that needs a recorded value does not hold in a gap, so that nothing links the two sides of a
     gap that is longer than the lags. In a simulation the outputs need no record: only an input stops it.
@@ -137,7 +144,7 @@ def _longest_gap(statement: Statement, *, simulated: bool = False) -> int | None
 
 
 def _filled(timeline: Timeline, tables: Sequence[Table]) -> tuple[Timeline, list[Table]]:
-    """The timeline at the end of the last table, and the tables with their gaps. All have one period."""
+    """The timeline after the last table, and the tables with blank rows for lost samples at one period."""
     filled, last = [], timeline
     for table in tables:
         last, table = timeline.filled(table)

@@ -12,6 +12,8 @@ from typing import Any, NamedTuple, TypeVar, Unpack
 
 import numpy as np
 
+from boundfit.api.docstrings import documented
+from boundfit.api.problem import Problem
 from boundfit.api.source import ProblemSource
 from boundfit.arith.machine import sound_arithmetic
 from boundfit.errors import InputError
@@ -39,7 +41,7 @@ _CONTRADICTED = (
 
 
 class _State(NamedTuple):
-    """All that changes. It is replaced in one step, so an interrupted update leaves the earlier state."""
+    """What changes. It is replaced in one step, so an interrupted update leaves the earlier state."""
 
     tracked: Tracked
     timeline: Timeline | None  # None if lost samples cannot be found, or do not matter
@@ -50,7 +52,7 @@ class _State(NamedTuple):
 def lose_row(tracker: Tracker, *, is_timed: bool) -> Update:
     """Account for a row that cannot be read, so that the later ones keep their times.
 
-    It is a gap, unless the rows bring their times. The next of those then shows whether it was a sample.
+    The row becomes a gap. If rows have times, nothing is done: the next time shows if a sample was lost.
     """
     tracked, timeline, *_ = tracker._state
     if is_timed and timeline is not None and timeline.sampling.is_even and not math.isnan(timeline.last):
@@ -59,7 +61,17 @@ def lose_row(tracker: Tracker, *, is_timed: bool) -> Update:
 
 
 class Tracker:
-    """The feasible set, updated row by row. `Problem.tracker` makes one. Threads must not share it."""
+    """The feasible set, updated row by row. `Problem.tracker` makes one. Threads must not share it.
+
+    Examples
+    --------
+    >>> from boundfit import Problem
+    >>> tracker = Problem({"x": [1], "y": [2]}, "y = k*x", parameters=["k"], noise={"y": 0.5}).tracker()
+    >>> tracker.update({"x": 2, "y": 4}).consistent
+    True
+    >>> [round(end, 2) for end in tracker.bounds()["k"].outer]
+    [1.75, 2.25]
+    """
 
     def __init__(
         self,
@@ -69,6 +81,8 @@ class Tracker:
         options: Options,
     ) -> None:
         statement, saved, log, timeline = source.statement.with_placeholder(), None, Log(), source.timeline
+        if not isinstance(resume, str | os.PathLike | None):
+            raise InputError("a tracker resumes only from the path of a file that `Tracker.save` wrote")
         if resume is not None:
             data, name = read_bytes(Path(resume), MAX_FILE_BYTES), escaped(Path(resume).name)
             saved, window, log = from_json(data, name, statement, window)
@@ -104,10 +118,16 @@ class Tracker:
         return f"<Tracker: {', '.join(self._equations)}; {self.rows} rows{window}{refuted}>"
 
     def update(self, data: Any) -> Update:
-        """Take one row, or several as arrays or a frame. They continue the problem's last experiment.
+        """Take new rows, which continue the problem's last experiment.
 
-        A missing value is a gap. So is a row that contradicts the set, which stays as it was, and so is each
-        sample that the rows' `time` shows to be lost. After an `InputError`, no row has been taken.
+        A missing value is a gap in the record. So is each sample that the rows' `time` shows to be lost.
+        A row that contradicts the set becomes a gap too, and the set stays as it was. After an `InputError`,
+        no row has been taken.
+
+        Parameters
+        ----------
+        data : dict or data frame
+            One row as a dict of numbers, or several as a dict of arrays or a data frame.
         """
         tracked, timeline, count, notes = self._state
         new = self._reader.read(data, None if timeline is None else timeline.next_time)
@@ -143,6 +163,7 @@ class Tracker:
             result = replace(result, notes=(*notes, *result.notes))
         return result if result.model else replace(result, model=self._equations)
 
+    @documented(Problem.bounds)
     def bounds(self, *, of: Any = (), **options: Unpack[Options]) -> Bounds:
         """As `Problem.bounds`, on the rows so far."""
         if of or options:
@@ -157,18 +178,26 @@ class Tracker:
         assert history.result is not None
         return self._labelled(history.result)
 
+    @documented()
     def polytope(self, **options: Unpack[Options]) -> Polytope:
         """As `Problem.polytope`, on the rows so far."""
         with running({**self._options, **options}) as control:
             return self._labelled(polytope(self._feasible_set(), control))
 
+    @documented(Problem.center)
     def center(self, *, norm: float | str = 2, **options: Unpack[Options]) -> Estimate:
         """As `Problem.center`, on the rows so far."""
         with running({**self._options, **options}) as control:
             return self._labelled(robust_estimate("center", self._feasible_set(), control, norm=norm))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file for `Problem.tracker(resume=path)`. An interrupted write does no harm."""
+        """Write a file from which `Problem.tracker(resume=path)` goes on.
+
+        Parameters
+        ----------
+        path : path
+            The file. It is replaced in one step, so an interrupted write leaves an earlier file whole.
+        """
         tracked, timeline, count, notes = self._state
         log = Log(count, notes)
         if timeline is not None and timeline.sampling.is_even:

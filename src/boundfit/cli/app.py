@@ -15,12 +15,14 @@ from boundfit.cli.common import (
     Common,
     Data,
     On,
+    RefusedResume,
     Rows,
     check_target,
     complain,
     leave,
     option,
     read_rows,
+    refuse_resume,
     refusing_bad_input,
     with_common_options,
 )
@@ -82,7 +84,7 @@ def bounds(
     picture = Picture(common, plot, pair, problem.parameters)
     common.check_target(certificate)
     with common.options(picture.left_over if pair else 1.0) as options:
-        result = problem.bounds(of=of or (), certificate=certificate, **options)
+        result = problem.bounds(of=of or (), certificate=certificate, resume=common.resume, **options)
     common.show(result, problem, sequences=sequences)
     picture.draw(problem, result)
     leave(result)
@@ -108,7 +110,9 @@ def _robust(name: str, summary: str) -> Callable[..., None]:
         common.check_target(certificate)
         estimator = getattr(problem, name)
         with common.options(picture.left_over) as options:
-            result = estimator(**choices, order=order or None, certificate=certificate, **options)
+            result = estimator(
+                **choices, order=order or None, certificate=certificate, resume=common.resume, **options
+            )
         common.show(result, None if subject_to else problem)
         picture.draw(problem, result)
         leave(result)
@@ -122,7 +126,7 @@ def nominal(common: Common, plot: Plot = None, pair: Pair = None) -> None:
     problem = common.problem()
     picture = Picture(common, plot, pair, problem.parameters)
     with common.options(picture.left_over) as options:
-        result = problem.nominal(**options)
+        result = problem.nominal(resume=common.resume, **options)
     common.show(result, problem)
     picture.draw(problem, result)
     leave(result)
@@ -134,8 +138,10 @@ def solve(
     order: Order = None,
     plot: Plot = None,
     certificate: Certificate = None,
+    resume: RefusedResume = None,
 ) -> None:
     """A general min-max problem."""
+    refuse_resume(resume, "solve")
     if plot is not None and method != "two-stage":
         raise InputError("--plot draws the value polynomial, so it needs --method two-stage")
     problem, picture = common.minmax_problem(), Picture(common, plot)
@@ -150,7 +156,8 @@ def solve(
 def _plain(name: str, summary: str) -> Callable[..., None]:
     """The command `noise` or `diagnose`, which have no options of their own."""
 
-    def command(common: Common) -> None:
+    def command(common: Common, resume: RefusedResume = None) -> None:
+        refuse_resume(resume, name)
         problem = common.problem()
         with common.options() as options:
             result = getattr(problem, name)(**options)
@@ -211,7 +218,13 @@ def predict(
     with common.options() as options:
         choices = _choices(rows, initial, output)
         result = problem.predict(
-            on or None, mode=mode, horizon=horizon, warm_up=warm_up, **choices, **options
+            on or None,
+            mode=mode,
+            horizon=horizon,
+            warm_up=warm_up,
+            resume=common.resume,
+            **choices,
+            **options,
         )
     common.show(result, problem)
     picture.draw(problem, result)
@@ -238,7 +251,9 @@ def validate(
     point = _read_point(estimate, "--estimate")
     if estimate is None:
         with common.options(_CENTRE_SHARE) as options:
-            point = problem.center(**options)
+            point = problem.center(resume=common.resume, **options)
+    else:
+        refuse_resume(common.resume, "validate")
     result = None
     if estimate is not None or point.estimate is not None:
         with common.options() as options:
@@ -272,7 +287,9 @@ def bode(
     except ValueError:
         raise InputError(f"--frequencies: expected numbers such as 0.1,0.5,2, not '{frequencies}'") from None
     with common.options() as options:
-        result = problem.bode(asked, nominal=point, input=source, output=output, **options)
+        result = problem.bode(
+            asked, nominal=point, input=source, output=output, resume=common.resume, **options
+        )
     common.show(result, problem)
     picture.draw(problem, result)
     leave(result)
@@ -283,7 +300,7 @@ def polytope(common: Common, plot: Plot = None, pair: Pair = None) -> None:
     problem = common.problem()
     picture = Picture(common, plot, pair, problem.parameters)
     with common.options() as options:
-        result = problem.polytope(**options)
+        result = problem.polytope(resume=common.resume, **options)
     common.show(result, problem)
     picture.draw(problem, result)
     leave(result)
@@ -299,7 +316,7 @@ def states(
     """Each hidden or noisy signal's range at each row."""
     problem, picture = common.problem(), Picture(common, plot)
     with common.options() as options:
-        result = problem.states(causal=causal, **options)
+        result = problem.states(causal=causal, resume=common.resume, **options)
     common.show(result, problem)
     picture.draw(problem, result)
     leave(result)
@@ -307,19 +324,21 @@ def states(
 
 def report(common: Common, out: Page = Path("report.html"), on: On = None, rows: Rows = None) -> None:
     """Write one page with the ranges, a model, its simulation and pictures."""
+    from boundfit.api.problem import resumed_problem, source_of
+    from boundfit.api.resuming import sealed
     from boundfit.cli.sections import Report
     from boundfit.estimation.run import running
     from boundfit.io import write_atomically
     from boundfit.report.terminal import say
 
-    problem = common.problem()
+    problem = resumed_problem(common.problem(), common.resume)
     common.check_target(out)
     for path in (out, common.save):
         check_target(path, on or ())
     with common.options() as options, running(options) as control:
         made = Report(problem, control, on or None, read_rows(rows))
         write_atomically(out, html_with_flags(made.page(common.file.name)))
-    common.show(made.bounds)
+    common.show(sealed(made.bounds, source_of(problem).statement))
     if not common.as_json:
         say(f"Wrote {out}.")
     leave(made.bounds)

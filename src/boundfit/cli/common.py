@@ -33,6 +33,7 @@ DIAGNOSIS_SECONDS = 20.0
 """The longest that a command spends on explaining an empty set."""
 CONNECTION_SECONDS = 10
 _CLOSING_SECONDS = 2
+_SAVING_BOUNDS = ("bounds", "report")  # the commands whose --save may replace the file of --resume
 
 
 def option(metavar: str | None, text: str, *flags: str) -> Any:
@@ -48,6 +49,14 @@ On = Annotated[
     option("FILE", "The new data. Repeat for several experiments. Default: the problem's own."),
 ]
 Rows = Annotated[str | None, option("FIRST:LAST", "Use only these rows of the new data.")]
+RefusedResume = Annotated[Path | None, typer.Option(hidden=True)]
+"""--resume for a command that cannot use it: absent from the help, and refused with the reason."""
+
+
+def refuse_resume(resume: Path | None, work: str) -> None:
+    from boundfit.api import resuming
+
+    resuming.refuse_resume(resume, work)
 
 
 def read_rows(text: str | None) -> tuple[int, int | None] | None:
@@ -76,6 +85,9 @@ class Common:
     effort: Annotated[
         float, option("FACTOR", "Multiply the caps on searches whose gap may never close. inf removes them.")
     ] = 1.0
+    resume: Annotated[
+        Path | None, option("FILE", "Start from a saved result of `bounds` on the same problem.")
+    ] = None
     jobs: Annotated[int | None, typer.Option(help="The number of threads. Default: all cores.")] = None
     sdp_solver: Annotated[str, option("clique|clarabel", "The SDP solver.")] = "clique"
     scheduler: Annotated[str | None, option("ADDRESS", "Send independent work to this Dask scheduler.")] = (
@@ -87,15 +99,14 @@ class Common:
     started: float = field(init=False, default_factory=time.monotonic)
     stop: threading.Event = field(init=False, default_factory=threading.Event)
 
-    def __post_init__(self) -> None:
-        self.check_target(self.save)
-
-    def check_target(self, path: Path | None) -> None:
-        """Refuse, before any work is done, to write into a missing folder or over the problem or its data."""
+    def check_target(self, path: Path | None, *, may_replace_resumed: bool = False) -> None:
+        """Refuse, before any work is done, to write into a missing folder or over an input of the command."""
         if path is None:
             return
         from boundfit.io import read_problem
 
+        if self.resume is not None and not may_replace_resumed:
+            check_target(path, [self.resume])
         stated = read_problem(self.file).content.get("data", []) if path.exists() else []
         names = [each for each in (stated if isinstance(stated, list) else [stated]) if isinstance(each, str)]
         check_target(path, [self.file, *(self.data or ()), *map(Path, names)])
@@ -215,14 +226,21 @@ def complain(message: str, kind: str = "error") -> None:
 
 
 def with_common_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Turn `command(common, ...)` into a Typer command with both the common options and its own."""
-    file, *common = inspect.signature(Common).parameters.values()
-    _, *own = inspect.signature(command).parameters.values()
+    """Turn `command(common, ...)` into a Typer command with both the common options and its own.
+
+    An option of its own takes the place of a common one with the same name.
+    """
+    _, *own = (parameters := inspect.signature(command).parameters).values()
+    file, *common = (
+        each for name, each in inspect.signature(Common).parameters.items() if name not in parameters
+    )
 
     @functools.wraps(command)
     @refusing_bad_input()
     def run(**values: Any) -> None:
-        command(Common(**{each.name: values.pop(each.name) for each in (file, *common)}), **values)
+        given = Common(**{each.name: values.pop(each.name) for each in (file, *common)})
+        given.check_target(given.save, may_replace_resumed=command.__name__ in _SAVING_BOUNDS)
+        command(given, **values)
 
     run.__signature__ = inspect.Signature([file, *own, *common])  # type: ignore[attr-defined]
     run.__annotations__ = {each.name: each.annotation for each in (file, *own, *common)}

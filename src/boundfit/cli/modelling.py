@@ -11,12 +11,14 @@ import typer
 
 from boundfit.cli.common import (
     Common,
+    RefusedResume,
     Rows,
     check_target,
     complain,
     leave,
     option,
     read_rows,
+    refuse_resume,
     refusing_bad_input,
 )
 from boundfit.cli.flags import with_flags
@@ -137,12 +139,14 @@ def scan(
     ] = None,
     force: Force = False,
     plot: Plot = None,
+    resume: RefusedResume = None,
 ) -> None:
     """The least noise that each order and delay needs."""
     from boundfit.cli.templates import suggested_file
     from boundfit.io import read_problem, write_atomically
     from boundfit.report.terminal import say
 
+    refuse_resume(resume, "scan")
     problem, picture = common.problem(), Picture(common, plot)
     common.check_target(out)
     for path in (out, common.save):

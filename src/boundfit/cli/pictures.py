@@ -74,4 +74,7 @@ class Picture:
                 raise InputError("there is no value polynomial, and no pair of parameters, to draw")
             x, y = self.pair or problem.parameters[:2]
             marked = {estimate.criterion: estimate} if estimate else None
-            return plot.feasible_set(problem, x, y, estimates=marked, ax=new_axes(SQUARE), **options)
+            known = result if isinstance(result, boundfit.Bounds) else self.common.resume
+            return plot.feasible_set(
+                problem, x, y, estimates=marked, resume=known, ax=new_axes(SQUARE), **options
+            )

@@ -79,7 +79,7 @@ def _paths(data: Any, folder: Path) -> str | list[str]:
 
 @dataclass(frozen=True)
 class Start:
-    """A first problem file."""
+    """A first problem file, with the problem that it states."""
 
     text: str
     problem: Problem
@@ -229,7 +229,7 @@ def _is_stable(family: str) -> bool:
 def suggested_file(
     problem: Problem, content: Mapping[str, Any], trial: Trial, folder: Path
 ) -> tuple[str, str]:
-    """The problem with the trial's orders and bounds a margin above the least that fit, and a summary."""
+    """A problem file with the trial's orders and error bounds a margin above the least, and a summary."""
     factor = MARGIN * max(trial.factor.upper, trial.factor.floor)
     content = with_family(content, trial.family or content["model"]["family"])
     written = with_orders(content, trial.orders) | {"data": _paths(content["data"], folder)}
