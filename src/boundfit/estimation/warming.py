@@ -1,4 +1,4 @@
-"""Shortens the first run: a second process compiles the kernels that the first will need later."""
+"""Shortens the first run: a helper process compiles the kernels that the main process will need later."""
 
 from __future__ import annotations
 
@@ -15,13 +15,13 @@ from numba.core import event
 from boundfit.arith.compiled import is_kept
 
 _NEXT = {"banded_order": "solvers", "propagate": "solvers", "_simulate": "cells"}
-"""The kernels whose compilation shows what a run will need later."""
+"""When a kernel named here starts to compile, the run will soon need the group of kernels beside its name."""
 
 
 class _Starter(event.Listener):  # type: ignore[misc]
-    """Starts a second process when such a kernel has to be compiled, and not if it comes from the cache.
+    """Starts a helper process when a kernel in `_NEXT` is compiled, rather than loaded from the cache.
 
-    That process hands over its work in files, so none starts if no folder can be written to.
+    The helper hands over its work through the cache's files, so none starts if the cache cannot be written.
     """
 
     def __init__(self) -> None:
@@ -32,7 +32,7 @@ class _Starter(event.Listener):  # type: ignore[misc]
         part = _NEXT.get(function.__name__) if function.__module__.startswith("boundfit.") else None
         started = part in self.processes or (part == "solvers" and self.processes)
         if part and not started and is_kept(function):
-            with suppress(OSError):  # it only saves time
+            with suppress(OSError):  # without a helper the run is only slower
                 command = [sys.executable, "-P", "-m", __name__, part]
                 self.processes[part] = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
 
@@ -42,9 +42,10 @@ class _Starter(event.Listener):  # type: ignore[misc]
 
 @contextmanager
 def compiling_ahead() -> Iterator[None]:
-    """The second process ends with the block. Each file of the cache is written in one step.
+    """Allow helper processes within the block, and kill them at its end.
 
-    A program that embeds Python gets none, since its executable is no interpreter.
+    Killing one is safe, since each file of the cache is written atomically. A program that embeds Python gets
+    no helper, since its executable is not an interpreter.
     """
     starter, plain = _Starter(), Path(sys.executable or "").name.lower().startswith("python")
     try:
@@ -57,7 +58,7 @@ def compiling_ahead() -> Iterator[None]:
 
 
 def compile_cells() -> None:
-    """Visit no cells of a tape. The first process compiles the simulator meanwhile."""
+    """Compile `visit_cells` by calling it on no cells, while the main process compiles the simulator."""
     from boundfit.arith.interval import Interval
     from boundfit.arith.taylor import Shape
     from boundfit.contractors.cells import Aims, Visits, visit_cells
@@ -73,7 +74,7 @@ def compile_cells() -> None:
 
 
 def compile_solvers() -> None:
-    """Give each numerical solver a problem in one variable, in the order in which a run reaches them."""
+    """Compile each numerical solver by giving it a tiny problem, in the order in which a run needs them."""
     from boundfit.arith.interval import Interval
     from boundfit.moment import moment_bound
     from boundfit.program.batch import PolynomialBatch

@@ -10,14 +10,14 @@ from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from threading import Event
 
-_SIDE_SECONDS = 5.0  # the longest that a question on the side takes
-# For this long after its time limit a run may still prepare a search, which gives a small problem its first
-# bounds, or finish a question on the side.
+_SIDE_SECONDS = 5.0  # the most seconds for an auxiliary computation: see `briefly`
+# For this many seconds after its time limit a run may still prepare a search, which gives a small problem its
+# first bounds, or finish an auxiliary computation.
 _GRACE_SECONDS = 0.3
 
 
 class OutOfTimeError(Exception):
-    """The run is overdue, so some work was not begun. Whoever asked for it answers with what is known."""
+    """Raised in place of starting work after the time limit. The caller then returns what is known so far."""
 
 
 @dataclass(frozen=True)
@@ -30,11 +30,11 @@ class Progress:
 
 
 class Mishap(Enum):
-    """What may happen to an executor."""
+    """A failure of the user's executor, of which the user is warned."""
 
     NO_WORKERS = auto()
     LATE = auto()
-    LOST = auto()  # it is not used again in this run
+    LOST = auto()  # the executor broke, and is not used again in this run
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Control:
     executor: Executor | None = None
     progress: Callable[[Progress], None] | None = None
     stop: Event = field(default_factory=Event)
-    mishaps: set[Mishap] = field(default_factory=set)  # so far; the caller is warned once of each
+    mishaps: set[Mishap] = field(default_factory=set)  # the failures so far; each gives one warning
 
     @property
     def remaining(self) -> float:
@@ -63,7 +63,7 @@ class Control:
 
     @property
     def overdue(self) -> bool:
-        """Whether it is too late even to prepare a search. On a long record that takes seconds."""
+        """Whether the grace period is over too. No search is then prepared, since that can take seconds."""
         return self.stop.is_set() or time.monotonic() >= self.deadline + _GRACE_SECONDS
 
     def check_time(self) -> None:
@@ -80,17 +80,20 @@ class Control:
 
 
 def share(control: Control, part: float) -> Control:
-    """Under a time limit, a step gets this part of what is left."""
+    """A control for one step, which gets this part of the time that is left under a time limit."""
     now = time.monotonic()
     return replace(control, deadline=min(control.deadline, now + part * (control.deadline - now)))
 
 
 def capped(control: Control, seconds: float) -> Control:
-    """For a step that gets at most so many seconds at the usual effort."""
+    """A control for one step, which stops after `seconds * effort` by the clock, or at the time limit."""
     return replace(control, deadline=min(control.deadline, time.monotonic() + seconds * control.effort))
 
 
 def briefly(control: Control) -> Control:
-    """For a question on the side. It gets at most a few seconds, and a moment even when the time is up."""
+    """A control for an auxiliary computation, such as the residuals that a report draws.
+
+    It stops after `_SIDE_SECONDS` whatever the effort, and may use the grace period after the time limit.
+    """
     deadline = min(control.deadline + _GRACE_SECONDS, time.monotonic() + _SIDE_SECONDS)
     return replace(control, deadline=deadline, progress=None)

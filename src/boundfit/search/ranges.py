@@ -31,15 +31,19 @@ from boundfit.search.workers import Workers
 
 POINT_FLOOR = 1e-11
 """A gap below this share of a variable's natural length counts as closed, so a point can be `solved`."""
-_PRIOR_SHARE = 1e-6  # but no more than this share of its prior, which may be all that holds it
-_LINKED_FLOOR = 1e-10  # ... nor, for a linked parameter, than this share of its value
-_RESOLUTION = 32 * EPSILON  # no search aims at a smaller share of a value, and a range this narrow is a point
-_ROWS_FOR_THREADS = 150  # with fewer, the interpreter's lock makes threads slower than none
+# That floor is at most _PRIOR_SHARE of the prior's width, since the prior may be all that bounds a variable.
+# For a linked parameter (see `contractors.links`) it is also at most _LINKED_FLOOR of the parameter's value.
+_PRIOR_SHARE = 1e-6
+_LINKED_FLOOR = 1e-10
+_RESOLUTION = 32 * EPSILON  # relative to a value: the finest tolerance, and the width that counts as a point
+_ROWS_FOR_THREADS = 150  # with fewer constraints, the interpreter's lock makes threads slower than none
 _EXACT = 1e-6  # a gap of this share of a variable's range shows that the relaxation is exact
-_TIGHTEST = 1e-8  # of a column's size: root bound tightening that aimed closer would fight rounding
-_MARGIN = 0.9  # of the gap asked for, so that it is still met when the other end moves
-_PAVING_EFFORT = 30.0  # then the searches take over
-_FIRST_ROUND, _LONGEST_ROUND = 4, 128  # visits in a round: fewer share news sooner, and keep workers waiting
+_TIGHTEST = 1e-8  # root bound tightening stops at this share of a column's size, where rounding takes over
+_MARGIN = 0.9  # a search closes to this share of the gap asked for, so it is still met if the other end moves
+_PAVING_EFFORT = 30.0  # nominal seconds of paving, after which branch and bound takes over
+# The nodes that each search visits in a round. Shorter rounds share new points and bounds sooner, but keep
+# workers waiting more often.
+_FIRST_ROUND, _LONGEST_ROUND = 4, 128
 
 
 def ranges(
@@ -51,7 +55,10 @@ def ranges(
 
 
 class Extremes:
-    """What is known of the least and the greatest value of some shared variables. Each is an *aim*."""
+    """What is known of the least and the greatest value of some shared variables.
+
+    An *aim* is one end of one range: the pair (variable, sign), for which `sign * variable` is minimised.
+    """
 
     def __init__(self, root: Root, variables: list[int], known: Sequence[Candidate] = ()) -> None:
         self.root, self.variables, self.floors = root, variables, np.zeros(len(variables))
@@ -98,12 +105,12 @@ class Extremes:
             node.hi[column] = min(node.hi[column], -bound)
 
     def _widths(self, ends: Floats) -> Floats:
-        """For each aim, the distance between its variable's ends; its own end's size if one is open."""
+        """For each aim, the width of its variable's range; if that is infinite, the size of its end."""
         bounded = np.isfinite(np.repeat(self._ends.reshape(-1, 2).sum(axis=1), 2))
         return np.where(bounded, np.repeat(-ends[::2] - ends[1::2], 2), np.abs(ends))
 
     def _point_floors(self, floors: Floats) -> Floats:
-        """For each aim its floor, unless the checked points show that the range is no single point."""
+        """For each aim, the gap that counts as closed: 0 if checked points show the range is not a point."""
         return np.repeat(np.where(-self._values[::2] - self._values[1::2] <= 8 * floors, floors, 0.0), 2)
 
     def _gap(self, floors: Floats | None = None) -> float:
@@ -123,7 +130,7 @@ def _advance(presolved: PresolvedProgram, work: tuple[Search, int], control: Con
 
 
 def _primal_heuristic(presolved: PresolvedProgram, search: Search, control: Control) -> Search:
-    """With neither local variables nor outliers, the relaxation's own solution is tried first."""
+    """Look for a better point: by descent with local variables or outliers, else from the relaxation."""
     assert search.incumbent is not None
     if len(presolved.locals) or presolved.program.outliers is not None:
         search.descend(search.incumbent.point, None, control)
@@ -136,12 +143,12 @@ def _primal_heuristic(presolved: PresolvedProgram, search: Search, control: Cont
 class Ends(Extremes):
     """Closes the gap at each end. That contracts the root, and may rotate it."""
 
-    _visits = 0  # of root bound tightening
+    _visits = 0  # the nodes visited by root bound tightening
     rounding = False
     """Whether the precision of floats keeps some end from its gap."""
 
     tape: Callable[[Interval], Tape] | None = None
-    """From a box of the first variables, a tape that holds all points: see `search.paving`."""
+    """Given a box of the first variables, writes a tape that every feasible point meets: see `paving`."""
 
     def solve(self, control: Control) -> Status:
         with np.errstate(all="ignore"):
@@ -180,14 +187,15 @@ class Ends(Extremes):
             self._close(control)
         if self.direction is not None:
             return Status.UNBOUNDED
-        # Collinear columns inflate the floor of a linked parameter, so there it ends the search and no more.
+        # Collinear columns inflate the floor of a linked parameter. That floor may stop the search, but the
+        # status is judged by a smaller one.
         linked = np.isin(self.variables, self.root.presolved.links.parameters)
         gap = self._gap(np.minimum(self.floors, np.where(linked, _LINKED_FLOOR * self.outer.mag, np.inf)))
         self.rounding |= gap > control.gap >= self._gap()
         return Status.SOLVED if gap <= control.gap else Status.LIMIT
 
     def _pave(self, write: Callable[[Interval], Tape], control: Control) -> bool:
-        """False proves that the set is empty."""
+        """Shrink the root box by paving it with the tape. False proves that the set is empty."""
         root, size = self.root, len(self.variables)
         if not root.enclose(control, roughly=True):
             return False
@@ -218,7 +226,7 @@ class Ends(Extremes):
         return bool((root.box.lo <= root.box.hi).all())
 
     def _search(self, column: int, sign: float, pause: int = _FIRST_ROUND) -> Search:
-        """From the known points. Once those come of descents, the next one can `pause`."""
+        """A search for one end that starts from the known points, and delays local descent by `pause`."""
         root, objective = self.root, Minorants.of_column(self.root.presolved.width, column, sign)
         search = Search(root.presolved, root.node, objective, root.active)
         for point in self.points:
@@ -232,7 +240,7 @@ class Ends(Extremes):
         return Workers(presolved, control, threads=rows >= _ROWS_FOR_THREADS)
 
     def first_point(self, control: Control, starts: Sequence[Floats] = ()) -> Status | None:
-        """Contract the box and find a feasible point; or else say why there is none to be had."""
+        """Contract the box and find a feasible point. Return None on success, or else `EMPTY` or `LIMIT`."""
         control.report("contracting the box")
         if not (control.overdue or self.root.enclose(control)):
             return Status.EMPTY
@@ -261,7 +269,10 @@ class Ends(Extremes):
         return None
 
     def _look_outward(self, control: Control, *, functions: bool) -> None:
-        """Add to `direction` where checked points lead out to infinity, in free or in defined variables."""
+        """Try to prove that each infinite end is unbounded, and record the way out in `direction`.
+
+        `functions` chooses the variables: those defined as functions of others, or else the free ones.
+        """
         for (variable, sign), end, extreme in zip(self._aims, self._ends, self.extremes, strict=True):
             known = np.zeros(self.root.presolved.shared) if self.direction is None else self.direction
             wanted = self.root.presolved.defined[variable] == functions and not known[variable]

@@ -16,7 +16,7 @@ from boundfit.search.workers import Workers
 
 
 def worst_cases(problem: MinMax, decisions: Floats, control: Control) -> Floats:
-    """A proved bound on the worst case at each decision, within the gap; NaN where that was not reached."""
+    """A proved bound on the worst case at each decision; NaN where the search did not close its gap."""
     with Workers(problem, control, threads=False) as workers:
         return np.array(workers.map(_worst_case, list(decisions)), dtype=np.float64)
 

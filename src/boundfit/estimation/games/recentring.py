@@ -1,8 +1,11 @@
 """Solves a fit or a game again about its estimate, where rounding in the user's variables left the gap open.
 
 Timestamps and map coordinates give terms that are far larger than their sum. The origin is moved exactly,
-so every bound of the new problem holds for the old. `formulate.centring` does as much for the outer set,
-before any estimate is known. This also reaches the objective and the adversary's set.
+so every bound of the new problem holds for the old. `formulate.program.centring` moves the origin for the
+outer set, before any estimate is known. This module also does so for the objective and the adversary's set.
+
+A *frame* is the problem restated about one origin. A *move* is a choice of the adversary. An outcome's
+*floor* is the size below which its value cannot be told from 0.
 """
 
 from __future__ import annotations
@@ -21,7 +24,7 @@ from boundfit.estimation.formulate.program.origins import Restate
 from boundfit.minmax.dependent.inner import Fixed
 from boundfit.minmax.domain import Domain, with_grace
 from boundfit.minmax.floor import SPACINGS, largest_floor, near_zero, variation
-from boundfit.minmax.oracles.scenarios import briefly, hull
+from boundfit.minmax.oracles.scenarios import for_optional_search, hull
 from boundfit.minmax.solve import worst_case
 from boundfit.program.program import MinMax
 from boundfit.program.reshape import with_box
@@ -29,9 +32,11 @@ from boundfit.search.control import Control
 from boundfit.search.feasible import find_point
 from boundfit.search.outcomes import Optimum, Status, Witness
 
-_ROUNDS = 4  # moves of the origin: each may gain digits, at the cost of a whole solve
-_FAR = 1e3  # an offset that is worth moving: a lower limit solves more problems twice
-_SHARES = (1e-12, 1e-9, 1e-7, 1e-5, 1e-4, 1e-3)  # of the way from an estimate inwards: finer ones lose less
+_ROUNDS = 4  # the most shifts of the origin: each may gain digits, at the cost of a whole solve
+_FAR = 1e3  # a coordinate beyond this is far from 0; a lower limit solves more problems twice
+# An estimate that rounding left outside the allowed set is moved towards an inner point by these shares of
+# the distance, in turn. Finer steps lose less of the optimum.
+_SHARES = (1e-12, 1e-9, 1e-7, 1e-5, 1e-4, 1e-3)
 
 
 def recentred(
@@ -74,7 +79,8 @@ def recentred_minimum(
 ) -> Optimum:
     """As `recentred`, for the outcome of a plain minimisation over `size` variables.
 
-    `restate` gives it as a game, which is slower to solve, so an outcome that is near enough to 0 is kept.
+    `restate` turns the minimisation into a game, which is slower to solve. So an outcome that cannot be told
+    from 0 is kept as it is.
     """
     if found.incumbent is None or found.upper - found.lower <= control.gap * abs(found.upper):
         return found
@@ -90,14 +96,14 @@ def recentred_minimum(
 
 @dataclass(frozen=True)
 class _Frames:
-    """One problem, about any origin."""
+    """One problem, with the means to restate it about any origin and to compare the outcomes."""
 
     problem: MinMax
     restate: Restate
     control: Control
 
     def origin(self, decision: Floats) -> dict[str, float]:
-        """The decision, and in a game each coordinate of the worst move there that lies far from 0."""
+        """A new origin: the decision, and in a game the worst move's coordinates that are far from 0."""
         inner, size = self.problem.inner, self.problem.size
         own = sum("#" not in name for name in inner.names) if self.problem.norm is None else size
         box = inner.box[size:own]
@@ -108,7 +114,7 @@ class _Frames:
         for _ in range(_ROUNDS * int(wide.any())):  # each frame finds the move to more digits
             about = self.restate(dict(zip(inner.names, point.tolist(), strict=False)))
             fixed = Fixed.of(about, np.zeros(size))
-            if (worst := fixed.worst(0.0, briefly(self.control)).incumbent) is None:
+            if (worst := fixed.worst(0.0, for_optional_search(self.control)).incumbent) is None:
                 break
             step = np.where(wide, fixed.full(worst.point)[size:own], 0.0)
             point[size:] += np.where(np.abs(point[size:] + step) > _FAR, step, -point[size:] * wide)
@@ -117,14 +123,14 @@ class _Frames:
         return dict(zip(inner.names, point.tolist(), strict=False))
 
     def confirms(self, decision: Floats) -> bool:
-        """Whether a decision far from 0 is allowed in its own frame too, where no large term hides a miss."""
+        """Whether a decision is still allowed in its own frame, where rounding hides no violation."""
         if not (self.problem.outer.constraints and (np.abs(decision) > _FAR).any()):
             return True
         about = self.restate(self.origin(decision))
         return self.allowed(decision, about, with_grace(self.control), shares=()) is not None
 
     def may_help(self, found: Optimum, decision: Floats) -> bool:
-        """Whether the relative gap is open, and large terms may be why. At a value of 0 any are large."""
+        """Whether the relative gap is open, and rounding in terms far larger than the value may be why."""
         if found.upper - found.lower <= self.control.gap * abs(found.upper) < math.inf:
             return False
         is_fit, cancels = self.problem.norm is not None, found.resolution > 1e-6 * abs(found.upper)
@@ -148,10 +154,11 @@ class _Frames:
         return False
 
     def merged(self, old: Optimum, new: Optimum, centre: Floats, most: float, largest: float) -> Optimum:
-        """The better of each bound. A new estimate is rounded to floats, and checked and bounded anew.
+        """Combine the `old` outcome with the `new` one, found about `centre`, keeping the better bounds.
 
-        `most` is passed to `_proved`. No value above `largest` counts as 0, except that a game whose optimum
-        is shown to be 0 keeps what rounding its estimate to floats adds.
+        A new estimate is rounded to floats in the user's variables, so `_proved` checks and bounds it again;
+        `most` is passed on to that. The floor is at most `largest`, with one exception: if a game's optimum
+        counts as 0, the floor also covers what rounding the estimate adds to the value.
         """
         gap, size = self.control.gap, self.problem.size
         if new.status is Status.EMPTY:  # the old estimate, or the old move, passed by rounding only
@@ -180,9 +187,10 @@ class _Frames:
     def allowed(
         self, decision: Floats, about: MinMax, control: Control, shares: Sequence[float] = _SHARES
     ) -> Floats | None:
-        """These floats if they are allowed, or else some that lie one of these shares further inside.
+        """The decision if it is allowed; else an allowed one that is one of `shares` further inside; or None.
 
-        `about` has its origin there. No floats need meet an equality, so their spacing may be left over.
+        `about` is the frame at the decision. An equality may have no solution in floats, so a decision also
+        passes if an allowed point lies within one float spacing of it.
         """
         size, outer = self.problem.size, about.outer
         if find_point(outer, control, start=np.zeros(size), fixed=size):
@@ -199,7 +207,8 @@ class _Frames:
     def _proved(self, decision: Floats, most: float) -> Optimum | None:
         """The worst case at this decision or, if rounding has put it outside the allowed set, at one nearby.
 
-        It has a floor only if it cannot be told from 0. `most` limits the floor that rounding may give it.
+        The outcome has a floor only if its value cannot be told from 0. `most` limits the part of that floor
+        that comes from the search's own gap.
         """
         size, control = self.problem.size, with_grace(self.control)
         here, ranges = np.zeros(size), self.problem.outer.box[:size]

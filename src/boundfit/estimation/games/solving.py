@@ -1,4 +1,4 @@
-"""Hands a min-max problem to the exchange method or the two-stage method, and words the outcome."""
+"""Hands a min-max problem to the exchange method or the two-stage method, and builds the result."""
 
 from __future__ import annotations
 
@@ -45,7 +45,8 @@ def solve(game: Game, control: Control, *, method: object, order: object, stages
         from boundfit.minmax.oracles.scenarios import PlateauError
 
         def solved(*, flat: bool) -> Estimate:
-            # A rule's error is of second order in a sum that has a name.
+            # With a flat worst case, each sum in a product gets a variable of its own (degree 1). The error
+            # of the adversary's decision rules is then of second order in that variable.
             about = partial(restate, degree=1 if flat else MAX_DEGREE)
             return solve_game(
                 about({}), control, orders, start, stages, about, all_minimizers=True, flat=flat
@@ -152,7 +153,7 @@ def estimate_of(
 
 
 def read_orders(method: object, order: Any) -> tuple[int, ...]:
-    """The orders of the two-stage method; none for `auto`."""
+    """The relaxation orders that the two-stage method should try; none for the method `auto`."""
     place = Place("order")
     if read_choice(method, METHODS, Place("method")) == "auto":
         if order is not None:

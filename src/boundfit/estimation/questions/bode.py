@@ -1,7 +1,8 @@
 """The frequency response B / A of a linear model, over all feasible parameters.
 
-At each frequency, B and A are turned and scaled to be about 1 at one feasible point. Their sizes and angles
-are then smooth functions that a tape can bound. Every constant is an outward-rounded interval.
+The *reference* is one parameter vector in the middle of the set. At each frequency, B and A are divided by
+their complex values at the reference, so both are about 1 nearby. Their magnitudes and angles are then smooth
+functions that a tape can bound. Every constant is an outward-rounded interval.
 """
 
 from __future__ import annotations
@@ -33,17 +34,23 @@ from boundfit.search.control import Control, share
 from boundfit.search.outcomes import Status
 
 _UNIT = Interval.of(1.0)
-_BLUR = Interval.between(-1e-100, 1e-100)  # with an exact 0 for Im, the phase would miss a change of sign
-_GRID = 50  # frequencies by default
-_NEAR = 1e-4  # a polynomial also counts as 0 below this share of its size at the reference
-_FEW, _MANY = 5, 12  # parameters: with more, planes help the tape; and with still more, they replace it
+# Added to the imaginary part of the response. If that were exactly 0, the phase would miss its jump by pi
+# where the real part changes sign.
+_BLUR = Interval.between(-1e-100, 1e-100)
+_GRID = 50  # the number of frequencies if the user names none
+_NEAR = 1e-4  # B or A also counts as 0 below this share of its magnitude at the reference
+# With more than _FEW parameters, supporting planes (`phasors.by_planes`) add to the search on the tape where
+# they apply. With more than _MANY, they replace that search.
+_FEW, _MANY = 5, 12
+# The work, in nominal seconds, for the response and for the proof that B and A stay away from 0; and the gap
+# at which that proof stops. More work gives tighter bounds.
 _EFFORT, _EFFORT_FOR_ZEROS, _GAP_FOR_ZEROS = 30.0, 5.0, 0.15
 
 
 def bode(
     feasible: FeasibleSet, control: Control, asked: object, nominal: Point | None, names: Sequence[str | None]
 ) -> Bode:
-    """From the input to the output in `names`. By default those are the first of each."""
+    """Bound the response at the frequencies `asked`. `names` is (input, output); None means the first."""
     start, statement = time.perf_counter(), feasible.statement
     frequencies, lifting = _read_frequencies(asked, statement), Translation(statement).scope.lifting
     model = rational(statement, lifting, names[1])
@@ -89,7 +96,7 @@ def bode(
 
 
 def _read_frequencies(asked: object, statement: Statement) -> Floats:
-    """By default, from one period in the longest experiment to one in two samples."""
+    """The frequencies asked for, or a grid from one period per longest experiment to the Nyquist rate."""
     record, place = statement.record, Place("frequencies")
     if asked is None:
         times = np.arange(len(record)) if statement.time is None else record.columns[statement.time]
@@ -122,6 +129,8 @@ def _squares(parts: Sequence[Operand]) -> list[Term]:
 
 
 class _Response:
+    """Bounds B / A at some frequencies. `zero` and `pole` mark those at which B or A may be 0."""
+
     def __init__(
         self,
         parameters: View,
@@ -148,7 +157,7 @@ class _Response:
             side.at(values_at(side.coefficients, parameters.lifting, ranges)) for side in self.sides
         ]
         self.narrow = np.all([each.real.lo > 1.5 * each.imag.mag for each in self.spreads], axis=0)
-        """Whether the phase surely stays within a right angle of the reference."""
+        """At each frequency, whether the phase is proved to be within a right angle of the reference's."""
         known = [named(parameters.names, each) for each in points]
         seen = [
             [side.at(values_at(side.coefficients, parameters.lifting, p)) for p in known]
@@ -158,7 +167,7 @@ class _Response:
             [[[part.mid for part in each] for each in own] for own in seen], (2, -1, 2, len(frequencies))
         ).transpose(2, 1, 0, 3)
         self.least, self.flips = real.min(axis=0, initial=1.0), (real < -1e6 * np.abs(imag)).any(axis=0)
-        """Of B and A at the checked points: the least real part, and whether one has changed its sign."""
+        """For B and A over the checked points: the least real part, and whether one is a negative real."""
         forms = [
             side.affine(parameters.names) for side in self.sides if len(box) > _FEW and parameters.has_planes
         ]
@@ -199,7 +208,11 @@ class _Response:
         return doubtful
 
     def ranges(self, nominal: Point | None, control: Control) -> tuple[Floats, float]:
-        """The four arrays of a `Tube` for the magnitude, the phase and the distance; and the gap."""
+        """Return the ends of three ranges, and the largest gap.
+
+        The ranges are of the magnitude, the phase and the distance from the nominal model's response. Each
+        has the four arrays of a `Tube`.
+        """
         count, kinds = len(self.frequencies), 2 + (nominal is not None)
         centre = None if nominal is None else self._nominal(nominal)
         far = self.pole | (centre is not None and ~(centre[0].real.finite & centre[0].imag.finite))
@@ -236,14 +249,14 @@ class _Response:
         return ends, float(gaps[~unknown.ravel()].max(initial=0.0))
 
     def _nominal(self, point: Point) -> tuple[Complex, Interval]:
-        """Its B / A in the units of the sides, and its delay."""
+        """The nominal model's B / A, divided by the reference's; and the nominal model's delay."""
         lifting = self.parameters.lifting
         above, below = (side.at(values_at(side.coefficients, lifting, point)) for side in self.sides)
         inverse = Complex(below.real / below.square, -below.imag / below.square)
         return above.times(inverse), values_at([self.model.delay], lifting, point)[0]
 
     def _write(self, tape: Transcription, nominal: tuple[Complex, Interval] | None) -> Ints:
-        """The outputs of the magnitude, the phase and the distance from the nominal at each frequency."""
+        """Write the magnitude, phase and distance from `nominal` at each frequency; return their outputs."""
         above, below = (side.write(tape) for side in self.sides)
         delay = [tape.computed(tape.terms(self.model.delay), ONCE)] if self.model.delay.terms else []
         two, outputs = Interval.of(2.0), []
@@ -278,7 +291,7 @@ class _Response:
         return np.array(outputs).T
 
     def _reference_phase(self) -> Interval:
-        """The sides' angles, with the whole turns that make the phase continuous from low frequencies on."""
+        """The phase of B / A at the reference, unwrapped so that it is continuous from low frequencies on."""
         top = self.frequencies.max() or 1.0
         low = self.frequencies.min(where=self.frequencies > 0, initial=top)
         grid = np.unique([*np.linspace(low / 10, top, 2000), *np.geomspace(low / 10, top, 2000)])

@@ -22,11 +22,15 @@ from boundfit.estimation.spec.record import ArrayTable
 from boundfit.estimation.spec.statement import Statement
 from boundfit.search.control import Control
 
-_SHORTEST, _LONGEST, _TIME_CONSTANTS = 20, 400, 5  # the rows of a step response
+# A step response lasts _TIME_CONSTANTS of the slowest pole, but from _SHORTEST to _LONGEST samples.
+_SHORTEST, _LONGEST, _TIME_CONSTANTS = 20, 400, 5
 
 
 def residuals(statement: Statement, point: Point, control: Control) -> dict[str, tuple[Floats, Interval]]:
-    """Errors that make a feasible point of these parameters, each with its range. An l2 bound has none."""
+    """Error sequences with which these parameters explain the record, each with its allowed range.
+
+    An l2 bound sets no range for a single sample, so its range is infinite.
+    """
     fixed = FeasibleSet(statement.within({name: (value, value) for name, value in point.items()}))
     witness = fixed.ask(Parameters(), replace(control, gap=0.5)).ranges()[0].lowest
     if witness is None:
@@ -59,7 +63,7 @@ class StepTest:
 
 
 def step_tests(statement: Statement, point: Point) -> list[StepTest]:
-    """One for each input: a unit step from rest if the model is linear, and else one across its range."""
+    """A test for each input: a unit step from rest if the model is linear, else a step between quartiles."""
     record, schedule = statement.record, Discrete(Translation(statement)).schedule
     used = {name for name, _ in schedule.recursion.symbols}
     inputs = [name for name in record.columns if name in used and name not in schedule.recursion.steps]

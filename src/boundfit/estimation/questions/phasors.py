@@ -20,8 +20,8 @@ from boundfit.search.control import Control
 
 PI = Interval.between(math.pi, up(math.pi))
 VANISHING = 1e-8
-"""A polynomial counts as 0 below this share of its terms."""
-_PLANES = 12  # around each complex number: a multiple of 4
+"""A polynomial's value counts as 0 below this share of the sum of its terms' magnitudes."""
+_PLANES = 12  # directions in which a complex number is bounded, a multiple of 4; more are tighter and slower
 
 
 class Complex(NamedTuple):
@@ -50,17 +50,20 @@ def powers_at(frequencies: Floats, length: int, *, continuous: bool) -> Complex:
 
 @dataclass(frozen=True, eq=False)
 class Side:
-    """B or A at each frequency: `size` e^(i `angle`) times the sum of the coefficients times `weights`."""
+    """The numerator B or the denominator A of a transfer function, at each frequency.
+
+    Its value is `size * exp(i * angle) * sum(coefficients * weights)`. The sum is the *normalised* value.
+    """
 
     coefficients: Sequence[Polynomial]
     weights: Complex
     size: Floats
     angle: Floats
-    terms: Floats  # the size of its terms, in units of `size`
+    terms: Floats  # the sum of the magnitudes of the polynomial's terms, in units of `size`
 
     @staticmethod
     def of(coefficients: Sequence[Polynomial], values: Floats, powers: Complex) -> Side:
-        """Normalised where the coefficients have these values."""
+        """The polynomial, scaled so that its normalised value is 1 where the coefficients equal `values`."""
         near = powers.real.mid + 1j * powers.imag.mid
         terms = np.abs(near) @ np.abs(values)
         terms = np.where(terms > 1e-150, terms, 1.0)
@@ -73,7 +76,10 @@ class Side:
         return Complex(*((values * each).sum(axis=1) for each in self.weights))
 
     def affine(self, names: Sequence[str]) -> Complex | None:
-        """At each frequency, its factor on each parameter and then its constant; None if there is more."""
+        """The normalised value as an affine function of the parameters, or None if it is not one.
+
+        Each frequency has a row: the factor on each parameter, and then the constant.
+        """
         terms = [*parameter_monomials(names), ()]
         if any(each.terms.keys() - set(terms) for each in self.coefficients):
             return None
@@ -83,7 +89,7 @@ class Side:
         return Complex(*((each[:, :, None] * matrix).sum(axis=1) for each in self.weights))
 
     def write(self, tape: Transcription) -> list[tuple[Operand, ...]]:
-        """Its real and imaginary part at each frequency."""
+        """Write the normalised value on the tape, and return its real and imaginary part by frequency."""
         own = {
             k: tape.computed(tape.terms(each), ONCE) for k, each in enumerate(self.coefficients) if each.terms
         }
@@ -96,9 +102,10 @@ class Side:
 
 
 def _enclosed(parameters: View, form: Complex, control: Control) -> tuple[Complex, Interval]:
-    """The ranges of an affine complex number's parts and of its size, from its support in n directions.
+    """Enclose a complex number z that is affine in the parameters: its two parts, and its magnitude.
 
-    One of them is within pi / n of the number's own, and has a support of at least |z| cos(pi / n).
+    The component of z is maximised in n = _PLANES directions. One of them is within pi / n of the direction
+    of z, so the largest of these maxima is at least |z| cos(pi / n).
     """
     box, supports, quarter = parameters.box, [], _PLANES // 4
     for k in range(_PLANES):
@@ -115,9 +122,10 @@ def _enclosed(parameters: View, form: Complex, control: Control) -> tuple[Comple
 def by_planes(
     parameters: View, forms: Sequence[Complex], nominal: Complex | None, control: Control
 ) -> tuple[Floats, Floats]:
-    """The outer and the inner ends of a `Band` of the magnitude, the phase and any distance from `nominal`.
+    """Outer and inner ends for an `Enclosure` of the magnitude, the phase and the distance from `nominal`.
 
-    B and A are bounded apart, which loses nothing for a constant A, however many parameters there are.
+    `forms` holds B and A as affine functions. They are bounded separately, which is quick with any number of
+    parameters. It ignores how they vary together, so it is tightest where A is constant.
     """
     (b, above), (a, below) = (_enclosed(parameters, each, control) for each in forms)
     angles = [ATAN.enclose(z.imag / z.real).where(z.real.lo > 0, EVERYTHING) for z in (b, a)]

@@ -1,6 +1,8 @@
 """The least noise that each of several structures needs, and how well each simulates.
 
-Output-error structures are ranked by attained factors, from local search alone. Proofs go to the leaders.
+A *structure* is a family of models with its orders. Its *factor* is the multiple of the stated error bounds
+at which some model first fits. For output-error structures a proof of the least factor is slow, so they are
+ranked by the factor that local search attains. Lower bounds are then proved for the best ones first.
 """
 
 from __future__ import annotations
@@ -35,12 +37,14 @@ NEAR_BEST = 1.1
 """A structure whose factor or error is within this multiple of the least counts as fitting equally well."""
 MAX_TRIALS = 2000
 _DEFAULTS = {"na": range(1, 4), "nb": range(1, 4), "nk": range(6), "degree": range(1, 4)}
-_BATCH = 8  # trials for each job between two reports
-_PRICE = 1.25  # an output-error pole beyond the second must gain this factor, since it slows proofs greatly
-_EXTENSIONS = 20  # steps by which the suggested structure may move beyond the range
-_DELAYS = 40  # that a first-order model tries, up to a quarter of an experiment
-_PROOF_SECONDS = 6.0  # for all proofs that an attained factor is the least
-_LEADERS = 2  # the best structures, which share that time first
+_BATCH = 8  # trials that each job runs between two progress reports
+# To be suggested, an output-error structure must lower the score by this factor for each pole beyond the
+# second, since such poles make proofs far slower.
+_PRICE = 1.25
+_EXTENSIONS = 20  # the most steps by which the suggested structure may move beyond the default orders
+_DELAYS = 40  # delays tried with a first-order model, spread over a quarter of the shortest experiment
+_PROOF_SECONDS = 6.0  # by the clock, at effort 1, for all proofs that an attained factor is the least
+_LEADERS = 2  # this many of the best structures share that time; the others get what they leave
 _UNPROVED = (
     "A factor with 0 as its lower bound is attained, and not proved to be the least. A larger `effort` "
     "allows more proofs."
@@ -71,7 +75,7 @@ class _Shared:
         return read_statement(self.tables, written_out(content, Place())[0], Place())
 
     def score(self, trial: Trial) -> float:
-        """Less is better."""
+        """The factor or the simulation error by which structures are ranked. Less is better."""
         error = trial.held_out_error if self.held_out else trial.rms_error
         value = error if self.by_error and trial.factor.upper < math.inf else trial.factor.upper
         return math.inf if value is None or math.isnan(value) else value
@@ -106,7 +110,7 @@ def _proved(shared: _Shared, trial: Trial, control: Control) -> _Outcome:
 
 
 def _further_poles(trial: Trial) -> int:
-    """Those beyond the second, if they multiply noisy outputs."""
+    """The number of poles beyond the second, or 0 for a family whose errors are in the equation."""
     return 0 if FAMILIES[trial.family or ""].errors == "equation" else max(trial.orders.get("na", 0) - 2, 0)
 
 
@@ -137,7 +141,7 @@ def _delay_error(shared: _Shared, structure: Structure, control: Control) -> flo
 
 
 class _Grid:
-    """The values of each order for one family. Those that the user did not choose may grow."""
+    """The orders to try in one family. It is `open` if the user chose none: the scan may then go further."""
 
     def __init__(self, family: str, asked: Mapping[str, Any], *, has_inputs: bool) -> None:
         keys, self.family = FAMILIES[family].keys, family
@@ -174,7 +178,7 @@ class _Scanner:
         return sorted(trials, key=lambda trial: (self.shared.score(trial), trial.parameters))
 
     def suggested(self, family: str | None = None) -> Trial | None:
-        """The simplest of those that do nearly as well as the best, with a price on higher orders."""
+        """The structure with the fewest parameters among those that score near the best: see `_PRICE`."""
         ranked = self.ranked(family)
         scores = [self.shared.score(trial) * _PRICE ** _further_poles(trial) for trial in ranked]
         enough = NEAR_BEST * min(scores) + (0.0 if self.shared.by_error else ranked[0].factor.floor)
@@ -209,7 +213,7 @@ class _Scanner:
         return [*grid.structures(na=[1, 2], nb=[1, 2], nk=range(best - 2, best + 2)), *second]
 
     def extend(self, grid: _Grid) -> None:
-        """Try the neighbours of the suggested structure, for as long as that one changes."""
+        """Try the neighbours of the suggested structure, until the suggestion no longer changes."""
         for _ in range(_EXTENSIONS):
             if self.control.expired or (best := self.suggested(grid.family)) is None:
                 return
@@ -223,7 +227,7 @@ class _Scanner:
                 return
 
     def prove(self) -> None:
-        """The suggested structure first, and then by rank, while there is time."""
+        """Prove lower bounds on factors for `_PROOF_SECONDS`: the suggested structure's, and then by rank."""
         control, suggested = self.control, self.suggested()
         waiting = sorted(self.ranked(), key=lambda trial: trial is not suggested)
         waiting = [t for t in waiting if t.status is Status.LIMIT and t.factor.lower == 0]
@@ -289,7 +293,7 @@ def scan(
     shared = _Shared(
         statement.record.experiments(), {key: content.get(key) for key in KEYS}, held_out, resumed, by_error
     )
-    for grid in grids:  # bad input shows now, and not in another process
+    for grid in grids:  # raise errors in the input here, before any worker process starts
         for structure in (grid.structures()[0], grid.structures()[-1]):
             shared.statement(structure)
     with Workers(shared, control, threads=len(statement.record) > 2000) as workers:

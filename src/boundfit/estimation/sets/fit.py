@@ -1,4 +1,4 @@
-"""Models that simulate the record well, by least squares from several starts. They only guide.
+"""Models that simulate the record well, by least squares from several starts. They prove nothing.
 
 A simulation from a poor start may be unstable, and its error has many local minima. So the model first runs
 as an observer that is reset to each recorded output, which for a linear model is the equation-error fit. The
@@ -18,16 +18,17 @@ from boundfit.estimation.formulate.tape.model import TapeModel
 from boundfit.estimation.formulate.tape.transcription import Transcription
 from boundfit.search.local.tape_points import PointSearch
 
-# More stages and starts find the best minimum more often, and take longer.
+# Each tuple is the observer's gains in the stages of one fit. More stages and starts find the best minimum
+# more often, and take longer.
 _GAINS = ((1.0, 0.3, 0.05, 0.0), (1.0, 0.0), (0.03, 0.0))
-_RANDOM_STARTS, _SCREENED = 4, 60
+_RANDOM_STARTS, _SCREENED = 4, 60  # random starts that are refined; draws from which the best are chosen
 _DECADES = 100.0  # a range whose ends differ by this factor is also searched on a logarithmic scale
 _LOWEST_SHARE = 1e-6  # for a range from 0, that scale starts at this share of the other end
 _DISTINCT = 1e-3  # two minima whose errors differ by a smaller share count as one
 
 
 class SimulationFit:
-    """Its points are those of `TapeModel.simulated`: the parameters, and then the starting values."""
+    """Least-squares fits of the simulated outputs. A point is the parameters, then the starting values."""
 
     def __init__(self, model: TapeModel, should_stop: Callable[[], bool]) -> None:
         self.model, simulated = model, model.simulated()
@@ -46,7 +47,7 @@ class SimulationFit:
             return self.search.least_squares(start, *self.observations, box, gain)
 
     def rms_errors(self, point: Floats) -> dict[str, float]:
-        """Of the recorded less the simulated values of each output, in its own units."""
+        """The root mean square of the simulation error of each output, in its own units."""
         values, found = self.search.tangent(point)[0], {}
         outputs, targets, _ = self.observations
         with np.errstate(all="ignore"):
@@ -56,14 +57,14 @@ class SimulationFit:
         return found
 
     def rms_error(self, point: Floats) -> float:
-        """Of the recorded less the simulated outputs, weighted if there are several. It is never NaN."""
+        """The root mean square of all simulation errors, weighted if there are several outputs. Never NaN."""
         outputs, targets, weights = self.observations
         with np.errstate(all="ignore"):
             errors = weights * (targets - self.search.tangent(point)[0][outputs])
             return float(np.nan_to_num(np.sqrt(np.mean(errors**2)), nan=np.inf, posinf=np.inf))
 
     def is_same(self, point: Floats, other: Floats | None) -> bool:
-        """Whether two minima have the same parameters, as far as their errors show."""
+        """Whether `other` fits at least as well as `point`, up to rounding, and so counts as the same fit."""
         return other is not None and self.rms_error(other) <= (1 + 1e-7) * self.rms_error(point)
 
     def better(self, start: Floats, known: Floats | None) -> Floats:
@@ -78,7 +79,10 @@ class SimulationFit:
         return self.refined(box.mid, box)[0]
 
     def local_model(self, point: Floats) -> tuple[Floats, Floats, float] | None:
-        """M and g such that the sum of squares is about |M (parameters - g)|^2 + const; and its root here."""
+        """Return M, g and the norm of the errors at the point; or None if the simulation is not finite.
+
+        Near the point, the sum of squares is about |M (parameters - g)|^2 plus a constant.
+        """
         (outputs, targets, weights), size = self.observations, len(self.model.statement.parameters)
         values, slopes = self.search.tangent(point)
         errors, matrix = weights * (targets - values[outputs]), np.zeros((len(outputs), len(point)))
@@ -92,7 +96,7 @@ class SimulationFit:
         return np.linalg.qr(own)[1], point[:size] + step, float(np.linalg.norm(errors))
 
     def minima(self, most: int | None = None) -> list[Floats]:
-        """The best first. There are none if the model can be run from no start.
+        """Distinct local minima, the best first. There are none if the model can be run from no start.
 
         With `most`, only that many fits are made, all from the middle of the prior.
         """
@@ -107,7 +111,7 @@ class SimulationFit:
         return [point for _, point in sorted(found, key=lambda pair: pair[0])]
 
     def _starts(self, *, others: bool) -> Iterator[tuple[Floats, tuple[float, ...]]]:
-        """Points with their observer's gains: the middle of the prior, and then any `others`."""
+        """Starting points with their observer's gains: the prior's middle, then random ones if `others`."""
         box, random, size = (
             self.search.tape.box,
             np.random.default_rng(0),
@@ -122,7 +126,7 @@ class SimulationFit:
         if others and not self.model.smooth:
             for k in range(_RANDOM_STARTS):
                 yield middle + spread * random.uniform(-1, 1, len(box)), stages[-(k % 2)]
-        elif others:  # such a model has many minima, so many starts are screened
+        elif others:  # a model with smooth functions may have many minima, so many starts are screened
             starts = middle + spread * random.uniform(-1, 1, (_SCREENED, len(box)))
             starts[1::2] = _over_decades(box[:size], starts[1::2], random, from_zero=True)
             starts[::2] = _over_decades(box[:size], starts[::2], random, from_zero=False)

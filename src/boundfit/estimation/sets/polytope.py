@@ -19,16 +19,20 @@ from boundfit.search.facets import Rounded
 from boundfit.solvers.lp import LinearProgram, maximise
 
 MOST_FOR_VERTICES = 6
-# More rounds, faces and candidates for faces give a tighter polytope, and take longer.
-_ROUNDS, _FACES_A_ROUND, _CANDIDATES = 4, 3, 2000  # the faces are for each parameter
-_CLOSE = 0.02  # of the set's width: a plane that would cut off less is not tried
-_ALIKE = 0.9  # the cosine between two directions of which a round tries only one
+# A polytope is refined in _ROUNDS rounds. Each adds up to _FACES_A_ROUND faces per parameter, chosen from up
+# to _CANDIDATES directions. Larger values give a tighter polytope, and take longer.
+_ROUNDS, _FACES_A_ROUND, _CANDIDATES = 4, 3, 2000
+_CLOSE = 0.02  # a plane is not tried if it would cut off less than this share of the set's width
+_ALIKE = 0.9  # of two directions whose cosine exceeds this, a round tries only one
 
 
 def outer_polytope(
     feasible: Knowledge, parameters: View, control: Control, rounds: int = _ROUNDS
 ) -> tuple[LinearProgram, bool]:
-    """Rows that hold a bounded set, the box's first; and whether they are its own. Some may be redundant."""
+    """Inequalities that hold a bounded set, and whether they describe it exactly.
+
+    The faces of the box come first. Some inequalities may be redundant.
+    """
     box, axes = parameters.box.copy(), np.eye(len(parameters.names))
     own = feasible.ask(OwnRows(box), control).value
     found = LinearProgram(np.vstack([axes, -axes]), np.append(box.hi, -box.lo), box.lo, box.hi)
@@ -62,7 +66,11 @@ def _joined(program: LinearProgram, matrix: Floats, limits: Floats) -> LinearPro
 
 
 def _directions(outer: LinearProgram, points: Floats, *, first: bool) -> Floats:
-    """The points' principal axes; later, the normals of their hull beyond which `outer` reaches furthest."""
+    """Directions for new faces.
+
+    The `first` round takes the principal axes of the checked points. Later rounds take those normals of the
+    points' convex hull in which `outer` reaches furthest beyond the points.
+    """
     from scipy.spatial import ConvexHull, QhullError
 
     radii = Interval(outer.lo, outer.hi).rad
@@ -114,7 +122,7 @@ def _tolerances(directions: Floats, outer: LinearProgram, points: Floats, gap: f
 
 
 def _tightened(outer: LinearProgram, parameters: View, control: Control) -> tuple[LinearProgram, float]:
-    """With each face within the gap of a point, as far as the effort goes; and the gap reached."""
+    """Move each face to within the gap of a checked point, if the work allows. Return the gap reached too."""
     rows = outer.matrix
     bounds = parameters.support(rows, _tolerances(rows, outer, parameters.points, control.gap), control)
     reached = (rows @ parameters.points.T).max(axis=1)

@@ -16,7 +16,7 @@ from boundfit.search.windows import inside
 
 
 def bridged(statement: Statement) -> Statement:
-    """With each missing value of a noisy output filled in and left free, so that its equations still hold."""
+    """Fill each gap in a noisy output with a value of unbounded noise, so that no equation is dropped."""
     record, noise, filled = statement.record, dict(statement.noise), {}
     outputs = {name.symbol.name for each in statement.equations for name in names_in(each.left)}
     parts = (part for item in (*statement.equations, *statement.constraints) for part in item.parts)
@@ -41,7 +41,7 @@ def bridged(statement: Statement) -> Statement:
 
 
 def first_rows(statement: Statement, count: int, seen: int | None = None) -> Statement:
-    """On so many rows. The noisy signals are missing after the first `seen`."""
+    """The statement on its first `count` rows, with the noisy signals blank after the first `seen` rows."""
     columns, later = statement.record.columns, np.arange(len(statement.record)) >= (seen or count)
     blank = {name: np.where(later, np.nan, columns[name]) for name in statement.noise}
     noise = {
@@ -54,7 +54,7 @@ def first_rows(statement: Statement, count: int, seen: int | None = None) -> Sta
 
 
 def without_sample(statement: Statement, time: int, *, simulated: bool) -> Statement | None:
-    """With one sample's values missing, or None if some equation then holds nowhere.
+    """The statement with one sample's values missing, or None if some equation then holds nowhere.
 
     If the model is `simulated`, only the noisy readings are left out, so that the simulation runs through.
     """
@@ -68,11 +68,11 @@ def without_sample(statement: Statement, time: int, *, simulated: bool) -> State
 
 
 def enough_rows(statement: Statement) -> int:
-    """With fewer rows the parameters are hardly bounded, and bounding them is slow."""
+    """The fewest rows worth a search. With fewer, the parameters are barely bounded, and slowly."""
     return 4 * max(len(statement.parameters), 1) + 2 * statement.lag + statement.outliers
 
 
 def unrestricted(declared: Enclosure) -> Floats:
-    """The inner ends of a signal at rows where no equation uses it: it takes all of its declared range."""
+    """The inner ends of a signal at rows where no equation uses it, and so its whole range is attained."""
     low, high = inside(declared.box)
     return np.append(high, -low)

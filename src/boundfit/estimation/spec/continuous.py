@@ -1,4 +1,4 @@
-"""The rules for derivatives. A name that has one is a state, and any other left side is an output."""
+"""Checks on models with derivatives. A name that has one is a state; any other left side is an output."""
 
 from __future__ import annotations
 
@@ -63,7 +63,7 @@ def check_times(record: Record, time: str) -> None:
 
 
 def late_start_notes(record: Record, time: str) -> Iterator[str]:
-    """[initial] holds at an experiment's first row, which a user may have taken for the time 0."""
+    """Warn if an experiment does not start at time 0, since [initial] holds at its first row."""
     firsts = record.columns[time][record.starts[:-1]]
     if len(late := np.flatnonzero(firsts)):
         yield (
@@ -81,7 +81,7 @@ def check_errors(
     outliers: int,
     place: Place,
 ) -> None:
-    """Refuse errors on anything but the measured states and outputs, and a measured one without a bound."""
+    """Require a noise bound on each measured state and output, and refuse any other kind of error."""
     if not is_zero(error, record):
         raise (place / "equation_error").error("a model with derivatives does not take this")
     for name, form in noise.items():

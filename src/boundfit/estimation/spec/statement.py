@@ -74,7 +74,7 @@ NO_PARAMETERS = "Under [parameters], name each parameter with its range, such as
 PLACEHOLDER = "#none"
 """The fixed parameter of a model that has none, since every search needs one."""
 BEFORE = ":before "
-"""Joins a signal's name and a number of samples, to name its value so long before an experiment."""
+"""Joins a signal's name and a number of samples, to name its value that many samples before an experiment."""
 
 
 def with_names(item: Item, replacement: Callable[[Name], Node]) -> Item:
@@ -104,7 +104,7 @@ class Vocabulary:
     noun: str = "parameter"
 
     def checked(self, node: Node) -> Node:
-        """The expression with its names checked, and the constant for a `pi` that names nothing else."""
+        """The expression with its names checked, and with `pi` as the constant unless it is declared."""
         if not ("pi" in (*self.variables, *self.unmeasured) or any("pi" in table for table in self.tables)):
             node = replace_names(
                 node, lambda name: _pi(name) if name.symbol.name == "pi" and not name.indexed else name
@@ -177,7 +177,7 @@ class Statement:
     initial: Mapping[str, Interval | tuple[Node, Span]] = field(default_factory=dict)
     """A signal's range at each time before an experiment, or its value as an expression in the parameters."""
     time: str | None = None  # if the model has derivatives, the column that they are taken by
-    process: Process | None = None  # the model, if it is of that family: its equation then only has the names
+    process: Process | None = None  # set for the family `process`, whose equation only lists the names
     notes: tuple[str, ...] = ()  # what the user should know of how the problem was read
 
     @property
@@ -186,7 +186,7 @@ class Statement:
 
     @property
     def lag(self) -> int:
-        """The longest in any equation or constraint."""
+        """The longest lag in any equation or constraint."""
         parts = (part for item in (*self.equations, *self.constraints) for part in item.parts)
         return max(symbol.lag for symbol in self.vocabulary.signals(*parts))
 
@@ -223,7 +223,11 @@ class Statement:
         return self.record.times(symbols)
 
     def instances(self, equation: Relation) -> list[tuple[Relation, Ints]]:
-        """The equation with its times; then its forms at the first rows, whose past comes from `initial`."""
+        """The forms of an equation, each with the times at which it holds.
+
+        The equation itself comes first. The others are for an experiment's first rows, and have the values
+        from `initial` in place of samples before the experiment.
+        """
         symbols, times = self.vocabulary.signals(*equation.parts), self.times(equation)
         assert times is not None
         if not self.initial or any(name.noise and name.symbol.lag for name in names_in(*equation.parts)):
@@ -241,7 +245,10 @@ class Statement:
         return [(form, times) for key, (form, times) in forms.items() if key is None or len(times)]
 
     def _at_row(self, row: int, name: Name) -> Node:
-        """A value before the experiment is its expression, or else an unknown at the experiment's start."""
+        """What a name stands for at this row of an experiment.
+
+        A sample before the experiment becomes its expression from `initial`, or else an unknown of its own.
+        """
         text, lag = name.symbol
         if lag <= row:
             return name
@@ -257,7 +264,7 @@ def read_constraints(value: object, vocabulary: Vocabulary, place: Place) -> tup
 
 
 def read_statement(tables: Sequence[TableLike], content: Mapping[str, Any], place: Place) -> Statement:
-    """Check the values under `KEYS` and read the columns that they name. None means not given."""
+    """Check the values under `KEYS` and read the columns that they name. A value of None is not given."""
     parameters, unmeasured = _read_declarations(content, place)
     noise = {
         name: read_noise(value, place / "noise" / name)
@@ -405,7 +412,7 @@ def _check_spellings(names: Sequence[str], tables: Sequence[TableLike], place: P
 def read_record(
     tables: Sequence[TableLike], columns: list[str], noise: Mapping[str, Noise], error: Bound, place: Place
 ) -> Record:
-    """The record, in which a value whose bound is missing is missing too."""
+    """Read the columns. A value counts as missing if its per-sample error bound is missing."""
     forms = [(name, form, place / "noise" / name) for name, form in noise.items()]
     listed = [*forms, (None, error, place / "equation_error")]
     bounds = {form.column: where for _, form, where in listed if isinstance(form, PerSample)}
@@ -422,7 +429,7 @@ def read_record(
 
 
 def _check_expansions(statement: Statement) -> None:
-    """Meet the limits on expressions now, rather than in the first estimator."""
+    """Expand every expression, so that one that is too large is refused now and not by a later question."""
     lifting = Lifting([*statement.record.columns, *statement.unmeasured])
     for item in (*statement.equations, *statement.constraints):
         for part in item.parts:

@@ -116,7 +116,7 @@ class Scenarios(Oracle):
         return (at_most(polynomial_rows(self.monomials, self._known), level),)
 
 
-def briefly(control: Control, seconds: float = _BRIEF_SECONDS) -> Control:
+def for_optional_search(control: Control, seconds: float = _BRIEF_SECONDS) -> Control:
     """Return a control with at most `seconds` and no progress reports, for a search that is optional."""
     return replace(control, deadline=min(control.deadline, time.monotonic() + seconds), progress=None)
 
@@ -125,7 +125,7 @@ def hull(program: Program, control: Control) -> Interval:
     """A box that holds the set's shared variables, after a short search."""
     from boundfit.search.ranges import ranges
 
-    found = ranges(program, replace(briefly(control), gap=0.1), range(program.shared))
+    found = ranges(program, replace(for_optional_search(control), gap=0.1), range(program.shared))
     return program.box[: program.shared] if found.status is Status.EMPTY else found.outer
 
 

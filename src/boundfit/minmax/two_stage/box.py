@@ -17,7 +17,7 @@ from boundfit.arith.interval import Interval
 from boundfit.contractors.propagation import contract_box
 from boundfit.errors import InputError
 from boundfit.minmax.oracle import at_most
-from boundfit.minmax.oracles.scenarios import briefly
+from boundfit.minmax.oracles.scenarios import for_optional_search
 from boundfit.program.batch import PolynomialBatch
 from boundfit.program.definitions import Promotion, defined
 from boundfit.program.monomials import bind, summed
@@ -144,7 +144,7 @@ def _confine(problem: MinMax, start: Witness, control: Control) -> tuple[Interva
     move = find_point(problem.inner, control, start=start.point[:size], fixed=size) if fixed_set else None
     if move is None:
         return problem.inner.box[:size], [start]
-    limited = briefly(control, _CONFINING_SECONDS)
+    limited = for_optional_search(control, _CONFINING_SECONDS)
     box, points, origin = problem.inner.box[:size], [start], start.point
     for _ in range(_CONFINEMENTS):  # a descent may stick where it starts, as at the foot of a root
         rows, start = _sublevel_set(problem, move.point, start, origin, control)

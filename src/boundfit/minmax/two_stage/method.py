@@ -19,7 +19,7 @@ from boundfit.arith.machine import ONE_BLAS_THREAD
 from boundfit.errors import InputError
 from boundfit.expr.polynomial import Polynomial, Symbol
 from boundfit.minmax.domain import solve_within_domain
-from boundfit.minmax.oracles.scenarios import briefly, enclose_move
+from boundfit.minmax.oracles.scenarios import enclose_move, for_optional_search
 from boundfit.minmax.two_stage.box import Setting, against, enclose
 from boundfit.minmax.two_stage.first_stage import first_stage
 from boundfit.minmax.two_stage.second_stage import SecondStage
@@ -225,7 +225,7 @@ def _empty_at(problem: MinMax, decisions: Sequence[Witness], control: Control) -
         point = decision.point[:size]
         if not control.expired and find_point(problem.inner, control, start=point, fixed=size) is None:
             there = with_box(problem.inner, Interval.of(point))
-            if ranges(there, briefly(control, _EMPTINESS_SECONDS), [0]).status == Status.EMPTY:
+            if ranges(there, for_optional_search(control, _EMPTINESS_SECONDS), [0]).status == Status.EMPTY:
                 return point
     return None
 

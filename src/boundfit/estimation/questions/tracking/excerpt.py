@@ -42,7 +42,7 @@ def check_window(statement: Statement) -> None:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Excerpt(Statement):
-    """A model on some rows."""
+    """A statement whose record is the rows that a tracker holds."""
 
     cut: bool = False  # the first experiment's first row is gone, so `initial` holds only for the others
 
@@ -63,9 +63,10 @@ class Excerpt(Statement):
         return np.where(kept, rows, np.nan)
 
     def continued(self, experiments: Sequence[Floats], rows: Floats, count: int) -> Floats:
-        """New rows after these experiments, which have had `count` rows. In continuous time they are checked.
+        """The new `rows`, ready to follow these experiments. `count` rows were seen before, for messages.
 
-        There, a row with no value at all takes the time and the inputs of the row before it.
+        In continuous time each row must have its inputs and a time that does not run backward. A row with no
+        value at all takes the time and the inputs of the row before it.
         """
         if self.time is None or not len(rows):
             return rows
@@ -85,7 +86,7 @@ class Excerpt(Statement):
         return rows[1:]
 
     def _from_readings(self) -> Excerpt:
-        """In continuous time, with each experiment from its first row at which every state has a range."""
+        """In continuous time: start each experiment at its first row whose readings bound every state."""
         record, table = self.record, np.column_stack([*self.record.columns.values()])
         read = np.all(
             [
@@ -108,7 +109,7 @@ class Excerpt(Statement):
         return found if equations else self._without_equations(found.constraints)
 
     def _without_equations(self, constraints: tuple[Relation | Stable, ...]) -> Excerpt:
-        """Every statement needs an equation, so this has one that says nothing of the parameters."""
+        """A statement of the constraints alone. It needs an equation, so it gets one that always holds."""
         span = self.equations[0].span
         nothing = Relation(Name(Symbol(_UNUSED), span), "=", Number(Fraction(0)), span)
         unmeasured = {**self.unmeasured, _UNUSED: ZERO}
@@ -123,10 +124,10 @@ class Excerpt(Statement):
         )
 
     def instances(self, equation: Relation) -> list[tuple[Relation, Ints]]:
-        """As for any statement, but each has a row.
+        """As `Statement.instances`, but without the forms that hold at no row.
 
-        Readers look for initial values after the first instance. If the equation itself holds at no row, the
-        next instance therefore takes its place and keeps its own.
+        Callers take the first item as the equation itself, and look for initial values in the later ones. So
+        if the equation itself holds at no row, the first form with initial values is listed twice.
         """
         whole, *firsts = super().instances(equation)
         start = self.record.starts[int(self.cut)]

@@ -1,4 +1,4 @@
-"""The rows that a tracker keeps, and what is known of their feasible set. A step never changes a history."""
+"""The rows that a tracker keeps, and what is known of their feasible set. Histories are immutable."""
 
 from __future__ import annotations
 
@@ -29,18 +29,20 @@ from boundfit.search.control import Control
 from boundfit.search.outcomes import Status
 
 Running = Callable[[], AbstractContextManager[Control]]
-"""Starts a run. It is called only when a search is needed, since it costs more than most rows do."""
+"""Starts a run and gives its `Control`. That costs more than most rows do, so it is called only to search."""
 _NO_SEQUENCES = Sequences({}, {}, ())
-_SPARE = 64  # strips added between two searches for implied ones; more save searches, and slow each solution
+# Implied strips are dropped once the count exceeds twice what was last kept, plus _SPARE. A larger value
+# prunes less often, and makes each linear program larger.
+_SPARE = 64
 _INWARD = (1e-7, 1e-4, 1.0)
-"""The shares of the way to their mean by which vertices are moved, in turn, until they pass the check."""
+"""Vertices move towards their mean by each of these shares in turn, until all are proved to be feasible."""
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """The history of any model, which keeps all rows."""
+    """A history that keeps all rows, and so serves any model."""
 
-    model: Excerpt  # its record gives the columns alone
+    model: Excerpt  # its record has no rows, and only names the columns
     experiments: tuple[Floats, ...]
     box: Interval  # holds the parameters of every feasible point
     points: Floats  # parameters of some points: checked if the status is `solved`, or else guesses
@@ -48,7 +50,7 @@ class History:
     result: Bounds | None = None
 
     def table(self) -> tuple[Floats, ...]:
-        """Experiments that have the same feasible points in the box, and that new rows continue."""
+        """Experiments with the same feasible points in `box` as all rows seen. New rows follow the last."""
         return self.experiments
 
     def statement(self) -> Statement:
@@ -62,7 +64,7 @@ class History:
         return replace(self, experiments=(*earlier, np.vstack([last, rows])), status=status, result=None)
 
     def decided(self, running: Running) -> Self:
-        """With a checked point or the proof that there is none, unless the time limit comes first."""
+        """This history with a checked point or a proof that there is none, unless time runs out first."""
         if self.status is not Status.LIMIT:
             return self
         with running() as control:
@@ -72,7 +74,7 @@ class History:
             return replace(self._solved(replace(control, gap=0.5)), result=None)
 
     def solved(self, running: Running, gap: float) -> Self:
-        """With the parameters' ranges as its `result`."""
+        """This history with the parameters' ranges as its `result`."""
         with running() as control:
             return self._solved(control)
 
@@ -93,13 +95,14 @@ class History:
 class LinearHistory(History):
     """The history of a `Regression`, which keeps only the rows whose strips matter, each with its lags.
 
-    `experiments` has the first rows of each, if initial values bear on those, and then the latest rows.
+    Here `experiments` holds the first `lag` rows of each experiment if the model has initial values. Its last
+    item is the latest `lag` rows, to which the next row looks back.
     """
 
     regression: Regression
     strips: Strips
-    pieces: Floats  # the row of each strip after those that it looks back to: (strips, lag + 1, columns)
-    room: int = _SPARE  # with more strips, those that are implied are dropped
+    pieces: Floats  # for each strip, its row of data and the `lag` before it: (strips, lag + 1, columns)
+    room: int = _SPARE  # once there are more strips than this, the implied ones are dropped
 
     @cached_property
     def spans(self) -> tuple[Floats, Floats] | None:
@@ -115,7 +118,7 @@ class LinearHistory(History):
     def extended(self, rows: Floats) -> Self:
         regression, table = self.regression, np.concatenate([self.experiments[-1], rows])
         new, places, defined = regression.strips(table)
-        if len(places) and not defined:  # this raises the error, if the data are at fault
+        if len(places) and not defined:  # formulating raises an `InputError` if the data are at fault
             formulate(replace(self.model, initial={}).on([table]).in_use(), Control())
         experiments = (*self.experiments[:-1], table[len(rows) :])
         implied = np.zeros(len(places), dtype=np.bool_) if self.spans is None else new.hold_on(*self.spans)
@@ -154,7 +157,7 @@ class LinearHistory(History):
         if found.spans is None and np.isinf(found.strips.upper - found.strips.lower).any():
             found = found.solved(running, math.inf)  # strips with one end need a search for their box
         with running() as control, np.errstate(all="ignore"):
-            kept = found._needed(replace(control, deadline=math.inf))  # a time limit must not cost memory
+            kept = found._needed(replace(control, deadline=math.inf))  # stopping early would keep more rows
         room = 2 * len(kept) + _SPARE
         return replace(found, strips=found.strips.take(kept), pieces=found.pieces[kept], room=room)
 
@@ -181,7 +184,7 @@ class LinearHistory(History):
         return found if found.status is Status.EMPTY else History.solved(found, running, gap)
 
     def _with(self, result: Bounds) -> Self:
-        """Its points keep their parameters alone, since most rows of their sequences are gone."""
+        """Store a result without its points' noise sequences, since most rows of those have been dropped."""
 
         def bare(point: FeasiblePoint | None) -> FeasiblePoint | None:
             return point and FeasiblePoint(point.parameters, (), _NO_SEQUENCES)
@@ -193,7 +196,7 @@ class LinearHistory(History):
         return super()._with(replace(result, parameters=ranges))
 
     def _emptied(self) -> Self:
-        """After the proof that no point is feasible."""
+        """This history with an `empty` result. Call it only once the set is proved to be empty."""
         nothing = dict.fromkeys(self.model.parameters, ParameterRange((np.nan, np.nan), (np.nan, np.nan)))
         return self._with(
             Bounds(
@@ -206,13 +209,14 @@ class LinearHistory(History):
         )
 
     def _by_simplex(self, *, ranges: bool) -> Self:
-        """With the box of the strips, and with checked points if the strips are the whole, bounded set.
+        """This history with its box shrunk to the strips, by linear programs.
 
-        With `ranges`, those points also make a `result`, whose gap the caller must judge.
+        If the set is bounded, and no constraint or initial value adds to the strips, it also gets checked
+        points. With `ranges`, those points make a `result`, whose gap the caller must judge.
         """
         start, names, model = time.perf_counter(), list(self.model.parameters), self.model
         box, vertices = self.strips.extremes(self.box)
-        if self.status is Status.SOLVED:  # checked points stay, though only their tolerance may admit them
+        if self.status is Status.SOLVED:  # keep checked points, even those feasible only within tolerance
             vertices = self.points[[0] * 2 * len(box)] if (box.lo > box.hi).any() else vertices
             box = box.hull(Interval(self.points.min(axis=0), self.points.max(axis=0)))
         if (box.lo > box.hi).any():

@@ -32,7 +32,7 @@ from boundfit.program.batch import PolynomialBatch
 from boundfit.program.flat import FlatRows, enclose_rows, flatten
 
 _ZERO = Polynomial.of(0)
-_BOUND_ROUNDING = 5 * EPSILON  # of a range's end: a relative bound is rounded outward the most, three times
+_BOUND_ROUNDING = 5 * EPSILON  # relative error of a bound's end, which is rounded outward up to three times
 
 
 class _Row(NamedTuple):
@@ -50,7 +50,7 @@ def _noise_of(name: str) -> str:
 
 
 def _row(statement: Statement, number: int, lifting: Lifting) -> _Row | None:
-    """None unless the equation has that form."""
+    """The equation with this number as a @ p = d + sum_j c_j x_j, or None if it does not have that form."""
     equation, one = statement.equations[number], Polynomial.of(1)
     parts = by_unknowns(lifting.polynomial(difference(*equation.parts), equation.span), lifting.known)
     coefficients = [parts.pop(((Symbol(name), 1),), _ZERO) for name in statement.parameters]
@@ -75,8 +75,9 @@ def _row(statement: Statement, number: int, lifting: Lifting) -> _Row | None:
 
 @kernel
 def _ends(least: Floats, most: Floats, first: int, is_error: Bools, equations: Ints) -> Floats:
-    """The fields of `Strips` from `lower` on, from enclosures of d in column `first`, and then each c and x.
+    """Compute the fields of `Strips` from `lower` on.
 
+    `least` and `most` enclose d in the column `first`, and each pair c, x in the columns after it.
     The greatest c x is at an end of x's range. For the inner form, that end is taken as uncertain by its own
     rounding, and the product is rounded inward. The least c x is the greatest for -c.
     """
@@ -143,7 +144,7 @@ class Regression:
 
     @staticmethod
     def of(statement: Statement) -> Regression | None:
-        """None for any other model.
+        """The statement as a regression, or None if its rows are not independent strips.
 
         A row is used wherever its recorded values exist. So each equation needs a recorded value at its
         oldest lag and one at the present, or it would be used at times outside an experiment.
@@ -170,7 +171,7 @@ class Regression:
         return Regression(statement, lifting, rows) if len(rows) == len(signals) else None
 
     def _rows(self, count: int) -> FlatRows:
-        """Each polynomial at so many times, in the entries of a table that starts `lag` rows earlier."""
+        """Each polynomial at `count` times. Its variables are cells of a table with `lag + count` rows."""
         if count in self._one_row:
             return self._one_row[count]
         now, width, names = self.lag + np.arange(count), len(self._names), self._names
@@ -183,7 +184,7 @@ class Regression:
         return self._one_row.setdefault(count, rows) if count == 1 else rows
 
     def _enclosures(self, table: Floats) -> tuple[Floats, Floats, bool]:
-        """Of each polynomial of each equation at each time; and whether every function is surely defined."""
+        """Lower and upper bounds on each polynomial at each time; and whether all functions are defined."""
         names, count, defined = self._names, len(table) - self.lag, True
         lo, hi = ends = self._constants.repeat(len(table), axis=1)
         ends[:, :, : table.shape[1]] = table
@@ -222,23 +223,23 @@ class Regression:
         for number, left in enumerate(lefts):
             put(error_name(number), self.error.allowed(Interval(left, left), record))
         least, most = enclose()
-        if isinstance(self.error, Relative):  # the left side's rounding is in the bound: charge it to d
+        if isinstance(self.error, Relative):  # the left side's rounding is in the bound, so widen d by it
             doubt = 2 * self.error.relative * (most - least)[:, self._size]
             known = Interval(least, most)[:, self._size + 1] + Interval(-doubt, doubt)
             least[:, self._size + 1], most[:, self._size + 1] = known.lo, known.hi
         return least, most, defined
 
     def strips(self, table: Floats) -> tuple[Strips, Ints, bool]:
-        """The strips of the rows after the first `lag` that lack no value, and the row of each among those.
+        """Turn each row of the table after the first `lag` into strips, unless it lacks a value.
 
-        Last comes whether all their expressions surely have finite values. A strip with a value that is not
-        finite says nothing, and no point passes its check.
+        Return the strips, the row of each (counted from `lag`), and whether all expressions are proved to be
+        finite. A strip with a value that is not finite excludes nothing, and no point passes its check.
         """
         count, missing, size = len(table) - self.lag, np.isnan(table), self._size
         if missing.any():
             spans = np.arange(count)[:, None] + np.arange(self.lag + 1)
             equations, rows = np.nonzero(~(missing[spans] & self._needs[:, None]).any(axis=(2, 3)))
-            table = np.where(missing, 1.0, table)  # unused, but a sensor's cell and in the domain of log
+            table = np.where(missing, 1.0, table)  # a filler that is valid for a quantiser and for log
         else:
             equations, rows = np.divmod(np.arange(len(self._needs) * count), count)
         least, most, defined = self._enclosures(table)
@@ -257,9 +258,10 @@ class Regression:
         return np.asarray(~(self._regressors[equation] & varying).any(axis=1))
 
     def groups(self, equation: int, pieces: Floats) -> list[Ints]:
-        """The places of these rows with their lags, less each that repeats another for this equation.
+        """The indices of the distinct `pieces` for this equation, in groups. A piece is a row with its lags.
 
-        Rows with too few different regressors to bound the parameters come in a group for each regressor.
+        There is one group, unless the pieces have fewer distinct regressors than there are parameters. They
+        then cannot bound the parameters, and each regressor gets a group of its own.
         """
         needs = self._needs[equation]
         distinct = np.unique(pieces[:, needs], axis=0, return_index=True)[1]

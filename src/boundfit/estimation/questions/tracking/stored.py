@@ -1,4 +1,4 @@
-"""A tracker as versioned JSON: the rows that it keeps, and what they were proved under."""
+"""A tracker as versioned JSON: the rows that it keeps, and the assumptions under which it dropped others."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ class _Stored:
 
 
 def assumptions(statement: Statement) -> dict[str, str]:
-    """All but the data. Rows were dropped under these, so the set is not that of any others."""
+    """The statement without its data. A saved tracker is valid only for these, as it dropped rows by them."""
 
     def texts(spans: Iterable[Span]) -> list[str]:
         return ["".join(span.text.split()) for span in spans]
@@ -73,7 +73,7 @@ def to_json(tracked: Tracked, log: Log, assumed: Mapping[str, str]) -> str:
 
 
 def _digest(content: Mapping[str, object]) -> str:
-    """Of the values, so that a file may be indented or have its line endings changed."""
+    """A hash of the values, not the bytes, so a file may be indented or have its line endings changed."""
     text = json.dumps([content.get("tracker"), content.get("log")], sort_keys=True, separators=(",", ":"))
     return hashlib.sha256(text.encode()).hexdigest()
 
@@ -97,7 +97,7 @@ def _read_parts(data: bytes, place: Place) -> tuple[_Stored, Log]:
 def from_json(
     data: bytes, source: str, statement: Statement, window: int | None
 ) -> tuple[tuple[tuple[Floats, ...], Interval, int], int | None, Log]:
-    """The experiments, the box and the count of rows; the window; and the log."""
+    """Read a saved tracker. Return (experiments, box, count of rows), the window and the log."""
     place = Place(locator=lambda *_: source)
     stored, log = _read_parts(data, place)
     for key, value in assumptions(statement).items():

@@ -2,7 +2,8 @@
 
 The true a, lower and upper are known only within their rounding, so each strip is held twice. Its *outer*
 form holds every point of the true strip, and proves bounds. Its *inner* form holds only such points, and
-shows that a point or a box is feasible. A sum of n products is charged n eps times the sum of their sizes.
+shows that a point or a box is feasible. The rounding error of a sum of n products is bounded by n eps times
+the sum of their magnitudes.
 """
 
 from __future__ import annotations
@@ -20,14 +21,15 @@ from boundfit.solvers.lp import LinearProgram, both_ends, maximise
 from boundfit.solvers.overdetermined import enclose_solutions
 
 _SHRINKING = 1e4
-"""A linear program's rounding is a share of its box, so it is solved again if it cut a side by this factor.
+"""The linear programs are solved again if they shrank a side of the box by this factor.
 
-A larger factor saves solutions, and leaves more of a wide prior's rounding in the ranges.
+Their rounding error is proportional to the box. A larger factor saves solves, but leaves more of a wide
+prior's rounding error in the ranges.
 """
 
 
 class Strips(NamedTuple):
-    """One row for each strip."""
+    """Several strips. The first axis of each array runs over them."""
 
     least: Floats  # each entry of a lies between these two
     most: Floats
@@ -35,7 +37,7 @@ class Strips(NamedTuple):
     upper: Floats
     inner_lower: Floats  # the ends, rounded inward
     inner_upper: Floats
-    noise_radius: Floats  # how far the error bounds let the row move; priors do not count
+    noise_radius: Floats  # the part of the half-width that is due to error bounds, and not to priors
     equation: Floats  # the number of the equation that gave it
 
     @staticmethod
@@ -46,7 +48,7 @@ class Strips(NamedTuple):
         return Strips(*(each[chosen] for each in self))
 
     def hold_at(self, points: Floats) -> Bools:
-        """Whether each point is proved to lie in all of them, within the tolerance of a checked point."""
+        """Whether each point is proved to lie in every strip, within the tolerance of a checked point."""
         values, sizes = points @ self.least.T, np.abs(points) @ np.abs(self.least).T
         spread = np.abs(points) @ (self.most - self.least).T
         errors = spread + (points.shape[1] + 4) * EPSILON * (sizes + spread)
@@ -55,16 +57,16 @@ class Strips(NamedTuple):
         return np.asarray(inside.all(axis=1))
 
     def hold_on(self, middle: Floats, radii: Floats) -> Bools:
-        """Whether a box is proved to lie in each of them, with no tolerance."""
+        """For each strip, whether the box is proved to lie in it, with no tolerance."""
         values, sizes = self.least @ middle, np.abs(middle) + radii
         rounding = (len(radii) + 4) * EPSILON * sizes
         reach = np.abs(self.least) @ (radii + rounding) + (self.most - self.least) @ (sizes + rounding)
         return np.asarray((values - reach >= self.inner_lower) & (values + reach <= self.inner_upper))
 
     def extremes(self, box: Interval) -> tuple[Interval, Floats | None]:
-        """A proved box around their points in this box, with `lo > hi` if there are none.
+        """A proved box around the strips' common points in `box`, with `lo > hi` if there are none.
 
-        If it is finite, unchecked points come too: the highest and the lowest in each parameter in turn.
+        If that box is finite, also return unchecked points: the highest and the lowest in each parameter.
         """
         box, points = box if box.finite.all() else self._enclosure(box), None
         costs = both_ends(len(box), np.arange(len(box)))
@@ -77,7 +79,7 @@ class Strips(NamedTuple):
         return box, points
 
     def small_point(self, box: Interval) -> Floats:
-        """A row with a checked point near the origin, or no row. It needs no bounded set.
+        """One checked point near the origin, or none, as the rows of an array. The set may be unbounded.
 
         Far out along a direction that the strips leave open, rounding would exceed their widths. So each
         parameter may move only so far that its own term could reach the largest end of a strip.
@@ -103,12 +105,12 @@ class Strips(NamedTuple):
         return np.tile((self.most - self.least) @ box.mag * (1 + (len(box) + 4) * EPSILON), 2)
 
     def _outer(self, box: Interval) -> LinearProgram:
-        """Holds all their points in a finite box. Its rows are the upper sides, and then the lower ones."""
+        """Inequalities that hold all common points in a finite box: the upper sides, then the lower ones."""
         limits = (Interval.of(np.append(self.upper, -self.lower)) + self._spread(box)).hi
         return LinearProgram(np.vstack([self.least, -self.least]), limits, box.lo, box.hi)
 
     def _tolerant(self) -> Strips:
-        """The strips of the points that may pass a check: each is wider by its tolerance."""
+        """The strips widened by the tolerance of a checked point."""
         tolerance = NOISE_SHARE * self.noise_radius
         return self._replace(
             lower=(Interval.of(self.lower) - tolerance).lo,
@@ -118,7 +120,7 @@ class Strips(NamedTuple):
         )
 
     def needed(self, box: Interval, control: Control) -> Bools:
-        """The strips to keep in a finite box; more of them if the run is stopped.
+        """Which strips to keep, given a finite box. If the run is stopped, more are kept than need be.
 
         It is proved that a point of the box which is within the tolerance of each kept strip is within the
         tolerance of each other strip too. That stays true when kept strips are dropped later, so tolerances
@@ -140,12 +142,12 @@ class Strips(NamedTuple):
         return kept
 
     def needed_anywhere(self, constant: Bools, control: Control) -> Bools:
-        """As `needed`, with no box, for strips with a common point whose `constant` columns never change.
+        """As `needed`, but without a box. The strips must have a common point.
 
-        The terms of those columns add up to one unknown, and so do those of equal columns. The strips may
-        bound these sums though they bound none of their parts. The proof uses a box with the strips' common
-        points strictly inside. The points of the kept strips form a convex set that has no others in this
-        box, so it has none outside.
+        `constant` marks the parameters whose coefficient is the same in all strips. Their terms add up to one
+        unknown, and so do the terms of parameters with equal coefficients. The strips may bound these sums
+        though they bound no single parameter. `needed` then runs on a box that has all common points strictly
+        inside. The kept strips form a convex set with no further points in that box, so it has none outside.
         """
         exact = (self.least == self.most).all(axis=0)
         labels = [self.least[:, j].tobytes() if exact[j] else j for j in range(len(exact))]

@@ -19,7 +19,7 @@ from boundfit.estimation.spec.values import Place, read_count
 from boundfit.search.control import Control
 from boundfit.search.outcomes import Status
 
-_CHUNK = 4096  # rows of a linear model that are taken at a time; more are quicker, and take more memory
+_CHUNK = 4096  # rows of a linear model that are processed together; more are quicker, and take more memory
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Update:
 
     status: Status
     """`solved`: a checked point explains all rows. `empty`: one was refuted. `limit`: not decided in time."""
-    rows: int  # seen so far, the problem's own too
+    rows: int  # the number seen so far, including those of the problem's own record
     contradictions: tuple[int, ...] = ()  # the refuted rows among those given, from 0. Each became a gap.
 
     @property
@@ -45,14 +45,14 @@ class Tracked:
     rows: int
     window: int | None
     recent: tuple[Floats, ...]
-    """With a window, its experiments and the row before it, which shows whether it starts an experiment."""
+    """The window's rows by experiment, and one earlier row to show if the window starts an experiment."""
     regression: Regression | None
 
     @staticmethod
     def start(
         statement: Statement, window: object, saved: tuple[Sequence[Floats], Interval, int] | None
     ) -> Tracked:
-        """From the statement's record, or from the experiments, the box and the count that were `saved`."""
+        """Start from the statement's record, or from the experiments, box and row count that were `saved`."""
         if window is not None:
             check_window(statement)
         record = statement.record
@@ -69,7 +69,7 @@ class Tracked:
         return Tracked(history_of(model, regression, experiments, box, near), rows, None, (), regression)
 
     def _moved(self, experiments: Sequence[Floats], rows: int) -> Tracked:
-        """With the window on the last of these rows. An experiment's initial values go with its first row."""
+        """Move the window to the last rows. Initial values are dropped with their experiment's first row."""
         assert self.window is not None
         recent, inside = _last(experiments, self.window + 1), _last(experiments, self.window)
         cut = rows > self.window and len(recent) == len(inside)
@@ -84,10 +84,10 @@ class Tracked:
         return self._moved((*self.recent[:-1], np.vstack([self.recent[-1], rows])), self.rows + len(rows))
 
     def taken(self, rows: Floats, running: Running) -> tuple[Tracked, Update]:
-        """A tracker with these rows too. If some contradict the set, halving finds them in turn.
+        """Return a new tracker that has these rows too. Rows that contradict the set are found by bisection.
 
-        All rows share one time limit, after which those that would need a search or a window of their own are
-        taken together. Ctrl-C raises `KeyboardInterrupt`, wherever it arrives. This tracker never changes.
+        All rows share one time limit. Once it has passed, the rows that would each need a search or a window
+        are added in one step. Ctrl-C raises `KeyboardInterrupt`, and leaves this tracker as it was.
         """
         tracked, refuted, hurried = self, list[int](), False
         step = 1 if self.window else _CHUNK if self.regression else len(rows) + 1
@@ -138,7 +138,7 @@ class _OneRun(ExitStack):
 
 
 def _last(experiments: Sequence[Floats], count: int) -> tuple[Floats, ...]:
-    """The experiments, or ends of them, that make up so many last rows."""
+    """The last `count` rows, still divided into experiments."""
     found: list[Floats] = []
     for each in reversed(experiments):
         if count > 0:
@@ -152,7 +152,7 @@ def _prior(statement: Statement) -> Interval:
 
 
 def _checked(model: Excerpt, rows: Floats) -> Floats:
-    """The rows as a record has them: a value whose bound is missing is missing too."""
+    """Check the rows against their error bounds, and blank each value whose bound is missing."""
     for name, bound in (*model.noise.items(), (None, model.equation_error)):
         if isinstance(bound, PerSample | Quantiser):
             record = model.on([rows]).record

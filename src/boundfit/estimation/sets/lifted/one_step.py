@@ -1,8 +1,8 @@
 """Bands of an output that is one polynomial in the parameters and a row's own uncertain values.
 
-For given values it is linear in the monomials of the parameters, which a `Support` bounds. A *piece* is one
-end of one row with a box of those values. A value in which the output is monotone moves to its worst end, and
-the others are split.
+For given values the output is linear in the monomials of the parameters, so a `Support` bounds it. A *piece*
+is the upper or lower end of the band at one row, with a box of that row's uncertain values. A value in which
+the output is monotone is fixed at its worst end, and the box is split in the others.
 """
 
 from __future__ import annotations
@@ -24,9 +24,12 @@ from boundfit.expr.polynomial import Monomial, Polynomial, Symbol
 from boundfit.search.control import Control
 from boundfit.search.support import Support
 
-_BATCH = 8  # searches in the first round; it doubles as the rounds go on
+_BATCH = 8  # searches in the first round; the number doubles in each round, up to _LARGEST_BATCH
 _LARGEST_BATCH = 32
-_STAGE, _LAST_STAGE = 0.05, 3.0  # a search aims at this share of the worst gap, until that is near the goal
+# A search first closes its gap only to _STAGE times the worst gap of any piece. Once that is below
+# _LAST_STAGE times the tolerance asked for, it goes straight to that tolerance.
+_STAGE, _LAST_STAGE = 0.05, 3.0
+# To bound memory, splitting stops at _PIECES open pieces plus _PIECES_AN_END for each end of the band.
 _PIECES_AN_END, _PIECES = 16, 20_000
 
 
@@ -40,7 +43,7 @@ def _derivative(polynomial: Polynomial, symbol: Symbol) -> Polynomial:
 
 
 class _Output:
-    """The coefficient of each monomial, and last the constant, as polynomials in a row's values."""
+    """The output's coefficient on each monomial, then its constant, as polynomials in a row's values."""
 
     def __init__(self, recursion: Recursion, sources: Sources) -> None:
         self.symbols = recursion.symbols
@@ -142,7 +145,7 @@ class _Refinement:
             pieces = pieces[waiting & ~splitting] + self._split(pieces[splitting], swings[splitting])
 
     def _fix_monotone(self, pieces: _Pieces) -> Floats:
-        """Returns by how much each value that is still free can move the output."""
+        """Fix the values in which the output is monotone. Return how far each other value can move it."""
         swings = np.zeros(pieces.lo.shape)
         for slot, slopes in self.output.slopes.items():
             (free,) = np.nonzero(pieces.lo[:, slot] < pieces.hi[:, slot])
@@ -157,7 +160,10 @@ class _Refinement:
         return np.nan_to_num(swings, posinf=0.0)
 
     def _bound(self, pieces: _Pieces) -> tuple[Floats, Floats, Floats]:
-        """Bound each piece by `direction @ monomials + offset`. `slack` is what its width adds to that."""
+        """Bound each piece by `direction @ monomials + offset`.
+
+        Return the directions, the offsets, and the part of each offset that is due to the width of the box.
+        """
         output, support, signs = self.output, self.support, self.band.signs[pieces.ends]
         coefficients = output.enclose(output.coefficients, pieces.box, signs)
         directions = coefficients.mid
@@ -171,7 +177,7 @@ class _Refinement:
         return directions, offsets, rest.hi
 
     def _split(self, pieces: _Pieces, swings: Floats) -> _Pieces:
-        """Two halves of each piece; or its two faces, where the output is affine in the value."""
+        """Halve each piece in the value that matters most, or take its two ends if the output is affine."""
         if not len(pieces.ends):
             return pieces
         rows, slots = np.arange(len(pieces.ends)), swings.argmax(axis=1)

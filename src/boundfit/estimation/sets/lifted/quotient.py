@@ -22,12 +22,14 @@ from boundfit.search.control import Control
 from boundfit.search.support import Support
 
 _WEIGHT, _GUESS = "weight of N", "guess of N/D"
-_ROUNDS = 12  # updates of L, which converge fast: more would only prolong a band that cannot close
-_COARSE = 0.05  # the gap on D, which only scales a small correction: less costs searches, and saves rounds
+_ROUNDS = 12  # the most updates of L. They converge fast, so more would only prolong a band that cannot close
+# The gap to which D is bounded. D only scales a small correction, so a finer gap costs more searches than
+# the rounds that it saves.
+_COARSE = 0.05
 
 
 def cleared(recursion: Recursion) -> Recursion | None:
-    """For a row whose output is N/D, the single step weight * N - guess * D; otherwise None."""
+    """If the output is N/D, a recursion whose single step is weight * N - guess * D; otherwise None."""
     if [step.function for step in recursion.steps.values()] != [RECIPROCAL, VALUE] or recursion.states:
         return None
     (inverse, denominator), (_, output) = recursion.steps.items()

@@ -1,7 +1,7 @@
 """Bands of any recursion, simulated over a polytope that holds the feasible parameters.
 
-The polytope is the support's, and is tightened in the directions that the output is sensitive to. Its points
-need not be feasible, so only the support's checked points give attained values.
+A `Support` keeps the polytope and a *cloud* of checked points. The polytope is tightened in the directions
+that the output is sensitive to. Its points need not be feasible, so only the cloud gives attained values.
 """
 
 from __future__ import annotations
@@ -27,14 +27,16 @@ from boundfit.search.control import Control, share
 from boundfit.search.maxima import Maxima, attained
 from boundfit.search.support import Support
 
-_POINTS = 192  # checked points of the support that are simulated in a stage
-_SEARCH_SHARE = 0.5  # of the support's effort, and of a time limit, that goes into shaping the polytope
-_SEARCHES = 8  # between two updates of the polytope
-_FIRST_GOAL, _GOAL_STEP = 0.2, 0.4  # the gap is approached in stages, so that all rows gain alike
+_POINTS = 192  # the most checked points that a stage simulates; more give better attained values, more slowly
+_SEARCH_SHARE = 0.5  # the share of the support's work, and of any time limit, for tightening the polytope
+_SEARCHES = 8  # directions that are searched between two updates of the polytope
+# The first stage closes the gap to _FIRST_GOAL, and each later one to _GOAL_STEP times the goal before it.
+# All rows are then equally tight if the work runs out.
+_FIRST_GOAL, _GOAL_STEP = 0.2, 0.4
 
 
 class Simulation(Protocol):
-    """What a band is of. `write` gives an output for each time, or one for each end of the band."""
+    """The simulation to bound. `write` returns a tape output for each time, or for each end of the band."""
 
     @property
     def times(self) -> Ints: ...
@@ -126,7 +128,7 @@ class _Relaxed:
         return np.vstack(found)
 
     def _shape(self, directions: Floats, gap: float, control: Control) -> None:
-        """Bring the polytope and the cloud this close in these directions."""
+        """Search in these directions until the polytope is within the relative `gap` of the cloud."""
         support = self.support
         bounds, waiting = support.bound(directions, control), np.ones(len(directions), dtype=np.bool_)
         while may_search(support, control, _SEARCH_SHARE):
