@@ -194,3 +194,12 @@ def test_an_outlier_does_not_limit_the_root_at_its_row():
     assert TRUE[0] - 0.1 < low < TRUE[0] < high
     band = problem.predict({"u": u}, gap=0.1, jobs=1)
     assert ((band.lower < y[1:]) & (y[1:] < band.upper)).all()
+
+
+def test_a_constraint_that_chooses_the_solution_leaves_the_band_attained():
+    x = np.linspace(1, 2, 8)
+    stated = {"parameters": {"a": (1, 9)}, "noise": {"y": 0.01}, "constraints": "y >= 0"}
+    band = bf.Problem({"x": x, "y": 2 * np.sqrt(x)}, "y^2 = a*x", **stated).predict({"x": [4.0]}, gap=0.01)
+    assert (band.status, band.notes) == ("solved", ())
+    edge = 0.01 / np.sqrt(2)
+    np.testing.assert_allclose(np.ravel(band.inner), [4 - 2 * edge, 4 + 2 * edge], atol=3e-4)

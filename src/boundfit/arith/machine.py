@@ -6,6 +6,8 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
+from typing import Any
 
 from boundfit.errors import InputError
 
@@ -33,6 +35,14 @@ def sound_arithmetic(where: str) -> Iterator[None]:
     _check_arithmetic(where)
 
 
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> Any:
+    """The loaded libraries' thread pools. Finding them takes milliseconds, so only an import repeats it."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 class _OneBlasThread:
     """Holds BLAS to one thread. The limit is process-wide, so the last `with` block to end lifts it."""
 
@@ -40,11 +50,9 @@ class _OneBlasThread:
         self._lock, self._blocks, self._limits = threading.Lock(), 0, ExitStack()
 
     def __enter__(self) -> None:
-        from threadpoolctl import threadpool_limits
-
         with self._lock:
             if not self._blocks:
-                self._limits.enter_context(threadpool_limits(1, user_api="blas"))
+                self._limits.enter_context(_thread_pools(len(sys.modules)).limit(limits=1, user_api="blas"))
             self._blocks += 1
 
     def __exit__(self, *_: object) -> None:

@@ -13,6 +13,7 @@ from boundfit.arith.arrays import Floats
 from boundfit.estimation.formulate.program.translation import Translation
 from boundfit.estimation.formulate.tape.plan import PredictionPart, Request
 from boundfit.estimation.formulate.tape.recursion import Recursion
+from boundfit.estimation.formulate.tape.solving import limit_on
 from boundfit.estimation.formulate.tape.sources import column_source, has_values, stretch_names
 from boundfit.estimation.results.advice import more_work
 from boundfit.estimation.results.answers import Prediction
@@ -98,6 +99,8 @@ def _ignored(statement: Statement, recursion: Recursion) -> Iterator[str]:
     """What is known of the new record but is not used, so that the band's ends may not be attained."""
     translation, names = Translation(statement), [symbol.name for symbol in recursion.symbols]
     for item in statement.constraints:
+        if any(limit_on(item, name) is not None for name in recursion.implicit):
+            continue  # it chooses among the solutions of an implicit equation
         forms = [statement.noise.get(name) for name, _ in statement.vocabulary.signals(*item.parts)]
         if not translation.is_prior(item) or any(isinstance(form, PerSample) for form in forms):
             yield f"The band does not use '{item.span}' on the new data, so it may be wider than need be."

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Collection, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Self, TypeVar
 
 import numpy as np
 
 from boundfit.arith.arrays import Floats
+from boundfit.arith.machine import ONE_BLAS_THREAD
 from boundfit.estimation.results.answers import Bounds
 from boundfit.estimation.results.engines import LIFTED, SHOOTING, WINDOWS
 from boundfit.estimation.sets.enclosure import Enclosure
@@ -85,7 +86,8 @@ class FeasibleSet(Knowledge):
                 wanted = forced or (step.needed(objective, found) and step.suits(self.traits))
                 if not (wanted and engine.accepts()):
                     continue
-                with suppress(OutOfTimeError):
+                # Shooting's matrices are small, and BLAS threads slow it severalfold on a busy machine.
+                with suppress(OutOfTimeError), ONE_BLAS_THREAD if step.engine == SHOOTING else nullcontext():
                     own = replace(control, effort=control.effort * step.effort)
                     if (better := step.run(engine, objective, found, own)) is not None:
                         found = better

@@ -57,16 +57,19 @@ class Recursion:
         """The signals that depend on their own past."""
         return [name for name in self.steps if name in self.dependencies(name)]
 
+    @property
+    def implicit(self) -> list[str]:
+        """The signals that are roots of implicit equations."""
+        roots = (name for name, step in self.steps.items() if isinstance(step, Root))
+        return list(dict.fromkeys(name.partition(ROOT_SUFFIX)[0] for name in roots))
+
     def infinite_band_notes(self) -> list[str]:
-        """Why a band may be infinite, for each signal that is the root of an implicit equation."""
-        roots = [
-            name.partition(ROOT_SUFFIX)[0] for name, step in self.steps.items() if isinstance(step, Root)
-        ]
+        """Why a band may be infinite, for each implicit signal."""
         return [
             f"A row has a finite band only where the equation for '{name}' is proved to have exactly one "
             f"solution, for every feasible model. It may have several, or none. A constraint such as "
             f"{name} >= 0 chooses among several."
-            for name in dict.fromkeys(roots)
+            for name in self.implicit
         ]
 
     def split(self, term: Monomial) -> tuple[Monomial, Monomial]:

@@ -20,7 +20,7 @@ from boundfit.estimation.spec.statement import Statement
 from boundfit.expr.expansion import Expansion
 from boundfit.expr.functions import ABS, EXP, LOG, LOG_OF_BASE, RAMP, RECIPROCAL, SQRT, TANH, VALUE, Function
 from boundfit.expr.polynomial import Monomial, Polynomial, Symbol
-from boundfit.expr.syntax import Name, Relation
+from boundfit.expr.syntax import Name, Relation, Stable
 
 _Apply = Callable[[Function, Polynomial], Polynomial]
 _INVERSES: dict[Function, Callable[[_Apply, Polynomial], Polynomial]] = {
@@ -201,15 +201,20 @@ def _declared_range(statement: Statement, name: str) -> Interval:
     """The signal's range if it is unmeasured, cut by constraints that compare it with a number."""
     allowed = statement.unmeasured.get(name, EVERYTHING)
     for item in statement.constraints:
-        if not isinstance(item, Relation) or item.operator == "=":
-            continue
-        for signal, other, upper in ((item.left, item.right, "<="), (item.right, item.left, ">=")):
-            is_signal = isinstance(signal, Name) and signal.symbol == Symbol(name) and not signal.noise
-            if is_signal and (number := Expansion(item.span).constant(other)) is not None:
-                limit = Interval.of(number)
-                ends = (-np.inf, limit.hi) if item.operator == upper else (limit.lo, np.inf)
-                allowed = allowed.intersect(Interval.between(*ends))
+        allowed = allowed.intersect(EVERYTHING if (limit := limit_on(item, name)) is None else limit)
     return allowed
+
+
+def limit_on(item: Relation | Stable, name: str) -> Interval | None:
+    """The signal's range under this constraint, if that only compares it with a number."""
+    if not isinstance(item, Relation) or item.operator == "=":
+        return None
+    for signal, other, upper in ((item.left, item.right, "<="), (item.right, item.left, ">=")):
+        is_signal = isinstance(signal, Name) and signal.symbol == Symbol(name) and not signal.noise
+        if is_signal and (number := Expansion(item.span).constant(other)) is not None:
+            limit = Interval.of(number)
+            return Interval.between(*((-np.inf, limit.hi) if item.operator == upper else (limit.lo, np.inf)))
+    return None
 
 
 def _typical_value(statement: Statement, name: str) -> float:

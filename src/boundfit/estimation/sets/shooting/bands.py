@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import ClassVar
 
 import numpy as np
@@ -132,7 +132,9 @@ def picture(engine: Shooting, goal: Picture, known: Projection, control: Control
         box, directions[:, pair], reduced.support(directions, np.full(_EDGES, _PICTURE_GAP), control)
     )
     boxes = _strips(reduced, pair, control) if engine.feasible.traits.smooth else [box]
-    return Projection(Status.SOLVED, polygon, np.reshape([np.column_stack([b.lo, b.hi]) for b in boxes], (-1, 4)))
+    return Projection(
+        Status.SOLVED, polygon, np.reshape([np.column_stack([b.lo, b.hi]) for b in boxes], (-1, 4))
+    )
 
 
 def _strips(reduced: ReducedSet, pair: list[int], control: Control) -> Iterator[Interval]:

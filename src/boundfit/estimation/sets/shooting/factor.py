@@ -16,7 +16,7 @@ from boundfit.estimation.sets.enclosure import MARGIN
 from boundfit.estimation.sets.objectives import RESOLVED, Factor, FactorBox, LeastFactor, LocalFactor
 from boundfit.estimation.sets.shooting.engine import Shooting
 from boundfit.search.control import Control
-from boundfit.search.local.tape_points import PointSearch, output_objective, worst_groups
+from boundfit.search.local.tape_points import PointSearch, output_objective
 from boundfit.search.maxima import Maxima
 from boundfit.search.outcomes import Status, Witness
 
@@ -45,7 +45,7 @@ class _Scaled:
         """The best checked point that local search finds from these points of the unscaled tape."""
         search, control, found = self.search, self.control, list[Floats]()
         for start in starts[:_STARTS] if self.model.noise_ranges() else ():
-            factor = 1.001 * self._needed(start)
+            factor = 1.001 * search.needed_factor(np.append(start, 1.0))
             point = np.append(start, max(factor, 0.5 * self.floor))
             found += [point] * (search.check(point) is not None)
             if control.expired:
@@ -57,14 +57,6 @@ class _Scaled:
             if best := search.maximise(objective, point, search.tape.box.rad, precision):
                 found.append(best[0])
         return min(found, key=lambda point: point[-1], default=None)
-
-    def _needed(self, start: Floats) -> float:
-        """About the least factor at which this point of the unscaled tape is feasible."""
-        rows, values = self.search.tape.rows, self.search.tangent(np.append(start, 1.0))[0]
-        factors = np.where(
-            rows.slopes > 0, (rows.signs * values[rows.outputs] - rows.limits) / rows.slopes, -np.inf
-        )
-        return float(factors[~np.isin(rows.groups, worst_groups(rows, factors))].max())
 
     def attained(self, point: Floats, lower: float = 0.0) -> Factor:
         """The answer at a point of this tape. An inexact tape gives only a guess."""
