@@ -203,3 +203,20 @@ def test_a_constraint_that_chooses_the_solution_leaves_the_band_attained():
     assert (band.status, band.notes) == ("solved", ())
     edge = 0.01 / np.sqrt(2)
     np.testing.assert_allclose(np.ravel(band.inner), [4 - 2 * edge, 4 + 2 * edge], atol=3e-4)
+
+
+@pytest.mark.parametrize(
+    ("model", "declared"),
+    [
+        (["z^3 + z = a*x + v*c*sin(c)", "y = z"], {"unmeasured": {"z": (-2, 2)}}),
+        ("y^3 + y = a*x + v*c*sin(c)", {"constraints": ["y >= -2", "y <= 2"]}),
+    ],
+)
+def test_a_root_outside_its_range_is_not_attained(model, declared):
+    record = {"x": X, "v": 0 * X, "y": inverse(lambda y, _: y**3 + y)(X, 0)}  # says nothing of c
+    prior = {"a": (0.5, 2), "c": (0, 25)}
+    problem = bf.Problem(record, model, parameters=prior, noise={"y": BOUND}, **declared)
+    band = problem.predict({"x": [30.0], "v": [1.0]}, gap=0.05, time_limit=2, jobs=1)
+    assert band.lower[0] < 1.68  # at a = 1 and c = 23.6
+    assert band.upper[0] >= 2
+    assert not band.attained_upper[0] > 2

@@ -73,7 +73,7 @@ def enclose_root(
 ) -> None:
     """Give the signal `root` a form that holds every solution in [low, high].
 
-    In point mode, a finite error also proves that the equation has a solution.
+    In point mode, a finite error also proves that the equation has a solution there.
     """
     form, guess = table[code.starts[root]], table[code.starts[root + 1]]
     residual, bounded = table[code.starts[code.residuals[root]]], high - low < np.inf
@@ -120,6 +120,8 @@ def enclose_root(
         saved[i] = residual[i]
     header = guess[CENTRE], guess[FIRST], guess[SECOND]
     least, most, distance = _isolate(code, table, root, time, lo, hi, size, slope, low, high)
+    if mode != CELL and bounded and not low <= below(lo - distance) <= above(hi + distance) <= high:
+        return  # a cell is dropped for a root outside the range, so no point may attain that root
     if distance < np.inf:
         for i in range(SLOPES):
             residual[i] = saved[i]

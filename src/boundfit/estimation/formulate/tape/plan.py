@@ -26,6 +26,7 @@ from boundfit.estimation.formulate.tape.sources import (
     stretch_names,
     stretched_model,
 )
+from boundfit.estimation.formulate.tape.steps import Root
 from boundfit.estimation.formulate.tape.transcription import Schedule, Transcription
 from boundfit.estimation.spec.noise import PerSample
 from boundfit.estimation.spec.record import TableLike
@@ -93,6 +94,11 @@ class PredictionPart:
         watched, output = dict(seen), self.recursion.output
         watched[output] = np.isin(np.arange(len(self.sources.rows)), self.places) | seen.get(output, False)
         ranges = {name: each.box.where(seen[name], EVERYTHING) for name, each in self.observed.items()}
+        # Only the roots in a finite range count. As rows, its ends also guide the local search.
+        for name, step in self.recursion.steps.items():
+            if isinstance(step, Root) and step.range.finite:
+                watched[name] = seen[name] = self.computed[name]
+                ranges[name] = step.range.broadcast(self.sources.rows.shape)
         outputs = tape.add(schedule, watched, ranges, starts=starts)
         for name, times in seen.items():
             tape.require(outputs[name][times], ranges[name][times])
