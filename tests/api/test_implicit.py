@@ -220,3 +220,11 @@ def test_a_root_outside_its_range_is_not_attained(model, declared):
     assert band.lower[0] < 1.68  # at a = 1 and c = 23.6
     assert band.upper[0] >= 2
     assert not band.attained_upper[0] > 2
+
+
+@pytest.mark.parametrize("model", ["y^3 + y = a*x", "y^3 + y = exp(a)*x"])
+def test_new_data_at_which_no_model_has_a_solution_in_range_are_named(model):
+    stated = {"parameters": {"a": (-1, 2)}, "noise": {"y": 0.02}, "constraints": ["y >= 0", "y <= 3"]}
+    band = bf.Problem({"x": [2.0, 10.0], "y": [1.0, 2.0]}, model, **stated).predict({"x": [90.0]})
+    assert band.status == "empty"
+    assert "no feasible model has a solution" in band.notes[-1]

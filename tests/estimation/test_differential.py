@@ -169,7 +169,7 @@ def test_bad_models_are_refused(keywords, message):
 
 def test_what_needs_a_program_is_refused(tmp_path):
     for work in (decay().fit, lambda: decay().bounds(certificate=tmp_path / "proof.json")):
-        with pytest.raises(bf.InputError, match="continuous time has none|cannot cover a differential"):
+        with pytest.raises(bf.InputError, match=r"continuous time has none|cannot cover a differential"):
             work()
 
 

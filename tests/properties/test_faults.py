@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from boundfit.contractors import linearised
+from boundfit.contractors import cells, linearised
 from boundfit.solvers import simplex
 from tests.engines import only
 from tests.properties.records import first_order, inner, outer, record
@@ -32,6 +32,14 @@ def assert_valid(bounds, reference, *, narrowed=True):
 
 def spoiled(values, fault, random):
     return np.full_like(values, np.nan) if fault == "nan" else random.normal(size=values.shape)
+
+
+def interpret(monkeypatch, namespace, name):
+    """Replace a kernel, and all the kernels that it calls, by their Python functions."""
+    if (function := getattr(namespace.get(name), "py_func", None)) is not None:
+        monkeypatch.setitem(namespace, name, function)
+        for callee in function.__code__.co_names:
+            interpret(monkeypatch, function.__globals__, callee)
 
 
 def replace_simplex(monkeypatch, method):
@@ -69,6 +77,26 @@ def test_a_faulty_simplex_method(monkeypatch, reference, fault, status):
     calls = replace_simplex(monkeypatch, faulty)
     assert_valid(PROBLEM.bounds(time_limit=0.5), reference)
     assert calls
+
+
+@pytest.mark.parametrize("status", [simplex.OPTIMAL, simplex.INFEASIBLE, simplex.STALLED])
+@pytest.mark.parametrize("fault", ["nan", "wrong"])
+def test_a_faulty_simplex_method_on_the_cells_of_a_tape(monkeypatch, reference, fault, status):
+    """Compiled code cannot be patched, so the cells' kernels run as Python here."""
+    random, calls = np.random.default_rng(0), []
+
+    def faulty(rows, sides, cost, point, duals, order):
+        point[:], duals[:] = spoiled(point, fault, random), spoiled(duals, fault, random)
+        calls.append(1)
+        return status
+
+    interpret(monkeypatch, vars(cells), "_visit")
+    monkeypatch.setattr(cells, "dual_simplex", faulty)
+    with only("shooting"):
+        bounds = PROBLEM.bounds(effort=2e-4, jobs=1)
+    assert_valid(bounds, reference)
+    assert calls
+    assert bounds.engines == ("shooting",)
 
 
 def test_a_fallback_that_fails_too(monkeypatch, reference):

@@ -22,7 +22,7 @@ Parameters
 **options
     - gap : the relative distance between two bounds at which to stop. Default 1e-3.
     - time_limit : seconds after which the bounds reached are returned. Default: none.
-    - effort : a factor on the caps on searches whose gap may never close. Default 1; inf removes them.
+    - effort : a factor on the caps on searches whose gap may never close. Default 1. Some caps are fixed.
     - stop : a `threading.Event`. Once it is set, or on Ctrl-C, the bounds reached are returned.
     - jobs : the number of threads. Default: the available cores.
     - sdp_solver : "clique" (the default) or "clarabel".

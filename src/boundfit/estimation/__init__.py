@@ -1,5 +1,5 @@
-"""From a stated problem to a result: `spec` reads it, `formulate` makes it a program, and the rest asks the
-solvers about that program.
+"""From a stated problem to a result.
 
-Start with `feasible_set`, then `bounds` and `estimators`.
+`spec` reads the problem, and `formulate` writes it as a program or a tape. `sets` holds the feasible set and
+its engines, `questions` what a user can ask of it, and `results` the answers. Start with `sets.feasible_set`.
 """

@@ -29,7 +29,7 @@ class Options(TypedDict, total=False):
     time_limit: float | None
     """Seconds after which the bounds reached are returned. Default none."""
     effort: float
-    """Multiplies the caps on the work of searches whose gap may never close. Default 1; inf removes them."""
+    """Multiplies the caps on the work of searches whose gap may never close. Default 1. Some are fixed."""
     jobs: int | None
     """The number of threads. Default: the available cores."""
     sdp_solver: str

@@ -43,7 +43,8 @@ class Control:
 
     gap: float = 1e-3
     deadline: float = math.inf  # on the clock of `time.monotonic`
-    effort: float = 1.0  # multiplies every cap on the work of a search whose gap may never close
+    effort: float = 1.0  # multiplies the engines' caps on the work of a search whose gap may never close
+    is_capped: bool = False  # whether the deadline comes from such a cap, and not from a time limit
     jobs: int = 1
     sdp_solver: str = "clique"
     executor: Executor | None = None
@@ -87,7 +88,8 @@ def share(control: Control, part: float) -> Control:
 
 def capped(control: Control, seconds: float) -> Control:
     """A control for one step, which stops after `seconds * effort` by the clock, or at the time limit."""
-    return replace(control, deadline=min(control.deadline, time.monotonic() + seconds * control.effort))
+    deadline = time.monotonic() + seconds * control.effort
+    return replace(control, deadline=deadline, is_capped=True) if deadline < control.deadline else control
 
 
 def briefly(control: Control) -> Control:

@@ -18,13 +18,14 @@ from boundfit.estimation.sets.objectives import Factor, LeastFactor, LocalFactor
 from boundfit.estimation.sets.records import without_sample
 from boundfit.estimation.spec.noise import Absolute, Energy, is_zero
 from boundfit.estimation.spec.statement import Statement
-from boundfit.search.control import Control
+from boundfit.search.control import Control, share
 from boundfit.search.outcomes import Status, Witness
 
 MARGIN = 1.25
 """At the least factor the set is about one point, so a suggested bound is this much larger."""
-_TIGHT = 0.99  # of the largest error, each relative to its bound
-_MOST_CONFLICTS = 16
+_PROOF_SHARE = 0.7  # of a time limit goes to the least factor, and the rest to the conflicting samples
+_TIGHT = 0.99  # a sample conflicts if its error, relative to its bound, is this share of the largest
+_MOST_CONFLICTS = 16  # each costs a local search
 _SINGLED_OUT = 0.8  # a sample is singled out if leaving it out brings the factor down to this share
 
 
@@ -39,7 +40,8 @@ def rounded_up(value: float) -> float:
 
 
 def diagnose(feasible: FeasibleSet, control: Control) -> Diagnosis:
-    start, statement, optimum = time.perf_counter(), feasible.statement, feasible.ask(LeastFactor(), control)
+    start, statement = time.perf_counter(), feasible.statement
+    optimum = feasible.ask(LeastFactor(), proving := share(control, _PROOF_SHARE))
     factor = Value(float(optimum.lower), float(optimum.upper), float(optimum.floor))
     best = None if optimum.status is Status.EMPTY else optimum.incumbent
     conflicts: list[Conflict] = []
@@ -57,7 +59,7 @@ def diagnose(feasible: FeasibleSet, control: Control) -> Diagnosis:
         conflicts=tuple(conflicts),
         advice=tuple(_advice(statement, optimum.status, factor, conflicts, best)),
         engines=feasible.engines,
-        notes=(*statement.notes, *advice(optimum.status, control, rounding=optimum.rounding)),
+        notes=(*statement.notes, *advice(optimum.status, proving, rounding=optimum.rounding)),
         seconds=time.perf_counter() - start,
     )
 

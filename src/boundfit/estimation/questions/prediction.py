@@ -27,6 +27,11 @@ from boundfit.estimation.spec.values import Place
 from boundfit.search.control import Control
 from boundfit.search.outcomes import Status
 
+_REFUTED = (
+    "No feasible model explains the rows of the warm-up within the noise bound. The bound is too small for "
+    "the new data, or the model does not hold there. `noise` on those data tells by how much."
+)
+_NO_OUTPUT = "At some row of the new data, no feasible model has a solution within the declared range."
 _NO_OUTLIERS = "The band assumes that the new data have no outliers."
 
 
@@ -35,6 +40,10 @@ def predict(
 ) -> Prediction:
     start, statement, plan = time.perf_counter(), feasible.statement, feasible.traits.plan(tables, request)
     band, last = feasible.ask(Outputs(tables, request, plan), control), plan.parts[-1]
+    if (band.outer == -np.inf).any() and not feasible.empty:
+        band = replace(
+            band, status=Status.EMPTY, notes=(*band.notes, _REFUTED if request.warm_up else _NO_OUTPUT)
+        )
     ignored = list(_ignored(statement, last.recursion)) if isinstance(last, PredictionPart) else []
     if ignored and band.status in (Status.SOLVED, Status.LIMIT):
         outer = np.fmax(band.outer, band.inner)

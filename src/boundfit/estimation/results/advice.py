@@ -13,10 +13,6 @@ HIGHER_ORDER = (
 UNDECIDED = (
     "The estimate may lie at the very edge of the set, or the run was stopped before that was decided."
 )
-REFUTED = (
-    "No feasible model explains the rows of the warm-up within the noise bound. The bound is too small for "
-    "the new data, or the model does not hold there. `noise` on those data tells by how much."
-)
 _ROUNDING = (
     "Double precision cannot reach the gap: rounding the unknowns or the model's terms to floats matters "
     "here. Subtract large offsets from the data, such as the first time stamp, leave out a column that "
@@ -29,9 +25,13 @@ _GAVE_UP = (
 )
 
 
+def _timed_out(control: Control) -> bool:
+    return control.expired and not control.is_capped
+
+
 def more_work(control: Control) -> str:
     """The note for a band whose gap is open."""
-    remedy = "A longer `time_limit`" if control.expired else "A larger `effort`"
+    remedy = "A longer `time_limit`" if _timed_out(control) else "A larger `effort`"
     return f"The band may be wider than it need be. {remedy} allows more work."
 
 
@@ -41,7 +41,7 @@ def advice(
     """The notes for an outcome. `infinite` has the names that were left without a finite bound."""
     if status in (Status.SOLVED, Status.EMPTY):
         return ()
-    if status is Status.LIMIT and control.expired:
+    if status is Status.LIMIT and _timed_out(control):
         return (_STOPPED,)
     notes = [_ROUNDING] if rounding else []
     if infinite:

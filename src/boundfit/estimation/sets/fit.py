@@ -21,7 +21,7 @@ from boundfit.search.local.tape_points import PointSearch
 # Each tuple is the observer's gains in the stages of one fit. More stages and starts find the best minimum
 # more often, and take longer.
 _GAINS = ((1.0, 0.3, 0.05, 0.0), (1.0, 0.0), (0.03, 0.0))
-_RANDOM_STARTS, _SCREENED = 4, 60  # random starts that are refined; draws from which the best are chosen
+_RANDOM_STARTS, _SCREENED = 4, 40  # random starts that are refined; draws from which the best are chosen
 _DECADES = 100.0  # a range whose ends differ by this factor is also searched on a logarithmic scale
 _LOWEST_SHARE = 1e-6  # for a range from 0, that scale starts at this share of the other end
 _DISTINCT = 1e-3  # two minima whose errors differ by a smaller share count as one
@@ -61,7 +61,9 @@ class SimulationFit:
         outputs, targets, weights = self.observations
         with np.errstate(all="ignore"):
             errors = weights * (targets - self.search.tangent(point)[0][outputs])
-            return float(np.nan_to_num(np.sqrt(np.mean(errors**2)), nan=np.inf, posinf=np.inf))
+            return float(
+                np.nan_to_num(np.sqrt(errors @ errors / np.float64(len(errors))), nan=np.inf, posinf=np.inf)
+            )
 
     def is_same(self, point: Floats, other: Floats | None) -> bool:
         """Whether `other` fits at least as well as `point`, up to rounding, and so counts as the same fit."""

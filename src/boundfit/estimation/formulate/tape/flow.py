@@ -270,7 +270,7 @@ class Flow(TapeModel):
             return tape.computed(terms, clock + later if self._varies(polynomial) else ONCE)
 
         lengths, linear = moments[later] - moments[later - 1], self._linear()
-        plan = scaling(self._sizes(linear[0], tape, record, lengths)) if linear and len(later) else None
+        plan = self._exact_steps(tape, record)
         if linear and plan:
             matrix = {place: operand(entry) for place, entry in linear[0].items()}
             drive = {i: operand(entry) for i, entry in linear[1].items()}
@@ -301,6 +301,11 @@ class Flow(TapeModel):
             outputs[name] = tape.record(copy, clock + rows, COMPUTED, ranges[name], output=True)
         return {name: outputs[name] for name in self.targets}
 
+    @property
+    def has_changes(self) -> bool:
+        """Whether `changes` is possible. Within an integration, a lag counts substeps and not rows."""
+        return self._linear() is not None
+
     def changes(
         self,
         tape: Transcription,
@@ -310,12 +315,25 @@ class Flow(TapeModel):
         name: str,
         rows: Ints,
         horizon: int,
-    ) -> tuple[list[Term], Ints]:
-        """The terms of a signal's change over the `horizon` rows up to each of `rows`; and their times."""
+    ) -> tuple[list[Term], Ints] | None:
+        """The terms of a signal's change over the `horizon` rows up to each of `rows`; and their times.
+
+        None, with nothing written, if the equations must be integrated on this tape's box.
+        """
+        if self._exact_steps(tape, record) is None:
+            return None
         clock, one = tape.reserve(0), Interval.of(1.0)
         self.write(tape, record, initial, ranges)
         signal = tape.signals[name]
         return [(one, Operand(signal), ONE), (-one, Operand(signal, horizon), ONE)], clock + rows
+
+    def _exact_steps(self, tape: Transcription, record: Record) -> tuple[int, Floats] | None:
+        """How to form the matrix exponential, unless the rates are not linear or are too large for that."""
+        later, linear = np.flatnonzero(record.reaching(1)), self._linear()
+        moments = Interval.of(record.columns[self.time])
+        if linear is None or not len(later):
+            return None
+        return scaling(self._sizes(linear[0], tape, record, moments[later] - moments[later - 1]))
 
     def check_inputs(self, record: Record) -> None:
         """Refuse a record that lacks an input at a row from which it is held."""

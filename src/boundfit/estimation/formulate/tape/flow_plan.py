@@ -31,6 +31,10 @@ from boundfit.estimation.spec.values import Place
 from boundfit.expr.lifting import Lifting
 from boundfit.program.tape import NOISE, ONE, Operand
 
+_NO_RESTART = (
+    "The readings do not give every state, so the equations cannot start again from them. The result is the "
+    "simulation from the first row, which holds at any horizon."
+)
 _FROM_THE_OUTPUT = (
     "The readings do not give every state. So each row is the reading of '{}' {} earlier, plus the change "
     "since then in a simulation from the first row."
@@ -97,9 +101,12 @@ class _Corrected(_Restarted):
     """For each row, the output's reading `horizon` rows earlier, plus its simulated change since then."""
 
     def write(self, tape: Transcription, *, starts: bool) -> Ints:
-        terms, times = self.flow.changes(
+        changes = self.flow.changes(
             tape, self.record, self.initial, self._started(tape), self.output, self.times, self.horizon
         )
+        if changes is None:  # the plain simulation bounds the same true output
+            return _Integration.write(self, tape, starts=starts)[self.times]
+        terms, times = changes
         tape.record(
             earlier := tape.signal(), times, NOISE, self.readings[self.output][self.times - self.horizon]
         )
@@ -148,9 +155,12 @@ def flow_plan(flow: Flow, tables: Sequence[TableLike], request: Request) -> Pred
 
 def _ahead(whole: _Integration, horizon: int, notes: list[str]) -> tuple[_Integration, list[str]]:
     """The part that predicts each row from the readings `horizon` rows earlier, with its notes."""
-    flow, record, readings = whole.flow, whole.record, whole.flow.ranges_on(whole.record)
+    flow, record, readings = whole.flow, whole.record, dict(whole.known)
+    readings |= {name: each for name, each in flow.ranges_on(record).items() if name in record.columns}
     states = [name for name in flow.rates if name != flow.time]
     restarts = flow.statement.process is None and all(name in record.columns for name in states)
+    if not (restarts or flow.has_changes):
+        return whole, [*notes, _NO_RESTART]
     if not (restarts or whole.output in record.columns):
         raise InputError(
             f"a horizon needs the recorded '{whole.output}', or else every state, in the new data"

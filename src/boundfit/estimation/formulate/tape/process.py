@@ -84,6 +84,10 @@ class ProcessResponse(Flow):
         tape.define(output := tape.signal(), [(_UNIT, level, ONE), *terms])
         return {process.output: tape.record(output, times, COMPUTED, ranges[process.output], output=True)}
 
+    @property
+    def has_changes(self) -> bool:
+        return True
+
     def changes(
         self,
         tape: Transcription,

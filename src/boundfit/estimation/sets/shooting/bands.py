@@ -11,7 +11,6 @@ import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import Interval
-from boundfit.estimation.results.advice import REFUTED
 from boundfit.estimation.sets.enclosure import Enclosure
 from boundfit.estimation.sets.objectives import Outputs, Picture, Subspace, Viewed, Writer
 from boundfit.estimation.sets.searches import FAIR_EFFORT, FAIR_GAP, MOST_EFFORT, enclosing, run_band
@@ -48,7 +47,7 @@ def outputs(engine: Shooting, goal: Outputs, known: Enclosure, control: Control)
     maxima = reduced.start(enclosing(transcription.tape(), written, known, control.gap, control, contracted))
     found = run_band(maxima, known, MOST_EFFORT)
     if (found.outer == -np.inf).any():
-        return replace(found, status=Status.EMPTY, notes=(*found.notes, *[REFUTED] * bool(reduced.points)))
+        return replace(found, status=Status.EMPTY)
     if found.gap == np.inf:
         found = replace(found, notes=(*found.notes, *failure_notes(engine, control)))
     return found.judged(control.gap)

@@ -45,7 +45,7 @@ def expression(
     outputs = tape.output(tape.terms(reduced.model.lifting.polynomial(function.node, function.span)), ONCE)
 
     def search(maxima: Maxima) -> None:
-        maxima.run(_EFFORT_AT_A_POLE * control.effort)
+        maxima.run(_EFFORT_AT_A_POLE)
         if (maxima.outer < math.inf).all():
             maxima.run(EFFORT * control.effort)
 
