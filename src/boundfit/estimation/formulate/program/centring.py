@@ -30,7 +30,7 @@ _DEPENDENT = 1e-14
 # A value is wild if its distance from the median exceeds this many times the spread of the middle 80%.
 _WILD = 1e3
 # A parameter gets a new origin if that lies this many radii of its prior from 0. For the centre of a power,
-# the radius counts as at most 1.
+# the radius counts as at most 1. An origin is also kept within this many noise radii of the fitted rows.
 _FAR = 1e3
 _FIXED = 1e-12  # a parameter counts as fixed if its prior is narrower than this fraction of its magnitude
 # Samples of each equation that are examined to decide whether to change variables. A larger value misses less
@@ -217,10 +217,14 @@ class Regressors:
             return {}, vanishing
         names = {j: self._terms[j][0][0].name for j in self._pivots}
         # If every parameter is a pivot, the new origin is the least-squares fit. It is clipped to the prior,
-        # since an origin far outside would be badly conditioned too.
+        # since an origin far outside would be badly conditioned too. No feasible point moves the rows by
+        # much more than their scales, so a step that does would only bring the offset back, and is not taken.
+        reach = _FAR * (scales.max(initial=0.0) or np.inf)
         for j in reversed(self._pivots) if len(self._pivots) == len(self._terms) - 1 else ():
             prior = self._data.scope.shared[names[j]]
-            mixing[:, -1] += (np.clip(mixing[j, -1], prior.lo, prior.hi) - mixing[j, -1]) * mixing[:, j]
+            step = np.clip(mixing[j, -1], prior.lo, prior.hi) - mixing[j, -1]
+            if abs(step) * self._left(j) * self._norms[j] <= reach:
+                mixing[:, -1] += step * mixing[:, j]
         rests: dict[int, dict[Monomial, Fraction]] = {j: {} for j in reversed(self._pivots)}
         for j, term in enumerate(self._terms):
             shares = {p: Fraction(mixing[p, j]) for p in self._pivots if p != j}
