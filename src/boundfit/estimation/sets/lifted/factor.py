@@ -129,11 +129,29 @@ def _from_zero(statement: Statement, scaled: Formulation, guess: Floats | None, 
         least *= _GROWTH
         found = replace(from_factor(least), status=Status.LIMIT, rounding=True)
     upper = max(found.upper, 0.0)
+    stored = 2 * _floor(statement, scaled, resolved=0.0)
+    if upper <= 2 * floor and (refuted := _refuted(program, index, stored, upper, control)):
+        lower, floor, found = max(lower, refuted), 0.0, replace(found, rounding=True)  # it is not 0
     closed = upper - lower <= control.gap * upper < math.inf or upper <= 2 * floor
     status = Status.SOLVED if closed else Status.EMPTY if found.status is Status.EMPTY else Status.LIMIT
     return replace(
         found, status=status, lower=lower, upper=upper, floor=2 * floor if upper <= 2 * floor else 0.0
     )
+
+
+def _refuted(program: Program, index: int, least: float, most: float, control: Control) -> float:
+    """A factor from `least` to `most` up to which it is proved that no model fits, or else 0.
+
+    A proof reaches far smaller factors than those at which a point can be checked.
+    """
+    proved, factor = 0.0, least
+    while factor < most and not control.expired:
+        box = program.box.copy()
+        box.hi[index] = factor
+        if Root.of(PresolvedProgram(replace(program, box=box))).enclose(control):
+            break
+        proved, factor = factor, _GROWTH * factor
+    return proved
 
 
 def _nested(statement: Statement, scaled: Formulation) -> bool:
@@ -149,7 +167,7 @@ def _units(statement: Statement, scaled: Formulation) -> list[str]:
     return [name for name in names if name in scaled.scope.signals]
 
 
-def _floor(statement: Statement, scaled: Formulation) -> float:
+def _floor(statement: Statement, scaled: Formulation, resolved: float = RESOLVED) -> float:
     """The factor at which the widest bound is down to rounding. It does not depend on the units."""
     scope = scaled.scope
     data, floors = Data(scope, scope.enclosures(), scope.lifting.known), []
@@ -159,7 +177,7 @@ def _floor(statement: Statement, scaled: Formulation) -> float:
         for name in _units(statement, scaled):
             column = statement.record.columns.get(name.removesuffix(":unit"))
             size = np.nanmax(np.abs(column)) if column is not None else sizes[_equation(name, scaled)][0]
-            floors.append((RESOLVED * left + _STORED) * size / np.max(scope.signals[name].box.mag))
+            floors.append((resolved * left + _STORED) * size / np.max(scope.signals[name].box.mag))
     return float(min((each for each in floors if 0 < each < math.inf), default=1e-280))
 
 
