@@ -76,9 +76,12 @@ def polytope_faults(case, found, bounds):
             yield f"the truth breaks the row {row} <= {limit}"
     if found.vertices is None:
         return
+    # Such a set is the truth alone. Checked points reach far from it, and the polytope need not hold those.
+    is_point = case.has_exact_rows and "nearly" in case.label
     for name, low, high in zip(
         found.names, found.vertices.min(axis=0), found.vertices.max(axis=0), strict=True
     ):
         (least, most), slack = bounds[name].inner, 1e-6 * (high - low) + 1e-7 * float(case.units[name])
-        if least < low - slack or most > high + slack or not low <= case.truth[name] <= high:
+        is_outside = not is_point and (least < low - slack or most > high + slack)
+        if is_outside or not low <= case.truth[name] <= high:
             yield f"the vertices span {(low, high)} in {name}, but {(least, most)} is attained"

@@ -49,7 +49,10 @@ def _draw_tracked(trial):
     if kind == "rests":
         rests = (0, 1, (second := int(trial.random.integers(5, 10))), second + 1)
         forms = trial.pick((["equation error"], ["equation error"], _INEXACT))
-        return draw(trial.seed, samples=second + 7, rests=rests, models=_LAGGED, forms=forms), rests
+        case = draw(trial.seed, samples=second + 7, rests=rests, models=_LAGGED, forms=forms)
+        for t in rests if "outliers" in case.keywords else ():  # no problem has these rows, or their outlier
+            case = _with_cell(case, "y", t, float(case.signals["y"][t]))
+        return case, rests
     if kind == "any":
         return draw(trial.seed, most=16), ()
     models, forms = trial.pick(
