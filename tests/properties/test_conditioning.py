@@ -304,3 +304,55 @@ def test_an_unmeasured_term_does_not_let_a_wide_prior_raise_the_tolerance():
     sums = [Fraction(p["a"]) * Fraction(1000.3) + Fraction(p["b"]) * Fraction(0.7) for p in points]
     assert sums
     assert all(-2.001e-4 <= each <= 1.001e-4 for each in sums)
+
+
+def exact_plane(offset):
+    """Data that only b = 7/512, g = 15/1024 and c = offset - 3625.125 explain."""
+    u = 128_000 + np.array([-64.0, -24, 72, 120, 40, -80])
+    v = 128_000 + np.array([-40.0, -32, -88, 16, -48, 120])
+    truth = {"b": 7 / 512, "g": 15 / 1024, "c": offset - 3625.125}
+    return {"u": u, "v": v, "y": truth["b"] * u + truth["g"] * v + truth["c"]}, truth
+
+
+@pytest.mark.parametrize("offset", [1e6, 1e9])
+def test_a_prior_that_excludes_the_mean_of_exact_data_does_not_bring_their_offset_back(offset):
+    u, y = np.array([-6.0, 6, -13, -5, -3, -8, -14, 7]) / 128, [offset + 11 / 32]
+    truth = {"a": -0.5, "b": 10.0, "c": 1.5 * offset - 0.25}
+    for each in u[:-1]:
+        y.append(truth["a"] * y[-1] + truth["b"] * each + truth["c"])
+    priors = {"a": (-0.65, 0), "b": (7, 14), "c": (1.05 * offset, 2 * offset)}
+    found = bf.Problem(data={"u": u, "y": y}, model=ARX, parameters=priors).bounds(time_limit=20)
+    assert found.status == "solved"
+    for name, value in truth.items():
+        assert found[name].outer[0] <= value <= found[name].outer[1]
+        assert found[name].inner == pytest.approx((value, value), rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("question", "within"), [("center", "prior"), ("center", "feasible"), ("fit", "feasible")]
+)
+def test_two_stage_checks_its_points_without_the_offset(question, within):
+    data, truth = exact_plane(1e9)
+    priors = {"b": (-0.04, 0.09), "g": (-0.02, 0.09), "c": (-2e9, 1e10)}
+    problem = bf.Problem(data=data, model="y[t] = b*u[t] + g*v[t] + c", parameters=priors)
+    found = getattr(problem, question)(method="two-stage", within=within, order=1, time_limit=5)
+    assert found.value.lower == 0  # the set is one point
+    if within == "feasible":
+        assert found.estimate == pytest.approx(truth, rel=1e-12)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-3])
+def test_a_noise_factor_that_is_too_small_to_check_is_not_taken_for_zero(unit):
+    random = np.random.default_rng(2)
+    u, error = random.uniform(-1, 1, 18), random.uniform(-1, 1, 18)
+    y = 1 + 1e-9 * u + 1e-11 * error
+    least = least_bound([u, np.ones(18)], (y - 1) * 1e11) / unit
+    found = bf.Problem(
+        data={"u": u, "y": y},
+        model=["z = c", "y[t] = b*u[t] + z"],
+        parameters={"b": (-1e-8, 1e-8), "c": (0, 10)},
+        noise={"y": 1e-11 * unit},
+        unmeasured={"z": None},
+    ).noise(gap=0.01, time_limit=20)
+    assert 0 < found.value.lower <= least * (1 + 1e-6) <= found.value.upper * (1 + 2e-6)
+    assert found.status == "limit" or found.value.upper <= 1.02 * least

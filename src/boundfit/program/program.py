@@ -214,6 +214,10 @@ class MinMax:
     objective: tuple[PolynomialBatch, ...]  # in the variables of `inner`
     kind: RowSum | RowNorm = field(default_factory=RowSum)
     domain: tuple[Constraint, ...] = ()  # in the variables of `inner`, each with its text as the label
+    centred_outer: Program | None = None
+    """The outer set again, starting with the decision, if `outer` has offsets that loosen its check."""
+    centred_targets: Program | None = None
+    """Likewise the set of a centre, starting with its parameters."""
 
     @property
     def norm(self) -> float | None:

@@ -10,7 +10,7 @@ from numbers import Real
 from typing import Any
 
 from boundfit.estimation.formulate.program.origins import Origin, moved_constraints, moved_statement
-from boundfit.estimation.formulate.program.programs import PROBLEMS, WITHIN
+from boundfit.estimation.formulate.program.programs import PROBLEMS, WITHIN, with_centred_sets
 from boundfit.estimation.games.solving import Stages, estimate_of, read_orders, solve_game
 from boundfit.estimation.results.answers import Estimate
 from boundfit.estimation.sets.feasible_set import FeasibleSet
@@ -57,9 +57,10 @@ def robust_estimate(
         optimum = feasible.ask(Centre(p, region, restrictions), control)
         result = estimate_of(feasible.names, optimum, control, start, feasible.engines)
     else:
-        result = solve_game(
-            stated(statement, subject_to=restrictions), control, orders, start, stages, restate
-        )
+        problem = stated(statement, subject_to=restrictions)
+        if orders:
+            problem = with_centred_sets(problem, statement, control, within=region, subject_to=restrictions)
+        result = solve_game(problem, control, orders, start, stages, restate)
     return replace(result, criterion=criterion, norm=p, notes=(*statement.notes, *result.notes))
 
 

@@ -18,7 +18,7 @@ from boundfit.arith.interval import Interval
 from boundfit.arith.machine import ONE_BLAS_THREAD
 from boundfit.errors import InputError
 from boundfit.expr.polynomial import Polynomial, Symbol
-from boundfit.minmax.domain import solve_within_domain
+from boundfit.minmax.domain import solve_within_domain, with_grace
 from boundfit.minmax.oracles.scenarios import enclose_move, for_optional_search
 from boundfit.minmax.two_stage.box import Setting, against, enclose
 from boundfit.minmax.two_stage.first_stage import first_stage
@@ -26,7 +26,7 @@ from boundfit.minmax.two_stage.second_stage import SecondStage
 from boundfit.minmax.two_stage.value import ValueProof, objective_polynomial, power_of
 from boundfit.moment.plan import MomentSystem, RelaxationPlan
 from boundfit.moment.scaling import refuse_outliers
-from boundfit.program.program import Distance, MinMax
+from boundfit.program.program import Distance, MinMax, Program
 from boundfit.program.reshape import rearranged, with_box
 from boundfit.search.control import Control, share
 from boundfit.search.feasible import descend, find_point
@@ -163,8 +163,9 @@ def _at_order(
         polynomial, cost = proof.polynomial, [proof.rows]
     control.report(f"second stage, order {order}")
     minimum = second.minimize(cost, order, _SEARCH_SECONDS if proof else _BOUND_SECONDS)
-    values = [upper_at(problem, polynomial, point) for point in minimum.points]
-    ranked = sorted(zip(values, minimum.points, strict=True), key=lambda pair: pair[0])
+    points = _allowed(problem, minimum.points, box, control)
+    values = [upper_at(problem, polynomial, point) for point in points]
+    ranked = sorted(zip(values, points, strict=True), key=lambda pair: pair[0])
     where = _empty_at(problem, [point for _, point in ranked], control)
     if where is not None or (minimum.lower == math.inf and not ranked):
         return TwoStage(
@@ -181,6 +182,24 @@ def _at_order(
     near = [point for value, point in ranked if value - upper <= slack]
     optimum = Optimum(Status.LIMIT, lower, upper, best, _distinct(near, second, size))
     return TwoStage(optimum.judged(control.gap), polynomial, power, box, order, proof, setting)
+
+
+def _allowed(problem: MinMax, decisions: list[Witness], box: Interval, control: Control) -> list[Witness]:
+    """The decisions, each moved into the centred outer set if there is one. They stay in the box."""
+    if problem.centred_outer is None:
+        return decisions
+    size, control = problem.size, with_grace(control)
+    moved = _checked(problem.centred_outer, [each.point[:size] for each in decisions], control)
+    inside = (point for point in moved if box.contains(point).all())
+    return list(filter(None, (find_point(problem.outer, control, start=p, fixed=size) for p in inside)))
+
+
+def _checked(centred: Program | None, points: list[Floats], control: Control) -> list[Floats]:
+    """Replace each point by a nearby one that passes the check without offsets, or leave it out."""
+    if centred is None:
+        return points
+    found = (find_point(centred, control, start=point) for point in points)
+    return [each.point[: len(points[0])] for each in found if each is not None]
 
 
 def upper_at(problem: MinMax, polynomial: Polynomial, point: Witness) -> float:
@@ -242,7 +261,9 @@ def _lower_bound(
     if problem.inner_uses_decision:
         return trivial
     if isinstance(kind := problem.kind, Distance) and setting.moves:
-        return _half_diameter(np.array([move.point[kind.targets] for move in setting.moves]), kind.p)
+        targets = [move.point[kind.targets] for move in setting.moves]
+        targets = _checked(problem.centred_targets, targets, with_grace(control))
+        return _half_diameter(np.array(targets), kind.p) if targets else trivial
     shared = all((batch.variables < problem.inner.shared).all() for batch in problem.objective)
     move = _worst_move(problem, setting, best, control) if problem.norm is None and shared else None
     if move is None:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from boundfit.arith.interval import Interval
+from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.errors import DenominatorError, InputError
 from boundfit.estimation.formulate.program.assembly import Assembly, assemble
 from boundfit.estimation.formulate.program.domains import (
@@ -143,6 +144,26 @@ def fit_problem(
 
 
 PROBLEMS = {"center": center_problem, "fit": fit_problem}
+
+
+def with_centred_sets(
+    problem: MinMax, statement: Statement, control: Control, *, within: str, subject_to: Restrictions
+) -> MinMax:
+    """A centre or a fit in the user's variables, with the sets in which its points must be checked again.
+
+    Only exact equations need that, since the tolerance of a row with noise does not grow with an offset.
+    """
+
+    def if_needed(program: Program) -> Program | None:
+        is_centred = any(each.link for each in program.constraints)
+        return program if is_centred and PresolvedProgram(program).in_exact_rows.any() else None
+
+    outer = allowed_estimates(statement, control, within=within, subject_to=subject_to, centred=True)
+    used = outer is None or isinstance(problem.kind, Distance)
+    feasible = if_needed(formulate(statement, control).program) if used else None
+    return replace(
+        problem, centred_outer=feasible if outer is None else if_needed(outer), centred_targets=feasible
+    )
 
 
 def minmax_problem(
