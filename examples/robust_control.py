@@ -21,7 +21,7 @@ def experiment():
     u = np.repeat(random.choice([-1.0, 1.0], 40), 5)
     return {
         "u": u,
-        "y": control.forced_response(PLANT, inputs=u).outputs + random.uniform(-NOISE, NOISE, len(u)),
+        "y": control.forced_response(PLANT, None, u).outputs + random.uniform(-NOISE, NOISE, len(u)),
     }
 
 

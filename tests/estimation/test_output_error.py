@@ -167,7 +167,10 @@ def test_the_nominal_arx_model_simulates_best_within_the_polytope():
     rows, y = np.column_stack([-data["y"][:-1], data["u"][:-1], np.ones(119)]), data["y"][1:]
     problem = bf.models.arx(data, na=1, nb=1, offset=True, equation_error=1)
     bound = 1.02 * problem.noise().value.upper
-    start, sides = np.linalg.lstsq(rows, y)[0], optimize.LinearConstraint(rows, y - bound, y + bound)
+    start, sides = (
+        np.linalg.lstsq(rows, y, rcond=None)[0],
+        optimize.LinearConstraint(rows, y - bound, y + bound),
+    )
 
     def loss(point):
         return np.sum(simulation_errors(np.append(point, data["y"][0]), data) ** 2)

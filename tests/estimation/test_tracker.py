@@ -310,7 +310,9 @@ def test_a_blank_regressor_in_a_function_is_a_gap():
 
 
 @pytest.mark.parametrize("kind", ["arx", "output error"])
-def test_ctrl_c_ends_a_batch_after_the_row_in_hand_and_no_row_is_taken(kind, monkeypatch):
+def test_ctrl_c_ends_a_batch_after_the_row_in_hand_and_no_row_is_taken(kind, monkeypatch, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores Ctrl-C
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     data, extended, steps = record(200), Tracked._extended, []
     tracker = bf.Problem(data[:10], **KINDS[kind]).tracker(window=10)
 

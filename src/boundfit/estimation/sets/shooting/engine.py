@@ -65,6 +65,8 @@ class Shooting:
             else SimulationFit(model, control.should_stop)
         )
         points = _checked(fit, feasible.guesses or feasible.points, control)
+        if feasible.traits.continuous and not minima:  # random starts are costly where integration fails
+            points = points or feasible_points(fit.search, fit.minima(most=1))
         points = points or feasible_points(fit.search, minima or fit.minima())
         if feasible.traits.continuous:
             for name in (name for name, prior in feasible.statement.parameters.items() if not prior.finite):
