@@ -6,6 +6,8 @@ the 1, and B = q^-nk (b1 + b2 q^-1 + ...) has `nb`. A signal's name stands for i
 >>> data = {"u": [1.0, 0.0, 1.0, -1.0], "y": [0.0, 1.0, 0.5, 1.2]}
 >>> arx(data, na=1, nb=2, nk=0, equation_error=0.1).equations
 ('y[t] = -a1*y[t-1] + b1*u[t] + b2*u[t-1]',)
+>>> arx({**data, "z": [0, 2, 1, 3]}, output=["y", "z"], na={"y": 1, "z": 0}, nb=1, equation_error=1).equations
+('y[t] = -a1_y*y[t-1] + b1_y*u[t-1]', 'z[t] = b1_z*u[t-1]')
 """
 
 from __future__ import annotations
@@ -37,7 +39,8 @@ __all__ = [
     "wiener",
 ]
 
-Counts = int | Sequence[int]
+Order = int | Mapping[str, int]
+Counts = int | Sequence[int] | Mapping[str, int | Sequence[int] | Mapping[str, int]]
 _Constructor = TypeVar("_Constructor", bound=Callable[..., Problem])
 
 
@@ -57,9 +60,9 @@ class _Shared(TypedDict, total=False):
 class _Sampled(_Shared, total=False):
     """The keywords of every family but `process`."""
 
-    output: str
-    inputs: Texts
-    offset: bool
+    output: str | Sequence[str]
+    inputs: Texts | Mapping[str, Texts]
+    offset: bool | Mapping[str, bool]
     fixed: Mapping[str, float] | None
     equation_error: Any
     unmeasured: Ranges | None
@@ -69,7 +72,7 @@ class _Sampled(_Shared, total=False):
 
 class _Numerator(_Sampled, total=False):
     minimum_phase: bool
-    gain: Sequence[float | None] | Mapping[str, Sequence[float | None]] | None
+    gain: Sequence[float | None] | Mapping[str, Any] | None
 
 
 class _Block(_Numerator, total=False):
@@ -97,8 +100,9 @@ nk : int or list of int
     The delay in samples, which may be 0. A list has one number for each input.
 degree : int
     The total degree of the polynomial.
-output : str
-    The output's column.
+output : str or list of str
+    The output's column. Several outputs get an equation each, with parameters of their own. The orders, the
+    inputs and the other keywords of the family may then be dicts by output, such as ``na={"y": 2, "z": 1}``.
 inputs : str or list of str
     The inputs' columns.
 offset : bool
@@ -161,7 +165,7 @@ def fir(data: Any, *, nb: Counts, nk: Counts = 1, **keywords: Unpack[_Fir]) -> P
 
 @_family(_Linear)
 def arx(
-    data: Any, *, na: int, nb: Counts | None = None, nk: Counts = 1, **keywords: Unpack[_Linear]
+    data: Any, *, na: Order, nb: Counts | None = None, nk: Counts = 1, **keywords: Unpack[_Linear]
 ) -> Problem:
     """A y = B u + e, where `equation_error` bounds e. With `inputs=[]` it is an autoregression.
 
@@ -175,7 +179,7 @@ def arx(
 
 @_family(_Linear)
 def oe(
-    data: Any, *, na: int, nb: Counts | None = None, nk: Counts = 1, **keywords: Unpack[_Linear]
+    data: Any, *, na: Order, nb: Counts | None = None, nk: Counts = 1, **keywords: Unpack[_Linear]
 ) -> Problem:
     """Output error: A y = B u holds for the true output, and `noise` bounds the error of its record.
 
@@ -188,7 +192,7 @@ def oe(
 
 
 @_family(_Linear)
-def eiv(data: Any, *, na: int, nb: Counts, nk: Counts = 1, **keywords: Unpack[_Linear]) -> Problem:
+def eiv(data: Any, *, na: Order, nb: Counts, nk: Counts = 1, **keywords: Unpack[_Linear]) -> Problem:
     """Errors in variables: A y = B u holds for the true signals, and `noise` bounds the error of each.
 
     Examples
@@ -201,7 +205,7 @@ def eiv(data: Any, *, na: int, nb: Counts, nk: Counts = 1, **keywords: Unpack[_L
 
 @_family(_Block)
 def hammerstein(
-    data: Any, *, na: int, nb: Counts, nk: Counts = 1, degree: int, **keywords: Unpack[_Block]
+    data: Any, *, na: Order, nb: Counts, nk: Counts = 1, degree: Order, **keywords: Unpack[_Block]
 ) -> Problem:
     """A polynomial, and then a linear block: A y = B (u + g2 u^2 + ...).
 
@@ -219,11 +223,11 @@ def hammerstein(
 def wiener(
     data: Any,
     *,
-    na: int,
+    na: Order,
     nb: Counts,
     nk: Counts = 1,
-    degree: int,
-    internal: Sequence[float],
+    degree: Order,
+    internal: Sequence[float] | Mapping[str, Sequence[float]],
     **keywords: Unpack[_Block],
 ) -> Problem:
     """A linear block, and then a polynomial: A x = B u and y = x + g2 x^2 + ....
@@ -246,7 +250,7 @@ def wiener(
 
 @_family(_Block)
 def lure(
-    data: Any, *, na: int, nb: Counts, nk: Counts = 1, degree: int, **keywords: Unpack[_Block]
+    data: Any, *, na: Order, nb: Counts, nk: Counts = 1, degree: Order, **keywords: Unpack[_Block]
 ) -> Problem:
     """Lur'e: a linear block with polynomial feedback, A y = B (u - g2 y^2 - ...).
 
@@ -269,11 +273,11 @@ def lure(
 def lpv(
     data: Any,
     *,
-    na: int,
+    na: Order,
     nb: Counts,
     nk: Counts = 1,
     scheduling: str | Sequence[str],
-    degree: int = 1,
+    degree: Order = 1,
     **keywords: Unpack[_Block],
 ) -> Problem:
     """Linear parameter-varying: A y = B u, where each coefficient is a polynomial in other columns.
@@ -294,7 +298,13 @@ def lpv(
 
 @_family(_Sampled)
 def narx(
-    data: Any, *, na: int, nb: Counts | None = None, nk: Counts = 1, degree: int, **keywords: Unpack[_Sampled]
+    data: Any,
+    *,
+    na: Order,
+    nb: Counts | None = None,
+    nk: Counts = 1,
+    degree: Order,
+    **keywords: Unpack[_Sampled],
 ) -> Problem:
     """y is a polynomial in `na` past outputs and `nb` inputs, plus an error that `equation_error` bounds.
 
@@ -308,7 +318,13 @@ def narx(
 
 @_family(_Sampled)
 def noe(
-    data: Any, *, na: int, nb: Counts | None = None, nk: Counts = 1, degree: int, **keywords: Unpack[_Sampled]
+    data: Any,
+    *,
+    na: Order,
+    nb: Counts | None = None,
+    nk: Counts = 1,
+    degree: Order,
+    **keywords: Unpack[_Sampled],
 ) -> Problem:
     """The true y is a polynomial in `na` past outputs and `nb` inputs. `noise` bounds its record's error.
 
@@ -350,7 +366,7 @@ def process(
 
 
 @_family(_Sampled, offset=True)
-def static(data: Any, *, degree: int = 1, **keywords: Unpack[_Sampled]) -> Problem:
+def static(data: Any, *, degree: Order = 1, **keywords: Unpack[_Sampled]) -> Problem:
     """Regression: y is a polynomial in the inputs. Give `noise`, `equation_error` or both.
 
     Examples

@@ -101,7 +101,8 @@ class Problem:
         with `absolute` and `relative`, with `column`, with `l2`, or with `thresholds` and `range`. The other
         columns are exact.
     equation_error : number, range or dict, optional
-        How far the two sides of each equation may differ, in the same forms but for `thresholds`.
+        How far the two sides of each equation may differ, in the same forms but for `thresholds`. A dict by
+        the signals on the left sides gives each equation its own bound.
     constraints : str or list of str
         Further equalities and inequalities in the parameters and signals, such as "a + b <= 1".
     unmeasured : dict or list of str, optional

@@ -271,7 +271,7 @@ def _scaled(bound: Any, factor: float, place: Place) -> Any:
             )
         if "thresholds" in bound:
             return bound
-        return {key: _scaled(item, factor, place) for key, item in bound.items()}
+        return {key: _scaled(item, factor, place / key) for key, item in bound.items()}
     if isinstance(bound, list):
         return [_scaled(end, factor, place) for end in bound]
     size = abs(float(bound)) * factor

@@ -42,9 +42,9 @@ def residuals(statement: Statement, point: Point, control: Control) -> dict[str,
         else:
             allowed = form.allowed(Interval.of(np.nan_to_num(record.columns[name])), record)
             found[f"noise on {name}"] = values, EVERYTHING if isinstance(form, Energy) else allowed
-    if not is_zero(bound := statement.equation_error, record):
-        for number, equation in enumerate(statement.equations):
-            allowed = Translation(statement).allowed_error(statement.instances(equation))
+    for number, (equation, bound) in enumerate(zip(statement.equations, statement.error_bounds, strict=True)):
+        if not is_zero(bound, record):
+            allowed = Translation(statement).allowed_error(bound, statement.instances(equation))
             label = "equation error" + f" {number + 1}" * (len(statement.equations) > 1)
             found[label] = (
                 witness.equation_errors[number],

@@ -17,7 +17,7 @@ from boundfit.estimation.sets.feasible_set import FeasibleSet
 from boundfit.estimation.sets.objectives import Factor, LeastFactor, LocalFactor
 from boundfit.estimation.sets.records import without_sample
 from boundfit.estimation.spec.noise import Absolute, Energy, is_zero
-from boundfit.estimation.spec.statement import Statement
+from boundfit.estimation.spec.statement import Statement, given_signal
 from boundfit.search.control import Control, share
 from boundfit.search.outcomes import Status, Witness
 
@@ -66,7 +66,7 @@ def diagnose(feasible: FeasibleSet, control: Control) -> Diagnosis:
 
 def _tight_samples(statement: Statement, found: Factor, best: Witness) -> Ints:
     """The times whose errors come nearest to their scaled bounds. Under an l2 bound, the largest errors."""
-    equations = dict.fromkeys(map(error_name, range(len(statement.equations))), statement.equation_error)
+    equations = {error_name(number): bound for number, bound in enumerate(statement.error_bounds)}
     with np.errstate(all="ignore"):
         shares, errors = np.zeros(len(statement.record)), found.errors()
     for name, form in {**statement.noise, **equations}.items():
@@ -94,8 +94,11 @@ def _factor_without(feasible: FeasibleSet, sample: int, guess: Floats, control: 
 def _larger_bounds(statement: Statement, factor: float) -> str:
     """What to write, if all bounds are plain numbers; otherwise the factor."""
     forms = {f"{name} = {{:g}} under [noise]": form for name, form in statement.noise.items()}
-    if not is_zero(statement.equation_error, statement.record):
-        forms["equation_error = {:g}"] = statement.equation_error
+    for equation, bound in zip(statement.equations, statement.error_bounds, strict=True):
+        if not is_zero(bound, statement.record):
+            by_name = isinstance(statement.equation_error, tuple)
+            key = f".{given_signal(equation, statement.vocabulary)}" * by_name
+            forms[f"equation_error{key} = {{:g}}"] = bound
     sizes = {
         text: float(form.range.hi)
         for text, form in forms.items()

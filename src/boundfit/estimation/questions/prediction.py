@@ -84,7 +84,7 @@ def _outside(statement: Statement, result: Prediction, tables: Sequence[TableLik
     name, noise = result.output, statement.noise.get(result.output, NO_NOISE)
     if isinstance(noise, PerSample) and not all(has_values(table, noise.column) for table in tables):
         return None
-    source = column_source(statement, read_record(tables, [name], {name: noise}, NO_NOISE, Place()), name)
+    source = column_source(statement, read_record(tables, [name], {name: noise}, (), Place()), name)
     return int(
         (
             result.compared
@@ -120,5 +120,5 @@ def _ignored(statement: Statement, recursion: Recursion) -> Iterator[str]:
     balls = [
         name for name, noise in statement.noise.items() if isinstance(noise, Energy) and name in repeated
     ]
-    if balls or (isinstance(statement.equation_error, Energy) and recursion.states):
+    if balls or (any(isinstance(each, Energy) for each in statement.error_bounds) and recursion.states):
         yield "The band allows each sample the whole l2 bound, so it may be wider than need be."

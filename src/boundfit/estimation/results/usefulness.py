@@ -10,7 +10,6 @@ import numpy as np
 from boundfit.errors import InputError
 from boundfit.estimation.formulate.transfer import transfer
 from boundfit.estimation.results.answers import Point, Prediction
-from boundfit.estimation.spec.noise import is_zero
 from boundfit.estimation.spec.statement import Statement
 
 _WIDE = 1.0  # a band whose median width is this share of the recorded output's range says nothing
@@ -21,14 +20,10 @@ _OUTPUT_ERROR = (
 )
 
 
-def _has_equation_error(statement: Statement) -> bool:
-    return not is_zero(statement.equation_error, statement.record)
-
-
 def stability_advice(statement: Statement, points: Iterable[Point]) -> Iterator[str]:
     """For a linear model with an equation error, if one of these feasible points is unstable."""
     with suppress(InputError):  # it is not linear
-        for point in points if _has_equation_error(statement) else ():
+        for point in points if statement.has_equation_error else ():
             if (
                 radius := np.abs(np.roots(transfer(statement, point).denominator)).max(initial=0.0)
             ) > 1.000001:
@@ -52,7 +47,7 @@ def band_advice(statement: Statement, points: Iterable[Point], band: Prediction)
     yield from (unstable := list(stability_advice(statement, points)))
     if (share := band.width_share) is None or not _WIDE < share < np.inf:
         return
-    if _has_equation_error(statement):
+    if statement.has_equation_error:
         better = "" if unstable else _OUTPUT_ERROR
     elif band.gap > _LOOSE:
         better = "The attained band is far narrower. A larger `effort` or a lower order would help."

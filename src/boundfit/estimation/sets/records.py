@@ -21,7 +21,7 @@ def bridged(statement: Statement) -> Statement:
     outputs = {name.symbol.name for each in statement.equations for name in names_in(each.left)}
     parts = (part for item in (*statement.equations, *statement.constraints) for part in item.parts)
     outputs -= {name.symbol.name for name in names_in(*parts) if name.noise}
-    discrete = statement.time is None and not isinstance(statement.equation_error, Relative)
+    discrete = statement.time is None and not any(isinstance(b, Relative) for b in statement.error_bounds)
     for name in outputs & noise.keys() if discrete else ():
         bound, known = noise[name], ~np.isnan(values := record.columns[name])
         if known.all() or not known.any() or isinstance(bound, Energy):

@@ -77,12 +77,12 @@ def check_errors(
     record: Record,
     given: Sequence[str],
     noise: Mapping[str, Noise],
-    error: Bound,
+    errors: Sequence[Bound],
     outliers: int,
     place: Place,
 ) -> None:
     """Require a noise bound on each measured state and output, and refuse any other kind of error."""
-    if not is_zero(error, record):
+    if not all(is_zero(error, record) for error in errors):
         raise (place / "equation_error").error("a model with derivatives does not take this")
     for name, form in noise.items():
         if name not in given:

@@ -1,7 +1,7 @@
 """The named models of `FAMILIES`, which `written_out` turns into the keys of an ordinary problem.
 
 The conventions are MATLAB's: A(q) = 1 + a1 q^-1 + ... has `na` coefficients after the 1, and
-B(q) = q^-nk (b1 + b2 q^-1 + ...) has `nb`.
+B(q) = q^-nk (b1 + b2 q^-1 + ...) has `nb`. Each of several outputs gets its own equation and parameters.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from itertools import combinations_with_replacement
 from numbers import Real
 from typing import Any
 
+from boundfit.estimation.spec.noise import is_by_name
 from boundfit.estimation.spec.process import PROCESS, is_process, written_process
 from boundfit.estimation.spec.values import (
     Place,
@@ -39,6 +40,8 @@ _TOP_KEYS = {"data", "equation_error", "constraints", "outliers", "columns", "ro
 _DYNAMIC = ("na", "nb", "nk")
 _LINEAR = (*_DYNAMIC, "stable", "minimum_phase", "gain")
 _RESTING = (*_LINEAR, "at_rest")
+_BY_INPUT = ("nb", "nk", "gain")
+_TOO_LARGE = f"this model has more than {MAX_PARAMETERS:,} parameters, which is the limit"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +63,8 @@ class Structure:
     """Equations as they are written down, with their parameters in order of appearance."""
 
     orders: Orders
+    label: str = ""  # with several outputs, this one's part of each name that is made up
+    taken: set[str] = field(default_factory=set)  # the names of all outputs' columns and unknowns so far
     equations: list[str] = field(default_factory=list)
     parameters: list[str] = field(default_factory=list)
     a: list[str] = field(default_factory=list)  # the coefficients of A after the 1
@@ -69,9 +74,13 @@ class Structure:
     rest: Mapping[str, str] | None = None  # each signal's value before the first sample, if it starts at rest
 
     def unused(self, name: str) -> str:
-        """Return the name, with underscores appended until no column or parameter has it."""
-        taken = (self.orders.output, *self.orders.inputs, *self.orders.scheduling, *self.parameters)
-        return self.unused(f"{name}_") if name in taken else name
+        """Return the name with the output's label after its stem, and with underscores until it is new."""
+        stem, mark, rest = name.partition("_")
+        name = f"{stem}{self.label}{mark}{rest}"
+        while name in self.taken:
+            name += "_"
+        self.taken.add(name)
+        return name
 
     def parameter(self, name: str) -> str:
         self.parameters.append(self.unused(name))
@@ -247,36 +256,94 @@ def written_out(content: Mapping[str, Any], place: Place) -> tuple[dict[str, Any
     for key in given.keys() & set(MODEL_KEYS) - {*_COMMON, *family.keys}:
         raise (where / key).error(f"the family {name} takes {', '.join(family.keys)}, but not this")
     check_keys(given, (*_COMMON, *family.keys), where)
-    made = Structure(_read_orders(name, given, where))
+    outputs = output_names(given, where)
+    tables = {output: for_output(given, output, where) for output in outputs}
+    places = {output: _OutputPlace(where, given, output) for output in outputs}
+    orders = [_read_orders(name, tables[output], places[output]) for output in outputs]
+    taken = {column for each in orders for column in (each.output, *each.inputs, *each.scheduling)}
+    structures = [Structure(each, f"_{each.output}" * (len(outputs) > 1), taken) for each in orders]
     initial = read_table(content.get("initial"), place / "initial")
-    if _read_flag(given, "at_rest", where):
-        made.rest = _resting_inputs(made.orders, initial, place / "initial")
-    family.write(made)
-    _check_errors(name, made.orders, content, place)
     stated = content.get("constraints") or []
+    constraints, internal = list(stated if is_list(stated) else [stated]), dict[str, Any]()
+    for made in structures:
+        table, own_place = tables[made.orders.output], places[made.orders.output]
+        if _read_flag(table, "at_rest", own_place):
+            made.rest = _resting_inputs(made.orders, initial, place / "initial")
+        family.write(made)
+        _check_errors(name, made.orders, content, place)
+        constraints += _priors(made, table, own_place)
+        if made.internal is not None:
+            internal[made.internal] = _internal_range(made.internal, table, own_place)
+    names = [parameter for made in structures for parameter in made.parameters]
+    if len(names) > MAX_PARAMETERS and len(outputs) > 1:
+        raise where.error(_TOO_LARGE)
     own: dict[str, Any] = {
-        "model": made.equations,
-        "parameters": _parameters(made, content.get("parameters"), given.get("fixed"), place),
-        "constraints": [*(stated if is_list(stated) else [stated]), *_priors(made, given, where)],
+        "model": [equation for made in structures for equation in made.equations],
+        "parameters": _parameters(names, content.get("parameters"), given.get("fixed"), place),
+        "constraints": constraints,
     }
-    if made.rest is not None:
-        orders = made.orders
-        now = [
-            u
-            for u, count, delay in zip(orders.inputs, orders.nb, orders.nk, strict=True)
-            if count + delay == 1
-        ]
-        own["initial"] = {key: value for key, value in initial.items() if key not in now}
-        own["initial"] |= {orders.output: made.rest[orders.output]} if made.a else {}
-    if made.internal is not None:
-        if not all(map(math.isfinite, read_ends(given.get("internal"), where / "internal"))):
-            raise (where / "internal").error(
-                f"give a finite range for {made.internal}, the signal between the blocks, such as [-5, 5]. "
-                "It is in the output's units, since the nonlinearity has slope 1 at 0"
-            )
-        unmeasured = read_table(content.get("unmeasured"), place / "unmeasured")
-        own["unmeasured"] = {**unmeasured, made.internal: given["internal"]}
-    return {**content, **own}, () if made.note is None else (made.note,)
+    if any(made.rest is not None for made in structures):
+        own["initial"] = _initial_at_rest(structures, initial)
+    if internal:
+        own["unmeasured"] = {**read_table(content.get("unmeasured"), place / "unmeasured"), **internal}
+    return {**content, **own}, tuple(dict.fromkeys(made.note for made in structures if made.note))
+
+
+def output_names(model: Mapping[str, Any], place: Place) -> tuple[str, ...]:
+    """The outputs of the `model` table at this place."""
+    given = model.get("output")
+    names = _read_names("y" if given is None else given, place / "output")
+    if not names or len(set(names)) < len(names):
+        raise (place / "output").error("name one output, or a list of different ones")
+    return names
+
+
+def _by_output(model: Mapping[str, Any], key: str) -> bool:
+    """Whether this key's value is a table by output. Some keys also take a table by input."""
+    if key == "fixed" or not isinstance(value := model.get(key), Mapping):
+        return False
+    return key not in _BY_INPUT or not value.keys().isdisjoint(output_names(model, Place()))
+
+
+def for_output(model: Mapping[str, Any], output: str, place: Place) -> dict[str, Any]:
+    """The `model` table of one output alone. `fixed` keeps the names that it has in the whole model."""
+    own = {**model, "output": output}
+    for key in model:
+        if _by_output(model, key):
+            check_keys(model[key], output_names(model, place), place / key, "output")
+            own[key] = model[key].get(output)
+    return {key: value for key, value in own.items() if value is not None}
+
+
+class _OutputPlace(Place):
+    """The place of a `model` table, under which a table by output leads on to one output's entry."""
+
+    def __init__(self, place: Place, model: Mapping[str, Any], output: str) -> None:
+        super().__init__(*place.keys, locator=place.locator)
+        self.model, self.output = model, output
+
+    def __truediv__(self, key: str | int) -> Place:
+        below = super().__truediv__(key)
+        return below / self.output if _by_output(self.model, str(key)) else below
+
+
+def _internal_range(name: str, given: Mapping[str, Any], place: Place) -> Any:
+    if not all(map(math.isfinite, read_ends(given.get("internal"), place / "internal"))):
+        raise (place / "internal").error(
+            f"give a finite range for {name}, the signal between the blocks, such as [-5, 5]. "
+            "It is in the output's units, since the nonlinearity has slope 1 at 0"
+        )
+    return given["internal"]
+
+
+def _initial_at_rest(structures: Sequence[Structure], initial: Mapping[str, Any]) -> dict[str, Any]:
+    """`initial` with the steady values of the outputs, and without the inputs whose past is not used."""
+    lagged: dict[str, bool] = {}
+    for orders in (made.orders for made in structures):
+        for name, count, delay in zip(orders.inputs, orders.nb, orders.nk, strict=True):
+            lagged[name] = lagged.get(name, False) or count + delay > 1
+    own = {name: value for name, value in initial.items() if lagged.get(name, True)}
+    return own | {m.orders.output: m.rest[m.orders.output] for m in structures if m.rest is not None and m.a}
 
 
 def _resting_inputs(orders: Orders, initial: Mapping[str, Any], place: Place) -> dict[str, str]:
@@ -311,11 +378,17 @@ def with_family(content: Mapping[str, Any], name: str) -> dict[str, Any]:
     changed["model"] = {
         key: value for key, value in {**added, **model, "family": name}.items() if key in keys
     }
-    output, noise = model.get("output", "y"), dict(content.get("noise") or {})
-    if family.errors == "equation" and content.get("equation_error") is None and output in noise:
-        changed |= {"equation_error": noise.pop(output), "noise": noise or None}
-    elif family.errors != "equation" and output not in noise and content.get("equation_error") is not None:
-        changed |= {"equation_error": None, "noise": {**noise, output: content["equation_error"]}}
+    outputs, noise = output_names(model, Place()), dict(content.get("noise") or {})
+    error = content.get("equation_error")
+    if family.errors == "equation" and error is None and noise.keys() >= set(outputs):
+        moved = {output: noise.pop(output) for output in outputs}
+        changed |= {
+            "equation_error": moved if len(outputs) > 1 else moved[outputs[0]],
+            "noise": noise or None,
+        }
+    elif family.errors != "equation" and noise.keys().isdisjoint(outputs) and error is not None:
+        moved = error if is_by_name(error, outputs) else dict.fromkeys(outputs, error)
+        changed |= {"equation_error": None, "noise": {**noise, **moved}}
     return {key: value for key, value in changed.items() if value is not None}
 
 
@@ -347,10 +420,9 @@ def _read_flag(given: Mapping[str, Any], key: str, place: Place, *, default: boo
 def _read_orders(name: str, given: Mapping[str, Any], place: Place) -> Orders:
     family, defaults = FAMILIES[name], {"nk": 1, **({"degree": 1} if name in ("lpv", "static") else {})}
     inputs = _read_names(given.get("inputs", "u"), place / "inputs")
-    outputs = _read_names(given.get("output", "y"), place / "output")
     scheduling = _read_names(given["scheduling"], place / "scheduling") if "scheduling" in given else ()
-    if len(outputs) != 1 or len({*outputs, *inputs}) <= len(inputs):
-        raise place.error("name one output, and inputs that differ from it and from each other")
+    if len({given["output"], *inputs}) <= len(inputs):
+        raise place.error(f"the inputs must differ from each other and from the output {given['output']}")
     if name == "lpv" and not scheduling:
         raise (place / "scheduling").error(
             "name the column that the coefficients depend on, or a list of them"
@@ -363,6 +435,9 @@ def _read_orders(name: str, given: Mapping[str, Any], place: Place) -> Orders:
             return (0,) * each
         if (value := given.get(key, defaults.get(key))) is None:
             raise (place / key).error(f"the family {name} needs this, such as {key} = 2")
+        if isinstance(value, Mapping) and key in _BY_INPUT:
+            check_keys(value, inputs, place / key, "input")
+            value = [value[column] for column in inputs if column in value]
         values = list(value) if is_list(value) and key in ("nb", "nk") else [value] * each
         if len(values) != each:
             raise (place / key).error(f"give one number, or one for each of the {each} inputs")
@@ -372,7 +447,7 @@ def _read_orders(name: str, given: Mapping[str, Any], place: Place) -> Orders:
         return found
 
     orders = Orders(
-        output=outputs[0],
+        output=given["output"],
         inputs=inputs,
         na=counts("na", 0 if inputs else 1, MAX_PARAMETERS)[0],
         nb=counts("nb", 1, MAX_PARAMETERS, len(inputs)),
@@ -385,7 +460,7 @@ def _read_orders(name: str, given: Mapping[str, Any], place: Place) -> Orders:
     factors = {"narx": lags, "noe": lags, "static": len(inputs)}
     size = math.comb(factors.get(name, len(scheduling)) + orders.degree, orders.degree)
     if size * (1 if name in factors else lags) > MAX_PARAMETERS:
-        raise place.error(f"this model has more than {MAX_PARAMETERS:,} parameters, which is the limit")
+        raise place.error(_TOO_LARGE)
     return orders
 
 
@@ -393,26 +468,32 @@ def _check_errors(name: str, orders: Orders, content: Mapping[str, Any], place: 
     """Raise an error unless there are error bounds where the family needs them."""
     errors, noise = FAMILIES[name].errors, read_table(content.get("noise"), place / "noise")
     hint = "If you know none, write 1: `noise` or `scan` then gives the least bound that fits"
-    if errors == "equation" and content.get("equation_error") is None:
-        raise (place / "equation_error").error(f"the family {name} needs this bound. {hint}")
+    error, where = content.get("equation_error"), place / "equation_error"
+    several = len(outputs := output_names(content["model"], place / "model")) > 1
+    if isinstance(error, Mapping) and is_by_name(error, outputs):
+        check_keys(error, outputs, where, "output")
+        error, where = error.get(orders.output), where / orders.output
+    if errors == "equation" and error is None:
+        raise where.error(f"the family {name} needs this bound. {hint}")
     for column in {"output": [orders.output], "all": [orders.output, *orders.inputs]}.get(errors, ()):
         if column not in noise:
             raise (place / "noise").error(f"the family {name} needs a bound for '{column}'. {hint}")
-    if not noise and content.get("equation_error") is None:
-        raise place.error(f"give a bound as noise or as equation_error. {hint}")
+    if error is None and (noise.keys().isdisjoint([orders.output, *orders.inputs]) if several else not noise):
+        which = f" for '{orders.output}'" * several
+        raise place.error(f"give a bound{which} as noise or as equation_error. {hint}")
 
 
-def _parameters(made: Structure, ranges: object, fixed: object, place: Place) -> dict[str, Any]:
+def _parameters(names: Sequence[str], ranges: object, fixed: object, place: Place) -> dict[str, Any]:
     where = place / "model" / "fixed"
     priors, values = read_table(ranges, place / "parameters"), read_table(fixed, where)
-    check_keys(priors, made.parameters, place / "parameters", "parameter")
-    check_keys(values, made.parameters, where, "parameter")
+    check_keys(priors, names, place / "parameters", "parameter")
+    check_keys(values, names, where, "parameter")
     for name, value in values.items():
         if name in priors or not math.isfinite(read_number(value, where / name)):
             raise (where / name).error(
                 "a fixed coefficient takes a finite value, and no range under parameters"
             )
-    return {name: [values[name]] * 2 if name in values else priors.get(name) for name in made.parameters}
+    return {name: [values[name]] * 2 if name in values else priors.get(name) for name in names}
 
 
 def _priors(made: Structure, given: Mapping[str, Any], place: Place) -> Iterator[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import pairwise
@@ -102,6 +102,12 @@ def is_sharp(bound: Bound, record: Record) -> bool:
 
 def is_zero(bound: Bound, record: Record) -> bool:
     return is_sharp(bound, record) and not (isinstance(bound, Absolute) and bound.range.mag)
+
+
+def is_by_name(value: Any, names: Collection[str]) -> bool:
+    """Whether this is a table of bounds for these signals, and not one bound in the form of a table."""
+    keys = {key for form in _FORMS for key in form}
+    return isinstance(value, Mapping) and not value.keys().isdisjoint(set(names) - keys)
 
 
 def read_noise(value: Any, place: Place) -> Noise:

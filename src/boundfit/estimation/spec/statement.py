@@ -32,6 +32,8 @@ from boundfit.estimation.spec.noise import (
     PerSample,
     Quantiser,
     check_against_data,
+    is_by_name,
+    is_zero,
     read_noise,
 )
 from boundfit.estimation.spec.process import PROCESS, Process
@@ -172,7 +174,7 @@ class Statement:
     parameters: Mapping[str, Interval]
     unmeasured: Mapping[str, Interval]
     noise: Mapping[str, Noise]  # of the columns in use; the others are exact
-    equation_error: Bound
+    equation_error: Bound | tuple[Bound, ...]  # for all equations, or for each: see `error_bounds`
     outliers: int
     initial: Mapping[str, Interval | tuple[Node, Span]] = field(default_factory=dict)
     """A signal's range at each time before an experiment, or its value as an expression in the parameters."""
@@ -183,6 +185,21 @@ class Statement:
     @property
     def vocabulary(self) -> Vocabulary:
         return Vocabulary(self.parameters, self.unmeasured, self.record.tables, self.noise)
+
+    @property
+    def error_bounds(self) -> tuple[Bound, ...]:
+        """The bound on each equation's error."""
+        stated = self.equation_error
+        return stated if isinstance(stated, tuple) else (stated,) * len(self.equations)
+
+    @property
+    def has_equation_error(self) -> bool:
+        return not all(is_zero(bound, self.record) for bound in self.error_bounds)
+
+    def _bound_column(self, item: Relation | Stable) -> list[Symbol]:
+        """The column that bounds the error of this item, if it is an equation and has one."""
+        bounds = zip(self.equations, self.error_bounds, strict=True)
+        return [Symbol(b.column) for equation, b in bounds if equation is item and isinstance(b, PerSample)]
 
     @property
     def lag(self) -> int:
@@ -217,10 +234,7 @@ class Statement:
         symbols = self.vocabulary.signals(*item.parts)
         if not symbols:
             return None
-        is_equation = any(item is equation for equation in self.equations)
-        if is_equation and isinstance(self.equation_error, PerSample):
-            symbols.append(Symbol(self.equation_error.column))
-        return self.record.times(symbols)
+        return self.record.times([*symbols, *self._bound_column(item)])
 
     def instances(self, equation: Relation) -> list[tuple[Relation, Ints]]:
         """The forms of an equation, each with the times at which it holds.
@@ -232,7 +246,7 @@ class Statement:
         assert times is not None
         if not self.initial or any(name.noise and name.symbol.lag for name in names_in(*equation.parts)):
             return [(equation, times)]
-        error = [Symbol(self.equation_error.column)] if isinstance(self.equation_error, PerSample) else []
+        error = self._bound_column(equation)
         forms: dict[object, tuple[Relation, Ints]] = {None: (equation, times)}
         for row in range(min(max(lag for _, lag in symbols), int(np.diff(self.record.starts).max()))):
             earlier = tuple(symbol for symbol in symbols if symbol.lag > row)
@@ -293,13 +307,11 @@ def read_statement(tables: Sequence[TableLike], content: Mapping[str, Any], plac
         raise (place / "model").error("the model names no column of the data")
     _check_spellings([*columns, *noise], tables, place)
     used = {name: form for name, form in noise.items() if name in columns}
-    stated, where = content.get("equation_error"), place / "equation_error"
-    error = NO_NOISE if stated is None else read_noise(stated, where)
-    if isinstance(error, Quantiser):
-        raise where.error("thresholds describe a sensor; give them for its column under [noise]")
+    error = _read_errors(content.get("equation_error"), equations, vocabulary, place / "equation_error")
+    errors = error if isinstance(error, tuple) else (error,)
     outliers = content.get("outliers")
     statement = Statement(
-        record=read_record(tables, columns, used, error, place),
+        record=read_record(tables, columns, used, errors, place),
         equations=equations,
         constraints=constraints,
         parameters=parameters,
@@ -311,7 +323,7 @@ def read_statement(tables: Sequence[TableLike], content: Mapping[str, Any], plac
     )
     if time is not None:
         check_times(statement.record, time)
-        check_errors(statement.record, given, used, error, statement.outliers, place)
+        check_errors(statement.record, given, used, errors, statement.outliers, place)
         process = content[PROCESS].on(statement.record) if PROCESS in content else None
         statement = replace(statement, time=time, process=process)
     _check_expansions(statement)
@@ -354,6 +366,30 @@ def _read_equations(value: object, vocabulary: Vocabulary, place: Place) -> tupl
         if not vocabulary.signals(*equation.parts):
             raise equation.span.error("this equation names no signal; put it in `constraints`")
     return tuple(equations)
+
+
+def given_signal(equation: Relation, vocabulary: Vocabulary) -> str | None:
+    """The signal by which an equation is known: the first one on its left side that has no lag."""
+    return next((name for name, lag in vocabulary.signals(equation.left) if not lag), None)
+
+
+def _read_errors(
+    value: Any, equations: Sequence[Relation], vocabulary: Vocabulary, place: Place
+) -> Bound | tuple[Bound, ...]:
+    """One bound for all equations, or from a table by signal a bound for each. One left out is exact."""
+
+    def read(stated: object, where: Place) -> Bound:
+        bound = NO_NOISE if stated is None else read_noise(stated, where)
+        if isinstance(bound, Quantiser):
+            raise where.error("thresholds describe a sensor; give them for its column under [noise]")
+        return bound
+
+    names = [given_signal(equation, vocabulary) or "" for equation in equations]
+    if not is_by_name(value, known := list(filter(None, names))):
+        return read(value, place)
+    check_keys(value, known, place, "output")
+    bounds = tuple(read(value.get(name), place / name) for name in names)
+    return bounds if len(bounds) > 1 else bounds[0]
 
 
 def _read_initial(
@@ -410,11 +446,15 @@ def _check_spellings(names: Sequence[str], tables: Sequence[TableLike], place: P
 
 
 def read_record(
-    tables: Sequence[TableLike], columns: list[str], noise: Mapping[str, Noise], error: Bound, place: Place
+    tables: Sequence[TableLike],
+    columns: list[str],
+    noise: Mapping[str, Noise],
+    errors: Sequence[Bound],
+    place: Place,
 ) -> Record:
     """Read the columns. A value counts as missing if its per-sample error bound is missing."""
     forms = [(name, form, place / "noise" / name) for name, form in noise.items()]
-    listed = [*forms, (None, error, place / "equation_error")]
+    listed = [*forms, *((None, error, place / "equation_error") for error in errors)]
     bounds = {form.column: where for _, form, where in listed if isinstance(form, PerSample)}
     for name, where in bounds.items():
         _check_column(name, tables, where / "column")

@@ -185,7 +185,7 @@ class _Translation:
         return difference(self._as_recorded(equation.left), self.true(equation.right))
 
     def _equation(self, number: int, equation: Relation) -> _Condition:
-        statement, binder, bound = self.statement, self.binder, self.statement.equation_error
+        statement, binder, bound = self.statement, self.binder, self.statement.error_bounds[number]
         ((polynomial, zero),) = binder.conditions(equation, list(map(self.true, equation.parts)))
         times, left = self.times(equation), Polynomial.of(0)
         if not isinstance(bound, Absolute | PerSample | Energy):
@@ -204,7 +204,7 @@ class _Translation:
             error = binder.add_signal(name, ExactSignal(allowed, excludable=True))
             return _Condition(polynomial - error, lambda _: zero, times)
         # An exact equation holds at an outlier too, unless it is the only bound that could be broken.
-        firm = is_zero(bound, statement.record) and statement.noise
+        firm = is_zero(bound, statement.record) and (statement.noise or statement.has_equation_error)
         return _Condition(polynomial, allowed, times, None if firm else 0)
 
     def noise_constraints(self) -> list[Relation | Stable]:

@@ -176,13 +176,14 @@ class Translation:
         return instances
 
     def _equation(self, number: int, equation: Relation) -> list[Condition]:
-        statement, bound, instances = self.statement, self.statement.equation_error, self._instances(equation)
+        statement, instances = self.statement, self._instances(equation)
+        bound = statement.error_bounds[number]
         stated = [conditions_of(self.scope, form, times, self.true)[0] for form, times in instances]
         exact = is_zero(bound, statement.record)
         # An exact equation holds at an outlier too, unless it is the only bound that could be broken.
-        lifted = statement.outliers and not (exact and statement.noise)
+        lifted = statement.outliers and not (exact and (statement.noise or statement.has_equation_error))
         stated = [replace(each, equation=number, groups=each.times if lifted else None) for each in stated]
-        allowed = ZERO if exact else self.allowed_error(instances)
+        allowed = ZERO if exact else self.allowed_error(bound, instances)
         if exact or not (self.scaled or isinstance(bound, Energy)):
             return [replace(each, range=at(allowed, each.times)) for each in stated]
         error = self._add_error(error_name(number), bound, allowed, excludable=not self.scaled)
@@ -193,9 +194,9 @@ class Translation:
             for each in stated
         ]
 
-    def allowed_error(self, instances: list[tuple[Relation, Ints]]) -> Interval:
+    def allowed_error(self, bound: Bound, instances: list[tuple[Relation, Ints]]) -> Interval:
         """Return the range of an equation's error: a single interval, or one for each time."""
-        bound, record = self.statement.equation_error, self.statement.record
+        record = self.statement.record
         if not isinstance(bound, Relative):
             return bound.allowed(ZERO, record)
         size = np.zeros(len(record))

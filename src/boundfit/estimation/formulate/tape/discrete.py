@@ -22,7 +22,7 @@ from boundfit.estimation.formulate.tape.recursion import Recursion, recursion_of
 from boundfit.estimation.formulate.tape.singularity import may_be_singular
 from boundfit.estimation.formulate.tape.sources import Sources, fold_data, initial_values, read_sources
 from boundfit.estimation.formulate.tape.transcription import Schedule, Transcription
-from boundfit.estimation.spec.noise import Energy, is_zero
+from boundfit.estimation.spec.noise import Energy
 from boundfit.estimation.spec.statement import Statement
 from boundfit.expr.expansion import enclose_polynomial
 from boundfit.expr.functions import ABS, QUOTIENT
@@ -75,7 +75,7 @@ class Discrete(TapeModel):
         if not statement.outliers:
             return False
         given = (schedule.given.get(name, False) & (schedule.sources.rows >= 0) for name in statement.noise)
-        return any(each.any() for each in given) or not is_zero(statement.equation_error, statement.record)
+        return any(each.any() for each in given) or statement.has_equation_error
 
     @cached_property
     def _few_starts(self) -> bool:

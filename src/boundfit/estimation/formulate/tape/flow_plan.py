@@ -24,7 +24,6 @@ from boundfit.estimation.formulate.tape.schedule import joined_windows
 from boundfit.estimation.formulate.tape.sources import has_values
 from boundfit.estimation.formulate.tape.transcription import Transcription
 from boundfit.estimation.spec.continuous import check_times
-from boundfit.estimation.spec.noise import NO_NOISE
 from boundfit.estimation.spec.record import Record, TableLike
 from boundfit.estimation.spec.statement import read_record
 from boundfit.estimation.spec.values import Place
@@ -130,7 +129,7 @@ def flow_plan(flow: Flow, tables: Sequence[TableLike], request: Request) -> Pred
                 f"{table.source} has no column '{name}', which the model needs.{table.hint(name)}"
             )
     columns, noise = [*dict.fromkeys([flow.time, *flow.inputs, *seen])], {n: statement.noise[n] for n in seen}
-    check_times(record := read_record(tables, columns, noise, NO_NOISE, Place()), flow.time)
+    check_times(record := read_record(tables, columns, noise, (), Place()), flow.time)
     initial: dict[str, Start] = dict(flow.initial) if request.starts_from_initial else {}
     initial |= read_initial(request.initial, [name for name in flow.rates if name != flow.time])
     known, first = flow.ranges_on(record, ~record.reaching(warm_up)), flow.ranges_on(record)

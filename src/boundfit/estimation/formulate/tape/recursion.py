@@ -134,15 +134,13 @@ def recursion_of(
     With `every`, the recursion is for the problem's own record, and keeps the steps of all equations.
     """
     equations = dict[str, tuple[Polynomial, Relation]]()
-    bound = statement.equation_error
-    # A column of bounds that is 0 throughout the statement's record need not be so in another.
-    exact = not isinstance(bound, PerSample) and is_zero(bound, statement.record)
-    for number, equation in enumerate(statement.equations):
+    for number, (equation, bound) in enumerate(zip(statement.equations, statement.error_bounds, strict=True)):
         for name in names_in(*equation.parts):
             if name.noise:
                 raise name.span.error("a model that names noise(...) cannot be used to predict")
         polynomial = lifting.polynomial(difference(*equation.parts), equation.span)
-        if not exact:
+        # A column of bounds that is 0 throughout the statement's record need not be so in another.
+        if isinstance(bound, PerSample) or not is_zero(bound, statement.record):
             polynomial -= Polynomial.variable(error_name(number))
         candidates = [name for name in _candidates(statement, equation, output) if name not in equations]
         equations[_target(polynomial, candidates, equation, lifting)] = polynomial, equation

@@ -21,7 +21,7 @@ from boundfit.estimation.formulate.tape.model import Simulated, TapeModel
 from boundfit.estimation.formulate.tape.recursion import Assignment, Recursion, function_steps, ordered
 from boundfit.estimation.formulate.tape.sources import column_source, read_sources
 from boundfit.estimation.formulate.tape.transcription import Schedule
-from boundfit.estimation.spec.noise import Absolute, Energy, PerSample, Quantiser
+from boundfit.estimation.spec.noise import Absolute, Energy, PerSample, Quantiser, is_zero
 from boundfit.estimation.spec.statement import Statement
 from boundfit.expr.functions import VALUE
 from boundfit.expr.polynomial import Polynomial
@@ -41,7 +41,11 @@ def suits_rows(statement: Statement) -> bool:
         or len(statement.parameters) > _MOST_PARAMETERS
         or any(name.noise or (name.symbol.lag and name.symbol.name in statement.noise) for name in names)
         or any(isinstance(each, Energy) for each in statement.noise.values())
-        or not isinstance(statement.equation_error, Absolute | PerSample)
+        or not all(isinstance(each, Absolute | PerSample) for each in statement.error_bounds)
+        or (
+            statement.outliers
+            and len({is_zero(each, statement.record) for each in statement.error_bounds}) > 1
+        )
     )
 
 

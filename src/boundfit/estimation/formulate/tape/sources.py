@@ -13,7 +13,16 @@ from boundfit.errors import BlankColumnError, InputError
 from boundfit.estimation.formulate.program.translation import error_name
 from boundfit.estimation.formulate.tape.recursion import Assignment, Recursion
 from boundfit.estimation.formulate.tape.steps import Root
-from boundfit.estimation.spec.noise import NO_NOISE, Absolute, Energy, PerSample, Quantiser, Relative, is_zero
+from boundfit.estimation.spec.noise import (
+    NO_NOISE,
+    Absolute,
+    Bound,
+    Energy,
+    PerSample,
+    Quantiser,
+    Relative,
+    is_zero,
+)
 from boundfit.estimation.spec.record import Record, TableLike
 from boundfit.estimation.spec.statement import Statement, read_record
 from boundfit.estimation.spec.values import Place
@@ -92,18 +101,17 @@ def read_sources(
 ) -> Sources:
     """Read the recursion's inputs, the recorded outputs that it can start from, and the outputs in `also`."""
     names = list(dict.fromkeys([*(symbol.name for symbol in recursion.symbols), *also]))
-    errors = {error_name(number): each for number, each in enumerate(statement.equations)}
-    errors = {name: equation for name, equation in errors.items() if name in names}
+    numbers = [number for number in range(len(statement.equations)) if error_name(number) in names]
+    errors = {error_name(number): statement.error_bounds[number] for number in numbers}
     known = [name for name in names if name in statement.record.columns]
     needed = [name for name in known if name not in recursion.steps]
     starting = [
         name for name in known if name in recursion.steps and all(has_values(table, name) for table in tables)
     ]
-    bound = statement.equation_error if errors else NO_NOISE
     left = {
-        name: _left_column(statement, each.left)
-        for name, each in errors.items()
-        if isinstance(bound, Relative)
+        error_name(number): _left_column(statement, statement.equations[number].left)
+        for number in numbers
+        if isinstance(statement.error_bounds[number], Relative)
     }
     noise = {name: statement.noise[name] for name in (*needed, *starting) if name in statement.noise}
     stretched = {name for name in left if _stretch_name(name) in names}
@@ -121,18 +129,18 @@ def read_sources(
                     f"{table.source} has no column '{name}', which the model needs.{table.hint(name)}"
                     + f" To solve the equation for '{name}', name it as the output." * solvable
                 )
-    record = read_record(tables, columns or _any_column(tables), noise, bound, Place())
+    record = read_record(tables, columns or _any_column(tables), noise, [*errors.values()], Place())
     size, always = (len(record),), np.ones(len(record), dtype=np.bool_)
     signals = {name: column_source(statement, record, name) for name in (*needed, *starting)}
     signals |= {
         name: Source(box.broadcast(size), always, timeless=True) for name, box in statement.unmeasured.items()
     }
-    for name in errors:
+    for name, bound in errors.items():
         scale = record.columns.get(left[name], np.full(size, np.nan)) if name in left else np.zeros(size)
         present = ~np.isnan(record.columns[bound.column] if isinstance(bound, PerSample) else scale)
         box = bound.allowed(Interval.of(np.nan_to_num(scale)), record).broadcast(size)
         signals[name] = Source(box, present, timeless=not isinstance(bound, PerSample | Relative))
-        if name in stretched and (ranges := _unrecorded_error(statement, left[name])):
+        if name in stretched and (ranges := _unrecorded_error(statement, bound, left[name])):
             signals[name] = Source(box.where(present, ranges[0]), always)
             signals[_stretch_name(name)] = Source(Interval.of(1.0).where(present, ranges[1]), always)
     sources = Sources(record, signals, np.arange(len(record)))
@@ -148,13 +156,13 @@ def stretch_names(statement: Statement) -> set[str]:
     return {_stretch_name(error_name(number)) for number in range(len(statement.equations))}
 
 
-def _unrecorded_error(statement: Statement, column: str) -> tuple[Interval, Interval] | None:
+def _unrecorded_error(statement: Statement, bound: Bound, column: str) -> tuple[Interval, Interval] | None:
     """For y = f + e with a relative bound on e, where y is not recorded: ranges of d and s in y = (f + d) s.
 
     The sensor's bound limits the value that would have been recorded, which gives |e| <= a + r |y|. For r < 1
     that holds just when |d| <= a and 1/(1 + r) <= s <= 1/(1 - r). None if there is no such limit.
     """
-    bound, noise, one = statement.equation_error, statement.noise.get(column, NO_NOISE), Interval.of(1.0)
+    noise, one = statement.noise.get(column, NO_NOISE), Interval.of(1.0)
     if not isinstance(bound, Relative) or not isinstance(noise, Absolute | Relative | Energy):
         return None
     share = noise.relative if isinstance(noise, Relative) else 0.0
@@ -172,7 +180,9 @@ def stretched_model(statement: Statement, model: Recursion, tables: Sequence[Tab
         error, name = error_name(number), equation.left.symbol.name if isinstance(equation.left, Name) else ""
         if name not in steps or steps[name].argument.terms.get(((Symbol(error), 1),)) != 1:
             continue
-        if _unrecorded_error(statement, name) and any(_has_gaps(table, name) for table in tables):
+        if _unrecorded_error(statement, statement.error_bounds[number], name) and any(
+            _has_gaps(table, name) for table in tables
+        ):
             steps[name] = Assignment(VALUE, steps[name].argument * Polynomial.variable(_stretch_name(error)))
     return replace(model, steps=steps)
 

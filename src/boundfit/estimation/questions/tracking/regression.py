@@ -66,7 +66,7 @@ def _row(statement: Statement, number: int, lifting: Lifting) -> _Row | None:
         else:
             known, terms = known - factor * Polynomial.variable(symbol), [*terms, (factor, noise)]
     left = _ZERO
-    if isinstance(statement.equation_error, Relative):
+    if isinstance(statement.error_bounds[number], Relative):
         if any(name.symbol.name not in statement.record.columns for name in names_in(equation.left)):
             return None  # a left side that is not recorded is refused when the model is formulated
         left = lifting.polynomial(equation.left, equation.span)
@@ -105,7 +105,7 @@ class Regression:
     """Turns rows of data into strips."""
 
     def __init__(self, statement: Statement, lifting: Lifting, rows: Sequence[_Row]) -> None:
-        self.noise, self.error, self.lag = statement.noise, statement.equation_error, statement.lag
+        self.noise, self.errors, self.lag = statement.noise, statement.error_bounds, statement.lag
         record, errors = statement.record, [error_name(number) for number in range(len(rows))]
         self._size, most = len(statement.parameters), max(len(row.terms) for row in rows)
         terms = [row.terms + [(_ZERO, _ZERO)] * (most - len(row.terms)) for row in rows]
@@ -122,7 +122,7 @@ class Regression:
         self._names = [*record.columns, *statement.unmeasured, *(each.name for each in self._functions)]
         self._names += [*map(_noise_of, statement.noise), *errors]
         bounds = {_noise_of(name): each for name, each in statement.noise.items()}
-        bounds |= dict.fromkeys(errors, statement.equation_error)
+        bounds |= dict(zip(errors, self.errors, strict=True))
         fixed = {name: each.range for name, each in bounds.items() if isinstance(each, Absolute)}
         ranges = Interval.concatenate([{**fixed, **statement.unmeasured}.get(n, ZERO) for n in self._names])
         self._constants = np.array([[ranges.lo], [ranges.hi]])
@@ -133,9 +133,9 @@ class Regression:
                 for row in rows
             ]
         )
-        error = [Symbol(self.error.column)] if isinstance(self.error, PerSample) else []
         self._needs = np.zeros((len(rows), self.lag + 1, len(record.columns)), dtype=np.bool_)
-        for needs, equation in zip(self._needs, statement.equations, strict=True):
+        for needs, equation, bound in zip(self._needs, statement.equations, self.errors, strict=True):
+            error = [Symbol(bound.column)] if isinstance(bound, PerSample) else []
             own = statement.vocabulary.signals(*equation.parts)
             sizes = [Symbol(b.column, lag) for n, lag in own if isinstance(b := self.noise.get(n), PerSample)]
             for name, lag in (*own, *sizes, *error):
@@ -159,7 +159,7 @@ class Regression:
             statement.time is not None
             or statement.outliers
             or len(set(uncertain)) < len(uncertain)
-            or any(isinstance(each, Energy) for each in (*bounds, statement.equation_error))
+            or any(isinstance(each, Energy) for each in (*bounds, *statement.error_bounds))
             or any(vocabulary.signals(*item.parts) for item in statement.constraints)
             or any(name.noise for name in names_in(*parts))
             or not all(recorded for _, recorded in oldest)
@@ -218,13 +218,14 @@ class Regression:
             put(each.name, values)
             defined &= bool(values.finite.all())
         lefts = np.zeros((len(self._needs), len(table)))
-        if isinstance(self.error, Relative):
+        shares = np.array([[each.relative if isinstance(each, Relative) else 0.0] for each in self.errors])
+        if relative := any(isinstance(each, Relative) for each in self.errors):
             lefts[:, self.lag :] = Interval(*enclose())[:, self._size].mag
         for number, left in enumerate(lefts):
-            put(error_name(number), self.error.allowed(Interval(left, left), record))
+            put(error_name(number), self.errors[number].allowed(Interval(left, left), record))
         least, most = enclose()
-        if isinstance(self.error, Relative):  # the left side's rounding is in the bound, so widen d by it
-            doubt = 2 * self.error.relative * (most - least)[:, self._size]
+        if relative:  # the left side's rounding is in the bound, so widen d by it
+            doubt = 2 * shares * (most - least)[:, self._size]
             known = Interval(least, most)[:, self._size + 1] + Interval(-doubt, doubt)
             least[:, self._size + 1], most[:, self._size + 1] = known.lo, known.hi
         return least, most, defined

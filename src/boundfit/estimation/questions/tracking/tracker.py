@@ -153,7 +153,7 @@ def _prior(statement: Statement) -> Interval:
 
 def _checked(model: Excerpt, rows: Floats) -> Floats:
     """Check the rows against their error bounds, and blank each value whose bound is missing."""
-    for name, bound in (*model.noise.items(), (None, model.equation_error)):
+    for name, bound in (*model.noise.items(), *((None, each) for each in model.error_bounds)):
         if isinstance(bound, PerSample | Quantiser):
             record = model.on([rows]).record
             check_against_data(
