@@ -1,10 +1,11 @@
 """`bounds` against SCIP and against a loop of `linprog` calls, and on longer records and larger models.
 
 Run: python -m benchmarks.bounds [peers | arx | scale | large | start ...]. SCIP (pyscipopt) is skipped if
-absent. The variable SEED chooses other records. Times leave out start-up and simulation, but for
-`start`, and include building the model.
+absent. The variable SEED chooses other records. Times leave out importing the library and simulating the
+record, but for `start`, and include building the model. A first call also loads the solvers' code.
 """
 
+import compileall
 import importlib.util
 import os
 import statistics
@@ -18,6 +19,7 @@ from typing import Any
 
 import numpy as np
 
+import boundfit
 from benchmarks.measure import Measured, measure, run_parts
 from benchmarks.systems import FAMILIES, SYSTEMS
 
@@ -26,10 +28,11 @@ Ranges = dict[str, tuple[float, float]]
 Work = Callable[[], tuple[str, Ranges]]
 
 
-def ours(name: str, jobs: int = 1, scale: float = 1, gap: float = GAP) -> Work:
+def ours(name: str, jobs: int = 1, scale: float = 1, gap: float = GAP, warmed: bool = True) -> Work:
     system = SYSTEMS[name]
     record, warm = system.record(scale, SEED), FAMILIES["hammerstein"]
-    warm.problem(warm.record(0.2)).bounds(gap=0.5)  # loads the compiled code
+    if warmed:
+        warm.problem(warm.record(0.2)).bounds(gap=0.5)  # loads the compiled code
 
     def work() -> tuple[str, Ranges]:
         bounds = system.problem(record).bounds(gap=gap, jobs=jobs, time_limit=600)
@@ -112,19 +115,29 @@ def cell(run: Measured) -> str:
     return f"{run.seconds:7.2f} s {run.megabytes:5.0f} MB {run.answer[0]:7}"
 
 
+def first_call(name: str) -> float:
+    """The seconds of the first call on one thread: the median of three fresh processes.
+
+    The kernels must be in the cache. Python's bytecode is put there too, as installing the package does.
+    """
+    compileall.compile_dir(boundfit.__path__[0], quiet=2)
+    return statistics.median(measure(ours, name, 1, 1, GAP, False).first for _ in range(3))
+
+
 def compare(name: str, peer: Callable[[Ranges], Measured]) -> list[float]:
-    """Print a line, and return the peer's time over ours on one thread and on two."""
+    """Print a line, and return the peer's time over ours: for a first call, then on one thread and two."""
     runs = [measure(ours, name, jobs) for jobs in (1, 2)]
-    ranges = runs[0].answer[1]
+    ranges, first = runs[0].answer[1], first_call(name)
     other = peer(ranges)
     apart = max(
         np.abs(np.subtract(other.answer[1][key], ends)).max() / np.ptp(ends) for key, ends in ranges.items()
     )
-    ratios = [other.seconds / run.seconds for run in runs]
+    ratios = [other.seconds / seconds for seconds in (first, *(run.seconds for run in runs))]
     print(
-        f"  {name:20}",
+        f"  {name:20}{first:6.2f} s",
         *map(cell, [*runs, other]),
-        f"x{ratios[0]:.1f} x{ratios[1]:.1f}  ends differ by {apart:.0e}",
+        *(f"x{ratio:.1f}" for ratio in ratios),
+        f" ends differ by {apart:.0e}",
         flush=True,
     )
     return ratios
@@ -134,7 +147,8 @@ def peers() -> None:
     if importlib.util.find_spec("pyscipopt") is None:
         print("pyscipopt is not installed")
         return
-    print("One thread, two threads, SCIP. Targets: each at least x50, and x200 in geometric mean.")
+    print("A first call; later ones on one thread and on two; SCIP.")
+    print("Targets for later calls: each at least x50, and x200 in geometric mean.")
     ratios = [compare(name, lambda known, name=name: measure(scip, name, known)) for name in FAMILIES]
     print(
         "  geometric mean",
@@ -143,7 +157,7 @@ def peers() -> None:
 
 
 def arx() -> None:
-    print("ARX, 10 parameters, 100,000 samples: one thread, two threads, linprog. Target: at least x20.")
+    print("ARX, 10 parameters, 100,000 samples: a first call, one thread, two, linprog. Target: x20.")
     compare("arx", lambda _: measure(linprog_loop, "arx"))
 
 

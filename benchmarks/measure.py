@@ -2,6 +2,7 @@
 
 import argparse
 import multiprocessing
+import os
 import resource
 import time
 from collections.abc import Callable, Sequence
@@ -9,12 +10,16 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+CLOCK = time.process_time if os.environ.get("CLOCK") == "cpu" else time.perf_counter
+"""Wall time. On a busy machine, set CLOCK=cpu for the processor time of all threads."""
+
 
 class Measured(NamedTuple):
     seconds: float
     megabytes: float  # the process's peak resident set
     growth: float  # how much of that came during the work
     answer: Any
+    first: float  # the seconds of the first run
 
 
 def peak_megabytes() -> float:
@@ -28,10 +33,10 @@ def peak_megabytes() -> float:
 def _run(prepare: Callable[..., Callable[[], Any]], arguments: tuple[Any, ...]) -> Measured:
     work, times, before = prepare(*arguments), list[float](), peak_megabytes()
     while not times or (len(times) < 3 and times[0] < 2):
-        start = time.perf_counter()
+        start = CLOCK()
         answer = work()
-        times.append(time.perf_counter() - start)
-    return Measured(min(times), peak_megabytes(), peak_megabytes() - before, answer)
+        times.append(CLOCK() - start)
+    return Measured(min(times), peak_megabytes(), peak_megabytes() - before, answer, times[0])
 
 
 def measure(prepare: Callable[..., Callable[[], Any]], *arguments: Any) -> Measured:

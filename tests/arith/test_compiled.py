@@ -1,6 +1,7 @@
 import importlib
 import io
 import os
+import pickle
 import pkgutil
 import subprocess
 import sys
@@ -8,9 +9,10 @@ from collections import namedtuple
 
 import pytest
 from numba.core import event
+from numba.core.cpu import CPUContext
 
 import boundfit
-from boundfit.arith import compiled
+from boundfit.arith import cache, machine_code
 
 SOURCES = {
     "constants": "SCALE = 2\nUNUSED = 0\nOFFSET = 0",
@@ -25,6 +27,7 @@ def unused():
 """,
     "caller": """
 from boundfit.arith.compiled import kernel
+import numpy
 from callee import value
 from constants import SCALE
 @kernel
@@ -33,6 +36,11 @@ def scaled(x):
 @kernel
 def first(pair):
     return pair.a
+@kernel
+def filled(size):
+    values = numpy.zeros(3)
+    values[:] = numpy.ones(size)
+    return values
 LATER = 1
 """,
 }
@@ -185,12 +193,40 @@ def test_a_file_that_can_be_neither_read_nor_replaced_is_a_miss(folder):
 
 
 @pytest.mark.parametrize(
-    ("name", "cached"), [("caching.CompileResultCacheImpl", False), ("runtime.rtsys", True)]
+    ("name", "cached"), [("caching.CompileResultCacheImpl", False), ("runtime._nrt_python.c_helpers", True)]
 )
 def test_a_changed_private_part_of_numba_costs_only_time(folder, monkeypatch, name, cached):
     run()
+    machine_code._provide_allocator.cache_clear()
     monkeypatch.delattr(f"numba.core.{name}")
     assert run() == (6, cached)
+
+
+LOADS = """
+import sys, caller
+assert caller.filled(3).tolist() == [1, 1, 1] and caller.filled.stats.cache_hits
+try:
+    caller.filled(2)
+except ValueError:
+    print(int("numba.np.arrayobj" in sys.modules))
+"""
+
+
+def test_a_loaded_kernel_allocates_and_raises_without_numbas_compiler(folder):
+    importlib.import_module("caller").filled(3)
+    assert answer(start(folder, LOADS)) == 0
+
+
+@pytest.mark.parametrize("listing", [b"", pickle.dumps(([], ["a_symbol_that_no_process_has"]))])
+def test_a_kernel_is_loaded_in_full_unless_it_is_known_to_have_its_symbols(folder, monkeypatch, listing):
+    with monkeypatch.context() as patch:
+        patch.setattr(machine_code, "_listing", lambda _: listing)
+        run()
+    with monkeypatch.context() as patch:
+        loads, refresh = [], CPUContext.refresh
+        patch.setattr(CPUContext, "refresh", lambda context: loads.append(refresh(context)))
+        assert [run(), run()] == [(6, True), (6, True)]
+    assert len(loads) == (2 if listing else 1)  # a file that lacks the list is given it
 
 
 def test_every_kernel_has_a_stamp_without_an_address():
@@ -199,4 +235,4 @@ def test_every_kernel_has_a_stamp_without_an_address():
     modules = [importlib.import_module(name) for name in names if not name.endswith("__main__")]
     kernels = {each for module in modules for each in vars(module).values() if hasattr(each, "py_func")}
     assert len(kernels) > 20
-    assert not [each for each in kernels if b" at 0x" in compiled._Files(each)._stamp]
+    assert not [each for each in kernels if b" at 0x" in cache.Files(each)._stamp]

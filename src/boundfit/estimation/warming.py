@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numba.core import event
 
-from boundfit.arith.compiled import is_kept
+from boundfit.arith.cache import is_kept
 
 _NEXT = {"banded_order": "solvers", "propagate": "solvers", "_simulate": "cells"}
 """When a kernel named here starts to compile, the run will soon need the group of kernels beside its name."""
