@@ -151,6 +151,9 @@ def diagnose(case):
 
 def nominal(case):
     found = case.problem().nominal(**COARSE)
+    assert found.fit_percent["y"] == pytest.approx(
+        100 * (1 - found.rms_error / case.data()["y"].std()), abs=1
+    )
     assert distance(found.estimate, case) <= found.value.upper < 0.3
     return found
 
@@ -180,6 +183,7 @@ def validate(case):
     found = case.problem().validate(case.truth, clean(case), horizon=2)
     assert found.consistent
     assert found.max_error < 2.5 * NOISE
+    assert 0.7 < 0.99 * found.factor.upper < found.factor.lower <= found.factor.upper < 1
     return found
 
 

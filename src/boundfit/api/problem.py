@@ -359,7 +359,7 @@ class Problem:
         """The feasible model that simulates the record best in least squares, with the plain fit beside it.
 
         The search is local, and the point is checked. `value.upper` is a proved bound on its distance to the
-        farthest feasible model.
+        farthest feasible model. Both models come with `fit_percent`, and if linear with `poles` and `gains`.
         """
         from boundfit.estimation.questions.nominal import nominal
 
@@ -556,6 +556,9 @@ class Problem:
         **options: Unpack[Options],
     ) -> Validation:
         """One estimate's output on a second record, and whether it explains that within the bounds.
+
+        `factor` encloses the least factor on the error bounds at which it does. `correlations` tests whether
+        its errors follow an input.
 
         Parameters
         ----------

@@ -11,12 +11,14 @@ import numpy as np
 
 from boundfit.arith.arrays import Ints
 from boundfit.estimation.results.answers import (
+    Behaviour,
     Bounds,
     Diagnosis,
     Estimate,
     Nominal,
     ParameterRange,
     Point,
+    Pole,
     Prediction,
     Result,
     Scan,
@@ -143,7 +145,8 @@ def _describe_nominal(result: Nominal) -> Iterator[Part]:
         rows.append(
             ("weighted RMS error" if outputs else "RMS error", *(number(fit.rms_error, 4) for fit in own))
         )
-        yield TextTable(("name", *columns), rows)
+        yield TextTable(("name", *columns), [*rows, *_fits_and_gains(own)])
+        yield from _poles(own[0].poles, next(iter(columns)).replace(" ", "-"), continuous=result.continuous)
     if plain is not None:
         words = {
             True: "is feasible",
@@ -155,6 +158,43 @@ def _describe_nominal(result: Nominal) -> Iterator[Part]:
     if result.estimate is not None and result.value.upper < math.inf:
         distance = number(result.value.upper, 4, 1)
         yield f"No feasible model is further than {distance} from the nominal one (2-norm)."
+
+
+def _fits_and_gains(models: Sequence[Behaviour]) -> Iterator[tuple[str, ...]]:
+    """Rows with a value for each model. They name the output if there are several."""
+    several = len(models[0].rms_errors) > 1
+    for name in models[0].fit_percent:
+        yield f"fit{f' of {name}' * several}", *(_percent(each.fit_percent[name]) for each in models)
+    for name, gains in models[0].gains.items():
+        for source in gains:
+            values = (each.gains.get(name, {}).get(source, math.nan) for each in models)
+            yield f"gain from {source}{f' to {name}' * several}", *map(number, values)
+
+
+def _percent(fit: float) -> str:
+    """With enough digits to tell a close fit from a perfect one."""
+    return "?" if math.isnan(fit) else f"{number(fit, min(digits_for(fit, 100 * (100 - fit), 3), 8))}%"
+
+
+def _poles(poles: Mapping[str, tuple[Pole, ...]], model: str, *, continuous: bool) -> Iterator[Part]:
+    """A table for each set of poles, with one row for a conjugate pair."""
+    outputs: dict[tuple[complex, ...], list[str]] = {}
+    for name in (name for name in poles if poles[name]):
+        outputs.setdefault(tuple(map(complex, poles[name])), []).append(name)
+    for names in outputs.values():
+        rows = []
+        for pole in (pole for pole in poles[names[0]] if pole.imag >= 0):
+            digits = 6 if continuous else digits_for(pole.real, 10 * abs(1 - abs(complex(pole))))
+            place = number(pole.real, digits) + f" +- {number(pole.imag, digits)}j" * bool(pole.imag)
+            rings = pole.imag or (pole.real < 0 and not continuous)
+            further = [number(each, 4) if rings else "" for each in (pole.frequency, pole.damping)]
+            rows.append((place, number(pole.time_constant, 4), *further))
+        headers = ["pole", "time constant", *["natural frequency", "damping"] * any(row[2] for row in rows)]
+        unit = "s, with times in the record's unit" if continuous else "z, with times in samples"
+        yield f"Poles of {', '.join(names)} in the {model} model, in {unit}:"
+        yield TextTable(headers, [row[: len(headers)] for row in rows])
+    if any(pole.time_constant < 0 for each in poles.values() for pole in each):
+        yield "This model is unstable, so its response does not settle."
 
 
 def _domain(polynomial: ValuePolynomial) -> Iterator[str]:
@@ -310,12 +350,23 @@ def _describe_validation(result: Validation) -> Iterator[Part]:
     if not math.isnan(result.max_error):
         yield f"Recorded less predicted {result.output}{MODES[result.mode]}:"
         yield f"  largest {number(result.max_error, 4)}, root mean square {number(result.rms_error, 4)}"
+        yield from [f"  fit {_percent(result.fit_percent)}"] * (not math.isnan(result.fit_percent))
+        for name, each in result.correlations.items():
+            lag = f" at lag {each.lag}" * (len(each.lags) > 1)
+            limit = f"{'beyond' if each.significant else 'within'} the {number(each.limit, 3)}"
+            yield f"  correlation with {name}: {number(each.peak, 3)}{lag}, {limit} that chance explains"
         yield from _warm_up(result)
     yield {
         True: "This estimate explains the record within the error bounds.",
         False: "This estimate is proved not to explain the record within the error bounds.",
         None: "Whether this estimate explains the record within the error bounds was not decided.",
     }[result.consistent]
+    if (factor := result.factor) is not None and factor.lower == math.inf:
+        yield "No factor on the error bounds helps: it breaks a range, a constraint or an exact equation."
+    elif factor is not None:
+        yield "The factor on the error bounds that it needs on this record:"
+        yield f"  at least {number(factor.lower, 4, -1)} (proved)"
+        yield from [f"  at most  {number(factor.upper, 4, 1)} (attained)"] * (factor.upper < math.inf)
 
 
 def _factor(value: Value) -> str:

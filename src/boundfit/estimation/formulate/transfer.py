@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache
@@ -20,9 +20,9 @@ from boundfit.expr.lifting import Lifting
 from boundfit.expr.polynomial import Polynomial, Symbol, format_polynomial
 from boundfit.expr.syntax import Number, Relation, difference, names_in, replace_names
 
-_OPERATOR = Symbol("#operator")  # a delay by one sample, or a derivative
+OPERATOR = Symbol("#operator")  # a delay by one sample, or a derivative
 _ZERO = Polynomial.of(0)
-_Row = Mapping[str, Polynomial]
+Row = Mapping[str, Polynomial]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,34 +55,48 @@ class Rational:
     delay: Polynomial = _ZERO
 
 
-def _row(statement: Statement, lifting: Lifting, equation: Relation) -> _Row:
+def _signals_in(symbols: Iterable[Symbol], lifting: Lifting) -> Iterator[str]:
+    """The signals among these symbols, and within the functions that they stand for."""
+    for name, _ in symbols:
+        if name not in lifting.definitions:
+            yield name.removesuffix(PRIME)
+        elif name in lifting.signals:
+            inner = (symbol for each in lifting.definitions[name].arguments for symbol in each.symbols)
+            yield from _signals_in((each for each in inner if each.name in lifting.signals), lifting)
+
+
+def linear_part(statement: Statement, lifting: Lifting, equation: Relation) -> tuple[Row, set[str]]:
     """Return the polynomial in the delay or derivative operator that multiplies each signal in left - right.
 
-    Offsets and noise terms are left out.
+    Offsets and noise terms are left out. So are nonlinear terms: the signals in those are returned too.
     """
     sides = replace_names(difference(*equation.parts), lambda n: Number(Fraction(0)) if n.noise else n)
     written, found = statement.vocabulary.signals(sides), dict[Symbol, Polynomial]()
+    nonlinear = set[str]()
     for term, value in lifting.polynomial(sides, equation.span).terms.items():
         if varying := [pair for pair in term if pair[0].name in lifting.signals or pair[0] in written]:
             symbol, power = varying[0]
             if not (len(varying) == power == 1 and symbol in written):
-                raise equation.span.error(
-                    "this is not linear in its signals, so the model has no transfer function"
-                )
+                nonlinear.update(_signals_in((each for each, _ in varying), lifting))
+                continue
             rest = Polynomial({tuple(pair for pair in term if pair not in varying): value})
             found[symbol] = rest + found.get(symbol, _ZERO)
     row: dict[str, Polynomial] = {}
     for symbol in (symbol for symbol in written if symbol in found):
         name, power = symbol.name.removesuffix(PRIME), symbol.lag + symbol.name.endswith(PRIME)
-        row[name] = found[symbol] * Polynomial.variable(_OPERATOR) ** power + row.get(name, _ZERO)
-    return row
+        row[name] = found[symbol] * Polynomial.variable(OPERATOR) ** power + row.get(name, _ZERO)
+    return row, nonlinear
 
 
-def _rows(statement: Statement, lifting: Lifting) -> dict[str, _Row]:
-    """Return the `_row` of each equation, keyed by the newest signal on its left side."""
-    rows: dict[str, _Row] = {}
+def _rows(statement: Statement, lifting: Lifting) -> dict[str, Row]:
+    """Return the `linear_part` of each equation, keyed by the newest signal on its left side."""
+    rows: dict[str, Row] = {}
     for equation in statement.equations:
-        row = _row(statement, lifting, equation)
+        row, nonlinear = linear_part(statement, lifting, equation)
+        if nonlinear:
+            raise equation.span.error(
+                "this is not linear in its signals, so the model has no transfer function"
+            )
         newest = [n.symbol.name.removesuffix(PRIME) for n in names_in(equation.left) if not n.symbol.lag]
         if not (own := [name for name in newest if name in row and name not in rows]):
             raise equation.span.error(
@@ -92,7 +106,7 @@ def _rows(statement: Statement, lifting: Lifting) -> dict[str, _Row]:
     return rows
 
 
-def _determinant(rows: Sequence[_Row], columns: tuple[str, ...]) -> Polynomial:
+def determinant(rows: Sequence[Row], columns: tuple[str, ...]) -> Polynomial:
     @cache
     def minor(left: tuple[str, ...]) -> Polynomial:
         if not left:
@@ -113,7 +127,7 @@ def rational(statement: Statement, lifting: Lifting, output: str | None = None) 
         read_choice(output or process.output, [process.output], Place("output"))
         below = Polynomial.of(1)
         for name in process.lags:
-            below *= Polynomial.variable(name) * Polynomial.variable(_OPERATOR) + 1
+            below *= Polynomial.variable(name) * Polynomial.variable(OPERATOR) + 1
         gain, delay = Polynomial.variable("K"), Polynomial.variable("delay")
         return _by_powers(statement, process.output, below, {process.input: gain}, delay)
     rows = _rows(statement, lifting)
@@ -125,19 +139,19 @@ def rational(statement: Statement, lifting: Lifting, output: str | None = None) 
     if not (inputs := sorted((n for n in needed if n not in rows), key=statement.unmeasured.__contains__)):
         raise InputError("this model has no input, so it has no transfer function")
     matrix = [rows[name] for name in given]
-    above = {name: -_determinant(matrix, (name, *given[1:])) for name in inputs}
-    return _by_powers(statement, output, _determinant(matrix, given), above)
+    above = {name: -determinant(matrix, (name, *given[1:])) for name in inputs}
+    return _by_powers(statement, output, determinant(matrix, given), above)
 
 
 def _by_powers(
-    statement: Statement, output: str, below: Polynomial, above: _Row, delay: Polynomial = _ZERO
+    statement: Statement, output: str, below: Polynomial, above: Row, delay: Polynomial = _ZERO
 ) -> Rational:
     terms = [dict(term) for each in (below, *above.values()) for term in each.terms]
-    powers = range(1 + max((term.get(_OPERATOR, 0) for term in terms), default=0))
+    powers = range(1 + max((term.get(OPERATOR, 0) for term in terms), default=0))
 
     def coefficients(whole: Polynomial) -> list[Polynomial]:
-        parts = ({t: v for t, v in whole.terms.items() if dict(t).get(_OPERATOR, 0) == k} for k in powers)
-        return [Polynomial(part).substitute({_OPERATOR: 1}) for part in parts][:: -1 if statement.time else 1]
+        parts = ({t: v for t, v in whole.terms.items() if dict(t).get(OPERATOR, 0) == k} for k in powers)
+        return [Polynomial(part).substitute({OPERATOR: 1}) for part in parts][:: -1 if statement.time else 1]
 
     return Rational(output, coefficients(below), {n: coefficients(each) for n, each in above.items()}, delay)
 

@@ -5,11 +5,25 @@ from __future__ import annotations
 import math
 import time
 
+import numpy as np
+
+from boundfit.arith.arrays import Floats
 from boundfit.errors import InputError
+from boundfit.estimation.formulate.dynamics import dynamics
 from boundfit.estimation.questions.validation import contains
 from boundfit.estimation.results.advice import advice
-from boundfit.estimation.results.answers import LeastSquares, Nominal, Value, named, named_direction
+from boundfit.estimation.results.answers import (
+    Behaviour,
+    LeastSquares,
+    Nominal,
+    Pole,
+    Value,
+    named,
+    named_direction,
+)
+from boundfit.estimation.results.estimates import percent_fit
 from boundfit.estimation.sets.feasible_set import FeasibleSet
+from boundfit.estimation.sets.fit import SimulationFit
 from boundfit.estimation.sets.objectives import NOTHING, BestFit, Distance
 from boundfit.search.control import Control, briefly
 from boundfit.search.outcomes import Optimum, Status
@@ -38,13 +52,14 @@ def nominal(feasible: FeasibleSet, control: Control) -> Nominal:
             distance.status is not Status.EMPTY and contains(feasible, named(names, free), briefly(control))
         )
         free = best if inside and best is not None else free
-        plain = LeastSquares(named(names, free), fit.rms_error(free), known, fit.rms_errors(free))
+        plain = LeastSquares(named(names, free), fit.rms_error(free), known, **vars(_behaviour(fit, free)))
     return Nominal(
         status=distance.status,
         estimate=None if best is None else named(names, best),
         value=Value(float(distance.lower), float(distance.upper), float(distance.floor)),
         rms_error=math.nan if best is None else fit.rms_error(best),
-        rms_errors={} if best is None else fit.rms_errors(best),
+        **vars(Behaviour() if best is None else _behaviour(fit, best)),
+        continuous=feasible.traits.continuous,
         least_squares=plain,
         direction=named_direction(names, distance.direction),
         criterion="nominal",
@@ -52,4 +67,25 @@ def nominal(feasible: FeasibleSet, control: Control) -> Nominal:
         engines=feasible.engines,
         notes=(*statement.notes, *notes, *advice(distance.status, control, rounding=distance.rounding)),
         seconds=time.perf_counter() - start,
+    )
+
+
+def _behaviour(fit: SimulationFit, point: Floats) -> Behaviour:
+    statement, errors, (outputs, recorded, _) = fit.model.statement, fit.rms_errors(point), fit.observations
+    linear, continuous = dynamics(statement, named(statement.parameters, point)), statement.time is not None
+
+    def slowest_first(place: complex) -> tuple[float, float]:
+        return -(place.real if continuous else abs(place)), -place.imag
+
+    return Behaviour(
+        rms_errors=errors,
+        fit_percent={
+            name: percent_fit(error, recorded[np.isin(outputs, fit.outputs[name])])
+            for name, error in errors.items()
+        },
+        poles={
+            name: tuple(Pole.at(place, continuous=continuous) for place in sorted(places, key=slowest_first))
+            for name, places in linear.poles.items()
+        },
+        gains=linear.gains,
     )

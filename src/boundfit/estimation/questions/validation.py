@@ -12,22 +12,26 @@ import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats
 from boundfit.arith.interval import Interval
+from boundfit.errors import InputError
 from boundfit.estimation.formulate.tape.plan import Request, read_initial
 from boundfit.estimation.formulate.tape.transcription import Transcription, parameter_monomials
+from boundfit.estimation.questions.correlation import correlation_notes, correlations
 from boundfit.estimation.questions.prediction import recorded
 from boundfit.estimation.results.advice import UNDECIDED
-from boundfit.estimation.results.answers import Diagnosis, Estimate, Validation
+from boundfit.estimation.results.answers import Diagnosis, Estimate, Validation, Value
 from boundfit.estimation.sets.feasible_set import FeasibleSet
 from boundfit.estimation.sets.fit import simulated_values
-from boundfit.estimation.sets.objectives import AnyPoint
+from boundfit.estimation.sets.objectives import AnyPoint, LeastFactor
 from boundfit.estimation.spec.continuous import late_start_notes, state_names
+from boundfit.estimation.spec.noise import Quantiser, is_zero
 from boundfit.estimation.spec.record import TableLike
 from boundfit.estimation.spec.statement import Statement
 from boundfit.estimation.spec.values import Place, check_keys, is_list, read_number, shown
 from boundfit.expr.syntax import Node, Span
-from boundfit.search.control import Control, briefly
+from boundfit.search.control import Control, briefly, capped
 from boundfit.search.outcomes import Status
 
+_FACTOR_SECONDS = 10.0  # the longest search for the factor that one estimate needs
 _FROM_INITIAL = (
     "This takes the new data to start from [initial]. If they do not, give their own start as `initial`, or "
     "ask for a warm-up."
@@ -52,16 +56,34 @@ def read_point(value: Any, names: Sequence[str], place: Place) -> dict[str, floa
     return {name: float(value[name]) for name in names}
 
 
+def _at(feasible: FeasibleSet, point: Mapping[str, float]) -> FeasibleSet | None:
+    """The set with its parameters fixed at this point. None if the point lies outside their ranges."""
+    statement = feasible.statement
+    if not all(box.contains(point[name]) for name, box in statement.parameters.items()):
+        return None
+    fixed = statement.within({name: (value, value) for name, value in point.items()})
+    return feasible.derived(fixed, [np.array([*point.values()])])
+
+
 def contains(feasible: FeasibleSet, point: Mapping[str, float], control: Control) -> bool | None:
     """True with a checked point, False with a proof, and None if neither was found."""
-    statement, values = feasible.statement, np.array([*point.values()])
-    if not all(box.contains(point[name]) for name, box in statement.parameters.items()):
+    if (fixed := _at(feasible, point)) is None:
         return False
-    fixed = feasible.derived(
-        statement.within({name: (value, value) for name, value in point.items()}), [values]
-    )
     status = fixed.ask(AnyPoint(), control).status
     return None if status is Status.LIMIT else status is Status.SOLVED
+
+
+def _needed_factor(feasible: FeasibleSet, point: Mapping[str, float], control: Control) -> Value | None:
+    """The least factor on all error bounds at which the set has this point. None if it has no such bound."""
+    statement = feasible.statement
+    bounds = [*statement.noise.values(), *statement.error_bounds]
+    if all(isinstance(each, Quantiser) or is_zero(each, statement.record) for each in bounds):
+        return None
+    if (fixed := _at(feasible, point)) is not None:
+        found = fixed.ask(LeastFactor(), capped(control, _FACTOR_SECONDS))
+        if found.status is not Status.EMPTY:
+            return Value(max(float(found.lower), 0.0), float(found.upper), float(found.floor))
+    return Value(math.inf, math.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +106,13 @@ def validate(
     run = simulate(own, point, tables, request, briefly(control) if control.expired else control)
     initial = _initial(statement, request, run.mode)
     consistent = contains(other := FeasibleSet(replace(statement, initial=initial)), point, control)
-    notes = list(dict.fromkeys([*statement.notes, *run.notes]))
+    try:
+        factor, refusals = _needed_factor(other, point, control), []
+    except InputError as error:
+        factor, refusals = None, [f"The factor on the error bounds was not found: {error}"]
+    if consistent is None and factor is not None and factor.lower > 1:
+        consistent = False
+    notes = list(dict.fromkeys([*statement.notes, *run.notes, *refusals]))
     if statement.time is not None and not initial:
         unused = set(late_start_notes(statement.record, statement.time))
         notes = [note for note in notes if note not in unused]
@@ -92,7 +120,7 @@ def validate(
     if lost := int((run.wanted & ~np.isfinite(run.predicted)).sum()):
         cause = "was not simulated in time, or overflows," if control.expired else "is undefined or overflows"
         notes.append(f"The model {cause} at {lost:,} of the rows. The errors leave them out.")
-    return Validation(
+    result = Validation(
         status=Status.LIMIT if consistent is None else Status.SOLVED,
         estimate=point,
         output=run.output,
@@ -102,9 +130,12 @@ def validate(
         consistent=consistent,
         warm_up_rows=run.warm_up_rows,
         engines=other.engines,
-        notes=(*notes, *[UNDECIDED] * (consistent is None)),
-        seconds=time.perf_counter() - start,
+        factor=factor,
+        seconds=0.0,
     )
+    found = correlations(result, statement, model.measured if (model := own.traits.model) else [run.output])
+    notes += [*correlation_notes(found, statement), *[UNDECIDED] * (consistent is None)]
+    return replace(result, correlations=found, notes=tuple(notes), seconds=time.perf_counter() - start)
 
 
 def _initial(statement: Statement, request: Request, mode: str) -> dict[str, Interval | tuple[Node, Span]]:

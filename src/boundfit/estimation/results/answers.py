@@ -2,13 +2,23 @@
 
 from boundfit.estimation.results.base import Point, Result, named, named_direction, plain
 from boundfit.estimation.results.diagnoses import Conflict, Diagnosis, Scan, Trial
-from boundfit.estimation.results.estimates import Estimate, LeastSquares, Nominal, Value, ValuePolynomial
-from boundfit.estimation.results.predictions import Prediction, Validation
+from boundfit.estimation.results.estimates import (
+    Behaviour,
+    Estimate,
+    LeastSquares,
+    Nominal,
+    Pole,
+    Value,
+    ValuePolynomial,
+)
+from boundfit.estimation.results.predictions import Correlation, Prediction, Validation
 from boundfit.estimation.results.ranges import Bounds, FeasiblePoint, ParameterRange, Tube
 
 __all__ = [
+    "Behaviour",
     "Bounds",
     "Conflict",
+    "Correlation",
     "Diagnosis",
     "Estimate",
     "FeasiblePoint",
@@ -16,6 +26,7 @@ __all__ = [
     "Nominal",
     "ParameterRange",
     "Point",
+    "Pole",
     "Prediction",
     "Result",
     "Scan",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -120,25 +121,71 @@ class Estimate(Result):
 
 
 @dataclass(frozen=True)
-class LeastSquares:
+class Pole:
+    """A pole in z, or in s if the model is continuous. `complex(pole)` gives it as a number.
+
+    Times are in samples, or in the unit of the time column.
+
+    >>> pole = Pole.at(-3 + 4j, continuous=True)
+    >>> complex(pole), pole.frequency, pole.damping
+    ((-3+4j), 5.0, 0.6)
+    """
+
+    real: float
+    imag: float
+    time_constant: float  # in which its mode shrinks by the factor e; negative if the mode grows
+    frequency: float  # the natural frequency, in radians
+    damping: float  # the damping ratio; NaN for an integrator
+
+    @staticmethod
+    def at(place: complex, *, continuous: bool) -> Pole:
+        if not (continuous or place):
+            return Pole(0.0, 0.0, 0.0, math.inf, 1.0)
+        rate = place if continuous else cmath.log(place)
+        time_constant = -1 / rate.real if rate.real else math.inf
+        return Pole(
+            place.real, place.imag, time_constant, abs(rate), -rate.real / abs(rate) if rate else math.nan
+        )
+
+    def __complex__(self) -> complex:
+        return complex(self.real, self.imag)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Behaviour:
+    """What one model does, by recorded output, in plain floating point. None of it is a bound."""
+
+    rms_errors: Mapping[str, float] = field(default_factory=dict)  # in each output's own units
+    fit_percent: Mapping[str, float] = field(default_factory=dict)  # see `percent_fit`
+    poles: Mapping[str, tuple[Pole, ...]] = field(default_factory=dict)  # the slowest first
+    gains: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # in the steady state, by input
+
+
+def percent_fit(rms_error: float, recorded: Floats) -> float:
+    """100 for no error, and 0 for that of the record's mean. NaN if the record is constant."""
+    varies = len(recorded) and np.ptp(recorded) > 0
+    return 100 * (1 - rms_error / float(recorded.std())) if varies else math.nan
+
+
+@dataclass(frozen=True)
+class LeastSquares(Behaviour):
     """The model that simulates the record best, whatever the error bounds and the constraints."""
 
     estimate: Point
     rms_error: float
     feasible: bool | None  # True by a checked point, False by a proof, and None if neither was found
-    rms_errors: Mapping[str, float] = field(default_factory=dict)  # of each output, in its own units
 
 
 @dataclass(frozen=True, kw_only=True)
-class Nominal(Estimate):
+class Nominal(Estimate, Behaviour):
     """The feasible model that simulates best. `value` bounds its distance to the farthest feasible model."""
 
     rms_error: float
     """Of the recorded less the simulated output. Several outputs are each divided by their error bound."""
     least_squares: LeastSquares | None  # None if the model could be run from no start
-    rms_errors: Mapping[str, float] = field(default_factory=dict)  # of each output, in its own units
+    continuous: bool = False  # whether the poles are in s, and not in z
 
-    _json_keys = ("rms_error", "least_squares", "rms_errors")
+    _json_keys = ("rms_error", "least_squares", "rms_errors", "fit_percent", "poles", "gains", "continuous")
 
     def _columns(self) -> dict[str, Any]:
         columns, fit = super()._columns(), self.least_squares

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats
 from boundfit.estimation.results.base import Point, Result
+from boundfit.estimation.results.estimates import Value, percent_fit
 from boundfit.estimation.results.ranges import Tube
 
 
@@ -80,9 +81,21 @@ class Prediction(Result):
         return {"lower": self.lower, "upper": self.upper, **recorded}
 
 
+@dataclass(frozen=True)
+class Correlation:
+    """Of the errors with one input. At lag k, each error is paired with the input k rows earlier."""
+
+    peak: float  # the value of the largest size
+    lag: int  # of the peak
+    limit: float  # the size that chance explains: a statistical threshold, and no bound
+    significant: bool  # whether the peak is beyond the limit
+    lags: tuple[int, ...]
+    values: tuple[float, ...]  # Pearson's coefficient at each lag; NaN where either signal is constant
+
+
 @dataclass(frozen=True, kw_only=True)
 class Validation(Result):
-    """One estimate's output on a second record. Only `consistent` is a guarantee."""
+    """One estimate's output on a second record. Only `consistent` and `factor` are guarantees."""
 
     estimate: Point
     output: str
@@ -91,10 +104,17 @@ class Validation(Result):
     recorded: Floats | None  # None for a quantised sensor
     consistent: bool | None  # whether the estimate explains the record within the bounds; None: not decided
     warm_up_rows: tuple[int, ...] = ()  # the rows, from 0, that the initial state was fitted to
+    factor: Value | None = None
+    """The least factor on all error bounds at which this estimate explains the record.
+
+    `lower` is proved, and `upper` is attained. None if there is no bound to scale.
+    """
+    correlations: Mapping[str, Correlation] = field(default_factory=dict)  # by input
 
     _json_keys = (
         *("estimate", "output", "mode", "predicted"),
         *("max_error", "rms_error", "consistent", "warm_up_rows"),
+        *("fit_percent", "factor", "correlations"),
     )
 
     @property
@@ -102,9 +122,14 @@ class Validation(Result):
         """Recorded less predicted output, with NaN where either is missing."""
         return (np.nan if self.recorded is None else self.recorded) - self.predicted
 
+    @property
+    def compared(self) -> Bools:
+        """The rows that test the estimate: they lie outside the warm-up, and have an error."""
+        return ~np.isnan(self.errors) & _held_out(len(self.predicted), self.warm_up_rows)
+
     def _summary(self, function: Callable[[Floats], Any]) -> float:
         """Apply `function` to the known errors outside the warm-up. NaN if there are none."""
-        errors = self.errors[~np.isnan(self.errors) & _held_out(len(self.predicted), self.warm_up_rows)]
+        errors = self.errors[self.compared]
         with np.errstate(all="ignore"):
             return float(function(errors)) if len(errors) else np.nan
 
@@ -115,6 +140,11 @@ class Validation(Result):
     @property
     def rms_error(self) -> float:
         return self._summary(lambda errors: np.sqrt(np.mean(errors**2)))
+
+    @property
+    def fit_percent(self) -> float:
+        """100 for no error, and 0 for that of the record's mean, at the `compared` rows."""
+        return np.nan if self.recorded is None else percent_fit(self.rms_error, self.recorded[self.compared])
 
     def _columns(self) -> dict[str, Any]:
         recorded = {} if self.recorded is None else {"recorded": self.recorded, "error": self.errors}

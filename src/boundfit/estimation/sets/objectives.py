@@ -255,6 +255,8 @@ class FactorBox(Objective[Found[Interval]]):
 
     def known(self, feasible: Knowledge, gap: float) -> Found[Interval]:
         prior = Interval.concatenate(list(feasible.statement.parameters.values()))
+        if prior.is_point.all():
+            return Found(Status.SOLVED, prior)
         return Found(Status.LIMIT, prior if feasible.traits.continuous else None)
 
 

@@ -173,11 +173,15 @@ class Flow(TapeModel):
         if groups := self._outlier_groups(self.measured, np.arange(len(record)), inlier):
             self._refuse_starts_from_readings()
         # The later readings can bound a start only for a single model, and only if none may be an outlier.
-        single = box if box is not None and box.is_point.all() and not groups else None
-        ranges = self.with_finite_starts(record, self.initial, ranges, single, _GIVE_INITIAL)
+        box = Interval.concatenate(list(self.statement.parameters.values())) if box is None else box
+        single, wider = box if box.is_point.all() and not groups else None, {}
         for name, (recorded, noise) in scaled.items():
-            wider = recorded - noise * Interval.between(0.0, factor or 0.0)
-            ranges[name] = wider.where(~np.isnan(record.columns[name]), EVERYTHING)
+            values = recorded - noise * Interval.between(0.0, factor or 0.0)
+            wider[name] = values.where(~np.isnan(record.columns[name]), EVERYTHING)
+        if factor == np.inf:  # the readings then bound no start, so such a tape serves only to find points
+            ranges = self.with_finite_starts(record, self.initial, ranges, single, _GIVE_INITIAL) | wider
+        else:
+            ranges = self.with_finite_starts(record, self.initial, ranges | wider, single, _GIVE_INITIAL)
         outputs = self.write(tape, record, self.initial, ranges)
         watched = {name: ~np.isnan(record.columns.get(name, np.zeros(len(record)))) for name in self.targets}
         self._require(tape, outputs, watched, ranges, scaled, factor, groups)
