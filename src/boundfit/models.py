@@ -338,7 +338,13 @@ def noe(
 
 @_family(_Shared)
 def process(
-    data: Any, *, time: str, poles: int = 1, output: str = "y", inputs: str = "u", **keywords: Unpack[_Shared]
+    data: Any,
+    *,
+    time: str,
+    poles: Order = 1,
+    output: Texts = "y",
+    inputs: str | Mapping[str, str] = "u",
+    **keywords: Unpack[_Shared],
 ) -> Problem:
     """A gain, one or two time constants and a dead time, in continuous time. Each record starts at rest.
 
@@ -349,7 +355,7 @@ def process(
     poles : int
         The number of time constants: 1 or 2.
     inputs : str
-        The column of the one input.
+        The column of the one input, or a dict with one for each output.
     parameters : dict
         A finite range for the gain `K`, for `tau1` and any `tau2`, for `delay`, and for the level `y0`.
 

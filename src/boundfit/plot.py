@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Unpack, cast
+from typing import TYPE_CHECKING, Any, TypeVar, Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -47,6 +47,7 @@ __all__ = [
     "value_polynomial",
 ]
 
+_Rows = TypeVar("_Rows", Prediction, Validation)
 _PICTURE_GAP = 0.01
 _SHARED = """
 Parameters
@@ -66,6 +67,13 @@ def _panels(ax: Sequence[Axes] | None, count: int) -> list[Axes]:
     if ax is not None and np.shape(cast(Any, ax)) != (count,):
         raise InputError(f"ax: this picture needs a list of {count} axes")
     return drawing.new_panels(count, height=2.2, shown=True) if ax is None else list(ax)
+
+
+def _by_output(result: _Rows, ax: Axes | None, draw: Callable[[Axes, _Rows], None]) -> Axes:
+    """Draw each output in a panel of its own, or the first on the user's axes. Returns the first axes."""
+    panels = drawing.output_panels(result, shown=True) if ax is None else [ax]
+    drawing.by_output(panels, result, draw)
+    return panels[0]
 
 
 def _check(result: Result, kind: type[Result]) -> None:
@@ -208,7 +216,7 @@ def value_polynomial(
 
 @documented(_SHARED)
 def band(prediction: Prediction, *, x: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
-    """Draw the prediction band and any recorded output.
+    """Draw the prediction band and any recorded output. Without `ax`, several outputs get a panel each.
 
     Parameters
     ----------
@@ -216,13 +224,12 @@ def band(prediction: Prediction, *, x: ArrayLike | None = None, ax: Axes | None 
         A result of `Problem.predict`.
     """
     _check(prediction, Prediction)
-    drawing.band(ax := _axes(ax, drawing.WIDE), prediction, x)
-    return ax
+    return _by_output(prediction, ax, lambda axes, each: drawing.band(axes, each, x))
 
 
 @documented(_SHARED)
 def validation(result: Validation, *, x: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
-    """Draw the recorded and the predicted output.
+    """Draw the recorded and the predicted output. Without `ax`, several outputs get a panel each.
 
     Parameters
     ----------
@@ -230,16 +237,14 @@ def validation(result: Validation, *, x: ArrayLike | None = None, ax: Axes | Non
         A result of `Problem.validate`.
     """
     _check(result, Validation)
-    drawing.validation(ax := _axes(ax, drawing.WIDE), result, x, errors=False)
-    return ax
+    return _by_output(result, ax, lambda axes, each: drawing.validation(axes, each, x, errors=False))
 
 
 @documented(validation)
 def errors(result: Validation, *, x: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
     """Draw the recorded less the predicted output."""
     _check(result, Validation)
-    drawing.validation(ax := _axes(ax, drawing.WIDE), result, x, errors=True)
-    return ax
+    return _by_output(result, ax, lambda axes, each: drawing.validation(axes, each, x, errors=True))
 
 
 @documented(_SHARED)
@@ -264,11 +269,13 @@ def bode(result: Bode, *, ax: Sequence[Axes] | None = None) -> list[Axes]:
     ----------
     result : Bode
         A result of `Problem.bode`.
-    ax : list of two Axes, optional
-        Where to draw the magnitude and the phase. Default: a new figure.
+    ax : list of Axes, optional
+        Two, for the magnitude and the phase; or two for each channel in turn. Default: a new figure.
     """
     _check(result, Bode)
-    drawing.bode(panels := _panels(ax, 2), result)
+    count = 2 if ax is None or np.shape(cast(Any, ax)) == (2,) else 2 * len(result.each)
+    panels = drawing.bode_panels(result, shown=True) if ax is None else _panels(ax, count)
+    drawing.bodes(panels, result)
     return panels
 
 

@@ -54,7 +54,7 @@ initial : number, range or dict, optional
     The signals' values before the first row: one for all, or a dict by name. By default a simulation starts
     from the problem's own initial values, or else from the first recorded outputs.
 output : str, optional
-    Which output, if the model has several.
+    Which output, if the model has several. Default: each recorded one, as in ``result["y2"]``.
 horizon : int, optional
     Start each row from the outputs that were recorded this many rows earlier.
 warm_up : int, optional
@@ -447,13 +447,13 @@ class Problem:
         (array([7.]), array([9.]))
         """
         from boundfit.estimation.formulate.tape.plan import Request
-        from boundfit.estimation.questions.prediction import predict
+        from boundfit.estimation.questions.channels import predictions
 
         feasible = self._source.starting_from(resume).feasible_set(parametric=False)
         tables = self._source.tables(on, rows)
         request = Request(mode, output, initial, horizon, warm_up, self._source.resumes(rows))
         with running(options) as control:
-            return self._labelled(by_given_rows(predict(feasible, tables, control, request), tables))
+            return self._labelled(by_given_rows(predictions(feasible, tables, control, request), tables))
 
     @documented(_SHARED)
     def polytope(self, *, resume: Resume = None, **options: Unpack[Options]) -> Polytope:
@@ -486,14 +486,15 @@ class Problem:
         nominal : Estimate, dict or list of numbers, optional
             A model's parameters. The largest distance from its response is then bounded too.
         input : str, optional
-            Which input, if the model has several.
+            Which input, if the model has several. Default: the first. With several outputs the default is
+            each input, as in ``result["y2", "u1"]``.
         """
-        from boundfit.estimation.questions.bode import bode
+        from boundfit.estimation.questions.channels import responses
 
         feasible = self._source.starting_from(resume).feasible_set(parametric=False)
         point = None if nominal is None else self._source.point(nominal)
         with running(options) as control:
-            return self._labelled(bode(feasible, control, frequencies, point, (input, output)))
+            return self._labelled(responses(feasible, control, frequencies, point, (input, output)))
 
     @documented(_SHARED)
     def states(self, *, causal: bool = False, resume: Resume = None, **options: Unpack[Options]) -> States:
@@ -576,7 +577,14 @@ class Problem:
         return self._labelled(by_given_rows(found, statement.record.tables))
 
     @documented(_SHARED)
-    def to_control(self, estimate: Parameters, *, dt: float | None = None, pade: int | None = None) -> Any:
+    def to_control(
+        self,
+        estimate: Parameters,
+        *,
+        dt: float | None = None,
+        pade: int | None = None,
+        output: Texts | None = None,
+    ) -> Any:
         """A linear model at these parameters, less any offset, as a python-control `TransferFunction`.
 
         Parameters
@@ -586,10 +594,23 @@ class Problem:
         pade : int, optional
             The order of the Pade approximation of a process model's delay. 0 leaves it out. The
             default is 3, with a warning.
+        output : str or list of str, optional
+            The outputs. Default: all those of a named model, or the first recorded one of written equations.
         """
-        return export.to_control(*export.exported(self._statement, self._source.point(estimate), dt, pade))
+        return export.to_control(
+            *export.exported(self._statement, self._source.point(estimate), dt, pade, output)
+        )
 
     @documented(to_control)
-    def to_scipy(self, estimate: Parameters, *, dt: float | None = None, pade: int | None = None) -> Any:
+    def to_scipy(
+        self,
+        estimate: Parameters,
+        *,
+        dt: float | None = None,
+        pade: int | None = None,
+        output: Texts | None = None,
+    ) -> Any:
         """A linear model at these parameters, less any offset, as a `scipy.signal.StateSpace`."""
-        return export.to_scipy(*export.exported(self._statement, self._source.point(estimate), dt, pade))
+        return export.to_scipy(
+            *export.exported(self._statement, self._source.point(estimate), dt, pade, output)
+        )

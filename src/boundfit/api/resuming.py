@@ -93,6 +93,7 @@ def read_resume(resume: object, statement: Statement) -> Bounds:
 def _problem_digests(statement: Statement) -> dict[str, str]:
     """A digest for each field of the statement. Notes, file names and unused columns do not count."""
     parts = {each.name: getattr(statement, each.name) for each in fields(statement) if each.name != "notes"}
+    del parts["outputs"]  # they follow from the equations
     parts["record"] = (statement.record.columns, statement.record.starts)
     parts["parameters"] = list(statement.parameters.items())  # their order counts
     parts["initial"] = {k: v[1] if isinstance(v, tuple) else v for k, v in statement.initial.items()}

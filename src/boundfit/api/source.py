@@ -14,7 +14,7 @@ from boundfit.api.resuming import Resume, read_resume
 from boundfit.errors import InputError
 from boundfit.estimation.results.answers import Bounds, Estimate, Point, Prediction, Validation
 from boundfit.estimation.results.uses import States, Tube
-from boundfit.estimation.spec.families import written_out
+from boundfit.estimation.spec.families import output_names, written_out
 from boundfit.estimation.spec.record import TableLike
 from boundfit.estimation.spec.statement import KEYS, NO_PARAMETERS, Statement, read_statement
 from boundfit.estimation.spec.values import Place, check_keys, is_list
@@ -66,7 +66,7 @@ class ProblemSource:
     @property
     def equations(self) -> tuple[str, ...]:
         if self.statement.process is not None:
-            return (str(self.statement.process),)
+            return tuple(map(str, self.statement.process.each))
         return tuple(" ".join(equation.span.text.split()) for equation in self.statement.equations)
 
     def remaining_rows(self) -> tuple[Any, Rows]:
@@ -124,7 +124,8 @@ class ProblemSource:
 def _statement(tables: Sequence[TableLike], content: Mapping[str, Any], place: Place) -> Statement:
     written, notes = written_out(content, place)
     statement = read_statement(tables, written, place)
-    return replace(statement, notes=(*notes, *statement.notes))
+    outputs = output_names(model, place) if isinstance(model := content.get("model"), Mapping) else ()
+    return replace(statement, notes=(*notes, *statement.notes), outputs=outputs * (len(outputs) > 1))
 
 
 def _longest_gap(statement: Statement, *, simulated: bool = False) -> int | None:
@@ -168,6 +169,8 @@ def by_given_rows(result: _ByRow, tables: Sequence[TableLike]) -> _ByRow:
         changes["warm_up_rows"] = tuple(np.flatnonzero(np.isin(rows, result.warm_up_rows)).tolist())
     if isinstance(result, States):
         changes["signals"] = {name: by_given_rows(tube, tables) for name, tube in result.signals.items()}
+    if isinstance(result, Prediction | Validation):
+        changes["channels"] = tuple(by_given_rows(each, tables) for each in result.channels)
     return replace(result, **changes)
 
 

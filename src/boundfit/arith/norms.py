@@ -25,6 +25,14 @@ def norm_above(vector: Interval, p: float) -> float:
     return float((((Interval.of(vector.mag) / top) ** int(p)).sum().root(int(p)) * top).hi)
 
 
+def norm_below(vector: Floats, p: float) -> float:
+    """A proved lower bound on the vector's norm."""
+    top = float(np.abs(vector).max(initial=0.0))
+    if p == math.inf or not 0 < top < math.inf:
+        return top
+    return max(top, float((((Interval.of(np.abs(vector)) / top) ** int(p)).sum().root(int(p)) * top).lo))
+
+
 def dual_vector(vector: Floats, p: float) -> Floats:
     """A w of dual norm at most 1 for which `w @ vector` is the norm, up to rounding (Hölder's inequality)."""
     size = float(norm(vector, p))

@@ -47,7 +47,7 @@ Of = Annotated[
 Initial = Annotated[
     list[str] | None, option("[NAME=]VALUE", "The signals before the first row: 0 for a system at rest.")
 ]
-Output = Annotated[str | None, option("NAME", "Which output, if the model has several.")]
+Output = Annotated[str | None, option("NAME", "Which output, if the model has several. Default: each.")]
 Horizon = Annotated[int | None, option("K", "Start each row from the outputs recorded K rows earlier.")]
 WarmUp = Annotated[int | None, option("N", "Estimate the initial state from the first N rows.")]
 Page = Annotated[Path, option("FILE", "The page to write.", "--out", "-o")]

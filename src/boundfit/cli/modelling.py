@@ -81,7 +81,9 @@ def init(
     data: Annotated[list[Path], typer.Argument(metavar="DATA...", help="The data: one file an experiment.")],
     family: Annotated[str, option("NAME", "arx, oe, process, fir, static, ...")] = "arx",
     columns: Annotated[str | None, option("A,B,...", "Names for a file without a header.")] = None,
-    output: Annotated[str | None, option("NAME", "Default: y, or else the last signal.")] = None,
+    output: Annotated[
+        str | None, option("A,B,...", "Default: y, or else the last signal; with any named like it.")
+    ] = None,
     inputs: Annotated[str | None, option("A,B,...", "Default: the other signals.")] = None,
     bound: Annotated[float | None, typer.Option(help="The bound on the errors, if you know it.")] = None,
     rows: Annotated[

@@ -47,17 +47,19 @@ class Picture:
             write_atomically(self.path, rendered(axes, self.path.suffix[1:].lower()))
 
     def _axes(self, problem: Any, result: "Result") -> "Axes":
+        from boundfit.report import drawing
         from boundfit.report.drawing import SQUARE, WIDE, new_axes, new_panels, ranges_size
 
         plot = boundfit.plot
-        if isinstance(result, boundfit.Prediction):
-            return plot.band(result, ax=new_axes(WIDE))
-        if isinstance(result, boundfit.Validation):
-            return plot.validation(result, ax=new_axes(WIDE))
+        if isinstance(result, boundfit.Prediction | boundfit.Validation):
+            draw: Any = plot.band if isinstance(result, boundfit.Prediction) else plot.validation
+            panels = drawing.output_panels(result)
+            drawing.by_output(panels, result, lambda axes, each: draw(each, ax=axes))
+            return panels[0]
         if isinstance(result, boundfit.Scan):
             return plot.scan(result, ax=new_axes(WIDE))
         if isinstance(result, boundfit.Bode):
-            return plot.bode(result, ax=new_panels(2, height=2.2))[0]
+            return plot.bode(result, ax=drawing.bode_panels(result))[0]
         if isinstance(result, boundfit.States):
             return plot.states(result, ax=new_panels(len(result.signals), height=2.2))[0]
         if isinstance(result, boundfit.Polytope) and result.vertices is not None:

@@ -1,4 +1,4 @@
-"""What `init` makes of each column: the output, an input, the time or nothing, and why."""
+"""What `init` makes of each column: an output, an input, the time or nothing, and why."""
 
 import re
 import unicodedata
@@ -17,6 +17,8 @@ from boundfit.io.names import fold, listing, matches, quote
 
 _INPUT_WORDS = {"u", "in", "input", "setpoint", "sp", "command", "cmd", "excitation"}
 _OUTPUT_WORDS = {"y", "output", "response"}
+_INDEX = re.compile(r"\d+|(?<=_)[a-zA-Z]$|(?<=[a-z])[A-Z]$")  # as in T1, tank_a and tankB
+_LETTERS = ("abcdefgh", "xyz")  # a run of letters that serve as an index starts with a or x
 _SURE = (Clock.NAMED, Clock.STAMPS)
 _SHOWN = 8
 
@@ -55,15 +57,15 @@ class ColumnChoice:
 @dataclass
 class Roles:
     columns: list[ColumnChoice]
-    output: ColumnChoice
+    outputs: list[ColumnChoice]
     inputs: list[ColumnChoice] = field(default_factory=list)
     time: ColumnChoice | None = None
 
     def account(self) -> Iterator[str]:
         """A line for each choice. Every column is in one of them."""
-        left = [each for each in self.columns if each not in (self.output, self.time, *self.inputs)]
-        time = [self.time] if self.time and self.time not in (self.output, *self.inputs) else []
-        yield from _lines("Output", [self.output])
+        left = [each for each in self.columns if each not in (*self.outputs, self.time, *self.inputs)]
+        time = [self.time] if self.time and self.time not in (*self.outputs, *self.inputs) else []
+        yield from _lines("Output", self.outputs)
         yield from _lines("Input", self.inputs) if self.inputs else ["Input: none."]
         yield from _lines("Time", time)
         yield from _lines("Left out", left)
@@ -89,19 +91,24 @@ def choose_roles(
         faults = "".join(f" {each.found.fault}" for each in columns[:3] if not each.found.is_text)
         raise InputError(f"{tables[0].source} has no named column of numbers.{faults}")
     given = [_named(name, columns, tables[0]) for name in inputs or ()]
-    wanted = None if output is None else _named(output, columns, tables[0])
+    wanted = [] if output is None else _named_outputs(output, columns, tables[0])
     _mark_clocks(columns, is_static=is_static)
     _mark_unusable(columns, wanted)
     free = [each for each in columns if each not in given]
-    roles = Roles(columns, wanted or _output(free, tables[0].source), given)
-    if wanted:
-        wanted.why = "named by --output"
+    roles = Roles(columns, wanted or [_output(free, tables[0].source)], given)
+    for each in wanted:
+        each.why = "named by --output"
+    for first in list(roles.outputs):
+        for each in _like_output(first, free, has_inputs=bool(given), is_static=is_static):
+            each.why = f"it is named like {first.name}" + ", and is not among --output" * bool(wanted)
+            roles.outputs += [each] * (not wanted)
+    roles.outputs = wanted or [each for each in columns if each in roles.outputs]
     if inputs is None:
         roles.inputs = _inputs(roles, is_static=is_static)
     for each in columns if inputs is not None else ():
-        if each is not roles.output:
+        if each not in roles.outputs:
             each.why = "named by --inputs" if each in given else each.why or "it is not among --inputs"
-    for each in (roles.output, *roles.inputs):
+    for each in (*roles.outputs, *roles.inputs):
         if each.found.values is None:
             raise InputError(each.found.fault)
     roles.time = None if is_static else _time(roles)
@@ -162,6 +169,13 @@ def _named(name: str, columns: list[ColumnChoice], table: Table) -> ColumnChoice
     )
 
 
+def _named_outputs(text: str, columns: list[ColumnChoice], table: Table) -> list[ColumnChoice]:
+    """The column of this name, or else those that the text lists with commas between them."""
+    names = [name.strip() for name in re.split(r",(?![^(\[]*[)\]])", text) if name.strip()]
+    whole = not names or any(text == each.found.key for each in columns)
+    return [_named(name, columns, table) for name in ([text] if whole else names)]
+
+
 def _mark_clocks(columns: list[ColumnChoice], *, is_static: bool) -> None:
     readable = [each for each in columns if each.found.values is not None]
     for each in readable:
@@ -205,7 +219,7 @@ def _signals_after_all(columns: list[ColumnChoice], *, is_static: bool) -> list[
     return [each for each in ramps if each is columns[-1] and is_output]
 
 
-def _mark_unusable(columns: list[ColumnChoice], output: ColumnChoice | None) -> None:
+def _mark_unusable(columns: list[ColumnChoice], outputs: list[ColumnChoice]) -> None:
     """Say why a column can have no role."""
     for each in columns:
         if not each.found.key:
@@ -213,7 +227,7 @@ def _mark_unusable(columns: list[ColumnChoice], output: ColumnChoice | None) -> 
         elif each.found.values is None and (not each.found.is_damaged or is_called_time(each.found.title)):
             each.why = "it holds text" if each.found.is_text else _reason(each.found)
     signals = [each for each in columns if not each.why and each.count]
-    output = output or next((each for each in signals if each.name == "y"), None)
+    output = next(iter(outputs or [each for each in signals if each.name == "y"]), None)
     lengths = Counter(len(each.values) for each in columns if each.count > 1)
     longest = max(lengths, key=lambda length: (lengths[length] > 1, length), default=1)
     length = len(output.values) if output else longest
@@ -221,7 +235,7 @@ def _mark_unusable(columns: list[ColumnChoice], output: ColumnChoice | None) -> 
     for each in columns:
         if each.count and len(each.values) != length:
             each.clock, each.why = None, f"its length is {len(each.values):,}, and the record's {length:,}"
-        elif each in signals and each is not output and 2 * each.count < fullest:
+        elif each in signals and each not in (output, *outputs) and 2 * each.count < fullest:
             each.why = f"it has a value in only {each.count:,} of {length:,} rows"
 
 
@@ -255,9 +269,49 @@ def _likeness_to_output(column: ColumnChoice) -> tuple[bool, ...]:
     return is_unknown or column.changes > 0, not column.is_called(_INPUT_WORDS), is_unknown or not is_held
 
 
+def _like_output(
+    output: ColumnChoice, columns: list[ColumnChoice], *, has_inputs: bool, is_static: bool
+) -> list[ColumnChoice]:
+    """The further outputs: the signals whose names differ from the output's only by an index, as T1 and T2.
+
+    There are none if no other signal would be left as an input, as with the channels of an oscilloscope. Nor
+    in a static model, whose regressors are often numbered, unless the names are those of outputs.
+    """
+    signals = [each for each in columns if not each.why and each.changes]
+    is_called = output.is_called(_OUTPUT_WORDS)
+    stem, index = _indexed(output.name)
+    found = [
+        each
+        for each in signals
+        if _indexed(each.name)[0] == stem
+        and (is_called or _likeness_to_output(each) >= _likeness_to_output(output))
+    ]
+    indices = [index, *(_indexed(each.name)[1] for each in found)]
+    letters = "".join(sorted(indices)) if all(map(str.isalpha, indices)) else None
+    numbered = all(each.isdigit() or (is_called and not each) for each in indices)
+    # In a MATLAB example, uA and yA are one experiment, and uB and yB another.
+    paired = is_called and any(each.is_called({"u"}) and each.name[1:] == output.name[1:] for each in columns)
+    lettered = letters is not None and not paired and any(run.startswith(letters) for run in _LETTERS)
+    has_role = is_called or (not is_static and (has_inputs or len(signals) > len(found)))
+    return found if (numbered or lettered) and has_role else []
+
+
+def _indexed(name: str) -> tuple[str, str]:
+    """A name without its last index, and that index.
+
+    >>> _indexed("Temp_2_degC"), _indexed("tank_a"), _indexed("T_ext")
+    (('temp__degc', '2'), ('tank', 'a'), ('t_ext', ''))
+    """
+    found = list(_INDEX.finditer(name))
+    last = next(reversed([each for each in found if each[0].isdigit()] or found), None)
+    if last is None:
+        return name.lower(), ""
+    return (name[: last.start()] + name[last.end() :]).lower().strip("_"), last[0].lower()
+
+
 def _inputs(roles: Roles, *, is_static: bool) -> list[ColumnChoice]:
     signals = [each for each in roles.columns if not each.why]
-    is_y = roles.output.is_called({"y"})
+    is_y = roles.outputs[0].is_called({"y"})
     outputs = {each.name[1:] for each in signals if is_y and each.is_called({"y"})}
     for each in signals:
         if is_y and each.is_called({"y"}):
@@ -275,11 +329,15 @@ def _inputs(roles: Roles, *, is_static: bool) -> list[ColumnChoice]:
             each.why = "it is the only other signal. Being constant, it cannot be told from the offset"
         elif clock_kind("", each.values):
             each.why = "it moves as evenly as time, but is taken for a ramp. If it is none, set --inputs"
+        elif (
+            all(_likeness_to_output(each)) and words_of(each.name)[:1] == words_of(roles.outputs[0].name)[:1]
+        ):
+            each.why = "its name starts like the output's. If it is an output too, list both in --output"
         else:
             each.why = "neither the output nor time"
     if is_static and not inputs:
         clocks = [each for each in roles.columns if each.clock and each.found.key and not each.found.is_clock]
-        inputs = [each for each in clocks if each is not roles.output][-1:]
+        inputs = [each for each in clocks if each not in roles.outputs][-1:]
         for each in inputs:
             each.why = (
                 "it looks like time or a counter, but a static model needs a regressor and has no other"
@@ -289,7 +347,7 @@ def _inputs(roles: Roles, *, is_static: bool) -> list[ColumnChoice]:
 
 def _time(roles: Roles) -> ColumnChoice | None:
     """The column that is most surely the time. One that seldom changes is taken last."""
-    used = (roles.output, *roles.inputs)
+    used = (*roles.outputs, *roles.inputs)
     clocks = [
         (2 * each.changes < each.count, list(Clock).index(each.clock), not each.found.key, i)
         for i, each in enumerate(roles.columns)

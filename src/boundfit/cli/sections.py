@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,28 +19,29 @@ from boundfit.errors import InputError
 from boundfit.estimation.formulate.program.translation import Translation
 from boundfit.estimation.formulate.tape.plan import WARM_UP, Request
 from boundfit.estimation.formulate.transfer import rational
-from boundfit.estimation.questions.bode import bode
 from boundfit.estimation.questions.bounds import bounds
+from boundfit.estimation.questions.channels import predictions, responses
 from boundfit.estimation.questions.checks import residuals, step_tests
 from boundfit.estimation.questions.diagnosis import diagnose
 from boundfit.estimation.questions.estimates import noise, robust_estimate
 from boundfit.estimation.questions.nominal import nominal
 from boundfit.estimation.questions.polytope import projection
-from boundfit.estimation.questions.prediction import predict
 from boundfit.estimation.questions.validation import simulate, validate
-from boundfit.estimation.results.answers import Estimate, Point
+from boundfit.estimation.results.answers import Estimate, Point, Result
 from boundfit.estimation.sets.feasible_set import FeasibleSet
+from boundfit.estimation.spec.parts import outputs_of, part_giving
+from boundfit.estimation.spec.statement import Statement
 from boundfit.report import checks, drawing
 from boundfit.report.description import LISTED_ONLY, TextTable, band_summary, describe
 from boundfit.report.markup import code, image, page, parts_html, result_html, status_html
 from boundfit.search.control import Control, briefly, capped, share
 
 PART_SECONDS = 20.0
-"""The longest that any part after the ranges takes."""
+"""The longest that any search after the ranges takes."""
 _PICTURE_GAP, _BAND_GAP = 0.02, 0.1
 _RANGES_SHARE = 0.5  # of a time limit
 _STOPPED = "the run was stopped before this part. A longer time limit would include it."
-_PAIRS, _ROWS, _COLUMNS = 2, 300, 6
+_PAIRS, _ROWS, _COLUMNS = 2, 300, 8
 _FACTORS = (1.25, 1.5, 2.0)  # on the error bounds, beside two below 1 and 1 itself
 _GUARANTEE = (
     "If the model's structure is right and every error obeys its stated bound, the true parameters lie in "
@@ -64,17 +66,20 @@ class Report:
             *(p for each in self.statement.equations for p in each.parts)
         )
         self.dynamic = any(lag for _, lag in signals) or self.statement.time is not None
-        columns = dict(list(self.statement.record.columns.items())[:_COLUMNS])
+        outputs, recorded = outputs_of(self.statement), self.statement.record.columns
+        columns = {name: recorded[name] for name in [*dict.fromkeys([*outputs, *recorded])][:_COLUMNS]}
         self.signals = image(checks.record(columns), "The recorded signals")  # before the time can run out
         self.bounds = replace(bounds(self.feasible, share(control, _RANGES_SHARE)), model=problem.equations)
         self.model: Point | None = None
+        self.outputs: Sequence[str | None] = outputs[:_COLUMNS] if len(outputs) > 1 else [None]
+        """Those that get pictures. None stands for the only one."""
 
-    def _part(self, gap: float = 0.0, weight: float = 1.0) -> Control:
-        """For one search, with at least this gap. At a weight of 1 it gets at most half of the time left."""
+    def _part(self, gap: float = 0.0, weight: float = 1.0, searches: int = 1) -> Control:
+        """For some searches, with at least this gap. A weight of 1 gets at most half of the time left."""
         control = replace(self.control, gap=max(self.control.gap, gap))
         if control.expired:
             raise InputError(_STOPPED)
-        return capped(share(control, weight / 2), weight * PART_SECONDS)
+        return capped(share(control, weight / 2), weight * PART_SECONDS * max(searches, 1))
 
     def page(self, title: str) -> str:
         sections: dict[str, Callable[[], Iterator[str]]] = {
@@ -129,7 +134,7 @@ class Report:
         yield self.signals
 
     def _estimate(self) -> Iterator[str]:
-        control = self._part(_PICTURE_GAP * self.dynamic)
+        control = self._part(_PICTURE_GAP * self.dynamic, searches=len(self.feasible.parts))
         if self.dynamic and self.feasible.traits.model is not None:
             found: Estimate = nominal(self.feasible, control)
             meaning = "The nominal model is the feasible one that simulates the record best."
@@ -141,12 +146,9 @@ class Report:
         yield result_html(found, whole=False)
 
     def _sets(self) -> Iterator[str]:
-        free = [
-            name
-            for name, box in self.source.statement.parameters.items()
-            if not box.rad <= 1e-15 * box.mag < np.inf
-        ]
-        pairs = list(zip(free[::2], [*free[1::2], *free[:1]], strict=False))[:_PAIRS] if len(free) > 1 else []
+        parts = [part.statement for part in self.feasible.parts[:_COLUMNS]] or [self.statement]
+        pairs = [pair for part in parts for pair in _pairs(part)[: 1 if len(parts) > 1 else _PAIRS]]
+        pairs = pairs or _pairs(self.statement)[:_PAIRS]
         if not pairs:
             raise InputError("there is only one free parameter")
         yield parts_html(["Every feasible model lies in the shaded region."])
@@ -173,24 +175,30 @@ class Report:
         yield parts_html(
             [f"On {where}. A recorded value may lie outside a band by as much as its noise bound."]
         )
-        control = self._part(_BAND_GAP if self.dynamic else _PICTURE_GAP)
-        band = predict(self.feasible, tables, control, request)
+        control = self._part(_BAND_GAP if self.dynamic else _PICTURE_GAP, searches=len(self.outputs))
+        band = predictions(self.feasible, tables, control, request)
         if band.status == "empty" and request.warm_up:
-            yield parts_html(f"Note: {note}" for note in band.notes if note not in self.bounds.notes)
-            band = predict(self.feasible, tables, control, request := replace(request, warm_up=None))
+            yield self._notes(band)
+            band = predictions(self.feasible, tables, control, request := replace(request, warm_up=None))
         check = self.model and validate(
             self.feasible, self.source.on(tables), self.model, briefly(control), request
         )
         yield parts_html(
             [f"The initial state is estimated from the first {WARM_UP} rows."] * bool(request.warm_up)
         )
-        axes = drawing.new_axes(drawing.WIDE)
-        drawing.band(axes, band, None, check.predicted if check else None)
-        yield image(axes, "The prediction band")
-        notes = (f"Note: {note}" for note in band.notes if note not in self.bounds.notes)
-        lines = (part for part in describe(check) if isinstance(part, str)) if check else ()
-        yield parts_html([*band_summary(band), *notes, *lines])
+        estimates = {each.output: each.predicted for each in check.each} if check else {}
+        for each in band.each:
+            axes = drawing.new_axes(drawing.WIDE)
+            drawing.band(axes, each, None, estimates.get(each.output))
+            yield image(axes, f"The prediction band of {each.output}")
+            yield parts_html(band_summary(each))
+        yield self._notes(band)
+        yield parts_html((part for part in describe(check) if isinstance(part, str)) if check else ())
         yield status_html(band)
+
+    def _notes(self, result: Result) -> str:
+        """Those that the ranges do not have too."""
+        return parts_html(f"Note: {note}" for note in result.notes if note not in self.bounds.notes)
 
     def _residuals(self) -> Iterator[str]:
         if self.model is None:
@@ -203,10 +211,14 @@ class Report:
     def _steps(self) -> Iterator[str]:
         if self.model is None:
             raise InputError("there is no estimate")
-        for step in step_tests(self.statement, self.model)[:_PAIRS]:
+        for output in self.outputs:
+            yield from _guarded(partial(self._steps_of, output, self.model))
+
+    def _steps_of(self, output: str | None, model: Point) -> Iterator[str]:
+        for step in step_tests(self.statement, model, output)[:_PAIRS]:
             control = self._part(_BAND_GAP, 0.7)
-            band = predict(self.feasible, [step.table], control, step.request)
-            predicted = simulate(self.feasible, self.model, [step.table], step.request, control).predicted
+            band = predictions(self.feasible, [step.table], control, step.request)
+            predicted = simulate(self.feasible, model, [step.table], step.request, control).predicted
             axes = drawing.new_axes(drawing.WIDE)
             drawing.band(axes, replace(band, recorded=None), None, predicted)
             yield parts_html([step.description])
@@ -215,27 +227,29 @@ class Report:
 
     @property
     def _linear(self) -> bool:
-        with suppress(InputError):
-            return bool(rational(self.statement, Translation(self.statement).scope.lifting))
+        """Whether some output has a transfer function."""
+        for output in self.outputs:
+            with suppress(InputError):
+                part = part_giving(self.statement, output or "")
+                return bool(rational(part, Translation(part).scope.lifting, output))
         return False
 
     def _response(self) -> Iterator[str]:
-        control = self._part(_BAND_GAP, 0.5)
-        found = bode(self.feasible, control, None, self.model, (None, None))
-        panels = drawing.new_panels(2, height=2.2)
-        yield image(plot.bode(found, ax=panels)[0], "The frequency response")
-        yield parts_html([LISTED_ONLY, *(f"Note: {n}" for n in found.notes if n not in self.bounds.notes)])
+        control = self._part(_BAND_GAP, 0.5, len(self.outputs) ** 2)
+        found = responses(self.feasible, control, None, self.model, (None, None))
+        yield image(plot.bode(found, ax=drawing.bode_panels(found))[0], "The frequency response")
+        yield parts_html([LISTED_ONLY]) + self._notes(found)
         yield status_html(found)
 
     def _growth(self) -> Iterator[str]:
-        control = self._part(0.2, 0.1)
+        control = self._part(0.2, 0.1, len(self.feasible.parts))
         least = noise(self.feasible, control).value.upper
         smaller = [least + step * (1 - least) for step in (0.1, 0.5)] if least < 0.97 else []
         found = {1.0: self.bounds}
         for factor in (*smaller, *_FACTORS):
             content = {**self.source.content, **scaled_bounds(self.problem, self.source.content, factor)}
             scaled = FeasibleSet(replace(self.source, content=content).on(self.statement.record.tables))
-            control = self._part(_BAND_GAP, 0.1)
+            control = self._part(_BAND_GAP, 0.1, len(self.feasible.parts))
             found[factor] = bounds(scaled, control)
         yield parts_html(
             [
@@ -245,6 +259,12 @@ class Report:
             ]
         )
         yield image(checks.growth(dict(sorted(found.items()))), "The ranges against the error bound")
+
+
+def _pairs(statement: Statement) -> list[tuple[str, str]]:
+    """The parameters that are not fixed, two by two."""
+    free = [name for name, box in statement.parameters.items() if not box.rad <= 1e-15 * box.mag < np.inf]
+    return list(zip(free[::2], [*free[1::2], *free[:1]], strict=False)) if len(free) > 1 else []
 
 
 def _stated(bound: Any) -> str:

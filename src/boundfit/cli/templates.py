@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from boundfit.api.problem import Problem, problem_from, source_of
-from boundfit.cli.roles import Roles, choose_roles
+from boundfit.cli.roles import ColumnChoice, Roles, choose_roles
 from boundfit.errors import InputError
 from boundfit.estimation.questions.diagnosis import MARGIN, rounded_up
 from boundfit.estimation.results.answers import Trial
@@ -122,8 +122,8 @@ def starting_file(
 def _text(
     paths: str | list[str], reading: Mapping[str, Any], roles: Roles, family: str, bound: float | None
 ) -> str:
-    kind, output, used = FAMILIES.get(family), roles.output.name, [each.name for each in roles.inputs]
-    size = _toml(1 if bound is None else bound)
+    kind, size = FAMILIES.get(family), 1 if bound is None else bound
+    outputs, used = ([each.name for each in columns] for columns in (roles.outputs, roles.inputs))
     lines = [f"# {''.join(filter(str.isprintable, choice))}" for choice in roles.account()]
     lines += [f"data = {_toml(paths)}"]
     lines += [f"{key} = {_toml(value)}" for key, value in reading.items() if value]
@@ -139,19 +139,18 @@ def _text(
         if bound is None
         else "# Every guarantee rests on this bound."
     )
-    noisy = {"equation": [], "all": [*used, output]}.get(kind.errors if kind else "", [output])
+    noisy = {"equation": [], "all": [*used, *outputs]}.get(kind.errors if kind else "", outputs)
     if not noisy:
         lines += ["# The most that the two sides of the equation may differ.", why]
-        lines += [f"equation_error = {size}", ""]
-    amplitude = float(np.nanmax(np.abs(roles.output.values)))
-    lines += _model_lines(family, output, used, amplitude) if kind else _process_lines(roles)
+        lines += [f"equation_error = {_by_output(dict.fromkeys(outputs, size))}", ""]
+    lines += _model_lines(family, roles) if kind else _process_lines(roles)
     if kind and _starts_with_step(roles, family) and "at_rest" in kind.keys:
         lines += ["at_rest = true   # the output was steady before the first row, at the level y0"]
     lines += ["", "# The most that a recorded value may differ from the true one. Other columns are exact."]
     if noisy:
         lines += [why, "[noise]", *(f"{_key(name)} = {size}" for name in noisy)]
     else:
-        lines += ["# [noise]", f"# {_key(output)} = 0.1"]
+        lines += ["# [noise]", f"# {_key(outputs[0])} = 0.1"]
     if _starts_with_step(roles, family):
         lines += ["", f"# {_AT_REST}", "[initial]"]
         lines += [f"{_key(each.name)} = {float(each.values[0])!r}" for each in roles.inputs]
@@ -159,6 +158,16 @@ def _text(
     if aliases := _entries({each.name: each.found.key for each in signals}):
         lines += ["", "[aliases]", *aliases]
     return "\n".join(lines) + "\n"
+
+
+def _by_output(values: Mapping[str, Any]) -> str:
+    """The value of the one output, or a table of those of several."""
+    return _toml(values if len(values) > 1 else next(iter(values.values())))
+
+
+def _output_line(roles: Roles) -> str:
+    names = [each.name for each in roles.outputs]
+    return f"output = {_toml(names if len(names) > 1 else names[0])}"
 
 
 def _starts_with_step(roles: Roles, family: str) -> bool:
@@ -174,51 +183,60 @@ def _starts_with_step(roles: Roles, family: str) -> bool:
     return bool(moving) and early
 
 
-def _model_lines(family: str, output: str, inputs: list[str], amplitude: float) -> Iterator[str]:
-    keys = FAMILIES[family].keys
+def _model_lines(family: str, roles: Roles) -> Iterator[str]:
+    keys, inputs, (first, *later) = FAMILIES[family].keys, [each.name for each in roles.inputs], roles.outputs
     if "scheduling" in keys and len(inputs) < 2:
         raise InputError(
             "the family lpv needs an input and a scheduling column: name both, in this order, as inputs"
         )
     yield f"# The families are {', '.join(FAMILIES)}."
-    yield from ("[model]", f"family = {_toml(family)}", f"output = {_toml(output)}")
+    yield from ("[model]", f"family = {_toml(family)}", _output_line(roles))
     yield f"inputs = {_toml(inputs[:-1] if 'scheduling' in keys else inputs)}"
     if "scheduling" in keys:
         yield f"scheduling = {_toml(inputs[-1])}"
     yield from (f"{key} = {value}   # {why}" for key, (value, why) in _ORDERS.items() if key in keys)
+    if later and "nb" in keys:
+        yield f"# Each key may be a table by output, such as nb = {_toml({first.name: 2, later[0].name: 1})}."
     if "degree" in keys:
         yield f"degree = {1 if family in ('static', 'lpv') else 2}   # of the polynomial"
     if "internal" in keys:
-        limit = rounded_up(2 * amplitude)
-        yield f"internal = {_toml([-limit, limit])}   # the signal between the blocks: a guess"
+        limits = {each.name: rounded_up(2 * float(np.nanmax(np.abs(each.values)))) for each in roles.outputs}
+        ranges = _by_output({name: [-limit, limit] for name, limit in limits.items()})
+        yield f"internal = {ranges}   # the signal between the blocks: a guess"
     yield "offset = true   # a constant term, for data that are not centred"
     yield from (
         "# " * (key != "stable" or not _is_stable(family)) + line
         for key, line in _PRIORS.items()
         if key in keys
     )
-    yield "# fixed = { c = 0 }      # coefficients that you know"
+    yield f"# fixed = {_toml({f'c_{first.name}' if later else 'c': 0})}      # coefficients that you know"
 
 
 def _process_lines(roles: Roles) -> Iterator[str]:
     if roles.time is None or len(roles.inputs) != 1 or not roles.inputs[0].changes:
         raise InputError("the family process needs a time column, and one input that changes")
-    spans = (
-        np.nanmax(each.values) - np.nanmin(each.values)
-        for each in (roles.time, roles.inputs[0], roles.output)
-    )
-    duration, step, swing = (float(each) or 1.0 for each in spans)
-    gain, values = rounded_up(20 * swing / step), roles.output.values
-    level = [float(f"{end:.15g}") for end in (np.nanmin(values) - swing, np.nanmax(values) + swing)]
-    yield from ("[model]", f"family = {_toml(PROCESS)}", f"output = {_toml(roles.output.name)}")
+    duration, step = map(_span, (roles.time, roles.inputs[0]))
+    yield from ("[model]", f"family = {_toml(PROCESS)}", _output_line(roles))
     yield from (
         f"inputs = {_toml(roles.inputs[0].name)}",
         "poles = 1   # or 2, with a range for tau2 too",
         "",
     )
-    yield from (f"# {_GUESSED}", "[parameters]", f"K = {_toml([-gain, gain])}")
-    yield from (f"tau1 = [0, {rounded_up(10 * duration)}]", f"delay = [0, {rounded_up(duration / 2)}]")
-    yield f"y0 = {_toml(level)}"
+    yield from (f"# {_GUESSED}", "[parameters]")
+    for output in roles.outputs:
+        swing, values, label = _span(output), output.values, f"_{output.name}" * (len(roles.outputs) > 1)
+        gain = rounded_up(20 * swing / step)
+        ranges = {
+            "K": [-gain, gain],
+            "tau1": [0, rounded_up(10 * duration)],
+            "delay": [0, rounded_up(duration / 2)],
+            "y0": [float(f"{end:.15g}") for end in (np.nanmin(values) - swing, np.nanmax(values) + swing)],
+        }
+        yield from _entries({name + label: ends for name, ends in ranges.items()})
+
+
+def _span(column: ColumnChoice) -> float:
+    return float(np.nanmax(column.values) - np.nanmin(column.values)) or 1.0
 
 
 def _is_stable(family: str) -> bool:

@@ -123,6 +123,7 @@ def _describe_estimate(result: Estimate) -> Iterator[Part]:
     yield f"  at least {number(lower, digits, -1)} at any allowed one"
     if result.status is Status.SOLVED and result.value.floor > 1e-3 * abs(upper):
         yield f"  near 0, a gap of {number(result.value.floor, 2, 1)} counts as closed"
+    yield from _own_factors(result.factors)
     if (polynomial := result.value_polynomial) is not None:
         if len(text := str(polynomial)) > _LONGEST_POLYNOMIAL:
             text = f"{len(polynomial.polynomial.terms)} terms; see `to_dict()`"
@@ -246,8 +247,21 @@ def _warm_up(result: Prediction | Validation) -> Iterator[str]:
         yield f"These figures leave out the {count:,} rows of the warm-up."
 
 
+def _channels(result: Prediction | Bode) -> Iterator[Part]:
+    """Each channel in turn. Where one has no table, a line names it; but an empty set is told only once."""
+    if all(each.status is Status.EMPTY for each in result.channels):
+        yield _EMPTY
+        return
+    for each in result.channels:
+        yield from [f"For {' from '.join(each.channel)}:"] * (each.status in (Status.EMPTY, Status.UNBOUNDED))
+        yield from describe(each)
+
+
 @describe.register(Prediction)
 def _describe_prediction(result: Prediction) -> Iterator[Part]:
+    if result.channels:
+        yield from _channels(result)
+        return
     if result.status in (Status.EMPTY, Status.UNBOUNDED):
         yield from [_EMPTY] if result.status is Status.EMPTY else _escape(result)
         return
@@ -297,6 +311,9 @@ def basis_of(result: States) -> str:
 
 @describe.register(Bode)
 def _describe_bode(result: Bode) -> Iterator[Part]:
+    if result.channels:
+        yield from _channels(result)
+        return
     if result.status in (Status.EMPTY, Status.UNBOUNDED):
         yield from [_EMPTY] if result.status is Status.EMPTY else _escape(result)
         return
@@ -344,9 +361,7 @@ def _describe_polytope(result: Polytope) -> Iterator[Part]:
     yield from _gap(result)
 
 
-@describe.register(Validation)
-def _describe_validation(result: Validation) -> Iterator[Part]:
-    yield from _points((result.estimate,), 1.0)
+def _errors(result: Validation) -> Iterator[str]:
     if not math.isnan(result.max_error):
         yield f"Recorded less predicted {result.output}{MODES[result.mode]}:"
         yield f"  largest {number(result.max_error, 4)}, root mean square {number(result.rms_error, 4)}"
@@ -355,7 +370,13 @@ def _describe_validation(result: Validation) -> Iterator[Part]:
             lag = f" at lag {each.lag}" * (len(each.lags) > 1)
             limit = f"{'beyond' if each.significant else 'within'} the {number(each.limit, 3)}"
             yield f"  correlation with {name}: {number(each.peak, 3)}{lag}, {limit} that chance explains"
-        yield from _warm_up(result)
+
+
+@describe.register(Validation)
+def _describe_validation(result: Validation) -> Iterator[Part]:
+    yield from _points((result.estimate,), 1.0)
+    yield from (lines := [line for each in result.each for line in _errors(each)])
+    yield from _warm_up(result) if lines else ()
     yield {
         True: "This estimate explains the record within the error bounds.",
         False: "This estimate is proved not to explain the record within the error bounds.",
@@ -367,6 +388,12 @@ def _describe_validation(result: Validation) -> Iterator[Part]:
         yield "The factor on the error bounds that it needs on this record:"
         yield f"  at least {number(factor.lower, 4, -1)} (proved)"
         yield from [f"  at most  {number(factor.upper, 4, 1)} (attained)"] * (factor.upper < math.inf)
+        yield from _own_factors(result.factors)
+
+
+def _own_factors(factors: Mapping[str, Value]) -> Iterator[str]:
+    for outputs, factor in factors.items():
+        yield f"  {_factor(factor)} for {outputs} alone"
 
 
 def _factor(value: Value) -> str:

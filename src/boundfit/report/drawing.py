@@ -6,10 +6,10 @@ import io
 import itertools
 import os
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import astuple
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from boundfit.arith.arrays import Floats
 from boundfit.errors import InputError
 from boundfit.estimation.results.answers import Bounds, Point, Prediction, Scan, Validation
+from boundfit.estimation.results.channels import ByOutput
 from boundfit.estimation.results.uses import Bode, States, Tube
 from boundfit.report.description import MODES, basis_of, mode_of, unit_of
 from boundfit.report.terminal_text import digits_for, outward
@@ -49,6 +50,7 @@ with _any_backend():
     from matplotlib.text import Text
     from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
+_Result = TypeVar("_Result", bound=ByOutput)
 WIDE, SQUARE = (9.0, 3.6), (4.9, 4.3)
 INK, FILL, BLUE, RED = "#1c2430", "#a9c6e8", "#1f5fa8", "#c8401e"
 _MARKERS = (("x", RED), ("o", INK), ("s", "#19733a"), ("^", "#7a3fa0"), ("D", "#946200"))
@@ -74,6 +76,39 @@ def new_panels(rows: int, columns: int = 1, height: float = 1.7, *, shown: bool 
     panels = list(figure.subplots(rows, columns, sharex=True, squeeze=False).flat)
     for axes in panels:
         _without_tex(axes)
+    return panels
+
+
+def output_panels(result: ByOutput, *, shown: bool = False) -> list[Axes]:
+    """Axes on a new figure for each output of the result."""
+    return (
+        new_panels(len(result.channels), height=2.6, shown=shown)
+        if result.channels
+        else [new_axes(WIDE, shown=shown)]
+    )
+
+
+def by_output(panels: Sequence[Axes], result: _Result, draw: Callable[[Axes, _Result], None]) -> None:
+    """Draw the outputs for which there are panels. Only the last panel keeps the label of the x axis."""
+    for axes, each in zip(panels, result.each, strict=False):
+        draw(axes, each)
+    for axes in panels[:-1]:
+        label_axes(axes, x="")
+
+
+def bode_panels(result: Bode, *, shown: bool = False) -> list[Axes]:
+    """Axes for each channel's magnitude and phase in turn. There is a column for each input."""
+    outputs, inputs = (
+        list(dict.fromkeys(names)) for names in zip(*(e.channel for e in result.each), strict=True)
+    )
+    grid = new_panels(2 * len(outputs), len(inputs), 1.7 if len(outputs) > 1 else 2.2, shown=shown)
+    panels = [
+        grid[(2 * outputs.index(each.output) + row) * len(inputs) + inputs.index(each.input)]
+        for each in result.each
+        for row in (0, 1)
+    ]
+    for axes in (axes for axes in grid if axes not in panels):
+        axes.set_visible(False)
     return panels
 
 
@@ -216,7 +251,20 @@ def _tube(axes: Axes, places: Floats, tube: Tube | Prediction, label: str) -> No
         axes.vlines(x, *ends, color=BLUE, lw=1.5)
 
 
-def bode(panels: Sequence[Axes], result: Bode) -> None:
+def bodes(panels: Sequence[Axes], result: Bode) -> None:
+    """Draw the channels for which there is a pair of panels."""
+    lowest: dict[str, Axes] = {}  # in each input's column; only this one keeps the label of the x axis
+    for magnitude, phase, each in zip(panels[::2], panels[1::2], result.each, strict=False):
+        _bode((magnitude, phase), each)
+        if each.input in lowest:
+            label_axes(lowest[each.input], x="")
+        lowest[each.input] = phase
+    for axes in lowest.values():
+        axes.tick_params(labelbottom=True)
+    add_legend(panels[0], 3 if len(panels) == 2 else 1)
+
+
+def _bode(panels: Sequence[Axes], result: Bode) -> None:
     """Magnitude in decibels and phase in degrees. Ticks along the bottom mark the proved frequencies."""
     with np.errstate(divide="ignore"):
         decibels = Tube(*20 * np.log10(astuple(result.magnitude)))
@@ -231,7 +279,6 @@ def bode(panels: Sequence[Axes], result: Bode) -> None:
         axes.plot(result.frequencies, marks, "|", color=INK, ms=10, transform=axes.get_xaxis_transform())
     label_axes(panels[0], y=f"{result.output} / {result.input}, dB")
     label_axes(panels[1], x=f"frequency, {unit_of(result)}", y="phase, degrees")
-    add_legend(panels[0])
 
 
 def states(panels: Sequence[Axes], result: States, x: ArrayLike | None) -> None:

@@ -40,8 +40,10 @@ class Dynamics:
 def dynamics(statement: Statement, point: Mapping[str, float]) -> Dynamics:
     """The poles and gains of each recorded output, for a model that can be simulated."""
     if (process := statement.process) is not None:
-        lags = [complex(-1 / point[name]) for name in process.lags if point[name]]
-        return Dynamics({process.output: lags}, {process.output: {process.input: point["K"]}})
+        return Dynamics(
+            {p.output: [complex(-1 / point[name]) for name in p.lags if point[name]] for p in process.each},
+            {p.output: {p.input: point[p.gain]} for p in process.each},
+        )
     system = _System(statement, point)
     outputs = [name for name in system.rows if name in statement.record.columns]
     return Dynamics(

@@ -14,6 +14,7 @@ from boundfit.arith.interval import Interval
 from boundfit.errors import InputError
 from boundfit.estimation.formulate.program.translation import Translation
 from boundfit.estimation.spec.continuous import PRIME
+from boundfit.estimation.spec.parts import outputs_of, part_giving
 from boundfit.estimation.spec.statement import Statement
 from boundfit.estimation.spec.values import Place, read_choice
 from boundfit.expr.lifting import Lifting
@@ -124,11 +125,10 @@ def rational(statement: Statement, lifting: Lifting, output: str | None = None) 
     The default output is the first measured one.
     """
     if (process := statement.process) is not None:
-        read_choice(output or process.output, [process.output], Place("output"))
-        below = Polynomial.of(1)
+        process, below = process.giving(output), Polynomial.of(1)
         for name in process.lags:
             below *= Polynomial.variable(name) * Polynomial.variable(OPERATOR) + 1
-        gain, delay = Polynomial.variable("K"), Polynomial.variable("delay")
+        gain, delay = Polynomial.variable(process.gain), Polynomial.variable(process.delay)
         return _by_powers(statement, process.output, below, {process.input: gain}, delay)
     rows = _rows(statement, lifting)
     measured = [name for name in rows if name not in statement.unmeasured]
@@ -157,8 +157,24 @@ def _by_powers(
 
 
 def gains(statement: Statement) -> dict[str, str]:
-    """The steady-state gain from each input as an expression, under the name `gain` or `gain_INPUT`."""
-    model = rational(statement, Translation(statement).scope.lifting)
+    """The steady-state gain from each input to each recorded output, as an expression.
+
+    Its name is `gain`, then any `_OUTPUT`, and then `_INPUT` if there are several. The first output of
+    written equations is not named.
+    """
+    found: dict[str, str] = {}
+    for k, output in enumerate(outputs_of(statement) or [""]):
+        label = f"gain_{output}" if k or statement.outputs else "gain"
+        try:
+            found |= _gains(part_giving(statement, output), output or None, label)
+        except InputError:
+            if label == "gain" or statement.outputs:  # a further written output need not have a gain
+                raise
+    return found
+
+
+def _gains(statement: Statement, output: str | None, label: str) -> dict[str, str]:
+    model = rational(statement, Translation(statement).scope.lifting, output)
 
     def at_rest(coefficients: Sequence[Polynomial]) -> str:
         total = coefficients[-1] if statement.time else sum(coefficients, _ZERO)
@@ -168,7 +184,7 @@ def gains(statement: Statement) -> dict[str, str]:
 
     below = at_rest(model.denominator)
     return {
-        "gain" if len(model.numerators) == 1 else f"gain_{name}": f"({at_rest(above)})/({below})"
+        label if len(model.numerators) == 1 else f"{label}_{name}": f"({at_rest(above)})/({below})"
         for name, above in model.numerators.items()
     }
 
@@ -181,9 +197,9 @@ def values_at(
     return Interval.concatenate([lifting.enclose(each, ranges) for each in polynomials])
 
 
-def transfer(statement: Statement, point: Mapping[str, float]) -> Transfer:
-    """The transfer functions at these parameters."""
-    model = rational(statement, lifting := Translation(statement).scope.lifting)
+def transfer(statement: Statement, point: Mapping[str, float], output: str | None = None) -> Transfer:
+    """The transfer functions to one output at these parameters. The default output is that of `rational`."""
+    model = rational(statement, lifting := Translation(statement).scope.lifting, output)
     values = [values_at(each, lifting, point) for each in (model.denominator, *model.numerators.values())]
     below, *above = (each.mid for each in values)
     if not below[0] or not all(each.finite.all() for each in values):

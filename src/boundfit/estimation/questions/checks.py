@@ -18,6 +18,7 @@ from boundfit.estimation.results.answers import Point
 from boundfit.estimation.sets.feasible_set import FeasibleSet
 from boundfit.estimation.sets.objectives import Parameters
 from boundfit.estimation.spec.noise import Energy, Quantiser, is_zero
+from boundfit.estimation.spec.parts import given_signals, part_giving
 from boundfit.estimation.spec.record import ArrayTable
 from boundfit.estimation.spec.statement import Statement
 from boundfit.search.control import Control
@@ -45,7 +46,13 @@ def residuals(statement: Statement, point: Point, control: Control) -> dict[str,
     for number, (equation, bound) in enumerate(zip(statement.equations, statement.error_bounds, strict=True)):
         if not is_zero(bound, record):
             allowed = Translation(statement).allowed_error(bound, statement.instances(equation))
-            label = "equation error" + f" {number + 1}" * (len(statement.equations) > 1)
+            names = [
+                name
+                for name in given_signals(statement, equation)[:1]
+                if f"equation error of {name}" not in found
+            ]
+            which = f" of {names[0]}" if names else f" {number + 1}"
+            label = "equation error" + which * (len(statement.equations) > 1)
             found[label] = (
                 witness.equation_errors[number],
                 EVERYTHING if isinstance(bound, Energy) else allowed,
@@ -62,26 +69,25 @@ class StepTest:
     description: str
 
 
-def step_tests(statement: Statement, point: Point) -> list[StepTest]:
+def step_tests(whole: Statement, point: Point, output: str | None) -> list[StepTest]:
     """A test for each input: a unit step from rest if the model is linear, else a step between quartiles."""
-    record, schedule = statement.record, Discrete(Translation(statement)).schedule
-    used = {name for name, _ in schedule.recursion.symbols}
-    inputs = [name for name in record.columns if name in used and name not in schedule.recursion.steps]
+    statement = part_giving(whole, output or "")
+    record, recursion = statement.record, Discrete(Translation(statement)).schedule.recursion
+    used = {name for name, _ in recursion.symbols}
+    inputs = [name for name in record.columns if name in used and name not in recursion.steps]
     if not inputs:
         raise InputError("the model has no input")
     # The columns of error bounds, and the other inputs, stay at typical values.
-    typical = {
-        n: float(np.nanmedian(v)) for n, v in record.columns.items() if n not in schedule.recursion.steps
-    }
+    typical = {n: float(np.nanmedian(v)) for n, v in record.columns.items() if n not in recursion.steps}
     try:
-        linear = transfer(statement, point)
+        linear = transfer(statement, point, output)
     except InputError:
-        return [_across_range(statement, typical, name) for name in inputs]
+        return [_across_range(statement, typical, name, output) for name in inputs]
     slowest = np.abs(np.roots(linear.denominator)).max(initial=0.0)
     length = len(linear.denominator) + (_TIME_CONSTANTS / (1 - slowest) if slowest < 1 else math.inf)
     ones, request = (
         np.ones(int(np.clip(length, _SHORTEST, _LONGEST))),
-        Request("simulation", initial=0, deviation=True),
+        Request("simulation", output, initial=0, deviation=True),
     )
     return [
         StepTest(
@@ -90,14 +96,16 @@ def step_tests(statement: Statement, point: Point) -> list[StepTest]:
             f"The change in {linear.output} when {name} rises by 1 at row 1, over all feasible models.",
         )
         for name in inputs
+        if name in linear.numerators
     ]
 
 
-def _across_range(statement: Statement, typical: dict[str, float], name: str) -> StepTest:
+def _across_range(statement: Statement, typical: dict[str, float], name: str, output: str | None) -> StepTest:
     record = statement.record
     half = int(np.clip(len(record) // 4, _SHORTEST, _LONGEST // 2))
     low, high = np.nanquantile(record.columns[name], [0.25, 0.75], method="nearest")
     columns = {n: np.full(2 * half, typical.get(n, np.nanmedian(v))) for n, v in record.columns.items()}
     columns[name] = np.repeat([low, high], half)
-    text = f"The output when {name} steps from {low:.4g} to {high:.4g}, starting from the record's medians."
-    return StepTest(ArrayTable("a step", columns), Request("simulation", resumed=True), text)
+    text = f"when {name} steps from {low:.4g} to {high:.4g}, starting from the record's medians."
+    text = f"{output or 'The output'} {text}"
+    return StepTest(ArrayTable("a step", columns), Request("simulation", output, resumed=True), text)

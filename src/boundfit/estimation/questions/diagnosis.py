@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from boundfit.estimation.sets.feasible_set import FeasibleSet
 from boundfit.estimation.sets.objectives import Factor, LeastFactor, LocalFactor
 from boundfit.estimation.sets.records import without_sample
 from boundfit.estimation.spec.noise import Absolute, Energy, is_zero
+from boundfit.estimation.spec.parts import independent_parts, outputs_of
 from boundfit.estimation.spec.statement import Statement, given_signal
 from boundfit.search.control import Control, share
 from boundfit.search.outcomes import Status, Witness
@@ -57,7 +59,7 @@ def diagnose(feasible: FeasibleSet, control: Control) -> Diagnosis:
         factor=factor,
         estimate=None if best is None else named(statement.parameters, best.point),
         conflicts=tuple(conflicts),
-        advice=tuple(_advice(statement, optimum.status, factor, conflicts, best)),
+        advice=tuple(_advice(statement, optimum, factor, conflicts, best)),
         engines=feasible.engines,
         notes=(*statement.notes, *advice(optimum.status, proving, rounding=optimum.rounding)),
         seconds=time.perf_counter() - start,
@@ -112,9 +114,9 @@ def _larger_bounds(statement: Statement, factor: float) -> str:
 
 
 def _advice(
-    statement: Statement, status: Status, factor: Value, conflicts: list[Conflict], best: Witness | None
+    statement: Statement, found: Factor, factor: Value, conflicts: list[Conflict], best: Witness | None
 ) -> Iterator[str]:
-    if status is Status.EMPTY:
+    if found.status is Status.EMPTY:
         yield "No factor on the error bounds helps. Look for priors that contradict each other."
         yield "An equation without an error bound must hold exactly: give it an equation_error."
         return
@@ -128,7 +130,12 @@ def _advice(
         remedy = f"blank it or write outliers = {statement.outliers + 1}"
         rest = "" if first.factor_without <= 1 else " That alone may not be enough."
         yield f"Check {first.sample.place}. If it is a faulty reading, {remedy}.{rest}"
-    yield f"If the bounds were a guess, {_larger_bounds(statement, MARGIN * factor.upper)}."
+    for part in independent_parts(statement) if found.parts else ():
+        if (own := found.parts.get(outputs := ", ".join(outputs_of(part)))) and own.upper > 1:
+            by_name = replace(part, equation_error=part.error_bounds)
+            yield f"If the bounds for {outputs} were a guess, {_larger_bounds(by_name, MARGIN * own.upper)}."
+    if not found.parts:
+        yield f"If the bounds were a guess, {_larger_bounds(statement, MARGIN * factor.upper)}."
     values = dict(zip(statement.parameters, best.point, strict=False))
     held = [
         name

@@ -4,20 +4,24 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any
 
 from boundfit.estimation.formulate.program.origins import Origin, moved_constraints, moved_statement
-from boundfit.estimation.formulate.program.programs import PROBLEMS, WITHIN, with_centred_sets
+from boundfit.estimation.formulate.program.programs import PROBLEMS, WITHIN, Restrictions, with_centred_sets
 from boundfit.estimation.games.solving import Stages, estimate_of, read_orders, solve_game
+from boundfit.estimation.questions.by_parts import each_part, joined_estimate
 from boundfit.estimation.results.answers import Estimate
 from boundfit.estimation.sets.feasible_set import FeasibleSet
 from boundfit.estimation.sets.objectives import Centre, LeastFactor
-from boundfit.estimation.spec.statement import read_constraints
+from boundfit.estimation.sets.product import holder
+from boundfit.estimation.spec.statement import PLACEHOLDER, read_constraints
 from boundfit.estimation.spec.values import Place, read_choice, shown
 from boundfit.expr.limits import MAX_DEGREE
+from boundfit.expr.syntax import names_in
 from boundfit.program.program import MinMax
 from boundfit.search.control import Control
 
@@ -26,7 +30,9 @@ def noise(feasible: FeasibleSet, control: Control) -> Estimate:
     """The smallest factor on all error bounds at which some model fits."""
     start, optimum = time.perf_counter(), feasible.ask(LeastFactor(), control)
     result = estimate_of(feasible.names, optimum, control, start, feasible.engines)
-    return replace(result, criterion="noise", notes=(*feasible.statement.notes, *result.notes))
+    return replace(
+        result, criterion="noise", factors=optimum.parts, notes=(*feasible.statement.notes, *result.notes)
+    )
 
 
 def robust_estimate(
@@ -42,12 +48,41 @@ def robust_estimate(
     stages: Stages = None,
 ) -> Estimate:
     """The estimate of the `criterion` center or fit."""
-    start, statement, orders = time.perf_counter(), feasible.statement, read_orders(method, order)
+    statement, orders = feasible.statement, read_orders(method, order)
     restrictions = read_constraints(subject_to, statement.vocabulary, Place("subject_to"))
     for item in restrictions:
         if statement.vocabulary.signals(*item.parts):
             raise item.span.error("this restricts the estimate, so it may name parameters only")
     region, p = read_choice(within, WITHIN, Place("within")), _read_norm(norm)
+    homes = [holder(feasible, (name.symbol.name for name in names_in(*each.parts))) for each in restrictions]
+    if orders or None in homes or not feasible.splits or _moves_shared(feasible, region):
+        return _estimate(criterion, feasible, control, p, region, restrictions, orders, stages)
+
+    def of_part(part: FeasibleSet, own: Control) -> Estimate:
+        pairs = zip(restrictions, homes, strict=True)
+        kept = [each for each, home in pairs if home == feasible.parts.index(part)]
+        return _estimate(criterion, part, own, p, region, kept)
+
+    return joined_estimate(feasible, *each_part(feasible, of_part, control), p)
+
+
+def _moves_shared(feasible: FeasibleSet, region: str) -> bool:
+    """Whether the estimate may leave the value of a fixed parameter that several parts have."""
+    names = [name for part in feasible.parts for name in part.statement.parameters if name != PLACEHOLDER]
+    return region == "anywhere" and len(set(names)) < len(names)
+
+
+def _estimate(
+    criterion: str,
+    feasible: FeasibleSet,
+    control: Control,
+    p: float,
+    region: str,
+    restrictions: Restrictions,
+    orders: Sequence[int] = (),
+    stages: Stages = None,
+) -> Estimate:
+    start, statement = time.perf_counter(), feasible.statement
     stated = partial(PROBLEMS[criterion], control=control, norm=p, within=region, centred=not orders)
 
     def restate(origin: Origin) -> MinMax:

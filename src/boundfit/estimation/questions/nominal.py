@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.errors import InputError
 from boundfit.estimation.formulate.dynamics import dynamics
+from boundfit.estimation.questions.by_parts import each_part, joined_estimate
 from boundfit.estimation.questions.validation import contains
 from boundfit.estimation.results.advice import advice
 from boundfit.estimation.results.answers import (
@@ -25,6 +29,7 @@ from boundfit.estimation.results.estimates import percent_fit
 from boundfit.estimation.sets.feasible_set import FeasibleSet
 from boundfit.estimation.sets.fit import SimulationFit
 from boundfit.estimation.sets.objectives import NOTHING, BestFit, Distance
+from boundfit.estimation.sets.product import joined_point
 from boundfit.search.control import Control, briefly
 from boundfit.search.outcomes import Optimum, Status
 
@@ -35,6 +40,35 @@ _WEIGHTED = (
 
 
 def nominal(feasible: FeasibleSet, control: Control) -> Nominal:
+    """Independent parts are fitted one by one. If one is empty, the whole gives the plain fit of them all."""
+    if feasible.splits and all(len(part.fit(control).observations[0]) for part in feasible.parts):
+        last, found = each_part(feasible, _nominal, control)
+        if last.status is not Status.EMPTY:
+            return _joined(feasible, joined_estimate(feasible, last, found, 2), found, control)
+        feasible.empty = True
+    return _nominal(feasible, control)
+
+
+def _joined(whole: FeasibleSet, result: Nominal, found: Sequence[Nominal], control: Control) -> Nominal:
+    fit, plain = whole.fit(control), None
+
+    def figures(models: Sequence[Behaviour]) -> dict[str, Any]:
+        own = {
+            key: {output: value for each in models for output, value in getattr(each, key).items()}
+            for key in vars(Behaviour())
+        }
+        return own | {"rms_error": fit.weighted(own["rms_errors"]) if models else math.nan}
+
+    if len(fits := [each.least_squares for each in found if each.least_squares]) == len(found):
+        verdicts = [each.feasible for each in fits]
+        feasible = False if False in verdicts else None if None in verdicts else True
+        point = joined_point(whole.names, (each.estimate for each in fits))
+        plain = LeastSquares(point, feasible=feasible, **figures(fits))
+    notes = (*(note for note in result.notes if note != _WEIGHTED), _WEIGHTED)
+    return replace(result, least_squares=plain, notes=notes, **figures(found if result.estimate else ()))
+
+
+def _nominal(feasible: FeasibleSet, control: Control) -> Nominal:
     start, statement = time.perf_counter(), feasible.statement
     names, fit = feasible.names, feasible.fit(control)
     if not len(fit.observations[0]):

@@ -7,6 +7,7 @@ import time
 import numpy as np
 
 from boundfit.errors import InputError
+from boundfit.estimation.questions.by_parts import each_part, joined_polytope
 from boundfit.estimation.results.advice import advice
 from boundfit.estimation.results.uses import Polytope
 from boundfit.estimation.sets.feasible_set import FeasibleSet
@@ -19,6 +20,8 @@ from boundfit.search.projection import Projection
 
 
 def polytope(feasible: FeasibleSet, control: Control) -> Polytope:
+    if feasible.splits:
+        return joined_polytope(feasible, *each_part(feasible, polytope, control))
     start, names = time.perf_counter(), tuple(feasible.names)
     viewed = feasible.ask(Subspace(names), control)
     status, matrix, limits = viewed.status, np.zeros((0, len(names))), np.zeros(0)

@@ -15,6 +15,7 @@ from boundfit.arith.interval import Interval
 from boundfit.errors import InputError
 from boundfit.estimation.formulate.tape.plan import Request, read_initial
 from boundfit.estimation.formulate.tape.transcription import Transcription, parameter_monomials
+from boundfit.estimation.questions.channels import each_channel, requests
 from boundfit.estimation.questions.correlation import correlation_notes, correlations
 from boundfit.estimation.questions.prediction import recorded
 from boundfit.estimation.results.advice import UNDECIDED
@@ -23,7 +24,6 @@ from boundfit.estimation.sets.feasible_set import FeasibleSet
 from boundfit.estimation.sets.fit import simulated_values
 from boundfit.estimation.sets.objectives import AnyPoint, LeastFactor
 from boundfit.estimation.spec.continuous import late_start_notes, state_names
-from boundfit.estimation.spec.noise import Quantiser, is_zero
 from boundfit.estimation.spec.record import TableLike
 from boundfit.estimation.spec.statement import Statement
 from boundfit.estimation.spec.values import Place, check_keys, is_list, read_number, shown
@@ -73,17 +73,20 @@ def contains(feasible: FeasibleSet, point: Mapping[str, float], control: Control
     return None if status is Status.LIMIT else status is Status.SOLVED
 
 
-def _needed_factor(feasible: FeasibleSet, point: Mapping[str, float], control: Control) -> Value | None:
-    """The least factor on all error bounds at which the set has this point. None if it has no such bound."""
-    statement = feasible.statement
-    bounds = [*statement.noise.values(), *statement.error_bounds]
-    if all(isinstance(each, Quantiser) or is_zero(each, statement.record) for each in bounds):
-        return None
+def _needed_factors(
+    feasible: FeasibleSet, point: Mapping[str, float], control: Control
+) -> tuple[Value | None, Mapping[str, Value]]:
+    """The least factor on all error bounds at which the set has this point, and that of each part.
+
+    The factor is None if there is no such bound.
+    """
+    if not feasible.statement.has_bound_to_scale:
+        return None, {}
     if (fixed := _at(feasible, point)) is not None:
-        found = fixed.ask(LeastFactor(), capped(control, _FACTOR_SECONDS))
+        found = fixed.ask(LeastFactor(), capped(control, _FACTOR_SECONDS * max(len(fixed.parts), 1)))
         if found.status is not Status.EMPTY:
-            return Value(max(float(found.lower), 0.0), float(found.upper), float(found.floor))
-    return Value(math.inf, math.inf)
+            return Value(max(float(found.lower), 0.0), float(found.upper), float(found.floor)), found.parts
+    return Value(math.inf, math.inf), {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,40 +105,65 @@ def validate(
     own: FeasibleSet, statement: Statement, point: Mapping[str, float], control: Control, request: Request
 ) -> Validation:
     """Runs the problem `own` on the record of `statement`, with every uncertain value in mid-range."""
-    start, tables = time.perf_counter(), statement.record.tables
-    run = simulate(own, point, tables, request, briefly(control) if control.expired else control)
-    initial = _initial(statement, request, run.mode)
+    start, asked = time.perf_counter(), requests(statement, request)
+    runs = each_channel(
+        list(asked), lambda name, part: _compared(own, statement, point, part, asked[name]), control
+    )
+    initial = _initial(statement, request, runs.mode)
     consistent = contains(other := FeasibleSet(replace(statement, initial=initial)), point, control)
+    notes = list(dict.fromkeys([*statement.notes, *runs.notes]))
     try:
-        factor, refusals = _needed_factor(other, point, control), []
+        factor, factors = _needed_factors(other, point, control)
     except InputError as error:
-        factor, refusals = None, [f"The factor on the error bounds was not found: {error}"]
+        factor, factors = None, {}
+        notes.append(f"The factor on the error bounds was not found: {error}")
     if consistent is None and factor is not None and factor.lower > 1:
         consistent = False
-    notes = list(dict.fromkeys([*statement.notes, *run.notes, *refusals]))
     if statement.time is not None and not initial:
         unused = set(late_start_notes(statement.record, statement.time))
         notes = [note for note in notes if note not in unused]
     notes += [_FROM_INITIAL] * (consistent is False and bool(initial) and request.initial is None)
+    notes += [UNDECIDED] * (consistent is None)
+
+    def judged(result: Validation) -> Validation:
+        status = Status.LIMIT if consistent is None else Status.SOLVED
+        return replace(
+            result,
+            status=status,
+            consistent=consistent,
+            factor=factor,
+            factors=factors,
+            engines=other.engines,
+        )
+
+    channels = tuple(map(judged, runs.channels))
+    return replace(judged(runs), channels=channels, notes=tuple(notes), seconds=time.perf_counter() - start)
+
+
+def _compared(
+    own: FeasibleSet, statement: Statement, point: Mapping[str, float], control: Control, request: Request
+) -> Validation:
+    """One output against its record, with nothing yet decided of the error bounds."""
+    tables = statement.record.tables
+    run = simulate(own, point, tables, request, briefly(control) if control.expired else control)
+    notes = list(run.notes)
     if lost := int((run.wanted & ~np.isfinite(run.predicted)).sum()):
         cause = "was not simulated in time, or overflows," if control.expired else "is undefined or overflows"
         notes.append(f"The model {cause} at {lost:,} of the rows. The errors leave them out.")
     result = Validation(
-        status=Status.LIMIT if consistent is None else Status.SOLVED,
+        status=Status.LIMIT,
         estimate=point,
         output=run.output,
         mode=run.mode,
         predicted=run.predicted,
         recorded=recorded(statement, run.output, tables, len(run.predicted)),
-        consistent=consistent,
+        consistent=None,
         warm_up_rows=run.warm_up_rows,
-        engines=other.engines,
-        factor=factor,
         seconds=0.0,
     )
     found = correlations(result, statement, model.measured if (model := own.traits.model) else [run.output])
-    notes += [*correlation_notes(found, statement), *[UNDECIDED] * (consistent is None)]
-    return replace(result, correlations=found, notes=tuple(notes), seconds=time.perf_counter() - start)
+    notes += correlation_notes(found, statement)
+    return replace(result, correlations=found, notes=tuple(notes))
 
 
 def _initial(statement: Statement, request: Request, mode: str) -> dict[str, Interval | tuple[Node, Span]]:

@@ -102,6 +102,8 @@ class Estimate(Result):
     empty_at: Point | None = None  # if the inner set is empty at an allowed point: that point
     criterion: str = "solve"  # the method that gave it: center, fit, noise, nominal or solve
     norm: float | None = None  # of a centre or a fit
+    factors: Mapping[str, Value] = field(default_factory=dict)
+    """From `noise`, if the model has independent parts: the least factor of each, by its outputs."""
 
     def _columns(self) -> dict[str, Any]:
         point = self.estimate or {}
@@ -115,6 +117,8 @@ class Estimate(Result):
             content["value_polynomial"] = str(polynomial)
             keys = ("order", "power", "box", "constraints", "inner_constraints")
             content["two_stage"] = {key: getattr(polynomial, key) for key in keys}
+        if self.factors:
+            content["factors"] = self.factors
         if self.empty_at is not None:
             content["empty_at"] = self.empty_at
         return {**super().to_dict(), **plain(content)}

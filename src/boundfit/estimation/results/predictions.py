@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats
-from boundfit.estimation.results.base import Point, Result
+from boundfit.estimation.results.base import Point
+from boundfit.estimation.results.channels import ByOutput
 from boundfit.estimation.results.estimates import Value, percent_fit
 from boundfit.estimation.results.ranges import Tube
 
@@ -20,10 +21,10 @@ def _held_out(rows: int, warm_up_rows: Sequence[int]) -> Bools:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Prediction(Result):
+class Prediction(ByOutput):
     """Bounds on the true output at each row of new data. They are NaN at a row that lacks its lags."""
 
-    output: str
+    channels: tuple[Prediction, ...] = ()
     mode: str  # "one-step" or "simulation"; "static" for a model without lags
     lower: Floats
     upper: Floats
@@ -94,11 +95,14 @@ class Correlation:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Validation(Result):
-    """One estimate's output on a second record. Only `consistent` and `factor` are guarantees."""
+class Validation(ByOutput):
+    """One estimate's output on a second record. Only `consistent` and the factors are guarantees.
 
+    Those are of the whole record, in the result for each of several outputs too.
+    """
+
+    channels: tuple[Validation, ...] = ()
     estimate: Point
-    output: str
     mode: str
     predicted: Floats
     recorded: Floats | None  # None for a quantised sensor
@@ -109,12 +113,13 @@ class Validation(Result):
 
     `lower` is proved, and `upper` is attained. None if there is no bound to scale.
     """
+    factors: Mapping[str, Value] = field(default_factory=dict)  # of each independent part, by its outputs
     correlations: Mapping[str, Correlation] = field(default_factory=dict)  # by input
 
     _json_keys = (
         *("estimate", "output", "mode", "predicted"),
         *("max_error", "rms_error", "consistent", "warm_up_rows"),
-        *("fit_percent", "factor", "correlations"),
+        *("fit_percent", "factor", "factors", "correlations"),
     )
 
     @property

@@ -7,8 +7,9 @@ feasible points attain. Each is a pair (low, high) of floats or of arrays.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from boundfit.arith.arrays import Floats
@@ -29,16 +30,18 @@ class FeasiblePoint:
 
     parameters: Mapping[str, float]
     outliers: tuple[Sample, ...]  # the samples that break their bounds here
-    _source: Sequences | tuple[Floats, PointLayout] = field(repr=False)
+    _source: Sequences | Callable[[], Sequences] = field(repr=False)  # a function puts off the work
 
     @staticmethod
     def of(witness: Witness, statement: Statement, layout: PointLayout) -> FeasiblePoint:
         outliers = tuple(statement.record.sample(time) for time in sorted(witness.excluded))
-        return FeasiblePoint(named(statement.parameters, witness.point), outliers, (witness.point, layout))
+        return FeasiblePoint(
+            named(statement.parameters, witness.point), outliers, partial(sequences_at, witness.point, layout)
+        )
 
     @property
     def sequences(self) -> Sequences:
-        return self._source if isinstance(self._source, Sequences) else sequences_at(*self._source)
+        return self._source if isinstance(self._source, Sequences) else self._source()
 
     @property
     def signals(self) -> dict[str, Floats]:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from itertools import product
 
 import numpy as np
 
 from boundfit.errors import InputError
 from boundfit.estimation.formulate.transfer import transfer
 from boundfit.estimation.results.answers import Point, Prediction
+from boundfit.estimation.spec.parts import outputs_of
 from boundfit.estimation.spec.statement import Statement
 
 _WIDE = 1.0  # a band whose median width is this share of the recorded output's range says nothing
@@ -22,11 +24,11 @@ _OUTPUT_ERROR = (
 
 def stability_advice(statement: Statement, points: Iterable[Point]) -> Iterator[str]:
     """For a linear model with an equation error, if one of these feasible points is unstable."""
+    outputs: Sequence[str | None] = outputs_of(statement) or [None]
     with suppress(InputError):  # it is not linear
-        for point in points if statement.has_equation_error else ():
-            if (
-                radius := np.abs(np.roots(transfer(statement, point).denominator)).max(initial=0.0)
-            ) > 1.000001:
+        for output, point in product(outputs, points) if statement.has_equation_error else ():
+            poles = np.roots(transfer(statement, point, output).denominator)
+            if (radius := np.abs(poles).max(initial=0.0)) > 1.000001:
                 yield (
                     f"The set holds unstable models, one with a pole of size {radius:.6g}, so its bands in "
                     f"free simulation grow without limit. {_OUTPUT_ERROR}"

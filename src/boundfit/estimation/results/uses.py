@@ -13,6 +13,7 @@ import numpy as np
 from boundfit.arith.arrays import Floats
 from boundfit.errors import InputError
 from boundfit.estimation.results.base import Point, Result
+from boundfit.estimation.results.channels import ByOutput
 from boundfit.estimation.results.ranges import Tube
 from boundfit.estimation.spec.values import Place, read_number
 
@@ -64,11 +65,11 @@ class Polytope(Result):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Bode(Result):
+class Bode(ByOutput):
     """The frequency response of every feasible model, at the listed frequencies and at no others."""
 
+    channels: tuple[Bode, ...] = ()
     input: str
-    output: str
     continuous: bool
     frequencies: Floats  # in radians per sample, or per unit of time if the model is continuous
     magnitude: Tube  # a ratio, not in decibels
@@ -82,6 +83,10 @@ class Bode(Result):
         *("input", "output", "continuous", "frequencies", "magnitude", "phase", "gap"),
         *("nominal", "uncertainty", "attained_uncertainty"),
     )
+
+    @property
+    def channel(self) -> tuple[str, ...]:
+        return self.output, self.input
 
     @property
     def distance(self) -> Tube | None:
@@ -104,6 +109,7 @@ class Bode(Result):
         """The additive uncertainty as python-control `FrequencyResponseData`, which does not interpolate.
 
         A discrete model has the sampling time `dt`, by default 1, and the frequencies are divided by it.
+        Several channels give a matrix, with 0 where an input does not act on an output.
         """
         if self.uncertainty is None:
             raise InputError("there is no uncertainty to export: call `bode` with a model as `nominal`")
@@ -111,10 +117,13 @@ class Bode(Result):
             read_period(dt, continuous=self.continuous),
             np.unique(self.frequencies, return_index=True),
         )
-        names = {"inputs": [self.input], "outputs": [self.output]}
+        sizes = {each.channel: each.uncertainty for each in self.each if each.uncertainty is not None}
+        outputs, inputs = (list(dict.fromkeys(names)) for names in zip(*sizes, strict=True))
+        nothing = np.zeros(len(self.frequencies))
+        matrix = np.array([[sizes.get((y, u), nothing)[first] for u in inputs] for y in outputs])
         # Before python-control 0.10.2, only the class takes names and a sampling time, and only as keywords.
         return python_control().FrequencyResponseData(
-            self.uncertainty[first], frequencies / (period or 1.0), dt=period, **names
+            matrix, frequencies / (period or 1.0), dt=period, inputs=inputs, outputs=outputs
         )
 
 

@@ -6,7 +6,8 @@ import weakref
 from collections.abc import Collection, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
-from typing import Self, TypeVar
+from functools import cached_property
+from typing import Self, TypeVar, cast
 
 import numpy as np
 
@@ -18,8 +19,10 @@ from boundfit.estimation.sets.enclosure import Enclosure
 from boundfit.estimation.sets.knowledge import Knowledge
 from boundfit.estimation.sets.lifted.engine import Lifted
 from boundfit.estimation.sets.objectives import Answer, Objective
+from boundfit.estimation.sets.product import BY_PARTS, inherit
 from boundfit.estimation.sets.shooting.engine import Shooting
 from boundfit.estimation.sets.strategies import STRATEGIES
+from boundfit.estimation.spec.parts import independent_parts
 from boundfit.estimation.spec.statement import Statement
 from boundfit.search.control import Control, OutOfTimeError
 from boundfit.search.outcomes import Status
@@ -31,7 +34,7 @@ class FeasibleSet(Knowledge):
     """The set D of Cerone, Lasserre, Piga and Regruto: all that agrees with the model, priors and data.
 
     Nothing is computed until it is asked for, and each objective starts from what the earlier ones proved.
-    Threads must not share one.
+    A set of independent parts is asked part by part. Threads must not share one.
     """
 
     def __init__(
@@ -75,9 +78,26 @@ class FeasibleSet(Knowledge):
         other.used = self.used
         return other
 
+    @cached_property
+    def parts(self) -> Sequence[Self]:
+        statements = independent_parts(self.statement)
+        parts = [self.derived(each) for each in statements] if len(statements) > 1 else []
+        for part in parts:
+            inherit(part, self)
+        return parts
+
+    @property
+    def splits(self) -> bool:
+        """Whether a question should be put to each of `parts`. An empty set has its answer already."""
+        return bool(self.parts) and not self.empty
+
     def ask(self, objective: Objective[_Answer], control: Control) -> _Answer:
         with np.errstate(all="ignore"):
             found, steps = objective.known(self, control.gap), STRATEGIES[type(objective)]
+            joined = BY_PARTS.get(type(objective)) if found.status is Status.LIMIT and self.parts else None
+            if joined is not None and (answer := joined(self, objective, control)) is not None:
+                self.empty |= any(part.empty for part in self.parts)
+                return cast(_Answer, answer)
             forced = [*{step.run: step for step in steps if step.engine in (self._forced or ())}.values()]
             for step in forced or steps:
                 if found.status is not Status.LIMIT or control.overdue:

@@ -7,13 +7,14 @@ observer's gain then falls to 0 in stages.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from itertools import islice, takewhile
 
 import numpy as np
 
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import EVERYTHING, Interval
+from boundfit.arith.norms import norm
 from boundfit.estimation.formulate.tape.model import TapeModel
 from boundfit.estimation.formulate.tape.transcription import Transcription
 from boundfit.search.local.tape_points import PointSearch
@@ -64,6 +65,12 @@ class SimulationFit:
             return float(
                 np.nan_to_num(np.sqrt(errors @ errors / np.float64(len(errors))), nan=np.inf, posinf=np.inf)
             )
+
+    def weighted(self, rms_errors: Mapping[str, float]) -> float:
+        """The `rms_error` of a point that has these `rms_errors`."""
+        outputs, _, weights = self.observations
+        sizes = [size * weights[np.isin(outputs, self.outputs[name])] for name, size in rms_errors.items()]
+        return float(norm(np.concatenate(sizes), 2) / np.sqrt(len(outputs)))
 
     def is_same(self, point: Floats, other: Floats | None) -> bool:
         """Whether `other` fits at least as well as `point`, up to rounding, and so counts as the same fit."""

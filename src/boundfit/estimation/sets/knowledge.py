@@ -36,6 +36,8 @@ class Knowledge(ABC):
         """The parameters' ranges."""
         self.empty = False
         """Whether the set is proved to have no point."""
+        self.inhabited = False
+        """Whether a feasible point has been found, though it may not be among `points`."""
         self.guesses = list(guesses)
         """Vectors that start with parameters, and that an engine tries before any others."""
         self.checked: list[Floats] = []
@@ -51,6 +53,11 @@ class Knowledge(ABC):
     @abstractmethod
     def derived(self, statement: Statement, guesses: Sequence[Floats] = ()) -> Self:
         """The set of another statement, which the same question needs. It inherits no bound."""
+
+    @property
+    @abstractmethod
+    def parts(self) -> Sequence[Self]:
+        """The sets whose product this is, if the statement has several independent parts. Otherwise none."""
 
     @abstractmethod
     def allows(self, engine: str) -> bool:

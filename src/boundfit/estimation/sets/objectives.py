@@ -17,7 +17,7 @@ from boundfit.estimation.formulate.program.programs import Restrictions
 from boundfit.estimation.formulate.tape.plan import PredictionPlan, Request
 from boundfit.estimation.formulate.tape.sources import column_source
 from boundfit.estimation.formulate.tape.transcription import Transcription
-from boundfit.estimation.results.answers import Point
+from boundfit.estimation.results.answers import Point, Value
 from boundfit.estimation.sets.enclosure import Enclosure
 from boundfit.estimation.sets.knowledge import Knowledge
 from boundfit.estimation.spec.record import TableLike
@@ -228,6 +228,7 @@ class Factor(Optimum):
     The errors of equation k have the name `error_name(k)`.
     """
     guess: Floats | None = None  # parameters and a factor that were not checked, for the next engine
+    parts: Mapping[str, Value] = field(default_factory=dict)  # of each independent part, by its outputs
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from numbers import Real
 from typing import Any
 
 from boundfit.estimation.spec.noise import is_by_name
-from boundfit.estimation.spec.process import PROCESS, is_process, written_process
+from boundfit.estimation.spec.process import PROCESS, written_process
 from boundfit.estimation.spec.values import (
     Place,
     check_keys,
@@ -239,26 +239,27 @@ FAMILIES = {
     "static": Family(_static, ("degree",)),
 }
 MODEL_KEYS = tuple(dict.fromkeys([*_COMMON, *(key for family in FAMILIES.values() for key in family.keys)]))
+_BY_OUTPUT = {*MODEL_KEYS, "poles"} - {"family", "output", "fixed"}
 
 
 def written_out(content: Mapping[str, Any], place: Place) -> tuple[dict[str, Any], tuple[str, ...]]:
     """Return the content with equations in place of a `model` table, and notes on its conventions."""
     if not isinstance(content.get("model"), Mapping):
         return dict(content), ()
-    if is_process(content):
-        return written_process(content, place), ()
     where = place / "model"
     given = {key: value for key, value in content["model"].items() if value is not None}
     name = read_choice(given.get("family"), [*FAMILIES, PROCESS], where / "family")
+    outputs = output_names(given, where)
+    tables = {output: for_output(given, output, where) for output in outputs}
+    places = {output: _OutputPlace(where, given, output) for output in outputs}
+    if name == PROCESS:
+        return written_process(content, [(tables[output], places[output]) for output in outputs], place), ()
     family = FAMILIES[name]
     for key in given.keys() & _TOP_KEYS:
         raise (where / key).error("this key goes above the first [table]")
     for key in given.keys() & set(MODEL_KEYS) - {*_COMMON, *family.keys}:
         raise (where / key).error(f"the family {name} takes {', '.join(family.keys)}, but not this")
     check_keys(given, (*_COMMON, *family.keys), where)
-    outputs = output_names(given, where)
-    tables = {output: for_output(given, output, where) for output in outputs}
-    places = {output: _OutputPlace(where, given, output) for output in outputs}
     orders = [_read_orders(name, tables[output], places[output]) for output in outputs]
     taken = {column for each in orders for column in (each.output, *each.inputs, *each.scheduling)}
     structures = [Structure(each, f"_{each.output}" * (len(outputs) > 1), taken) for each in orders]
@@ -300,7 +301,7 @@ def output_names(model: Mapping[str, Any], place: Place) -> tuple[str, ...]:
 
 def _by_output(model: Mapping[str, Any], key: str) -> bool:
     """Whether this key's value is a table by output. Some keys also take a table by input."""
-    if key == "fixed" or not isinstance(value := model.get(key), Mapping):
+    if key not in _BY_OUTPUT or not isinstance(value := model.get(key), Mapping):
         return False
     return key not in _BY_INPUT or not value.keys().isdisjoint(output_names(model, Place()))
 

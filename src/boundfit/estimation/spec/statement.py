@@ -181,6 +181,7 @@ class Statement:
     time: str | None = None  # if the model has derivatives, the column that they are taken by
     process: Process | None = None  # set for the family `process`, whose equation only lists the names
     notes: tuple[str, ...] = ()  # what the user should know of how the problem was read
+    outputs: tuple[str, ...] = ()  # of a named model, if it has several
 
     @property
     def vocabulary(self) -> Vocabulary:
@@ -195,6 +196,12 @@ class Statement:
     @property
     def has_equation_error(self) -> bool:
         return not all(is_zero(bound, self.record) for bound in self.error_bounds)
+
+    @property
+    def has_bound_to_scale(self) -> bool:
+        """Whether a factor on the error bounds would change anything."""
+        forms = (*self.noise.values(), *self.error_bounds)
+        return not all(isinstance(each, Quantiser) or is_zero(each, self.record) for each in forms)
 
     def _bound_column(self, item: Relation | Stable) -> list[Symbol]:
         """The column that bounds the error of this item, if it is an equation and has one."""

@@ -18,6 +18,7 @@ from boundfit.errors import InputError, TooLargeError
 from boundfit.estimation.formulate.program.translation import Translation
 from boundfit.estimation.formulate.tape.flow import Flow, Start
 from boundfit.estimation.formulate.tape.transcription import Transcription, parameter_monomials
+from boundfit.estimation.spec.process import Process
 from boundfit.estimation.spec.record import Record
 from boundfit.expr.functions import EXP, MEAN_DECAY, RAMP, RECIPROCAL
 from boundfit.program.tape import COMPUTED, EXACT, ONCE, ONE, Operand, Term
@@ -32,9 +33,9 @@ class ProcessResponse(Flow):
         assert self.statement.process is not None
         self.process = self.statement.process
 
-    def _pairs(self, record: Record) -> tuple[Ints, Ints]:
+    def _pairs(self, process: Process, record: Record) -> tuple[Ints, Ints]:
         """Pairs of a row and an earlier row at which the input changed, or else of the row and itself."""
-        values = record.columns[name := self.process.input]
+        values = record.columns[name := process.input]
         if np.isnan(values).any():
             raise InputError(
                 f"{record.sample(int(np.isnan(values).argmax())).place}: the input '{name}' is missing"
@@ -74,15 +75,20 @@ class ProcessResponse(Flow):
         *,
         starts: bool = True,
     ) -> dict[str, Ints]:
-        process, (rows, changes) = self.process, self._pairs(record)
-        terms, times = self._responses(tape, record, rows, rows, changes, np.ones(len(rows)))
+        return {
+            each.output: self._output(each, tape, record, ranges[each.output]) for each in self.process.each
+        }
+
+    def _output(self, process: Process, tape: Transcription, record: Record, within: Interval) -> Ints:
+        rows, changes = self._pairs(process, record)
+        terms, times = self._responses(process, tape, record, rows, rows, changes, np.ones(len(rows)))
         gain, *_, level = map(tape.shared, parameter_monomials(process.parameters))
         firsts = record.columns[process.input][np.repeat(record.starts[:-1], np.diff(record.starts))]
         if (firsts != process.u0).any():
             tape.record(offset := tape.signal(), times, EXACT, Interval.of(firsts) - process.u0)
             terms.append((_UNIT, gain, Operand(offset)))
         tape.define(output := tape.signal(), [(_UNIT, level, ONE), *terms])
-        return {process.output: tape.record(output, times, COMPUTED, ranges[process.output], output=True)}
+        return tape.record(output, times, COMPUTED, within, output=True)
 
     @property
     def has_changes(self) -> bool:
@@ -98,21 +104,30 @@ class ProcessResponse(Flow):
         rows: Ints,
         horizon: int,
     ) -> tuple[list[Term], Ints]:
-        owners, changes = self._pairs(record)
+        owners, changes = self._pairs(process := self.process.giving(name), record)
         now, earlier = np.isin(owners, rows), np.isin(owners + horizon, rows)
         groups = np.append(owners[now], owners[earlier] + horizon)
         order, signs = np.argsort(groups, kind="stable"), np.repeat([1.0, -1.0], [now.sum(), earlier.sum()])
         pairs = np.append(np.flatnonzero(now), np.flatnonzero(earlier))[order]
-        return self._responses(tape, record, groups[order], owners[pairs], changes[pairs], signs[order])
+        return self._responses(
+            process, tape, record, groups[order], owners[pairs], changes[pairs], signs[order]
+        )
 
     def _responses(
-        self, tape: Transcription, record: Record, groups: Ints, rows: Ints, changes: Ints, signs: Floats
+        self,
+        process: Process,
+        tape: Transcription,
+        record: Record,
+        groups: Ints,
+        rows: Ints,
+        changes: Ints,
+        signs: Floats,
     ) -> tuple[list[Term], Ints]:
         """For each of the sorted `groups`, the signed sum of the responses at some rows to some changes.
 
         Returns the terms of those sums, and the time at which each is complete.
         """
-        process, times = self.process, tape.reserve(len(rows) + 1) + 1 + np.arange(len(rows))
+        times = tape.reserve(len(rows) + 1) + 1 + np.arange(len(rows))
         gain, *lags, delay, _ = map(tape.shared, parameter_monomials(process.parameters))
         moments, inputs = (Interval.of(record.columns[name]) for name in (self.time, process.input))
 

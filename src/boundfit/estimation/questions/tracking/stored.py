@@ -59,6 +59,7 @@ def assumptions(statement: Statement) -> dict[str, str]:
         "parameters": list(statement.parameters.items()),
         "initial": initial,
         **({} if statement.process is None else {"input at rest": statement.process.u0}),
+        **({"inputs at rest": statement.process} if statement.process and statement.outputs else {}),
         **{key: getattr(statement, key) for key in ("unmeasured", "noise", "equation_error", "outliers")},
     }
     return {key: json.dumps(written(value), sort_keys=True) for key, value in parts.items()}
