@@ -167,3 +167,19 @@ def test_a_process_for_each_output():
     assert problem.validate(truth, jobs=1)["z"].predicted == pytest.approx(step["z"])
     system = problem.to_scipy(truth, pade=2)
     assert (system.D - system.C @ np.linalg.solve(system.A, system.B)).ravel() == pytest.approx([2, -1])
+
+
+def test_a_certificate_holds_for_each_equations_own_bound(tmp_path):
+    data, path = record(12), tmp_path / "proof.json"
+    found = arx(data).bounds(certificate=path, jobs=1)
+    assert found["b1_flow_v"].outer == pytest.approx(ranges_by_scipy(data, "flow")["b1_flow_v"], rel=1e-3)
+    arx(data).verify(path)
+    with pytest.raises(bf.RejectedError):
+        arx(data, equation_error=ERRORS | {"flow": 6}).verify(path)
+
+
+def test_an_equation_without_an_entry_is_exact_even_at_an_outlier():
+    stated = {"parameters": {"k": (-50, 50)}, "unmeasured": {"h": (-6, 6)}, "outliers": 1}
+    data, model = {"x": [1, 2, 3], "z": [2, 4, 9]}, ["h = k*x", "z = h"]
+    found = bf.Problem(data, model, equation_error={"z": 0.5}, **stated).bounds(jobs=1)
+    assert found["k"].outer == pytest.approx((1.75, 2), rel=1e-3)  # 3 k <= 6 at the outlier

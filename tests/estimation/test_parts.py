@@ -154,3 +154,15 @@ def test_output_error_parts_are_searched_as_each_is_alone():
     for output in "yz":
         for name, alone in ranges([output]).parameters.items():
             assert both[f"{name}_{output}"].outer == pytest.approx(alone.outer, rel=1e-9)
+
+
+@pytest.mark.parametrize("limit", [0, None])
+@pytest.mark.parametrize("sensor", [0.5, {"thresholds": [1, 2, 3, 4], "range": [0, 9]}])
+def test_a_part_may_lack_parameters_or_a_bound_to_scale(sensor, limit):
+    whole = problem(["y = 2*x + 0.25", "z = m*x"], parameters=["m"], noise={"y": sensor, "z": 4})
+    for question in ("bounds", "center", "nominal", "polytope", "states", "predict", "bode", "noise"):
+        found = getattr(whole, question)(jobs=1, time_limit=limit)
+        assert found.status == "solved" or (limit == 0 and found.status == "limit")
+        assert list(getattr(found, "estimate", None) or ["m"]) == ["m"]
+    assert whole.polytope(jobs=1).vertices.ravel().round(6).tolist() in ([11, 14], [14, 11])
+    assert whole.noise(jobs=1).value.upper == pytest.approx(0.5, rel=1e-2)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -86,14 +86,14 @@ def requests(statement: Statement, request: Request) -> dict[str | None, Request
 
 def _initial(statement: Statement, request: Request, output: str) -> object:
     """The request's initial values, without those of the signals that this output does not depend on."""
-    if not isinstance(request.initial, dict) or not gives(statement, output):
+    if not isinstance(request.initial, Mapping) or not gives(statement, output):
         return request.initial
     part = part_giving(statement, output)
     needed = {*part.record.columns, *part.unmeasured}
     if statement.time is None:
         needed = {name for name, _ in recursion_of(part, Translation(part).scope.lifting, output).symbols}
     others = {*statement.record.columns, *statement.unmeasured} - needed
-    return {name: value for name, value in request.initial.items() if name not in others} or None
+    return {name: value for name, value in request.initial.items() if name not in others}
 
 
 def _of_output(

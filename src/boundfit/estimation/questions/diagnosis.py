@@ -19,7 +19,7 @@ from boundfit.estimation.sets.objectives import Factor, LeastFactor, LocalFactor
 from boundfit.estimation.sets.records import without_sample
 from boundfit.estimation.spec.noise import Absolute, Energy, is_zero
 from boundfit.estimation.spec.parts import independent_parts, outputs_of
-from boundfit.estimation.spec.statement import Statement, given_signal
+from boundfit.estimation.spec.statement import Statement, left_signal
 from boundfit.search.control import Control, share
 from boundfit.search.outcomes import Status, Witness
 
@@ -98,9 +98,8 @@ def _larger_bounds(statement: Statement, factor: float) -> str:
     forms = {f"{name} = {{:g}} under [noise]": form for name, form in statement.noise.items()}
     for equation, bound in zip(statement.equations, statement.error_bounds, strict=True):
         if not is_zero(bound, statement.record):
-            by_name = isinstance(statement.equation_error, tuple)
-            key = f".{given_signal(equation, statement.vocabulary)}" * by_name
-            forms[f"equation_error{key} = {{:g}}"] = bound
+            own = f"{left_signal(equation, statement.vocabulary)} = {{:g}} in the table equation_error"
+            forms[own if isinstance(statement.equation_error, tuple) else "equation_error = {:g}"] = bound
     sizes = {
         text: float(form.range.hi)
         for text, form in forms.items()

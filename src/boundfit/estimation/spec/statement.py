@@ -375,7 +375,7 @@ def _read_equations(value: object, vocabulary: Vocabulary, place: Place) -> tupl
     return tuple(equations)
 
 
-def given_signal(equation: Relation, vocabulary: Vocabulary) -> str | None:
+def left_signal(equation: Relation, vocabulary: Vocabulary) -> str | None:
     """The signal by which an equation is known: the first one on its left side that has no lag."""
     return next((name for name, lag in vocabulary.signals(equation.left) if not lag), None)
 
@@ -391,7 +391,7 @@ def _read_errors(
             raise where.error("thresholds describe a sensor; give them for its column under [noise]")
         return bound
 
-    names = [given_signal(equation, vocabulary) or "" for equation in equations]
+    names = [left_signal(equation, vocabulary) or "" for equation in equations]
     if not is_by_name(value, known := list(filter(None, names))):
         return read(value, place)
     check_keys(value, known, place, "output")
