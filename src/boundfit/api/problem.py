@@ -35,7 +35,7 @@ if TYPE_CHECKING:  # it loads the solvers
 
 File = str | os.PathLike[str] | None
 Texts = str | Sequence[str]
-Ranges = Mapping[str, Sequence[float | None] | None] | Sequence[str]
+Ranges = Mapping[str, Sequence[float | None] | Mapping[str, Any] | None] | Sequence[str]
 Orders = int | Sequence[int] | None
 _Result = TypeVar("_Result", bound=Result)
 _SHARED = """
@@ -95,7 +95,8 @@ class Problem:
         The equations, such as "y[t] = a*y[t-1] + b*u[t]", or the keys of a named family (see `models`). A
         column's name stands for the signal's true value.
     parameters : dict or list of str
-        Each parameter's prior range (low, high). None, as a range or as one of its ends, sets no limit.
+        Each parameter's prior range (low, high). None, as a range or as one of its ends, sets no limit. With
+        ``{"range": (0, 5), "guess": 0.2}``, searches for a feasible point start at the guess.
     noise : dict, optional
         For each noisy column, how far its record may lie from the true value: a number, a range, or a dict
         with `absolute` and `relative`, with `column`, with `l2`, or with `thresholds` and `range`. The other

@@ -91,8 +91,9 @@ def read_resume(resume: object, statement: Statement) -> Bounds:
 
 
 def _problem_digests(statement: Statement) -> dict[str, str]:
-    """A digest for each field of the statement. Notes, file names and unused columns do not count."""
-    parts = {each.name: getattr(statement, each.name) for each in fields(statement) if each.name != "notes"}
+    """A digest for each field. Notes, guesses, file names and unused columns do not count."""
+    parts = {each.name: getattr(statement, each.name) for each in fields(statement)}
+    del parts["notes"], parts["guess"]
     del parts["outputs"]  # they follow from the equations
     parts["record"] = (statement.record.columns, statement.record.starts)
     parts["parameters"] = list(statement.parameters.items())  # their order counts

@@ -63,7 +63,7 @@ class FeasibleSet(Knowledge):
             self.empty, self.used = known.status is Status.EMPTY, dict.fromkeys(known.engines)
         if known is not None and not self.empty:
             self.learn(Enclosure.of_ranges(known.parameters[name] for name in self.names))
-            self.guesses += self.points
+            self.guesses = [*self.points, *self.guesses]
 
     @property
     def engines(self) -> tuple[str, ...]:

@@ -107,7 +107,7 @@ class SimulationFit:
     def minima(self, most: int | None = None) -> list[Floats]:
         """Distinct local minima, the best first. There are none if the model can be run from no start.
 
-        With `most`, only that many fits are made, all from the middle of the prior.
+        With `most`, only that many fits are made, from any guess and then from the middle of the prior.
         """
         box, found = self.search.tape.box, list[tuple[float, Floats]]()
         for point, gains in islice(self._starts(others=most is None), most):
@@ -120,7 +120,7 @@ class SimulationFit:
         return [point for _, point in sorted(found, key=lambda pair: pair[0])]
 
     def _starts(self, *, others: bool) -> Iterator[tuple[Floats, tuple[float, ...]]]:
-        """Starting points with their observer's gains: the prior's middle, then random ones if `others`."""
+        """Starts with their observer's gains: any guess, the prior's middle, and random ones if `others`."""
         box, random, size = (
             self.search.tape.box,
             np.random.default_rng(0),
@@ -131,6 +131,8 @@ class SimulationFit:
         spread = np.where(huge, 0.5 * (1 + np.abs(middle)), box.rad)
         spread[size:] = 0.0
         stages = _GAINS if self.model.dynamic else ((0.0,),)
+        for guess in self.model.statement.guessed_points():
+            yield np.append(guess, middle[size:]), (0.0,)
         yield from ((middle, gains) for gains in stages)
         if others and not self.model.smooth:
             for k in range(_RANDOM_STARTS):

@@ -38,8 +38,8 @@ class Knowledge(ABC):
         """Whether the set is proved to have no point."""
         self.inhabited = False
         """Whether a feasible point has been found, though it may not be among `points`."""
-        self.guesses = list(guesses)
-        """Vectors that start with parameters, and that an engine tries before any others."""
+        self.guesses = list(guesses) or statement.guessed_points()
+        """Vectors that start with parameters, and that an engine tries first. Default: the user's guess."""
         self.checked: list[Floats] = []
         """The parameters of the extreme points that the lifted program has found."""
         self.used: dict[str, None] = {}

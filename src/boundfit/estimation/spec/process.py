@@ -19,6 +19,7 @@ from boundfit.estimation.spec.values import (
     read_ends,
     read_table,
     shown,
+    split_prior,
 )
 from boundfit.expr.parser import is_name
 
@@ -152,10 +153,9 @@ def written_process(
     priors = read_table(content.get("parameters"), place / "parameters")
     check_keys(priors, parameters, place / "parameters", "parameter")
     for name in (name for each in processes for name in (*each.lags, each.delay)):
-        if name in priors and read_ends(priors[name], place / "parameters" / name)[0] < 0:
-            raise (place / "parameters" / name).error(
-                "a time cannot be negative: start its range at 0 or above"
-            )
+        own = place / "parameters" / name
+        if name in priors and read_ends(split_prior(priors[name], own)[0], own)[0] < 0:
+            raise own.error("a time cannot be negative: start its range at 0 or above")
     stated = content.get("constraints") or []
     ordered = [" >= ".join(each.lags) for each in processes if each.poles > 1]
     return {

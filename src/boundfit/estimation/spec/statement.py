@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from boundfit.arith.arrays import Ints
+from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import EVERYTHING, ZERO, Interval
 from boundfit.errors import InputError
 from boundfit.estimation.spec.continuous import (
@@ -45,6 +45,7 @@ from boundfit.estimation.spec.values import (
     read_count,
     read_ends,
     read_number,
+    read_priors,
     read_range,
     read_ranges,
     read_table,
@@ -182,6 +183,7 @@ class Statement:
     process: Process | None = None  # set for the family `process`, whose equation only lists the names
     notes: tuple[str, ...] = ()  # what the user should know of how the problem was read
     outputs: tuple[str, ...] = ()  # of a named model, if it has several
+    guess: Mapping[str, float] = field(default_factory=dict)  # of some parameters; it only guides searches
 
     @property
     def vocabulary(self) -> Vocabulary:
@@ -220,6 +222,14 @@ class Statement:
             name: box.intersect(Interval.between(*ranges[name])) for name, box in self.parameters.items()
         }
         return replace(self, parameters=boxes)
+
+    def guessed_points(self) -> list[Floats]:
+        """The guess as a point of the prior box, if there is one. Other parameters are in mid-range, or 0."""
+        if not self.guess:
+            return []
+        box = Interval.concatenate(list(self.parameters.values()))
+        middles = zip(self.parameters, box.mid, strict=True)
+        return [np.clip([self.guess.get(name, middle) for name, middle in middles], box.lo, box.hi)]
 
     def with_placeholder(self) -> Statement:
         return self if self.parameters else replace(self, parameters={PLACEHOLDER: ZERO})
@@ -286,7 +296,10 @@ def read_constraints(value: object, vocabulary: Vocabulary, place: Place) -> tup
 
 def read_statement(tables: Sequence[TableLike], content: Mapping[str, Any], place: Place) -> Statement:
     """Check the values under `KEYS` and read the columns that they name. A value of None is not given."""
-    parameters, unmeasured = _read_declarations(content, place)
+    parameters, guess = read_priors(content.get("parameters"), place / "parameters")
+    unmeasured = read_ranges(content.get("unmeasured"), place / "unmeasured")
+    for name in filter(parameters.__contains__, unmeasured):
+        raise (place / "unmeasured" / name).error("this name is also a parameter")
     noise = {
         name: read_noise(value, place / "noise" / name)
         for name, value in read_table(content.get("noise"), place / "noise").items()
@@ -327,6 +340,7 @@ def read_statement(tables: Sequence[TableLike], content: Mapping[str, Any], plac
         equation_error=error,
         outliers=0 if outliers is None else read_count(outliers, place / "outliers"),
         initial=_read_initial(content.get("initial"), equations, vocabulary, place / "initial"),
+        guess=guess,
     )
     if time is not None:
         check_times(statement.record, time)
@@ -338,15 +352,6 @@ def read_statement(tables: Sequence[TableLike], content: Mapping[str, Any], plac
         f"[noise] has '{name}', which no equation or constraint uses." for name in noise if name not in used
     ]
     return replace(statement, notes=(*_data_notes(statement), *_name_notes(statement), *unused))
-
-
-def _read_declarations(content: Mapping[str, Any], place: Place) -> tuple[dict[str, Interval], ...]:
-    parameters = read_ranges(content.get("parameters"), place / "parameters")
-    unmeasured = read_ranges(content.get("unmeasured"), place / "unmeasured")
-    for name in unmeasured:
-        if name in parameters:
-            raise (place / "unmeasured" / name).error("this name is also a parameter")
-    return parameters, unmeasured
 
 
 def _read_flow(

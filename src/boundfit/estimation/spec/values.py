@@ -126,6 +126,30 @@ def read_ranges(value: Any, place: Place) -> dict[str, Interval]:
     return {name: read_range(ends, place / name) for name, ends in read_table(value, place).items()}
 
 
+def split_prior(value: Any, place: Place) -> tuple[Any, float | None]:
+    """A parameter's range as it was written, and its guess. The value is a range, or a table of the two."""
+    if not isinstance(value, Mapping):
+        return value, None
+    check_keys(value, ("range", "guess"), place)
+    low, high = read_ends(ends := value.get("range"), place / "range")
+    if value.get("guess") is None:
+        return ends, None
+    if not math.isfinite(guess := read_number(value["guess"], place / "guess")):
+        raise (place / "guess").error("a guess must be finite")
+    if not low <= guess <= high:
+        raise (place / "guess").error(f"this lies outside the range [{float(low):g}, {float(high):g}]")
+    return ends, float(guess)
+
+
+def read_priors(value: Any, place: Place) -> tuple[dict[str, Interval], dict[str, float]]:
+    """The parameters' ranges, and the guesses of those that have one."""
+    if not isinstance(value, Mapping):
+        return read_ranges(value, place), {}
+    parts = {name: split_prior(prior, place / name) for name, prior in read_table(value, place).items()}
+    guesses = {name: guess for name, (_, guess) in parts.items() if guess is not None}
+    return read_ranges({name: ends for name, (ends, _) in parts.items()}, place), guesses
+
+
 def read_texts(value: Any, place: Place) -> list[tuple[str, str]]:
     """One text or a list of them, each with its place."""
     if value is None:

@@ -64,7 +64,7 @@ class Shooting:
             if model is feasible.traits.model
             else SimulationFit(model, control.should_stop)
         )
-        points = _checked(fit, feasible.guesses or feasible.points, control)
+        points = _checked(fit, feasible.guesses, control) or _checked(fit, feasible.points, control)
         if feasible.traits.continuous and not minima:  # random starts are costly where integration fails
             points = points or feasible_points(fit.search, fit.minima(most=1))
         points = points or feasible_points(fit.search, minima or fit.minima())

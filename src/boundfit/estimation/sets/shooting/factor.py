@@ -88,7 +88,8 @@ def local_factor(engine: Shooting, _: LocalFactor, known: Factor, control: Contr
 def least_factor(engine: Shooting, _: LeastFactor, known: Factor, control: Control) -> Factor | None:
     feasible = engine.feasible
     control.report("fitting the simulation")
-    minima, model = feasible.fit(control).minima(), feasible.traits.simulation()
+    fit, model = feasible.fit(control), feasible.traits.simulation()
+    minima = [*map(fit.started, feasible.statement.guessed_points()), *fit.minima()]
     control.check_time()
     point = (scaled := _Scaled(model, control)).lowest(minima)
     if point is None and feasible.traits.continuous and (reduced := engine.reduced(control, minima)):
