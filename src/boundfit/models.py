@@ -70,6 +70,10 @@ class _Sampled(_Shared, total=False):
     time: str | None
 
 
+class _Polynomial(_Sampled, total=False):
+    terms: Texts | Mapping[str, Texts] | None
+
+
 class _Numerator(_Sampled, total=False):
     minimum_phase: bool
     gain: Sequence[float | None] | Mapping[str, Any] | None
@@ -88,7 +92,7 @@ class _Linear(_Block, total=False):
 
 
 _DEFAULTS = {"output": "y", "inputs": "u", "offset": False, "fixed": None}
-_DEFAULTS |= {"stable": False, "minimum_phase": False, "gain": None, "at_rest": False}
+_DEFAULTS |= {"stable": False, "minimum_phase": False, "gain": None, "at_rest": False, "terms": None}
 _PARAMETERS = """
 Parameters
 ----------
@@ -105,6 +109,8 @@ output : str or list of str
     inputs and the other keywords of the family may then be dicts by output, such as ``na={"y": 2, "z": 1}``.
 inputs : str or list of str
     The inputs' columns.
+terms : list of str, optional
+    Only these products, such as ``["y[t-1]", "u[t-1]*y[t-2]^2"]``. Default: all that the orders allow.
 offset : bool
     Whether to add a constant `c` to the right side.
 fixed : dict, optional
@@ -296,7 +302,7 @@ def lpv(
     return _problem("lpv", data, na=na, nb=nb, nk=nk, scheduling=scheduling, degree=degree, **keywords)
 
 
-@_family(_Sampled)
+@_family(_Polynomial)
 def narx(
     data: Any,
     *,
@@ -304,7 +310,7 @@ def narx(
     nb: Counts | None = None,
     nk: Counts = 1,
     degree: Order,
-    **keywords: Unpack[_Sampled],
+    **keywords: Unpack[_Polynomial],
 ) -> Problem:
     """y is a polynomial in `na` past outputs and `nb` inputs, plus an error that `equation_error` bounds.
 
@@ -316,7 +322,7 @@ def narx(
     return _problem("narx", data, na=na, nb=nb, nk=nk, degree=degree, **keywords)
 
 
-@_family(_Sampled)
+@_family(_Polynomial)
 def noe(
     data: Any,
     *,
@@ -324,7 +330,7 @@ def noe(
     nb: Counts | None = None,
     nk: Counts = 1,
     degree: Order,
-    **keywords: Unpack[_Sampled],
+    **keywords: Unpack[_Polynomial],
 ) -> Problem:
     """The true y is a polynomial in `na` past outputs and `nb` inputs. `noise` bounds its record's error.
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import signal
 
 import boundfit as bf
 
@@ -20,6 +21,18 @@ def test_a_guess_leads_to_a_point_that_other_starts_miss():
     )
     found = problem.noise(effort=0.001, time_limit=2)
     assert found.estimate["w"] == pytest.approx(731.3, abs=1e-5)
+
+
+def test_nominal_keeps_a_guess_though_no_proof_ends_in_time():
+    random, a = (
+        np.random.default_rng(0),
+        np.poly(0.97 * np.exp(1j * np.array([0.4, -0.4, 1, -1, 2, -2]))).real,
+    )
+    u = random.uniform(-1, 1, 300)
+    y = signal.lfilter([0, 1], a, u) + random.uniform(-0.1, 0.1, 300)
+    guesses = {f"a{k}": {"guess": a[k]} for k in range(1, 7)} | {"b1": {"guess": 1}}
+    problem = bf.models.oe({"u": u, "y": y}, na=6, nb=1, noise={"y": 0.2}, stable=True, parameters=guesses)
+    assert [*problem.nominal(gap=0.5, time_limit=3).estimate.values()] == pytest.approx([*a[1:], 1], abs=0.01)
 
 
 def test_results_and_certificates_hold_whatever_the_guess(tmp_path):

@@ -380,11 +380,12 @@ class Problem:
         rows: Rows = None,
         **options: Unpack[Options],
     ) -> Scan:
-        """For a named model, the smallest factor on the error bounds at each combination of some orders.
+        """Suggest a structure for each output of a named model, with the smallest factor on its error bounds.
 
-        An order that is left out keeps the model's value. If all are left out, `na` and `nb` run from 1 to 3
-        and `nk` from 0 to 5, or the degree of a static model from 1 to 3. Those ranges are extended where
-        the best structure lies at an end, and long delays are tried too.
+        The suggestion is the smallest structure that no other clearly beats on rows left out of the fit.
+        Each combination of the given orders is tried, and an order that is left out keeps the model's value.
+        If all are left out, a search tries up to six poles, and a delay and `nb` for each input. For `narx`
+        and `noe` it also selects the terms.
 
         Parameters
         ----------
@@ -399,9 +400,10 @@ class Problem:
         family : str or list of str, optional
             The families to try. Default: the problem's own.
         on : data, optional
-            Other data. The structures are then ranked by how well they simulate these.
+            Other data. The structures are then judged by how well they simulate these, and the suggested
+            factor covers them too.
         """
-        from boundfit.estimation.questions.scan import scan
+        from boundfit.estimation.questions.scan.scanner import scan
 
         refuse_resume(options.get("resume"), "scan")
         source, asked = self._source, {"na": na, "nb": nb, "nk": nk, "degree": degree}

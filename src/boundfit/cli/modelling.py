@@ -143,7 +143,7 @@ def scan(
     plot: Plot = None,
     resume: RefusedResume = None,
 ) -> None:
-    """The least noise that each order and delay needs."""
+    """Choose orders, delays and terms, and find the least noise that they need."""
     from boundfit.cli.templates import suggested_file
     from boundfit.io import read_problem, write_atomically
     from boundfit.report.terminal import say
@@ -172,7 +172,7 @@ def scan(
         complain(f"{out} was not written: no structure fits", "note")
     elif out is not None and result.suggested is not None:
         content = read_problem(common.file).content | ({"data": common.data} if common.data else {})
-        text, summary = suggested_file(problem, content, result.suggested, out.parent)
+        text, summary = suggested_file(problem, content, result.suggestions, out.parent)
         write_atomically(out, text)
         if not common.as_json:
             say(f"Wrote {out}. {summary}")

@@ -19,9 +19,10 @@ from boundfit.cli.roles import ColumnChoice, Roles, choose_roles
 from boundfit.errors import InputError
 from boundfit.estimation.questions.diagnosis import MARGIN, rounded_up
 from boundfit.estimation.results.answers import Trial
-from boundfit.estimation.spec.families import FAMILIES, with_family, with_orders
+from boundfit.estimation.spec.families import FAMILIES, for_output, with_family, with_orders, written_out
+from boundfit.estimation.spec.noise import is_by_name
 from boundfit.estimation.spec.process import PROCESS
-from boundfit.estimation.spec.values import Place, read_choice
+from boundfit.estimation.spec.values import Place, read_choice, split_prior
 from boundfit.expr.syntax import names_in
 from boundfit.io import ReadOptions, escaped, read_table
 
@@ -245,18 +246,30 @@ def _is_stable(family: str) -> bool:
 
 
 def suggested_file(
-    problem: Problem, content: Mapping[str, Any], trial: Trial, folder: Path
+    problem: Problem, content: Mapping[str, Any], trials: Sequence[Trial], folder: Path
 ) -> tuple[str, str]:
-    """A problem file with the trial's orders and error bounds a margin above the least, and a summary."""
-    factor = MARGIN * max(trial.factor.upper, trial.factor.floor)
-    content = with_family(content, trial.family or content["model"]["family"])
-    written = with_orders(content, trial.orders) | {"data": _paths(content["data"], folder)}
-    written |= (changes := scaled_bounds(problem, content, factor))
-    summary = f"It has {', '.join(_entries({'family': trial.family, **trial.orders, **changes}))}"
-    caution = (
-        f"{MARGIN} times the least that fits this record, and no proof that the true errors are so small."
+    """A problem file with each output's suggested structure, bounds and point, and a summary."""
+    content = with_family(content, trials[0].family or content["model"]["family"])
+    structure = _suggested_structure(content["model"], trials)
+    written = with_orders(content, structure) | {"data": _paths(content["data"], folder)}
+    factors = {trial.output or "": trial.suggested_factor or 1.0 for trial in trials}
+    if (
+        len(trials) > 1
+        and not is_by_name(error := content.get("equation_error"), factors)
+        and error is not None
+    ):
+        content["equation_error"] = dict.fromkeys(factors, error)
+    written |= (changes := scaled_bounds(problem, content, max(factors.values()), factors))
+    written["parameters"] = _with_guesses(written, [v for t in trials for v in (t.estimate or {}).values()])
+    summary = f"It has {', '.join(_entries({'family': trials[0].family, **structure, **changes}))}"
+    basis = (
+        "the least that fits this record"
+        if trials[0].held_out_error is None
+        else "what the fitted model needs on this record and the held-out rows"
     )
+    caution = f"{MARGIN} times {basis}, and no proof that the true errors are so small."
     lines = ["# Written by `boundfit scan`. The error bounds are", f"# {caution}"]
+    lines += ["# The guesses are a model that fits within them, from which other commands start."]
     tables = {
         key: value for key, value in written.items() if isinstance(value, Mapping) and key != "equation_error"
     }
@@ -266,17 +279,49 @@ def suggested_file(
     return "\n".join(lines) + "\n", f"{summary}.\nThe error bound is {caution}"
 
 
-def scaled_bounds(problem: Problem, content: Mapping[str, Any], factor: float) -> dict[str, Any]:
-    """The keys of the content that bound errors, with each bound times the factor."""
+def _suggested_structure(model: Mapping[str, Any], trials: Sequence[Trial]) -> dict[str, Any]:
+    """The keys of [model] that the trials choose. With several outputs, each is a table by output."""
+    own = {t.output or "": {**t.orders, **({"terms": t.terms} if t.terms else {})} for t in trials}
+    if len(trials) == 1:
+        return own.popitem()[1]
+    tables: dict[str, dict[str, Any]] = {key: {} for chosen in own.values() for key in chosen}
+    for output, chosen in own.items():
+        values = {**for_output(model, output, Place("model")), "terms": None, **chosen}
+        for key in (key for key in tables if values.get(key) is not None):
+            tables[key][output] = values[key]
+    return tables
+
+
+def _with_guesses(content: Mapping[str, Any], values: Sequence[float]) -> dict[str, Any]:
+    """The table [parameters] with a guess for each coefficient that is not fixed."""
+    priors, table = written_out(content, Place())[0]["parameters"], {}
+    for (name, prior), value in zip(priors.items(), values, strict=True):
+        if name not in (content["model"].get("fixed") or ()):
+            ends = split_prior(prior, Place())[0]
+            guess = value if ends is None else min(max(value, ends[0]), ends[1])
+            table[name] = {"guess": guess} if ends is None else {"range": ends, "guess": guess}
+    return table
+
+
+def scaled_bounds(
+    problem: Problem, content: Mapping[str, Any], factor: float, by_name: Mapping[str, float] | None = None
+) -> dict[str, Any]:
+    """The keys of the content that bound errors, with each bound times its signal's factor, or `factor`."""
     if any(name.noise for item in source_of(problem).statement.constraints for name in names_in(*item.parts)):
         raise InputError(
             f"a constraint on noise(...) cannot be rewritten: scale the noise by {factor:.3g} yourself"
         )
-    changes: dict[str, Any] = {}
-    if content.get("equation_error") is not None:
-        changes["equation_error"] = _scaled(content["equation_error"], factor, Place("equation_error"))
-    if content.get("noise") is not None:
-        changes["noise"] = {k: _scaled(v, factor, Place("noise", k)) for k, v in content["noise"].items()}
+    changes, own = dict[str, Any](), by_name or {}
+    for key in ("equation_error", "noise"):
+        if (bounds := content.get(key)) is not None:
+            changes[key] = (
+                {
+                    name: _scaled(each, own.get(name, factor), Place(key, name))
+                    for name, each in bounds.items()
+                }
+                if key == "noise" or is_by_name(bounds, own)
+                else _scaled(bounds, factor, Place(key))
+            )
     return changes
 
 

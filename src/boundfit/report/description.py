@@ -22,6 +22,7 @@ from boundfit.estimation.results.answers import (
     Prediction,
     Result,
     Scan,
+    Trial,
     Validation,
     Value,
     ValuePolynomial,
@@ -412,29 +413,44 @@ def _describe_diagnosis(result: Diagnosis) -> Iterator[Part]:
 
 @describe.register(Scan)
 def _describe_scan(result: Scan) -> Iterator[Part]:
-    fewest = np.minimum.accumulate([each.parameters for each in result.trials])
-    shown = [
-        each
-        for k, each in enumerate(result.trials)
-        if k < _MOST_TRIALS or each == result.suggested or each.parameters < fewest[k - 1]
-    ]
+    outputs, suggestions = (
+        dict.fromkeys(t.output for t in result.trials),
+        (result.suggested, *result.suggestions),
+    )
+    hidden = 0
+    for output in outputs:
+        trials = [each for each in result.trials if each.output == output]
+        fewest = np.minimum.accumulate([each.parameters for each in trials])
+        shown = [
+            each
+            for k, each in enumerate(trials)
+            if k < _MOST_TRIALS or each in suggestions or each.parameters < fewest[k - 1]
+        ]
+        hidden += len(trials) - len(shown)
+        if len(outputs) > 1:
+            yield f"Output {output}"
+        yield _trial_table(shown, suggestions)
+        yield from (f"Suggested terms: {', '.join(t.terms)}" for t in shown if t.terms and t in suggestions)
+    if hidden:
+        yield f"and {hidden} structures that do worse; see `to_dict()`"
+    if result.structures > len(result.trials):
+        yield f"These are the best of {result.structures} structures that were fitted by least squares."
+
+
+def _trial_table(trials: Sequence[Trial], suggestions: Sequence[Trial | None]) -> TextTable:
     columns: dict[str, list[str]] = {}
-    if len({each.family for each in result.trials}) > 1:
-        columns["family"] = [each.family or "" for each in shown]
-    for key in dict.fromkeys(key for each in shown for key in each.orders):
-        columns[key] = [str(each.orders.get(key, "")) for each in shown]
-    columns["parameters"] = [str(each.parameters) for each in shown]
-    factors = ["none fits" if each.status is Status.EMPTY else _factor(each.factor) for each in shown]
-    errors = {
-        "RMS error": [each.rms_error for each in shown],
-        "held out": [each.held_out_error for each in shown],
-    }
-    errors = {label: values for label, values in errors.items() if any(each is not None for each in values)}
-    columns["least factor" + " on the error bounds" * (not errors)] = factors
-    columns |= {
-        label: ["" if e is None else number(e, 4) for e in values] for label, values in errors.items()
-    }
-    columns[""] = ["suggested" if each == result.suggested else "" for each in shown]
-    yield TextTable(list(columns), list(zip(*columns.values(), strict=True)))
-    if len(shown) < len(result.trials):
-        yield f"and {len(result.trials) - len(shown)} structures that do worse; see `to_dict()`"
+    if len({each.family for each in trials}) > 1:
+        columns["family"] = [each.family or "" for each in trials]
+    for key in dict.fromkeys(key for each in trials for key in each.orders):
+        columns[key] = [",".join(map(str, np.atleast_1d(each.orders.get(key, "")))) for each in trials]
+    columns["parameters"] = [str(each.parameters) for each in trials]
+    columns["least factor"] = ["none fits" if t.status is Status.EMPTY else _factor(t.factor) for t in trials]
+    held_out = [each.held_out_error for each in trials]
+    errors = {"RMS error": [each.rms_error for each in trials], "held out": held_out}
+    if all(each is None for each in held_out):
+        errors["cross-validated"] = [each.cross_validated_error for each in trials]
+    for label, values in errors.items():
+        if any(each is not None for each in values):
+            columns[label] = ["" if each is None else number(each, 4) for each in values]
+    columns[""] = ["suggested" if each in suggestions else "" for each in trials]
+    return TextTable(list(columns), list(zip(*columns.values(), strict=True)))

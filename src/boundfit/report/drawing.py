@@ -331,16 +331,15 @@ def validation(axes: Axes, result: Validation, x: ArrayLike | None, *, errors: b
 
 
 def scan(axes: Axes, result: Scan) -> None:
-    """A line for each of the best delays: the best structure with each number of parameters."""
-    delays = sorted(list(dict.fromkeys(trial.orders.get("nk", -1) for trial in result.trials))[:_DELAYS])
-    for delay in delays:
-        best: dict[int, float] = {}
-        for trial in result.trials:
-            if trial.orders.get("nk", -1) == delay:
-                best.setdefault(trial.parameters, trial.factor.upper)
-        counts, factors = zip(*sorted(best.items()), strict=True)
-        axes.plot(counts, factors, marker=".", label=f"nk = {delay}" if delay >= 0 else None)
-    if (chosen := result.suggested) is not None:
+    """The best structure with each number of parameters: a line for each output, or for the best delays."""
+    several, lines = len({trial.output for trial in result.trials}) > 1, dict[Any, dict[int, float]]()
+    for trial in result.trials:
+        line = lines.setdefault(trial.output if several else trial.orders.get("nk"), {})
+        line.setdefault(trial.parameters, trial.factor.upper)
+    for key in sorted(list(lines)[:_DELAYS], key=lambda key: (len(str(key)), str(key))):
+        counts, factors = zip(*sorted(lines[key].items()), strict=True)
+        axes.plot(counts, factors, marker=".", label=key if several or key is None else f"nk = {key}")
+    for chosen in filter(None, result.suggestions or [result.suggested]):
         label = "suggested: " + ", ".join(f"{key} = {value}" for key, value in chosen.orders.items())
         axes.plot(chosen.parameters, chosen.factor.upper, "o", color=INK, mfc="none", ms=12, label=label)
         add_legend(axes, 4)

@@ -11,6 +11,9 @@ from boundfit.estimation.results.estimates import Value
 from boundfit.estimation.spec.record import Sample
 from boundfit.search.outcomes import Status
 
+Order = int | tuple[int, ...]
+"""An order of a named model: one number, or one for each input."""
+
 
 @dataclass(frozen=True)
 class Conflict:
@@ -41,24 +44,31 @@ class Diagnosis(Result):
 class Trial:
     """The least factor on the error bounds that one model structure needs."""
 
-    orders: Mapping[str, int]
+    orders: Mapping[str, Order]
     parameters: int
     status: Status
     factor: Value
     family: str | None = None
     rms_error: float | None = None  # of its least-squares simulation of the record
     held_out_error: float | None = None  # of the same model on other rows
+    cross_validated_error: float | None = None  # on each fifth of the record, left out of the fit in turn
+    terms: tuple[str, ...] | None = None  # of `narx` or `noe`, if only some of the orders' products are used
+    output: str | None = None
+    estimate: Point | None = None  # a model that fits at `factor.upper`
+    suggested_factor: float | None = None  # of a suggested trial: with a margin, and covering held-out rows
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scan(Result):
     """The least noise that each of some model structures needs."""
 
-    trials: tuple[Trial, ...]  # the best first
-    suggested: Trial | None  # the trial with the fewest parameters among those nearly as good as the best
+    trials: tuple[Trial, ...]  # for each output in turn, the best first
+    suggested: Trial | None  # the one with the fewest parameters that no other clearly beats on held-out rows
     ranked_by: str = "factor"  # or "rms_error" or "held_out_error"
+    suggestions: tuple[Trial, ...] = ()  # one for each output; `suggested` is the first
+    structures: int = 0  # how many were tried. Of those that a search proposed, only the best are `trials`.
 
-    _json_keys = ("trials", "suggested", "ranked_by")
+    _json_keys = ("trials", "suggested", "ranked_by", "suggestions", "structures")
 
     def _columns(self) -> dict[str, Any]:
         trials = self.trials
@@ -70,6 +80,13 @@ class Scan(Result):
             "status": [each.status.value for each in trials],
             **{
                 key: [getattr(each, key) for each in trials]
-                for key in ("family", "rms_error", "held_out_error")
+                for key in (
+                    "family",
+                    "rms_error",
+                    "held_out_error",
+                    "cross_validated_error",
+                    "terms",
+                    "output",
+                )
             },
         }

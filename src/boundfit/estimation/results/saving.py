@@ -112,6 +112,8 @@ def read_value(kind: Any, value: Any, place: Place) -> Any:
     origin, parts = typing.get_origin(kind), typing.get_args(kind)
     if origin in (UnionType, typing.Union) and NoneType in parts:
         return None if value is None else read_value(parts[0], value, place)
+    if origin is UnionType:  # of a number and a tuple, in that order
+        return read_value(parts[isinstance(value, list)], value, place)
     if kind is float:
         is_number = (type(value) is int and abs(value) < 2**1023) or (
             isinstance(value, str) and value in _WORDS

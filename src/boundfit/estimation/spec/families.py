@@ -7,9 +7,10 @@ B(q) = q^-nk (b1 + b2 q^-1 + ...) has `nb`. Each of several outputs gets its own
 from __future__ import annotations
 
 import math
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from fractions import Fraction
 from itertools import combinations_with_replacement
@@ -27,6 +28,7 @@ from boundfit.estimation.spec.values import (
     read_ends,
     read_number,
     read_table,
+    read_texts,
     shown,
 )
 from boundfit.expr.limits import MAX_DEGREE, MAX_LAG
@@ -56,6 +58,7 @@ class Orders:
     degree: int
     scheduling: tuple[str, ...]
     offset: bool
+    terms: tuple[Counter[tuple[str, int]], ...] | None = None  # of `narx` and `noe`, if some were chosen
 
 
 @dataclass(eq=False)
@@ -69,6 +72,7 @@ class Structure:
     parameters: list[str] = field(default_factory=list)
     a: list[str] = field(default_factory=list)  # the coefficients of A after the 1
     b: dict[str, list[str]] = field(default_factory=dict)  # the coefficients of B, for each input
+    terms: list[str] = field(default_factory=list)  # a polynomial's products, in the order of `parameters`
     internal: str | None = None  # an unmeasured signal
     note: str | None = None
     rest: Mapping[str, str] | None = None  # each signal's value before the first sample, if it starts at rest
@@ -197,22 +201,28 @@ def _lpv(made: Structure) -> None:
     )
 
 
-def _polynomial(made: Structure, left: str, factors: Sequence[str], stem: str) -> None:
-    products = enumerate(_products(factors, made.orders.degree), 1)
-    terms = [f"{made.parameter(f'{stem}{number}')}*{_written(product)}" for number, product in products]
+def _polynomial(made: Structure, left: str, products: Iterable[Counter[str]], stem: str) -> None:
+    made.terms = list(map(_written, products))
+    terms = [f"{made.parameter(f'{stem}{number}')}*{term}" for number, term in enumerate(made.terms, 1)]
     made.state(left, [*terms, *made.offset()])
+
+
+def _lagged(orders: Orders) -> list[tuple[str, int]]:
+    """The signals with their lags that the orders allow on the right side."""
+    past = [(orders.output, lag) for lag in range(1, orders.na + 1)]
+    inputs = zip(orders.inputs, orders.nb, orders.nk, strict=True)
+    return past + [(name, lag) for name, count, delay in inputs for lag in range(delay, delay + count)]
 
 
 def _nonlinear(made: Structure) -> None:
     orders = made.orders
-    past = [_at(orders.output, lag) for lag in range(1, orders.na + 1)]
-    inputs = zip(orders.inputs, orders.nb, orders.nk, strict=True)
-    lagged = [_at(name, lag) for name, count, delay in inputs for lag in range(delay, delay + count)]
-    _polynomial(made, _at(orders.output, 0), [*past, *lagged], "p")
+    chosen = [Counter({_at(*factor): power for factor, power in t.items()}) for t in orders.terms or ()]
+    every = _products([_at(*factor) for factor in _lagged(orders)], orders.degree)
+    _polynomial(made, _at(orders.output, 0), chosen or every, "p")
 
 
 def _static(made: Structure) -> None:
-    _polynomial(made, made.orders.output, made.orders.inputs, "b")
+    _polynomial(made, made.orders.output, _products(made.orders.inputs, made.orders.degree), "b")
 
 
 @dataclass(frozen=True)
@@ -234,8 +244,8 @@ FAMILIES = {
     "wiener": Family(_wiener, (*_LINEAR, "degree", "internal"), least_degree=2),
     "lure": Family(_lure, (*_LINEAR, "degree"), least_degree=2),
     "lpv": Family(_lpv, (*_LINEAR, "degree", "scheduling")),
-    "narx": Family(_nonlinear, (*_DYNAMIC, "degree"), "equation"),
-    "noe": Family(_nonlinear, (*_DYNAMIC, "degree"), "output"),
+    "narx": Family(_nonlinear, (*_DYNAMIC, "degree", "terms"), "equation"),
+    "noe": Family(_nonlinear, (*_DYNAMIC, "degree", "terms"), "output"),
     "static": Family(_static, ("degree",)),
 }
 MODEL_KEYS = tuple(dict.fromkeys([*_COMMON, *(key for family in FAMILIES.values() for key in family.keys)]))
@@ -288,6 +298,16 @@ def written_out(content: Mapping[str, Any], place: Place) -> tuple[dict[str, Any
     if internal:
         own["unmeasured"] = {**read_table(content.get("unmeasured"), place / "unmeasured"), **internal}
     return {**content, **own}, tuple(dict.fromkeys(made.note for made in structures if made.note))
+
+
+def structure_of(content: Mapping[str, Any]) -> Structure:
+    """The equations of a valid named model with one output, for the roles of its parameters."""
+    model = for_output(content["model"], output_names(content["model"], Place())[0], Place())
+    orders = _read_orders(model["family"], model, Place("model"))
+    made = Structure(orders, taken={orders.output, *orders.inputs, *orders.scheduling})
+    made.rest = dict.fromkeys(orders.inputs, "0") if model.get("at_rest") else None
+    FAMILIES[model["family"]].write(made)
+    return made
 
 
 def output_names(model: Mapping[str, Any], place: Place) -> tuple[str, ...]:
@@ -393,9 +413,12 @@ def with_family(content: Mapping[str, Any], name: str) -> dict[str, Any]:
     return {key: value for key, value in changed.items() if value is not None}
 
 
-def with_orders(content: Mapping[str, Any], orders: Mapping[str, int]) -> dict[str, Any]:
-    """Return the named model at other orders, without the priors of coefficients that it no longer has."""
-    model = {**content["model"], **orders}
+def with_orders(content: Mapping[str, Any], orders: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the named model at other orders, without the priors of coefficients that it no longer has.
+
+    It has all the terms of those orders, unless `orders` names some.
+    """
+    model = {**{key: value for key, value in content["model"].items() if key != "terms"}, **orders}
     bare = {**content, "model": {**model, "fixed": None}, "parameters": None}
     names, changed = written_out(bare, Place())[0]["parameters"], {**content, "model": model}
     for table, key in ((model, "fixed"), (changed, "parameters")):
@@ -457,12 +480,48 @@ def _read_orders(name: str, given: Mapping[str, Any], place: Place) -> Orders:
         scheduling=scheduling,
         offset=_read_flag(given, "offset", place, default=name == "static"),
     )
+    if "terms" in given:
+        return replace(orders, terms=_read_terms(given["terms"], orders, place / "terms"))
     lags = orders.na + sum(orders.nb)
     factors = {"narx": lags, "noe": lags, "static": len(inputs)}
     size = math.comb(factors.get(name, len(scheduling)) + orders.degree, orders.degree)
     if size * (1 if name in factors else lags) > MAX_PARAMETERS:
         raise place.error(_TOO_LARGE)
     return orders
+
+
+def read_term(text: str) -> Counter[tuple[str, int]]:
+    """The power of each signal and lag in a product. It is empty if the text is no such product.
+
+    >>> dict(read_term("y[t-1]^2 * u[t]"))
+    {('y', 1): 2, ('u', 0): 1}
+    """
+    powers = Counter[tuple[str, int]]()
+    for factor in "".join(text.split()).replace("**", "^").split("*"):
+        if not (match := re.fullmatch(r"(\w+)\[t(?:-(\d{1,9}))?\](?:\^([1-9]\d?))?", factor)):
+            return Counter()
+        powers[match[1], int(match[2] or 0)] += int(match[3] or 1)
+    return powers
+
+
+def _read_terms(value: object, orders: Orders, place: Place) -> tuple[Counter[tuple[str, int]], ...]:
+    terms, allowed = list[Counter[tuple[str, int]]](), _lagged(orders)
+    if not 0 < len(texts := read_texts(value, place)) <= MAX_PARAMETERS:
+        raise place.error(f"list from 1 to {MAX_PARAMETERS:,} terms, or leave this out to have them all")
+    for number, (text, _) in enumerate(texts):
+        where = place / number
+        if not (term := read_term(text)):
+            example = f"{_at(*allowed[0])}^2*{_at(*allowed[-1])}"
+            raise where.error(f'expected a product of signals, such as "{example}", not {shown(text)}')
+        for factor in term.keys() - set(allowed):
+            listed = ", ".join(_at(*each) for each in allowed)
+            raise where.error(f"na, nb and nk allow {listed}, but not {_at(*factor)}")
+        if term.total() > orders.degree:
+            raise where.error(f"this term has degree {term.total()}, but the model's is {orders.degree}")
+        if term in terms:
+            raise where.error("this term is listed twice")
+        terms.append(term)
+    return tuple(terms)
 
 
 def _check_errors(name: str, orders: Orders, content: Mapping[str, Any], place: Place) -> None:

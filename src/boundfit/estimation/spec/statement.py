@@ -225,7 +225,7 @@ class Statement:
 
     def guessed_points(self) -> list[Floats]:
         """The guess as a point of the prior box, if there is one. Other parameters are in mid-range, or 0."""
-        if not self.guess:
+        if self.guess.keys().isdisjoint(self.parameters):
             return []
         box = Interval.concatenate(list(self.parameters.values()))
         middles = zip(self.parameters, box.mid, strict=True)

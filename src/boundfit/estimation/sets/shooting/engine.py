@@ -57,6 +57,13 @@ class Shooting:
             self._reduced.restrict(self.feasible.box)
         return self._reduced
 
+    def guessed(self, control: Control) -> list[Floats]:
+        """Checked points of the simulation at or near the guess that the user stated."""
+        feasible = self.feasible
+        if self.model is not feasible.traits.model or not (guesses := feasible.statement.guessed_points()):
+            return []
+        return _checked(feasible.fit(control), guesses, control)
+
     def _prepared(self, model: TapeModel, control: Control, minima: Sequence[Floats]) -> ReducedSet | None:
         feasible = self.feasible
         fit = (

@@ -41,15 +41,15 @@ def any_point(
 
 def best_fit(engine: Shooting, goal: BestFit, known: Fits, control: Control) -> Fits | None:
     """The least-squares fit if it is feasible, and else the best that descents within the set find."""
-    if (
-        reduced := engine.reduced(control, goal.minima)
-    ) is None or reduced.model is not engine.feasible.traits.model:
-        return None
-    if not reduced.points:
-        return Fits(Status.EMPTY if reduced.empty else Status.LIMIT, known.free)
+    if not (points := engine.guessed(control)):  # a guess needs no finite box, which may take long to prove
+        reduced = engine.reduced(control, goal.minima)
+        if reduced is None or reduced.model is not engine.feasible.traits.model:
+            return None
+        if not (points := reduced.points):
+            return Fits(Status.EMPTY if reduced.empty else Status.LIMIT, known.free)
     fit = engine.feasible.fit(control)
     search, (outputs, targets, weights) = fit.search, fit.observations
-    free = fit.better(reduced.points[0], known.free)
+    free = fit.better(points[0], known.free)
 
     def objective(values: Floats, slopes: Floats) -> tuple[float, Floats]:
         errors = weights * (targets - values[outputs])
@@ -57,8 +57,8 @@ def best_fit(engine: Shooting, goal: BestFit, known: Fits, control: Control) -> 
 
     if search.check(free) is not None:
         return Fits(Status.SOLVED, free, free)
-    found = reduced.points[:1] if control.expired else list(reduced.points)
-    for start in takewhile(lambda _: not control.expired, [free, *reduced.points]):
+    found = points[:1] if control.expired else list(points)
+    for start in takewhile(lambda _: not control.expired, [free, *points]):
         precision = _PRECISION * -objective(*search.tangent(start))[0]
         best = search.maximise(objective, start, search.tape.box.rad, precision)
         found += [] if best is None else [best[0]]
