@@ -16,7 +16,9 @@ def test_a_cutoff_that_empties_a_cell_leaves_the_bounds_of_the_other_objectives(
     ones, cells = np.ones(rows), np.zeros((count, 2, SLOPES + 2))
     cells[:, :, LOW], cells[:, :, HIGH], cells[:, :, SLOPES:] = -1, 1, np.eye(2)
     limits = Rows(np.arange(rows), ones, 0.2 * ones, 0 * ones, ones, np.full(rows, -1), 0, 0)
-    aims = Aims(np.array([rows, rows + 1]), np.ones(2), np.array([0.6, 200.0]), np.ones(2), 12)
+    aims = Aims(
+        np.array([rows, rows + 1]), np.ones(2), np.array([0.6, 200.0]), np.ones(2), np.array([0.6, 200.0]), 12
+    )
     visits = Visits.of(cells, np.full((count, 2), np.inf), shape)
     visit_cells(forms, np.ones(count, dtype=np.bool_), shape, limits, aims, 2, visits)
     assert (visits.bounds[:, 0] == -np.inf).any()

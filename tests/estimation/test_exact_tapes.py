@@ -278,7 +278,6 @@ def test_an_l2_bound_with_outliers_is_left_to_the_program_or_refused() -> None:
 
 
 def test_an_l2_bound_on_a_long_output_error_record() -> None:
-    """The record is long enough for the prefilter to decide the wide cells."""
     random, poles = np.random.default_rng(8), np.linspace(0.7, 0.9, 4001)
     u = random.normal(size=120)
     y = lfilter([0, 1], [1, -0.8], u) + random.normal(0, 0.1, len(u))
@@ -288,7 +287,6 @@ def test_an_l2_bound_on_a_long_output_error_record() -> None:
         "initial": {"y": 0, "u": 0},
     }
     tape = exact_model({"u": u, "y": y}, "y = a*y[t-1] + b*u[t-1]", **keys).simulated().transcription.tape()
-    assert tape.recurrence is not None
     shapes = np.array([lfilter([0, 1], [1, -a], u) for a in poles])
     gains = shapes @ y / (sizes := np.square(shapes).sum(axis=1))
     fits = (slack := (1.4**2 - y @ y) / sizes + gains**2) >= 0

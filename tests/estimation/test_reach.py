@@ -7,12 +7,6 @@ import pytest
 from scipy import optimize, signal, spatial
 
 import boundfit as bf
-from boundfit.api.problem import source_of
-from boundfit.arith.taylor import CENTRE, ERROR, HIGH, LOW, SLOPES, Shape
-from boundfit.contractors.prefilter import filter_cells
-from boundfit.contractors.simulator import Simulator
-from boundfit.estimation.formulate.program.translation import Translation
-from boundfit.estimation.formulate.tape.discrete import Discrete
 
 
 def regression(size, count, spikes=0, seed=0):
@@ -131,26 +125,6 @@ def test_a_high_order_is_solved_by_shooting(order, stable):
     assert (found.status, found.engines) == ("solved", ("shooting",))
     for each, value in zip(found.parameters.values(), truth, strict=True):
         assert value - 0.05 < each.outer[0] <= value <= each.outer[1] < value + 0.05
-
-
-@pytest.mark.parametrize("width", [1e-6, 0.03, 3.0])
-def test_the_filtered_rows_hold_at_the_truth_anywhere_in_a_cell(width):
-    problem, truth, _ = output_error(POLES[:2], 0.1, gap=np.nan)
-    tape, random = (
-        Discrete(Translation(source_of(problem).statement)).simulated().transcription.tape(),
-        np.random.default_rng(0),
-    )
-    shape, count = Shape.of(4), len(tape.recurrence.runs)
-    for _ in range(20):
-        cell, symbols = np.zeros((1, len(tape.box), SLOPES + 4)), random.choice([-1.0, 1.0], 4)
-        cell[0, :, LOW], cell[0, :, HIGH], cell[0, 4:, ERROR] = -np.inf, np.inf, 1e3
-        cell[0, :4, SLOPES:] = slopes = width * random.normal(size=(4, 4))
-        cell[0, :4, CENTRE] = truth - slopes @ symbols
-        out, kept = Simulator(tape, shape).on_cells(cell, count)
-        filter_cells(tape.recurrence, shape, out, kept)
-        rows = out[0, -count:]
-        assert (np.abs(rows[:, CENTRE] + rows[:, SLOPES:] @ symbols) <= rows[:, ERROR]).all()
-        assert np.median(rows[:, ERROR]) < 0.105 + 30 * width
 
 
 def test_a_product_of_squares_is_not_multiplied_out():

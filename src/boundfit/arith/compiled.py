@@ -63,6 +63,11 @@ def fast_subroutine(function: _Function) -> _Function:
     return _compile(function, fastmath=_FAST, no_cpython_wrapper=True)
 
 
+def fast_leaf(function: _Function) -> _Function:
+    """A `fast_subroutine` that allocates no array and skips reference counting, like a `leaf`."""
+    return _compile(function, counted=False, fastmath=_FAST, no_cpython_wrapper=True)
+
+
 _REAL = numba.float64
 _CALLBACKS = {  # by their number of arguments
     2: numba.types.UniTuple(_REAL, 3)(_REAL, _REAL),

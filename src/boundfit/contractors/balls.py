@@ -33,11 +33,7 @@ class BallCuts:
         excess = np.where(bounds > aims.cutoffs, (bounds - aims.cutoffs) / aims.units, 0.0).max(axis=0)
         self._wanted: Ints = np.argsort(-excess)[: min(np.count_nonzero(excess), _MOST_OBJECTIVES)]
         self._each = 3 + 2 * shape.symbols + len(self._wanted)
-        self._balls = list(tape.balls)
-        self.count = self._each * (len(tape.balls) + bool(tape.recurrence))
-        if tape.recurrence:  # the filtered equations come last, and share the one output's ball
-            outputs = tape.outputs + self.count + np.arange(len(tape.recurrence.runs))
-            self._balls.append(tape.balls[0]._replace(outputs=outputs, readings=np.zeros(len(outputs))))
+        self._balls, self.count = tape.balls, self._each * len(tape.balls)
 
     def rows(self) -> Rows:
         """The tape's rows, and one for each cut."""
@@ -46,8 +42,8 @@ class BallCuts:
         outputs = self._tape.outputs + np.arange(self.count)
         return self._tape.rows.extended(outputs, np.ones(self.count), radii - slopes, slopes, radii)
 
-    def fill(self, out: Floats, kept: Bools, gains: Floats | None) -> None:
-        """Work out the cuts' outputs on each cell that is kept. `gains` are the prefilter's, if any."""
+    def fill(self, out: Floats, kept: Bools) -> None:
+        """Work out the cuts' outputs on each cell that is kept."""
         tape, linear, chosen = self._tape, slice(SLOPES, SLOPES + self._shape.symbols), np.flatnonzero(kept)
         objectives = out[np.ix_(chosen, self._aims.outputs[self._wanted])][..., linear]
         symbols = np.tile(np.eye(self._shape.symbols), (len(chosen), 1, 1))
@@ -62,13 +58,7 @@ class BallCuts:
                 out[chosen, tape.rows.factor, HIGH] if ball.scaled else np.ones(len(chosen))
             )
             out[chosen, first] = _sums(_unit(distances[:, None, :, CENTRE]), distances, self._shape)[:, 0]
-            more = np.zeros(len(chosen))  # by how much a filter may lengthen the noise
-            if gains is not None and number == len(tape.balls):
-                more = radii * np.where(np.isnan(gains[chosen]), np.inf, np.maximum(gains[chosen] - 1, 0.0))
-            sums = _sums(
-                _unit(_tangent_residuals(forms, linear, radii + more, directions)), forms, self._shape
-            )
-            sums[..., ERROR] = (sums[..., ERROR] + more[:, None]) * (1 + 4 * EPSILON)
+            sums = _sums(_unit(_tangent_residuals(forms, linear, radii, directions)), forms, self._shape)
             out[chosen, first + 1 : first + self._each] = sums
 
 

@@ -65,7 +65,10 @@ class Aims(NamedTuple):
     signs: Floats
     cutoffs: Floats  # values up to this are of no interest
     units: Floats  # the excess over a cutoff is divided by this, to compare it between objectives
-    most_open: int  # once this many stay above their cutoffs on a cell, the others get no linear program
+    levels: (
+        Floats  # at least the cutoffs. A bound up to this is good enough for now, and gets no linear program.
+    )
+    most_open: int  # once this many stay above their levels on a cell, the others get none either
 
 
 class Visits(NamedTuple):
@@ -332,7 +335,9 @@ def _bound_objectives(
 ) -> tuple[int, int, int]:
     """How many objectives stay open (-1 if the cell is empty), the worst of them, and how many were tried."""
     cost, waiting, worst, chosen = polytope.columns[_COST], 0, -1.0, 0
-    solved, stride = 0, int(0.38 * len(bounds)) + 1
+    for j in range(len(cell)):
+        point[j] = cell[j, CENTRE]
+    solved, failed, stride = 0, 0, int(0.38 * len(bounds)) + 1
     while math.gcd(stride, len(bounds)) > 1:  # such a stride visits all, and spreads out the first few
         stride += 1
     for step in range(len(bounds)):
@@ -341,8 +346,8 @@ def _bound_objectives(
         bounds[k] = min(bounds[k], form[HIGH] if sign > 0 else -form[LOW])
         if not bounds[k] > aims.cutoffs[k]:
             continue
-        if waiting >= aims.most_open:
-            waiting += 1
+        if failed >= aims.most_open or bounds[k] <= aims.levels[k]:
+            waiting, chosen = waiting + 1, chosen if waiting else k
             continue
         solved += 1
         for i in range(len(cost)):
@@ -360,6 +365,7 @@ def _bound_objectives(
         bounds[k] = min(bounds[k], bound)
         if bounds[k] > aims.cutoffs[k]:
             waiting, excess = waiting + 1, (bounds[k] - aims.cutoffs[k]) / aims.units[k]
+            failed += bounds[k] > aims.levels[k]
             if excess > worst or waiting == 1:
                 worst, chosen = excess, k
                 for j in range(len(cell)):

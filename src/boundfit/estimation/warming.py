@@ -67,7 +67,7 @@ def compile_cells() -> None:
     tape, shape, none, one = Recorder(), Shape.of(1), np.zeros((0, 1, 1)), np.ones(1)
     tape.coordinate(Interval.between(0.0, 1.0))
     aims, visits = (
-        Aims(np.zeros(1, dtype=np.int64), one, one, one, 1),
+        Aims(np.zeros(1, dtype=np.int64), one, one, one, one, 1),
         Visits.of(none, np.zeros((0, 1)), shape),
     )
     visit_cells(none, np.zeros(0, dtype=np.bool_), shape, tape.tape().rows, aims, 1, visits)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from boundfit.arith.arrays import Floats, Ints
+from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.arith.interval import EVERYTHING, ZERO, Interval
 from boundfit.expr.functions import VALUE, Defined, Function
 
@@ -89,16 +89,23 @@ class Ball(NamedTuple):
     scaled: bool
 
 
-class Recurrence(NamedTuple):
-    """The sum over i of the output `coefficients[i]` times a true value is 0. See `contractors.prefilter`."""
+class Bilinear(NamedTuple):
+    """A difference equation that is linear in its noise e, and in some *variables* x = (a, b):
 
-    coefficients: Ints  # outputs that do not vary with time. The coefficient of lag 0 is 1.
-    lags: Ints  # the lag of the noisy signal that each coefficient multiplies, or -1 for exact data
-    regressors: Floats  # (terms, times): the middle of each value's range
-    rounding: Floats  # for each term, a bound on its filtered value's rounding if the filter has 1-norm 1
-    radii: Floats  # half the width of the noisy signal's range at each time; 0 where a ball bounds it
-    runs: Ints  # for how many times in a row, up to each, the equation holds and has finite ranges
-    longest: int  # the most samples that a filter may span, which `rounding` allows for
+        data[t] @ (1, x) + sum over signals s and lags k of coefficients[s, k] @ (1, a) * e[s, t - k] = 0.
+
+    It holds at the `active` times for every point of the tape, with |e - f z| <= radii. Here f is the rows'
+    factor, and z is within `scaled`. See `contractors.vertices`.
+    """
+
+    variables: Ints  # the output of each, which does not vary with time
+    data: Interval  # 0 at the times that are not active
+    coefficients: Interval
+    active: Bools
+    radii: Floats  # (signals, times), finite
+    scaled: Interval  # (signals, times), finite and with 0 inside
+    stable: tuple[Interval, ...]  # polynomials with their roots in the unit disc: (degree + 1, 1 + len(a))
+    corners: Interval | None  # the vertices of a simplex that holds every stable a, if there is one
 
 
 class Equation(NamedTuple):
@@ -120,8 +127,7 @@ class Tape:
     functions: tuple[Function, ...]
     nonlinear: Ints
     """Some coordinates such that, with these held, every output is affine in the others. In order of use."""
-    recurrence: Recurrence | None = None
-    """A linear difference equation that holds at every point of the tape."""
+    bilinear: Bilinear | None = None
     starts: range = range(0)
     """The coordinates that are starting values of a simulation. Each moves only its own part of a record."""
     equations: tuple[Equation, ...] = ()
@@ -170,7 +176,7 @@ class Recorder:
         self._steps, self._ranges, self._rows = list[Ints](), list[Floats](), list[Floats]()
         self.boxes, self.coordinates = list[Interval](), list[int]()
         self.factor = self.outliers = 0
-        self.recurrence: Recurrence | None = None
+        self.bilinear: Bilinear | None = None
         self.starts, self.balls, self._equations = range(0), list[Ball](), list[Equation]()
         self.record(self.signal(), ONCE, EXACT, Interval.of(1.0))
 
@@ -299,7 +305,7 @@ class Recorder:
             arrays=code,
             functions=tuple(each.function for each in signals),
             nonlinear=self.nonlinear(),
-            recurrence=self.recurrence,
+            bilinear=self.bilinear,
             starts=self.starts,
             equations=tuple(self._equations),
             balls=tuple(self.balls),

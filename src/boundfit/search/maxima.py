@@ -4,7 +4,10 @@ All objectives share one tree of cells, which `search.tree.explore` takes in bat
 is its attained value plus its tolerance. A cell that only a few objectives still need is copied for each, so
 that each copy can be cut at its own cutoff. The invariant: for every objective, each feasible point lies in
 a waiting cell whose bound holds for it, or has a value of at most `_closed`. The only rounding to charge is
-that of the centres of split cells.
+that of split cells.
+
+If the tape has a `Bilinear` equation, the simplices of `search.simplices` cover its points too. The two
+covers take turns. The simplices rule out wide regions far sooner, and the cells converge faster at the end.
 
 *Effort* is work in nominal seconds. It is counted and not timed, so it is the same on every machine.
 """
@@ -12,35 +15,28 @@ that of the centres of split cells.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats, Ints
-from boundfit.arith.interval import EPSILON, up
-from boundfit.arith.taylor import CENTRE, ERROR, HIGH, LOW, REST, SLOPES, Shape
-from boundfit.contractors.balls import BallCuts
-from boundfit.contractors.cells import Aims, Visits, visit_cells
-from boundfit.contractors.prefilter import filter_cells, with_filtered
-from boundfit.contractors.simulator import Simulator, box_cell
+from boundfit.arith.interval import EPSILON
+from boundfit.arith.taylor import CENTRE, ERROR, HIGH, LOW, REST, SLOPES
+from boundfit.contractors.cells import Aims, Visits
 from boundfit.program.tape import Tape
 from boundfit.search.control import Control
 from boundfit.search.local.tape_points import PointSearch, output_objective
+from boundfit.search.simplices import Candidate, Cover
+from boundfit.search.splits import halves, sheared
 from boundfit.search.tree import explore
+from boundfit.search.visits import Layout, visit
 from boundfit.search.workers import Workers
 
-# The columns of a Taylor model, not counting those of many starting values. More keep more terms of second
-# order, and slow every step of a simulation.
-_MOST_COLUMNS = 260
-# Up to _FEW_STARTS starting values that enter linearly are all contracted on every cell. Of more, each cell
-# picks _PICKED_STARTS. Contracting more needs fewer cells, and costs up to four linear programs for each.
-_FEW_STARTS, _PICKED_STARTS = 8, 4
 _MOST_NUMBERS = 4e7  # the floats that waiting cells may hold before the search gives up, to save memory
 # The effort of one batch, and the most pieces into which it is divided for the workers. Larger batches have
 # less overhead, but use new points later and respond later to a stop.
 _BATCH_EFFORT, _PIECES = 0.3, 12
-_CACHED = 200_000  # floats of output that are simulated in one go. More save calls, and overflow the cache.
 # A cell is copied for its objectives only once its scores sum to less than this. A larger one copies sooner,
 # when a cutoff removes little and the copies repeat each other's work.
 _ACCURATE = 0.05
@@ -61,6 +57,9 @@ _FIRST_DESCENTS = 24  # the most objectives that `descend_from_known` tries. Mor
 # Descents during the search get at most this share of the effort of its visits. More finds points sooner,
 # and leaves less for the proof.
 _LOCAL_SHARE = 0.25
+# With many objectives, a visit only tries to bring each bound down to this share of its largest excess over
+# the cutoff. A smaller share solves more linear programs in vain, and a larger one visits a cell more often.
+_LEVEL = 0.5
 
 
 @dataclass(eq=False)
@@ -73,55 +72,6 @@ class Batch:
 
     def copy(self) -> Batch:
         return self  # a visit says itself how much it shrank each cell
-
-
-@dataclass(frozen=True, eq=False)
-class _Layout:
-    """What a worker needs to visit cells."""
-
-    tape: Tape
-    shape: Shape
-    contracted: int  # see `visit_cells`
-    picked: int
-
-
-def _lay_out(tape: Tape, contracted: int | None, curved: int | None) -> tuple[Ints, _Layout]:
-    """The coordinate of each symbol, and the layout. The nonlinear ones come first. See `Maxima`."""
-    free = np.flatnonzero(~tape.box.is_point)
-    split = tape.nonlinear[np.isin(tape.nonlinear, free)]
-    most = len(split) if curved is None else int(np.isin(tape.nonlinear[:curved], free).sum())
-    if tape.rows.outliers or (tape.balls and not len(split)):  # even a linear tape is then no polytope
-        split = np.append(split, np.setdiff1d(free, split))
-    wanted = free if contracted is None else free[free < contracted]
-    starts = np.setdiff1d(wanted[np.isin(wanted, tape.starts)], split)
-    starts = starts if len(starts) > _FEW_STARTS else starts[:0]
-    order = np.concatenate([split, np.setdiff1d(free, np.append(split, starts)), starts])
-    fits = (m for m in range(most + 1) if Shape.of(len(free) - len(starts), m).errors <= _MOST_COLUMNS)
-    shape = Shape.of(len(free), max(fits, default=0), len(split))
-    return order, _Layout(tape, shape, len(wanted) - len(starts), min(len(starts), _PICKED_STARTS))
-
-
-def _visit(layout: _Layout, work: tuple[Aims, Visits], control: Control) -> Visits | None:
-    if control.expired:
-        return None
-    (tape, shape, contracted, picked), (aims, visits) = vars(layout).values(), work
-    simulator, recurrence = Simulator(tape, shape, control.should_stop), tape.recurrence
-    # An integration may take any time, so the clock is read after each cell.
-    size = 1 if tape.integrates else _CACHED // (tape.outputs * shape.errors) + 1
-    with np.errstate(all="ignore"):
-        cuts = BallCuts(tape, shape, aims, visits.bounds) if tape.balls else None
-        rows, spare = (cuts.rows(), cuts.count) if cuts else (tape.rows, 0)
-        if recurrence and not cuts:
-            rows = with_filtered(rows, tape.outputs, recurrence)
-        spare += len(recurrence.runs) if recurrence else 0
-        for start in itertools.takewhile(lambda _: not control.expired, range(0, len(visits.cells), size)):
-            part = visits.take(slice(start, start + size))
-            out, kept = simulator.on_cells(part.cells, spare)
-            gains = filter_cells(recurrence, shape, out, kept) if recurrence else None
-            if cuts:
-                cuts.fill(out, kept, gains)
-            visit_cells(out, kept, shape, rows, aims, contracted, part, picked)
-    return visits
 
 
 def attained(forms: Floats, signs: Floats) -> Floats:
@@ -158,15 +108,18 @@ class Maxima:
         self.points = np.full((len(outputs), len(tape.box)), np.nan)
         """For each objective, the checked point that attains `inner`."""
         self.visits = 0
-        order, self._layout = _lay_out(tape, contracted, curved)
-        shape, n, contracted = self._layout.shape, len(order), self._layout.contracted + self._layout.picked
+        self._layout = layout = Layout.of(tape, outputs, contracted, curved)
+        shape, n, contracted = layout.shape, layout.shape.symbols, layout.contracted + layout.picked
         terms = tape.products
         self._solving = 1e-9 * (n + 2) * (n + 2) * (min(len(tape.rows.outputs), 200) + 50)  # effort of one LP
         self._visiting = (
             2e-9 * terms * (shape.errors + 80 + 400 * tape.noisy) + 3 * contracted * self._solving
         )
-        self._effort = 0.0
-        self._waiting = Batch(box_cell(tape.box, order), np.full((1, len(outputs)), np.inf))
+        self._effort, self._per_visit = 0.0, self._visiting + self._solving * len(outputs) / 20
+        self._waiting = Batch(layout.root, np.full((1, len(outputs)), np.inf))
+        cover = Cover(tape, layout, outputs, signs) if tape.bilinear else None
+        self._cover = cover if cover is not None and cover.usable else None
+        self._cover_lead = 0.0  # by how much the cover's effort is ahead of its share
         # The local-search budget is the effort that descents may still use. Its rate falls while they fail.
         self._local_budget, self._budget_rate = 0.0, 1.0
         self._update()
@@ -175,10 +128,11 @@ class Maxima:
         """Set the cutoffs, and put aside the bounds that are below them."""
         known, waiting = np.isfinite(self.inner), self._waiting
         tolerances = np.where(known, self._tolerances(np.where(known, self.inner, 0.0)), 0.0)
-        self.aims = Aims(
-            self.outputs, self.signs, self.inner + tolerances, np.maximum(tolerances, 1e-300), _MOST_OPEN
-        )
+        cutoffs, units = self.inner + tolerances, np.maximum(tolerances, 1e-300)
+        self.aims = Aims(self.outputs, self.signs, cutoffs, units, cutoffs, _MOST_OPEN)
         self._settle(waiting.bounds)
+        if self._cover is not None:
+            self._cover.settle(self.aims)
         if not (kept := (waiting.bounds > -np.inf).any(axis=1)).all():
             self._waiting = Batch(waiting.cells[kept], waiting.bounds[kept])
 
@@ -191,11 +145,16 @@ class Maxima:
     def outer(self) -> Floats:
         """A proved upper bound on each objective. It is -inf if the tape has no point."""
         waiting = self._waiting.bounds.max(axis=0, initial=-np.inf)
-        return np.asarray(np.maximum(np.maximum(self._closed, waiting), self.inner))
+        outer = np.maximum(self._closed, waiting)
+        if self._cover is not None:  # the cells leave out what the cover has closed
+            outer = np.minimum(np.maximum(outer, self._cover.closed), self._cover.outer)
+        return np.asarray(np.maximum(outer, self.inner))
 
     @property
     def finished(self) -> bool:
         waiting = self._waiting
+        if self._cover is not None and not len(self._cover):
+            return True
         return not len(waiting.cells) or waiting.cells.size + waiting.bounds.size > _MOST_NUMBERS
 
     def offer(self, point: Floats) -> bool:
@@ -250,7 +209,7 @@ class Maxima:
     @property
     def effort(self) -> float:
         """The work so far, in nominal seconds on one core."""
-        return self._effort + self.local.effort
+        return self._effort + self.local.effort + (0.0 if self._cover is None else self._cover.effort)
 
     def run(self, effort: float = np.inf, stage: str = "closing the gap") -> None:
         """Go on until the gaps are closed, or for about so much more `effort`."""
@@ -258,17 +217,43 @@ class Maxima:
         with Workers(self._layout, control) as self._workers, np.errstate(all="ignore"):
             self._update()
             while not (self.finished or control.expired or self.effort >= last):
-                list(explore(self, [self._contract], self._branch, 1, control, self._primal_heuristic))
+                self._step()
                 self._update()
                 excess = np.max((self.outer - self.inner) / self.aims.units)
                 control.report(stage, float(np.nan_to_num(control.gap * excess, nan=np.inf)), self.visits)
         if not (had_point or self._layout.shape.scored) and (self.outer > self.aims.cutoffs).any():
             self.descend_from_known()  # a linear tape is never split, so its search starts few descents
 
+    def _step(self) -> None:
+        """Visit a batch of simplices or of cells, so that each kind gets its share of the effort."""
+        cover, before = self._cover, self._effort
+        share = 0.0 if cover is None else cover.share
+        if cover is None or not share or (self._cover_lead > 0 and share < 1):
+            list(explore(self, [self._contract], self._branch, 1, self.control, self._primal_heuristic))
+            self._cover_lead -= share * (self._effort - before)
+            return
+        before, visits = cover.effort, cover.visits
+        candidates = cover.refine(self.aims, self._workers)
+        self.visits += cover.visits - visits
+        self._cover_lead += (1 - share) * (cover.effort - before)
+        self._local_budget += self._budget_rate * _LOCAL_SHARE * (cover.effort - before)
+        if cover.bounds_objectives or np.isinf(self.inner).all():
+            self._descend_from(
+                (each.objective, self._completed(each), self.tape.box.rad) for each in candidates
+            )
+
+    def _completed(self, candidate: Candidate) -> Floats:
+        """The objective's best point, with the coordinates that the candidate gives."""
+        assert self.tape.bilinear is not None
+        point = np.where(np.isnan(known := self.points[candidate.objective]), self.tape.box.mid, known)
+        places, variables = np.nonzero(self.tape.coordinates[:, None] == self.tape.bilinear.variables)
+        point[places] = candidate.values[variables]
+        return point
+
     def polish(self) -> None:
         """Before a search is left unfinished, bound every objective on the cells that matter most."""
         with Workers(self._layout, self.control) as self._workers, np.errstate(all="ignore"):
-            self.aims = self.aims._replace(most_open=len(self.outputs))
+            self.aims = self.aims._replace(levels=self.aims.cutoffs, most_open=len(self.outputs))
             waiting, done = self._waiting, Batch(self._waiting.cells[:0], self._waiting.bounds[:0])
             for _ in range(_POLISHES):
                 chosen = (waiting.bounds > done.bounds.max(axis=0, initial=-np.inf)) & (
@@ -291,12 +276,24 @@ class Maxima:
         return np.asarray(excess.max(axis=1, initial=-np.inf))
 
     def take(self) -> Batch:
-        """The cells whose bounds are furthest above the cutoffs."""
-        waiting = self._waiting
-        most = max(int(_BATCH_EFFORT / (self._visiting + self._solving * len(self.outputs) / 20)), _PIECES)
+        """The cells whose bounds are furthest above the cutoffs. With many objectives, it sets the levels."""
+        waiting, aims = self._waiting, self.aims
+        priorities = self._excess(waiting.bounds)
+        if len(self.outputs) > _MOST_OPEN and np.isfinite(self.inner).all():
+            excess = (waiting.bounds - aims.cutoffs) / aims.units
+            worst = excess.max(axis=0, where=np.isfinite(excess), initial=0.0)
+            worst = np.maximum(worst, np.median(worst))
+            self.aims = aims = aims._replace(
+                levels=aims.cutoffs
+                + np.where(worst > 1, np.minimum(_LEVEL * worst, 1 / self.control.gap), 0.0) * aims.units
+            )
+            priorities = np.where(waiting.bounds > aims.levels, excess / np.maximum(worst, 1.0), -np.inf).max(
+                axis=1
+            )
+        most = max(int(_BATCH_EFFORT / self._per_visit), _PIECES)
         chosen = np.zeros(len(waiting.cells), dtype=np.bool_)
-        count = min(max(len(chosen) // 2, 16), most)
-        chosen[np.argsort(-self._excess(waiting.bounds), kind="stable")[:count]] = True
+        count = min(max(len(chosen) // 2, 16), most, max(np.count_nonzero(priorities > -np.inf), 1))
+        chosen[np.argsort(-priorities, kind="stable")[:count]] = True
         self._waiting = Batch(waiting.cells[~chosen], waiting.bounds[~chosen])
         return Batch(waiting.cells[chosen], waiting.bounds[chosen])
 
@@ -311,7 +308,8 @@ class Maxima:
             int
         )
         pieces = [whole.take(slice(a, b)) for a, b in itertools.pairwise(ends)]
-        found = self._workers.map(_visit, [(self.aims, piece) for piece in pieces])
+        simplices = None if self._cover is None else self._cover.simplices
+        found = self._workers.map(visit, [(self.aims, piece, simplices) for piece in pieces])
         self.extend([Batch(p.cells, p.bounds) for p, done in zip(pieces, found, strict=True) if done is None])
         if not (done := [each for each in found if each is not None]):
             return False
@@ -321,26 +319,38 @@ class Maxima:
         self._settle(visits.bounds)
         effort = len(visits.cells) * self._visiting + visits.solved.sum() * self._solving + 5e-4
         self.visits, self._effort = self.visits + len(visits.cells), self._effort + effort
+        self._per_visit = effort / len(visits.cells)
         self._local_budget += self._budget_rate * _LOCAL_SHARE * effort
         kept = np.asarray((visits.bounds > -np.inf).any(axis=1))
         batch.visits = visits.take(kept)
         return bool(kept.any())
 
     def _primal_heuristic(self, batch: Batch, control: Control) -> bool:
-        """Descend from the most promising cells, within the local-search budget. Success costs less."""
-        visits, tried = batch.visits, set[int]()
+        visits = batch.visits
         assert visits is not None
-        for cell in np.argsort(-self._excess(visits.bounds), kind="stable"):
-            if self._local_budget <= 0 or control.expired:
-                break
-            if (objective := int(visits.objective[cell])) not in tried:
+        order, lengths = (
+            np.argsort(-self._excess(visits.bounds), kind="stable"),
+            (visits.cells[..., HIGH] - visits.cells[..., LOW])[:, : len(self.tape.box)],
+        )
+        best = order[np.sort(np.unique(visits.objective[order], return_index=True)[1])]
+        self._descend_from(
+            (int(visits.objective[k]), self._layout.original(visits.points[k]), lengths[k]) for k in best
+        )
+        return False
+
+    def _descend_from(self, starts: Iterable[tuple[int, Floats, Floats]]) -> None:
+        """Descend once for each objective, within the local-search budget. Success costs less."""
+        tried = set[int]()
+        for objective, point, lengths in starts if self._local_budget > 0 else ():
+            if objective not in tried:
                 tried.add(objective)
-                before, form = self.local.effort, visits.cells[cell]
-                useful = self.offer(visits.points[cell].clip(self.tape.box.lo, self.tape.box.hi))
-                useful |= self.descend(objective, visits.points[cell], form[:, HIGH] - form[:, LOW])
+                before = self.local.effort
+                useful = self.offer(point.clip(self.tape.box.lo, self.tape.box.hi))
+                useful |= self.descend(objective, point, lengths)
                 self._local_budget -= (self.local.effort - before) * (0.2 if useful else 1.0)
                 self._budget_rate = 1.0 if useful else max(0.8 * self._budget_rate, 0.1)
-        return False
+            if self._local_budget <= 0 or self.control.expired:
+                break
 
     def _branch(self, batch: Batch, before: Batch) -> list[Batch]:
         visits, scored = batch.visits, self._layout.shape.scored
@@ -349,22 +359,26 @@ class Maxima:
         if not self._layout.shape.symbols:
             self._closed = np.maximum(self._closed, bounds.max(axis=0))
             return []
-        slopes = np.abs(cells[:, :, SLOPES : SLOPES + max(scored, 1)])
-        rounding = cells[:, :, ERROR] + EPSILON * np.abs(cells[:, :, CENTRE])
+        forms = cells[:, : len(self.tape.box)]
+        slopes = np.abs(forms[:, :, SLOPES : SLOPES + max(scored, 1)])
+        rounding = forms[:, :, ERROR] + EPSILON * np.abs(forms[:, :, CENTRE])
         coarse = np.asarray((slopes > 4 * rounding[..., None]).any(axis=1))
-        widths = (slopes / np.maximum(self.tape.box.rad, 1e-300)[:, None]).max(axis=1)
+        widths = (slopes / np.maximum(self._layout.tape.box.rad, 1e-300)[:, None]).max(axis=1)
         scores = np.nan_to_num(self._worth(visits) * visits.shrunk[:, :scored]) if scored else 0 * widths
         trusted = widths[every, scores.argmax(axis=1)] > _STARVED * widths.max(axis=1)
         symbol = (np.where((scores.any(axis=1) & trusted)[:, None], scores, widths) * coarse).argmax(axis=1)
         shrunk = visits.shrunk[:, : self._layout.contracted]
         again = np.exp(np.log(np.maximum(shrunk, 1e-3)).mean(axis=1)) < _WORTH_REPEATING
         again |= visits.shrunk[:, :scored].prod(axis=1) < _HALVED
+        again |= (bounds <= self.aims.levels).all(axis=1)
         leaves = ~coarse[every, symbol] | (not scored and ~again)
         self._closed = np.maximum(self._closed, bounds[leaves].max(axis=0, initial=-np.inf))
         split = ~again & ~leaves
         again, accurate = again & ~leaves, (visits.scores + visits.smears).sum(axis=1) < _ACCURATE
-        halves = _halves(cells[split], symbol[split])
-        parts = [(cells[again], again), *((half, split) for half in halves)]
+        parents = cells[split]
+        if self._layout.slabs and split.any():
+            parents = sheared(parents, symbol[split], self._layout.changes(parents))
+        parts = [(cells[again], again), *((half, split) for half in halves(parents, symbol[split]))]
         return [self._copied(Batch(own, bounds[chosen]), accurate[chosen]) for own, chosen in parts]
 
     def _worth(self, visits: Visits) -> Floats:
@@ -375,6 +389,8 @@ class Maxima:
     def _copied(self, batch: Batch, accurate: Bools) -> Batch:
         """The batch, with each accurate cell that few objectives need replaced by a copy for each."""
         waiting = batch.bounds > -np.inf
+        if any(np.isin(self.outputs, each.outputs).any() for each in self._layout.recurrences):
+            return batch  # the observer takes an objective that is closed on a cell to be below its cutoff
         few = accurate & (waiting.sum(axis=1) <= min(_FEW_OBJECTIVES, waiting.shape[1] // 2))
         cells, objectives = np.nonzero(waiting & few[:, None])
         bounds = np.full((len(cells), waiting.shape[1]), -np.inf)
@@ -382,17 +398,3 @@ class Maxima:
         return Batch(
             np.concatenate([batch.cells[~few], batch.cells[cells]]), np.vstack([batch.bounds[~few], bounds])
         )
-
-
-def _halves(cells: Floats, symbols: Ints) -> list[Floats]:
-    """Split each cell in two, where its own entry of `symbols` is below 0 and where it is above."""
-    every, halves = np.arange(len(cells)), []
-    moves = 0.5 * cells[every, :, SLOPES + symbols]
-    for sign in (-1.0, 1.0):
-        half = cells.copy()
-        half[every, :, SLOPES + symbols] = moves
-        half[:, :, CENTRE] += sign * moves
-        rounding = 0.5 * EPSILON * np.abs(half[:, :, CENTRE]) + 1e-300
-        half[:, :, ERROR] = np.where(moves == 0, half[:, :, ERROR], up(half[:, :, ERROR] + rounding))
-        halves.append(half)
-    return halves

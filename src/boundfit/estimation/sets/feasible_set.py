@@ -5,7 +5,6 @@ from __future__ import annotations
 import weakref
 from collections.abc import Collection, Sequence
 from contextlib import nullcontext, suppress
-from dataclasses import replace
 from functools import cached_property
 from typing import Self, TypeVar, cast
 
@@ -108,8 +107,7 @@ class FeasibleSet(Knowledge):
                     continue
                 # Shooting's matrices are small, and BLAS threads slow it severalfold on a busy machine.
                 with suppress(OutOfTimeError), ONE_BLAS_THREAD if step.engine == SHOOTING else nullcontext():
-                    own = replace(control, effort=control.effort * step.effort)
-                    if (better := step.run(engine, objective, found, own)) is not None:
+                    if (better := step.run(engine, objective, found, control)) is not None:
                         found = better
                         self.used |= {step.engine: None} if objective.credited else {}
                 engine.publish()

@@ -33,7 +33,6 @@ class Step:
     run: Callable[[Any, Any, Any, Control], Any]
     suits: Callable[[Traits], bool] = lambda _: True  # whether the engine is worth trying on this model
     needed: Callable[[Any, Any], bool] = lambda *_: True  # the same, from the objective and the answer so far
-    effort: float = 1.0  # multiplies the engine's usual cap on its work
 
 
 def _suits_program(traits: Traits) -> bool:
@@ -47,18 +46,9 @@ def _simulates(traits: Traits) -> bool:
     return not _suits_program(traits) and (traits.smooth or traits.output_error)
 
 
-def _surely_closes(traits: Traits) -> bool:
-    """Whether shooting is also expected to close the gap of the parameters' ranges."""
-    return (traits.stable_low_order or traits.smooth) and _simulates(traits)
-
-
-def _may_close(traits: Traits) -> bool:
-    """Whether that is worth a short try. It fails if the set holds unstable models."""
-    return not _surely_closes(traits) and traits.linear_output_error and _simulates(traits)
-
-
 def _shoots(traits: Traits) -> bool:
-    return _surely_closes(traits) or _may_close(traits)
+    """Whether shooting is also expected to close the gap of the parameters' ranges."""
+    return (traits.linear_output_error or traits.stable_low_order or traits.smooth) and _simulates(traits)
 
 
 def _has_outliers_to_shoot(traits: Traits) -> bool:
@@ -93,14 +83,12 @@ def _is_loose_band(objective: goals.Outputs, found: Any) -> bool:
 
 STRATEGIES: Mapping[type, Sequence[Step]] = {
     goals.Parameters: (
-        Step(SHOOTING, ranges.parameters, _surely_closes),
-        Step(SHOOTING, ranges.parameters, _may_close, effort=1 / 6),
+        Step(SHOOTING, ranges.parameters, _shoots),
         Step(LIFTED, lifted_ranges.parameters),
     ),
     goals.FiniteBox: (Step(LIFTED, lifted_ranges.finite_box),),
     goals.Expression: (
-        Step(SHOOTING, ranges.expression, _surely_closes),
-        Step(SHOOTING, ranges.expression, _may_close, effort=1 / 6),
+        Step(SHOOTING, ranges.expression, _shoots),
         Step(LIFTED, lifted_ranges.expression),
     ),
     goals.Subspace: (Step(SHOOTING, bands.subspace, _simulates), Step(LIFTED, lifted_bands.subspace)),

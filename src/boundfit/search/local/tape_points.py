@@ -13,7 +13,9 @@ import numpy as np
 from boundfit.arith.arrays import Floats, Ints
 from boundfit.arith.interval import EPSILON, Interval
 from boundfit.arith.taylor import ERROR, HIGH, LOW, Shape
+from boundfit.contractors.observer import observe_point
 from boundfit.contractors.simulator import Simulator
+from boundfit.program.recurrence import without_recurrences
 from boundfit.program.tape import Ball, Rows, Tape
 from boundfit.search.local.tape_equations import meets_equations, onto_equations
 from boundfit.search.local.tape_steps import Iterate, best_step
@@ -62,7 +64,8 @@ class PointSearch:
             else replace(tape, arrays=tape.arrays._replace(ranges=tape.readings))
         )
         self._tangents = Simulator(guide, Shape.of(len(self.free)), should_stop)
-        self._points = Simulator(tape, Shape.of(), should_stop)
+        rest, self._recurrences = without_recurrences(tape, tape.coordinates)
+        self._points = Simulator(rest, Shape.of(), should_stop)
         limits = tape.rows.limits.copy()
         limits[: 2 * len(tape.box)] = np.column_stack([tape.box.hi, -tape.box.lo]).ravel()
         self._rows = tape.rows._replace(limits=limits)
@@ -72,7 +75,10 @@ class PointSearch:
 
     def at(self, point: Floats) -> Floats:
         self.effort += 1e-4 + 3e-7 * len(self.tape) * (1 + 4 * self.tape.noisy)
-        return self._points.at(point)
+        out = self._points.at(point)
+        for each in self._recurrences:
+            observe_point(each, out)
+        return out[: self.tape.outputs]
 
     def check(self, point: Floats) -> Floats | None:
         """The outputs' forms if the point is feasible; else None. Its outliers may break their rows."""

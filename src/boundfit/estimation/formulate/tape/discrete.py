@@ -6,35 +6,31 @@ models the same tape, with all further noise in mid-range, is still the simulati
 
 from __future__ import annotations
 
-from collections import defaultdict
 from dataclasses import replace
-from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 
 from boundfit.arith.arrays import Bools, Ints
-from boundfit.arith.interval import EPSILON, NOT_POSITIVE, ZERO, Interval
+from boundfit.arith.interval import NOT_POSITIVE, Interval
 from boundfit.estimation.formulate.program.domains import root_conditions
 from boundfit.estimation.formulate.program.translation import Translation
+from boundfit.estimation.formulate.tape.bilinear import BilinearForm
 from boundfit.estimation.formulate.tape.model import Simulated, TapeModel
 from boundfit.estimation.formulate.tape.recursion import Recursion, recursion_of
 from boundfit.estimation.formulate.tape.singularity import may_be_singular
-from boundfit.estimation.formulate.tape.sources import Sources, fold_data, initial_values, read_sources
+from boundfit.estimation.formulate.tape.sources import Sources, initial_values, read_sources
 from boundfit.estimation.formulate.tape.transcription import Schedule, Transcription
-from boundfit.estimation.spec.noise import Energy
 from boundfit.estimation.spec.statement import Statement
-from boundfit.expr.expansion import enclose_polynomial
 from boundfit.expr.functions import ABS, QUOTIENT
-from boundfit.expr.polynomial import Monomial, Polynomial
-from boundfit.program.tape import EXACT, ONCE, ONE, Operand, Recurrence
+from boundfit.expr.polynomial import Polynomial
+from boundfit.program.tape import EXACT, ONE, Operand
 
 MOST_STARTS = 8
 """How many uncertain starting values may become coordinates, if the search may have to split them."""
 # The same, if they enter linearly and are never split. Each adds a column to every linear program, and with
 # more than this the sparse programs of the lifted formulation are faster.
 _MOST_LINEAR_STARTS = 64
-_LONGEST_FILTER = 200  # samples that the prefilter may span. More follow slower poles, and slow each cell.
 _UNIT = Interval.of(1.0)
 
 
@@ -117,9 +113,8 @@ class Discrete(TapeModel):
         schedule = replace(schedule, sources=replace(sources, signals=signals))
         outputs = tape.add(schedule, watched, ranges, starts=starts)
         groups = self._outlier_groups(() if self.inexact else self.measured, sources.rows, inlier)
-        # A filter would spread an outlier over many rows. Only for a ball does it allow for a factor.
-        if not groups and (factor is None or self.has_ball) and self.linear:
-            tape.recurrence = self._recurrence(tape)
+        if not groups and not self.has_ball and self._bilinear is not None:
+            tape.bilinear = self._bilinear.written(tape, scaled)
         for name in self.measured if factor is None and not self.inexact else ():
             self._clear_denominator(tape, name, groups.get(name))
         self._require(tape, outputs, watched, ranges, scaled, factor, groups)
@@ -159,52 +154,14 @@ class Discrete(TapeModel):
             tape.output([(sign, error, ONE), (-_UNIT, radius, size)], times, NOT_POSITIVE, lifted)
 
     @cached_property
-    def _folded(self) -> tuple[Recursion, Sources]:
-        return fold_data(self.schedule.recursion, self.schedule.sources, self.lifting)
+    def _bilinear(self) -> BilinearForm | None:
+        if not (self.dynamic and len(self.measured) == 1):
+            return None
+        return BilinearForm.of(self.schedule, self.measured[0], self.lifting, self.stable)
 
     @property
     def linear(self) -> bool:
-        if self.inexact or not (self.dynamic and len(self.measured) == len(self._folded[0].steps) == 1):
-            return False
-        recursion, (name,) = self._folded[0], self.measured
-        terms = [recursion.split(term)[1] for term in recursion.steps[name].argument.terms]
-        return all(t == ((t[0][0], 1),) for t in terms if any(symbol.name == name for symbol, _ in t))
-
-    def _recurrence(self, tape: Transcription) -> Recurrence:
-        """The linear model's equation, for `contractors.prefilter`."""
-        (recursion, sources), (name,) = self._folded, self.measured
-        times, parts = np.arange(len(sources.rows)), defaultdict[Monomial, dict[Monomial, Fraction]](dict)
-        for term, value in (Polynomial.variable(name) - recursion.steps[name].argument).terms.items():
-            shared, varying = recursion.split(term)
-            parts[varying][shared] = value
-        lags = np.array([term[0][0].lag if term and term[0][0].name == name else -1 for term in parts])
-        values = [
-            enclose_polynomial(Polynomial({term: Fraction(1)}), lambda s: sources.at(s, times)).broadcast(
-                times.shape
-            )
-            for term in parts
-        ]
-        symbols = [symbol for term in parts for symbol, _ in term]
-        holds = (
-            self.schedule.computed[name]
-            & sources.usable(symbols)
-            & np.all([v.finite for v in values], axis=0)
-        )
-        values, box = [each.where(holds, ZERO) for each in values], sources.signals[name].box
-        longest = min(_LONGEST_FILTER, len(times) // 4 + 1)
-        rounding = 2 * (longest + len(parts) + 8) * EPSILON * np.array([each.mag.max() for each in values])
-        in_ball = isinstance(self.statement.noise.get(name), Energy) & (sources.rows >= 0)
-        return Recurrence(
-            coefficients=np.concatenate(
-                [tape.output(tape.terms(Polynomial(each)), ONCE) for each in parts.values()]
-            ),
-            lags=lags,
-            regressors=np.array([each.mid for each in values]),
-            rounding=rounding + np.where(lags < 0, [each.rad.max() for each in values], 0.0),
-            radii=np.where(box.finite & ~in_ball, box.rad, 0.0),
-            runs=times - np.maximum.accumulate(np.where(holds, -1, times)),
-            longest=longest,
-        )
+        return not self.inexact and self._bilinear is not None
 
 
 def computed_times(statement: Statement, recursion: Recursion, sources: Sources) -> dict[str, Bools]:

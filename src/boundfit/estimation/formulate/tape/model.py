@@ -78,11 +78,14 @@ class TapeModel(ABC):
         plain = [item for item in statement.constraints if not statement.vocabulary.signals(*item.parts)]
         known, complete = statement.parameters.keys(), len(plain) == len(statement.constraints)
         self._conditions, self._stable = list[Condition](), list[list[Polynomial]]()
+        self.stable = list[list[Polynomial]]()
+        """The coefficients of each polynomial that a constraint makes stable."""
         for item in plain:
             conditions = translation.constraints([item])
             own = [c for c in conditions if translation.scope.unknowns(c.polynomial) <= known]
             self._conditions += own
             parts = [self.lifting.polynomial(part, item.span) for part in item.parts]
+            self.stable += [parts] * isinstance(item, Stable)
             if len(own) < len(conditions) and isinstance(item, Stable) and parts[0] == Polynomial.of(1):
                 self._stable.append(parts)
             else:

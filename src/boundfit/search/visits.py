@@ -1,0 +1,220 @@
+"""What a worker of `search.maxima` does to a batch of cells: it encloses the outputs, and then contracts."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from boundfit.arith.arrays import Bools, Floats, Ints
+from boundfit.arith.interval import EPSILON, Interval, up
+from boundfit.arith.taylor import CENTRE, ERROR, FIRST, HIGH, LOW, SLOPES, Shape
+from boundfit.contractors.balls import BallCuts
+from boundfit.contractors.cells import Aims, Visits, visit_cells
+from boundfit.contractors.observer import observe
+from boundfit.contractors.overlap import Simplices, restrict
+from boundfit.contractors.simulator import Simulator, box_cell
+from boundfit.program.recurrence import IMPULSE, Recurrence, without_recurrences
+from boundfit.program.tape import ONCE, Tape
+from boundfit.search.control import Control
+from boundfit.solvers.responses import responses
+
+# The columns of a Taylor model, not counting those of many starting values. More keep more terms of second
+# order, and slow every step of a simulation.
+_MOST_COLUMNS = 260
+# Up to _FEW_STARTS starting values that enter linearly are all contracted on every cell. Of more, each cell
+# picks _PICKED_STARTS. Contracting more needs fewer cells, and costs up to four linear programs for each.
+_FEW_STARTS, _PICKED_STARTS = 8, 4
+# A cell on which the symbols change a recurrence by more than this share is enclosed to first order only.
+# That is several times as fast, and terms of second order gain nothing on such a cell.
+_WIDE = 1.0
+_CACHED = 200_000  # floats of output that are simulated in one go. More save calls, and overflow the cache.
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """How the cells of a tape are held and enclosed. The nonlinear coordinates have the first symbols."""
+
+    tape: Tape  # what is left of the search's tape without the `recurrences`
+    recurrences: tuple[Recurrence, ...]
+    order: Ints  # the coordinate of each symbol
+    shape: Shape
+    contracted: int  # see `visit_cells`
+    picked: int
+
+    @staticmethod
+    def of(tape: Tape, objectives: Ints, contracted: int | None, curved: int | None) -> Layout:
+        """See `Maxima` for the arguments."""
+        free = np.flatnonzero(~tape.box.is_point)
+        split = tape.nonlinear[np.isin(tape.nonlinear, free)]
+        most = len(split) if curved is None else int(np.isin(tape.nonlinear[:curved], free).sum())
+        if tape.rows.outliers or (tape.balls and not len(split)):  # even a linear tape is then no polytope
+            split = np.append(split, np.setdiff1d(free, split))
+        wanted = free if contracted is None else free[free < contracted]
+        starts = np.setdiff1d(wanted[np.isin(wanted, tape.starts)], split)
+        starts = starts if len(starts) > _FEW_STARTS else starts[:0]
+        order = np.concatenate([split, np.setdiff1d(free, np.append(split, starts)), starts])
+        fits = (m for m in range(most + 1) if Shape.of(len(free) - len(starts), m).errors <= _MOST_COLUMNS)
+        shape = Shape.of(len(free), max(fits, default=0), len(split))
+        rest, recurrences = without_recurrences(tape, objectives) if len(split) else (tape, ())
+        if recurrences:
+            out = Layout(rest, (), order, shape, 0, 0).on_root
+            for each in recurrences:
+                rest = _with_impulses(rest, each, out)
+        picked = min(len(starts), _PICKED_STARTS)
+        return Layout(rest, recurrences, order, shape, len(wanted) - len(starts), picked)
+
+    @property
+    def root(self) -> Floats:
+        """A batch of one cell that holds every point."""
+        cell = box_cell(self.tape.box, self.order)
+        return np.hstack([cell, np.zeros((1, self.slabs, cell.shape[2]))])
+
+    @property
+    def slabs(self) -> int:
+        """How many forms follow the coordinates in a cell.
+
+        Each keeps a pair of faces that a shear gave up: see `search.splits`.
+        """
+        return self.shape.scored if self.recurrences and self.shape.scored > 1 else 0
+
+    @cached_property
+    def _coefficients(self) -> Tape:
+        """A tape whose outputs are the factors of the recurrences, one after another."""
+        code, factors = self.tape.arrays, np.concatenate([each.factors for each in self.recurrences])
+        once = code.steps[:, 1] == ONCE[0]
+        steps, numbers = code.steps[once], np.full(self.tape.outputs + 1, -1)
+        numbers[np.unique(factors)] = np.arange(len(np.unique(factors)))
+        steps[:, 3] = numbers[steps[:, 3]]
+        return replace(
+            self.tape, arrays=code._replace(steps=steps, ranges=code.ranges[once]), outputs=numbers.max() + 1
+        )
+
+    def changes(self, cells: Floats) -> list[Floats]:
+        """For each cell, the relative change that each scored symbol makes to the recurrences, by lag."""
+        out, kept = Simulator(self._coefficients, Shape.of(self.shape.symbols)).on_cells(cells)
+        out[~kept], found = 0.0, []
+        factors = np.unique(np.concatenate([each.factors for each in self.recurrences]))
+        for each in self.recurrences:
+            forms = out[:, np.searchsorted(factors, each.factors)]
+            weights = (np.arange(each.lags.max() + 1)[:, None] == each.lags) * -each.weights.mean(axis=1)
+            slopes = (weights @ forms[..., SLOPES : SLOPES + self.shape.scored]).swapaxes(1, 2).copy()
+            length = int(each.ages.max()) + 1
+            found.append(
+                [
+                    responses(*pair, length)
+                    for pair in zip(forms[..., CENTRE] @ weights.T, slopes, strict=True)
+                ]
+            )
+        return [np.hstack(each) for each in zip(*found, strict=True)]
+
+    @cached_property
+    def on_root(self) -> Floats:
+        """The forms of the outputs on the whole box. Those of a recurrence are of its forcing."""
+        with np.errstate(all="ignore"):
+            out, kept = Simulator(self.tape, self.shape).on_cells(self.root)
+        if not kept[0]:
+            out[:] = 0.0
+            out[..., [ERROR, LOW, HIGH]] = np.inf, -np.inf, np.inf
+        return np.asarray(out[0])
+
+    def original(self, point: Floats) -> Floats:
+        """About the point of the search's tape that this point of a cell stands for."""
+        point = point[: len(self.tape.box)]
+        if self.recurrences:
+            values = Simulator(self.tape, Shape.of()).at(point)[:, CENTRE]
+            for each in self.recurrences:
+                point = each.impulses(each.weights.mean(axis=1) * values[each.factors], point)
+        return point
+
+
+def _with_impulses(tape: Tape, recurrence: Recurrence, out: Floats) -> Tape:
+    """The tape with a box for the impulses, and rows on the starting values. `out` holds on its whole box."""
+    places, box = np.flatnonzero(recurrence.kinds == IMPULSE), tape.box.copy()
+    factors = Interval(out[recurrence.factors, LOW], out[recurrence.factors, HIGH])
+    sizes = Interval.of((factors * Interval(*recurrence.weights.T)).mag)
+    moves = (Interval(*recurrence.ranges.T) - recurrence.origins).mag
+    for t in places:
+        earlier = recurrence.lags <= recurrence.ages[t]
+        size = ((sizes[earlier] * moves[t - recurrence.lags[earlier]]).sum() + moves[t]).hi
+        box.lo[recurrence.coordinates[t]], box.hi[recurrence.coordinates[t]] = -size, size
+    places = places[~np.isin(recurrence.outputs[places], tape.rows.outputs[tape.rows.groups < 0])]
+    signs, (low, high) = np.repeat([1.0, -1.0], len(places)), recurrence.ranges[places].T
+    outputs, units = np.tile(recurrence.outputs[places], 2), np.tile(0.5 * high - 0.5 * low, 2)
+    return replace(
+        tape, box=box, rows=tape.rows.extended(outputs, signs, np.append(high, -low), 0 * signs, units)
+    )
+
+
+def visit(layout: Layout, work: tuple[Aims, Visits, Simplices | None], control: Control) -> Visits | None:
+    """Visit the cells. None if the run was stopped before the first."""
+    if control.expired:
+        return None
+    aims, visits, simplices = work
+    with np.errstate(all="ignore"):
+        wide = np.zeros(len(visits.cells), dtype=np.bool_)
+        if layout.recurrences and layout.shape.curved:
+            wide = np.array([np.abs(each).sum() > _WIDE for each in layout.changes(visits.cells)])
+        for chosen, shape in (
+            (~wide, layout.shape),
+            (wide, Shape.of(layout.shape.symbols, 0, layout.shape.scored)),
+        ):
+            if chosen.any():
+                _visit(replace(layout, shape=shape), aims, part := visits.take(chosen), simplices, control)
+                for whole, own in zip(visits, part, strict=True):
+                    whole[chosen] = own
+    return visits
+
+
+def _visit(layout: Layout, aims: Aims, visits: Visits, simplices: Simplices | None, control: Control) -> None:
+    """After the tape's outputs come those of the cuts of its balls, of the slabs, and of the simplices."""
+    tape, shape = layout.tape, layout.shape
+    simulator = Simulator(tape, shape, control.should_stop)
+    # An integration may take any time, so the clock is read after each cell.
+    size = 1 if tape.integrates else _CACHED // (tape.outputs * shape.errors) + 1
+    cuts = BallCuts(tape, shape, aims, visits.bounds) if tape.balls else None
+    rows, first = (cuts.rows(), tape.outputs + cuts.count) if cuts else (tape.rows, tape.outputs)
+    slabs, others = np.split(
+        first + np.arange(layout.slabs + (simplices.outputs if simplices else 0)), [layout.slabs]
+    )
+    signs = np.repeat([1.0, -1.0, 1.0], [len(slabs), len(slabs), len(others)])
+    limits = np.repeat([np.inf, 0.0], [2 * len(slabs), len(others)])
+    rows = rows.extended(np.concatenate([slabs, slabs, others]), signs, limits, 0 * signs, 0 * signs)
+    for start in itertools.takewhile(lambda _: not control.expired, range(0, len(visits.cells), size)):
+        part = visits.take(slice(start, start + size))
+        out, kept = simulator.on_cells(part.cells, first + len(slabs) + len(others) - tape.outputs)
+        if len(slabs):
+            out[:, slabs], forms = 0.0, part.cells[:, len(tape.box) :]
+            out[:, slabs, : forms.shape[2]] = forms
+            out[:, slabs, FIRST] = np.abs(forms[..., SLOPES:]).sum(axis=2) * (1 + shape.errors * EPSILON)
+        if simplices:
+            restrict(simplices, shape, out, kept, part.bounds)
+        if layout.recurrences:
+            _observe(layout, aims, part.bounds, out, kept)
+        if cuts:
+            cuts.fill(out, kept)
+        visit_cells(out, kept, shape, rows, aims, layout.contracted, part, layout.picked)
+
+
+def _observe(layout: Layout, aims: Aims, bounds: Floats, out: Floats, kept: Bools) -> None:
+    """Enclose the recurrences, given what the rows and the objectives' bounds say of their samples.
+
+    An objective that is closed on a cell is at most its cutoff there.
+    """
+    rows, highest = (
+        layout.tape.rows,
+        np.full((len(out), out.shape[1], 2), np.inf),
+    )  # of -output, and of output
+    highest[:, aims.outputs, (aims.signs > 0) * 1] = np.where(bounds > -np.inf, bounds, aims.cutoffs)
+    if (scaled := (rows.slopes != 0) & (rows.groups < 0)).any():
+        slopes, factor = rows.slopes[scaled], out[:, rows.factor, None]
+        limits = up(
+            rows.limits[scaled] + up(slopes * np.where(slopes > 0, factor[..., HIGH], factor[..., LOW]))
+        )
+        places = slice(None), rows.outputs[scaled], (rows.signs[scaled] > 0) * 1
+        highest[places] = np.fmin(highest[places], limits)
+    for each in layout.recurrences:
+        ranges = np.fmin(highest[:, each.outputs], each.ranges * (-1, 1)) * (-1, 1)
+        observe(each, layout.shape, out, kept, np.ascontiguousarray(ranges))
