@@ -69,6 +69,9 @@ class Attempt(NamedTuple):
     point: Floats  # the relaxed solution (1, a, b)
     gains: Floats  # for each pair of vertices, the worth of a split of that edge
     iterations: int
+    # The weights of the equation's times, of the cell's cuts and then the objective, and of its chords.
+    weights: tuple[Floats, Floats, Floats]
+    slack: float  # proved maximum of their sum without the objective, which is negative if `empty`
 
 
 class VertexRelaxation:
@@ -157,7 +160,7 @@ class VertexRelaxation:
         size, terms = len(vertices), self._terms
         highest = self.highest(np.vstack([self._cuts, -self._cuts]), vertices).reshape(2, -1)
         forms = [
-            _stability_form(each, vertices, terms.blur) for each in self.equation.stable if len(each) > 3
+            stability_form(each, vertices, terms.blur)[0] for each in self.equation.stable if len(each) > 3
         ]
         if (highest[0] < 0).any() or any((form < 0).all() for form in forms):
             return None
@@ -229,7 +232,14 @@ class VertexRelaxation:
         shares = np.sqrt(np.maximum(solution[:size], 0.0) + _LEAST_SHARE)
         gains = _losses(hull.coefficients, hull.radii, weights) + np.tensordot(of_chords, cell.bends, 1)
         return Attempt(
-            empty < 0, bound, factor, cell.frame @ solution, gains * np.outer(shares, shares), iterations
+            empty < 0,
+            bound,
+            factor,
+            cell.frame @ solution,
+            gains * np.outer(shares, shares),
+            iterations,
+            (weights, of_cuts, of_chords),
+            empty,
         )
 
 
@@ -240,12 +250,13 @@ def _around(box: Interval) -> Interval:
     return Interval.of(box.lo) + steps
 
 
-def _stability_form(polynomial: Interval, vertices: Floats, blur: Floats) -> Floats:
+def stability_form(polynomial: Interval, vertices: Floats, blur: Floats) -> tuple[Floats, Floats]:
     """A matrix Q with s @ Q @ s >= 0 for the barycentric coordinates s of every stable point of the simplex.
 
     The Schur-Cohn matrix L L' - M M' of a stable polynomial is positive semidefinite. L and M are the
     triangular Toeplitz matrices of its coefficients, in their own and in reverse order. Q is that matrix's
-    quadratic form along the vector that is worst at the centre, with each entry rounded up.
+    quadratic form along the vector that is worst at the centre, with each entry rounded up. The second
+    result is that vector.
     """
     middle, order = polynomial.mid, len(polynomial) - 1
     values, lags = vertices @ middle.T, np.subtract.outer(np.arange(order), np.arange(order))
@@ -256,7 +267,7 @@ def _stability_form(polynomial: Interval, vertices: Floats, blur: Floats) -> Flo
     reach = np.abs(vertices).max(axis=0) + blur
     miss = (polynomial.rad @ reach + np.abs(middle) @ (blur + (len(blur) + order) * EPSILON * reach)).sum()
     size = np.abs(values).sum(axis=1).max() + miss  # with |direction| <= 1, these bound the norms
-    return np.asarray(x @ x.T - z @ z.T + 5 * size * (miss + (order + 2) * EPSILON * size) + TINY)
+    return np.asarray(x @ x.T - z @ z.T + 5 * size * (miss + (order + 2) * EPSILON * size) + TINY), direction
 
 
 @kernel

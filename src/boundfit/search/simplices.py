@@ -208,6 +208,23 @@ def _visit(
     return _Cells._make(map(np.array, zip(*found, strict=True))), candidates, effort
 
 
+def visit_simplex(
+    relaxation: VertexRelaxation,
+    objectives: Floats,
+    cutoffs: Floats,
+    units: Floats,
+    shares: Floats,
+    bounds: Floats,
+) -> list[Floats]:
+    """Lower the `bounds` of one simplex in place, for a caller that keeps its own tree.
+
+    Returns its two halves, or none if it is closed or too small to split.
+    """
+    goal = _Goal(relaxation, objectives, False, cutoffs, units)
+    worth = _bound(goal, relaxation.vertices(shares), bounds)[0]
+    return [] if worth is None else [half for half, gain in _split(goal, shares, worth) if gain]
+
+
 def _bound(goal: _Goal, vertices: Floats, bounds: Floats) -> tuple[Floats | None, Candidate | None, float]:
     """Lower the `bounds` in place.
 
