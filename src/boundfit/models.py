@@ -80,7 +80,7 @@ class _Numerator(_Sampled, total=False):
 
 
 class _Block(_Numerator, total=False):
-    stable: bool
+    stable: bool | float
 
 
 class _Fir(_Numerator, total=False):
@@ -115,8 +115,9 @@ offset : bool
     Whether to add a constant `c` to the right side.
 fixed : dict, optional
     The coefficients that are known, such as ``{"a1": -0.5}``.
-stable : bool
-    Whether to assume that the roots of A lie in the closed unit disc.
+stable : bool or float
+    Whether to assume that the roots of A lie in the closed unit disc. A number up to 1, such as 0.98, is the
+    radius of a smaller disc.
 minimum_phase : bool
     Whether to assume that the roots of each B lie in the closed unit disc.
 gain : (low, high) or dict, optional

@@ -223,6 +223,7 @@ class Report:
             drawing.band(axes, replace(band, recorded=None), None, predicted)
             yield parts_html([step.description])
             yield image(axes, step.description)
+            yield self._notes(band)
             yield status_html(band)
 
     @property

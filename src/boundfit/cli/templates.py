@@ -32,7 +32,7 @@ _ORDERS = {
     "nk": (1, "the delay in samples, which may be 0"),
 }
 _PRIORS = {
-    "stable": "stable = true          # the poles lie in the unit disc",
+    "stable": "stable = true          # the poles lie in the unit disc; 0.98 is a smaller radius",
     "minimum_phase": "minimum_phase = true   # so do the zeros",
     "gain": "gain = [0, 10]         # a range for the steady-state gain",
 }

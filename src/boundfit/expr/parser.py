@@ -1,6 +1,6 @@
 """Reads expressions, equations and constraints by recursive descent. No text is ever run as code.
 
-relation := sum (("<=" | ">=" | "=") sum)+  |  "stable" "(" sum ("," sum)* ")"
+relation := sum (("<=" | ">=" | "=") sum)+  |  "stable" "(" sum ("," sum)* ("," "radius" "=" sum)? ")"
 sum      := product (("+" | "-") product)*
 product  := signed (("*" | "/") signed)*
 signed   := ("+" | "-")* atom ("^" signed)?
@@ -209,12 +209,38 @@ class _Parser:
 
     def stable(self) -> Stable:
         self.take()
-        coefficients = self.arguments()
+        self.expect("(")
+        coefficients, radius = [self.sum()], Fraction(1)
+        if self.next.kind == "=":
+            raise self.whole.error("the coefficients come first, as in stable(1, a1, a2, radius=0.98)")
+        while self.next.kind == "," and self.peek(2).kind != "=":
+            self.take()
+            coefficients.append(self.sum())
+        if self.next.kind == ",":
+            self.take()
+            radius = self.radius()
+        self.expect(")")
         self.expect("end")
         if not 2 <= len(coefficients) <= MAX_STABLE_DEGREE + 1:
             cause = f"stable takes 2 to {MAX_STABLE_DEGREE + 1} coefficients, as in stable(1, a1, a2)"
             raise self.whole.error(cause)
-        return Stable(coefficients, self.whole)
+        parts = (
+            part if radius**k == 1 else Product((Number(radius**-k), part))
+            for k, part in enumerate(coefficients)
+        )
+        return Stable(tuple(parts), self.whole, radius)
+
+    def radius(self) -> Fraction:
+        if (keyword := self.take()).text != "radius":
+            raise keyword.span.error("the only keyword of stable is radius", replacement="radius")
+        self.expect("=")
+        first = self.next
+        value = self.exponents.constant(self.sum())
+        if value is None or not 0 < value <= 1:
+            raise self.since(first).error("the radius is a number above 0 and at most 1, such as 0.98")
+        if self.next.kind == ",":
+            raise self.since(keyword).error("the radius comes last, as in stable(1, a1, a2, radius=0.98)")
+        return value
 
     def sum(self) -> Node:
         parts = [self.product()]

@@ -120,10 +120,14 @@ class Relation:
 
 @dataclass(frozen=True)
 class Stable:
-    """The roots of the polynomial with these coefficients, highest power first, lie in the unit disc."""
+    """The roots of the polynomial with these coefficients, highest power first, lie in the unit disc.
+
+    Coefficient k is already divided by `radius` to the power k, which divides each root by the radius.
+    """
 
     parts: tuple[Node, ...]
     span: Span
+    radius: Fraction = Fraction(1)
 
 
 def negated(node: Node) -> Node:

@@ -94,6 +94,12 @@ CASES = {
         (0, math.log(2)),
     ),
     "stable": (ONE, "y = k*x", {"noise": {"y": 9}, "constraints": "stable(1, k, 0.5)"}, (-1.5, 1.5)),
+    "radius": (
+        ONE,
+        "y = k*x",
+        {"noise": {"y": 9}, "constraints": "stable(1, k, 0.32, radius=0.8)"},
+        (-1.2, 1.2),
+    ),
     "stable quintic": (
         ONE,
         "y = k*x",

@@ -22,6 +22,7 @@ from boundfit.estimation.formulate.transfer import Rational, rational, values_at
 from boundfit.estimation.questions.phasors import PI, VANISHING, Complex, Side, by_planes, powers_at
 from boundfit.estimation.results.advice import advice, more_work
 from boundfit.estimation.results.answers import Point, named
+from boundfit.estimation.results.usefulness import radius_advice
 from boundfit.estimation.results.uses import Bode, Tube
 from boundfit.estimation.sets.enclosure import Enclosure
 from boundfit.estimation.sets.feasible_set import FeasibleSet
@@ -70,6 +71,8 @@ def bode(
             ends, gap = response.ranges(nominal, control)
         status = Status.SOLVED if gap <= control.gap else Status.LIMIT
         notes += [*response.notes(), *[more_work(control)] * (status is Status.LIMIT)]
+        if (infinite := bool(np.isinf(ends[0, 1]).any())) or status is Status.LIMIT:
+            notes += radius_advice(statement, feasible.named_points(), infinite=infinite)
     elif status is not Status.EMPTY:
         ends[:, 0], ends[:, 1] = np.array([[0.0], [-np.inf], [0.0]]), np.inf
     return Bode(

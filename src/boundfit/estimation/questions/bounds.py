@@ -14,7 +14,7 @@ from boundfit.estimation.formulate.program.translation import Translation
 from boundfit.estimation.formulate.transfer import gains
 from boundfit.estimation.results.advice import advice
 from boundfit.estimation.results.answers import Bounds
-from boundfit.estimation.results.usefulness import stability_advice
+from boundfit.estimation.results.usefulness import radius_advice, stability_advice
 from boundfit.estimation.sets.enclosure import Enclosure
 from boundfit.estimation.sets.feasible_set import FeasibleSet
 from boundfit.estimation.sets.objectives import AnyPoint, Expression, Parameters
@@ -49,6 +49,9 @@ def bounds(feasible: FeasibleSet, control: Control, of: object = ()) -> Bounds:
         own[function.label], status = values.ranges()[0], max(status, values.status, key=_SEVERITY.index)
         direction = {**(values.direction or {}), **(direction or {})} or None
         notes += _function_notes(feasible, function, values, control)
+    no_gain = any(label.startswith("gain") and math.inf in map(abs, own[label].outer) for label in own)
+    if no_gain or status is Status.UNBOUNDED or (status is Status.LIMIT and statement.noise):
+        notes += radius_advice(statement, feasible.named_points(), infinite=no_gain)
     return Bounds(
         status=status,
         parameters=dict(zip(feasible.names, found.ranges(), strict=True)),

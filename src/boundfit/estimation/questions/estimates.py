@@ -15,6 +15,7 @@ from boundfit.estimation.formulate.program.programs import PROBLEMS, WITHIN, Res
 from boundfit.estimation.games.solving import Stages, estimate_of, read_orders, solve_game
 from boundfit.estimation.questions.by_parts import each_part, joined_estimate
 from boundfit.estimation.results.answers import Estimate
+from boundfit.estimation.results.usefulness import radius_advice
 from boundfit.estimation.sets.feasible_set import FeasibleSet
 from boundfit.estimation.sets.objectives import Centre, LeastFactor
 from boundfit.estimation.sets.product import holder
@@ -24,15 +25,17 @@ from boundfit.expr.limits import MAX_DEGREE
 from boundfit.expr.syntax import names_in
 from boundfit.program.program import MinMax
 from boundfit.search.control import Control
+from boundfit.search.outcomes import Status
 
 
 def noise(feasible: FeasibleSet, control: Control) -> Estimate:
     """The smallest factor on all error bounds at which some model fits."""
     start, optimum = time.perf_counter(), feasible.ask(LeastFactor(), control)
     result = estimate_of(feasible.names, optimum, control, start, feasible.engines)
-    return replace(
-        result, criterion="noise", factors=optimum.parts, notes=(*feasible.statement.notes, *result.notes)
-    )
+    notes = [*feasible.statement.notes, *result.notes]
+    if result.status is Status.LIMIT and result.estimate and feasible.statement.noise:
+        notes += radius_advice(feasible.statement, [result.estimate])
+    return replace(result, criterion="noise", factors=optimum.parts, notes=tuple(notes))
 
 
 def robust_estimate(

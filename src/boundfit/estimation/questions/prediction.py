@@ -17,7 +17,7 @@ from boundfit.estimation.formulate.tape.solving import limit_on
 from boundfit.estimation.formulate.tape.sources import column_source, has_values, stretch_names
 from boundfit.estimation.results.advice import more_work
 from boundfit.estimation.results.answers import Prediction
-from boundfit.estimation.results.usefulness import band_advice
+from boundfit.estimation.results.usefulness import band_advice, radius_advice
 from boundfit.estimation.sets.feasible_set import FeasibleSet
 from boundfit.estimation.sets.objectives import Outputs
 from boundfit.estimation.spec.noise import NO_NOISE, Absolute, Energy, PerSample, Quantiser
@@ -73,6 +73,8 @@ def predict(
     if isinstance(last, PredictionPart) and (band.outer == np.inf).any() and band.status is Status.LIMIT:
         notes += last.recursion.infinite_band_notes()
     notes += band_advice(statement, feasible.named_points(), result)
+    if request.deviation and band.status is Status.SOLVED:  # a step response, which may never settle
+        notes += radius_advice(statement, feasible.named_points())
     outside = None if result.recorded is None else _outside(statement, result, tables)
     return replace(
         result, outside=outside, notes=tuple(dict.fromkeys(notes)), seconds=time.perf_counter() - start

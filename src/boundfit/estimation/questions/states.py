@@ -8,6 +8,7 @@ import numpy as np
 
 from boundfit.errors import InputError
 from boundfit.estimation.results.advice import more_work
+from boundfit.estimation.results.usefulness import radius_advice
 from boundfit.estimation.results.uses import States, Tube
 from boundfit.estimation.sets.feasible_set import FeasibleSet
 from boundfit.estimation.sets.objectives import Signals
@@ -33,6 +34,9 @@ def states(feasible: FeasibleSet, control: Control, *, causal: bool) -> States:
     for name, each in {} if empty else found.signals.items():
         if count := int((~each.box.finite).sum()):
             notes.append(f"No finite range was proved for '{name}' at {count:,} of the {length:,} rows.")
+    if status is Status.LIMIT:
+        infinite = not all(each.box.finite.all() for each in found.signals.values())
+        notes += radius_advice(statement, feasible.named_points(), infinite=infinite)
     nothing = Tube(*np.full((4, length), np.nan))
     return States(
         status=status,

@@ -42,6 +42,8 @@ class Knowledge(ABC):
         """Vectors that start with parameters, and that an engine tries first. Default: the user's guess."""
         self.checked: list[Floats] = []
         """The parameters of the extreme points that the lifted program has found."""
+        self.extremes: list[Floats] = []
+        """The parameters that attain the ends of shooting's latest band. Only notes use them."""
         self.used: dict[str, None] = {}
         """The names of the engines that have answered, in order."""
         self._fit: SimulationFit | None = None
@@ -80,7 +82,7 @@ class Knowledge(ABC):
         return [*(np.array([*point.parameters.values()]) for point in own.values()), *self.checked]
 
     def named_points(self) -> list[Point]:
-        return [named(self.names, point) for point in self.points]
+        return [named(self.names, point) for point in (*self.points, *self.extremes)]
 
     def learn(self, ranges: Enclosure) -> Enclosure:
         """Take in bounds on the parameters. Returns the best ones so far, with the status of the new."""

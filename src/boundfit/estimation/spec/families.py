@@ -441,6 +441,18 @@ def _read_flag(given: Mapping[str, Any], key: str, place: Place, *, default: boo
     return value
 
 
+def _read_radius(value: object, place: Place) -> Fraction:
+    """The largest size that `stable` allows a pole, or 0 if it sets no limit."""
+    if isinstance(value, bool):
+        return Fraction(value)
+    if not isinstance(value, Real | Decimal) or not 0 < (radius := read_number(value, place)) <= 1:
+        raise place.error(
+            "expected true, false, or the largest size of a pole: a number above 0 and at most 1, such as "
+            f"0.98; not {shown(value)}"
+        )
+    return Fraction(radius)
+
+
 def _read_orders(name: str, given: Mapping[str, Any], place: Place) -> Orders:
     family, defaults = FAMILIES[name], {"nk": 1, **({"degree": 1} if name in ("lpv", "static") else {})}
     inputs = _read_names(given.get("inputs", "u"), place / "inputs")
@@ -557,9 +569,10 @@ def _parameters(names: Sequence[str], ranges: object, fixed: object, place: Plac
 
 
 def _priors(made: Structure, given: Mapping[str, Any], place: Place) -> Iterator[str]:
-    stable = _read_flag(given, "stable", place)
+    stable = _read_radius(given.get("stable", False), place / "stable")
     if stable and made.a:
-        yield f"stable(1, {', '.join(made.a)})"
+        radius = [f"radius={format_number(stable)}"] * (stable < 1)
+        yield f"stable({', '.join(['1', *made.a, *radius])})"
     if _read_flag(given, "minimum_phase", place):
         yield from (f"stable({', '.join(b)})" for b in made.b.values() if len(b) > 1)
     if (gain := given.get("gain")) is None:

@@ -235,13 +235,22 @@ class Statement:
         return self if self.parameters else replace(self, parameters={PLACEHOLDER: ZERO})
 
     def within_stable_box(self) -> Statement:
-        """With the box that `stable(1, a1, ..., an)` implies: |ak| is at most the binomial coefficient."""
+        """With the box that `stable(1, c1, ..., cn)` implies: |ck| is at most the binomial coefficient.
+
+        That bounds a parameter if ck is a multiple of it, as with a `radius`.
+        """
         ranges = dict.fromkeys(self.parameters, (-math.inf, math.inf))
         for item in self.constraints:
             if isinstance(item, Stable) and item.parts[0] == Number(Fraction(1)) and len(item.parts) < 50:
                 for k, part in enumerate(item.parts):
+                    most = Fraction(math.comb(len(item.parts) - 1, k))
+                    while isinstance(part, Product) and len(part.parts) == 2:
+                        factor, rest = part.parts
+                        if not (isinstance(factor, Number) and factor.value):
+                            break
+                        most, part = most / abs(factor.value), rest
                     if isinstance(part, Name) and part.symbol.name in ranges:
-                        size = min(math.comb(len(item.parts) - 1, k), ranges[part.symbol.name][1])
+                        size = min(float(Interval.of(most).hi), ranges[part.symbol.name][1])
                         ranges[part.symbol.name] = (-size, size)
         within = self.within(ranges)
         return within if all(box.lo <= box.hi for box in within.parameters.values()) else self

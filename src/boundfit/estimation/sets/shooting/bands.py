@@ -46,6 +46,8 @@ def outputs(engine: Shooting, goal: Outputs, known: Enclosure, control: Control)
     written = part.write(transcription, starts=True)
     maxima = reduced.start(enclosing(transcription.tape(), written, known, control.gap, control, contracted))
     found = run_band(maxima, known, MOST_EFFORT)
+    extremes = maxima.points[np.isfinite(maxima.inner), : len(reduced.box)]
+    engine.feasible.extremes = list(np.unique(extremes, axis=0))
     if (found.outer == -np.inf).any():
         return replace(found, status=Status.EMPTY)
     if found.gap == np.inf:
