@@ -206,6 +206,7 @@ class VertexRelaxation:
         )
         weights = -weights
         weights -= self._basis @ (weights @ self._basis - of_cuts @ cuts[:, size:] @ self._to_basis)
+        weights[~self.equation.active] = 0.0  # `_bound` would take these times for equations
         bound, count = np.inf, len(cell.cuts)
         empty, factor = _bound(
             self._terms,
