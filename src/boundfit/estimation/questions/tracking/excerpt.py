@@ -103,9 +103,11 @@ class Excerpt(Statement):
         """Without the equations and constraints that hold at no row, which cannot be formulated."""
         if self.time is not None:
             return self._from_readings() if self.cut else self
-        equations = tuple(each for each in self.equations if self.instances(each))
+        used = [k for k, each in enumerate(self.equations) if self.instances(each)]
+        equations, errors = tuple(self.equations[k] for k in used), self.equation_error
+        errors = tuple(errors[k] for k in used) if isinstance(errors, tuple) else errors
         constraints = (c for c in self.constraints if (times := self.times(c)) is None or len(times))
-        found = replace(self, equations=equations, constraints=tuple(constraints))
+        found = replace(self, equations=equations, equation_error=errors, constraints=tuple(constraints))
         return found if equations else self._without_equations(found.constraints)
 
     def _without_equations(self, constraints: tuple[Relation | Stable, ...]) -> Excerpt:
