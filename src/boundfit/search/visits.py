@@ -63,6 +63,8 @@ class Layout:
             out = Layout(rest, (), order, shape, 0, 0).on_root
             for each in recurrences:
                 rest = _with_impulses(rest, each, out)
+            if not rest.box.finite.all():  # a coefficient has no bound, so the starting values must stay
+                rest, recurrences = without_recurrences(tape, tape.coordinates)
         picked = min(len(starts), _PICKED_STARTS)
         return Layout(rest, recurrences, order, shape, len(wanted) - len(starts), picked)
 
