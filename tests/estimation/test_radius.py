@@ -125,3 +125,11 @@ def test_a_scan_keeps_the_radius():
     problem = bf.models.oe(record([0.9]), na=1, nb=1, stable=0.8, noise={"y": 1})
     found = problem.scan(na=1, nb=1, nk=1)
     assert size(found.suggested.estimate) == pytest.approx(0.8, abs=1e-3)
+
+
+def test_a_useless_band_names_the_key():
+    data = record([0.97], rows=15)
+    problem = bf.models.oe(data, na=1, nb=1, stable=True, noise={"y": 0.5})
+    band = problem.predict({"u": np.ones(200), "y": np.resize(data["y"], 200)}, gap=0.1)
+    assert band.width_share > 1
+    assert names_key(band)

@@ -92,9 +92,11 @@ def band_advice(statement: Statement, points: Sequence[Point], band: Prediction)
         if statement.has_equation_error:
             better = "" if unstable else _OUTPUT_ERROR
         elif band.gap > _LOOSE:
-            better = "The attained band is far narrower. A larger `effort` or a lower order would help."
+            better = "The attained band is far narrower. More work or a lower order would help."
         else:
-            better = "Noise in the first outputs may be why: try `warm_up=50`."
+            better = (
+                "" if len(band.warm_up_rows) else "Noise in the first outputs may be why: try `warm_up=50`."
+            )
         yield f"The band is of little use: {share:.3g} times as wide as the output's range. {better}".strip()
     if infinite or wide or band.status is Status.LIMIT:
         yield from radius_advice(statement, points, infinite=bool(infinite or wide))
