@@ -8,6 +8,7 @@ for name in (
     "fit",
     "estimators",
     "bands",
+    "plants",
     "functions",
     "reach",
     "sets",
