@@ -9,6 +9,7 @@ from scipy import signal
 
 import boundfit as bf
 from boundfit.api.problem import source_of
+from boundfit.estimation.results.engines import LIFTED, SHOOTING
 from boundfit.estimation.results.usefulness import radius_advice
 from boundfit.estimation.sets.feasible_set import FeasibleSet
 from boundfit.estimation.sets.objectives import Parameters
@@ -31,7 +32,7 @@ def names_key(result):
     return any(KEY in note for note in result.notes)
 
 
-@pytest.mark.parametrize("engine", ["shooting", "lifted"])
+@pytest.mark.parametrize("engine", [SHOOTING, LIFTED])
 @pytest.mark.parametrize("order", [1, 2])
 def test_ranges_hold_a_grid_and_their_points_keep_the_radius(engine, order):
     data = record([0.8], rows=12)
@@ -130,6 +131,6 @@ def test_a_scan_keeps_the_radius():
 def test_a_useless_band_names_the_key():
     data = record([0.97], rows=15)
     problem = bf.models.oe(data, na=1, nb=1, stable=True, noise={"y": 0.5})
-    band = problem.predict({"u": np.ones(200), "y": np.resize(data["y"], 200)}, gap=0.1)
+    band = problem.predict({"u": np.ones(200), "y": np.resize(data["y"], 200)}, mode="simulation", gap=0.1)
     assert band.width_share > 1
     assert names_key(band)
