@@ -228,10 +228,10 @@ def test_an_outlier_lifts_neither_a_domain_nor_the_range_of_an_unmeasured_signal
         assert_ranges(ranges_of(model.simulated().transcription.tape(), 1), np.array([[2.0], [5.0]]))
 
 
-def test_values_that_an_outlier_could_free_leave_the_tape_inexact() -> None:
+def test_values_that_an_outlier_could_free_are_unbounded_or_leave_the_tape_inexact() -> None:
     keys = {"parameters": {"a": [0, 1], "b": [0, 5]}, "outliers": 1}
     lagged = translation_of(experiments(1), "y = a*y[t-1] + b*u[t-1]", noise={"y": 0.1}, **keys)
-    assert "outlier" in str(simulation_model(lagged).inexact)
+    assert not simulation_model(lagged).simulated().transcription.tape().box[2:].finite.any()
     for noise in ({"y": 0.1, "u": 0.1}, {"y": 0.1, "u": 0}, None):
         static = translation_of(experiments(1), "y = a + b*u", noise=noise, **keys)
         assert simulation_model(static).inexact

@@ -9,16 +9,20 @@ The right side is convex in a, and the left is linear. So if this fails at each 
 b in its box, then it fails on the whole simplex. Multiples of linear inequalities, the *cuts*, may be added,
 and so may an objective, which the sum then bounds. That needs no simulation, stability or starting value.
 
+An outlier's noise has no bound, so the equations that may touch one get no weight. That frees the whole
+state, and not just one sample. So once an outlier's time is known, its noise is bounded from one equation.
+
 `solvers.hull` proposes the weights, and `_bound` proves what they give, with all rounding charged.
 """
 
 from __future__ import annotations
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
-from boundfit.arith.arrays import Floats
+from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.arith.compiled import fast_kernel, kernel
 from boundfit.arith.interval import EPSILON, Interval
 from boundfit.arith.rounding import TINY
@@ -32,6 +36,7 @@ _LEAST_SHARE, _CHANGE = 0.05, 0.1
 _WEAK = (
     1e-6  # a direction of b that moves the equations by less than this share of the noise counts as unseen
 )
+_MOST_RADIUS = 1e4  # an outlier whose proved radius is more times the noise than this would upset the solver
 
 
 class _Terms(NamedTuple):
@@ -110,10 +115,11 @@ class VertexRelaxation:
         lower, upper = faces.copy(), -faces
         lower[:, 0], upper[:, 0] = -box.lo[1:], box.hi[1:]
         self._cuts = np.vstack([cuts, lower[~box.is_point[1:]], upper[~box.is_point[1:]]])
-        self._prepare()
+        self._centre()
+        self._prepare(equation.active)
 
-    def _prepare(self) -> None:
-        """Give the solver orthogonal columns for b, and the part of the data that those cannot explain."""
+    def _centre(self) -> None:
+        """Move the data to the middle of the noise's range and of the box of b."""
         equation, terms, size = self.equation, self._terms, len(self._corners)
         data, middles = terms.data.copy(), self.factor * equation.scaled.mid
         for signal, lag in np.ndindex(terms.coefficients.shape[:2]):
@@ -121,21 +127,91 @@ class VertexRelaxation:
                 np.roll(middles[signal], lag) * equation.active, terms.coefficients[signal, lag]
             )
         self._radii = terms.radii + self.factor * equation.scaled.rad
-        noise = float(
+        self._noise = float(
             np.linalg.norm(self._radii, axis=1)
             @ np.abs(terms.coefficients @ self._corners.T).max(axis=(1, 2))
         )
-        middle, radii = self.box.mid[size:], self.box.rad[size:]
-        data[:, 0] += data[:, size:] @ middle
-        left, values, right = np.linalg.svd(data[:, size:] * radii, full_matrices=False)
+        self._data, self._middle, self._widths = data, self.box.mid[size:], self.box.rad[size:]
+        data[:, 0] += data[:, size:] @ self._middle
+
+    def _prepare(self, active: Bools) -> None:
+        """Give the solver columns for b that are orthogonal at these times, and what they cannot explain."""
+        data, noise, radii, size = self._data, self._noise, self._widths, len(self._corners)
+        left, values, right = np.linalg.svd(data[:, size:] * active[:, None] * radii, full_matrices=False)
         strong, scales = values > _WEAK * noise, np.maximum(values, _WEAK * noise) + TINY
         axes, explained = radii[:, None] * right.T / scales, (left * strong).T @ data[:, :size]
         self._frame = np.block(
             [[np.eye(size), np.zeros((size, len(scales)))], [-axes @ explained, axes * noise]]
         )
-        self._frame[size:, 0] += middle
-        self._residuals, self._columns = data[:, :size] - left @ explained, left * (values / scales * noise)
-        self._basis, self._to_basis = left[:, strong], axes[:, strong]
+        self._frame[size:, 0] += self._middle
+        moves = data[:, size:] @ axes
+        self._residuals, self._columns = data[:, :size] - moves @ explained, moves * noise
+        self._basis, self._to_basis = left[:, strong] * active[:, None], axes[:, strong]
+        self._moves, self.active = moves[:, strong], active
+
+    def _free(self, holes: Ints) -> Bools:
+        """The times at which an outlier may be. Each hole is the first and the last time of one."""
+        free = np.zeros(len(self.active), dtype=np.bool_)
+        for first, last in holes.tolist():
+            free[first : last + 1] = True
+        return free & self.equation.doubtful
+
+    def _untouched(self, free: Bools) -> Bools:
+        """The times at which the equation holds, and has no noise of these times."""
+        return self.equation.active & ~np.convolve(free, np.ones(len(self.polynomial.T), bool))[: len(free)]
+
+    def with_holes(self, holes: Ints, vertices: Floats) -> VertexRelaxation:
+        """The relaxation on one simplex, for the points that have their outliers in these holes."""
+        if not len(holes):
+            return self
+        own, free = copy(self), self._free(holes)
+        own._prepare(self._untouched(free))
+        own._terms, own._radii = self._terms._replace(radii=self._terms.radii.copy()), self._radii.copy()
+        for time, last in holes.tolist():
+            if time == last and free[time]:
+                free[time] = False
+                radius = own._outlier_radius(time, self._untouched(free), vertices)
+                if radius < _MOST_RADIUS * self._radii.max():
+                    own._terms.radii[0, time] = own._radii[0, time] = radius
+                else:
+                    free[time] = True
+        own.active = self._untouched(free)
+        return own
+
+    def _outlier_radius(self, time: int, usable: Bools, vertices: Floats) -> float:
+        """A proved bound on the noise at this time, from the `usable` equation in which it weighs most.
+
+        In a weighted sum, that equation has the weight 1 or -1, and others that touch no hole cancel its b.
+        The one term of this noise is then at most the slack of the rest.
+        """
+        terms, values = self._terms, vertices @ self.polynomial
+        least = np.maximum(values.min(axis=0), -values.max(axis=0)) * (1 - 2 * EPSILON) - 2 * terms.drift[0]
+        least = np.where(usable[time : time + len(least)], least[: len(usable) - time], 0.0)
+        if not least[lag := int(least.argmax())] > 0:
+            return np.inf
+        weights = -self._basis @ self._moves[time + lag]
+        weights[time + lag] = 1.0
+        cuts, chords, none = self._cuts[:0], np.zeros((0, len(vertices))), np.zeros(0)
+        slacks = [
+            _bound(terms, vertices, own, cuts, none, chords, none, self.factor)[0]
+            for own in (weights, -weights)
+        ]
+        return float(max(*slacks, 0.0) / least[lag] * (1 + 4 * EPSILON))
+
+    def need(self, point: Floats, cut: Floats | None, holes: Ints) -> float:
+        """About the factor on the noise that the point's a needs, with any b that meets the cut. No proof."""
+        size, free = len(self._corners), self._free(holes)
+        active, a = self.active | self._untouched(free), point[:size]
+        cuts = self._cuts if cut is None else np.vstack([self._cuts, cut])
+        rows = cuts[cuts[:, size:].any(axis=1)] @ self._frame
+        rows = np.vstack([np.eye(1, 1 + len(point) - size), np.c_[rows[:, :size] @ a, rows[:, size:]]])
+        columns = np.c_[self._residuals @ a, self._columns] * active[:, None]
+        rows /= np.abs(rows).max(axis=1, keepdims=True) + TINY
+        hull = Hull(self._terms.coefficients @ a, self._radii, active, columns, rows)
+        weights, solution = np.empty(len(active)), np.empty(rows.shape[1])
+        solve_hull(hull, weights, np.empty(len(rows)), solution)
+        noise = np.convolve(weights, hull.coefficients[0, ::-1])[hull.coefficients.shape[1] - 1 :]
+        return float(abs(weights @ columns @ solution) / (np.abs(noise) @ self._radii[0] + TINY))
 
     def highest(self, rows: Floats, vertices: Floats) -> Floats:
         """Proved maxima of these rows in (1, a, b) on each of some simplices, with b anywhere in its box."""
@@ -178,8 +254,8 @@ class VertexRelaxation:
             .reshape(-1, terms.coefficients.shape[1])
             .copy(),
             self._radii,
-            self.equation.active,
-            np.hstack([self._residuals @ vertices.T, self._columns]),
+            self.active,
+            np.hstack([self._residuals @ vertices.T, self._columns]) * self.active[:, None],
             np.vstack([free, chords[useful] @ free, cuts @ frame]),
         )
         return Simplex(vertices, cuts, chords[useful], bends[useful], hull, frame)
@@ -204,9 +280,9 @@ class VertexRelaxation:
             multipliers[size : size + len(cell.chords)],
             multipliers[size + len(cell.chords) :],
         )
-        weights = -weights
-        weights -= self._basis @ (weights @ self._basis - of_cuts @ cuts[:, size:] @ self._to_basis)
-        weights[~self.equation.active] = 0.0  # `_bound` would take these times for equations
+        weights = -weights * self.active
+        weights -= self._basis @ (weights @ self._moves - of_cuts @ cuts[:, size:] @ self._to_basis)
+        weights[~self.active] = 0.0  # `_bound` would take these times for equations
         bound, count = np.inf, len(cell.cuts)
         empty, factor = _bound(
             self._terms,
@@ -230,6 +306,8 @@ class VertexRelaxation:
                 of_chords * scale,
                 self.factor,
             )[0]
+        if self.equation.outliers:  # their radii hold only up to the relaxation's factor
+            factor = min(factor, self.factor)
         shares = np.sqrt(np.maximum(solution[:size], 0.0) + _LEAST_SHARE)
         gains = _losses(hull.coefficients, hull.radii, weights) + np.tensordot(of_chords, cell.bends, 1)
         return Attempt(

@@ -95,7 +95,7 @@ class Bilinear(NamedTuple):
         data[t] @ (1, x) + sum over signals s and lags k of coefficients[s, k] @ (1, a) * e[s, t - k] = 0.
 
     It holds at the `active` times for every point of the tape, with |e - f z| <= radii. Here f is the rows'
-    factor, and z is within `scaled`. See `contractors.vertices`.
+    factor, and z is within `scaled`. At an outlier, e has no bound. See `contractors.vertices`.
     """
 
     variables: Ints  # the output of each, which does not vary with time
@@ -106,6 +106,8 @@ class Bilinear(NamedTuple):
     scaled: Interval  # (signals, times), finite and with 0 inside
     stable: tuple[Interval, ...]  # polynomials with their roots in the unit disc: (degree + 1, 1 + len(a))
     corners: Interval | None  # the vertices of a simplex that holds every stable a, if there is one
+    doubtful: Bools  # the times that may be outliers
+    outliers: int  # how many of them may be. If any, there is only one signal.
 
 
 class Equation(NamedTuple):

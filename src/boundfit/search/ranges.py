@@ -234,6 +234,14 @@ class Ends(Extremes):
         search.postpone_descent(pause)
         return search
 
+    def descend(self, column: int, sign: float, start: Floats, control: Control) -> Candidate | None:
+        """The best point for one end, after a local search from these leading variables."""
+        search = self._search(column, sign)
+        search.descend(self.root.start(start), None, control)
+        self._offer(search.incumbent)
+        self.root.learn(search.active)
+        return search.incumbent
+
     def _workers(self, control: Control) -> Workers[PresolvedProgram]:
         presolved = self.root.presolved
         rows = presolved.count + sum(map(len, presolved.blocks)) / 100

@@ -3,12 +3,13 @@
 Objectives that are linear in the equation's variables are bounded on each simplex, and so is the factor on
 the error bounds. For other objectives, the simplices only say where the feasible points are. The invariant
 is that of `search.maxima`. A simplex is held as the exact barycentric coordinates of its vertices in the
-first one, so its two halves cover it exactly.
+first one, so its two halves cover it exactly. With outliers, each simplex also has `search.holes`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from boundfit.contractors.overlap import Simplices
 from boundfit.contractors.vertices import VertexRelaxation
 from boundfit.program.tape import ONCE, Bilinear, Tape
 from boundfit.search.control import Control
+from boundfit.search.holes import first_holes, narrower
 from boundfit.search.visits import Layout
 from boundfit.search.workers import Workers
 from boundfit.solvers.responses import responses
@@ -38,6 +40,7 @@ class _Cells(NamedTuple):
     shares: Floats  # (cells, vertices, vertices)
     bounds: Floats  # of each objective; -inf if it is closed
     gains: Floats  # 0 if the simplex cannot be split
+    holes: Ints  # (cells, outliers, 2)
 
     def take(self, chosen: Bools | Ints | slice) -> _Cells:
         return _Cells._make(each[chosen] for each in self)
@@ -58,6 +61,7 @@ class Candidate(NamedTuple):
 
     objective: int
     values: Floats  # of the variables
+    outliers: Sequence[int] = ()  # those that are located, counted among the times that may be outliers
 
 
 class Cover:
@@ -65,8 +69,9 @@ class Cover:
         assert tape.bilinear is not None
         self._equation, out, rows = tape.bilinear, layout.on_root, tape.rows
         self._box = Interval(out[self._equation.variables, LOW], out[self._equation.variables, HIGH])
-        self._most_factor = float(out[rows.factor, HIGH]) if rows.slopes.any() else 0.0
-        self._of_factor = bool(rows.slopes.any() and outputs.tolist() == [rows.factor] and signs[0] < 0)
+        scaled = self._equation.scaled.mag.any()
+        self._most_factor = float(out[rows.factor, HIGH]) if scaled else 0.0
+        self._of_factor = bool(scaled and outputs.tolist() == [rows.factor] and signs[0] < 0)
         constant = np.isin(rows.outputs, tape.arrays.steps[tape.arrays.steps[:, 1] == ONCE[0], 3])
         own = np.flatnonzero(constant & (rows.slopes == 0) & (rows.groups < 0) & np.isfinite(rows.limits))
         cuts, linear = _linear_rows(self._equation, layout, rows.outputs[own], -rows.signs[own])
@@ -77,7 +82,8 @@ class Cover:
         self.bounds_objectives = self._of_factor or bool(linear.all())
         self._relaxation: VertexRelaxation | None = None
         size, count = self._equation.coefficients.shape[2], len(outputs) if self.bounds_objectives else 1
-        self._cells = _Cells(np.eye(size)[None], np.full((1, count), np.inf), np.full(1, np.inf))
+        holes = first_holes(self._equation)[None]
+        self._cells = _Cells(np.eye(size)[None], np.full((1, count), np.inf), np.full(1, np.inf), holes)
         self.closed = np.full(count, -np.inf)
         """Holds for each objective on all that has left the cover."""
         self.visits, self.effort, self._per_visit = 0, 0.0, _BATCH_EFFORT / _PIECES
@@ -188,24 +194,40 @@ def _visit(
 
     A closed cell is kept for its bounds.
     """
-    (goal, cells), found, candidates, effort = (
-        work,
-        list[tuple[Floats, Floats, float]](),
-        list[Candidate | None](),
-        0.0,
-    )
+    (goal, cells), effort = work, 0.0
+    found, candidates = list[tuple[Floats, Floats, float, Ints]](), list[Candidate | None]()
     with np.errstate(all="ignore"):
-        for shares, bounds, gain in zip(*cells, strict=True):
-            if control.expired:
-                found.append((shares, bounds, gain))
-                candidates.append(None)
-                continue
-            gains, candidate, spent = _bound(goal, goal.relaxation.vertices(shares), bounds := bounds.copy())
-            children = [(shares, 0.0)] if gains is None else list(_split(goal, shares, gains))
-            found += [(own, bounds, size) for own, size in children]
+        for shares, bounds, gain, holes in zip(*cells, strict=True):
+            children, candidate = [(shares, gain, holes)], None
+            if not control.expired:
+                children, candidate, spent = _children(goal, shares, bounds := bounds.copy(), gain, holes)
+                effort += spent
+            found += [(own, bounds, size, places) for own, size, places in children]
             candidates += [candidate, None][: len(children)]
-            effort += spent
     return _Cells._make(map(np.array, zip(*found, strict=True))), candidates, effort
+
+
+def _children(
+    goal: _Goal, shares: Floats, bounds: Floats, gain: float, holes: Ints
+) -> tuple[list[tuple[Floats, float, Ints]], Candidate | None, float]:
+    """Lower the `bounds` in place, and split an edge or a hole if some stay open."""
+    vertices = goal.relaxation.vertices(shares)
+    relaxation = goal.relaxation.with_holes(holes, vertices)
+    if not relaxation.active.any():
+        return [(shares, gain, own) for own in narrower(holes, None)] or [(shares, 0.0, holes)], None, 2e-4
+    gains, candidate, effort = _bound(goal._replace(relaxation=relaxation), vertices, bounds)
+    if gains is None:
+        return [(shares, 0.0, holes)], None, effort
+    if len(holes) and candidate is not None:
+        doubtful, known, cut = relaxation.equation.doubtful, holes[holes[:, 0] == holes[:, 1], 0], None
+        candidate = candidate._replace(outliers=(np.cumsum(doubtful)[known[doubtful[known]]] - 1).tolist())
+        if len(goal.objectives) and np.isfinite(cutoff := goal.cutoffs[candidate.objective]):
+            cut = goal.objectives[candidate.objective].copy()
+            cut[0] -= cutoff
+        effort += 3e-4 + 1e-6 * len(relaxation.active) * len(holes)
+        if halves := narrower(holes, partial(relaxation.need, np.append(1.0, candidate.values), cut)):
+            return [(shares, gain, own) for own in halves], candidate, effort
+    return [(own, size, holes) for own, size in _split(goal, shares, gains)], candidate, effort
 
 
 def visit_simplex(

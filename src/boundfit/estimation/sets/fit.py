@@ -7,7 +7,7 @@ observer's gain then falls to 0 in stages.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import islice, takewhile
 
 import numpy as np
@@ -82,10 +82,16 @@ class SimulationFit:
             [self.refined(start, self.box)[0], *([] if known is None else [known])], key=self.rms_error
         )
 
-    def started(self, parameters: Floats) -> Floats:
-        """The point with these parameters, and the best starting values within their bounds."""
+    def started(self, parameters: Floats, outliers: Sequence[int] = ()) -> Floats:
+        """The point with these parameters, and the best starting values within their bounds.
+
+        The fit leaves out the rows in `outliers`.
+        """
         box = Interval.concatenate([Interval.of(parameters), self.search.tape.box[len(parameters) :]])
-        return self.refined(box.mid, box)[0]
+        outputs, targets, weights = self.observations
+        used = ~np.isin(outputs, [own[row] for own in self.outputs.values() for row in outliers])
+        with np.errstate(all="ignore"):
+            return self.search.least_squares(box.mid, outputs, targets, weights * used, box)[0]
 
     def local_model(self, point: Floats) -> tuple[Floats, Floats, float] | None:
         """Return M, g and the norm of the errors at the point; or None if the simulation is not finite.

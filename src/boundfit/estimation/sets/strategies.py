@@ -83,7 +83,9 @@ def _is_loose_band(objective: goals.Outputs, found: Any) -> bool:
 
 STRATEGIES: Mapping[type, Sequence[Step]] = {
     goals.Parameters: (
+        Step(SHOOTING, ranges.by_cover, lambda traits: traits.linear_with_outliers),
         Step(SHOOTING, ranges.parameters, _shoots),
+        Step(LIFTED, lifted_ranges.by_cover, lambda traits: traits.linear_with_disturbances),
         Step(LIFTED, lifted_ranges.parameters),
     ),
     goals.FiniteBox: (Step(LIFTED, lifted_ranges.finite_box),),
@@ -122,6 +124,7 @@ STRATEGIES: Mapping[type, Sequence[Step]] = {
     ),
     goals.LeastFactor: (
         Step(SHOOTING, factor.least_factor, _simulates),
+        Step(LIFTED, lifted_factor.by_cover, lambda traits: traits.linear_with_disturbances),
         Step(LIFTED, lifted_factor.least_factor),
     ),
     goals.LocalFactor: (

@@ -74,6 +74,16 @@ class Traits:
         return self.output_error and self.simulation().linear
 
     @property
+    def linear_with_outliers(self) -> bool:
+        """Whether it is a linear output-error model with outliers. Simplices then do better than cells."""
+        return bool(self.statement.outliers) and self.linear_output_error and self.simulation().relaxable
+
+    @property
+    def linear_with_disturbances(self) -> bool:
+        """Whether it is linear in a noisy output, and has more unknowns than a simulation can follow."""
+        return self.output_error and self.simulation().relaxable and bool(self.simulation().inexact)
+
+    @property
     def stable_low_order(self) -> bool:
         """Whether a constraint makes it stable, and of a low order. No simulation follows an unstable one."""
         orders = [len(item.parts) - 1 for item in self.statement.constraints if isinstance(item, Stable)]

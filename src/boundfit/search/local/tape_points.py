@@ -5,7 +5,8 @@ Only `check` proves anything. The rest works on tangents, in plain floating poin
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -72,6 +73,13 @@ class PointSearch:
         self._is_equation = np.isin(tape.rows.outputs, [each.residual for each in tape.equations])
         self.effort = 0.0
         """The work so far in nominal seconds. It is counted from the simulations, and not timed."""
+
+    def without(self, groups: Sequence[int]) -> PointSearch:
+        """A search whose descents take these groups for outliers. It checks points as this one does."""
+        other, rows = copy(self), self._rows
+        limits = np.where(np.isin(rows.groups, groups), np.inf, rows.limits)
+        other._rows = rows._replace(limits=limits, outliers=rows.outliers - len(groups))
+        return other
 
     def at(self, point: Floats) -> Floats:
         self.effort += 1e-4 + 3e-7 * len(self.tape) * (1 + 4 * self.tape.noisy)

@@ -70,7 +70,9 @@ class BilinearForm:
             return None
         return BilinearForm(terms, noisy, sources, active, split, stable)
 
-    def written(self, tape: Transcription, scaled: Mapping[str, tuple[Interval, Interval]]) -> Bilinear:
+    def written(
+        self, tape: Transcription, scaled: Mapping[str, tuple[Interval, Interval]], outliers: int
+    ) -> Bilinear:
         """`scaled` has the readings of some signals, and the range of noise that the factor multiplies."""
         sources, times = self.sources, np.arange(len(self.active))
         rest = _monomials([each for each in self.terms.values() if each not in self.split])
@@ -118,6 +120,8 @@ class BilinearForm:
                 if None not in rows
             ),
             corners=next(filter(None, (_stable_corners(parts, self.split) for parts in self.stable)), None),
+            doubtful=sources.rows >= 0,
+            outliers=outliers,
         )
 
 

@@ -6,15 +6,16 @@ models the same tape, with all further noise in mid-range, is still the simulati
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from boundfit.arith.arrays import Bools, Ints
-from boundfit.arith.interval import NOT_POSITIVE, Interval
+from boundfit.arith.interval import EVERYTHING, NOT_POSITIVE, ZERO, Interval
 from boundfit.estimation.formulate.program.domains import root_conditions
-from boundfit.estimation.formulate.program.translation import Translation
+from boundfit.estimation.formulate.program.translation import Translation, error_name
 from boundfit.estimation.formulate.tape.bilinear import BilinearForm
 from boundfit.estimation.formulate.tape.model import Simulated, TapeModel
 from boundfit.estimation.formulate.tape.recursion import Recursion, recursion_of
@@ -66,12 +67,19 @@ class Discrete(TapeModel):
         self.inexact = next((cause for cause, holds in causes.items() if holds), None)
 
     def _uses_doubtful_values(self) -> bool:
-        """Whether an outlier could free a starting value, an input or an equation, and not only a reading."""
+        """Whether an outlier could free an input or an equation, and not only a reading of an output."""
         statement, schedule = self.statement, self.schedule
         if not statement.outliers:
             return False
-        given = (schedule.given.get(name, False) & (schedule.sources.rows >= 0) for name in statement.noise)
+        inputs = statement.noise.keys() - self.measured
+        given = (schedule.given.get(name, False) & (schedule.sources.rows >= 0) for name in inputs)
         return any(each.any() for each in given) or statement.has_equation_error
+
+    @property
+    def _doubtful_starts(self) -> list[str]:
+        """The outputs that start from readings. An outlier leaves such a value without any bound."""
+        given, recorded = self.schedule.given, self.schedule.sources.rows >= 0
+        return [name for name in self.statement.noise if (given.get(name, False) & recorded).any()]
 
     @cached_property
     def _few_starts(self) -> bool:
@@ -99,10 +107,7 @@ class Discrete(TapeModel):
         self, box: Interval | None = None, factor: float | None = None, *, inlier: int | None = None
     ) -> Simulated:
         tape, schedule, sources = self.tape(box), self.schedule, self.schedule.sources
-        signals, noises = dict(sources.signals), {} if factor is None else self.noise_ranges()
-        scaled = {
-            name: (recorded[sources.rows], noise[sources.rows]) for name, (recorded, noise) in noises.items()
-        }
+        signals, scaled = dict(sources.signals), self._scaled(factor, self.measured)
         watched = {name: self._used(name) for name in schedule.recursion.targets}
         ranges, starts = {name: signals[name].box for name in watched}, self._few_starts
         for name, (recorded, noise) in scaled.items():
@@ -110,16 +115,37 @@ class Discrete(TapeModel):
             ranges[name] = wider.where(sources.rows >= 0, signals[name].box)
             if starts:  # otherwise the tape only guides, and starts from the recorded values
                 signals[name] = replace(signals[name], box=ranges[name])
+        groups = self._outlier_groups(() if self.inexact else self.measured, sources.rows, inlier)
+        for name in groups.keys() & self._doubtful_starts:
+            signals[name] = replace(signals[name], box=EVERYTHING.where(groups[name] >= 0, signals[name].box))
         schedule = replace(schedule, sources=replace(sources, signals=signals))
         outputs = tape.add(schedule, watched, ranges, starts=starts)
-        groups = self._outlier_groups(() if self.inexact else self.measured, sources.rows, inlier)
-        if not groups and not self.has_ball and self._bilinear is not None:
-            tape.bilinear = self._bilinear.written(tape, scaled)
+        if not (groups or self.inexact or self.has_ball) and self._bilinear is not None:
+            tape.bilinear = self._bilinear.written(tape, scaled, 0)
         for name in self.measured if factor is None and not self.inexact else ():
             self._clear_denominator(tape, name, groups.get(name))
         self._require(tape, outputs, watched, ranges, scaled, factor, groups)
         simulated = Simulated(tape, {name: each[sources.rows >= 0] for name, each in outputs.items()})
         return simulated if self.inexact else self._add_balls(simulated, factor)
+
+    def _scaled(self, factor: float | None, names: Iterable[str]) -> dict[str, tuple[Interval, Interval]]:
+        """If there is a factor: the readings at each time, and the noise that it multiplies."""
+        rows, noises = self.schedule.sources.rows, {} if factor is None else self.noise_ranges(names)
+        return {name: (recorded[rows], noise[rows]) for name, (recorded, noise) in noises.items()}
+
+    def relaxed(self, box: Interval, factor: float | None = None) -> Transcription:
+        assert self._bilinear is not None
+        tape = self.constrained(box)
+        if factor is not None:
+            tape.coordinate(Interval.between(0.0, factor))
+            tape.factor = tape.coordinates[-1]
+        statement, sources = self.statement, self.schedule.sources
+        scaled = self._scaled(factor, statement.noise.keys() & sources.signals.keys())
+        for name in map(error_name, range(len(statement.equations))) if factor is not None else ():
+            if name in sources.signals:
+                scaled[name] = ZERO.broadcast(sources.rows.shape), -sources.signals[name].box
+        tape.bilinear = self._bilinear.written(tape, scaled, statement.outliers)
+        return tape
 
     def _clear_denominator(self, tape: Transcription, name: str, groups: Ints | None) -> None:
         """For an output N / D within m +- r, add the rows |N - m D| <= r |D|, which a pole does not spoil."""
@@ -158,6 +184,13 @@ class Discrete(TapeModel):
         if not (self.dynamic and len(self.measured) == 1):
             return None
         return BilinearForm.of(self.schedule, self.measured[0], self.lifting, self.stable)
+
+    @property
+    def relaxable(self) -> bool:
+        if (form := self._bilinear) is None or self.has_ball:
+            return False
+        alone = {symbol.name for symbol in form.noisy.values()} <= self.statement.noise.keys() & self.measured
+        return not self.statement.outliers or (alone and not self._uses_doubtful_values())
 
     @property
     def linear(self) -> bool:

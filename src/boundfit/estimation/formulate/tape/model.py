@@ -68,6 +68,18 @@ class TapeModel(ABC):
         return False
 
     @property
+    def relaxable(self) -> bool:
+        """Whether it is linear in its noisy signals, so that `relaxed` can state it."""
+        return False
+
+    def relaxed(self, box: Interval, factor: float | None = None) -> Transcription:
+        """A tape of the parameters and any factor, with a `Bilinear` equation in place of the record's rows.
+
+        It holds every feasible point even if the simulation is `inexact`, and can check none.
+        """
+        raise NotImplementedError
+
+    @property
     def has_ball(self) -> bool:
         """Whether some noise has an `l2` bound."""
         return any(isinstance(each, Energy) for each in self.statement.noise.values())
@@ -184,10 +196,13 @@ class TapeModel(ABC):
                 tape.require(own, ranges[name][times], groups=lifted)
         self._constrain(tape).strict = False
 
-    def noise_ranges(self) -> dict[str, tuple[Interval, Interval]]:
-        """For each output that has an error bound, its record and the range of its noise, at every row."""
+    def noise_ranges(self, names: Iterable[str] | None = None) -> dict[str, tuple[Interval, Interval]]:
+        """For each signal that has an error bound, its record and the range of its noise, at every row.
+
+        The default signals are the outputs.
+        """
         record, found = self.statement.record, {}
-        for name in self.measured:
+        for name in self.measured if names is None else names:
             if (noise := self.statement.noise.get(name)) is not None and not isinstance(noise, Quantiser):
                 recorded = Interval.of(np.nan_to_num(record.columns[name]))
                 found[name] = recorded, noise.allowed(recorded, record).broadcast(recorded.shape)

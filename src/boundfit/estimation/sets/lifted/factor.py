@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -17,6 +17,7 @@ from boundfit.estimation.formulate.program.centring import Data
 from boundfit.estimation.formulate.program.programs import Formulation
 from boundfit.estimation.formulate.program.substitution import by_unknowns
 from boundfit.estimation.formulate.program.translation import FACTOR, error_name
+from boundfit.estimation.sets.covering import coarse, factor_by_cover
 from boundfit.estimation.sets.enclosure import MARGIN
 from boundfit.estimation.sets.lifted.engine import Lifted
 from boundfit.estimation.sets.objectives import RESOLVED, Factor, FactorBox, Found, LeastFactor, LocalFactor
@@ -59,6 +60,28 @@ def local_factor(engine: Lifted, _: LocalFactor, known: Factor, control: Control
     )
     found = descend(program, _objective(feasible.statement, program), control, start=start[: size + 1])
     return known if found is None else Factor(Status.LIMIT, 0.0, max(float(found.point[size]), 0.0), found)
+
+
+def by_cover(engine: Lifted, _: LeastFactor, known: Factor, control: Control) -> Factor | None:
+    """The program only finds the points, and the simplices prove."""
+    if not (feasible := engine.feasible).traits.linear_with_disturbances:
+        return None
+    scaled = engine.formulation(control, scaled=True)
+    statement, size = feasible.statement, len(feasible.names)
+    if (first := local_factor(engine, LocalFactor(), known, control)).incumbent is None or control.expired:
+        return None
+    if (box := feasible.ask(FactorBox(first.upper), control).value) is None:
+        return None
+    objective, point = _objective(statement, scaled.program), first.incumbent.point[: size + 1]
+
+    def lower_from(_: int, start: Floats, __: Sequence[int]) -> Iterator[tuple[Floats, Witness]]:
+        if (found := descend(scaled.program, objective, control, start=start)) is not None:
+            yield found.point[: size + 1], found
+
+    tape = feasible.traits.simulation().relaxed(box.hull(Interval.of(point[:size])), first.upper).tape()
+    lower, best = factor_by_cover(tape, (point, first.incumbent), lower_from, coarse(control))
+    found = Optimum(Status.LIMIT, lower, float(best.point[size]), best)
+    return _with_errors(found, statement, scaled).judged(control.gap)
 
 
 def least_factor(engine: Lifted, _: LeastFactor, known: Factor, control: Control) -> Factor:

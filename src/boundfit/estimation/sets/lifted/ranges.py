@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import EVERYTHING, ZERO, Interval
 from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.estimation.formulate.program.programs import Formulation, close, formulate
@@ -15,6 +16,7 @@ from boundfit.estimation.formulate.program.scope import Condition
 from boundfit.estimation.formulate.program.translation import Translation
 from boundfit.estimation.results.answers import FeasiblePoint, named_direction
 from boundfit.estimation.results.points import PointLayout
+from boundfit.estimation.sets.covering import coarse, ranges_by_cover
 from boundfit.estimation.sets.enclosure import Enclosure
 from boundfit.estimation.sets.lifted.engine import Lifted
 from boundfit.estimation.sets.objectives import Expression, FiniteBox, Found, OwnRows, Parameters
@@ -24,7 +26,7 @@ from boundfit.expr.lifting import Auxiliary
 from boundfit.program.reshape import with_box
 from boundfit.search.control import Control
 from boundfit.search.facets import whole_polytope
-from boundfit.search.outcomes import Ranges, Status
+from boundfit.search.outcomes import Ranges, Status, Witness
 from boundfit.search.ranges import ranges
 from boundfit.search.root import Root
 from boundfit.solvers.lp import LinearProgram
@@ -36,6 +38,31 @@ def parameters(engine: Lifted, _: Parameters, known: Enclosure, control: Control
     own = _enclosure(found, range(len(feasible.names)), feasible.statement, formulation)
     own = replace(own, direction=named_direction(feasible.names, found.direction))
     return feasible.learn(own).judged(control.gap)
+
+
+def by_cover(engine: Lifted, _: Parameters, known: Enclosure, control: Control) -> Enclosure | None:
+    """The program only finds the points, and the simplices prove."""
+    if not (feasible := engine.feasible).traits.linear_with_disturbances:
+        return None
+    ends, size = engine.ends(control), len(known.places)
+    if not (ends.root.enclose(control) and (box := ends.root.box[:size]).finite.all()):
+        return None
+    layout = PointLayout.of(feasible.statement, engine.formulation(control))
+
+    def descend(end: int, start: Floats, _: Sequence[int]) -> Iterator[tuple[Floats, Witness]]:
+        if (found := ends.descend(end % size, -known.signs[end], start, control)) is not None:
+            yield found.point[:size], found.witness(ends.root.presolved)
+
+    starts = [each[:size] for each in (*feasible.guesses, *feasible.points) or feasible.fit(control).minima()]
+    tape = feasible.traits.simulation().relaxed(box).tape()
+    found = ranges_by_cover(
+        tape,
+        starts,
+        descend,
+        lambda each: FeasiblePoint.of(each, feasible.statement, layout),
+        coarse(control),
+    )
+    return None if found is None else feasible.learn(found).judged(control.gap)
 
 
 def finite_box(engine: Lifted, goal: FiniteBox, known: Found[Interval], control: Control) -> Found[Interval]:

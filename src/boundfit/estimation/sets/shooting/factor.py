@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -12,6 +12,7 @@ import numpy as np
 from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.estimation.formulate.tape.model import TapeModel
+from boundfit.estimation.sets.covering import factor_by_cover
 from boundfit.estimation.sets.enclosure import MARGIN
 from boundfit.estimation.sets.objectives import RESOLVED, Factor, FactorBox, LeastFactor, LocalFactor
 from boundfit.estimation.sets.shooting.engine import Shooting
@@ -41,9 +42,9 @@ class _Scaled:
         self.floor = float(min((each for each in floors if each > 0), default=1e-100))
         """A smaller factor counts as 0, since the simulation's own error then exceeds the error bounds."""
 
-    def lowest(self, starts: Sequence[Floats]) -> Floats | None:
+    def lowest(self, starts: Sequence[Floats], outliers: Sequence[int] = ()) -> Floats | None:
         """The best checked point that local search finds from these points of the unscaled tape."""
-        search, control, found = self.search, self.control, list[Floats]()
+        search, control, found = self.search.without(outliers), self.control, list[Floats]()
         for start in starts[:_STARTS] if self.model.noise_ranges() else ():
             factor = 1.001 * search.needed_factor(np.append(start, 1.0))
             point = np.append(start, max(factor, 0.5 * self.floor))
@@ -105,7 +106,18 @@ def least_factor(engine: Shooting, _: LeastFactor, known: Factor, control: Contr
         or control.expired
     ):
         return found
-    tape = model.simulated(box.hull(Interval.of(point[: len(box)])), found.upper).transcription.tape()
+    box = box.hull(Interval.of(point[: len(box)]))
+    if feasible.traits.linear_with_outliers:
+
+        def descend(_: int, start: Floats, outliers: Sequence[int]) -> Iterator[tuple[Floats, Floats]]:
+            if (own := scaled.lowest([fit.started(start[: len(box)], outliers)], outliers)) is not None:
+                yield np.append(own[: len(box)], own[-1]), own
+
+        assert found.guess is not None
+        relaxed = model.relaxed(box, found.upper).tape()
+        lower, best = factor_by_cover(relaxed, (found.guess, point), descend, control)
+        return scaled.attained(best, lower).judged(control.gap)
+    tape = model.simulated(box, found.upper).transcription.tape()
     if not tape.box.finite.all():
         return found
     maxima = Maxima(

@@ -3,21 +3,27 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import Interval
 from boundfit.arith.taylor import ERROR
+from boundfit.estimation.sets.covering import ranges_by_cover
 from boundfit.estimation.sets.enclosure import Enclosure
-from boundfit.estimation.sets.objectives import Expression, Parameters
+from boundfit.estimation.sets.objectives import Expression, FiniteBox, Parameters
 from boundfit.estimation.sets.shooting.engine import EFFORT, Shooting
+from boundfit.estimation.sets.shooting.reduced_set import witness
 from boundfit.program.tape import ONCE
 from boundfit.search.control import Control, briefly
+from boundfit.search.local.tape_points import PointSearch, output_objective
 from boundfit.search.maxima import Maxima
 from boundfit.search.outcomes import Status
 
 _EFFORT_AT_A_POLE = 3.0  # a range that is still infinite after this work most likely has a pole in the set
+_PRECISION = 1e-4  # a descent ends when it gains less than this share of the gap of the first box
 _NEAR = 1 - 1e-9  # how close to a corner of the box the integration is tried
 _CORNERS = 24  # the points near corners at which it is tried
 _NOT_INTEGRATED = (
@@ -31,6 +37,31 @@ def parameters(engine: Shooting, _: Parameters, known: Enclosure, control: Contr
         return None
     found = engine.ranges(reduced, control)
     return replace(found, notes=failure_notes(engine, control)) if found.status is Status.LIMIT else found
+
+
+def by_cover(engine: Shooting, _: Parameters, known: Enclosure, control: Control) -> Enclosure | None:
+    """Only the simplices prove, so the starting values need no finite box."""
+    if not (feasible := engine.feasible).traits.linear_with_outliers:
+        return None
+    if (box := feasible.ask(FiniteBox(roughly=True), control).value) is None:
+        return None
+    fit, model, size = feasible.fit(control), feasible.traits.simulation(), len(box)
+    simulated = model.simulated(box)
+    search = PointSearch(tape := simulated.transcription.tape(), control.should_stop)
+
+    def descend(end: int, start: Floats, outliers: Sequence[int]) -> Iterator[tuple[Floats, Floats]]:
+        objective = output_objective(tape.coordinates[end % size], known.signs[end])
+        precision = _PRECISION * control.gap * float(box.rad[end % size])
+        if found := search.without(outliers).maximise(
+            objective, fit.started(start, outliers), tape.box.rad, precision
+        ):
+            yield found[0][:size], found[0]
+
+    starts = [each[:size] for each in (*feasible.guesses, *feasible.points) or fit.minima()]
+    found = ranges_by_cover(
+        model.relaxed(box).tape(), starts, descend, lambda x: witness(model, x, search, simulated), control
+    )
+    return None if found is None else feasible.learn(found).judged(control.gap)
 
 
 def expression(

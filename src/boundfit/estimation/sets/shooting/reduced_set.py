@@ -101,7 +101,7 @@ class ReducedSet:
         found = np.isfinite(maxima.inner)
         self.keep([*self.points[:1], *maxima.points[found]] if found.any() else self.points)
         points = tuple(
-            self._witness(point, maxima.local, simulated) if known else None
+            witness(self.model, point, maxima.local, simulated) if known else None
             for point, known in zip(maxima.points, found, strict=True)
         )
         return replace(shape, outer=maxima.outer, inner=maxima.inner, points=points), maxima.points
@@ -124,17 +124,16 @@ class ReducedSet:
     def keep(self, points: Iterable[Floats]) -> None:
         self.points = list({each.tobytes(): each for each in points}.values())
 
-    def _witness(self, point: Floats, search: PointSearch, simulated: Simulated) -> FeasiblePoint:
-        """Its signals are NaN if the run was stopped before they could be simulated again."""
-        statement, forms = self.model.statement, search.at(point)
-        values = np.where(forms[:, ERROR] < np.inf, forms[:, CENTRE], np.nan)
-        signals = {
-            name: np.where(each >= 0, values[each], np.nan) for name, each in simulated.outputs.items()
-        }
-        noise = {name: statement.record.columns[name] - signals[name] for name in self.model.measured}
-        errors = tuple(np.where(each, 0.0, np.nan) for each in self.model.held())
-        outliers = tuple(map(statement.record.sample, search.outliers(point)))
-        return FeasiblePoint(named(statement.parameters, point), outliers, Sequences(signals, noise, errors))
+
+def witness(model: TapeModel, point: Floats, search: PointSearch, simulated: Simulated) -> FeasiblePoint:
+    """Its signals are NaN if the run was stopped before they could be simulated again."""
+    statement, forms = model.statement, search.at(point)
+    values = np.where(forms[:, ERROR] < np.inf, forms[:, CENTRE], np.nan)
+    signals = {name: np.where(each >= 0, values[each], np.nan) for name, each in simulated.outputs.items()}
+    noise = {name: statement.record.columns[name] - signals[name] for name in model.measured}
+    errors = tuple(np.where(each, 0.0, np.nan) for each in model.held())
+    outliers = tuple(map(statement.record.sample, search.outliers(point)))
+    return FeasiblePoint(named(statement.parameters, point), outliers, Sequences(signals, noise, errors))
 
 
 def feasible_points(search: PointSearch, starts: Iterable[Floats]) -> list[Floats]:
