@@ -13,6 +13,7 @@ from boundfit.estimation.results.engines import LIFTED, SHOOTING
 from boundfit.estimation.results.usefulness import radius_advice
 from boundfit.estimation.sets.feasible_set import FeasibleSet
 from boundfit.estimation.sets.objectives import Parameters
+from boundfit.estimation.sets.shooting.reduced_set import feasible_points
 from boundfit.search.control import Control
 
 KEY = "`stable = 0.98`"
@@ -60,6 +61,14 @@ def test_a_tape_and_its_first_simplex_have_the_radius(order):
             point = np.zeros(len(search.tape.box))
             point[:order] = a * (largest / np.abs(np.roots([1, *a])).max()) ** np.arange(1, order + 1)
             assert (search.check(point) is not None) == (largest < 0.9)
+
+
+@pytest.mark.parametrize("order", [4, 5, 6])
+def test_shooting_finds_a_point_though_least_squares_breaks_the_radius(order):
+    problem = bf.models.oe(record([0.8], rows=150), na=order, nb=1, stable=0.7, noise={"y": 0.8})
+    fit = FeasibleSet(source_of(problem).statement).fit(Control())
+    point, *_ = feasible_points(fit.search, fit.minima())
+    assert np.abs(np.roots([1, *point[:order]])).max() <= 0.7 + 1e-6
 
 
 def test_a_written_radius_is_exact_and_resume_tells_radii_apart():

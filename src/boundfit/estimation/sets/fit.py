@@ -16,7 +16,7 @@ from boundfit.arith.arrays import Floats
 from boundfit.arith.interval import EVERYTHING, Interval
 from boundfit.arith.norms import norm
 from boundfit.estimation.formulate.tape.model import TapeModel
-from boundfit.estimation.formulate.tape.transcription import Transcription
+from boundfit.estimation.formulate.tape.transcription import Transcription, parameter_monomials
 from boundfit.search.local.tape_points import PointSearch
 
 # Each tuple is the observer's gains in the stages of one fit. More stages and starts find the best minimum
@@ -26,6 +26,7 @@ _RANDOM_STARTS, _SCREENED = 4, 40  # random starts that are refined; draws from 
 _DECADES = 100.0  # a range whose ends differ by this factor is also searched on a logarithmic scale
 _LOWEST_SHARE = 1e-6  # for a range from 0, that scale starts at this share of the other end
 _DISTINCT = 1e-3  # two minima whose errors differ by a smaller share count as one
+_INSIDE = 1 - 1e-6  # an unstable pole is moved to this share of the largest radius that is allowed
 
 
 class SimulationFit:
@@ -93,6 +94,31 @@ class SimulationFit:
         with np.errstate(all="ignore"):
             return self.search.least_squares(box.mid, outputs, targets, weights * used, box)[0]
 
+    def stabilised(self, point: Floats, places: Sequence[int], scales: Floats, gain: float = 0.0) -> Floats:
+        """Move the roots of a monic polynomial into the unit disc, and fit the other parameters again.
+
+        Its lower coefficients are `scales` times the parameters at `places`. A stable point is kept.
+        """
+        chosen = list(places)
+        with np.errstate(all="ignore"):
+            poles = np.roots(np.append(1.0, np.nan_to_num(scales * point[chosen])))
+        if (sizes := np.abs(poles)).max() <= 1:
+            return point
+        moved = np.poly(poles / np.maximum(sizes / _INSIDE, 1.0)).real[1:] / scales
+        lo, hi = self.box.lo.copy(), self.box.hi.copy()
+        lo[chosen] = hi[chosen] = np.clip(moved, lo[chosen], hi[chosen])
+        return self.refined(point, Interval(lo, hi), gain)[0]
+
+    def _within_stable(self, point: Floats) -> Floats:
+        """The point `stabilised` for each `stable` whose lower coefficients are multiples of parameters."""
+        monomials = parameter_monomials(list(self.model.statement.parameters))
+        for lead, *parts in self.model.stable:
+            terms = [term for part in parts if len(part.terms) == 1 for term in part.terms.items()]
+            if not lead.symbols and len(terms) == len(parts) and all(each in monomials for each, _ in terms):
+                scales = np.array([float(factor / lead.constant_term) for _, factor in terms])
+                point = self.stabilised(point, [monomials.index(each) for each, _ in terms], scales)
+        return point
+
     def local_model(self, point: Floats) -> tuple[Floats, Floats, float] | None:
         """Return M, g and the norm of the errors at the point; or None if the simulation is not finite.
 
@@ -114,6 +140,7 @@ class SimulationFit:
         """Distinct local minima, the best first. There are none if the model can be run from no start.
 
         With `most`, only that many fits are made, from any guess and then from the middle of the prior.
+        Least squares ignores `stable`, so the minima that break it follow again, moved inside.
         """
         box, found = self.search.tape.box, list[tuple[float, Floats]]()
         for point, gains in islice(self._starts(others=most is None), most):
@@ -123,7 +150,8 @@ class SimulationFit:
                 found.append((loss, point))
             if self.search.should_stop():
                 break
-        return [point for _, point in sorted(found, key=lambda pair: pair[0])]
+        points = [point for _, point in sorted(found, key=lambda pair: pair[0])]
+        return [*points, *(moved for each in points if (moved := self._within_stable(each)) is not each)]
 
     def _starts(self, *, others: bool) -> Iterator[tuple[Floats, tuple[float, ...]]]:
         """Starts with their observer's gains: any guess, the prior's middle, and random ones if `others`."""

@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
-from boundfit.arith.interval import Interval
 from boundfit.errors import InputError
 from boundfit.estimation.formulate.tape.plan import WARM_UP, Request
 from boundfit.estimation.questions.prediction import recorded
@@ -39,7 +38,6 @@ _LEAST_GAIN, _CHANCE = 0.02, 5.0
 # second number. With twice the rows it must gain a quarter of that, and so on.
 _ROWS_EACH, _CROWDED_GAIN = 10, 0.25
 _ROUNDING = 1e-9  # an error below this share of the output's size counts as that much
-_INSIDE = 1 - 1e-6  # an unstable pole is moved to this share of the largest radius that is allowed
 _TRIMMINGS = 3  # how often a fit is repeated without its largest errors, if the problem allows outliers
 
 
@@ -203,12 +201,7 @@ def _stabilised(
     places = [names.index(name) for name in structure_of(content).a if name in names]
     if not (radius := float(content["model"].get("stable") or 0)) or not places:
         return point
-    if (sizes := np.abs(poles := np.roots(np.append(1.0, point[places])))).max() <= radius:
-        return point
-    moved = np.poly(poles / np.maximum(sizes / (_INSIDE * radius), 1.0)).real[1:]
-    lo, hi = fit.box.lo.copy(), fit.box.hi.copy()
-    lo[places] = hi[places] = np.clip(moved, lo[places], hi[places])
-    return fit.refined(point, Interval(lo, hi), gain)[0]
+    return fit.stabilised(point, places, radius ** -np.arange(1.0, len(places) + 1), gain)
 
 
 def _held_out_errors(
