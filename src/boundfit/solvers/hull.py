@@ -41,6 +41,7 @@ class Hull(NamedTuple):
     active: Bools  # the times at which the equation holds. The first lags - 1 are not among them.
     columns: Floats  # (times, vertices + free variables), with 0 at the other times
     cuts: Floats  # (cuts, vertices + free variables). They must imply that no share is negative.
+    fineness: float = 1.0  # multiplies the tolerances, to decide programs whose least x is nearer to 0
 
 
 class _State(NamedTuple):
@@ -123,9 +124,10 @@ def _solve(hull: Hull, state: _State, weights: Floats, multipliers: Floats, shar
         _add(weights, backward, state.lines[_STEP])
         _add(state.lines[_RESIDUAL], -forward, state.lines[_RESIDUAL])
         level, primal, dual = level + backward * change, primal * (1 - forward), dual * (1 - backward)
-        if dual < _FEASIBLE and level > max(_SHARE_OF_EXCESS * x[-1] * (primal < _FEASIBLE), 0.0):
+        feasible = _FEASIBLE * hull.fineness
+        if dual < feasible and level > max(_SHARE_OF_EXCESS * x[-1] * (primal < feasible), 0.0):
             break
-        if primal < _FEASIBLE and x[-1] - level < (_ROUGH if x[-1] < 0 else _CLOSE):
+        if primal < feasible and x[-1] - level < (_ROUGH if x[-1] < 0 else _CLOSE * hull.fineness):
             break
     for i in range(len(shares)):
         shares[i] = x[i]

@@ -187,7 +187,7 @@ def test_a_value_certificate_needs_its_narrowing(check):
         (b"[1]", "lacks"),
         (b"9" * 10_000, "not a certificate"),
         (b'{"format": 1, "format": 2}', "a key twice"),
-        (b'{"format": "boundfit certificate", "version": 2}', "version 2"),
+        (b'{"format": "boundfit certificate", "version": 3}', "version 3"),
         (b'{"format": "boundfit certificate", "version": 1}', "expected the claim"),
         (b"cos\nsystem\n(S'false'\ntR.", "not a certificate"),
     ],

@@ -46,6 +46,7 @@ class Binder:
         self.lifting = Lifting()
         self.values: dict[tuple[str, int], Poly] = {}
         """Each quantity at each time (0 if it is shared): a variable, or its only possible value."""
+        self._stable: list[list[Polynomial]] = []
 
     def add_signal(self, name: str, signal: ExactSignal) -> Polynomial:
         self.signals[name] = signal
@@ -71,6 +72,8 @@ class Binder:
             # The stability rows raise it to powers, so give it a name.
             if len(value.terms) > 2 or value.degree > 2:
                 coefficients[index] = self.lifting.symbol(part, item.span)
+        if not varying:
+            self._stable.append(coefficients)
         lead = 0 if coefficients[0].symbols else coefficients[0].constant_term
         rows = stability_rows(coefficients, (lead > 0) - (lead < 0), fresh)
         return [(polynomial, ends_of(interval)) for polynomial, interval in rows]
@@ -85,6 +88,7 @@ class Binder:
             if name in needed and name not in self.lifting.signals:
                 self._define(definition, 0)
                 self.system.names += [name] * (len(self.system.box) - len(self.system.names))
+        self.system.stable = [[self.bind(part) for part in parts] for parts in self._stable]
 
     def bind(self, polynomial: Polynomial, time: int = 0) -> Poly:
         """The polynomial at this time, in the system's variables."""
@@ -118,6 +122,8 @@ class Binder:
             return None
         variable = self.system.add_variable(outward(*ends), sample)
         self.values[name, time] = {(variable,): ONE}
+        if name in self.lifting.signals:
+            self.system.origins[variable] = name, time
         return variable
 
     def _define(self, definition: Auxiliary, time: int) -> None:

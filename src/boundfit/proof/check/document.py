@@ -10,7 +10,7 @@ from typing import Any
 from boundfit.errors import InputError
 from boundfit.io.files import read_bytes
 
-FORMAT, VERSION = "boundfit certificate", 1
+FORMAT, VERSION = "boundfit certificate", 2  # version 2 adds the step `simplices`
 MOST_BYTES = 2**27  # the largest certificate that is read or written, 128 MiB
 
 
@@ -26,9 +26,9 @@ def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
     if not isinstance(document, dict) or document.pop("format", None) != FORMAT:
         raise InputError(f'{path} is not a certificate: it lacks "format": "{FORMAT}".')
     version = document.pop("version", None)
-    if type(version) is not int or version != VERSION:
+    if type(version) is not int or not 1 <= version <= VERSION:
         raise InputError(
-            f"{path} has version {str(version)[:20]}; this boundfit reads certificates of version {VERSION}."
+            f"{path} has version {str(version)[:20]}; this boundfit reads versions 1 to {VERSION}."
         )
     return document
 

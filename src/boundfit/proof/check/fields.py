@@ -41,6 +41,14 @@ def whole(value: object, least: int, most: int) -> int:
     return value
 
 
+def wholes(value: object, length: int) -> list[int]:
+    """Read a list of whole numbers that doubles hold exactly."""
+    found = items(value, length)
+    if set(map(type, found)) - {int} or max(map(abs, found), default=0) > 2**53:
+        raise _expected("whole numbers of at most 53 bits", value)
+    return found
+
+
 def index(value: object, count: int) -> int:
     return whole(value, 0, count - 1)
 

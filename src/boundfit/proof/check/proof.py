@@ -8,6 +8,7 @@ from boundfit.proof.check import fields
 from boundfit.proof.check.cuts import ExactFrame
 from boundfit.proof.check.exact import INF, Range, Rejected
 from boundfit.proof.check.far_field import FarField
+from boundfit.proof.check.simplices import cover
 from boundfit.proof.check.space import Part, Space
 from boundfit.proof.check.system import System
 
@@ -63,6 +64,8 @@ def apply(part: Part, step: Any, *, far: bool = False) -> list[Part]:
         derived = [frame.cut(each) for each in fields.items(cuts)]
         for each in fields.items(bounds):
             frame.bound(derived, each)
+    elif kind == "simplices":
+        cover(part, *fields.items(arguments, 1))
     elif kind == "far" and far:
         _far(part, *fields.items(arguments, 1))
     else:

@@ -59,6 +59,7 @@ class Space:
         self.rows[: len(system.rows)] = [
             replace(r, polynomial=self._lifted(r.polynomial)) for r in system.rows
         ]
+        self.stable = [list(map(self._lifted, parts)) for parts in system.stable]
         if forms is not None:
             self._add_forms(*fields.table(forms, "columns", "matrix"))
 

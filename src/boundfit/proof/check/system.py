@@ -41,6 +41,9 @@ class ExactRow:
     sample: int = ALWAYS
     defines: ExactDefinition | None = None  # the row is part of that function's graph
     curve: Curve | None = None
+    origin: tuple[int, int] | None = (
+        None  # the number of its condition, and the time. No proof depends on it.
+    )
 
     def on(self, box: Sequence[Range]) -> ExactRow:
         """Return a curve's linear relaxation on this box. Any other row is returned as it is."""
@@ -77,6 +80,10 @@ class System:
     rows: list[ExactRow] = field(default_factory=list)
     balls: list[ExactBall] = field(default_factory=list)
     outliers: int = 0  # the most samples that may be outliers
+    # The coefficients, highest power first, of polynomials whose roots the rows keep in the closed unit disc.
+    stable: list[list[Poly]] = field(default_factory=list)
+    # The signal and the time of each variable that varies with time. No proof depends on them.
+    origins: dict[int, tuple[str, int]] = field(default_factory=dict)
 
     def add_variable(self, ends: Range, sample: int = ALWAYS) -> int:
         self.box.append(ends)

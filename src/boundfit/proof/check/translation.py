@@ -237,9 +237,8 @@ class _Translation:
         for time, number in sorted((t, n) for n, condition in enumerate(conditions) for t in condition.times):
             condition = conditions[number]
             sample = time - condition.lag if system.outliers and condition.lag is not None else ALWAYS
-            system.rows.append(
-                ExactRow(self.binder.bind(condition.polynomial, time), condition.range(time), sample)
-            )
+            polynomial = self.binder.bind(condition.polynomial, time)
+            system.rows.append(ExactRow(polynomial, condition.range(time), sample, origin=(number, time)))
 
     def finish(self) -> System:
         """The system, with a ball on the samples in use of each signal that has one."""

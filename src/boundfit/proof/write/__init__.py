@@ -2,5 +2,6 @@
 
 So nothing here has to be trusted: a fault can only make a proof longer, or leave it unfinished. Start with
 `estimators`. `bounds` proves a box through `prover`, whose steps come from `shaving`, `cutting` and
-`far_field`; `two_stage` adds sums of squares. `programs` turns the checker's system into the solvers' input.
+`far_field`, and through `simplices`; `two_stage` adds sums of squares. `programs` and `bilinear` turn the
+checker's system into the solvers' input.
 """

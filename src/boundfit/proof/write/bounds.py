@@ -1,9 +1,10 @@
-"""Proves that a set is empty or lies in a box: far field first, then bound tightening, then each end."""
+"""Proves that a set is empty or lies in a box: far field first, then simplices, tightening and each end."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, cast
 
@@ -16,14 +17,17 @@ from boundfit.contractors.presolve import PresolvedProgram
 from boundfit.estimation.results.answers import Bounds, ParameterRange
 from boundfit.estimation.spec.statement import Statement
 from boundfit.proof.check.claims import Verified
-from boundfit.proof.check.exact import approximate
+from boundfit.proof.check.exact import Rejected, approximate
+from boundfit.proof.check.fields import Malformed
 from boundfit.proof.check.proof import apply
 from boundfit.proof.check.space import Part
 from boundfit.proof.check.system import System
 from boundfit.proof.check.translation import feasible_system
+from boundfit.proof.write.bilinear import bilinear_equations, state
 from boundfit.proof.write.far_field import far_steps
 from boundfit.proof.write.programs import IndexMap, TracedProgram, float_box
 from boundfit.proof.write.prover import Prover, Steps
+from boundfit.proof.write.simplices import simplices_step
 from boundfit.proof.write.writing import FAILURES, Target, Unproved
 from boundfit.search.control import Control
 from boundfit.search.outcomes import Status
@@ -62,6 +66,7 @@ def certify_empty(statement: Statement, target: Target) -> None:
     control, system = target.control(), feasible_system(statement)
     enclosure = Enclosure(system, control)
     enclosure.contract()
+    enclosure.cover({})
     enclosure.refute()
     if not enclosure.part.empty:
         when = " in time" * control.expired
@@ -73,9 +78,14 @@ def _certify_ranges(statement: Statement, result: Bounds, target: Target) -> Bou
     control, system = target.control(), feasible_system(statement)
     ranges = [result.parameters[name] for name in statement.parameters]
     goals = {column: _goal(each, control.gap) for column, each in enumerate(ranges)}
-    enclosure = Enclosure(system, control, turn=list(goals))
-    enclosure.contract(sharp=len(goals))
-    enclosure.confine(goals)
+    enclosure = Enclosure(system, control)
+    if enclosure.equations:
+        enclosure.contract(sharp=len(goals))
+        enclosure.cover(goals)
+    if not (enclosure.equations and enclosure.meets(goals)):
+        enclosure.turn(list(goals))
+        enclosure.contract(sharp=len(goals))
+        enclosure.confine(goals)
     if enclosure.part.empty:
         raise Unproved(
             "the points found miss the bounds by a rounding, and in exact arithmetic there is none"
@@ -111,15 +121,14 @@ def _goal(found: ParameterRange, gap: float) -> tuple[float, float]:
 class Enclosure:
     """Builds a proof step by step, and keeps the one part that remains open."""
 
-    def __init__(self, system: System, control: Control, *, turn: list[int] | None = None) -> None:
-        """With `turn`, use the principal axes of the points at which those variables are extreme."""
+    def __init__(self, system: System, control: Control) -> None:
         self._upright = self._presolved = TracedProgram(system)
         self._control, self._principal = control, dict[int, tuple[float, float]]()
-        if turn and self._upright.coupled and self._upright.axes.start < self._upright.epigraph:
-            self._find_axes(turn)
         self._index = IndexMap(self._presolved)
         self._prover = Prover(self._index, control)
         self.part, self._steps = Part.whole(self._index.space), Steps()
+        self.equations = bilinear_equations(self.part)
+        """The rows of each equation that `cover` may use."""
 
     @property
     def proof(self) -> dict[str, Any]:
@@ -129,6 +138,31 @@ class Enclosure:
     def box(self) -> Interval:
         """The bounds proved so far on the system's variables."""
         return Interval(*float_box(self.part)[:, : len(self._presolved.system.box)])
+
+    def meets(self, goals: Goals) -> bool:
+        box = self.box
+        return all(low <= box.lo[j] and box.hi[j] <= high for j, (low, high) in goals.items())
+
+    def turn(self, variables: list[int]) -> None:
+        """From now on, use the principal axes of the points at which these variables are extreme.
+
+        The forms' rows come before those of the balls, so the steps so far stay valid unless they use a ball.
+        """
+        if variables and self._upright.coupled and self._upright.axes.start < self._upright.epigraph:
+            self._find_axes(variables)
+            self._index = IndexMap(self._presolved)
+            self._prover = Prover(self._index, self._control)
+            forms = Part.whole(self._index.space).box[len(self.part.box) :]
+            self.part = replace(self.part, space=self._index.space, box=[*self.part.box, *forms])
+
+    def cover(self, goals: Goals) -> None:
+        """Approach the goals by simplices, one equation after another. Without goals, try to refute."""
+        for rows in self.equations:
+            stated = None if self.part.empty or self._control.expired else state(self.part, rows)
+            if stated is not None and (step := simplices_step(stated, goals, self._control)) is not None:
+                with suppress(Rejected, Malformed):  # the part is then unchanged, and cuts take over
+                    apply(self.part, step)
+                    self._steps.append(step)
 
     def contract(self, *, sharp: int = 0) -> None:
         """Contract without splitting, and bound any unbounded shared variables by the far field.
@@ -147,6 +181,8 @@ class Enclosure:
 
     def refute(self) -> None:
         """Try to show that there is no point."""
+        if self.part.empty:
+            return
         steps = self._prover.refute(self.part.copy(), self._presolved, 0, 1.0)
         if steps is not None:
             self._steps += steps[:-1]  # `proof` closes the last part

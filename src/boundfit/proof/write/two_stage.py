@@ -128,7 +128,8 @@ class _Adversary:
         goals = {
             j: widened(box.lo.item(j), box.hi.item(j), _ROOM) for j in range(size, declared) if j in used
         }
-        self.enclosure = enclosure = Enclosure(self.system, control, turn=list(goals))
+        self.enclosure = enclosure = Enclosure(self.system, control)
+        enclosure.turn(list(goals))
         enclosure.contract(sharp=declared)
         enclosure.confine(goals)
         enclosure.contract()

@@ -46,7 +46,9 @@ class Target:
         return replace(self._control, deadline=time.monotonic() + self._control.deadline - self._start)
 
     def write(self, claim: Verified, fingerprint: str, **proof: Any) -> None:
-        document = {"format": FORMAT, "version": VERSION, **claim.to_dict(), "problem": fingerprint, **proof}
+        """Write the file in the lowest version that has its steps, which the most releases can check."""
+        version = VERSION if any(step[0] == "simplices" for step in proof["enclosure"]["steps"]) else 1
+        document = {"format": FORMAT, "version": version, **claim.to_dict(), "problem": fingerprint, **proof}
         text = json.dumps(document, separators=(",", ":"), allow_nan=False) + "\n"
         if len(text) > MOST_BYTES:
             raise Unproved(f"it would be larger than the limit of {MOST_BYTES >> 20} MiB")
