@@ -11,8 +11,10 @@ import numpy as np
 
 from boundfit.arith.arrays import Bools
 from boundfit.arith.interval import ZERO, Interval
+from boundfit.estimation.formulate.tape.recursion import Recursion
 from boundfit.estimation.formulate.tape.sources import Sources, fold_data
 from boundfit.estimation.formulate.tape.transcription import Schedule, Transcription
+from boundfit.estimation.formulate.transfer import OPERATOR, determinant
 from boundfit.expr.expansion import enclose_polynomial
 from boundfit.expr.lifting import Lifting
 from boundfit.expr.polynomial import Monomial, Polynomial, Symbol
@@ -21,7 +23,7 @@ from boundfit.program.tape import ONCE, Bilinear
 # The relaxation bisects simplices with a dimension for each variable that multiplies noise. With more than
 # this many it needs too many of them.
 _MOST_SPLIT = 8
-_UNIT = Polynomial.of(1)
+_MOST_ELIMINATED = 6  # the determinant for more hidden signals may have too many terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,18 +41,16 @@ class BilinearForm:
     def of(
         schedule: Schedule, name: str, lifting: Lifting, stable: Sequence[Sequence[Polynomial]]
     ) -> BilinearForm | None:
-        """For the equation of the signal `name`, with the hidden signals that it uses put in.
+        """For the equation of the signal `name`, with the hidden signals that it uses eliminated.
 
         None if it is not one.
         """
         recursion, sources = fold_data(replace(schedule.recursion, output=name), schedule.sources, lifting)
-        hidden = [each for each in schedule.recursion.steps if each != name]
-        if recursion.states != [name] or any(np.any(schedule.given.get(each, False)) for each in hidden):
+        if (found := _without_hidden(recursion, schedule)) is None:
             return None
-        if len(steps := recursion.one_step([name]).steps) > 1:
-            return None
-        parts = defaultdict[Monomial, dict[Monomial, Fraction]](dict)
-        for term, value in (Polynomial.variable(name) - steps[f"{name}@0"].argument).terms.items():
+        (equation, active), parts = found, defaultdict[Monomial, dict[Monomial, Fraction]](dict)
+        parts[((Symbol(name), 1),)] = {}  # the output is the first noisy signal
+        for term, value in equation.terms.items():
             shared, varying = recursion.split(term)
             parts[varying][shared] = value
         terms = {varying: Polynomial(each) for varying, each in parts.items()}
@@ -63,7 +63,7 @@ class BilinearForm:
         coefficients = list(dict.fromkeys(terms[term] for term in noisy if terms[term].symbols))
         split = min(_monomials(coefficients), coefficients, key=len)
         times = np.arange(len(sources.rows))
-        active = schedule.computed[name] & sources.usable(symbols)
+        active &= sources.usable(symbols)
         active &= np.all([_values(term, sources).finite for term in terms], axis=0)
         active &= times >= max(symbol.lag for symbol in noisy.values())
         if not (0 < len(split) <= _MOST_SPLIT and active.any()):
@@ -75,7 +75,8 @@ class BilinearForm:
     ) -> Bilinear:
         """`scaled` has the readings of some signals, and the range of noise that the factor multiplies."""
         sources, times = self.sources, np.arange(len(self.active))
-        rest = _monomials([each for each in self.terms.values() if each not in self.split])
+        others = [each for each in self.terms.values() if _affine(each, self.split) is None]
+        rest = min(_monomials(others), list(dict.fromkeys(others)), key=len)
         variables = [*self.split, *(each for each in rest if each not in self.split)]
         names = list(dict.fromkeys(symbol.name for symbol in self.noisy.values()))
         middles, radii, noises = {}, [], []
@@ -123,6 +124,49 @@ class BilinearForm:
             doubtful=sources.rows >= 0,
             outliers=outliers,
         )
+
+
+def _without_hidden(recursion: Recursion, schedule: Schedule) -> tuple[Polynomial, Bools] | None:
+    """A polynomial in the output and the sources, and the times at which the equations make it 0.
+
+    A hidden signal that is computed wherever it is used, and is no state, is substituted. The others must
+    enter linearly. They cancel in the sum of all equations, each filtered by its cofactor (Cramer's rule).
+    """
+    output, needed = recursion.output, recursion.dependencies(recursion.output) - {recursion.output}
+    hidden = tuple(
+        name
+        for name in recursion.steps
+        if name in needed and (name in recursion.states or np.any(schedule.given.get(name, False)))
+    )
+    if len(hidden) > _MOST_ELIMINATED:
+        return None
+    equations, rows = {}, dict[str, dict[str, Polynomial]]()
+    for name in (output, *hidden):
+        steps = {n: step for n, step in recursion.steps.items() if n == name or n not in (output, *hidden)}
+        own = replace(recursion, steps=steps, output=name).one_step([name]).steps
+        if len(own) > 1:
+            return None
+        equations[name], row = Polynomial.variable(name) - own[f"{name}@0"].argument, rows.setdefault(name, {})
+        for term, value in equations[name].terms.items():
+            shared, varying = recursion.split(term)
+            for symbol in (symbol for symbol, _ in varying if symbol.name in hidden):
+                if varying != ((symbol, 1),):
+                    return None
+                entry = Polynomial({shared: value}) * Polynomial.variable(OPERATOR) ** symbol.lag
+                row[symbol.name] = entry + row.get(symbol.name, 0)
+    total, active = Polynomial.of(0), np.ones(len(schedule.sources.rows), dtype=np.bool_)
+    for k, (name, equation) in enumerate(equations.items()):
+        cofactor = determinant([row for other, row in rows.items() if other != name], hidden) * (-1) ** k
+        for term, value in cofactor.terms.items():
+            lag, signals = dict(term).get(OPERATOR, 0), set(equation.symbols)
+            delayed = {
+                s: Polynomial.variable(Symbol(s.name, s.lag + lag))
+                for s in signals
+                if s.name not in recursion.shared
+            }
+            total += Polynomial({term: value}).substitute({OPERATOR: 1}) * equation.substitute(delayed)
+            active &= np.roll(schedule.computed[name], lag) & (np.arange(len(active)) >= lag)
+    return total, active
 
 
 def _values(term: Monomial, sources: Sources) -> Interval:

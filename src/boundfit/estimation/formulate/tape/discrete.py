@@ -120,8 +120,8 @@ class Discrete(TapeModel):
             signals[name] = replace(signals[name], box=EVERYTHING.where(groups[name] >= 0, signals[name].box))
         schedule = replace(schedule, sources=replace(sources, signals=signals))
         outputs = tape.add(schedule, watched, ranges, starts=starts)
-        if not (groups or self.inexact or self.has_ball) and self._bilinear is not None:
-            tape.bilinear = self._bilinear.written(tape, scaled, 0)
+        if not self.inexact and self.relaxable and self._bilinear is not None:
+            tape.bilinear = self._bilinear.written(tape, scaled, self.statement.outliers)
         for name in self.measured if factor is None and not self.inexact else ():
             self._clear_denominator(tape, name, groups.get(name))
         self._require(tape, outputs, watched, ranges, scaled, factor, groups)

@@ -48,6 +48,8 @@ def by_cover(engine: Shooting, _: Parameters, known: Enclosure, control: Control
     fit, model, size = feasible.fit(control), feasible.traits.simulation(), len(box)
     simulated = model.simulated(box)
     search = PointSearch(tape := simulated.transcription.tape(), control.should_stop)
+    if tape.box.finite.all():  # the cells can help
+        return None
 
     def descend(end: int, start: Floats, outliers: Sequence[int]) -> Iterator[tuple[Floats, Floats]]:
         objective = output_objective(tape.coordinates[end % size], known.signs[end])
