@@ -8,7 +8,9 @@ from scipy import optimize, signal
 
 import boundfit as bf
 from boundfit.api.problem import source_of
+from boundfit.arith.interval import Interval
 from boundfit.estimation.sets.traits import Traits
+from boundfit.search.local.tape_points import PointSearch
 from tests.estimation.test_output_error import first_order, record, responses
 
 POLES = np.linspace(0.5, 0.9, 9)
@@ -97,3 +99,51 @@ def test_the_factor_scales_every_noise(bounds):
         ranges = problem.bounds(gap=0.01).parameters
         for pole in (ranges["a"].outer[0] - 1e-6, ranges["a"].outer[1] + 1e-6):
             assert all(least_factor(data, pole, b, bounds) > 1 for b in np.linspace(*ranges["b"].outer, 12))
+
+
+SPELLINGS = {
+    "offset": ["x = -a1*x[t-1] - a2*x[t-2] + b*u[t-2]", "y = x + c"],
+    "states": ["x = -a1*x[t-1] + z[t-1]", "z = -a2*x[t-1] + b*u[t-1] + c", "y = x"],
+    "chain": ["z = u + c*u^2", "x = a1*x[t-1] + b*z[t-1]", "y = a2*y[t-1] + x[t-1]"],
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_hidden_states_are_eliminated_from_an_equation_that_the_truth_meets(spelling):
+    random, (a1, a2, b, c) = np.random.default_rng(0), (truth := (-0.9, 0.3, 0.7, 0.4))
+    runs = []
+    for u in random.uniform(-1, 1, (2, 20)):
+        x, z, y = random.uniform(-1, 1, (3, 20))
+        for t in range(2, 20):
+            if spelling == "offset":
+                x[t] = -a1 * x[t - 1] - a2 * x[t - 2] + b * u[t - 2]
+            elif spelling == "states":
+                x[t], z[t] = -a1 * x[t - 1] + z[t - 1], -a2 * x[t - 1] + b * u[t - 1] + c
+            else:
+                x[t] = a1 * x[t - 1] + b * (u[t - 1] + c * u[t - 1] ** 2)
+                y[t] = a2 * y[t - 1] + x[t - 1]
+        runs.append({"u": u[2:], "y": {"offset": x + c, "states": x, "chain": y}[spelling][2:]})
+    hidden = {name: [-9, 9] for name in "xz" if name in "".join(SPELLINGS[spelling])}
+    priors = {name: [-1, 1] for name in ("a1", "a2", "b", "c")}
+    problem = bf.Problem(runs, SPELLINGS[spelling], parameters=priors, unmeasured=hidden, noise={"y": 0.1})
+    tape = Traits(source_of(problem).statement).simulation().relaxed(Interval.of(np.array(truth))).tape()
+    values = PointSearch(tape, lambda: False).tangent(np.array(truth))[0][tape.bilinear.variables]
+    assert tape.bilinear.active.sum() >= 2 * 14
+    assert tape.bilinear.data.mid @ np.append(1, values) == pytest.approx(0, abs=1e-12)
+    assert np.abs(tape.bilinear.data.mid[tape.bilinear.active]).max(axis=1).min() > 0
+
+
+def test_the_least_noise_of_a_hammerstein_model_needs_no_range_for_its_nonlinearity():
+    random = np.random.default_rng(0)
+    u = random.uniform(-1, 1, 40)
+    y = signal.lfilter([0, 0.3], [1, -0.8], u + 0.5 * u**2) + 0.02 * random.uniform(-1, 1, 40)
+
+    def bound(pole):
+        matrix, ones = np.c_[responses(u, pole)[:, ::2], responses(u**2, pole)[:, 0]], np.ones((40, 1))
+        rows = np.block([[matrix, -ones], [-matrix, -ones]])
+        return optimize.linprog([0, 0, 0, 1], rows, np.append(y, -y), bounds=(None, None)).fun
+
+    best = optimize.minimize_scalar(bound, bounds=(0.7, 0.9)).fun
+    found = bf.models.hammerstein({"u": u, "y": y}, na=1, nb=1, degree=2, stable=True, noise={"y": 1}).noise()
+    assert (found.status, found.engines) == ("solved", ("shooting",))
+    assert found.value.lower <= best == pytest.approx(found.value.upper, rel=2e-3)

@@ -13,7 +13,9 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
+from boundfit.arith.interval import Interval
 from boundfit.contractors.cells import Aims
+from boundfit.estimation.formulate.tape.model import TapeModel
 from boundfit.estimation.results.answers import FeasiblePoint
 from boundfit.estimation.sets.enclosure import MARGIN, Enclosure
 from boundfit.program.tape import Tape
@@ -24,10 +26,10 @@ from boundfit.search.visits import Layout
 from boundfit.search.workers import Workers
 
 _Point = TypeVar("_Point")
-Descent = Callable[[int, Floats, Sequence[int]], Iterable[tuple[Floats, _Point]]]
-"""Takes an objective's number, the tape's coordinates, and the record's rows that are likely outliers.
+Descent = Callable[[int, float, Floats, Sequence[int]], Iterable[tuple[Floats, _Point]]]
+"""Takes the coordinate to maximise, its sign, a start, and the record's rows that are likely outliers.
 
-Gives checked points, each after its own coordinates.
+Gives checked points, each after its parameters and any factor. A start may have further coordinates.
 """
 
 _EFFORT = 60.0  # the work after which the next step takes over: see `Maxima.effort`
@@ -81,12 +83,15 @@ class _Search(Generic[_Point]):
     def descend(self, objective: int, candidate: Candidate | None = None) -> bool:
         """From the objective's best point, with the coordinates that the candidate gives."""
         tape, best = self._tape, self.best[objective]
-        start = tape.box.mid if best is None else best[0].copy()
+        start = tape.box.mid if best is None else np.append(best[0], tape.box.mid[len(best[0]) :])
         if candidate is not None and tape.bilinear is not None:
             places, own = np.nonzero(tape.coordinates[:, None] == tape.bilinear.variables)
-            start[places] = np.nan_to_num(candidate.values[own])
+            start[places] = np.nan_to_num(candidate.values[own]).clip(
+                tape.box.lo[places], tape.box.hi[places]
+            )
+        place, sign = int(self._places[objective]), float(self._signs[objective])
         outliers = () if candidate is None else candidate.outliers
-        return self.take(self._descend(objective, start.clip(tape.box.lo, tape.box.hi), outliers))
+        return self.take(self._descend(place, sign, start, outliers))
 
     def run(self, control: Control) -> None:
         cover, budget, rate = self._cover, 0.0, 1.0
@@ -114,20 +119,22 @@ def coarse(control: Control) -> Control:
 
 
 def ranges_by_cover(
-    tape: Tape,
+    model: TapeModel,
+    box: Interval,
     starts: Sequence[Floats],
     descend: Descent[_Point],
     witness: Callable[[_Point], FeasiblePoint],
     control: Control,
 ) -> Enclosure | None:
-    """The range of each coordinate. None if they are not linear in the equation's variables."""
-    shape = Enclosure.proved(tape.box)
-    places = np.tile(shape.places, 2)
+    """The parameters' ranges in a finite box. None if they are not linear in the equation's variables."""
+    if (relaxed := model.relaxed(box)) is None:
+        return None
+    tape, shape, places = relaxed.tape(), Enclosure.proved(box), np.tile(np.arange(len(box)), 2)
     search = _Search(tape, places, shape.signs, lambda inner: shape.tolerances(inner, control.gap), descend)
     if not search.usable:
         return None
     for start in starts:
-        if control.expired or search.take(descend(0, start, ())):
+        if control.expired or search.take(descend(0, 1.0, start, ())):
             break
     for end in range(len(places)):
         if search.best[end] and not control.expired:
@@ -140,10 +147,12 @@ def ranges_by_cover(
 
 
 def factor_by_cover(
-    tape: Tape, known: tuple[Floats, _Point], descend: Descent[_Point], control: Control
+    model: TapeModel, box: Interval, known: tuple[Floats, _Point], descend: Descent[_Point], control: Control
 ) -> tuple[float, _Point]:
-    """A proved lower bound on the last coordinate, which is the factor, and the best point."""
-    last = np.array([len(tape.box) - 1])
+    """A proved lower bound on the factor, and the best point. The box holds all that beat the known one."""
+    if (relaxed := model.relaxed(box.hull(Interval.of(known[0][:-1])), float(known[0][-1]))) is None:
+        return 0.0, known[1]
+    tape, last = relaxed.tape(), np.array([len(box)])
     search = _Search(tape, last, -np.ones(1), lambda inner: MARGIN * control.gap * -inner, descend)
     search.take([known])
     if search.usable:

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from boundfit.expr.expansion import enclose_polynomial
 from boundfit.expr.lifting import Lifting
 from boundfit.expr.polynomial import Monomial, Polynomial, Symbol
 from boundfit.program.tape import ONCE, Bilinear
+from boundfit.solvers.overdetermined import enclose_solutions
 
 # The relaxation bisects simplices with a dimension for each variable that multiplies noise. With more than
 # this many it needs too many of them.
@@ -70,14 +72,19 @@ class BilinearForm:
             return None
         return BilinearForm(terms, noisy, sources, active, split, stable)
 
+    @cached_property
+    def variables(self) -> list[Polynomial]:
+        """The variables a, and then b."""
+        others = [each for each in self.terms.values() if _affine(each, self.split) is None]
+        rest = min(_monomials(others), list(dict.fromkeys(others)), key=len)
+        return [*self.split, *(each for each in rest if each not in self.split)]
+
     def written(
         self, tape: Transcription, scaled: Mapping[str, tuple[Interval, Interval]], outliers: int
     ) -> Bilinear:
         """`scaled` has the readings of some signals, and the range of noise that the factor multiplies."""
         sources, times = self.sources, np.arange(len(self.active))
-        others = [each for each in self.terms.values() if _affine(each, self.split) is None]
-        rest = min(_monomials(others), list(dict.fromkeys(others)), key=len)
-        variables = [*self.split, *(each for each in rest if each not in self.split)]
+        variables = self.variables
         names = list(dict.fromkeys(symbol.name for symbol in self.noisy.values()))
         middles, radii, noises = {}, [], []
         for name in names:
@@ -126,6 +133,22 @@ class BilinearForm:
         )
 
 
+def box_of_rest(equation: Bilinear, split: Interval, factor: float) -> Interval | None:
+    """A box of the variables b, by least squares, given a box of a and the greatest factor.
+
+    Of k + 1 parts of the record that share no sample, one has none of k outliers.
+    """
+    a, (_, lags, size) = Interval.concatenate([Interval.of(1.0), split]), equation.coefficients.shape
+    noise = (abs(equation.scaled) * factor + equation.radii).hi
+    sides, times = -(equation.data[:, :size] * a).sum(axis=1), np.flatnonzero(equation.active)
+    for signal, lag in np.ndindex(len(noise), lags):
+        radii = np.roll(noise[signal], lag)
+        sides += Interval(-radii, radii) * (equation.coefficients[signal, lag] * a).sum()
+    parts = [part[lags - 1 :] for part in np.array_split(times, equation.outliers + 1)]
+    boxes = [enclose_solutions(equation.data[part][:, size:], sides[part]) for part in parts]
+    return None if None in boxes else reduce(Interval.hull, [box for box in boxes if box is not None])
+
+
 def _without_hidden(recursion: Recursion, schedule: Schedule) -> tuple[Polynomial, Bools] | None:
     """A polynomial in the output and the sources, and the times at which the equations make it 0.
 
@@ -146,7 +169,10 @@ def _without_hidden(recursion: Recursion, schedule: Schedule) -> tuple[Polynomia
         own = replace(recursion, steps=steps, output=name).one_step([name]).steps
         if len(own) > 1:
             return None
-        equations[name], row = Polynomial.variable(name) - own[f"{name}@0"].argument, rows.setdefault(name, {})
+        equations[name], row = (
+            Polynomial.variable(name) - own[f"{name}@0"].argument,
+            rows.setdefault(name, {}),
+        )
         for term, value in equations[name].terms.items():
             shared, varying = recursion.split(term)
             for symbol in (symbol for symbol, _ in varying if symbol.name in hidden):

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from boundfit.arith.arrays import Bools, Ints
 from boundfit.arith.interval import EVERYTHING, NOT_POSITIVE, ZERO, Interval
 from boundfit.estimation.formulate.program.domains import root_conditions
 from boundfit.estimation.formulate.program.translation import Translation, error_name
-from boundfit.estimation.formulate.tape.bilinear import BilinearForm
+from boundfit.estimation.formulate.tape.bilinear import BilinearForm, box_of_rest
 from boundfit.estimation.formulate.tape.model import Simulated, TapeModel
 from boundfit.estimation.formulate.tape.recursion import Recursion, recursion_of
 from boundfit.estimation.formulate.tape.singularity import may_be_singular
@@ -133,18 +134,36 @@ class Discrete(TapeModel):
         rows, noises = self.schedule.sources.rows, {} if factor is None else self.noise_ranges(names)
         return {name: (recorded[rows], noise[rows]) for name, (recorded, noise) in noises.items()}
 
-    def relaxed(self, box: Interval, factor: float | None = None) -> Transcription:
-        assert self._bilinear is not None
-        tape = self.constrained(box)
-        if factor is not None:
-            tape.coordinate(Interval.between(0.0, factor))
-            tape.factor = tape.coordinates[-1]
-        statement, sources = self.statement, self.schedule.sources
+    def relaxed(self, box: Interval, factor: float | None = None) -> Transcription | None:
+        form, statement, sources = self._bilinear, self.statement, self.schedule.sources
+        assert form is not None
         scaled = self._scaled(factor, statement.noise.keys() & sources.signals.keys())
         for name in map(error_name, range(len(statement.equations))) if factor is not None else ():
             if name in sources.signals:
                 scaled[name] = ZERO.broadcast(sources.rows.shape), -sources.signals[name].box
-        tape.bilinear = self._bilinear.written(tape, scaled, statement.outliers)
+        ranges, products = {name: box[k] for k, name in enumerate(statement.parameters)}, {}
+        if not box.finite.all():
+            split = Interval.concatenate([self.lifting.enclose(each, ranges) for each in form.split])
+            equation = form.written(self.tape(box), scaled, statement.outliers)
+            if not split.finite.all() or (rest := box_of_rest(equation, split, factor or 0.0)) is None:
+                return None
+            products = {each: rest[k] for k, each in enumerate(form.variables[len(split) :])}
+            for name, own in ranges.items():
+                ranges[name] = own.intersect(products.get(Polynomial.variable(name), own))
+        loose = {name for name, own in ranges.items() if not own.finite}
+        needed = [*form.split, *(each.polynomial for each in self._conditions), *chain(*self.stable)]
+        box = Interval.concatenate(list(ranges.values()))
+        if loose & self.lifting.dependencies(needed) or (box.lo > box.hi).any():
+            return None
+        tape = self.constrained(box.where(box.finite, Interval.of(box.mid)))
+        if factor is not None:
+            tape.coordinate(Interval.between(0.0, factor))
+            tape.factor = tape.coordinates[-1]
+        tape.bilinear = form.written(tape, scaled, statement.outliers)
+        for variable, own in products.items():
+            if loose & self.lifting.dependencies([variable]):
+                tape.coordinate(own)
+                tape.bilinear.variables[form.variables.index(variable)] = tape.coordinates[-1]
         return tape
 
     def _clear_denominator(self, tape: Transcription, name: str, groups: Ints | None) -> None:

@@ -72,10 +72,12 @@ class TapeModel(ABC):
         """Whether it is linear in its noisy signals, so that `relaxed` can state it."""
         return False
 
-    def relaxed(self, box: Interval, factor: float | None = None) -> Transcription:
+    def relaxed(self, box: Interval, factor: float | None = None) -> Transcription | None:
         """A tape of the parameters and any factor, with a `Bilinear` equation in place of the record's rows.
 
-        It holds every feasible point even if the simulation is `inexact`, and can check none.
+        It holds every feasible point even if the simulation is `inexact`, and can check none. Its box is
+        finite, or else there is no tape. A parameter that the record bounds only within products, such as g
+        in b*g, is fixed at a value that means nothing, and those products become further coordinates.
         """
         raise NotImplementedError
 

@@ -74,12 +74,13 @@ def by_cover(engine: Lifted, _: LeastFactor, known: Factor, control: Control) ->
         return None
     objective, point = _objective(statement, scaled.program), first.incumbent.point[: size + 1]
 
-    def lower_from(_: int, start: Floats, __: Sequence[int]) -> Iterator[tuple[Floats, Witness]]:
+    def lower_from(_: int, __: float, start: Floats, ___: Sequence[int]) -> Iterator[tuple[Floats, Witness]]:
         if (found := descend(scaled.program, objective, control, start=start)) is not None:
             yield found.point[: size + 1], found
 
-    tape = feasible.traits.simulation().relaxed(box.hull(Interval.of(point[:size])), first.upper).tape()
-    lower, best = factor_by_cover(tape, (point, first.incumbent), lower_from, coarse(control))
+    lower, best = factor_by_cover(
+        feasible.traits.simulation(), box, (point, first.incumbent), lower_from, coarse(control)
+    )
     found = Optimum(Status.LIMIT, lower, float(best.point[size]), best)
     return _with_errors(found, statement, scaled).judged(control.gap)
 

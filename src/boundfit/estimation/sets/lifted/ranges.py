@@ -49,14 +49,14 @@ def by_cover(engine: Lifted, _: Parameters, known: Enclosure, control: Control) 
         return None
     layout = PointLayout.of(feasible.statement, engine.formulation(control))
 
-    def descend(end: int, start: Floats, _: Sequence[int]) -> Iterator[tuple[Floats, Witness]]:
-        if (found := ends.descend(end % size, -known.signs[end], start, control)) is not None:
+    def descend(place: int, sign: float, start: Floats, _: Sequence[int]) -> Iterator[tuple[Floats, Witness]]:
+        if (found := ends.descend(place, -sign, start, control)) is not None:
             yield found.point[:size], found.witness(ends.root.presolved)
 
     starts = [each[:size] for each in (*feasible.guesses, *feasible.points) or feasible.fit(control).minima()]
-    tape = feasible.traits.simulation().relaxed(box).tape()
     found = ranges_by_cover(
-        tape,
+        feasible.traits.simulation(),
+        box,
         starts,
         descend,
         lambda each: FeasiblePoint.of(each, feasible.statement, layout),

@@ -14,6 +14,7 @@ from boundfit.arith.interval import Interval
 from boundfit.estimation.formulate.tape.model import TapeModel
 from boundfit.estimation.sets.covering import factor_by_cover
 from boundfit.estimation.sets.enclosure import MARGIN
+from boundfit.estimation.sets.fit import SimulationFit
 from boundfit.estimation.sets.objectives import RESOLVED, Factor, FactorBox, LeastFactor, LocalFactor
 from boundfit.estimation.sets.shooting.engine import Shooting
 from boundfit.search.control import Control
@@ -23,6 +24,9 @@ from boundfit.search.outcomes import Status, Witness
 
 _STARTS = 3  # least-squares fits from which the factor is lowered: more find its least value more often
 _EFFORT = 40.0  # the work of the proof, after which the lifted program takes over: see `Maxima.effort`
+_RESOLVED_FLOORS = (
+    1e3  # within this multiple of its floor, the simplices leave a factor to the lifted program
+)
 
 
 class _Scaled:
@@ -100,26 +104,15 @@ def least_factor(engine: Shooting, _: LeastFactor, known: Factor, control: Contr
     found = scaled.attained(point)
     if feasible.traits.continuous and found.upper <= scaled.floor:
         return replace(found, status=Status.SOLVED, floor=scaled.floor)
-    if (
-        model.inexact
-        or (box := feasible.ask(FactorBox(found.upper), control).value) is None
-        or control.expired
-    ):
+    if model.inexact or control.expired:
         return found
-    box = box.hull(Interval.of(point[: len(box)]))
-    if feasible.traits.linear_with_outliers:
-
-        def descend(_: int, start: Floats, outliers: Sequence[int]) -> Iterator[tuple[Floats, Floats]]:
-            if (own := scaled.lowest([fit.started(start[: len(box)], outliers)], outliers)) is not None:
-                yield np.append(own[: len(box)], own[-1]), own
-
-        assert found.guess is not None
-        relaxed = model.relaxed(box, found.upper).tape()
-        lower, best = factor_by_cover(relaxed, (found.guess, point), descend, control)
-        return scaled.attained(best, lower).judged(control.gap)
-    tape = model.simulated(box, found.upper).transcription.tape()
-    if not tape.box.finite.all():
-        return found
+    box, tape = feasible.ask(FactorBox(found.upper), control).value, None
+    if box is not None and not control.expired:
+        tape = model.simulated(box.hull(Interval.of(point[: len(box)])), found.upper).transcription.tape()
+    if tape is None or not tape.box.finite.all():
+        wanted = model.relaxable and found.upper > _RESOLVED_FLOORS * scaled.floor and not control.expired
+        prior = Interval.concatenate(list(feasible.statement.within_stable_box().parameters.values()))
+        return _by_cover(scaled, fit, prior if box is None else box, point) if wanted else found
     maxima = Maxima(
         tape, tape.coordinates[-1:], -np.ones(1), lambda inner: MARGIN * control.gap * -inner, control
     )
@@ -127,3 +120,16 @@ def least_factor(engine: Shooting, _: LeastFactor, known: Factor, control: Contr
     maxima.run(_EFFORT * control.effort)
     best = min(point, maxima.points[0], key=lambda each: each[-1])
     return scaled.attained(best, max(-float(maxima.outer[0]), 0.0)).judged(control.gap)
+
+
+def _by_cover(scaled: _Scaled, fit: SimulationFit, box: Interval, point: Floats) -> Factor:
+    """Only the simplices prove, so neither the starting values nor every parameter need a finite range."""
+    size, control = len(box), scaled.control
+
+    def descend(_: int, __: float, start: Floats, outliers: Sequence[int]) -> Iterator[tuple[Floats, Floats]]:
+        if (own := scaled.lowest([fit.started(start[:size], outliers)], outliers)) is not None:
+            yield np.append(own[:size], own[-1]), own
+
+    known = np.append(point[:size], point[-1]), point
+    lower, best = factor_by_cover(scaled.model, box, known, descend, control)
+    return scaled.attained(best, lower).judged(control.gap)

@@ -23,7 +23,7 @@ from boundfit.search.maxima import Maxima
 from boundfit.search.outcomes import Status
 
 _EFFORT_AT_A_POLE = 3.0  # a range that is still infinite after this work most likely has a pole in the set
-_PRECISION = 1e-4  # a descent ends when it gains less than this share of the gap of the first box
+_PRECISION = 1e-4  # a descent ends when it gains less than this times the gap, as a share of the first box
 _NEAR = 1 - 1e-9  # how close to a corner of the box the integration is tried
 _CORNERS = 24  # the points near corners at which it is tried
 _NOT_INTEGRATED = (
@@ -45,23 +45,23 @@ def by_cover(engine: Shooting, _: Parameters, known: Enclosure, control: Control
         return None
     if (box := feasible.ask(FiniteBox(roughly=True), control).value) is None:
         return None
-    fit, model, size = feasible.fit(control), feasible.traits.simulation(), len(box)
+    model, size = feasible.traits.simulation(), len(box)
     simulated = model.simulated(box)
-    search = PointSearch(tape := simulated.transcription.tape(), control.should_stop)
-    if tape.box.finite.all():  # the cells can help
-        return None
+    if (tape := simulated.transcription.tape()).box.finite.all():
+        return None  # the cells can help
+    fit, search = feasible.fit(control), PointSearch(tape, control.should_stop)
 
-    def descend(end: int, start: Floats, outliers: Sequence[int]) -> Iterator[tuple[Floats, Floats]]:
-        objective = output_objective(tape.coordinates[end % size], known.signs[end])
-        precision = _PRECISION * control.gap * float(box.rad[end % size])
-        if found := search.without(outliers).maximise(
-            objective, fit.started(start, outliers), tape.box.rad, precision
-        ):
+    def descend(
+        place: int, sign: float, start: Floats, outliers: Sequence[int]
+    ) -> Iterator[tuple[Floats, Floats]]:
+        objective, start = output_objective(tape.coordinates[place], sign), fit.started(start, outliers)
+        precision = _PRECISION * control.gap * float(box.rad[place])
+        if found := search.without(outliers).maximise(objective, start, tape.box.rad, precision):
             yield found[0][:size], found[0]
 
     starts = [each[:size] for each in (*feasible.guesses, *feasible.points) or fit.minima()]
     found = ranges_by_cover(
-        model.relaxed(box).tape(), starts, descend, lambda x: witness(model, x, search, simulated), control
+        model, box, starts, descend, lambda x: witness(model, x, search, simulated), control
     )
     return None if found is None else feasible.learn(found).judged(control.gap)
 
