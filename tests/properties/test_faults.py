@@ -85,7 +85,7 @@ def test_a_faulty_simplex_method_on_the_cells_of_a_tape(monkeypatch, reference, 
     """Compiled code cannot be patched, so the cells' kernels run as Python here."""
     random, calls = np.random.default_rng(0), []
 
-    def faulty(rows, sides, cost, point, duals, order):
+    def faulty(table, sides, cost, enough, point, duals, order):
         point[:], duals[:] = spoiled(point, fault, random), spoiled(duals, fault, random)
         calls.append(1)
         return status

@@ -38,13 +38,17 @@ from boundfit.arith.taylor import (
 )
 from boundfit.program.tape import Rows
 from boundfit.solvers.relaxed import maximise_relaxed
-from boundfit.solvers.simplex import INFEASIBLE, dual_simplex, safe_bound
+from boundfit.solvers.simplex import INFEASIBLE, SPARE_LINES, dual_simplex, safe_bound
 
 # A shear is tried if the vertices suggest it narrows a symbol to _PROMISING of its width, and is kept if
 # it is proved to narrow it to _WORTH_SHEARING. Larger shares give tighter cells for more linear programs.
 _PROMISING, _WORTH_SHEARING = 0.6, 0.8
 # The boxes that one bound with outliers may bisect. More need fewer cells, and waste more when they fail.
 _MOST_BOXES = 1000
+# A linear program stops once its bound is low enough by this share of the objective's range. With a smaller
+# share it more often has to be solved again, since the proved bound is a little higher.
+_EARLY = 0.01
+_NEARLY = 0.9  # a symbol is not bounded on a side where a vertex is this far out. Nearer 1 is tighter and slower.
 _SAMPLE = 48  # about how many rows are used for a heuristic choice. More are slower and steadier.
 # The ridge weight of `_mimic`, in units of the rows' remainders. A larger one counts on less cancellation.
 _RIDGE = 0.3
@@ -101,7 +105,8 @@ class _Polytope(NamedTuple):
     scaled: Floats  # the rows in w alone, divided by _NORM, which give the multipliers
     rows: Floats
     columns: Floats
-    order: Ints  # see `dual_simplex`
+    table: Floats  # this and `order` hold the scaled rows for `dual_simplex`
+    order: Ints
     groups: Ints  # the group of each row. The last entry is how many groups may still fail.
     transpose: Floats  # this and `boxes` are working space for `maximise_relaxed`
     boxes: Floats
@@ -128,7 +133,7 @@ def visit_cells(
         np.empty((2 * n + 1, _MOST_BOXES)),
     )
     order, groups = np.empty((2, size + 1), dtype=np.int64)
-    polytope = _Polytope(*arrays, order, groups, *relaxed)
+    polytope = _Polytope(*arrays, np.empty((n + SPARE_LINES, size)), order, groups, *relaxed)
     polytope.columns[_LEAST] = -1.0
     work = np.empty((4, 2 * n + 2, max(width, 2 * n)))
     _visit(out, kept, shape, rows, aims, contracted, np.arange(contracted + picked), visits, polytope, work)
@@ -272,7 +277,7 @@ def _add_row(
     guide = guide if guide < np.inf else side + form[SECOND]
     length = max(max(norm(row[:n]), -guide), 1e-13 * size + TINY)
     for i in range(n):
-        polytope.scaled[count, i] = row[i] / length
+        polytope.scaled[count, i] = polytope.table[i, count] = row[i] / length
     rows, order = polytope.rows, polytope.order
     rows[_LIMIT, count], rows[_SIDE, count], rows[_NORM, count] = side, guide / length, length
     rows[_CURVATURE, count], rows[_ORIGIN, count], rows[_WEIGHT, count] = form[SECOND], output, 0.0
@@ -285,9 +290,10 @@ def _maximise(polytope: _Polytope, count: int, enough: float, gap: float) -> flo
     """A proved bound on _COST, which is -inf if the polytope is empty. It leaves a maximiser in _POINT.
 
     If the guiding program has no point and the proof of that fails, all of |b| is added to the sides. With
-    outliers it always is, and the work may end at a bound that is low `enough`, or within the `gap`.
+    outliers it always is, and the work may end within the `gap`. It may always end at a bound that is low
+    `enough`.
     """
-    matrix, scaled, rows, columns, order, groups, transpose, boxes = polytope
+    matrix, scaled, rows, columns, table, order, groups, transpose, boxes = polytope
     cost, duals, n = columns[_COST], rows[_DUAL, :count], scaled.shape[1]
     size, unit, point = norm(cost[:n]) + TINY, columns[_UNIT, :n], columns[_POINT, :n]
     if groups[-1] > 0:
@@ -308,10 +314,12 @@ def _maximise(polytope: _Polytope, count: int, enough: float, gap: float) -> flo
         return found * size + rest + 4 * EPSILON * (size + rest)
     for i in range(len(cost)):
         cost[i] = -cost[i]
-    for _ in range(2):
+    early, loosened = (norm(cost[n:]) - enough) / size + _EARLY, False
+    for _ in range(3):
         for i in range(n):
             unit[i] = cost[i] / size
-        status = dual_simplex(scaled[:count], rows[_SIDE, :count], unit, point, duals, order[: count + 1])
+        status = dual_simplex(table, rows[_SIDE, :count], unit, early, point, duals, order[: count + 1])
+        stopped, early = dot(unit, point) >= early, np.inf
         for r in range(count):
             if duals[r] > 0:
                 duals[r] /= rows[_NORM, r]
@@ -320,10 +328,13 @@ def _maximise(polytope: _Polytope, count: int, enough: float, gap: float) -> flo
         clear(columns[_UNIT])
         aim = columns[_UNIT] if status == INFEASIBLE else cost
         bound = safe_bound(matrix[:count], rows[_LIMIT, :count], columns[_LEAST], columns[_MOST], aim, duals)
-        if status != INFEASIBLE:
+        if status != INFEASIBLE and (-bound <= enough or not stopped):
             return -bound
-        if bound > 0:
-            return -np.inf
+        if status != INFEASIBLE:
+            continue
+        if bound > 0 or loosened:
+            return -np.inf if bound > 0 else np.inf
+        loosened = True
         for r in range(count):
             rows[_SIDE, r] = (rows[_LIMIT, r] + rows[_CURVATURE, r]) / rows[_NORM, r]
     return np.inf
@@ -407,6 +418,14 @@ def _contract(
             continue
         low = high = 0.0
         for side in range(2):
+            reached = -1
+            for v in range(0 if sheared else 2 * step + side):
+                reached = v if (2 * side - 1) * vertices[i, v] > _NEARLY else reached
+            if reached >= 0:  # an earlier vertex shows that this side would gain little
+                low, high = -high, 1.0
+                for j in range(n):
+                    vertices[j, 2 * step + side] = vertices[j, reached]
+                continue
             clear(columns[_COST])
             add_multiple(columns[_COST], 2.0 * side - 1, trial[i, :n])
             low, high = -high, _maximise(polytope, count, -np.inf, 0.1)

@@ -318,6 +318,7 @@ class Maxima:
         self._closed[cut] = np.maximum(self._closed[cut], self.aims.cutoffs[cut])
         self._settle(visits.bounds)
         effort = len(visits.cells) * self._visiting + visits.solved.sum() * self._solving + 5e-4
+        self.lps = getattr(self, 'lps', 0) + visits.solved.sum()
         self.visits, self._effort = self.visits + len(visits.cells), self._effort + effort
         self._per_visit = effort / len(visits.cells)
         self._local_budget += self._budget_rate * _LOCAL_SHARE * effort
@@ -365,6 +366,7 @@ class Maxima:
         coarse = np.asarray((slopes > 4 * rounding[..., None]).any(axis=1))
         widths = (slopes / np.maximum(self._layout.tape.box.rad, 1e-300)[:, None]).max(axis=1)
         scores = np.nan_to_num(self._worth(visits) * visits.shrunk[:, :scored]) if scored else 0 * widths
+        scores = scores * coarse
         trusted = widths[every, scores.argmax(axis=1)] > _STARVED * widths.max(axis=1)
         symbol = (np.where((scores.any(axis=1) & trusted)[:, None], scores, widths) * coarse).argmax(axis=1)
         shrunk = visits.shrunk[:, : self._layout.contracted]
@@ -372,7 +374,7 @@ class Maxima:
         again |= visits.shrunk[:, :scored].prod(axis=1) < _HALVED
         again |= (bounds <= self.aims.levels).all(axis=1)
         leaves = ~coarse[every, symbol] | (not scored and ~again)
-        self._closed = np.maximum(self._closed, bounds[leaves].max(axis=0, initial=-np.inf))
+        self._close(Batch(cells[leaves], bounds[leaves]))
         split = ~again & ~leaves
         again, accurate = again & ~leaves, (visits.scores + visits.smears).sum(axis=1) < _ACCURATE
         parents = cells[split]
@@ -380,6 +382,17 @@ class Maxima:
             parents = sheared(parents, symbol[split], self._layout.changes(parents))
         parts = [(cells[again], again), *((half, split) for half in halves(parents, symbol[split]))]
         return [self._copied(Batch(own, bounds[chosen]), accurate[chosen]) for own, chosen in parts]
+
+    def _close(self, leaves: Batch) -> None:
+        """Keep the bounds of cells that cannot be split. The objectives that their visit skipped are bounded first."""
+        aims = self.aims
+        if len(leaves.cells) and (len(self.outputs) > aims.most_open):
+            whole = aims._replace(levels=aims.cutoffs, most_open=len(self.outputs))
+            visits = Visits.of(leaves.cells, leaves.bounds, self._layout.shape)
+            visit(self._layout, (whole, visits, None), self.control)
+            cut = visits.objective[visits.cut]
+            self._closed[cut] = np.maximum(self._closed[cut], aims.cutoffs[cut])
+        self._closed = np.maximum(self._closed, leaves.bounds.max(axis=0, initial=-np.inf))
 
     def _worth(self, visits: Visits) -> Floats:
         """What a split of each scored symbol would gain."""

@@ -9,7 +9,7 @@ from boundfit.arith.compiled import kernel
 from boundfit.arith.interval import EPSILON, Interval
 from boundfit.arith.norms import norm_above
 from boundfit.solvers.lp import LinearProgram
-from boundfit.solvers.simplex import INFEASIBLE, dual_simplex, normalise, safe_bound
+from boundfit.solvers.simplex import INFEASIBLE, dual_simplex, normalise, pricing_table, safe_bound
 
 _DEEPEST = 600  # room on the stack for boxes beyond those passed in; a call returns when it is full
 # Constraints that were active in this many recent boxes are priced first. A larger value spares scans of all
@@ -55,7 +55,7 @@ def bisect_norm(
             if used[origin[i]] > made - _RECENT:
                 order[i], order[priced], order[len(sides)] = order[priced], i, priced + 1
                 priced += 1
-        status = dual_simplex(rows, sides, unit, vertex, weights, order[: len(sides) + 1])
+        status = dual_simplex(pricing_table(rows, order), sides, unit, np.inf, vertex, weights, order[: len(sides) + 1])
         for i in range(len(sides)):
             used[origin[i]] = made if weights[i] > 0 else used[origin[i]]
             duals[origin[i]] = weights[i] / norms[i] * size

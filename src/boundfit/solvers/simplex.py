@@ -8,10 +8,13 @@ corner that the cost points to is dual feasible, so there is no first phase.
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
-from boundfit.arith.compiled import fast_kernel, kernel
+from boundfit.arith.compiled import fast_kernel, fast_leaf, kernel, subroutine
 from boundfit.arith.interval import EPSILON
 
 OPTIMAL, INFEASIBLE, STALLED = 0, 1, 2
+SPARE_LINES = 3
+"""The lines of working space at the end of a table: each row's violation, edge length and score."""
+_PLACES = (1 << 28) - 1  # the last bits of a score, which hold its place
 
 # These only steer the pivots. Larger values end sooner and more surely, with a looser bound.
 _FEASIBLE = 1e-14  # the violation that is tolerated in a row of unit 1-norm
@@ -58,59 +61,118 @@ def normalise(matrix: Floats, limits: Floats, lo: Floats, hi: Floats) -> tuple[F
     return rows[:kept], sides[:kept], origin[:kept], norms[:kept]
 
 
+@subroutine
+def pricing_table(rows: Floats, order: Ints) -> Floats:
+    """The `table` of `dual_simplex` for these rows."""
+    table = np.empty((rows.shape[1] + SPARE_LINES, len(rows)))
+    for i in range(len(rows)):
+        for j in range(rows.shape[1]):
+            table[j, i] = rows[order[i], j]
+    return table
+
+
+@fast_leaf
+def _add_products(table: Floats, weights: Floats, target: Floats) -> None:
+    """Add `weights @ table` to the target, in as many places as that has. Four lines at once spare stores."""
+    whole = len(weights) // 4 * 4
+    for j in range(0, whole, 4):
+        a, b, c, d = table[j], table[j + 1], table[j + 2], table[j + 3]
+        x, y, z, w = weights[j], weights[j + 1], weights[j + 2], weights[j + 3]
+        for i in range(len(target)):
+            target[i] += x * a[i] + y * b[i] + z * c[i] + w * d[i]
+    for j in range(whole, len(weights)):
+        a, x = table[j], weights[j]
+        for i in range(len(target)):
+            target[i] += x * a[i]
+
+
+@fast_leaf
+def _price(table: Floats, priced: int, edge: Floats, move: float, length: float) -> tuple[int, float]:
+    """Update the working set for a `move` along the edge.
+
+    Returns the place with the best score, and that score.
+
+    The scores are compared as integers with the place in their last bits, which the compiler can vectorise.
+    """
+    values, lengths, sizes = table[-3, :priced], table[-2, :priced], table[-1, :priced]
+    for i in range(priced):
+        sizes[i] = 0.0
+    _add_products(table, edge, sizes)
+    for i in range(priced):
+        value, own = values[i] + move * sizes[i], max(lengths[i], sizes[i] * sizes[i] * length)
+        values[i], lengths[i], sizes[i] = value, own, value * value / (own + 1e-200) if value > _FEASIBLE else 0.0
+    bits, best = sizes.view(np.int64), np.int64(0)
+    for i in range(priced):
+        best = max(best, bits[i] & ~_PLACES | i)
+    return (best & _PLACES, sizes[best & _PLACES]) if priced else (0, 0.0)
+
+
+@fast_leaf
+def _join(table: Floats, sides: Floats, order: Ints, priced: int, point: Floats) -> int:
+    """Work out every row's violation afresh, and let the worst join the working set. Returns its size."""
+    values, least, worst = table[-3, : len(sides)], _FEASIBLE, 0.0
+    for i in range(len(values)):
+        values[i] = -sides[order[i]]
+    _add_products(table, point, values)
+    for i in range(priced, len(values)):
+        if values[i] > least:
+            worst = max(worst, values[i])
+            order[i], order[priced], least = order[priced], order[i], least + _JOINING * (worst - least)
+            for j in range(len(table) - 2):
+                table[j, i], table[j, priced] = table[j, priced], table[j, i]
+            priced += 1
+    return priced
+
+
 @fast_kernel
-def dual_simplex(rows: Floats, sides: Floats, cost: Floats, point: Floats, duals: Floats, order: Ints) -> int:
+def dual_simplex(table: Floats, sides: Floats, cost: Floats, enough: float, point: Floats, duals: Floats, order: Ints) -> int:
     """Solve on [-1, 1]^n, for a cost of size about 1. Fills `point` and `duals` (a ray, if infeasible).
 
-    `order` lists the rows, and its last entry is the size of the working set at its start. The other rows are
-    priced only when the working set is satisfied. The most violated of them then join it, which also speeds
-    up the next solve on the same rows. The row that enters has the largest violation relative to the length
-    of its dual edge, as estimated by Harris's Devex rule.
+    It stops early once the cost is known to be at least `enough`. The point is then not feasible.
+
+    `order` lists the rows, and its last entry is the size of the working set at its start. `table` has them
+    in that order, as its columns, and then SPARE_LINES of working space. The other rows are priced only when
+    the working set is satisfied. The most violated of them then join it, which also speeds up the next solve
+    on the same rows. The row that enters has the largest violation relative to the length of its dual edge,
+    as estimated by Harris's Devex rule.
     """
-    count, width = rows.shape
-    inverse = np.zeros((width, width))  # row k: how the point moves when basic constraint k is loosened
-    basis, weights, along = np.empty(width, np.int64), np.empty(width), np.empty(width)
-    edge, lengths, length = np.zeros(width), np.empty(count + width), 0.0  # by a row's place, then a column's
+    count, width = len(sides), len(cost)
+    inverse = np.zeros((width + 5, width))  # row k: how the point moves when basic constraint k is loosened
+    weights, along, edge, faces, row = inverse[-5], inverse[-4], inverse[-3], inverse[-2], inverse[-1]
+    basis, values, lengths = np.empty(width, np.int64), table[-3], table[-2]
     for j in range(width):
         point[j] = -1.0 if cost[j] > 0 else 1.0
         inverse[j, j], basis[j], weights[j] = point[j], -1, abs(cost[j]) + _NUDGE * (1 + j * 0.618 % 1)
-        lengths[count + j] = 1.0
+        faces[j] = 1.0  # as `lengths`, for the faces of the box
     priced = int(order[count]) if order[count] <= _MOST_PRICED * width else 0
     for place in range(priced):
-        lengths[place] = 1.0 / width
-    status, entering = STALLED, -1
+        values[place], lengths[place] = -sides[order[place]], 1.0 / width
+    _add_products(table, point, values[:priced])
+    status, entering, excess, length, fresh = STALLED, -1, 0.0, 0.0, False
     for _ in range(60 * width + 200):
-        excess, score, found, entering, column = 0.0, 0.0, 0, -1, -1
+        found, score = _price(table, priced, edge, -excess, length)
+        column, excess, reached = -1, 0.0, 0.0
         for j in range(width):
-            value, lengths[count + j] = abs(point[j]) - 1, max(lengths[count + j], edge[j] * edge[j] * length)
-            if value > _FEASIBLE and value * value > score * lengths[count + j]:
-                excess, score, found, column = value, value * value / lengths[count + j], count + j, j
-        for place in range(priced):
-            i = order[place]
-            value, size = -sides[i], 0.0
-            for j in range(width):
-                value += rows[i, j] * point[j]
-                size += rows[i, j] * edge[j]
-            lengths[place] = max(lengths[place], size * size * length)
-            if value > _FEASIBLE and value * value > score * lengths[place]:
-                excess, score, found, entering = value, value * value / lengths[place], place, i
-        if not excess:
-            least = _FEASIBLE
-            for place in range(priced, count):
-                i = order[place]
-                value = -sides[i]
-                for j in range(width):
-                    value += rows[i, j] * point[j]
-                if value > least:
-                    if value > excess:
-                        excess, found, entering = value, priced, i
-                    order[place], order[priced], least = order[priced], i, least + _JOINING * (excess - least)
-                    priced += 1
-            for place in range(count + width if excess else 0):
-                lengths[place] = 1.0 if place >= count else 1.0 / width
-        if entering < 0 and column < 0:
+            value, faces[j] = abs(point[j]) - 1, max(faces[j], edge[j] * edge[j] * length)
+            reached += cost[j] * point[j]
+            if value > _FEASIBLE and value * value > score * faces[j]:
+                excess, score, column = value, value * value / (faces[j] + 1e-200), j
+        entering, length = order[found] if score > 0 and column < 0 else -1, 0.0
+        if reached >= enough or (fresh and not score > 0):
             status = OPTIMAL
             break
+        if not score > 0:
+            priced, fresh = _join(table, sides, order, priced, point), True
+            lengths[:priced], faces[:] = 1.0 / width, 1.0
+            continue
+        if entering >= 0:  # the updated violation may have drifted
+            excess = -sides[entering]
+            for j in range(width):
+                row[j] = table[j, found]
+                excess += row[j] * point[j]
+            if not excess > _FEASIBLE:
+                values[found], excess = 0.0, 0.0
+                continue
         step = np.inf
         for k in range(width):
             if entering < 0:
@@ -118,8 +180,8 @@ def dual_simplex(rows: Floats, sides: Floats, cost: Floats, point: Floats, duals
             else:
                 value, size = 0.0, 0.0
                 for j in range(width):
-                    value += inverse[k, j] * rows[entering, j]
-                    size += abs(inverse[k, j] * rows[entering, j])
+                    value += inverse[k, j] * row[j]
+                    size += abs(inverse[k, j] * row[j])
                 if abs(value) < _CANCELLED * size:
                     value = 0.0
             along[k] = value
@@ -134,11 +196,14 @@ def dual_simplex(rows: Floats, sides: Floats, cost: Floats, point: Floats, duals
             for k in range(width):
                 weights[k] = -along[k]
             break
-        step, length = weights[leaving] / pivot, min(lengths[found], 1e100)
+        step, length, fresh = weights[leaving] / pivot, min(lengths[found] if column < 0 else faces[column], 1e100), False
         for j in range(width):
             edge[j] = inverse[leaving, j] = inverse[leaving, j] / pivot
             point[j] -= excess * edge[j]
-        lengths[found] = 0.0
+        if column < 0:
+            lengths[found] = 0.0
+        else:
+            faces[column] = 0.0
         for k in range(width):
             if k != leaving and along[k] != 0.0:
                 weights[k] = max(weights[k] - step * along[k], 0.0)
@@ -201,6 +266,7 @@ def solve_dense(
     points, duals = np.zeros((goals, width)), np.zeros((goals if keep_duals else 1, count))
     scaled, unit, weights, zeros = np.empty(width), np.empty(width), np.empty(len(sides)), np.zeros(width)
     order = np.arange(len(sides) + 1)
+    table = pricing_table(rows, order)
     for k in range(goals):
         cost, own, size, twin = costs[k], duals[k if keep_duals else 0], 0.0, k - 1
         bounds[k] = safe_bound(matrix[:0], limits, lo, hi, cost, own)  # from the box alone
@@ -215,7 +281,7 @@ def solve_dense(
             size = max(size, abs(scaled[j]))
         for j in range(width):
             scaled[j] /= size if size > 0 else 1.0
-        statuses[k] = dual_simplex(rows, sides, scaled, unit, weights, order)
+        statuses[k] = dual_simplex(table, sides, scaled, np.inf, unit, weights, order)
         for i in range(len(sides)):
             own[origin[i]] = weights[i] / norms[i] * (1.0 if statuses[k] == INFEASIBLE else size)
         for j in range(width):
