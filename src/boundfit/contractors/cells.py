@@ -48,7 +48,9 @@ _MOST_BOXES = 1000
 # A linear program stops once its bound is low enough by this share of the objective's range. With a smaller
 # share it more often has to be solved again, since the proved bound is a little higher.
 _EARLY = 0.01
-_NEARLY = 0.9  # a symbol is not bounded on a side where a vertex is this far out. Nearer 1 is tighter and slower.
+_NEARLY = (
+    0.9  # a symbol is not bounded on a side where a vertex is this far out. Nearer 1 is tighter and slower.
+)
 _SAMPLE = 48  # about how many rows are used for a heuristic choice. More are slower and steadier.
 # The ridge weight of `_mimic`, in units of the rows' remainders. A larger one counts on less cancellation.
 _RIDGE = 0.3
@@ -73,6 +75,7 @@ class Aims(NamedTuple):
         Floats  # at least the cutoffs. A bound up to this is good enough for now, and gets no linear program.
     )
     most_open: int  # once this many stay above their levels on a cell, the others get none either
+    cuts: bool = True  # whether a cell on which one objective is open may be cut at that one's cutoff
 
 
 class Visits(NamedTuple):
@@ -159,7 +162,7 @@ def _visit(
             waiting, visits.objective[c], visits.solved[c] = _bound_objectives(
                 polytope, count, out, aims, cell, bounds, visits.points[c]
             )
-        if waiting == 1:
+        if waiting == 1 and aims.cuts:
             only, visits.cut[c], polytope.groups[count] = visits.objective[c], True, -1
             output, sign, limit = aims.outputs[only], -aims.signs[only], -aims.cutoffs[only]
             count = _add_row(polytope, count, out, output, sign, limit, 0.0, rows.factor, work[0])

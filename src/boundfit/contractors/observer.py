@@ -63,6 +63,8 @@ _MIDDLE, _RADIUS, _SIZE, _ERROR, _NEAR, _FIRST = range(6)
 # The arrays in `_Work.lags`: d; the error of a's model; the 1-norm of that model; that of it less d; and
 # the part of it whose product with the slopes of m is of third order, or has no column.
 _FILTER, _REMAINDER, _NORM, _SPREAD, _FLAT = range(5)
+# A sample's ranges are pairs of ends: the known one, and from these columns on the guess and that of L.
+_GUESS, _LINEAR = 2, 4
 
 
 class _Work(NamedTuple):
@@ -80,11 +82,25 @@ class _Work(NamedTuple):
     shares: Floats  # each scored symbol's share of the gain, and of the errors of the models
 
 
-def observe(recurrence: Recurrence, shape: Shape, out: Floats, kept: Bools, ranges: Floats) -> None:
+def observe(
+    recurrence: Recurrence,
+    shape: Shape,
+    out: Floats,
+    kept: Bools,
+    ranges: Floats,
+    guesses: Floats | None = None,
+    linear: Floats | None = None,
+) -> None:
     """On each cell that is kept, replace the forms of the forcing by those of the recurrence.
 
     `ranges` has the lower and the upper end of each sample on each cell. A form's REST is the error that the
     gain causes.
+
+    Without readings, r comes from L on the whole cell, which far exceeds its range on the feasible part. So
+    the last samples of a run may have `guesses`: ranges that are only hoped for, and NaN at the other samples.
+    Their middles are m. If `linear` is None, their radii are taken as r, and then those samples' errors and
+    intervals prove nothing. A second call on the same forcing and guesses has the same L. Given the ranges
+    of L on the feasible part as `linear`, it proves what follows from them.
     """
     order, width, count = int(recurrence.lags.max()), 1 + shape.errors - SLOPES, len(recurrence.kinds)
     depth = 1 << order.bit_length()
@@ -100,7 +116,10 @@ def observe(recurrence: Recurrence, shape: Shape, out: Floats, kept: Bools, rang
         np.empty((6, count + _NEAR_LAGS)),
         np.empty((3, max(shape.scored, width + 1))),
     )
-    _observe(recurrence, shape, out, kept, ranges, work)
+    ends = np.empty((len(out), count, 6))
+    ends[..., :_GUESS], ends[..., _GUESS:_LINEAR] = ranges, np.nan if guesses is None else guesses
+    ends[..., _LINEAR:] = np.nan if linear is None else linear
+    _observe(recurrence, shape, out, kept, ends, work)
 
 
 def observe_point(recurrence: Recurrence, out: Floats) -> None:
@@ -319,6 +338,15 @@ def _run(
         reach = (first + second + caused + error) * (1 + 4 * EPSILON)
         low, high = ranges[t, 0], ranges[t, 1]
         known = abs(vector[0]) + reach + misses < np.inf
+        guessed, hoped = ranges[t, _GUESS + 1] >= ranges[t, _GUESS], np.isnan(ranges[t, _LINEAR])
+        if guessed and hoped:
+            low, high = -np.inf, np.inf
+        elif guessed and known:
+            rest = (caused + error) * (1 + 2 * EPSILON)
+            low, high = (
+                max(low, below(ranges[t, _LINEAR] - rest)),
+                min(high, above(ranges[t, _LINEAR + 1] + rest)),
+            )
         if known:
             low, high = max(low, below(vector[0] - reach)), min(high, above(vector[0] + reach))
         else:
@@ -343,9 +371,12 @@ def _run(
                 + min(error, 1e100) * work.shares[1, p]
             )
         middle = 0.5 * low + 0.5 * high if known else 0.0
+        if guessed:
+            middle = 0.5 * ranges[t, _GUESS] + 0.5 * ranges[t, _GUESS + 1]
+            low, high = (ranges[t, _GUESS], ranges[t, _GUESS + 1]) if hoped else (low, high)
         reach = above(max(high - middle, middle - low)) if known else 0.0
         samples[_FIRST, t], rest = 0.0, (second + caused + error) * (1 + 4 * EPSILON)
-        if shape.curved and rest + _FIRST_ORDER_COST * first < reach:
+        if shape.curved and not guessed and rest + _FIRST_ORDER_COST * first < reach:
             for i in range(shape.symbols):
                 work.slopes[t & mask, i] = vector[1 + i]
                 vector[1 + i] = 0.0

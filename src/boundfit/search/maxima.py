@@ -318,7 +318,7 @@ class Maxima:
         self._closed[cut] = np.maximum(self._closed[cut], self.aims.cutoffs[cut])
         self._settle(visits.bounds)
         effort = len(visits.cells) * self._visiting + visits.solved.sum() * self._solving + 5e-4
-        self.lps = getattr(self, 'lps', 0) + visits.solved.sum()
+        self.lps = getattr(self, "lps", 0) + visits.solved.sum()
         self.visits, self._effort = self.visits + len(visits.cells), self._effort + effort
         self._per_visit = effort / len(visits.cells)
         self._local_budget += self._budget_rate * _LOCAL_SHARE * effort

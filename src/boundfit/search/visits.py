@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,13 +11,13 @@ import numpy as np
 
 from boundfit.arith.arrays import Bools, Floats, Ints
 from boundfit.arith.interval import EPSILON, Interval, up
-from boundfit.arith.taylor import CENTRE, ERROR, FIRST, HIGH, LOW, SLOPES, Shape
+from boundfit.arith.taylor import CENTRE, ERROR, FIRST, HIGH, LOW, REST, SLOPES, Shape
 from boundfit.contractors.balls import BallCuts
 from boundfit.contractors.cells import Aims, Visits, visit_cells
 from boundfit.contractors.observer import observe
 from boundfit.contractors.overlap import Simplices, restrict
 from boundfit.contractors.simulator import Simulator, box_cell
-from boundfit.program.recurrence import IMPULSE, Recurrence, without_recurrences
+from boundfit.program.recurrence import IMPULSE, RECURRING, Recurrence, without_recurrences
 from boundfit.program.tape import ONCE, Tape
 from boundfit.search.control import Control
 from boundfit.solvers.responses import responses
@@ -30,6 +31,7 @@ _FEW_STARTS, _PICKED_STARTS = 8, 4
 # A cell on which the symbols change a recurrence by more than this share is enclosed to first order only.
 # That is several times as fast, and terms of second order gain nothing on such a cell.
 _WIDE = 1.0
+_UPWARD = np.array([-1.0, 1.0])  # turns the ends of a range into upper bounds on -x and on x, and back
 _CACHED = 200_000  # floats of output that are simulated in one go. More save calls, and overflow the cache.
 
 
@@ -81,6 +83,12 @@ class Layout:
         Each keeps a pair of faces that a shear gave up: see `search.splits`.
         """
         return self.shape.scored if self.recurrences and self.shape.scored > 1 else 0
+
+    @cached_property
+    def unread(self) -> list[Bools]:
+        """For each recurrence, the samples that no row or ball restricts."""
+        read = np.concatenate([self.tape.rows.outputs, *(ball.outputs for ball in self.tape.balls)])
+        return [~np.isin(each.outputs, read) & (each.kinds == RECURRING) for each in self.recurrences]
 
     @cached_property
     def _coefficients(self) -> Tape:
@@ -164,15 +172,17 @@ def visit(layout: Layout, work: tuple[Aims, Visits, Simplices | None], control: 
             (wide, Shape.of(layout.shape.symbols, 0, layout.shape.scored)),
         ):
             if chosen.any():
-                _visit(replace(layout, shape=shape), aims, part := visits.take(chosen), simplices, control)
+                _visit(layout, shape, aims, part := visits.take(chosen), simplices, control)
                 for whole, own in zip(visits, part, strict=True):
                     whole[chosen] = own
     return visits
 
 
-def _visit(layout: Layout, aims: Aims, visits: Visits, simplices: Simplices | None, control: Control) -> None:
+def _visit(
+    layout: Layout, shape: Shape, aims: Aims, visits: Visits, simplices: Simplices | None, control: Control
+) -> None:
     """After the tape's outputs come those of the cuts of its balls, of the slabs, and of the simplices."""
-    tape, shape = layout.tape, layout.shape
+    tape = layout.tape
     simulator = Simulator(tape, shape, control.should_stop)
     # An integration may take any time, so the clock is read after each cell.
     size = 1 if tape.integrates else _CACHED // (tape.outputs * shape.errors) + 1
@@ -193,23 +203,37 @@ def _visit(layout: Layout, aims: Aims, visits: Visits, simplices: Simplices | No
             out[:, slabs, FIRST] = np.abs(forms[..., SLOPES:]).sum(axis=2) * (1 + shape.errors * EPSILON)
         if simplices:
             restrict(simplices, shape, out, kept, part.bounds)
-        if layout.recurrences:
-            _observe(layout, aims, part.bounds, out, kept)
+        second = _observe(layout, shape, aims, part.bounds, out, kept) if layout.recurrences else None
         if cuts:
             cuts.fill(out, kept)
-        visit_cells(out, kept, shape, rows, aims, layout.contracted, part, layout.picked)
+        visit_cells(
+            out, kept, shape, rows, aims._replace(cuts=not second), layout.contracted, part, layout.picked
+        )
+        if second:
+            second()
 
 
-def _observe(layout: Layout, aims: Aims, bounds: Floats, out: Floats, kept: Bools) -> None:
+def _observe(
+    layout: Layout, shape: Shape, aims: Aims, bounds: Floats, out: Floats, kept: Bools
+) -> Callable[[], None] | None:
     """Enclose the recurrences, given what the rows and the objectives' bounds say of their samples.
 
-    An objective that is closed on a cell is at most its cutoff there.
+    A band's samples are guessed to be within their levels. The `bounds` that then follow from these forms
+    prove nothing until the function that is returned has been called.
     """
-    rows, highest = (
-        layout.tape.rows,
-        np.full((len(out), out.shape[1], 2), np.inf),
-    )  # of -output, and of output
-    highest[:, aims.outputs, (aims.signs > 0) * 1] = np.where(bounds > -np.inf, bounds, aims.cutoffs)
+    rows, sides = layout.tape.rows, (aims.signs > 0) * 1
+    known = np.where(bounds > -np.inf, bounds, aims.cutoffs)  # a closed objective is at most its cutoff
+
+    def by_output(values: Floats) -> Floats:
+        """Upper bounds on the negative of each output and on the output, from those on the objectives."""
+        highest = np.full((len(out), out.shape[1], 2), np.inf)
+        highest[:, aims.outputs, sides] = values
+        return highest
+
+    highest, hoped = (
+        by_output(known),
+        by_output(np.minimum(known, np.where(aims.levels > -np.inf, aims.levels, np.inf))),
+    )
     if (scaled := (rows.slopes != 0) & (rows.groups < 0)).any():
         slopes, factor = rows.slopes[scaled], out[:, rows.factor, None]
         limits = up(
@@ -217,6 +241,38 @@ def _observe(layout: Layout, aims: Aims, bounds: Floats, out: Floats, kept: Bool
         )
         places = slice(None), rows.outputs[scaled], (rows.signs[scaled] > 0) * 1
         highest[places] = np.fmin(highest[places], limits)
-    for each in layout.recurrences:
-        ranges = np.fmin(highest[:, each.outputs], each.ranges * (-1, 1)) * (-1, 1)
-        observe(each, layout.shape, out, kept, np.ascontiguousarray(ranges))
+    guessed, before, forcing = [], bounds.copy(), None
+    for each, unread in zip(layout.recurrences, layout.unread, strict=True):
+        ranges, guesses = (
+            np.fmin(highest[:, each.outputs], each.ranges * _UPWARD) * _UPWARD,
+            hoped[:, each.outputs] * _UPWARD,
+        )
+        usable = _to_the_end(
+            unread & (guesses[..., 0] <= guesses[..., 1]).all(axis=0) & np.isfinite(guesses).all(axis=(0, 2)),
+            each,
+        )
+        guesses[:, ~usable] = np.nan
+        if usable.any():
+            guessed.append((each, ranges, guesses, np.isin(aims.outputs, each.outputs[usable])))
+            forcing = out.copy() if forcing is None else forcing
+        observe(each, shape, out, kept, ranges, guesses)
+
+    def prove() -> None:
+        assert forcing is not None
+        forms, left = out[:, aims.outputs], kept & (bounds > -np.inf).any(axis=1)
+        linear = by_output(
+            np.where(bounds < before, up(up(bounds - forms[..., REST]) - forms[..., ERROR]), np.inf)
+        )
+        for each, ranges, guesses, own in guessed:
+            observe(each, shape, forcing, left, ranges, guesses, linear[:, each.outputs] * _UPWARD)
+            forms = forcing[:, aims.outputs[own]]
+            bounds[:, own] = np.fmin(before[:, own], np.where(sides[own], forms[..., HIGH], -forms[..., LOW]))
+        bounds[~left] = -np.inf
+
+    return prove if guessed else None
+
+
+def _to_the_end(chosen: Bools, recurrence: Recurrence) -> Bools:
+    """The chosen samples after which all samples of the same run are chosen."""
+    runs = np.cumsum(recurrence.ages == 0)
+    return np.asarray(runs < np.minimum.accumulate(np.where(chosen, runs[-1] + 1, runs)[::-1])[::-1])

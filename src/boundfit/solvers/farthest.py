@@ -55,7 +55,9 @@ def bisect_norm(
             if used[origin[i]] > made - _RECENT:
                 order[i], order[priced], order[len(sides)] = order[priced], i, priced + 1
                 priced += 1
-        status = dual_simplex(pricing_table(rows, order), sides, unit, np.inf, vertex, weights, order[: len(sides) + 1])
+        status = dual_simplex(
+            pricing_table(rows, order), sides, unit, np.inf, vertex, weights, order[: len(sides) + 1]
+        )
         for i in range(len(sides)):
             used[origin[i]] = made if weights[i] > 0 else used[origin[i]]
             duals[origin[i]] = weights[i] / norms[i] * size

@@ -100,7 +100,11 @@ def _price(table: Floats, priced: int, edge: Floats, move: float, length: float)
     _add_products(table, edge, sizes)
     for i in range(priced):
         value, own = values[i] + move * sizes[i], max(lengths[i], sizes[i] * sizes[i] * length)
-        values[i], lengths[i], sizes[i] = value, own, value * value / (own + 1e-200) if value > _FEASIBLE else 0.0
+        values[i], lengths[i], sizes[i] = (
+            value,
+            own,
+            value * value / (own + 1e-200) if value > _FEASIBLE else 0.0,
+        )
     bits, best = sizes.view(np.int64), np.int64(0)
     for i in range(priced):
         best = max(best, bits[i] & ~_PLACES | i)
@@ -125,7 +129,9 @@ def _join(table: Floats, sides: Floats, order: Ints, priced: int, point: Floats)
 
 
 @fast_kernel
-def dual_simplex(table: Floats, sides: Floats, cost: Floats, enough: float, point: Floats, duals: Floats, order: Ints) -> int:
+def dual_simplex(
+    table: Floats, sides: Floats, cost: Floats, enough: float, point: Floats, duals: Floats, order: Ints
+) -> int:
     """Solve on [-1, 1]^n, for a cost of size about 1. Fills `point` and `duals` (a ray, if infeasible).
 
     It stops early once the cost is known to be at least `enough`. The point is then not feasible.
@@ -196,7 +202,11 @@ def dual_simplex(table: Floats, sides: Floats, cost: Floats, enough: float, poin
             for k in range(width):
                 weights[k] = -along[k]
             break
-        step, length, fresh = weights[leaving] / pivot, min(lengths[found] if column < 0 else faces[column], 1e100), False
+        step, length, fresh = (
+            weights[leaving] / pivot,
+            min(lengths[found] if column < 0 else faces[column], 1e100),
+            False,
+        )
         for j in range(width):
             edge[j] = inverse[leaving, j] = inverse[leaving, j] / pivot
             point[j] -= excess * edge[j]
