@@ -104,7 +104,7 @@ class Maxima:
             control,
             PointSearch(tape, control.should_stop),
         )
-        self.inner, self._closed = np.full((2, len(outputs)), -np.inf)
+        self.inner, self._closed, self._cutoffs = np.full((3, len(outputs)), -np.inf)
         self.points = np.full((len(outputs), len(tape.box)), np.nan)
         """For each objective, the checked point that attains `inner`."""
         self.visits = 0
@@ -119,7 +119,9 @@ class Maxima:
         self._waiting = Batch(layout.root, np.full((1, len(outputs)), np.inf))
         cover = Cover(tape, layout, outputs, signs) if tape.bilinear else None
         self._cover = cover if cover is not None and cover.usable else None
-        self._cover_lead = 0.0  # by how much the cover's effort is ahead of its share
+        self._cover_effort = self._cover_lead = (
+            0.0  # its effort in this search, and how far that is ahead of its share
+        )
         # The local-search budget is the effort that descents may still use. Its rate falls while they fail.
         self._local_budget, self._budget_rate = 0.0, 1.0
         self._update()
@@ -129,6 +131,7 @@ class Maxima:
         known, waiting = np.isfinite(self.inner), self._waiting
         tolerances = np.where(known, self._tolerances(np.where(known, self.inner, 0.0)), 0.0)
         cutoffs, units = self.inner + tolerances, np.maximum(tolerances, 1e-300)
+        self._cutoffs = cutoffs = np.maximum(cutoffs, self._cutoffs)  # what is closed stays below its cutoff
         self.aims = Aims(self.outputs, self.signs, cutoffs, units, cutoffs, _MOST_OPEN)
         self._settle(waiting.bounds)
         if self._cover is not None:
@@ -156,6 +159,16 @@ class Maxima:
         if self._cover is not None and not len(self._cover):
             return True
         return not len(waiting.cells) or waiting.cells.size + waiting.bounds.size > _MOST_NUMBERS
+
+    def share_cover(self, cover: Cover | None) -> Cover | None:
+        """Go on with the simplices of an earlier search, whose tape has every point of this one.
+
+        Returns those that a later search can take over.
+        """
+        if self._cover is None or self._cover.bounds_objectives:
+            return cover
+        self._cover = self._cover if cover is None else cover
+        return self._cover
 
     def offer(self, point: Floats) -> bool:
         """Take a point if it passes the check. True if that gained much for some objective."""
@@ -209,7 +222,7 @@ class Maxima:
     @property
     def effort(self) -> float:
         """The work so far, in nominal seconds on one core."""
-        return self._effort + self.local.effort + (0.0 if self._cover is None else self._cover.effort)
+        return self._effort + self._cover_effort + self.local.effort
 
     def run(self, effort: float = np.inf, stage: str = "closing the gap") -> None:
         """Go on until the gaps are closed, or for about so much more `effort`."""
@@ -235,6 +248,7 @@ class Maxima:
         before, visits = cover.effort, cover.visits
         candidates = cover.refine(self.aims, self._workers)
         self.visits += cover.visits - visits
+        self._cover_effort += cover.effort - before
         self._cover_lead += (1 - share) * (cover.effort - before)
         self._local_budget += self._budget_rate * _LOCAL_SHARE * (cover.effort - before)
         if cover.bounds_objectives or np.isinf(self.inner).all():
@@ -318,7 +332,6 @@ class Maxima:
         self._closed[cut] = np.maximum(self._closed[cut], self.aims.cutoffs[cut])
         self._settle(visits.bounds)
         effort = len(visits.cells) * self._visiting + visits.solved.sum() * self._solving + 5e-4
-        self.lps = getattr(self, "lps", 0) + visits.solved.sum()
         self.visits, self._effort = self.visits + len(visits.cells), self._effort + effort
         self._per_visit = effort / len(visits.cells)
         self._local_budget += self._budget_rate * _LOCAL_SHARE * effort

@@ -11,7 +11,7 @@ banded system with a few dense columns, so an iteration takes time in proportion
 Mehrotra's predictor-corrector method (1992).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,7 @@ _REGULARISER = 1e-14  # the share of its diagonal that is added to the banded ma
 _P, _Q, _ZP, _ZQ, _IP, _IQ, _THETA, _KAPPA, _HP, _HQ, _MOVE = range(11)
 # The arrays in `lines`, with an entry for each time.
 _RESIDUAL, _RIGHT, _STEP, _TEMPORARY, _PIVOT = range(5)
+_at: Any = np.uint64  # an unsigned index is not tested for being negative
 
 
 class Hull(NamedTuple):
@@ -49,7 +50,8 @@ class _State(NamedTuple):
     lines: Floats
     band: Floats  # (lags, times): the diagonals of the banded matrix
     lower: Floats  # (times, lags): its unit lower triangular factor
-    solved: Floats  # (times, dense variables): the dense columns after forward substitution
+    columns: Floats  # the transpose of `Hull.columns`
+    solved: Floats  # (dense variables, times): the dense columns after forward substitution
     system: Floats  # the Schur complement in the dense variables
     dense: Floats  # their values, steps, right sides, and the solution for the row sum(s) = 1
     slacks: Floats  # of the cuts: values, multipliers, the steps of both, and what the values miss
@@ -69,8 +71,9 @@ def solve_hull(hull: Hull, weights: Floats, multipliers: Floats, shares: Floats)
         np.zeros((5, times)),
         np.zeros((lags, times)),
         np.zeros((times, lags)),
-        np.zeros((times, (size + 3) // 4 * 4)),
-        np.zeros(((size + 3) // 4 * 4, (size + 3) // 4 * 4)),
+        np.empty((size - 1, times)),
+        np.empty((size, times)),
+        np.zeros((size, size)),
         np.zeros((4, size)),
         np.zeros((5, count)),
         np.zeros((3, vertices)),
@@ -94,8 +97,10 @@ def _solve(hull: Hull, state: _State, weights: Floats, multipliers: Floats, shar
     for r in range(len(hull.cuts)):
         slacks[0, r] = max(_dot(hull.cuts[r], x[:-1]), 1 / vertices)
         slacks[1, r] = noise[_P, 0, 0] * noise[_ZP, 0, 0] / slacks[0, r]
-    for t in range(times):
-        state.lines[_RESIDUAL, t] = _dot(hull.columns[t], x[:-1])
+    for i in range(len(state.columns)):
+        for t in range(times):
+            state.columns[i, t] = hull.columns[t, i]
+        _add(state.lines[_RESIDUAL], x[i], state.columns[i])
     iteration = 0
     while iteration < _ITERATIONS:
         iteration += 1
@@ -166,16 +171,16 @@ def _convolve(target: Floats, coefficients: Floats, source: Floats) -> None:
 @fast_leaf
 def _factor(hull: Hull, state: _State) -> float:
     """Assemble and factor the Newton system. Returns the complementarity of the noise's bounds."""
-    noise, lines, band, lower, solved, system, _, slacks, sums = state
+    noise, lines, band, lower, columns, solved, system, _, slacks, sums = state
     channels, times, vertices, lags = noise.shape[1], noise.shape[2], sums.shape[1], len(band)
     signals, size, total = channels // vertices, hull.columns.shape[1] + 1, 0.0
     scaled, spread, column = lines[_TEMPORARY], lines[_STEP], lines[_RIGHT]
     for k in range(lags):
         _fill(band[k], 0.0)
-    for t in range(times):
-        for i in range(size - 1):
-            solved[t, i] = hull.columns[t, i]
-        solved[t, size - 1] = 0.0
+    for i in range(size):
+        _fill(solved[i], 0.0)
+    for i in range(size - 1):
+        _add(solved[i], 1.0, columns[i])
     for v in range(vertices):
         _fill(column, 0.0)
         norm = stiffness = 0.0
@@ -214,33 +219,40 @@ def _factor(hull: Hull, state: _State) -> float:
                         _add(band[k - j, k:], a[k] * a[j], scaled[: times - k])
         sums[0, v], sums[1, v] = norm, stiffness
         for t in range(times):
-            value = column[t] if hull.active[t] else 0.0
-            solved[t, v] += value
-            solved[t, size - 1] += value / vertices
+            column[t] *= hull.active[t]
+        _add(solved[v], 1.0, column)
+        _add(solved[size - 1], 1 / vertices, column)
     pivots = lines[_PIVOT]  # their reciprocals, and 0 at the times that are not active
     for t in range(lags - 1, times):
-        row, rest = lower[t], band[0, t] * (1 + _REGULARISER) + 1e-300
+        rest = band[0, t] * (1 + _REGULARISER) + 1e-300
         for k in range(lags - 1, 0, -1):
-            value = band[k, t]
+            value = band[_at(k), _at(t)]
             for j in range(k + 1, lags):
-                value -= scaled[j] * lower[t - k, j - k]
-            scaled[k], row[k] = value, value * pivots[t - k]
-            rest -= value * row[k]
+                value -= scaled[_at(j)] * lower[_at(t - k), _at(j - k)]
+            entry = value * pivots[_at(t - k)]
+            scaled[_at(k)], lower[_at(t), _at(k)], rest = value, entry, rest - value * entry
         pivots[t] = 1 / max(rest, _REGULARISER * band[0, t]) if hull.active[t] else 0.0
-        for k in range(1, lags):
-            _add(solved[t], -row[k], solved[t - k])
+    for i in range(0, size, 4):
+        _forward(
+            lower,
+            solved[i],
+            solved[min(i + 1, size - 1)],
+            solved[min(i + 2, size - 1)],
+            solved[min(i + 3, size - 1)],
+        )
     for i in range(size):
-        _fill(system[i], 0.0)
-    for t in range(lags - 1, times):
-        for i in range(size):
-            _add(system[i], pivots[t] * solved[t, i], solved[t])
+        own = solved[i]
+        for t in range(times):
+            scaled[t] = pivots[t] * own[t]
+        for j in range(i + 1):
+            system[i, j] = _dot(scaled, solved[j])
     for v in range(vertices):
         system[v, v] += sums[1, v]
         system[size - 1, v] += sums[1, v] / vertices
         system[size - 1, size - 1] += sums[1, v] / vertices**2
     for r in range(len(hull.cuts)):
         for i in range(size - 1):
-            _add(system[i], slacks[1, r] / slacks[0, r] * hull.cuts[r, i], hull.cuts[r])
+            _add(system[i], slacks[1, r] / slacks[0, r] * hull.cuts[r, i], hull.cuts[r, : i + 1])
     for i in range(size):  # Cholesky
         for j in range(i + 1):
             value = system[i, j] - _dot(system[i, :j], system[j, :j])
@@ -251,6 +263,18 @@ def _factor(hull: Hull, state: _State) -> float:
     _fill(state.dense[3, :vertices], 1.0)
     _solve_dense(system, state.dense[3])
     return total
+
+
+@fast_leaf
+def _forward(lower: Floats, a: Floats, b: Floats, c: Floats, d: Floats) -> None:
+    """Forward substitution in four right sides, which may be the same. One alone would wait on each sum."""
+    lags = lower.shape[1]
+    for t in range(lags - 1, len(a)):
+        x, y, z, w = a[_at(t)], b[_at(t)], c[_at(t)], d[_at(t)]
+        for k in range(lags - 1, 0, -1):
+            weight, s = lower[_at(t), _at(k)], _at(t - k)
+            x, y, z, w = x - weight * a[s], y - weight * b[s], z - weight * c[s], w - weight * d[s]
+        a[_at(t)], b[_at(t)], c[_at(t)], d[_at(t)] = x, y, z, w
 
 
 @fast_leaf
@@ -268,7 +292,7 @@ def _direction(hull: Hull, state: _State, weights: Floats, level: float, target:
 
     Stage 1 corrects that of stage 0. Returns the level's step.
     """
-    noise, lines, _, lower, solved, system, dense, slacks, sums = state
+    noise, lines, _, lower, columns, solved, system, dense, slacks, sums = state
     channels, times, vertices, lags = noise.shape[1], noise.shape[2], sums.shape[1], lower.shape[1]
     signals, (x, dx, right, ones), size = (
         channels // vertices,
@@ -306,26 +330,21 @@ def _direction(hull: Hull, state: _State, weights: Floats, level: float, target:
         slacks[4, r] = _dot(hull.cuts[r], x[:-1]) - slacks[0, r]
         slacks[3, r] = (target - stage * slacks[2, r] * slacks[3, r]) / slacks[0, r] - slacks[1, r]
         _add(right, slacks[1, r] + slacks[3, r] - slacks[1, r] / slacks[0, r] * slacks[4, r], hull.cuts[r])
-    for t in range(lags - 1, times):
-        value = line[t]
-        for k in range(lags - 1, 0, -1):
-            value -= lower[t, k] * line[t - k]
-        line[t] = value
-    for t in range(lags - 1, times):
-        for i in range(size - 1):
-            right[i] += weights[t] * hull.columns[t, i] + line[t] * pivots[t] * solved[t, i]
-        right[size - 1] += line[t] * pivots[t] * solved[t, size - 1]
+    _forward(lower, line, line, line, line)
+    for t in range(times):
+        scaled[t] = line[t] * pivots[t]
+    for i in range(size):
+        right[i] += _dot(scaled, solved[i]) + (_dot(weights, columns[i]) if i < size - 1 else 0.0)
     _solve_dense(system, right)
     change = -right[:vertices].sum() / ones[:vertices].sum()
     for i in range(size):
         dx[i] = right[i] + change * ones[i]
-    for t in range(times):
-        step[t] = pivots[t] * (line[t] - _dot(solved[t], dx))
+        _add(line, -dx[i], solved[i])
     for t in range(times - 1, lags - 2, -1):
-        value = step[t]
+        value = pivots[_at(t)] * line[_at(t)]
         for k in range(min(lags, times - t) - 1, 0, -1):
-            value -= lower[t + k, k] * step[t + k]
-        step[t] = value
+            value -= lower[_at(t + k), _at(k)] * step[_at(t + k)]
+        step[_at(t)] = value
     _fill(step[: lags - 1], 0.0)
     for r in range(len(hull.cuts)):
         slacks[2, r] = _dot(hull.cuts[r], dx[:-1]) + slacks[4, r]

@@ -14,7 +14,7 @@ from boundfit.arith.interval import Interval
 from boundfit.estimation.sets.enclosure import Enclosure
 from boundfit.estimation.sets.objectives import Outputs, Picture, Subspace, Viewed, Writer
 from boundfit.estimation.sets.searches import FAIR_EFFORT, FAIR_GAP, MOST_EFFORT, enclosing, run_band
-from boundfit.estimation.sets.shooting.engine import Shooting
+from boundfit.estimation.sets.shooting.engine import EFFORT, Shooting
 from boundfit.estimation.sets.shooting.ranges import failure_notes
 from boundfit.estimation.sets.shooting.reduced_set import SIDE_EFFORT, ReducedSet
 from boundfit.expr.lifting import Lifting
@@ -24,6 +24,7 @@ from boundfit.search.outcomes import Status
 from boundfit.search.projection import Projection, cut_box
 
 _BOX_GAP = 0.1  # the parameters' box only has to be tight enough for the searches that start from it
+_BOX_EFFORT = 1.0  # the work on that box for a linear model, whose searches can also start from a wide one
 _PICTURE_GAP = 0.02  # how far a picture's edge may lie from the set, as a share of the box's radius
 _EDGES = 24  # of a picture's polygon
 _STRIPS, _STRIP_EFFORT = 48, 0.05  # of a picture, and the work on each: more give a closer cover
@@ -64,6 +65,7 @@ def tape_band(
     """
     shape = Enclosure.unknown(np.arange(count))
     maxima = reduced.start(enclosing(tape, written, shape, control.gap, control))
+    reduced.cover = maxima.share_cover(reduced.cover)
     maxima.descend_where_loose()
     near = control.gap >= 0.3 * FAIR_GAP
     found = run_band(
@@ -110,7 +112,7 @@ class _ReducedView:
 def subspace(engine: Shooting, goal: Subspace, known: Viewed, control: Control) -> Viewed | None:
     if (reduced := engine.reduced(control)) is None:
         return None
-    engine.narrow(reduced, control, _BOX_GAP)
+    engine.narrow(reduced, control, _BOX_GAP, _BOX_EFFORT if reduced.model.linear else EFFORT)
     chosen = [engine.feasible.names.index(name) for name in goal.names]
     return (
         Viewed(Status.EMPTY)

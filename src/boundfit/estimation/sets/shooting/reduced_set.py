@@ -20,6 +20,7 @@ from boundfit.search.control import Control
 from boundfit.search.local.tape_points import PointSearch
 from boundfit.search.maxima import Maxima
 from boundfit.search.outcomes import Status
+from boundfit.search.simplices import Cover
 
 SIDE_EFFORT = 10.0
 """The work for a first point, or for some planes. With more, a set too thin for shooting waits longer."""
@@ -36,6 +37,8 @@ class ReducedSet:
         self.model, self.box, self.points, self._inlier = model, box, points, inlier
         self.empty = False
         """Whether it is proved to have no point."""
+        self.cover: Cover | None = None
+        """Simplices that hold it, which searches share if their tapes add no constraint on the parameters."""
 
     def simulated(self) -> Simulated:
         return self.model.simulated(self.box, inlier=self._inlier)
