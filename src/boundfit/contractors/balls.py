@@ -57,8 +57,12 @@ class BallCuts:
             radii = ball.radius * (
                 out[chosen, tape.rows.factor, HIGH] if ball.scaled else np.ones(len(chosen))
             )
-            out[chosen, first] = _sums(_unit(distances[:, None, :, CENTRE]), distances, self._shape)[:, 0]
-            sums = _sums(_unit(_tangent_residuals(forms, linear, radii, directions)), forms, self._shape)
+            out[chosen, first] = weighted_sums(_unit(distances[:, None, :, CENTRE]), distances, self._shape)[
+                :, 0
+            ]
+            sums = weighted_sums(
+                _unit(_tangent_residuals(forms, linear, radii, directions)), forms, self._shape
+            )
             out[chosen, first + 1 : first + self._each] = sums
 
 
@@ -127,7 +131,7 @@ def _unit(vectors: Floats) -> Floats:
     return np.asarray(scaled / (norms * (1 + (vectors.shape[-1] + 4) * EPSILON)))
 
 
-def _sums(weights: Floats, forms: Floats, shape: Shape) -> Floats:
+def weighted_sums(weights: Floats, forms: Floats, shape: Shape) -> Floats:
     """The forms of `weights @ forms` on each cell. Each centre may already have been rounded once.
 
     In any order, a sum of N products is off by less than N eps times the sum of their sizes.

@@ -43,8 +43,8 @@ class Simplices(NamedTuple):
         return 4 * len(self.variables)
 
 
-def restrict(simplices: Simplices, shape: Shape, out: Floats, kept: Bools, bounds: Floats) -> None:
-    """Fill in the last outputs and lower the `bounds` of each cell. One that meets no simplex is not `kept`.
+def restrict(simplices: Simplices, shape: Shape, out: Floats, kept: Bools, bounds: Floats, end: int) -> None:
+    """Fill in the outputs up to `end`, and lower each cell's `bounds`. One that meets no simplex is not `kept`.
 
     The first directions are across the cell's own faces, and the others across the cloud of the vertices.
     """
@@ -54,7 +54,7 @@ def restrict(simplices: Simplices, shape: Shape, out: Floats, kept: Bools, bound
     spread = slopes @ slopes.swapaxes(1, 2) + np.square(forms[..., ERROR])[..., None] * np.eye(size)
     directions, moments = _across(spread), np.zeros((len(out), size + 1, size + 1))
     met = np.ones((len(out), len(simplices.vertices)), dtype=np.bool_)
-    for first in (out.shape[1] - 4 * size, out.shape[1] - 2 * size):
+    for first in (end - 4 * size, end - 2 * size):
         _restrict(simplices, shape, out, kept, bounds, directions, met, first, moments)
         means = moments[:, 0, 1:] / np.maximum(moments[:, :1, 0], 1)
         directions = _across(moments[:, 1:, 1:] - moments[:, 0, 1:, None] * means[:, None])

@@ -110,6 +110,15 @@ class Bilinear(NamedTuple):
     outliers: int  # how many of them may be. If any, there is only one signal.
 
 
+class Quotients(NamedTuple):
+    """Some outputs are functions of complex quotients B / A. See `contractors.quotients`."""
+
+    parts: Ints  # for each, the outputs of the real and the imaginary part of B, and then of A
+    outputs: Ints  # for each, those of its magnitude, its phase in [-pi, pi] and its distance from `nominal`, or -1
+    nominal: Interval  # for each, a real and an imaginary part
+    nonlinear: Ints  # `Tape.nonlinear` without those outputs
+
+
 class Equation(NamedTuple):
     """An equality constraint. Two rows keep the output `residual` at 0."""
 
@@ -130,6 +139,7 @@ class Tape:
     nonlinear: Ints
     """Some coordinates such that, with these held, every output is affine in the others. In order of use."""
     bilinear: Bilinear | None = None
+    quotients: Quotients | None = None
     starts: range = range(0)
     """The coordinates that are starting values of a simulation. Each moves only its own part of a record."""
     equations: tuple[Equation, ...] = ()
@@ -179,6 +189,7 @@ class Recorder:
         self.boxes, self.coordinates = list[Interval](), list[int]()
         self.factor = self.outliers = 0
         self.bilinear: Bilinear | None = None
+        self.quotients: Quotients | None = None
         self.starts, self.balls, self._equations = range(0), list[Ball](), list[Equation]()
         self.record(self.signal(), ONCE, EXACT, Interval.of(1.0))
 
@@ -308,6 +319,7 @@ class Recorder:
             functions=tuple(each.function for each in signals),
             nonlinear=self.nonlinear(),
             bilinear=self.bilinear,
+            quotients=self.quotients,
             starts=self.starts,
             equations=tuple(self._equations),
             balls=tuple(self.balls),

@@ -233,7 +233,9 @@ class Maxima:
                 self._step()
                 self._update()
                 excess = np.max((self.outer - self.inner) / self.aims.units)
-                control.report(stage, float(np.nan_to_num(control.gap * excess, nan=np.inf)), self.visits)
+                control.report(
+                    stage, float(np.nan_to_num(control.gap * excess, nan=np.inf, posinf=np.inf)), self.visits
+                )
         if not (had_point or self._layout.shape.scored) and (self.outer > self.aims.cutoffs).any():
             self.descend_from_known()  # a linear tape is never split, so its search starts few descents
 

@@ -16,6 +16,7 @@ from boundfit.contractors.balls import BallCuts
 from boundfit.contractors.cells import Aims, Visits, visit_cells
 from boundfit.contractors.observer import observe
 from boundfit.contractors.overlap import Simplices, restrict
+from boundfit.contractors.quotients import SIDES, Polygons
 from boundfit.contractors.simulator import Simulator, box_cell
 from boundfit.program.recurrence import IMPULSE, RECURRING, Recurrence, without_recurrences
 from boundfit.program.tape import ONCE, Tape
@@ -50,8 +51,9 @@ class Layout:
     def of(tape: Tape, objectives: Ints, contracted: int | None, curved: int | None) -> Layout:
         """See `Maxima` for the arguments."""
         free = np.flatnonzero(~tape.box.is_point)
-        split = tape.nonlinear[np.isin(tape.nonlinear, free)]
-        most = len(split) if curved is None else int(np.isin(tape.nonlinear[:curved], free).sum())
+        nonlinear = tape.nonlinear if tape.quotients is None else tape.quotients.nonlinear
+        split = nonlinear[np.isin(nonlinear, free)]
+        most = len(split) if curved is None else int(np.isin(nonlinear[:curved], free).sum())
         if tape.rows.outliers or (tape.balls and not len(split)):  # even a linear tape is then no polytope
             split = np.append(split, np.setdiff1d(free, split))
         wanted = free if contracted is None else free[free < contracted]
@@ -181,7 +183,7 @@ def visit(layout: Layout, work: tuple[Aims, Visits, Simplices | None], control: 
 def _visit(
     layout: Layout, shape: Shape, aims: Aims, visits: Visits, simplices: Simplices | None, control: Control
 ) -> None:
-    """After the tape's outputs come those of the cuts of its balls, of the slabs, and of the simplices."""
+    """After the tape's outputs come those of the cuts of its balls, of the slabs, the simplices and the polygons."""
     tape = layout.tape
     simulator = Simulator(tape, shape, control.should_stop)
     # An integration may take any time, so the clock is read after each cell.
@@ -194,21 +196,24 @@ def _visit(
     signs = np.repeat([1.0, -1.0, 1.0], [len(slabs), len(slabs), len(others)])
     limits = np.repeat([np.inf, 0.0], [2 * len(slabs), len(others)])
     rows = rows.extended(np.concatenate([slabs, slabs, others]), signs, limits, 0 * signs, 0 * signs)
+    last, sides = first + len(slabs) + len(others), SIDES * len(tape.quotients.parts) if tape.quotients else 0
     for start in itertools.takewhile(lambda _: not control.expired, range(0, len(visits.cells), size)):
         part = visits.take(slice(start, start + size))
-        out, kept = simulator.on_cells(part.cells, first + len(slabs) + len(others) - tape.outputs)
+        out, kept = simulator.on_cells(part.cells, last + sides - tape.outputs)
         if len(slabs):
             out[:, slabs], forms = 0.0, part.cells[:, len(tape.box) :]
             out[:, slabs, : forms.shape[2]] = forms
             out[:, slabs, FIRST] = np.abs(forms[..., SLOPES:]).sum(axis=2) * (1 + shape.errors * EPSILON)
         if simplices:
-            restrict(simplices, shape, out, kept, part.bounds)
+            restrict(simplices, shape, out, kept, part.bounds, last)
         second = _observe(layout, shape, aims, part.bounds, out, kept) if layout.recurrences else None
         if cuts:
             cuts.fill(out, kept)
-        visit_cells(
-            out, kept, shape, rows, aims._replace(cuts=not second), layout.contracted, part, layout.picked
-        )
+        own = aims._replace(cuts=not second)
+        if tape.quotients:
+            polygons = Polygons(tape.quotients, shape, aims, part, out, kept)
+            own, part, second = polygons.aims, polygons.visits, polygons.finish
+        visit_cells(out, kept, shape, rows, own, layout.contracted, part, layout.picked)
         if second:
             second()
 

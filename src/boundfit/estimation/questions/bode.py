@@ -30,7 +30,7 @@ from boundfit.estimation.sets.objectives import Subspace, View
 from boundfit.estimation.spec.statement import Statement
 from boundfit.estimation.spec.values import Place, read_choice, read_number
 from boundfit.expr.functions import ATAN, COS, LOG, RECIPROCAL, SIN, SQRT, VALUE, Function
-from boundfit.program.tape import COMPUTED, ONCE, ONE, Operand, Term
+from boundfit.program.tape import COMPUTED, ONCE, ONE, Operand, Quotients, Term
 from boundfit.search.control import Control, share
 from boundfit.search.outcomes import Status
 
@@ -262,7 +262,7 @@ class _Response:
         """Write the magnitude, phase and distance from `nominal` at each frequency; return their outputs."""
         above, below = (side.write(tape) for side in self.sides)
         delay = [tape.computed(tape.terms(self.model.delay), ONCE)] if self.model.delay.terms else []
-        two, outputs = Interval.of(2.0), []
+        two, outputs, nonlinear = Interval.of(2.0), [], tape.nonlinear()
         for k, (b, a, w) in enumerate(zip(above, below, map(Interval.of, self.frequencies), strict=True)):
             real = tape.computed([(_UNIT, b[0], a[0]), (_UNIT, b[1], a[1])], ONCE)  # of C = B conj(A)
             imag = tape.computed([(_UNIT, b[1], a[0]), (-_UNIT, b[0], a[1]), (_BLUR, ONE, ONE)], ONCE)
@@ -291,6 +291,18 @@ class _Response:
                 )
                 own.append(_output(tape, [(_UNIT, tape.computed(_squares(errors), ONCE), inverse)], SQRT))
             outputs.append(own)
+        if not delay and tape.bilinear:
+            parts = [
+                [_output(tape, [(_UNIT, x, ONE)]) for x in (*b, *a)]
+                for b, a in zip(above, below, strict=True)
+            ]
+            lo, hi = (
+                np.zeros((2, len(parts), 2))
+                if nominal is None
+                else np.transpose([(x.lo, x.hi) for x in nominal[0]], (1, 2, 0))
+            )
+            kinds = np.array([[*own, -1][:3] for own in outputs])
+            tape.quotients = Quotients(np.array(parts), kinds, Interval(lo, hi), nonlinear)
         return np.array(outputs).T
 
     def _reference_phase(self) -> Interval:
