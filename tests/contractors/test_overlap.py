@@ -34,7 +34,7 @@ def check(seed):
     known[0] = 2.0, -np.inf
     kept, bounds = np.ones(1, dtype=np.bool_), np.full((1, 2), np.inf)
     with np.errstate(all="ignore"):
-        restrict(Simplices(np.arange(size), vertices, blur, known), shape, out, kept, bounds)
+        restrict(Simplices(np.arange(size), vertices, blur, known), shape, out, kept, bounds, out.shape[1])
     assert kept[0]
     assert 2.0 <= bounds[0, 0] <= 3.0
     for row in out[0, size:]:
@@ -52,5 +52,5 @@ def test_a_cell_that_meets_no_simplex_is_dropped():
     shape, out = Shape.of(1), np.zeros((2, 5, SLOPES + 1))
     out[:, 0, CENTRE], out[:, 0, FIRST], out[:, 0, SLOPES] = [0.0, 1.5], 1.0, 1.0
     simplices = Simplices(np.arange(1), np.array([[[2.0], [3.0]]]), np.zeros(1), np.zeros((1, 0)))
-    restrict(simplices, shape, out, kept := np.ones(2, dtype=np.bool_), np.full((2, 1), np.inf))
+    restrict(simplices, shape, out, kept := np.ones(2, dtype=np.bool_), np.full((2, 1), np.inf), out.shape[1])
     assert kept.tolist() == [False, True]

@@ -51,7 +51,7 @@ _NEAR_LAGS = 64
 _TAIL = 1e-4
 # m follows the symbols only if r is then smaller by this share of the sum of their slopes. The terms of
 # second order that this adds cost a bound about that much. A larger share keeps m constant on smaller cells.
-_FIRST_ORDER_COST = 0.1
+_FIRST_ORDER_COST = 0.5
 _FLUSHED = 1e-30  # a slope below this share of its form is charged and dropped: subnormal numbers are slow
 
 # The arrays in `_Work.responses`, with a value for each lag. _TAP bounds |h * (a - d)| at that lag. Up to
@@ -97,10 +97,10 @@ def observe(
     gain causes.
 
     Without readings, r comes from L on the whole cell, which far exceeds its range on the feasible part. So
-    the last samples of a run may have `guesses`: ranges that are only hoped for, and NaN at the other samples.
-    Their middles are m. If `linear` is None, their radii are taken as r, and then those samples' errors and
-    intervals prove nothing. A second call on the same forcing and guesses has the same L. Given the ranges
-    of L on the feasible part as `linear`, it proves what follows from them.
+    the last samples of a run may have `guesses`: ranges that are only hoped for, and NaN at the other
+    samples. Their middles are m. If `linear` is None, their radii are taken as r, and then those samples'
+    errors and intervals prove nothing. A second call on the same forcing and guesses has the same L. Given
+    the ranges of L on the feasible part as `linear`, it proves what follows from them.
     """
     order, width, count = int(recurrence.lags.max()), 1 + shape.errors - SLOPES, len(recurrence.kinds)
     depth = 1 << order.bit_length()

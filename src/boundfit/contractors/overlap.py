@@ -44,7 +44,9 @@ class Simplices(NamedTuple):
 
 
 def restrict(simplices: Simplices, shape: Shape, out: Floats, kept: Bools, bounds: Floats, end: int) -> None:
-    """Fill in the outputs up to `end`, and lower each cell's `bounds`. One that meets no simplex is not `kept`.
+    """Fill in the outputs up to `end`, and lower each cell's `bounds`.
+
+    One that meets no simplex is not `kept`.
 
     The first directions are across the cell's own faces, and the others across the cloud of the vertices.
     """

@@ -31,7 +31,10 @@ _ANGLE_ERROR = 1e-12  # far more than the error of NumPy's inverse sine and tang
 
 
 class Polygons:
-    """On some cells. The components of z in each direction are the last outputs, and stand in as objectives."""
+    """On some cells.
+
+    The components of z in each direction are the last outputs, and stand in as objectives.
+    """
 
     def __init__(
         self, quotients: Quotients, shape: Shape, aims: Aims, visits: Visits, out: Floats, kept: Bools

@@ -114,7 +114,7 @@ class Quotients(NamedTuple):
     """Some outputs are functions of complex quotients B / A. See `contractors.quotients`."""
 
     parts: Ints  # for each, the outputs of the real and the imaginary part of B, and then of A
-    outputs: Ints  # for each, those of its magnitude, its phase in [-pi, pi] and its distance from `nominal`, or -1
+    outputs: Ints  # of each one's magnitude, phase in [-pi, pi] and distance from `nominal`, or -1
     nominal: Interval  # for each, a real and an imaginary part
     nonlinear: Ints  # `Tape.nonlinear` without those outputs
 

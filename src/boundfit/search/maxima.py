@@ -399,7 +399,10 @@ class Maxima:
         return [self._copied(Batch(own, bounds[chosen]), accurate[chosen]) for own, chosen in parts]
 
     def _close(self, leaves: Batch) -> None:
-        """Keep the bounds of cells that cannot be split. The objectives that their visit skipped are bounded first."""
+        """Keep the bounds of cells that cannot be split.
+
+        The objectives that their visit skipped are bounded first.
+        """
         aims = self.aims
         if len(leaves.cells) and (len(self.outputs) > aims.most_open):
             whole = aims._replace(levels=aims.cutoffs, most_open=len(self.outputs))

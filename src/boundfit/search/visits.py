@@ -31,7 +31,7 @@ _MOST_COLUMNS = 260
 _FEW_STARTS, _PICKED_STARTS = 8, 4
 # A cell on which the symbols change a recurrence by more than this share is enclosed to first order only.
 # That is several times as fast, and terms of second order gain nothing on such a cell.
-_WIDE = 1.0
+_WIDE = 0.4
 _UPWARD = np.array([-1.0, 1.0])  # turns the ends of a range into upper bounds on -x and on x, and back
 _CACHED = 200_000  # floats of output that are simulated in one go. More save calls, and overflow the cache.
 
@@ -183,7 +183,7 @@ def visit(layout: Layout, work: tuple[Aims, Visits, Simplices | None], control: 
 def _visit(
     layout: Layout, shape: Shape, aims: Aims, visits: Visits, simplices: Simplices | None, control: Control
 ) -> None:
-    """After the tape's outputs come those of the cuts of its balls, of the slabs, the simplices and the polygons."""
+    """After the tape's outputs come those for its balls, the slabs, the simplices and the polygons."""
     tape = layout.tape
     simulator = Simulator(tape, shape, control.should_stop)
     # An integration may take any time, so the clock is read after each cell.

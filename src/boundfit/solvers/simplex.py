@@ -108,7 +108,7 @@ def _price(table: Floats, priced: int, edge: Floats, move: float, length: float)
     bits, best = sizes.view(np.int64), np.int64(0)
     for i in range(priced):
         best = max(best, bits[i] & ~_PLACES | i)
-    return (best & _PLACES, sizes[best & _PLACES]) if priced else (0, 0.0)
+    return (int(best & _PLACES), sizes[best & _PLACES]) if priced else (0, 0.0)
 
 
 @fast_leaf

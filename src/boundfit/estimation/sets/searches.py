@@ -16,7 +16,7 @@ FAIR_GAP = 0.1
 """A band within this gap is good enough for most uses, and closing it further can take very long."""
 FAIR_EFFORT = 2.0
 """The work after which a band with a fair gap is returned: see `Maxima.effort`."""
-MOST_EFFORT = 40.0
+MOST_EFFORT = 50.0
 """The work after which any band is returned."""
 _SLICE = 0.25  # the work between two looks at the gap
 _IF_INFINITE = 7  # a band that is still infinite gets this many times the work
