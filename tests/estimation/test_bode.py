@@ -55,7 +55,7 @@ def test_a_pole_on_the_boundary_gives_an_infinite_end_and_a_note():
     found = in_a_box("y[t] = a*y[t-1] + u[t-1]", a=(0.5, 1)).bode([0, 1], gap=0.01)
     assert (found.magnitude.upper[0], found.to_dict()["magnitude"]["upper"][0]) == (np.inf, None)
     assert [found.magnitude.lower[0], found.magnitude.upper[1]] == pytest.approx([2, 1 / np.sin(1)], rel=0.02)
-    assert "pole on the unit circle at the frequency 0." in found.notes[-1]
+    assert any("pole on the unit circle at the frequency 0." in note for note in found.notes)
 
 
 @pytest.mark.parametrize("constraints", [(), "b^2 >= 0.25"])

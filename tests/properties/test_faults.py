@@ -70,7 +70,7 @@ def test_a_faulty_banded_solver(monkeypatch, reference, fault):
 def test_a_faulty_simplex_method(monkeypatch, reference, fault, status):
     random = np.random.default_rng(0)
 
-    def faulty(rows, sides, cost, point, duals, order):
+    def faulty(table, sides, cost, enough, point, duals, order):
         point[:], duals[:] = spoiled(point, fault, random), spoiled(duals, fault, random)
         return status
 

@@ -8,7 +8,7 @@ corner that the cost points to is dual feasible, so there is no first phase.
 import numpy as np
 
 from boundfit.arith.arrays import Floats, Ints
-from boundfit.arith.compiled import fast_kernel, fast_leaf, kernel, subroutine
+from boundfit.arith.compiled import fast_kernel, fast_leaf, kernel
 from boundfit.arith.interval import EPSILON
 
 OPTIMAL, INFEASIBLE, STALLED = 0, 1, 2
@@ -61,7 +61,7 @@ def normalise(matrix: Floats, limits: Floats, lo: Floats, hi: Floats) -> tuple[F
     return rows[:kept], sides[:kept], origin[:kept], norms[:kept]
 
 
-@subroutine
+@kernel
 def pricing_table(rows: Floats, order: Ints) -> Floats:
     """The `table` of `dual_simplex` for these rows."""
     table = np.empty((rows.shape[1] + SPARE_LINES, len(rows)))
