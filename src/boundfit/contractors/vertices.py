@@ -167,7 +167,7 @@ class VertexRelaxation:
         own, free = copy(self), self._free(holes)
         own._prepare(self._untouched(free))
         own._terms, own._radii = self._terms._replace(radii=self._terms.radii.copy()), self._radii.copy()
-        for time, last in holes.tolist():
+        for time, last in [*holes.tolist(), *holes[-2::-1].tolist()]:  # a first sample needs the later ones
             if time == last and free[time]:
                 free[time] = False
                 radius = own._outlier_radius(time, self._untouched(free), vertices)

@@ -15,6 +15,9 @@ from boundfit.program.tape import Bilinear
 # An edge is split, and no hole, if one point of the simplex needs this factor on the noise. A smaller one
 # splits edges for longer near the models that fit only because the holes are wide.
 _RULED_OUT = 1.01
+# A hole is split first if one of its halves needs this many times the noise. That half is soon ruled out, and
+# the simplex's work is hardly repeated. A smaller one repeats it more, and a larger one keeps holes wide.
+_SPIKE = 1.2
 
 
 def first_holes(equation: Bilinear) -> Ints:
@@ -30,12 +33,13 @@ def narrower(holes: Ints, need: Callable[[Ints], float] | None) -> list[Ints]:
     point fits, no split of an edge can rule it out. The hole is then the one whose halves need most.
     """
     wide = sorted(np.flatnonzero(holes[:, 1] > holes[:, 0]).tolist(), key=lambda k: holes[k, 0] - holes[k, 1])
-    if not wide or (need is not None and need(holes) > _RULED_OUT):
-        return []
     options = [_halves(holes, k) for k in wide]
-    if need is None or len(options) == 1:
-        return options[0]
-    return max(options, key=lambda halves: sum(need(half) > _RULED_OUT for half in halves))
+    if need is None or not options:
+        return options[0] if options else []
+    now, needs = need(holes), np.array([[need(half) for half in halves] for halves in options])
+    if needs.max() > _SPIKE * max(now, 1.0):
+        return options[int(needs.max(axis=1).argmax())]
+    return [] if now > _RULED_OUT else options[int((needs > _RULED_OUT).sum(axis=1).argmax())]
 
 
 def _halves(holes: Ints, k: int) -> list[Ints]:

@@ -61,7 +61,7 @@ class Candidate(NamedTuple):
 
     objective: int
     values: Floats  # of the variables
-    outliers: Sequence[int] = ()  # those that are located, counted among the times that may be outliers
+    outliers: Sequence[int] = ()  # the times of those that are located
 
 
 class Cover:
@@ -219,12 +219,12 @@ def _children(
     if gains is None:
         return [(shares, 0.0, holes)], None, effort
     if len(holes) and candidate is not None:
-        doubtful, known, cut = relaxation.equation.doubtful, holes[holes[:, 0] == holes[:, 1], 0], None
-        candidate = candidate._replace(outliers=(np.cumsum(doubtful)[known[doubtful[known]]] - 1).tolist())
+        known, cut = holes[holes[:, 0] == holes[:, 1], 0], None
+        candidate = candidate._replace(outliers=known[relaxation.equation.doubtful[known]].tolist())
         if len(goal.objectives) and np.isfinite(cutoff := goal.cutoffs[candidate.objective]):
             cut = goal.objectives[candidate.objective].copy()
             cut[0] -= cutoff
-        effort += 3e-4 + 1e-6 * len(relaxation.active) * len(holes)
+        effort += 3e-4 + 2e-6 * len(relaxation.active) * np.count_nonzero(holes[:, 0] < holes[:, 1])
         if halves := narrower(holes, partial(relaxation.need, np.append(1.0, candidate.values), cut)):
             return [(shares, gain, own) for own in halves], candidate, effort
     return [(own, size, holes) for own, size in _split(goal, shares, gains)], candidate, effort

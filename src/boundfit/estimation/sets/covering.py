@@ -18,6 +18,7 @@ from boundfit.contractors.cells import Aims
 from boundfit.estimation.formulate.tape.model import TapeModel
 from boundfit.estimation.results.answers import FeasiblePoint
 from boundfit.estimation.sets.enclosure import MARGIN, Enclosure
+from boundfit.estimation.sets.objectives import Found
 from boundfit.program.tape import Tape
 from boundfit.search.control import Control
 from boundfit.search.outcomes import Status
@@ -51,7 +52,13 @@ class _Search(Generic[_Point]):
         signs: Floats,
         tolerances: Callable[[Floats], Floats],
         descend: Descent[_Point],
+        inlier: int | None = None,
     ) -> None:
+        """The record's row `inlier` may not be an outlier."""
+        equation = tape.bilinear
+        assert equation is not None
+        self._rows = np.cumsum(equation.doubtful) - 1  # at each time that is in the record
+        tape = replace(tape, bilinear=equation._replace(doubtful=equation.doubtful & (self._rows != inlier)))
         self._tape, self._places, self._signs = tape, places, signs
         self._tolerances, self._descend = tolerances, descend
         self._layout = Layout.of(tape, tape.coordinates[places], None, None)
@@ -90,7 +97,7 @@ class _Search(Generic[_Point]):
                 tape.box.lo[places], tape.box.hi[places]
             )
         place, sign = int(self._places[objective]), float(self._signs[objective])
-        outliers = () if candidate is None else candidate.outliers
+        outliers = () if candidate is None else self._rows[list(candidate.outliers)].tolist()
         return self.take(self._descend(place, sign, start, outliers))
 
     def run(self, control: Control) -> None:
@@ -144,6 +151,21 @@ def ranges_by_cover(
         return replace(shape, status=Status.EMPTY)
     points = tuple(None if each is None else witness(each[1]) for each in search.best)
     return replace(shape, outer=np.minimum(shape.outer, search.outer), inner=search.inner, points=points)
+
+
+def point_by_cover(
+    model: TapeModel, box: Interval, inlier: int, descend: Descent[_Point], control: Control
+) -> Found[_Point]:
+    """A feasible point in the box at which this row is no outlier, or the proof that there is none."""
+    if (relaxed := model.relaxed(box)) is None:
+        return Found(Status.LIMIT)
+    first = np.zeros(1, dtype=np.int64)
+    search = _Search(relaxed.tape(), first, np.ones(1), lambda _: np.full(1, np.inf), descend, inlier)
+    if search.usable:
+        search.run(control)
+    if search.best[0]:
+        return Found(Status.SOLVED, search.best[0][1])
+    return Found(Status.EMPTY if search.usable and search.outer[0] == -np.inf else Status.LIMIT)
 
 
 def factor_by_cover(

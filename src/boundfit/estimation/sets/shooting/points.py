@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import takewhile
 
 import numpy as np
 
 from boundfit.arith.arrays import Floats
+from boundfit.estimation.sets.covering import point_by_cover
 from boundfit.estimation.sets.objectives import AnyPoint, BestFit, Fits, Found
 from boundfit.estimation.sets.shooting.engine import Shooting
 from boundfit.estimation.sets.shooting.reduced_set import ReducedSet, feasible_points
@@ -28,7 +29,8 @@ def any_point(
         tape := model.simulated(box, inlier=goal.inlier).transcription.tape(), control.should_stop
     )
     if not tape.box.finite.all():
-        return None
+        wanted = goal.inlier is not None and feasible.traits.linear_with_outliers and not goal.locally
+        return _by_cover(engine, search, goal.inlier or 0, control) if wanted else None
     guesses = [guess[: len(box)].clip(box.lo, box.hi) for guess in (*feasible.guesses, *feasible.points)]
     starts = [np.append(guess, tape.box.mid[len(box) :]) for guess in guesses[:1] or [box.mid]]
     points = [start for start in starts if search.check(start) is not None] or feasible_points(search, starts)
@@ -37,6 +39,22 @@ def any_point(
         return known
     witnesses = [Witness(point, tuple(search.outliers(point))) for point in reduced.points]
     return Found(Status.EMPTY) if reduced.empty else Found(Status.SOLVED, witnesses)
+
+
+def _by_cover(
+    engine: Shooting, search: PointSearch, inlier: int, control: Control
+) -> Found[Sequence[Witness]]:
+    """Only the simplices prove, so the starting values need no finite box."""
+    fit, box = engine.feasible.fit(control), engine.feasible.box
+
+    def descend(
+        _: int, __: float, start: Floats, outliers: Sequence[int]
+    ) -> Iterator[tuple[Floats, Witness]]:
+        for point in feasible_points(search.without(outliers), [fit.started(start, outliers)]):
+            yield point[: len(box)], Witness(point, tuple(search.outliers(point)))
+
+    found = point_by_cover(fit.model, box, inlier, descend, control)
+    return Found(found.status, None if found.value is None else [found.value])
 
 
 def best_fit(engine: Shooting, goal: BestFit, known: Fits, control: Control) -> Fits | None:

@@ -23,7 +23,6 @@ from boundfit.search.maxima import Maxima
 from boundfit.search.outcomes import Status
 
 _EFFORT_AT_A_POLE = 3.0  # a range that is still infinite after this work most likely has a pole in the set
-_PRECISION = 1e-4  # a descent ends when it gains less than this times the gap, as a share of the first box
 _NEAR = 1 - 1e-9  # how close to a corner of the box the integration is tried
 _CORNERS = 24  # the points near corners at which it is tried
 _NOT_INTEGRATED = (
@@ -55,8 +54,7 @@ def by_cover(engine: Shooting, _: Parameters, known: Enclosure, control: Control
         place: int, sign: float, start: Floats, outliers: Sequence[int]
     ) -> Iterator[tuple[Floats, Floats]]:
         objective, start = output_objective(tape.coordinates[place], sign), fit.started(start, outliers)
-        precision = _PRECISION * control.gap * float(box.rad[place])
-        if found := search.without(outliers).maximise(objective, start, tape.box.rad, precision):
+        if found := search.without(outliers).maximise(objective, start, tape.box.rad, 0.0):
             yield found[0][:size], found[0]
 
     starts = [each[:size] for each in (*feasible.guesses, *feasible.points) or fit.minima()]
