@@ -3,6 +3,7 @@ import itertools
 import numpy as np
 import pytest
 from scipy.optimize import linprog
+from scipy.optimize import linprog
 from scipy.signal import freqz, lfilter
 
 import boundfit as bf
@@ -117,3 +118,31 @@ def test_a_long_impulse_response_has_a_tight_band():
         assert found.phase.lower[k] - 1e-9 <= np.angle(value) <= found.phase.upper[k] + 1e-9
         assert abs(value - true[k]) <= found.uncertainty[k] <= 1.05 * found.attained_uncertainty[k]
     assert found.gap < 0.15
+
+
+def test_an_integrator_is_solved_at_frequency_zero():
+    found = in_a_box("y[t] = y[t-1] + b*u[t-1]", b=(1, 2)).bode([0, 1], gap=0.01)
+    assert (found.status, found.magnitude.upper[0]) == ("solved", np.inf)
+    assert found.magnitude.upper[1] == pytest.approx(1 / np.sin(0.5), rel=0.02)
+
+
+def test_polygons_hold_the_response_of_every_feasible_model_on_a_grid():
+    """At fixed poles the set is a polygon in (b1, b2) and the starts, whose extreme points `linprog` finds."""
+    random, frequencies = np.random.default_rng(3), np.array([0.05, 0.4, 1.5])
+    u = random.normal(size=60)
+    y = lfilter([0, 1, 0.5], [1, -1.2, 0.5], u) + random.uniform(-0.5, 0.5, len(u))
+    problem = bf.models.oe({"u": u, "y": y}, na=2, nb=2, stable=True, noise={"y": 0.9})
+    nominal = {"a1": -1.2, "a2": 0.5, "b1": 1.0, "b2": 0.5}
+    found, seen = problem.bode(frequencies, nominal=nominal, gap=0.05), []
+    for a in random.uniform([-1.35, 0.38], [-1.05, 0.62], (150, 2)):
+        forcing = np.column_stack([np.roll(u, 1), np.roll(u, 2), np.eye(len(u), 2)])
+        forcing[:2, :2] = 0
+        columns = lfilter([1], [1, *a], forcing, axis=0)
+        cost, sides = [*random.normal(size=2), 0, 0], np.append(0.9 + y, 0.9 - y)
+        if (best := linprog(cost, np.vstack([columns, -columns]), sides, bounds=(None, None))).success:
+            seen.append(freqz([0, *best.x[:2]], [1, *a], frequencies)[1])
+    assert (found.status, len(seen) > 20) == ("solved", True)
+    for tube, values in ((found.magnitude, np.abs(seen)), (found.phase, np.unwrap(np.angle(seen)))):
+        assert ((tube.lower <= values) & (values <= tube.upper)).all()
+        assert (np.ptp(values, axis=0) > 0.5 * (tube.upper - tube.lower)).all()
+    assert (np.abs(seen - freqz([0, 1, 0.5], [1, -1.2, 0.5], frequencies)[1]) <= found.uncertainty).all()

@@ -220,7 +220,9 @@ class _Response:
         centre = None if nominal is None else self._nominal(nominal)
         far = self.pole | (centre is not None and ~(centre[0].real.finite & centre[0].imag.finite))
         turning = self.pole | self.zero | self.flips.any(axis=0)
-        unknown = np.array([[self.pole, turning, far], [self.zero, turning, np.ones_like(far)]])[:, :kinds]
+        # Where A is 0 for every model, no point attains a least magnitude.
+        small = self.zero | (self.spreads[1].square.hi < (VANISHING * self.sides[1].terms) ** 2)
+        unknown = np.array([[self.pole, turning, far], [small, turning, np.ones_like(far)]])[:, :kinds]
 
         def write(tape: Transcription) -> Ints:
             outputs = self._write(tape, centre)
