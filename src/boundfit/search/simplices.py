@@ -112,6 +112,10 @@ class Cover:
             return 1.0 if np.median(gains) > _SMALL else 0.5
         return 0.7 if np.median(gains) > _ROUND else 0.15
 
+    def finer_than(self, gain: float) -> int:
+        """On how many simplices the model changes by less than this share."""
+        return int(np.count_nonzero(self._cells.gains < gain))
+
     @property
     def simplices(self) -> Simplices | None:
         if self._relaxation is None:

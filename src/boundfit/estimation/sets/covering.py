@@ -40,6 +40,9 @@ _EFFORT_WITHOUT_POINT = 10.0  # the same, while no point is known. The set may t
 _MOST_DESCENTS, _LEAST_DESCENTS = 3.0, 0.25
 # The simplices converge to first order only. Below this gap, the lifted program does better from their box.
 _FINEST_GAP = 1e-3
+# The cover has stalled once so many simplices are open on which the model changes by less than this share of
+# the gap. The set is then thinner than the solver resolves, or the relaxation does not converge to it.
+_STALLED, _TINY = 100, 0.01
 
 
 class _Search(Generic[_Point]):
@@ -104,7 +107,7 @@ class _Search(Generic[_Point]):
         cover, budget, rate = self._cover, 0.0, 1.0
         with Workers(self._layout, control) as workers:
             cover.settle(self._aims)
-            while cover.share and not control.expired:
+            while cover.share and cover.finer_than(_TINY * control.gap) < _STALLED and not control.expired:
                 if cover.effort > (_EFFORT if self.best[0] else _EFFORT_WITHOUT_POINT) * control.effort:
                     break
                 candidates, budget = cover.refine(self._aims, workers), min(budget, 1.0) + rate
