@@ -14,7 +14,7 @@ from boundfit.estimation.formulate.tape.flow_plan import flow_plan
 from boundfit.estimation.formulate.tape.model import TapeModel
 from boundfit.estimation.formulate.tape.plan import PredictionPlan, Request, plan
 from boundfit.estimation.formulate.tape.residuals import Residuals, suits_rows
-from boundfit.estimation.spec.noise import Energy
+from boundfit.estimation.spec.noise import Energy, Quantiser
 from boundfit.estimation.spec.record import TableLike
 from boundfit.estimation.spec.statement import Statement
 from boundfit.expr.lifting import Lifting
@@ -80,7 +80,12 @@ class Traits:
 
     @property
     def linear_with_disturbances(self) -> bool:
-        """Whether it is linear in a noisy output, and has more unknowns than a simulation can follow."""
+        """Whether it is linear in a noisy output, and has more unknowns than a simulation can follow.
+
+        A quantiser does not count. Its ranges are so wide that simplices converge far too slowly.
+        """
+        if any(isinstance(each, Quantiser) for each in self.statement.noise.values()):
+            return False
         return self.output_error and self.simulation().relaxable and bool(self.simulation().inexact)
 
     @property
