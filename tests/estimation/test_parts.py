@@ -1,5 +1,6 @@
 """Sets of independent parts, against closed forms. For y = k*x, each row bounds k by itself."""
 
+from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
@@ -8,8 +9,11 @@ from scipy.signal import lfilter
 
 import boundfit as bf
 from boundfit.api.problem import source_of
+from boundfit.estimation.questions.by_parts import joined_estimate
+from boundfit.estimation.results.answers import Value
 from boundfit.estimation.sets.feasible_set import FeasibleSet
 from boundfit.estimation.spec.parts import independent_parts
+from boundfit.search.outcomes import Status
 
 DATA = {"x": [1.0, 2.0], "y": [2.0, 4.0], "z": [10.0, 26.0], "w": [0.0, 0.0]}
 STATED = {"parameters": ["m", "k"], "noise": {"y": 0.5, "z": 4}}
@@ -166,3 +170,17 @@ def test_a_part_may_lack_parameters_or_a_bound_to_scale(sensor, limit):
         assert list(getattr(found, "estimate", None) or ["m"]) == ["m"]
     assert whole.polytope(jobs=1).vertices.ravel().round(6).tolist() in ([11, 14], [14, 11])
     assert whole.noise(jobs=1).value.upper == pytest.approx(0.5, rel=1e-2)
+
+
+@pytest.mark.parametrize("estimate", [None, {"m": 12.0}])
+def test_a_radius_has_no_lower_bound_while_a_part_may_be_empty(estimate):
+    whole, first = (
+        source_of(problem()).feasible_set(),
+        problem(["y = k*x"], parameters=["k"], noise={"y": 0.5}).center(jobs=1),
+    )
+    second = replace(first, status=Status.LIMIT, estimate=estimate, value=Value(0.0, 2.0))
+    assert joined_estimate(whole, second, [first, second], 2).value.lower == 0
+    second = replace(second, estimate={"m": 12.0}, value=Value(1.0, 2.0))
+    assert joined_estimate(whole, second, [first, second], 2).value.lower == pytest.approx(
+        np.hypot(0.25, 1), rel=1e-2
+    )

@@ -42,21 +42,29 @@ def _escape(whole: FeasibleSet, found: Sequence[Result], *, inhabited: bool) -> 
     return {"status": status, "direction": joined_point(whole.names, directions) if directions else None}
 
 
+def _has_point(part: FeasibleSet, found: Estimate) -> bool:
+    """An unfinished centre does not show one, since it may be that of the proved box."""
+    if found.criterion == "center" and found.status is Status.LIMIT:
+        return found.value.lower > 0 or part.inhabited or bool(part.points)
+    return found.estimate is not None or found.status is Status.UNBOUNDED
+
+
 def joined_estimate(whole: FeasibleSet, last: _Estimate, found: Sequence[_Estimate], p: float) -> _Estimate:
     """Joins estimates whose values are p-norms, of distances or of errors.
 
-    The parts' worst cases can all occur at once, so the value of the whole is the p-norm of theirs.
+    The parts' worst cases can all occur at once, so the value of the whole is the p-norm of theirs. A lower
+    bound holds only if every part has a point, since the whole may otherwise be empty.
     """
     if last.status is Status.EMPTY:
         return last
     points = [each.estimate for each in found if each.estimate is not None]
     lowers, uppers, floors = np.array([[*vars(each.value).values()] for each in found]).T
-    inhabited = all(each.estimate is not None or each.status is Status.UNBOUNDED for each in found)
+    inhabited = all(map(_has_point, whole.parts, found))
     return replace(
         last,
         estimate=joined_point(whole.names, points) if len(points) == len(found) else None,
         value=Value(
-            norm_below(np.maximum(lowers, 0.0), p),
+            norm_below(np.maximum(lowers, 0.0), p) if inhabited else 0.0,
             norm_above(Interval.of(uppers), p) if uppers.max() < math.inf else math.inf,
             float(norm(floors, p)),
         ),
