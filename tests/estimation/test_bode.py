@@ -3,7 +3,6 @@ import itertools
 import numpy as np
 import pytest
 from scipy.optimize import linprog
-from scipy.optimize import linprog
 from scipy.signal import freqz, lfilter
 
 import boundfit as bf

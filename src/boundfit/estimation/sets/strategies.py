@@ -65,6 +65,14 @@ def _has_no_bound(_: object, found: Any) -> bool:
     return bool(found.upper == math.inf)
 
 
+def _has_no_point(_: object, found: Any) -> bool:
+    """Whether shooting declined.
+
+    Where it only ran out of work at a high order, the program would never end.
+    """
+    return bool((found.inner == -math.inf).any())
+
+
 def _is_simulation(objective: goals.Outputs, _: object) -> bool:
     """Whether the rows form one simulation. A single polynomial step is bounded faster on the program."""
     first, *others = objective.plan.parts
@@ -86,7 +94,8 @@ STRATEGIES: Mapping[type, Sequence[Step]] = {
         Step(SHOOTING, ranges.by_cover, lambda traits: traits.linear_with_outliers),
         Step(SHOOTING, ranges.parameters, _shoots),
         Step(LIFTED, lifted_ranges.by_cover, lambda traits: traits.linear_with_disturbances),
-        Step(LIFTED, lifted_ranges.parameters),
+        Step(LIFTED, lifted_ranges.parameters, lambda traits: not traits.stable_high_order),
+        Step(LIFTED, lifted_ranges.parameters, lambda traits: traits.stable_high_order, _has_no_point),
     ),
     goals.FiniteBox: (Step(LIFTED, lifted_ranges.finite_box),),
     goals.Expression: (

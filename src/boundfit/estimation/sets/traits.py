@@ -89,10 +89,20 @@ class Traits:
         return self.output_error and self.simulation().relaxable and bool(self.simulation().inexact)
 
     @property
+    def _stable_order(self) -> int:
+        """The highest degree of a polynomial that a constraint makes stable."""
+        orders = [len(item.parts) - 1 for item in self.statement.constraints if isinstance(item, Stable)]
+        return max(orders, default=0)
+
+    @property
     def stable_low_order(self) -> bool:
         """Whether a constraint makes it stable, and of a low order. No simulation follows an unstable one."""
-        orders = [len(item.parts) - 1 for item in self.statement.constraints if isinstance(item, Stable)]
-        return 0 < max(orders, default=0) <= _LOW_ORDER
+        return 0 < self._stable_order <= _LOW_ORDER
+
+    @property
+    def stable_high_order(self) -> bool:
+        """Whether it is a linear output-error model that a constraint makes stable, of a higher order."""
+        return self._stable_order > _LOW_ORDER and self.linear_output_error and not self.energy_bound
 
     @property
     def energy_bound(self) -> bool:
