@@ -134,7 +134,7 @@ def test_responses_and_exports_have_each_input_and_output():
     system = problem.to_control(TRUTH)
     assert (system.output_labels, system.input_labels) == (list(ERRORS), ["u", "v"])
     np.testing.assert_allclose(system(z), truth)
-    assert found.to_control().frdata[1, 0, 0] == found["flow", "u"].uncertainty[0]
+    assert found.to_control().magnitude[1, 0, 0] == found["flow", "u"].uncertainty[0]
 
 
 def test_a_process_for_each_output():

@@ -80,7 +80,7 @@ def tape_of(problem, factor=None):
 def simplex_around(random, relaxation, values, width):
     """A simplex within the first one, with these values of a inside and near a vertex."""
     first = relaxation.vertices(np.eye(size := len(relaxation.blur)))
-    shares = np.linalg.lstsq(first.T, np.append(1.0, values[: size - 1]))[0]
+    shares = np.linalg.lstsq(first.T, np.append(1.0, values[: size - 1]), rcond=None)[0]
     scales = random.uniform(0.5, 1.0, (size, 1)) * np.append(1e-3, np.ones(size - 1))[:, None]
     return (shares + width * scales * (np.eye(size) - shares)) @ first
 

@@ -126,7 +126,7 @@ def test_an_integrator_is_solved_at_frequency_zero():
 
 
 def test_polygons_hold_the_response_of_every_feasible_model_on_a_grid():
-    """At fixed poles the set is a polygon in (b1, b2) and the starts, whose extreme points `linprog` finds."""
+    """At fixed poles the set is a polytope in (b1, b2) and the starts, whose vertices `linprog` finds."""
     random, frequencies = np.random.default_rng(3), np.array([0.05, 0.4, 1.5])
     u = random.normal(size=60)
     y = lfilter([0, 1, 0.5], [1, -1.2, 0.5], u) + random.uniform(-0.5, 0.5, len(u))
