@@ -77,7 +77,7 @@ def test_a_band_is_proved_though_its_guesses_are_wrong(warm_up, guess):
     aims = maxima.aims._replace(cutoffs=levels - 999, levels=levels, most_open=len(levels))
     visits = Visits.of(layout.root, np.full((1, len(levels)), np.inf), layout.shape)
     for _ in range(3):
-        visit(layout, (aims, visits, None), maxima.control)
+        visit(layout, (aims, visits, None, True), maxima.control)
     corners = [np.roots([1, a1, a2]) for a1, a2 in ((-1.12, 0.255), (-1.11, 0.24), (-1.08, 0.225))]
     reached = np.max([_greatest(data, new, warm_up, poles) for poles in corners], axis=0)
     reached = reached.reshape(2, -1)[:, shape.places].ravel()

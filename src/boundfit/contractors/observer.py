@@ -51,7 +51,7 @@ _NEAR_LAGS = 64
 _TAIL = 1e-4
 # m follows the symbols only if r is then smaller by this share of the sum of their slopes. The terms of
 # second order that this adds cost a bound about that much. A larger share keeps m constant on smaller cells.
-_FIRST_ORDER_COST = 0.5
+_FIRST_ORDER_COST = 0.1
 _FLUSHED = 1e-30  # a slope below this share of its form is charged and dropped: subnormal numbers are slow
 
 # The arrays in `_Work.responses`, with a value for each lag. _TAP bounds |h * (a - d)| at that lag. Up to

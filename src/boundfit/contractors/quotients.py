@@ -125,7 +125,8 @@ class Polygons:
 def _directions(slopes: np.ndarray, centres: np.ndarray) -> np.ndarray:
     """Complex units in counterclockwise order. They are evenly spaced where the `slopes` have a round spread.
 
-    The first points along the centre, in which direction the magnitude grows.
+    On half of the cells the first points along the centre, in which direction the magnitude grows. On the
+    others all are turned, so that a corner of a cell's polygon is cut off by that of one of its parts.
     """
     outward = np.exp(1j * np.angle(centres))[..., None]
     own = slopes * outward.conj()
@@ -135,6 +136,7 @@ def _directions(slopes: np.ndarray, centres: np.ndarray) -> np.ndarray:
         for a, b in ((own.real, own.real), (own.real, own.imag), (own.imag, own.imag))
     )
     xx, yy = (each + _ROUNDEST * (xx + yy) + TINY for each in (xx, yy))
-    angles = np.arange(SIDES) * (2 * np.pi / SIDES)
+    turns = np.nan_to_num(np.abs(centres) * 1e6 % 2 - 1).clip(0, 1)[..., None]  # as good as random
+    angles = (np.arange(SIDES) + turns) * (2 * np.pi / SIDES)
     found = np.cos(angles) / np.sqrt(xx) + np.sin(angles) * (1j - xy / xx) / np.sqrt(yy - xy * (xy / xx))
     return np.asarray(outward * found / np.abs(found))

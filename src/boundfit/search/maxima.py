@@ -30,7 +30,7 @@ from boundfit.search.local.tape_points import PointSearch, output_objective
 from boundfit.search.simplices import Candidate, Cover
 from boundfit.search.splits import halves, sheared
 from boundfit.search.tree import explore
-from boundfit.search.visits import Layout, visit
+from boundfit.search.visits import Layout, prefers_second_order, visit
 from boundfit.search.workers import Workers
 
 _MOST_NUMBERS = 4e7  # the floats that waiting cells may hold before the search gives up, to save memory
@@ -57,6 +57,9 @@ _FIRST_DESCENTS = 24  # the most objectives that `descend_from_known` tries. Mor
 # Descents during the search get at most this share of the effort of its visits. More finds points sooner,
 # and leaves less for the proof.
 _LOCAL_SHARE = 0.25
+# A descent that gains much is charged this share of its effort. With many objectives nearly all do, so it is
+# charged in full while the median gap is over _LOOSE tolerances, when the proof matters more.
+_COST_OF_SUCCESS, _LOOSE = 0.2, 3.0
 # With many objectives, a visit only tries to bring each bound down to this share of its largest excess over
 # the cutoff. A smaller share solves more linear programs in vain, and a larger one visits a cell more often.
 _LEVEL = 0.5
@@ -122,6 +125,9 @@ class Maxima:
         self._cover_effort = self._cover_lead = (
             0.0  # its effort in this search, and how far that is ahead of its share
         )
+        # The recent votes of `prefers_second_order` less those against, and the effort at which it is asked
+        # again.
+        self._votes = self._next_vote = 0.0
         # The local-search budget is the effort that descents may still use. Its rate falls while they fail.
         self._local_budget, self._budget_rate = 0.0, 1.0
         self._update()
@@ -324,8 +330,17 @@ class Maxima:
             int
         )
         pieces = [whole.take(slice(a, b)) for a, b in itertools.pairwise(ends)]
+        if self._effort >= self._next_vote and count >= _PIECES:
+            vote = prefers_second_order(self._layout, self.aims, batch.cells, batch.bounds, self.control)
+            if vote is not None:
+                self._votes, self._next_vote = (
+                    0.6 * self._votes + 2 * vote - 1,
+                    1.3 * self._effort + _BATCH_EFFORT,
+                )
         simplices = None if self._cover is None else self._cover.simplices
-        found = self._workers.map(visit, [(self.aims, piece, simplices) for piece in pieces])
+        found = self._workers.map(
+            visit, [(self.aims, piece, simplices, self._votes >= 0) for piece in pieces]
+        )
         self.extend([Batch(p.cells, p.bounds) for p, done in zip(pieces, found, strict=True) if done is None])
         if not (done := [each for each in found if each is not None]):
             return False
@@ -356,14 +371,15 @@ class Maxima:
 
     def _descend_from(self, starts: Iterable[tuple[int, Floats, Floats]]) -> None:
         """Descend once for each objective, within the local-search budget. Success costs less."""
-        tried = set[int]()
+        tried, loose = set[int](), np.median((self.outer - self.inner) / self.aims.units) > _LOOSE
+        success = 1.0 if loose and len(self.outputs) > _MOST_OPEN else _COST_OF_SUCCESS
         for objective, point, lengths in starts if self._local_budget > 0 else ():
             if objective not in tried:
                 tried.add(objective)
                 before = self.local.effort
                 useful = self.offer(point.clip(self.tape.box.lo, self.tape.box.hi))
                 useful |= self.descend(objective, point, lengths)
-                self._local_budget -= (self.local.effort - before) * (0.2 if useful else 1.0)
+                self._local_budget -= (self.local.effort - before) * (success if useful else 1.0)
                 self._budget_rate = 1.0 if useful else max(0.8 * self._budget_rate, 0.1)
             if self._local_budget <= 0 or self.control.expired:
                 break
@@ -407,7 +423,7 @@ class Maxima:
         if len(leaves.cells) and (len(self.outputs) > aims.most_open):
             whole = aims._replace(levels=aims.cutoffs, most_open=len(self.outputs))
             visits = Visits.of(leaves.cells, leaves.bounds, self._layout.shape)
-            visit(self._layout, (whole, visits, None), self.control)
+            visit(self._layout, (whole, visits, None, self._votes >= 0), self.control)
             cut = visits.objective[visits.cut]
             self._closed[cut] = np.maximum(self._closed[cut], aims.cutoffs[cut])
         self._closed = np.maximum(self._closed, leaves.bounds.max(axis=0, initial=-np.inf))

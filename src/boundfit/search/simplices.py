@@ -110,7 +110,7 @@ class Cover:
             return 0.0
         if self.bounds_objectives:
             return 1.0 if np.median(gains) > _SMALL else 0.5
-        return 0.7 if np.median(gains) > _ROUND else 0.15
+        return 0.7 if np.median(gains) > _ROUND else 0.1
 
     def finer_than(self, gain: float) -> int:
         """On how many simplices the model changes by less than this share."""

@@ -29,9 +29,11 @@ _MOST_COLUMNS = 260
 # Up to _FEW_STARTS starting values that enter linearly are all contracted on every cell. Of more, each cell
 # picks _PICKED_STARTS. Contracting more needs fewer cells, and costs up to four linear programs for each.
 _FEW_STARTS, _PICKED_STARTS = 8, 4
-# A cell on which the symbols change a recurrence by more than this share is enclosed to first order only.
-# That is several times as fast, and terms of second order gain nothing on such a cell.
-_WIDE = 0.4
+# A cell on which the symbols change a recurrence by more than _WIDE is enclosed to first order only, and one
+# below _NARROW to second order. Between them, either may be far tighter, so `prefers_second_order` tries
+# both.
+_WIDE, _NARROW = 1.0, 0.12
+_TRIED = 6  # the cells on which it does so. More choose better, and cost two visits each.
 _UPWARD = np.array([-1.0, 1.0])  # turns the ends of a range into upper bounds on -x and on x, and back
 _CACHED = 200_000  # floats of output that are simulated in one go. More save calls, and overflow the cache.
 
@@ -160,15 +162,19 @@ def _with_impulses(tape: Tape, recurrence: Recurrence, out: Floats) -> Tape:
     )
 
 
-def visit(layout: Layout, work: tuple[Aims, Visits, Simplices | None], control: Control) -> Visits | None:
-    """Visit the cells. None if the run was stopped before the first."""
+def visit(
+    layout: Layout, work: tuple[Aims, Visits, Simplices | None, bool], control: Control
+) -> Visits | None:
+    """Visit the cells, given whether the second order is preferred. None if the run was stopped before."""
     if control.expired:
         return None
-    aims, visits, simplices = work
+    aims, visits, simplices, second = work
     with np.errstate(all="ignore"):
         wide = np.zeros(len(visits.cells), dtype=np.bool_)
         if layout.recurrences and layout.shape.curved:
-            wide = np.array([np.abs(each).sum() > _WIDE for each in layout.changes(visits.cells)])
+            wide = np.array(
+                [np.abs(each).sum() > (_WIDE if second else _NARROW) for each in layout.changes(visits.cells)]
+            )
         for chosen, shape in (
             (~wide, layout.shape),
             (wide, Shape.of(layout.shape.symbols, 0, layout.shape.scored)),
@@ -178,6 +184,33 @@ def visit(layout: Layout, work: tuple[Aims, Visits, Simplices | None], control: 
                 for whole, own in zip(visits, part, strict=True):
                     whole[chosen] = own
     return visits
+
+
+def prefers_second_order(
+    layout: Layout, aims: Aims, cells: Floats, bounds: Floats, control: Control
+) -> bool | None:
+    """Whether terms of second order contract some of these cells more. None if too few of them could tell.
+
+    They do where the errors are large beside the signals, or the poles are slow, since much of them then
+    cancels between the rows.
+    """
+    if not (layout.recurrences and layout.shape.curved):
+        return None
+    sizes = np.array([np.abs(each).sum() for each in layout.changes(cells)])
+    if len(middling := np.flatnonzero((sizes > _NARROW) & (sizes <= _WIDE))) < _TRIED:
+        return None
+    chosen, volumes = middling[:: len(middling) // _TRIED][:_TRIED], []
+    never = np.full(len(aims.outputs), -np.inf)  # so that no cell is closed or cut, and all are contracted
+    for second in (False, True):
+        trial = Visits.of(cells[chosen], np.full_like(bounds[chosen], np.inf), layout.shape)
+        visit(
+            layout,
+            (aims._replace(cutoffs=never, levels=never, most_open=1, cuts=False), trial, None, second),
+            control,
+        )
+        shrunk = trial.shrunk * (trial.bounds.max(axis=1, keepdims=True) > -np.inf)
+        volumes.append(np.log(np.maximum(shrunk, 0.3)).sum())
+    return bool(volumes[1] < volumes[0])
 
 
 def _visit(
@@ -209,7 +242,7 @@ def _visit(
         second = _observe(layout, shape, aims, part.bounds, out, kept) if layout.recurrences else None
         if cuts:
             cuts.fill(out, kept)
-        own = aims._replace(cuts=not second)
+        own = aims._replace(cuts=aims.cuts and not second)
         if tape.quotients:
             polygons = Polygons(tape.quotients, shape, aims, part, out, kept)
             own, part, second = polygons.aims, polygons.visits, polygons.finish

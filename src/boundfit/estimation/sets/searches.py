@@ -16,7 +16,7 @@ FAIR_GAP = 0.1
 """A band within this gap is good enough for most uses, and closing it further can take very long."""
 FAIR_EFFORT = 2.0
 """The work after which a band with a fair gap is returned: see `Maxima.effort`."""
-MOST_EFFORT = 50.0
+MOST_EFFORT = 40.0
 """The work after which any band is returned."""
 _SLICE = 0.25  # the work between two looks at the gap
 _IF_INFINITE = 7  # a band that is still infinite gets this many times the work
@@ -50,6 +50,8 @@ def run_band(maxima: Maxima, shape: Enclosure, most: float, if_fair: float = FAI
         gaps = replace(shape, outer=maxima.outer, inner=maxima.inner).gaps
         gap = gaps.max(initial=0.0)
         enough = min(if_fair, most) if gap <= FAIR_GAP else most if gap < np.inf else _IF_INFINITE * most
+        if gap <= control.gap:
+            return replace(shape, outer=maxima.outer, inner=maxima.inner)
         if maxima.effort >= min(enough, MOST_EFFORT) * control.effort:
             break
         if search.expired and np.median(gaps) < _WORTH_POLISHING:

@@ -7,6 +7,7 @@ that the output is sensitive to. Its points need not be feasible, so only the cl
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import takewhile
 from typing import Protocol
 
@@ -112,7 +113,9 @@ class _Relaxed:
             ]
             tape.output(terms, ONCE, Interval.between(-np.inf, limit))
         outputs = self.part.write(tape, starts=False)
-        maxima = enclosing(tape.tape(), outputs, self.band, gap, control, len(self.monomials))
+        maxima = enclosing(
+            tape.tape(), outputs, self.band, gap, replace(control, gap=gap), len(self.monomials)
+        )
         known = support.known[:, columns]
         for point in takewhile(lambda _: not control.expired, known[self.simulated[-_POINTS:]]):
             maxima.assume(point)
