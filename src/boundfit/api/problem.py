@@ -384,7 +384,7 @@ class Problem:
 
         The suggestion is the smallest structure that no other clearly beats on rows left out of the fit.
         Each combination of the given orders is tried, and an order that is left out keeps the model's value.
-        If all are left out, a search tries up to six poles, and a delay and `nb` for each input. For `narx`
+        If all are left out, a search tries up to four poles, and a delay and `nb` for each input. For `narx`
         and `noe` it also selects the terms.
 
         Parameters

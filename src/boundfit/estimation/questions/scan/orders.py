@@ -15,10 +15,12 @@ from boundfit.estimation.spec.families import FAMILIES, ORDER_KEYS, structure_of
 from boundfit.estimation.spec.values import Place, is_list, read_count
 
 MAX_TRIALS = 2000
-_MOST = {"na": 6, "degree": 7}  # polynomials of a higher order are too ill-conditioned to suggest unasked
+# Higher orders are tried only if the user lists them. Such polynomials are ill-conditioned, and with more
+# poles the bands of a measured record are useless.
+_MOST = {"na": 4, "degree": 7}
 # The first values of (na, nb). The small ones are tried at every short delay, and all at the likely delays.
 # A resonance needs two poles and often two zeros, so a search that adds one at a time would stop before it.
-_SMALL, _LARGE = ((1, 1), (2, 1), (2, 2)), ((3, 3), (4, 4), (6, 6))
+_SMALL, _LARGE = ((1, 1), (2, 1), (2, 2)), ((3, 3), (4, 4), (4, 6))
 # The changes of (na, nb, nk) that lead to a structure's neighbours. Each is also tried in reverse.
 _MOVES = ((1, 0, 0), (0, 1, 0), (0, 0, 1), (0, 1, -1), (1, 1, 0), (1, 0, -1), (2, 0, 0), (0, 2, 0), (2, 2, 0))
 
