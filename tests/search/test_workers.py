@@ -38,8 +38,8 @@ def test_dask_gives_the_same_answer_though_a_worker_is_killed(alone):
         pids, killed = client.run(os.getpid), []
 
         def kill_the_holder_of_the_data(progress):
-            if progress.stage == "closing the gap" and not killed:
-                holders = [address for address, keys in client.has_what().items() if keys]
+            holders = [address for address, keys in client.has_what().items() if keys]
+            if progress.stage == "closing the gap" and holders and not killed:
                 killed.append(pids[holders[0]])
                 os.kill(killed[0], signal.SIGKILL)
 

@@ -196,6 +196,9 @@ def prefers_second_order(
     """
     if not (layout.recurrences and layout.shape.curved):
         return None
+    linear = np.concatenate([layout.tape.coordinates, *(each.outputs for each in layout.recurrences)])
+    if not (layout.tape.quotients or np.isin(aims.outputs, linear).all()):
+        return True  # the objectives themselves need them
     sizes = np.array([np.abs(each).sum() for each in layout.changes(cells)])
     if len(middling := np.flatnonzero((sizes > _NARROW) & (sizes <= _WIDE))) < _TRIED:
         return None

@@ -57,6 +57,8 @@ class BilinearForm:
             parts[varying][shared] = value
         terms = {varying: Polynomial(each) for varying, each in parts.items()}
         symbols = [symbol for term in terms for symbol, _ in term]
+        if any(symbol.name != name and symbol.name not in sources.signals for symbol in symbols):
+            return None  # a function of the signals
         noisy = {
             term: s for term in terms for s, _ in term if s.name == name or not sources.signals[s.name].exact
         }

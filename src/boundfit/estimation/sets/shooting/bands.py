@@ -25,7 +25,6 @@ from boundfit.search.projection import Projection, cut_box
 
 _BOX_GAP = 0.1  # the parameters' box only has to be tight enough for the searches that start from it
 _BOX_EFFORT = 1.0  # the work on that box for a linear model, whose searches can also start from a wide one
-_POLYGON_GAP = 0.05  # polygons bound a frequency response to this gap, and Taylor models go on from there
 _PICTURE_GAP = 0.02  # how far a picture's edge may lie from the set, as a share of the box's radius
 _EDGES = 24  # of a picture's polygon
 _STRIPS, _STRIP_EFFORT = 48, 0.05  # of a picture, and the work on each: more give a closer cover
@@ -101,24 +100,12 @@ class _ReducedView:
             return Enclosure.unknown(np.arange(count))
         written = write(tape := self._reduced.simulated().transcription)
         own, band = tape.tape(), Enclosure.unknown(np.arange(count))
-        if own.quotients:
-            band = tape_band(
-                own,
-                written,
-                count,
-                self._reduced,
-                replace(control, gap=max(control.gap, _POLYGON_GAP)),
-                effort,
-            )
-            effort = FAIR_EFFORT if band.gap <= FAIR_GAP else 0.0
-        if (
-            band.gap > control.gap
-            and band.status is Status.LIMIT
-            and effort
-            and not (own.quotients and control.expired)
-        ):
-            band &= tape_band(replace(own, quotients=None), written, count, self._reduced, control, effort)
-        return band
+        if own.quotients:  # polygons reach a fair gap far sooner, and Taylor models a smaller one
+            coarse = replace(control, gap=max(control.gap, FAIR_GAP))
+            band = tape_band(own, written, count, self._reduced, coarse, effort)
+            if band.status is Status.EMPTY or not control.gap < band.gap <= FAIR_GAP or control.expired:
+                return band
+        return band & tape_band(replace(own, quotients=None), written, count, self._reduced, control, effort)
 
     def support(self, directions: Floats, tolerances: Floats, control: Control) -> Floats:
         whole = np.zeros((len(directions), len(self._reduced.box)))
