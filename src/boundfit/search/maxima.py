@@ -122,9 +122,8 @@ class Maxima:
         self._waiting = Batch(layout.root, np.full((1, len(outputs)), np.inf))
         cover = Cover(tape, layout, outputs, signs) if tape.bilinear else None
         self._cover = cover if cover is not None and cover.usable else None
-        self._cover_effort = self._cover_lead = (
-            0.0  # its effort in this search, and how far that is ahead of its share
-        )
+        # The effort spent on simplices in this search, and by how much that exceeds their share.
+        self._cover_effort = self._cover_lead = 0.0
         # The recent votes of `prefers_second_order` less those against, and the effort at which it is asked
         # again.
         self._votes = self._next_vote = 0.0

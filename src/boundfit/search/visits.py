@@ -95,12 +95,17 @@ class Layout:
         return [~np.isin(each.outputs, read) & (each.kinds == RECURRING) for each in self.recurrences]
 
     @cached_property
+    def _factors(self) -> Ints:
+        """The outputs that the recurrences' coefficients are made of, in rising order."""
+        return np.unique(np.concatenate([each.factors for each in self.recurrences]))
+
+    @cached_property
     def _coefficients(self) -> Tape:
-        """A tape whose outputs are the factors of the recurrences, one after another."""
-        code, factors = self.tape.arrays, np.concatenate([each.factors for each in self.recurrences])
+        """A tape that has only the `_factors` as its outputs."""
+        code = self.tape.arrays
         once = code.steps[:, 1] == ONCE[0]
         steps, numbers = code.steps[once], np.full(self.tape.outputs + 1, -1)
-        numbers[np.unique(factors)] = np.arange(len(np.unique(factors)))
+        numbers[self._factors] = np.arange(len(self._factors))
         steps[:, 3] = numbers[steps[:, 3]]
         return replace(
             self.tape, arrays=code._replace(steps=steps, ranges=code.ranges[once]), outputs=numbers.max() + 1
@@ -110,9 +115,8 @@ class Layout:
         """For each cell, the relative change that each scored symbol makes to the recurrences, by lag."""
         out, kept = Simulator(self._coefficients, Shape.of(self.shape.symbols)).on_cells(cells)
         out[~kept], found = 0.0, []
-        factors = np.unique(np.concatenate([each.factors for each in self.recurrences]))
         for each in self.recurrences:
-            forms = out[:, np.searchsorted(factors, each.factors)]
+            forms = out[:, np.searchsorted(self._factors, each.factors)]
             weights = (np.arange(each.lags.max() + 1)[:, None] == each.lags) * -each.weights.mean(axis=1)
             slopes = (weights @ forms[..., SLOPES : SLOPES + self.shape.scored]).swapaxes(1, 2).copy()
             length = int(each.ages.max()) + 1
@@ -242,16 +246,16 @@ def _visit(
             out[:, slabs, FIRST] = np.abs(forms[..., SLOPES:]).sum(axis=2) * (1 + shape.errors * EPSILON)
         if simplices:
             restrict(simplices, shape, out, kept, part.bounds, last)
-        second = _observe(layout, shape, aims, part.bounds, out, kept) if layout.recurrences else None
+        finish = _observe(layout, shape, aims, part.bounds, out, kept) if layout.recurrences else None
         if cuts:
             cuts.fill(out, kept)
-        own = aims._replace(cuts=aims.cuts and not second)
+        own = aims._replace(cuts=aims.cuts and not finish)
         if tape.quotients:
             polygons = Polygons(tape.quotients, shape, aims, part, out, kept)
-            own, part, second = polygons.aims, polygons.visits, polygons.finish
+            own, part, finish = polygons.aims, polygons.visits, polygons.finish
         visit_cells(out, kept, shape, rows, own, layout.contracted, part, layout.picked)
-        if second:
-            second()
+        if finish:  # it turns what the linear programs found into proved bounds
+            finish()
 
 
 def _observe(
